@@ -1,0 +1,63 @@
+//! One timer for each actor, and the hook that lets an actor poll it.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use actix::{Actor, ActorContext, ActorFuture, AsyncContext};
+use tokio::time::Sleep;
+
+use super::clock::Clock;
+use crate::model::Time;
+
+/// A timer that is only ever brought forward while it runs. Deadlines mostly move away, and an
+/// early wake-up costs less than resetting the timer for every batch.
+#[derive(Debug, Default)]
+pub struct Alarm {
+    set: Option<(Time, Pin<Box<Sleep>>)>,
+}
+
+impl Alarm {
+    /// Is ready by `deadline`, and perhaps sooner.
+    pub fn poll(&mut self, deadline: Time, clock: &Clock, cx: &mut Context<'_>) -> Poll<()> {
+        if deadline == Time::NEVER {
+            self.set = None;
+            return Poll::Pending;
+        }
+        let sleep = match &mut self.set {
+            Some((at, sleep)) if *at <= deadline => sleep,
+            unset => {
+                let sleep = Box::pin(tokio::time::sleep_until(clock.instant(deadline).into()));
+                &mut unset.insert((deadline, sleep)).1
+            }
+        };
+        std::task::ready!(sleep.as_mut().poll(cx));
+        self.set = None;
+        Poll::Ready(())
+    }
+}
+
+/// An actor with work of its own besides its mailbox.
+pub trait Driven: Actor<Context = actix::Context<Self>> {
+    /// Runs after the mailbox each time that the actor wakes. `Ready` stops the actor.
+    fn drive(&mut self, cx: &mut Context<'_>) -> Poll<()>;
+}
+
+/// Has `ctx` call [`Driven::drive`] from now on.
+pub fn start_driving<A: Driven>(ctx: &mut actix::Context<A>) {
+    ctx.spawn(Driver);
+}
+
+struct Driver;
+
+impl<A: Driven> ActorFuture<A> for Driver {
+    type Output = ();
+
+    fn poll(
+        self: Pin<&mut Self>,
+        actor: &mut A,
+        ctx: &mut A::Context,
+        cx: &mut Context<'_>,
+    ) -> Poll<()> {
+        actor.drive(cx).map(|()| ctx.stop())
+    }
+}

@@ -1,0 +1,218 @@
+//! The ways in which a connection ends.
+
+use std::pin::Pin;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::task::Context;
+use std::time::Duration;
+
+use super::deadlines::Deadline;
+use super::socket::Peer;
+use super::{Connection, Phase, Stage};
+use crate::actors::core::Core;
+use crate::model::access::Principal;
+use crate::model::{Command, DropReason, Outcome, Refusal};
+use crate::protocol::Protocol;
+use crate::telemetry::Disconnect;
+
+const PEER_CHECK: Duration = Duration::from_millis(250);
+const QUIET: Duration = Duration::from_millis(500);
+
+impl<P: Protocol> Connection<P> {
+    pub(super) fn end_input(&mut self) {
+        self.input_ended = true;
+        self.session.hang_up();
+    }
+
+    /// Nothing can be written any more. What the client has sent is still carried out.
+    pub(super) fn lose_client(&mut self) {
+        self.output.abandon(P::FRONT_END, &self.core);
+        self.session.go_deaf();
+    }
+
+    /// The broker is stopping: what has been read is answered, and nothing waits.
+    pub(super) fn wind_down(&mut self) {
+        self.winding_down = true;
+        self.session.close();
+    }
+
+    pub(super) fn turn_away_http(&mut self) {
+        tracing::warn!(
+            peer = self.client.peer,
+            protocol = <&str>::from(P::FRONT_END),
+            "closed a connection that spoke HTTP"
+        );
+        self.core.metrics.protocol_errors[P::FRONT_END].inc();
+        self.begin_closing(DropReason::Disconnected);
+    }
+
+    /// Closes once the replies so far are out.
+    pub(super) fn dismiss(&mut self, why: Disconnect) {
+        if self.phase == Phase::Open {
+            self.record(why);
+            self.output.discard_feed(DropReason::SubscriberGone);
+            self.begin_closing(DropReason::Disconnected);
+        }
+    }
+
+    /// Closes at once, because the client is not reading or its buffers are needed.
+    pub(super) fn cut_off(&mut self, why: Disconnect) {
+        if self.phase != Phase::Closed {
+            self.record(why);
+            self.output.discard_feed(DropReason::SlowSubscriber);
+            self.close();
+        }
+    }
+
+    fn record(&self, why: Disconnect) {
+        self.core.metrics.disconnects[why].inc();
+        let (protocol, reason): (&str, &str) = (P::FRONT_END.into(), why.into());
+        tracing::warn!(peer = self.client.peer, protocol, reason, "disconnected a client");
+    }
+
+    pub(super) fn begin_closing(&mut self, discard_as: DropReason) {
+        if self.phase != Phase::Open {
+            return;
+        }
+        self.phase = Phase::Closing { discard_as, write_shut: false };
+        self.session.close();
+        let step = std::mem::replace(&mut self.step, Stage::Idle);
+        let (session, core) = (Rc::clone(&self.session), Arc::clone(&self.core));
+        // The step that is under way runs to its end, so that each of its messages is accounted for.
+        actix::spawn(async move {
+            if let Stage::Running { progress, .. } = step {
+                let unsent = progress.await.rest.iter().map(Command::messages).sum();
+                count_unsent::<P>(&core, discard_as, unsent);
+            }
+            session.end().await;
+        });
+    }
+
+    fn close(&mut self) {
+        self.begin_closing(DropReason::Disconnected);
+        self.discard_input();
+        self.output.abandon(P::FRONT_END, &self.core);
+        self.phase = Phase::Closed;
+    }
+
+    /// Throws away the requests that will not be run. Their messages are counted, unless the sender
+    /// can tell from the missing replies.
+    fn discard_input(&mut self) {
+        let Phase::Closing { discard_as, .. } = self.phase else { return };
+        if P::CONFIRMS_SENDS {
+            self.script.give_up();
+        }
+        loop {
+            self.decode();
+            if self.script.is_empty() {
+                break;
+            }
+            count_unsent::<P>(&self.core, discard_as, self.script.discard());
+        }
+        self.script_weight = 0;
+        if self.script.has_ended() {
+            self.input.consume(self.input.len());
+        }
+    }
+
+    /// Moves the connection towards its end. Returns whether anything changed.
+    pub(super) fn close_when_done(&mut self, cx: &mut Context<'_>) -> bool {
+        match self.phase {
+            Phase::Open if (self.input_ended || self.winding_down) && self.is_caught_up() => {
+                // The last read may have brought requests that have not had their turn.
+                self.decode();
+                if self.script.is_empty() {
+                    if self.input_ended && !self.input.is_empty() {
+                        self.refuse("input ended inside a request");
+                    }
+                    self.begin_closing(DropReason::Disconnected);
+                }
+                true
+            }
+            Phase::Closing { discard_as, write_shut } => {
+                self.discard_input();
+                if !self.output.is_empty() {
+                    return false;
+                }
+                let socket = Pin::new(&mut *self.client.socket);
+                if !write_shut && !self.output.is_broken() && socket.poll_shutdown(cx).is_pending()
+                {
+                    return false;
+                }
+                self.phase = Phase::Closing { discard_as, write_shut: true };
+                if self.input_ended {
+                    self.close();
+                }
+                !write_shut
+            }
+            Phase::Open | Phase::Closed => false,
+        }
+    }
+
+    fn refuse(&mut self, reason: &'static str) {
+        self.reply(Outcome::Refused(Refusal::Malformed(reason)).into());
+    }
+
+    /// Sets the timer, and acts on a deadline that has passed. Returns whether the timer rang.
+    pub(super) fn check_deadlines(&mut self, cx: &mut Context<'_>) -> bool {
+        let (open, stall) = (self.phase == Phase::Open, self.core.limits.stall_timeout);
+        let waiting = matches!(self.step, Stage::Running { may_block: true, .. });
+        let countdowns = [
+            (Deadline::Request, open && self.is_caught_up() && !self.input.is_empty(), stall),
+            (
+                Deadline::Login,
+                open && P::NEEDS_LOGIN && self.session.who() == Principal::Anonymous,
+                stall,
+            ),
+            (Deadline::Write, !self.output.is_empty(), stall),
+            (
+                Deadline::Idle,
+                open && self.client.idle_timeout.is_some(),
+                self.client.idle_timeout.unwrap_or(stall),
+            ),
+            (
+                Deadline::PeerCheck,
+                waiting && (self.paused.is_some() || !self.wants_input()),
+                PEER_CHECK,
+            ),
+            (Deadline::Quiet, matches!(self.phase, Phase::Closing { write_shut: true, .. }), QUIET),
+            (
+                Deadline::Linger,
+                matches!(self.phase, Phase::Closing { write_shut: true, .. }),
+                stall,
+            ),
+        ];
+        for (deadline, running, span) in countdowns {
+            self.deadlines.run_while(deadline, running, span, &self.core.clock);
+        }
+        if self.alarm.poll(self.deadlines.earliest(), &self.core.clock, cx).is_pending() {
+            return false;
+        }
+        match self.deadlines.take_passed(self.core.clock.now()) {
+            Some(Deadline::Request) => {
+                self.refuse("request was not finished in time");
+                self.input.consume(self.input.len());
+                self.script.give_up();
+                self.record(Disconnect::Stalled);
+                self.begin_closing(DropReason::Disconnected);
+            }
+            Some(Deadline::Login) => self.dismiss(Disconnect::Stalled),
+            Some(Deadline::Write) => self.cut_off(Disconnect::Stalled),
+            Some(Deadline::Idle) => self.dismiss(Disconnect::Idle),
+            Some(Deadline::PeerCheck) => match self.client.socket.peer() {
+                Peer::Open => {}
+                Peer::HalfClosed => self.session.hang_up(),
+                Peer::Gone => self.lose_client(),
+            },
+            Some(Deadline::Quiet | Deadline::Linger) => self.close(),
+            None => {}
+        }
+        true
+    }
+}
+
+fn count_unsent<P: Protocol>(core: &Core, reason: DropReason, messages: usize) {
+    if !P::CONFIRMS_SENDS {
+        core.metrics.discard(P::FRONT_END, reason, messages);
+    }
+}

@@ -1,0 +1,51 @@
+//! What a connection needs from its socket.
+
+use std::os::fd::{AsFd, BorrowedFd};
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpStream, UnixStream};
+
+#[cfg(target_os = "linux")]
+const HALF_CLOSED: PollFlags = PollFlags::RDHUP;
+#[cfg(not(target_os = "linux"))]
+const HALF_CLOSED: PollFlags = PollFlags::HUP;
+
+pub trait Socket: AsyncRead + AsyncWrite + Unpin {
+    fn descriptor(&self) -> BorrowedFd<'_>;
+
+    /// Asks the kernel about the other end, whatever unread input lies before the news.
+    fn peer(&self) -> Peer {
+        let mut socket = [PollFd::from_borrowed_fd(self.descriptor(), HALF_CLOSED)];
+        let _ = poll(&mut socket, Some(&Timespec::default()));
+        match socket[0].revents() {
+            events if events.is_empty() => Peer::Open,
+            events
+                if events.intersects(HALF_CLOSED) && events.difference(HALF_CLOSED).is_empty() =>
+            {
+                Peer::HalfClosed
+            }
+            _ => Peer::Gone,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Peer {
+    Open,
+    /// It sends no more. TCP does not tell whether it still reads.
+    HalfClosed,
+    Gone,
+}
+
+impl Socket for TcpStream {
+    fn descriptor(&self) -> BorrowedFd<'_> {
+        self.as_fd()
+    }
+}
+
+impl Socket for UnixStream {
+    fn descriptor(&self) -> BorrowedFd<'_> {
+        self.as_fd()
+    }
+}

@@ -1,0 +1,90 @@
+//! What all of a broker's actors share.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use actix::{Addr, ArbiterHandle};
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::oneshot;
+
+use super::askers::Askers;
+use super::clock::Clock;
+use super::memory::{Charge, Memory, Pool};
+use super::registry::{Registry, TakeCensus};
+use super::roster::{Notice, Roster};
+use crate::config::{Config, Limits};
+use crate::model::Refusal;
+use crate::model::access::{Access, Change, Principal};
+use crate::telemetry::{Census, Metrics};
+
+pub struct Core {
+    pub limits: Limits,
+    pub clock: Clock,
+    pub memory: Arc<Memory>,
+    pub metrics: Metrics,
+    pub roster: Roster,
+    pub(super) allow_duplicates: bool,
+    pub(super) registry: Addr<Registry>,
+    pub(super) askers: Askers,
+    pub(super) access: RwLock<Access>,
+    access_charge: Mutex<Charge>,
+    draining: AtomicBool,
+}
+
+impl Core {
+    /// Starts the registry on `home`, and the roster's watch over buffers on this thread.
+    pub fn start(config: &Config, metrics: Metrics, home: &ArbiterHandle) -> Arc<Self> {
+        let memory = Memory::new(&config.limits);
+        let (registry, mailbox) = actix::dev::channel::channel(0);
+        let core = Arc::new(Self {
+            limits: config.limits.clone(),
+            clock: Clock::start(),
+            access_charge: Mutex::new(memory.charge(Pool::Messages, 0)),
+            memory,
+            metrics,
+            roster: Roster::default(),
+            allow_duplicates: config.allow_duplicates,
+            registry: Addr::new(registry),
+            askers: Askers::default(),
+            access: RwLock::new(Access::new(config.god_token)),
+            draining: AtomicBool::new(false),
+        });
+        let registry = Registry::new(Arc::clone(&core));
+        home.spawn_fn(|| drop(actix::Context::with_receiver(mailbox).run(registry)));
+        actix::spawn(super::roster::relieve_congestion(Arc::clone(&core)));
+        core
+    }
+
+    /// The figures of every live queue and room. `None` if the registry has stopped.
+    pub async fn census(&self) -> Option<Census> {
+        let (done, census) = oneshot::channel();
+        self.registry.do_send(TakeCensus(done));
+        census.await.ok()
+    }
+
+    /// From now on, sends are refused wherever the protocol can say so.
+    pub fn start_draining(&self) {
+        self.draining.store(true, Relaxed);
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.draining.load(Relaxed)
+    }
+
+    pub(super) fn change_access(&self, who: &Principal, change: Change) -> Result<(), Refusal> {
+        let mut access = self.access.write();
+        if !access.allows_change(who, &change) {
+            return Err(Refusal::Permission);
+        }
+        if change.grows() && self.memory.room() == 0 {
+            return Err(Refusal::Memory);
+        }
+        if let Change::Login { token, on: false } = change {
+            self.roster.tell_all(Notice::Revoked(token));
+        }
+        access.apply(change);
+        self.access_charge.lock().set(access.weight());
+        Ok(())
+    }
+}

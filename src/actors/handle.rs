@@ -1,0 +1,134 @@
+//! References to queue and room actors, and the retirement that they make safe.
+//!
+//! Every letter to an actor carries a strong [`Handle`], and the actor can only retire by proving
+//! that it holds the last one. From then on no [`WeakHandle`] upgrades, so senders go back to the
+//! registry and get a successor. No letter can be left in a dead mailbox.
+
+use std::sync::{Arc, Weak};
+use std::task::{Context, Poll};
+
+use actix::{Addr, Handler};
+use tokio::sync::oneshot;
+
+use super::alarm::{Alarm, Driven};
+use super::core::Core;
+use super::memory::Charge;
+use super::registry::{Resident, Retired};
+use crate::model::{Name, Refusal, Time};
+use crate::telemetry::Stats;
+
+pub struct Handle<A: Driven>(Arc<Inner<A>>);
+
+pub struct WeakHandle<A: Driven>(Weak<Inner<A>>);
+
+struct Inner<A: Driven> {
+    address: Addr<A>,
+    stats: Arc<Stats>,
+    _own_weight: Charge,
+}
+
+/// A message for actor `A`, which keeps `A` from retiring until it has been handled.
+pub struct Letter<A: Driven, M> {
+    pub to: Handle<A>,
+    pub content: M,
+}
+
+impl<A: Driven, M> actix::Message for Letter<A, M> {
+    type Result = ();
+}
+
+impl<A: Driven> Handle<A> {
+    pub fn new(address: Addr<A>, stats: Arc<Stats>, own_weight: Charge) -> Self {
+        Self(Arc::new(Inner { address, stats, _own_weight: own_weight }))
+    }
+
+    pub fn name(&self) -> &Name {
+        &self.0.stats.name
+    }
+
+    pub fn stats(&self) -> &Arc<Stats> {
+        &self.0.stats
+    }
+
+    pub fn downgrade(&self) -> WeakHandle<A> {
+        WeakHandle(Arc::downgrade(&self.0))
+    }
+
+    pub fn tell<M: Send + 'static>(&self, content: M)
+    where
+        A: Handler<Letter<A, M>>,
+    {
+        self.0.address.do_send(Letter { to: self.clone(), content });
+    }
+
+    /// Sends a letter at once, and returns its answer. Only a broker that is stopping gives none.
+    pub fn ask<M: Send + 'static, R, F: FnOnce(oneshot::Sender<R>) -> M>(
+        &self,
+        content: F,
+    ) -> impl Future<Output = Result<R, Refusal>> + use<A, M, R, F>
+    where
+        A: Handler<Letter<A, M>>,
+    {
+        let (done, answer) = oneshot::channel();
+        self.tell(content(done));
+        async { answer.await.map_err(|_| Refusal::Draining) }
+    }
+}
+
+impl<A: Driven> Clone for Handle<A> {
+    fn clone(&self) -> Self {
+        Self(Arc::clone(&self.0))
+    }
+}
+
+impl<A: Driven> WeakHandle<A> {
+    pub fn upgrade(&self) -> Option<Handle<A>> {
+        self.0.upgrade().map(Handle)
+    }
+
+    pub fn is_retired(&self) -> bool {
+        self.0.strong_count() == 0
+    }
+}
+
+/// An actor's hold on its name, and its one timer.
+pub struct Tenure<A: Resident> {
+    handle: Option<Handle<A>>,
+    last_used: Time,
+    alarm: Alarm,
+}
+
+impl<A: Resident> Tenure<A> {
+    pub fn new(handle: Handle<A>, now: Time) -> Self {
+        Self { handle: Some(handle), last_used: now, alarm: Alarm::default() }
+    }
+
+    pub fn touch(&mut self, now: Time) {
+        self.last_used = now;
+    }
+
+    /// Is ready by `deadline`, and perhaps sooner.
+    pub fn poll_deadline(&mut self, deadline: Time, core: &Core, cx: &mut Context<'_>) -> Poll<()> {
+        self.alarm.poll(deadline, &core.clock, cx)
+    }
+
+    /// For an actor that holds nothing: is ready once it has retired, and must stop.
+    pub fn poll_retirement(&mut self, core: &Core, cx: &mut Context<'_>) -> Poll<()> {
+        loop {
+            let due = self.last_used + core.limits.retire_after;
+            std::task::ready!(self.alarm.poll(due, &core.clock, cx));
+            let now = core.clock.now();
+            if now < due {
+                continue;
+            }
+            let Some(Handle(inner)) = self.handle.take() else { return Poll::Ready(()) };
+            match Arc::try_unwrap(inner) {
+                Ok(last) => {
+                    core.registry.do_send(Retired(A::destination(last.stats.name.clone())));
+                    return Poll::Ready(());
+                }
+                Err(in_use) => (self.handle, self.last_used) = (Some(Handle(in_use)), now),
+            }
+        }
+    }
+}

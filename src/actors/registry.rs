@@ -1,0 +1,203 @@
+//! The actor that starts queues and rooms on demand, and each thread's cache of its answers.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use actix::{Actor, Addr, Arbiter, ArbiterHandle, Context, Handler};
+use tokio::sync::oneshot;
+
+use super::alarm::Driven;
+use super::core::Core;
+use super::handle::{Handle, WeakHandle};
+use super::memory::Pool;
+use super::queue::QueueActor;
+use super::room::RoomActor;
+use crate::model::{Destination, Name, Refusal};
+use crate::telemetry::{Census, Stats};
+
+/// Roughly what an actor, its mailbox and its entry here take in memory.
+const ACTOR_WEIGHT: usize = 2560;
+
+/// How many names of each kind a thread remembers.
+const CACHE_SIZE: usize = 4096;
+
+/// An actor that serves one name.
+pub trait Resident: Driven {
+    fn new(handle: Handle<Self>, core: Arc<Core>) -> Self;
+    fn destination(name: Name) -> Destination;
+    fn table(registry: &mut Registry) -> &mut Table<Self>;
+    fn cache(caches: &mut Caches) -> &mut Cache<Self>;
+}
+
+pub type Table<A> = HashMap<Name, (WeakHandle<A>, Arc<Stats>)>;
+pub type Cache<A> = foldhash::HashMap<Name, WeakHandle<A>>;
+
+#[derive(Default)]
+pub struct Caches {
+    pub queues: Cache<QueueActor>,
+    pub rooms: Cache<RoomActor>,
+}
+
+thread_local! {
+    static CACHES: RefCell<Caches> = RefCell::default();
+}
+
+/// Why a client wants a name, which decides whether a full broker starts an actor for it.
+#[derive(Clone, Copy, Debug)]
+pub enum Purpose {
+    Send,
+    Receive,
+}
+
+/// Finds the actor for `name`, starting it on this thread if there is none.
+pub async fn resolve<A: Resident>(
+    core: &Core,
+    name: &Name,
+    purpose: Purpose,
+) -> Result<Handle<A>, Refusal> {
+    if let Some(handle) = CACHES.with_borrow_mut(|caches| A::cache(caches).get(name)?.upgrade()) {
+        return Ok(handle);
+    }
+    let (done, answer) = oneshot::channel();
+    core.registry.do_send(Resolve {
+        name: name.clone(),
+        purpose,
+        thread: Arbiter::current(),
+        done,
+    });
+    let handle = answer.await.map_err(|_| Refusal::Draining)??;
+    CACHES.with_borrow_mut(|caches| {
+        let cache = A::cache(caches);
+        if cache.len() >= CACHE_SIZE {
+            cache.clear();
+        }
+        cache.insert(handle.name().clone(), handle.downgrade());
+    });
+    Ok(handle)
+}
+
+pub struct Registry {
+    core: Arc<Core>,
+    pub(super) queues: Table<QueueActor>,
+    pub(super) rooms: Table<RoomActor>,
+}
+
+impl Registry {
+    pub fn new(core: Arc<Core>) -> Self {
+        Self { core, queues: Table::new(), rooms: Table::new() }
+    }
+
+    fn start<A: Resident>(
+        &mut self,
+        name: Name,
+        purpose: Purpose,
+        thread: &ArbiterHandle,
+    ) -> Result<Handle<A>, Refusal> {
+        let core = Arc::clone(&self.core);
+        if self.queues.len() + self.rooms.len() >= core.limits.max_destinations {
+            return Err(Refusal::TooManyDestinations);
+        }
+        let weight = ACTOR_WEIGHT + name.len();
+        let room = match purpose {
+            Purpose::Send => core.memory.room(),
+            Purpose::Receive => core.memory.room_for_consumers(),
+        };
+        if room < weight {
+            return Err(Refusal::Memory);
+        }
+
+        let (address, mailbox) = actix::dev::channel::channel(0);
+        let stats = Arc::new(Stats::new(name.clone()));
+        let handle = Handle::new(
+            Addr::new(address),
+            Arc::clone(&stats),
+            core.memory.charge(Pool::Messages, weight),
+        );
+        A::table(self).insert(name, (handle.downgrade(), stats));
+        let own = handle.clone();
+        thread.spawn_fn(|| drop(Context::with_receiver(mailbox).run(A::new(own, core))));
+        Ok(handle)
+    }
+
+    fn forget<A: Resident>(&mut self, name: &Name) {
+        let table = A::table(self);
+        // A successor may have been started before the news came.
+        if table.get(name).is_some_and(|(handle, _)| handle.is_retired()) {
+            table.remove(name);
+        }
+        if table.capacity() > 1024.max(table.len() * 8) {
+            table.shrink_to(table.len() * 2);
+        }
+    }
+}
+
+impl Actor for Registry {
+    type Context = Context<Self>;
+}
+
+struct Resolve<A: Resident> {
+    name: Name,
+    purpose: Purpose,
+    thread: ArbiterHandle,
+    done: oneshot::Sender<Result<Handle<A>, Refusal>>,
+}
+
+impl<A: Resident> actix::Message for Resolve<A> {
+    type Result = ();
+}
+
+impl<A: Resident> Handler<Resolve<A>> for Registry {
+    type Result = ();
+
+    fn handle(
+        &mut self,
+        Resolve { name, purpose, thread, done }: Resolve<A>,
+        _: &mut Context<Self>,
+    ) {
+        let found = match A::table(self).get(&name).map(|(handle, _)| handle.upgrade()) {
+            Some(Some(handle)) => Ok(handle),
+            known => {
+                if known.is_some() {
+                    self.forget::<A>(&name);
+                }
+                self.start(name, purpose, &thread)
+            }
+        };
+        let _ = done.send(found);
+    }
+}
+
+pub struct Retired(pub Destination);
+
+impl actix::Message for Retired {
+    type Result = ();
+}
+
+impl Handler<Retired> for Registry {
+    type Result = ();
+
+    fn handle(&mut self, Retired(destination): Retired, _: &mut Context<Self>) {
+        match destination {
+            Destination::Queue(name) => self.forget::<QueueActor>(&name),
+            Destination::Room(name) => self.forget::<RoomActor>(&name),
+        }
+    }
+}
+
+pub struct TakeCensus(pub oneshot::Sender<Census>);
+
+impl actix::Message for TakeCensus {
+    type Result = ();
+}
+
+impl Handler<TakeCensus> for Registry {
+    type Result = ();
+
+    fn handle(&mut self, TakeCensus(done): TakeCensus, _: &mut Context<Self>) {
+        let _ = done.send(Census {
+            queues: self.queues.values().map(|(_, stats)| Arc::clone(stats)).collect(),
+            rooms: self.rooms.values().map(|(_, stats)| Arc::clone(stats)).collect(),
+        });
+    }
+}

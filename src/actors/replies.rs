@@ -1,0 +1,107 @@
+//! Outcomes on their way to a client.
+
+use std::sync::Arc;
+
+use super::core::Core;
+use super::handle::Handle;
+use super::memory::{Charge, Pool};
+use super::queue::{PutBack, QueueActor};
+use crate::model::{Delivery, DropReason, FrontEnd, Name, Outcome};
+
+/// Outcomes in request order. Any message in them that is not [settled](Replies::settle) goes back
+/// to its queue when this is dropped, so no failure on the way to the socket can lose it.
+#[derive(Default)]
+pub struct Replies {
+    outcomes: Vec<Outcome>,
+    cargo: Option<Cargo>,
+}
+
+/// Present if there are messages among the outcomes.
+struct Cargo {
+    origin: Origin,
+    charge: Charge,
+}
+
+pub enum Origin {
+    Queue(Handle<QueueActor>),
+    /// A reply address, which cannot take a message back.
+    Reply(Name, Arc<Core>),
+}
+
+impl Replies {
+    /// `weight` is that of the messages in `outcomes`, which count as memory until they are settled.
+    pub fn carrying(outcomes: Vec<Outcome>, weight: usize, origin: Origin, core: &Core) -> Self {
+        let cargo = (weight > 0)
+            .then(|| Cargo { origin, charge: core.memory.charge(Pool::Messages, weight) });
+        Self { outcomes, cargo }
+    }
+
+    pub fn delivery(delivery: Delivery, origin: Origin, core: &Core) -> Self {
+        let weight = delivery.entry.message.weight();
+        Self::carrying(vec![Outcome::Delivered(delivery)], weight, origin, core)
+    }
+
+    pub fn outcomes(&self) -> &[Outcome] {
+        &self.outcomes
+    }
+
+    /// The address that the messages were sent to, if there are any.
+    pub fn address(&self) -> Option<&Name> {
+        self.cargo.as_ref().map(|cargo| match &cargo.origin {
+            Origin::Queue(queue) => queue.name(),
+            Origin::Reply(address, _) => address,
+        })
+    }
+
+    pub fn weight(&self) -> usize {
+        self.cargo.as_ref().map_or(0, |cargo| cargo.charge.bytes())
+    }
+
+    /// Records that the first `count` outcomes have reached the client.
+    pub fn settle(mut self, count: usize, by: FrontEnd, core: &Core) {
+        let Some(cargo) = &self.cargo else { return };
+        let (mut delivered, mut removed) = (0, 0);
+        for outcome in self.outcomes.drain(..count) {
+            if let Outcome::Delivered(delivery) = outcome {
+                delivered += 1;
+                removed += u64::from(delivery.removed);
+            }
+        }
+        core.metrics.delivered[by].inc_by(delivered);
+        if let Origin::Queue(queue) = &cargo.origin {
+            queue.stats().delivered.add(delivered);
+        }
+        core.metrics.consumed.inc_by(removed);
+    }
+}
+
+/// For outcomes that hold no message.
+impl From<Vec<Outcome>> for Replies {
+    fn from(outcomes: Vec<Outcome>) -> Self {
+        Self { outcomes, cargo: None }
+    }
+}
+
+impl From<Outcome> for Replies {
+    fn from(outcome: Outcome) -> Self {
+        vec![outcome].into()
+    }
+}
+
+impl Drop for Replies {
+    fn drop(&mut self) {
+        let Some(Cargo { origin, .. }) = self.cargo.take() else { return };
+        let unsettled = self.outcomes.drain(..).filter_map(|outcome| match outcome {
+            Outcome::Delivered(Delivery { entry, removed: true }) => Some(entry),
+            _ => None,
+        });
+        let entries: Vec<_> = unsettled.collect();
+        match origin {
+            _ if entries.is_empty() => {}
+            Origin::Queue(queue) => queue.tell(PutBack(entries)),
+            Origin::Reply(_, core) => {
+                core.metrics.drop_messages(DropReason::LateReply, entries.len())
+            }
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! The open connections: how many there may be, and which go first when buffers run out.
+
+use std::cmp::Reverse;
+use std::collections::HashMap;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use actix::Recipient;
+use parking_lot::Mutex;
+
+use super::core::Core;
+use super::memory::{Charge, Pool};
+use crate::model::access::TokenHash;
+use crate::model::{FrontEnd, Refusal, Time};
+
+/// Roughly what an idle connection takes in memory.
+const CONNECTION_WEIGHT: usize = 2048;
+
+/// How long a connection may sit on its buffers before congestion can cost it its life.
+const GRACE: Duration = Duration::from_millis(500);
+
+const CONGESTION_CHECK: Duration = Duration::from_millis(20);
+
+/// News for a connection from outside.
+#[derive(Clone, Copy, Debug)]
+pub enum Notice {
+    /// It holds buffers that others need.
+    Evicted,
+    Revoked(TokenHash),
+    Shutdown,
+}
+
+impl actix::Message for Notice {
+    type Result = ();
+}
+
+#[derive(Default)]
+pub struct Roster {
+    entries: Mutex<HashMap<u64, Arc<Entry>>>,
+    next_id: AtomicU64,
+}
+
+#[derive(Default)]
+struct Entry {
+    notices: OnceLock<Recipient<Notice>>,
+    held: AtomicUsize,
+    /// When `held` last stopped being zero without the client having caught up since.
+    holding_since: AtomicU64,
+}
+
+impl Roster {
+    pub fn is_empty(&self) -> bool {
+        self.entries.lock().is_empty()
+    }
+
+    pub fn tell_all(&self, notice: Notice) {
+        for notices in self.entries.lock().values().filter_map(|entry| entry.notices.get()) {
+            notices.do_send(notice);
+        }
+    }
+
+    /// Evicts the stalled connections that hold most, until `excess` bytes will be free.
+    fn evict(&self, mut excess: usize, now: Time) {
+        let mut stalled: Vec<_> = (self.entries.lock().values())
+            .map(|entry| (entry.held.load(Relaxed), entry))
+            .filter(|(held, entry)| {
+                *held > 0 && now.since(Time(entry.holding_since.load(Relaxed))) >= GRACE
+            })
+            .map(|(held, entry)| (held, Arc::clone(entry)))
+            .collect();
+        stalled.sort_unstable_by_key(|&(held, _)| Reverse(held));
+        for (held, entry) in stalled {
+            if excess == 0 {
+                break;
+            }
+            excess = excess.saturating_sub(held);
+            if let Some(notices) = entry.notices.get() {
+                notices.do_send(Notice::Evicted);
+            }
+        }
+    }
+}
+
+/// One connection's place among those that the broker allows.
+pub struct Seat {
+    pub(super) id: u64,
+    core: Arc<Core>,
+    front_end: FrontEnd,
+    entry: Arc<Entry>,
+    buffers: Charge,
+    _own_weight: Charge,
+}
+
+impl Seat {
+    pub fn take(core: &Arc<Core>, front_end: FrontEnd) -> Result<Self, Refusal> {
+        let mut entries = core.roster.entries.lock();
+        if entries.len() >= core.limits.max_connections {
+            return Err(Refusal::TooManyConnections);
+        }
+        let id = core.roster.next_id.fetch_add(1, Relaxed);
+        let entry = Arc::clone(entries.entry(id).or_default());
+        core.metrics.connections[front_end].inc();
+        Ok(Self {
+            id,
+            core: Arc::clone(core),
+            front_end,
+            entry,
+            buffers: core.memory.charge(Pool::Buffers, 0),
+            _own_weight: core.memory.charge(Pool::Messages, CONNECTION_WEIGHT),
+        })
+    }
+
+    pub(super) fn listen(&self, notices: Recipient<Notice>) {
+        let _ = self.entry.notices.set(notices);
+    }
+
+    /// Reports the connection's `own` buffers, and the `shared` memory that it keeps alive, which is
+    /// charged elsewhere.
+    pub(super) fn hold(&mut self, own: usize, shared: usize, since: Time) {
+        self.buffers.set(own);
+        self.entry.holding_since.store(since.0, Relaxed);
+        self.entry.held.store(own + shared, Relaxed);
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.core.roster.entries.lock().remove(&self.id);
+        self.core.metrics.connections[self.front_end].dec();
+    }
+}
+
+/// Sleeps until connections hold too much, then evicts until they do not.
+pub async fn relieve_congestion(core: Arc<Core>) {
+    loop {
+        core.memory.congestion.notified().await;
+        while core.memory.is_congested() {
+            core.roster.evict(core.memory.excess(), core.clock.now());
+            tokio::time::sleep(CONGESTION_CHECK).await;
+        }
+        core.memory.relief.notify_waiters();
+    }
+}

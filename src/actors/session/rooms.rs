@@ -1,0 +1,129 @@
+//! Publishing, subscribing, and the message that a connection leaves behind.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::Session;
+use crate::actors::handle::Handle;
+use crate::actors::memory::{Charge, Pool};
+use crate::actors::registry::{Purpose, resolve};
+use crate::actors::room::{Publication, Publish, RoomActor, Subscribe, Subscriber, Unsubscribe};
+use crate::model::access::Right;
+use crate::model::{Body, Destination, DropReason, Name, Outcome, Refusal, WillChange};
+
+/// Roughly what a subscription takes in memory, besides its tag.
+const SUBSCRIPTION_WEIGHT: usize = 256;
+
+#[derive(Default)]
+pub struct Memberships {
+    subscriptions: BTreeMap<Name, Subscription>,
+    will: Option<Box<Will>>,
+}
+
+struct Subscription {
+    room: Handle<RoomActor>,
+    connection: u64,
+    charge: Charge,
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        self.room.tell(Unsubscribe { connection: self.connection });
+    }
+}
+
+#[derive(Default)]
+struct Will {
+    body: Option<(Body, Charge)>,
+    room: Option<Name>,
+    enabled: bool,
+}
+
+impl Session {
+    pub(super) async fn publish(&self, room: &Name, bodies: Vec<Body>) -> Vec<Outcome> {
+        let count = bodies.len();
+        vec![self.try_publish(room, bodies).await.into(); count]
+    }
+
+    async fn try_publish(&self, room: &Name, bodies: Vec<Body>) -> Result<(), Refusal> {
+        self.check(Right::Send, &Destination::Room(room.clone()))?;
+        if self.core.is_draining() {
+            return Err(Refusal::Draining);
+        }
+        if self.core.memory.room() < Publication::weight_of(&bodies) {
+            return Err(Refusal::Memory);
+        }
+        self.fan_out(room, bodies).await
+    }
+
+    async fn fan_out(&self, name: &Name, bodies: Vec<Body>) -> Result<(), Refusal> {
+        let count = bodies.len();
+        let room = resolve::<RoomActor>(&self.core, name, Purpose::Send).await?;
+        let publication = Publication::new(bodies, &self.core);
+        let forwards = self.core.access.read().forwards_of(name);
+        let mut reached = room.ask(|done| Publish(Arc::clone(&publication), done)).await?;
+        for name in &forwards {
+            // A room that cannot be started has no subscribers to miss anything.
+            if let Ok(room) = resolve::<RoomActor>(&self.core, name, Purpose::Send).await {
+                reached += room.ask(|done| Publish(Arc::clone(&publication), done)).await?;
+            }
+        }
+        self.core.metrics.received[self.front_end].inc_by(count as u64);
+        if reached == 0 {
+            self.core.metrics.drop_messages(DropReason::NoSubscriber, count);
+        }
+        Ok(())
+    }
+
+    pub(super) async fn subscribe(&self, name: Name, tag: Arc<[u8]>) -> Result<(), Refusal> {
+        self.check(Right::Receive, &Destination::Room(name.clone()))?;
+        let weight = SUBSCRIPTION_WEIGHT + tag.len();
+        if self.core.memory.room_for_consumers() < weight {
+            return Err(Refusal::Memory);
+        }
+        let room = resolve::<RoomActor>(&self.core, &name, Purpose::Receive).await?;
+        let subscriber = Subscriber { who: self.who(), tag, inbox: self.inbox.clone() };
+        let subscribed = room.ask(|done| Subscribe { connection: self.id, subscriber, done });
+        (self.rooms.borrow_mut().subscriptions.entry(name))
+            .or_insert_with(|| Subscription {
+                room,
+                connection: self.id,
+                charge: self.core.memory.charge(Pool::Messages, 0),
+            })
+            .charge
+            .set(weight);
+        subscribed.await
+    }
+
+    pub(super) fn change_will(&self, change: WillChange) -> Result<(), Refusal> {
+        let mut rooms = self.rooms.borrow_mut();
+        let will = rooms.will.get_or_insert_default();
+        match change {
+            WillChange::Body(body) if self.core.memory.room() < body.len() => {
+                return Err(Refusal::Memory);
+            }
+            WillChange::Body(body) => {
+                let charge = self.core.memory.charge(Pool::Messages, body.len());
+                will.body = Some((body, charge));
+            }
+            WillChange::Room(room) => {
+                self.check(Right::Send, &Destination::Room(room.clone()))?;
+                will.room = Some(room);
+            }
+            WillChange::Enabled(enabled) => will.enabled = enabled,
+        }
+        Ok(())
+    }
+
+    /// Leaves all rooms, and publishes the will if there is one and the client still may.
+    pub async fn end(&self) {
+        let will = self.rooms.take().will;
+        if let Some(Will { body: Some((body, _paid)), room: Some(room), enabled: true }) =
+            will.map(|will| *will)
+            && self.check(Right::Send, &Destination::Room(room.clone())).is_ok()
+            && self.fan_out(&room, vec![body]).await.is_err()
+        {
+            self.core.metrics.discard(self.front_end, DropReason::NoSubscriber, 1);
+        }
+    }
+}

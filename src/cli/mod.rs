@@ -1,0 +1,105 @@
+//! The command line.
+
+mod drop_in;
+mod send_msg;
+mod serve;
+
+use std::error::Error;
+use std::ffi::OsString;
+use std::io::Write;
+use std::path::Path;
+use std::process::ExitCode;
+
+use clap::error::ErrorKind;
+use clap::{Parser, Subcommand};
+
+use crate::config::Settings;
+
+/// The exit code for a command line that cannot be understood.
+const USAGE: u8 = 2;
+
+type Failure = Box<dyn Error>;
+
+/// A small, fast message broker: queues, publish/subscribe and request/reply
+#[derive(Parser)]
+#[command(name = "quintet", version, arg_required_else_help = true)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the broker
+    Serve(Box<Settings>),
+    #[command(flatten)]
+    DropIn(drop_in::DropIn),
+    /// Send one TinyMQ request, as TinyMQ's client does
+    SendMsg(send_msg::SendMsg),
+}
+
+/// Runs the `quintet` command with `args`, of which the first is the program's name.
+///
+/// A broker takes over the process's log, its panic hook and its termination signals.
+pub fn run(args: impl IntoIterator<Item = OsString>) -> ExitCode {
+    let outcome = match Cli::try_parse_from(normalize(args.into_iter().collect())) {
+        Ok(Cli { command }) => execute(command),
+        Err(error) => return usage(&error),
+    };
+    outcome.unwrap_or_else(|failure| match failure.downcast::<clap::Error>() {
+        Ok(error) => usage(&error),
+        Err(failure) => {
+            complain(&failure.to_string());
+            ExitCode::FAILURE
+        }
+    })
+}
+
+fn execute(command: Command) -> Result<ExitCode, Failure> {
+    match command {
+        Command::Serve(settings) => serve::serve(settings.resolve()?),
+        Command::DropIn(original) => serve::serve(original.config()?),
+        Command::SendMsg(request) => request.send(),
+    }
+}
+
+/// Turns a call through a symlink into a subcommand, and msglite's one-dash flags into usual ones.
+fn normalize(mut args: Vec<OsString>) -> Vec<OsString> {
+    let program = args.first().and_then(|program| Path::new(program).file_name()?.to_str());
+    if let Some(program) =
+        program.filter(|&name| name == "send-msg" || drop_in::DropIn::has_subcommand(name))
+    {
+        let program = program.into();
+        args.splice(..1, ["quintet".into(), program]);
+    }
+    if args.get(1).is_some_and(|command| command == "msglite") {
+        for arg in &mut args[2..] {
+            if let Some(flag) = arg
+                .to_str()
+                .filter(|arg| arg.len() > 2 && arg.starts_with('-') && !arg.starts_with("--"))
+            {
+                *arg = format!("-{flag}").into();
+            }
+        }
+    }
+    args
+}
+
+/// Prints help in full, and an error as one line.
+fn usage(error: &clap::Error) -> ExitCode {
+    if !error.use_stderr() || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
+        let _ = error.print();
+        return if error.use_stderr() { ExitCode::from(USAGE) } else { ExitCode::SUCCESS };
+    }
+    let text = error.render().to_string();
+    let cause = text
+        .lines()
+        .take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
+    let cause: Vec<_> = cause.map(str::trim).filter(|line| !line.is_empty()).collect();
+    complain(cause.join(" ").trim_start_matches("error: "));
+    ExitCode::from(USAGE)
+}
+
+fn complain(cause: &str) {
+    let _ = writeln!(std::io::stderr(), "quintet: {}", cause.replace(char::is_control, " "));
+}

@@ -1,0 +1,68 @@
+//! The broker's one configuration. Flags, variables and the drop-in commands only fill it in.
+
+mod listen;
+mod machine;
+mod settings;
+mod units;
+
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use tracing::Level;
+use tracing::level_filters::LevelFilter;
+
+pub use listen::{Address, Listener, Service};
+pub use settings::Settings;
+
+use crate::model::access::TokenHash;
+
+#[derive(Debug)]
+pub struct Config {
+    pub listeners: Vec<Listener>,
+    pub threads: NonZeroUsize,
+    pub allow_duplicates: bool,
+    pub god_token: Option<TokenHash>,
+    pub limits: Limits,
+    pub log: LogConfig,
+    pub pid_file: Option<PathBuf>,
+}
+
+/// Sizes are in bytes.
+#[derive(Clone, Debug)]
+pub struct Limits {
+    pub max_memory: usize,
+    pub max_message: usize,
+    pub max_buffers: usize,
+    pub max_subscriber_buffer: usize,
+    pub max_connections: usize,
+    pub max_destinations: usize,
+    pub max_metric_labels: usize,
+    pub stall_timeout: Duration,
+    pub retire_after: Duration,
+}
+
+#[derive(Debug)]
+pub struct LogConfig {
+    pub level: LevelFilter,
+    pub format: LogFormat,
+    pub sinks: Vec<LogSink>,
+}
+
+#[derive(Clone, Copy, Debug, Default, clap::ValueEnum)]
+pub enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
+#[derive(Debug)]
+pub enum LogSink {
+    Stderr,
+    File { path: PathBuf, only: Option<Level> },
+}
+
+/// A setting that cannot be used, with the reason.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Invalid(pub String);

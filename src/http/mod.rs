@@ -1,0 +1,5 @@
+//! The HTTP servers.
+
+mod ops;
+
+pub use ops::Ops;

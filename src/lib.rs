@@ -1,0 +1,27 @@
+//! Quintet is a message broker: queues, publish/subscribe and request/reply, served over several
+//! small protocols from one core of actors.
+//!
+//! The broker's interfaces are its sockets and its command line. This library exposes only the
+//! latter, as [`run`]. `docs/architecture.md` tours the code.
+
+mod actors;
+mod cli;
+mod config;
+mod http;
+mod model;
+mod net;
+mod protocol;
+mod telemetry;
+
+pub use cli::run;
+
+/// Settings for a property test that explores the same cases on every run.
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        cases,
+        rng_seed: proptest::test_runner::RngSeed::Fixed(5),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

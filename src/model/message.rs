@@ -1,0 +1,155 @@
+//! A message, and what a queue adds to it.
+
+use std::time::Duration;
+
+use super::time::nanos;
+use super::{Body, Digest, Name, Time};
+
+const NO_TTL: u64 = u64::MAX;
+
+/// How reading wears a message out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Visits {
+    /// The last of these visits removes it, unless its time runs out first.
+    AtMost(u64),
+    /// Its time cannot run out until it has had these visits.
+    AtLeast(u64),
+    /// Only time removes it.
+    Unlimited,
+}
+
+impl Default for Visits {
+    fn default() -> Self {
+        Self::AtMost(1)
+    }
+}
+
+/// A body and the terms on which it is queued.
+///
+/// Queues hold millions of these, so what most messages lack sits behind one pointer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Message {
+    pub body: Body,
+    /// Lower goes first.
+    pub priority: u64,
+    ttl_nanos: u64,
+    rare: Option<Box<Rare>>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+struct Rare {
+    visits: Visits,
+    reply_to: Option<Name>,
+    /// msglite shows a consumer the sender's own figure, even where that is not the time to live.
+    stated_timeout: Option<u64>,
+    digest: Option<Digest>,
+}
+
+impl Message {
+    pub const DEFAULT_PRIORITY: u64 = 1024;
+
+    /// A message with the default priority, one visit and no time limit.
+    pub fn new(body: impl Into<Body>) -> Self {
+        Self { body: body.into(), priority: Self::DEFAULT_PRIORITY, ttl_nanos: NO_TTL, rare: None }
+    }
+
+    pub fn ttl(&self) -> Option<Duration> {
+        (self.ttl_nanos != NO_TTL).then(|| Duration::from_nanos(self.ttl_nanos))
+    }
+
+    pub fn set_ttl(&mut self, ttl: Option<Duration>) {
+        self.ttl_nanos = ttl.map_or(NO_TTL, nanos);
+    }
+
+    pub fn visits(&self) -> Visits {
+        self.rare.as_ref().map(|rare| rare.visits).unwrap_or_default()
+    }
+
+    pub fn set_visits(&mut self, visits: Visits) {
+        if visits != self.visits() {
+            self.rare_mut().visits = visits;
+        }
+    }
+
+    pub fn reply_to(&self) -> Option<&Name> {
+        self.rare.as_ref()?.reply_to.as_ref()
+    }
+
+    pub fn set_reply_to(&mut self, address: Name) {
+        self.rare_mut().reply_to = Some(address);
+    }
+
+    /// The time to live in whole seconds, as msglite states it.
+    pub fn timeout_secs(&self) -> Option<u64> {
+        let stated = self.rare.as_ref().and_then(|rare| rare.stated_timeout);
+        stated
+            .or_else(|| (self.ttl_nanos != NO_TTL).then(|| self.ttl_nanos.div_ceil(1_000_000_000)))
+    }
+
+    /// Sets the time to live from a msglite timeout, where 0 counts as 1.
+    pub fn set_timeout_secs(&mut self, seconds: u64) {
+        self.set_ttl(Some(Duration::from_secs(seconds.max(1))));
+        if self.timeout_secs() != Some(seconds) {
+            self.rare_mut().stated_timeout = Some(seconds);
+        }
+    }
+
+    /// The body's hash, computed once and kept.
+    pub(super) fn digest(&mut self) -> Digest {
+        let rare = self.rare.get_or_insert_default();
+        *rare.digest.get_or_insert_with(|| self.body.digest())
+    }
+
+    /// The memory that this takes in a queue, in bytes.
+    pub fn weight(&self) -> usize {
+        let rare = self.rare.as_ref().map_or(0, |rare| {
+            size_of::<Rare>() + rare.reply_to.as_ref().map_or(0, |name| name.len() + 16)
+        });
+        size_of::<Entry>() + self.body.len().next_multiple_of(16) + rare
+    }
+
+    fn rare_mut(&mut self) -> &mut Rare {
+        self.rare.get_or_insert_default()
+    }
+}
+
+/// A message in a queue.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Entry {
+    /// Unique within the queue, so it also identifies the message.
+    pub arrived: Time,
+    pub message: Message,
+}
+
+impl Entry {
+    /// When time alone removes it.
+    pub fn deadline(&self) -> Time {
+        match self.message.visits() {
+            Visits::AtLeast(_) => Time::NEVER,
+            _ => Time(self.arrived.0.saturating_add(self.message.ttl_nanos)),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_entry_stays_small() {
+        assert!(size_of::<Entry>() <= 56, "{}", size_of::<Entry>());
+    }
+
+    #[test]
+    fn timeouts_round_up_and_repeat_the_sender() {
+        let mut message = Message::new(&b""[..]);
+        assert_eq!(message.timeout_secs(), None);
+        message.set_ttl(Some(Duration::from_millis(1001)));
+        assert_eq!(message.timeout_secs(), Some(2));
+        message.set_timeout_secs(0);
+        assert_eq!(message.ttl(), Some(Duration::from_secs(1)));
+        assert_eq!(message.timeout_secs(), Some(0));
+        message.set_timeout_secs(u64::MAX);
+        assert_eq!(message.timeout_secs(), Some(u64::MAX));
+    }
+}

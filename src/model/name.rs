@@ -1,0 +1,130 @@
+//! Names of queues and rooms, and the reply addresses that look like them.
+
+use std::fmt;
+use std::ops::Deref;
+use std::sync::Arc;
+
+const REPLY_PREFIX: &str = "quintet.reply.";
+
+/// 1 to 255 bytes of UTF-8 without control characters. Cheap to clone.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Name(Arc<str>);
+
+/// Why some bytes are not a [`Name`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{}", self.text())]
+pub enum BadName {
+    Empty,
+    TooLong,
+    NotText,
+}
+
+impl BadName {
+    /// TinyMQ's clients know the first two by these words.
+    pub fn text(self) -> &'static str {
+        match self {
+            Self::Empty => "no name",
+            Self::TooLong => "too long name",
+            Self::NotText => "name is not UTF-8 or has a control character",
+        }
+    }
+}
+
+impl Name {
+    pub const MAX_LEN: usize = 255;
+
+    pub fn parse(bytes: &[u8]) -> Result<Self, BadName> {
+        if bytes.is_empty() {
+            return Err(BadName::Empty);
+        }
+        if bytes.len() > Self::MAX_LEN {
+            return Err(BadName::TooLong);
+        }
+        match std::str::from_utf8(bytes) {
+            Ok(text) if !text.chars().any(char::is_control) => Ok(Self(text.into())),
+            _ => Err(BadName::NotText),
+        }
+    }
+
+    /// The queue that queued and lineup connections start on.
+    pub fn default_queue() -> Self {
+        Self("default".into())
+    }
+
+    /// Whether this has the prefix reserved for reply addresses. Such a name is never a queue.
+    pub fn is_reply_address(&self) -> bool {
+        self.starts_with(REPLY_PREFIX)
+    }
+}
+
+impl Deref for Name {
+    type Target = str;
+
+    fn deref(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(&self.0, f)
+    }
+}
+
+impl fmt::Debug for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(&self.0, f)
+    }
+}
+
+/// A queue or a room. Each kind has its own names.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Destination {
+    Queue(Name),
+    Room(Name),
+}
+
+/// The secret part of a reply address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ReplyKey(pub [u8; 16]);
+
+impl ReplyKey {
+    pub fn address(self) -> Name {
+        Name([REPLY_PREFIX, &hex::encode(self.0)].concat().into())
+    }
+
+    pub fn of(address: &Name) -> Option<Self> {
+        let mut key = [0; 16];
+        hex::decode_to_slice(address.strip_prefix(REPLY_PREFIX)?, &mut key).ok()?;
+        Some(Self(key))
+    }
+}
+
+#[cfg(test)]
+pub fn name(text: &str) -> Name {
+    Name::parse(text.as_bytes()).unwrap()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_are_short_printable_utf8() {
+        assert_eq!(&*name("naïve *.>"), "naïve *.>");
+        assert_eq!(Name::parse(&[b'a'; 255]).map(|n| n.len()), Ok(255));
+        assert_eq!(Name::parse(&[b'a'; 256]), Err(BadName::TooLong));
+        assert_eq!(Name::parse(b""), Err(BadName::Empty));
+        for bad in [&b"a\nb"[..], b"\x7f", b"\xff", "\u{85}".as_bytes()] {
+            assert_eq!(Name::parse(bad), Err(BadName::NotText));
+        }
+    }
+
+    #[test]
+    fn a_reply_address_carries_its_key() {
+        let key = ReplyKey([0xab; 16]);
+        assert!(key.address().is_reply_address());
+        assert_eq!(ReplyKey::of(&key.address()), Some(key));
+        assert_eq!(ReplyKey::of(&name("quintet.reply.ab")), None);
+    }
+}

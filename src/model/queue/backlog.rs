@@ -1,0 +1,156 @@
+//! Entries in delivery order, with their deadlines.
+//!
+//! Entries lie in sorted chunks, and only chunks are indexed: by their place in line and by their
+//! earliest deadline. So an entry pays for no tree node, each operation touches one chunk however
+//! long the queue is, and memory is freed as the queue drains.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use crate::model::{Entry, Time};
+
+const CHUNK: usize = if cfg!(test) { 4 } else { 64 };
+
+/// A place in line: priority, then arrival.
+type Place = (u64, Time);
+
+const FIRST_PLACE: Place = (0, Time(0));
+
+fn place(entry: &Entry) -> Place {
+    (entry.message.priority, entry.arrived)
+}
+
+#[derive(Debug, Default)]
+pub struct Backlog {
+    /// Each under a place no later than its first entry's. No chunk is empty.
+    chunks: BTreeMap<Place, Chunk>,
+    deadlines: BTreeSet<(Time, Place)>,
+    len: usize,
+}
+
+#[derive(Debug)]
+struct Chunk {
+    entries: VecDeque<Entry>,
+    /// No entry expires before this. It is not raised when entries are taken.
+    due: Time,
+}
+
+impl Backlog {
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn front(&self) -> Option<&Entry> {
+        self.chunks.first_key_value()?.1.entries.front()
+    }
+
+    /// The entries, for changes that leave their places and deadlines alone.
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Entry> {
+        self.chunks.values_mut().flat_map(|chunk| &mut chunk.entries)
+    }
+
+    /// No entry expires before this.
+    pub fn next_deadline(&self) -> Time {
+        self.deadlines.first().map_or(Time::NEVER, |&(due, _)| due)
+    }
+
+    pub fn insert(&mut self, entry: Entry) {
+        self.len += 1;
+        // Nearly every message goes to the very end, and expires no sooner than those before it.
+        if let Some(mut last) = self.chunks.last_entry() {
+            let chunk = last.get_mut();
+            if chunk.entries.back().is_some_and(|back| place(back) < place(&entry)) {
+                if chunk.entries.len() == CHUNK {
+                    return self.start_chunk(place(&entry), entry, CHUNK);
+                }
+                if chunk.due <= entry.deadline() {
+                    return chunk.entries.push_back(entry);
+                }
+            }
+        }
+        self.insert_anywhere(entry);
+    }
+
+    fn insert_anywhere(&mut self, entry: Entry) {
+        let at = place(&entry);
+        let Some((&key, chunk)) = self.chunks.range_mut(..=at).next_back() else {
+            return self.insert_first(entry);
+        };
+        let index = chunk.entries.partition_point(|other| place(other) < at);
+        if index == CHUNK {
+            return self.start_chunk(at, entry, 1);
+        }
+        if chunk.entries.len() == CHUNK {
+            let tail = chunk.entries.split_off(CHUNK / 2);
+            chunk.entries.shrink_to_fit();
+            self.attach(place(&tail[0]), tail);
+            return self.insert_anywhere(entry);
+        }
+        let deadline = entry.deadline();
+        if deadline < chunk.due {
+            self.deadlines.remove(&(chunk.due, key));
+            self.deadlines.insert((deadline, key));
+            chunk.due = deadline;
+        }
+        chunk.entries.insert(index, entry);
+    }
+
+    /// Inserts an entry that comes before every chunk, by stretching the first chunk over it.
+    fn insert_first(&mut self, entry: Entry) {
+        let Some(&first) = self.chunks.keys().next() else {
+            return self.start_chunk(FIRST_PLACE, entry, 1);
+        };
+        let entries = self.detach(first);
+        self.attach(FIRST_PLACE, entries);
+        self.insert_anywhere(entry);
+    }
+
+    pub fn pop_front(&mut self) -> Option<Entry> {
+        let mut first = self.chunks.first_entry()?;
+        let entry = first.get_mut().entries.pop_front()?;
+        self.len -= 1;
+        if first.get().entries.is_empty() {
+            let key = *first.key();
+            self.detach(key);
+        }
+        Some(entry)
+    }
+
+    /// Removes the entries whose deadline is `now` or earlier.
+    pub fn remove_expired(&mut self, now: Time) -> Vec<Entry> {
+        let mut expired = Vec::new();
+        while let Some(&(due, key)) = self.deadlines.first()
+            && due <= now
+        {
+            let mut entries = Vec::from(self.detach(key));
+            expired.extend(entries.extract_if(.., |entry| entry.deadline() <= now));
+            if entries.len() <= entries.capacity() / 2 {
+                entries.shrink_to_fit();
+            }
+            if !entries.is_empty() {
+                self.attach(key, entries.into());
+            }
+        }
+        self.len -= expired.len();
+        expired
+    }
+
+    fn start_chunk(&mut self, key: Place, entry: Entry, capacity: usize) {
+        let mut entries = VecDeque::with_capacity(capacity);
+        entries.push_back(entry);
+        self.attach(key, entries);
+    }
+
+    fn attach(&mut self, key: Place, entries: VecDeque<Entry>) {
+        let due = entries.iter().map(Entry::deadline).min().unwrap_or(Time::NEVER);
+        if due != Time::NEVER {
+            self.deadlines.insert((due, key));
+        }
+        self.chunks.insert(key, Chunk { entries, due });
+    }
+
+    fn detach(&mut self, key: Place) -> VecDeque<Entry> {
+        let Some(chunk) = self.chunks.remove(&key) else { return VecDeque::new() };
+        self.deadlines.remove(&(chunk.due, key));
+        chunk.entries
+    }
+}

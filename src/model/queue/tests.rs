@@ -1,0 +1,146 @@
+//! The queue against a naive model, under random operations on a simulated clock.
+
+use std::time::Duration;
+
+use proptest::prelude::*;
+
+use super::*;
+use crate::seeded;
+
+#[derive(Clone, Copy, Debug)]
+enum Lifetime {
+    Visits(u64),
+    Time(u64),
+    Either(u64, u64),
+    Both(u64, u64),
+}
+
+#[derive(Clone, Debug)]
+enum Action {
+    Push {
+        body: u8,
+        priority: u64,
+        lifetime: Lifetime,
+    },
+    Fetch(Fetch),
+    /// Takes this many messages, then returns them all.
+    Borrow(usize),
+    Has(u8),
+    Rest,
+    Sleep(u64),
+}
+
+/// Follows the words of the protocol manual, with no regard for speed.
+#[derive(Debug)]
+struct Naive {
+    body: u8,
+    priority: u64,
+    lifetime: Lifetime,
+    arrived: u64,
+    visits: u64,
+}
+
+impl Naive {
+    fn is_over(&self, now: u64) -> bool {
+        let (visited, aged) = (|n| self.visits >= n, |ms| now >= self.arrived + ms);
+        match self.lifetime {
+            Lifetime::Visits(n) => visited(n),
+            Lifetime::Time(ms) => aged(ms),
+            Lifetime::Either(n, ms) => visited(n) || aged(ms),
+            Lifetime::Both(n, ms) => visited(n) && aged(ms),
+        }
+    }
+}
+
+fn message(body: u8, priority: u64, lifetime: Lifetime) -> Message {
+    let (visits, ttl) = match lifetime {
+        Lifetime::Visits(n) => (Visits::AtMost(n), None),
+        Lifetime::Time(ms) => (Visits::Unlimited, Some(ms)),
+        Lifetime::Either(n, ms) => (Visits::AtMost(n), Some(ms)),
+        Lifetime::Both(n, ms) => (Visits::AtLeast(n), Some(ms)),
+    };
+    let mut message = Message::new(&[body][..]);
+    message.priority = priority;
+    message.set_visits(visits);
+    message.set_ttl(ttl.map(Duration::from_millis));
+    message
+}
+
+fn actions() -> impl Strategy<Value = Vec<Action>> {
+    // Lifetimes are odd and sleeps even, so the nanoseconds that tell arrivals apart never matter.
+    let (visits, ms) = (|| 1..4u64, || (0..40u64).prop_map(|n| n * 2 + 1));
+    let lifetime = prop_oneof![
+        visits().prop_map(Lifetime::Visits),
+        ms().prop_map(Lifetime::Time),
+        (visits(), ms()).prop_map(|(n, ms)| Lifetime::Either(n, ms)),
+        (visits(), ms()).prop_map(|(n, ms)| Lifetime::Both(n, ms)),
+    ];
+    let priority = prop_oneof![Just(1024), 0..6u64, Just(u64::MAX)];
+    let action = prop_oneof![
+        8 => (0..40u8, priority, lifetime)
+            .prop_map(|(body, priority, lifetime)| Action::Push { body, priority, lifetime }),
+        2 => Just(Action::Fetch(Fetch::Take)),
+        3 => Just(Action::Fetch(Fetch::Read)),
+        1 => (1..9usize).prop_map(Action::Borrow),
+        1 => (0..40u8).prop_map(Action::Has),
+        1 => Just(Action::Rest),
+        2 => (1..6u64).prop_map(|n| Action::Sleep(n * 2)),
+    ];
+    prop::collection::vec(action, 0..300)
+}
+
+fn check(actions: Vec<Action>) {
+    let (mut queue, mut naive, mut ms) = (Queue::default(), Vec::<Naive>::new(), 1);
+    let time = |ms| Time::default() + Duration::from_millis(ms);
+    let drain = std::iter::repeat_n(Action::Fetch(Fetch::Take), actions.len());
+    for action in actions.into_iter().chain(drain) {
+        match action {
+            Action::Push { body, priority, lifetime } => {
+                queue.push(message(body, priority, lifetime), time(ms));
+                naive.push(Naive { body, priority, lifetime, arrived: ms, visits: 0 });
+                naive.sort_by_key(|held| held.priority);
+            }
+            Action::Fetch(fetch) => {
+                let got = queue.fetch(fetch, time(ms));
+                let expected = naive.first_mut().map(|front| {
+                    front.visits += 1;
+                    (front.body, fetch == Fetch::Take || front.is_over(ms))
+                });
+                if let Some((_, true)) = expected {
+                    naive.remove(0);
+                }
+                assert_eq!(got.map(|got| (got.entry.message.body[0], got.removed)), expected);
+            }
+            Action::Borrow(count) => {
+                let taken: Vec<_> =
+                    (0..count).filter_map(|_| queue.fetch(Fetch::Take, time(ms))).collect();
+                taken.into_iter().for_each(|delivery| queue.put_back(delivery.entry));
+            }
+            Action::Has(body) => {
+                assert_eq!(
+                    queue.has(&Digest::of(&[body])),
+                    naive.iter().any(|held| held.body == body)
+                );
+            }
+            Action::Rest => queue.rest(),
+            Action::Sleep(span) => {
+                ms += span;
+                let over = naive.extract_if(.., |held| held.is_over(ms)).count();
+                assert!(over == 0 || queue.next_deadline() <= time(ms), "the timer would be late");
+                assert_eq!(queue.expire(time(ms)).len(), over);
+                assert!(queue.next_deadline() > time(ms), "the timer would spin");
+            }
+        }
+        assert_eq!(queue.depth(), naive.len());
+    }
+    assert_eq!((queue.weight(), queue.next_deadline()), (0, Time::NEVER));
+}
+
+proptest! {
+    #![proptest_config(seeded(256))]
+
+    #[test]
+    fn agrees_with_a_naive_model(actions in actions()) {
+        check(actions);
+    }
+}

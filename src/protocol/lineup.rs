@@ -1,0 +1,120 @@
+//! lineup: a priority queue.
+
+use std::ops::ControlFlow;
+use std::time::Duration;
+
+use super::text::{Fields, Length, Line, Lines, MAX_LINE, Terminated, put_line, put_number};
+use super::{Encoded, Protocol, Reply, Script, Step};
+use crate::model::Refusal::Malformed;
+use crate::model::{Fetch, FrontEnd, Message, Name, Op, Outcome, Refusal, SendMode};
+
+#[derive(Debug)]
+pub struct Lineup {
+    lines: Lines,
+    queue: Name,
+}
+
+impl Default for Lineup {
+    fn default() -> Self {
+        Self { lines: Lines::default(), queue: Name::default_queue() }
+    }
+}
+
+impl Protocol for Lineup {
+    const FRONT_END: FrontEnd = FrontEnd::Lineup;
+
+    fn decode(&mut self, input: &[u8], max_body: usize, script: &mut Script) -> usize {
+        let (mut fields, end) = match self.lines.next(input, MAX_LINE, script) {
+            ControlFlow::Break(used) => return used,
+            ControlFlow::Continue(Line::Whole { text, end }) => (Fields::new(text), end),
+            ControlFlow::Continue(Line::TooLong) => {
+                script.fail(Malformed("INVALID_COMMAND"));
+                return input.len();
+            }
+        };
+        match (fields.word().as_bytes(), fields.rest()) {
+            (b"PUSH" | b"GIVE", _) => return self.push(fields, input, end, max_body, script),
+            (b"POP" | b"TAKE", []) => {
+                script.queue(&self.queue, Op::Fetch(Fetch::Take, Duration::ZERO))
+            }
+            (b"PING", []) => script.answer(Outcome::Text("PONG".into())),
+            (b"EXIT", []) => script.end(Step::Close),
+            (b"USE", name) => match Name::parse(name) {
+                Ok(name) => {
+                    self.queue = name;
+                    script.answer(Outcome::Done);
+                }
+                Err(bad) => script.reject(Malformed(bad.text())),
+            },
+            _ => script.reject(Malformed("INVALID_COMMAND")),
+        }
+        end
+    }
+
+    fn encode(&mut self, reply: Reply<'_>, out: &mut Vec<u8>) -> Encoded {
+        let Reply::Outcome(outcome, _) = reply else { return Encoded::Unfit };
+        match outcome {
+            Outcome::Done => out.extend_from_slice(b"+OK\r\n"),
+            Outcome::Delivered(delivery) => {
+                let body = &*delivery.entry.message.body;
+                out.push(b'$');
+                put_number(out, body.len());
+                out.extend_from_slice(b"\r\n");
+                out.extend_from_slice(body);
+                out.extend_from_slice(b"\r\n");
+            }
+            Outcome::Empty => out.extend_from_slice(b"-NO_MESSAGES\r\n"),
+            Outcome::Text(text) => {
+                out.push(b'+');
+                put_line(out, text);
+            }
+            Outcome::Refused(refusal) => {
+                out.push(b'-');
+                match refusal {
+                    Refusal::TooLarge => put_line(out, "MESSAGE_SIZE_INVALID"),
+                    Refusal::Permission => put_line(out, "PERMISSION_DENIED"),
+                    full if full.is_full() => put_line(out, "Out of memory"),
+                    other => put_line(out, &other.to_string()),
+                }
+            }
+            Outcome::Has(_) | Outcome::Count(_) => return Encoded::Unfit,
+        }
+        Encoded::Written
+    }
+}
+
+impl Lineup {
+    /// Decodes a PUSH whose line ends at `start`.
+    fn push(
+        &mut self,
+        mut fields: Fields<'_>,
+        input: &[u8],
+        start: usize,
+        max_body: usize,
+        script: &mut Script,
+    ) -> usize {
+        match (fields.number(), Length::parse(fields.next(), max_body), fields.rest()) {
+            (Some(priority), Length::Fits(length), []) => {
+                match Terminated::at(input, start, length) {
+                    Terminated::Whole { body, end } => {
+                        let mut message = Message::new(body);
+                        message.priority = priority;
+                        script.queue(&self.queue, Op::Send(message, SendMode::Plain));
+                        return end;
+                    }
+                    Terminated::Incomplete => return 0,
+                    Terminated::Unterminated => script.fail(Malformed("EXPECTED_TERMINATOR")),
+                }
+            }
+            (None, Length::Fits(length), []) => {
+                script.reject(Malformed("EXPECTED_PRIORITY"));
+                self.lines.skip(length);
+            }
+            (None, ..) => script.fail(Malformed("EXPECTED_PRIORITY")),
+            (_, Length::Unreadable, _) => script.fail(Malformed("EXPECTED_MESSAGE_LENGTH")),
+            (_, Length::TooLarge, _) => script.fail(Refusal::TooLarge),
+            (_, Length::Fits(_), _) => script.fail(Malformed("EXPECTED_TERMINATOR")),
+        }
+        start
+    }
+}

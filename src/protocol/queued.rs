@@ -1,0 +1,136 @@
+//! queued: a FIFO without duplicates, one line each way.
+
+use std::ops::ControlFlow;
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use base64::Engine;
+
+use super::text::{Fields, Line, Lines, MAX_LINE, put_number};
+use super::{Encoded, Protocol, Reply, Script};
+use crate::model::Refusal::Malformed;
+use crate::model::{Digest, Fetch, FrontEnd, Message, Name, Op, Outcome, Refusal, SendMode};
+
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+static BASE64: LazyLock<base64::engine::Simd> =
+    LazyLock::new(|| base64::engine::Simd::standard(base64::engine::general_purpose::PAD));
+#[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+static BASE64: LazyLock<base64::engine::GeneralPurpose> =
+    LazyLock::new(|| base64::engine::general_purpose::STANDARD);
+
+#[derive(Debug)]
+pub struct Queued {
+    lines: Lines,
+    queue: Name,
+    /// The rest of a line that was too long is being thrown away.
+    skipping: bool,
+}
+
+impl Default for Queued {
+    fn default() -> Self {
+        Self { lines: Lines::default(), queue: Name::default_queue(), skipping: false }
+    }
+}
+
+impl Protocol for Queued {
+    const FRONT_END: FrontEnd = FrontEnd::Queued;
+
+    fn decode(&mut self, input: &[u8], max_body: usize, script: &mut Script) -> usize {
+        if self.skipping {
+            let newline = memchr::memchr(b'\n', input);
+            self.skipping = newline.is_none();
+            return newline.map_or(input.len(), |at| at + 1);
+        }
+        match self.lines.next(input, encoded_len(max_body) + MAX_LINE, script) {
+            ControlFlow::Break(used) => used,
+            ControlFlow::Continue(Line::Whole { text, end }) => {
+                if let Err(refusal) = self.request(Fields::new(text), max_body, script) {
+                    script.reject(refusal);
+                }
+                end
+            }
+            ControlFlow::Continue(Line::TooLong) if self.lines.is_past_first() => {
+                script.reject(Refusal::TooLarge);
+                self.skipping = true;
+                1
+            }
+            // A first line that cannot be seen whole may be an HTTP request.
+            ControlFlow::Continue(Line::TooLong) => {
+                script.fail(Refusal::TooLarge);
+                input.len()
+            }
+        }
+    }
+
+    fn encode(&mut self, reply: Reply<'_>, out: &mut Vec<u8>) -> Encoded {
+        let Reply::Outcome(outcome, _) = reply else { return Encoded::Unfit };
+        match outcome {
+            Outcome::Done => out.extend_from_slice(b"OK"),
+            Outcome::Delivered(delivery) => put_base64(out, b"ITEM ", &delivery.entry.message.body),
+            Outcome::Empty => put_base64(out, b"ERROR ", b"queue is empty"),
+            Outcome::Has(true) => out.extend_from_slice(b"TRUE"),
+            Outcome::Has(false) => out.extend_from_slice(b"FALSE"),
+            Outcome::Count(count) => {
+                out.extend_from_slice(b"SIZE ");
+                put_number(out, *count);
+            }
+            Outcome::Refused(refusal) => put_base64(out, b"ERROR ", refusal.to_string().as_bytes()),
+            Outcome::Text(_) => return Encoded::Unfit,
+        }
+        out.push(b'\n');
+        Encoded::Written
+    }
+}
+
+impl Queued {
+    fn request(
+        &mut self,
+        mut fields: Fields<'_>,
+        max_body: usize,
+        script: &mut Script,
+    ) -> Result<(), Refusal> {
+        let op = match (fields.word().as_bytes(), fields.rest()) {
+            (b"ENQUE", _) if fields.remainder().is_empty() => {
+                return Err(Malformed("ENQUE needs data"));
+            }
+            (b"ENQUE", data) => {
+                let body = from_base64(data)?;
+                if body.len() > max_body {
+                    return Err(Refusal::TooLarge);
+                }
+                Op::Send(Message::new(&*body), SendMode::Unique)
+            }
+            (b"DEQUE", []) => Op::Fetch(Fetch::Take, Duration::ZERO),
+            (b"SIZE", []) => Op::Count,
+            (b"DEQUE" | b"SIZE", _) => return Err(Malformed("this command takes no data")),
+            (b"HAS", hash) => {
+                let hash = from_base64(hash)?.try_into();
+                Op::Has(Digest(hash.map_err(|_| Malformed("hash is not 32 bytes"))?))
+            }
+            (b"USE", name) => {
+                self.queue = Name::parse(name).map_err(|bad| Malformed(bad.text()))?;
+                script.answer(Outcome::Done);
+                return Ok(());
+            }
+            _ => return Err(Malformed("unknown command")),
+        };
+        script.queue(&self.queue, op);
+        Ok(())
+    }
+}
+
+fn encoded_len(bytes: usize) -> usize {
+    bytes.div_ceil(3) * 4
+}
+
+fn from_base64(text: &[u8]) -> Result<Vec<u8>, Refusal> {
+    BASE64.decode(text).map_err(|_| Malformed("data is not padded standard Base64"))
+}
+
+fn put_base64(out: &mut Vec<u8>, prefix: &[u8], bytes: &[u8]) {
+    out.extend_from_slice(prefix);
+    let start = out.len();
+    out.resize(start + encoded_len(bytes.len()), 0);
+    let written = BASE64.encode_slice(bytes, &mut out[start..]);
+    debug_assert_eq!(written, Ok(out.len() - start));
+}

@@ -1,0 +1,104 @@
+//! Every decoder gives the same steps however its input is split.
+
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
+
+use super::*;
+use crate::model::Command;
+use crate::seeded;
+
+const MAX_BODY: usize = 16;
+
+/// Feeds `pieces` to a decoder as a connection would, and lists its requests one by one.
+fn decode<'a, P: Protocol>(pieces: impl IntoIterator<Item = &'a [u8]>) -> Vec<Step> {
+    let (mut protocol, mut script) = (P::default(), Script::default());
+    let (mut input, mut steps) = (Vec::new(), Vec::new());
+    for piece in pieces {
+        input.extend_from_slice(piece);
+        while !script.has_ended() && !input.is_empty() {
+            let used = protocol.decode(&input, MAX_BODY, &mut script);
+            if used == 0 {
+                break;
+            }
+            input.drain(..used);
+            while let Some(step) = script.pop() {
+                protocol.encode(Reply::Outcome(&Outcome::Done, ""), &mut Vec::new());
+                steps.push(step);
+            }
+        }
+    }
+    steps
+}
+
+fn check_splits<P: Protocol>(input: &[u8], cuts: &[Index]) {
+    let whole = decode::<P>([input]);
+    assert_eq!(decode::<P>(input.chunks(1)), whole);
+    let mut cuts: Vec<_> = cuts.iter().map(|cut| cut.index(input.len() + 1)).collect();
+    cuts.extend([0, input.len()]);
+    cuts.sort_unstable();
+    assert_eq!(decode::<P>(cuts.windows(2).map(|cut| &input[cut[0]..cut[1]])), whole);
+}
+
+/// Mostly whole requests, with some noise and the oddities that all protocols must handle.
+fn stream(requests: &'static [&'static [u8]]) -> impl Strategy<Value = Vec<u8>> {
+    const ODDITIES: &[&[u8]] = &[b"\r\n", b"\n", b" ", b"\xEF\xBB\xBF", b"GET / HTTP/1.1\r\n"];
+    let piece = prop_oneof![
+        40 => select(requests).prop_map(<[u8]>::to_vec),
+        4 => select(ODDITIES).prop_map(<[u8]>::to_vec),
+        2 => prop::collection::vec(any::<u8>(), 0..8),
+        1 => (4090..4130usize).prop_map(|length| vec![b'x'; length]),
+    ];
+    prop::collection::vec(piece, 0..20).prop_map(|pieces| pieces.concat())
+}
+
+macro_rules! splits_do_not_matter {
+    ($($test:ident, $protocol:ty, $requests:expr;)*) => {
+        proptest! {
+            #![proptest_config(seeded(256))]
+            $(
+                #[test]
+                fn $test(input in stream($requests), cuts in any::<[Index; 6]>()) {
+                    check_splits::<$protocol>(&input, &cuts);
+                }
+            )*
+        }
+    };
+}
+
+splits_do_not_matter! {
+    tinymq_ignores_splits, TinyMq, &[
+        b"PUT 1.0 L1 5 a b\r\nhello", b"put  1.0 T5&L2 2 a \n\r\n", b"GET 1.0 T500 0 a\r\n",
+        b"PUT 1.0 L0 3 a\r\nabc", b"PUT 1.0 L1 17 a\r\n", b"GET 2.0 L1 0 a\n", b"PUT 1.0 L1 0 \n",
+    ];
+    queued_ignores_splits, Queued, &[
+        b"ENQUE aGk=\n", b"enque \r\n", b"ENQUE\n", b"DEQUE\n", b"USE a b\n", b"SIZE\n",
+        b"HAS 47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU=\n", b"HAS aGk=\n", b"ENQUE !\n",
+    ];
+    lineup_ignores_splits, Lineup, &[
+        b"PUSH 1 5\r\nhello\r\n", b"give 9 0\n\n", b"PUSH 1 2\r\n\r\n\r\n", b"POP\r\n", b"PING\n",
+        b"USE b\r\n", b"PUSH x 3\r\nPOP\r\n", b"PUSH 1 17\r\n", b"NOPE\r\n",
+    ];
+    msglite_ignores_splits, Msglite, &[
+        b"> 5 1 a\r\nhello\r\n", b"> 0 0 a b \r\n", b"? 2 3 a\n\r\n\n", b"< 1 a\r\n", b"< 0 a b a\n",
+        b"> 1 1 b\nx\n", b"> 17 1 a\r\n",
+    ];
+    minimonkey_ignores_splits, MiniMonkey, &[
+        b"\x01\x01\x00t", b"\x01\x00\x01t", b"\x81\x00\x01t", b"\x82\x00\x01r", b"\x83\x00\x02hi",
+        b"\x83\x00\x11aaaaaaaaaaaaaaaaa", b"\x84\x00\x00", b"\x92\x00\x01u", b"\xb0\x00\x01s",
+        b"\xa2\x00\x00", b"\xc0\x00\x01x", b"\xff\x00\x01x",
+    ];
+}
+
+#[test]
+fn neighbouring_requests_for_one_queue_share_a_step() {
+    let (mut lineup, mut script) = (Lineup::default(), Script::default());
+    let mut input = &b"PUSH 1 1\r\na\r\nPOP\r\nPOP\r\nUSE b\r\nPOP\r\n"[..];
+    while !input.is_empty() {
+        input = &input[lineup.decode(input, MAX_BODY, &mut script)..];
+    }
+    let runs = std::iter::from_fn(|| script.pop()).filter_map(|step| match step {
+        Step::Run(Command::Queue { name, ops }) => Some((name.to_string(), ops.len())),
+        _ => None,
+    });
+    assert_eq!(runs.collect::<Vec<_>>(), [("default".into(), 3), ("b".into(), 1)]);
+}

@@ -1,0 +1,226 @@
+//! What the four text protocols share: lines as people type them, fields, numbers and bodies.
+
+use std::ops::ControlFlow;
+
+use super::{Script, Step};
+use crate::model::{BadName, Name};
+
+/// The longest command line, without its line end.
+pub const MAX_LINE: usize = 4096;
+
+const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
+
+/// Finds the line that starts a request.
+#[derive(Debug, Default)]
+pub struct Lines {
+    past_mark: bool,
+    past_first: bool,
+    /// How much of the current line is known to hold no line end.
+    searched: usize,
+    /// Bytes of a rejected request that are still to be thrown away.
+    skip: usize,
+}
+
+pub enum Line<'a> {
+    Whole {
+        text: &'a [u8],
+        /// Where the input goes on after the line end.
+        end: usize,
+    },
+    TooLong,
+}
+
+impl Lines {
+    /// The next line, or else what `decode` is to return.
+    pub fn next<'a>(
+        &mut self,
+        input: &'a [u8],
+        limit: usize,
+        script: &mut Script,
+    ) -> ControlFlow<usize, Line<'a>> {
+        if self.skip > 0 {
+            let skipped = self.skip.min(input.len());
+            self.skip -= skipped;
+            return ControlFlow::Break(skipped);
+        }
+        if !self.past_mark {
+            if input.len() < BYTE_ORDER_MARK.len() && BYTE_ORDER_MARK.starts_with(input) {
+                return ControlFlow::Break(0);
+            }
+            self.past_mark = true;
+            if input.starts_with(BYTE_ORDER_MARK) {
+                return ControlFlow::Break(BYTE_ORDER_MARK.len());
+            }
+        }
+        let blanks = input.iter().take_while(|byte| byte.is_ascii_whitespace()).count();
+        if blanks > 0 {
+            return ControlFlow::Break(blanks);
+        }
+
+        let window = &input[..input.len().min(limit.saturating_add(2))];
+        let from = std::mem::take(&mut self.searched).min(window.len());
+        let Some(newline) = memchr::memchr(b'\n', &window[from..]).map(|at| from + at) else {
+            if window.len() == limit.saturating_add(2) {
+                return ControlFlow::Continue(Line::TooLong);
+            }
+            self.searched = window.len();
+            return ControlFlow::Break(0);
+        };
+        let text = input[..newline].strip_suffix(b"\r").unwrap_or(&input[..newline]);
+        if text.len() > limit {
+            return ControlFlow::Continue(Line::TooLong);
+        }
+        if !std::mem::replace(&mut self.past_first, true) && is_http_request(text) {
+            script.end(Step::Foreign);
+            return ControlFlow::Break(newline + 1);
+        }
+        ControlFlow::Continue(Line::Whole { text, end: newline + 1 })
+    }
+
+    /// Throws away the next `count` bytes, so that a rejected body is not run as commands.
+    pub fn skip(&mut self, count: usize) {
+        self.skip = count;
+    }
+
+    /// Whether the first line has been seen whole, and was not HTTP.
+    pub fn is_past_first(&self) -> bool {
+        self.past_first
+    }
+}
+
+fn is_http_request(line: &[u8]) -> bool {
+    let mut fields = Fields::new(line);
+    fields.nth(2).is_some_and(|version| version.starts_with(b"HTTP/")) && fields.next().is_none()
+}
+
+/// The blank-separated fields of a line.
+pub struct Fields<'a>(&'a [u8]);
+
+impl<'a> Fields<'a> {
+    pub fn new(line: &'a [u8]) -> Self {
+        Self(line)
+    }
+
+    /// The first field in capitals, because command words may come in any letter case.
+    pub fn word(&mut self) -> Word {
+        let field = self.next().unwrap_or_default();
+        let mut word = Word::default();
+        if let Some(letters) = word.letters.get_mut(..field.len()) {
+            letters.copy_from_slice(field);
+            word.letters.make_ascii_uppercase();
+            word.len = field.len();
+        }
+        word
+    }
+
+    pub fn number(&mut self) -> Option<u64> {
+        self.next().and_then(number)
+    }
+
+    /// All that follows the last field, blanks included.
+    pub fn remainder(&self) -> &'a [u8] {
+        self.0
+    }
+
+    /// The rest of the line as one field.
+    pub fn rest(&self) -> &'a [u8] {
+        self.0.trim_ascii()
+    }
+}
+
+impl<'a> Iterator for Fields<'a> {
+    type Item = &'a [u8];
+
+    fn next(&mut self) -> Option<&'a [u8]> {
+        let text = self.0.trim_ascii_start();
+        let end = text.iter().position(u8::is_ascii_whitespace).unwrap_or(text.len());
+        let (field, rest) = text.split_at(end);
+        self.0 = rest;
+        (!field.is_empty()).then_some(field)
+    }
+}
+
+/// A command word. One that is too long for any command is empty.
+#[derive(Default)]
+pub struct Word {
+    letters: [u8; 8],
+    len: usize,
+}
+
+impl Word {
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.letters[..self.len]
+    }
+}
+
+/// Decimal digits only: no sign, and no overflow.
+pub fn number(digits: &[u8]) -> Option<u64> {
+    if digits.is_empty() {
+        return None;
+    }
+    digits.iter().try_fold(0u64, |value, digit| {
+        let digit = digit.is_ascii_digit().then(|| u64::from(digit - b'0'))?;
+        value.checked_mul(10)?.checked_add(digit)
+    })
+}
+
+/// A declared body length.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Length {
+    Fits(usize),
+    TooLarge,
+    Unreadable,
+}
+
+impl Length {
+    pub fn parse(field: Option<&[u8]>, max_body: usize) -> Self {
+        let field = field.unwrap_or_default();
+        match number(field).and_then(|length| usize::try_from(length).ok()) {
+            Some(length) if length <= max_body => Self::Fits(length),
+            _ if !field.is_empty() && field.iter().all(u8::is_ascii_digit) => Self::TooLarge,
+            _ => Self::Unreadable,
+        }
+    }
+}
+
+/// A body that a line end follows.
+pub enum Terminated<'a> {
+    Whole { body: &'a [u8], end: usize },
+    Incomplete,
+    Unterminated,
+}
+
+impl<'a> Terminated<'a> {
+    pub fn at(input: &'a [u8], start: usize, length: usize) -> Self {
+        let Some((body, rest)) = input[start..].split_at_checked(length) else {
+            return Self::Incomplete;
+        };
+        match rest {
+            [b'\r', b'\n', ..] => Self::Whole { body, end: start + length + 2 },
+            [b'\n', ..] => Self::Whole { body, end: start + length + 1 },
+            [] | [b'\r'] => Self::Incomplete,
+            _ => Self::Unterminated,
+        }
+    }
+}
+
+/// Saves checking and allocating a name that the previous request used too.
+#[derive(Debug, Default)]
+pub struct LastName(Option<Name>);
+
+impl LastName {
+    pub fn parse(&mut self, bytes: &[u8]) -> Result<&Name, BadName> {
+        let known = self.0.take().filter(|name| name.as_bytes() == bytes);
+        Ok(self.0.insert(known.map_or_else(|| Name::parse(bytes), Ok)?))
+    }
+}
+
+pub fn put_number(out: &mut Vec<u8>, number: impl itoa::Integer) {
+    out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+}
+
+/// Writes `text` and a line end. Control characters become blanks, so that it stays one line.
+pub fn put_line(out: &mut Vec<u8>, text: &str) {
+    out.extend(text.bytes().map(|byte| if byte.is_ascii_control() { b' ' } else { byte }));
+    out.extend_from_slice(b"\r\n");
+}

@@ -1,0 +1,159 @@
+//! Series for each queue and room, made at each scrape, so that a retired name leaves none behind.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+use prometheus::proto::MetricFamily;
+use prometheus::{IntCounterVec, Registry};
+
+use super::metrics::Builder;
+use super::stats::{Census, Stats};
+
+/// The label under which names past the cap are summed.
+const OTHER: &str = "__other__";
+
+/// What earlier scrapes have shown of one name.
+#[derive(Debug, Default)]
+pub struct Reported {
+    labelled: bool,
+    /// Its counts at the last scrape.
+    seen: Counts,
+    /// How much of them went to [`OTHER`].
+    as_other: Counts,
+}
+
+/// Received and delivered.
+type Counts = [u64; 2];
+
+pub struct Exposition {
+    max_labels: usize,
+    other_queues: Counts,
+    other_rooms: Counts,
+}
+
+impl Exposition {
+    pub fn new(max_labels: usize) -> Self {
+        Self { max_labels, other_queues: Counts::default(), other_rooms: Counts::default() }
+    }
+
+    pub fn families(
+        &mut self,
+        Census { queues, rooms }: Census,
+    ) -> prometheus::Result<Vec<MetricFamily>> {
+        let add = Builder(Registry::new());
+        add.gauge("queues", "Live queues.")?.set(gauge(queues.len() as u64));
+        add.gauge("rooms", "Live rooms.")?.set(gauge(rooms.len() as u64));
+
+        let depth = add.gauge_vec("queue_depth", "queue", "Messages that are ready to take.")?;
+        let waiters =
+            add.gauge_vec("queue_waiters", "queue", "Consumers that wait for a message.")?;
+        let counters = [
+            add.counter_vec("queue_received_total", "queue", "Messages that the queue accepted.")?,
+            add.counter_vec(
+                "queue_delivered_total",
+                "queue",
+                "Messages written to the queue's consumers.",
+            )?,
+        ];
+        let queues = label(queues, self.max_labels, |queue| queue.depth.get());
+        count(&queues, &counters, &mut self.other_queues);
+        for group in queues.groups() {
+            depth.with_label_values(&[group.label]).set(group.sum(|queue| queue.depth.get()));
+            waiters.with_label_values(&[group.label]).set(group.sum(|queue| queue.consumers.get()));
+        }
+
+        let subscribers = add.gauge_vec("room_subscribers", "room", "Subscribers to the room.")?;
+        let counters = [
+            add.counter_vec(
+                "room_published_total",
+                "room",
+                "Messages published or forwarded to the room.",
+            )?,
+            add.counter_vec(
+                "room_delivered_total",
+                "room",
+                "Copies handed to the room's subscribers.",
+            )?,
+        ];
+        let rooms = label(rooms, self.max_labels, |room| room.consumers.get());
+        count(&rooms, &counters, &mut self.other_rooms);
+        for group in rooms.groups() {
+            subscribers
+                .with_label_values(&[group.label])
+                .set(group.sum(|room| room.consumers.get()));
+        }
+        Ok(add.0.gather())
+    }
+}
+
+struct Labelled {
+    own: Vec<Arc<Stats>>,
+    other: Vec<Arc<Stats>>,
+}
+
+struct Group<'a> {
+    label: &'a str,
+    members: &'a [Arc<Stats>],
+}
+
+impl Labelled {
+    fn groups(&self) -> impl Iterator<Item = Group<'_>> {
+        let own = self
+            .own
+            .iter()
+            .map(|stats| Group { label: &stats.name, members: std::slice::from_ref(stats) });
+        own.chain((!self.other.is_empty()).then_some(Group { label: OTHER, members: &self.other }))
+    }
+}
+
+impl Group<'_> {
+    fn sum(&self, figure: impl Fn(&Stats) -> u64) -> i64 {
+        gauge(self.members.iter().map(|stats| figure(stats)).sum())
+    }
+}
+
+/// Gives labels to the `most` largest. A name that has one counts double, so that series do not
+/// come and go with every scrape.
+fn label(mut all: Vec<Arc<Stats>>, most: usize, size: impl Fn(&Stats) -> u64) -> Labelled {
+    let mut other: Vec<_> = all.extract_if(.., |stats| &*stats.name == OTHER).collect();
+    if all.len() > most {
+        all.sort_by_cached_key(|stats| {
+            Reverse(if stats.reported.lock().labelled { 2 * size(stats) + 1 } else { size(stats) })
+        });
+        other.extend(all.drain(most..));
+    }
+    Labelled { own: all, other }
+}
+
+/// Books each name's growth since the last scrape to its own series or to [`OTHER`]'s, so that no
+/// counter falls or jumps when a name gains or loses its label.
+fn count(names: &Labelled, counters: &[IntCounterVec; 2], other: &mut Counts) {
+    for (group, labelled) in [(&names.own, true), (&names.other, false)] {
+        for stats in group {
+            let mut reported = stats.reported.lock();
+            reported.labelled = labelled;
+            for (index, now) in
+                [stats.received.get(), stats.delivered.get()].into_iter().enumerate()
+            {
+                let growth = now - std::mem::replace(&mut reported.seen[index], now);
+                if labelled {
+                    counters[index]
+                        .with_label_values(&[&*stats.name])
+                        .inc_by(now - reported.as_other[index]);
+                } else {
+                    reported.as_other[index] += growth;
+                    other[index] += growth;
+                }
+            }
+        }
+    }
+    if !names.other.is_empty() || *other != Counts::default() {
+        for (counter, total) in counters.iter().zip(*other) {
+            counter.with_label_values(&[OTHER]).inc_by(total);
+        }
+    }
+}
+
+fn gauge(value: u64) -> i64 {
+    i64::try_from(value).unwrap_or(i64::MAX)
+}

@@ -1,0 +1,104 @@
+//! The log: where it goes, in what form, and how fast it may grow.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::{self, IsTerminal};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tracing::callsite::Identifier;
+use tracing::level_filters::LevelFilter;
+use tracing::{Event, Level};
+use tracing_subscriber::filter::{FilterExt, Targets, filter_fn};
+use tracing_subscriber::fmt::writer::BoxMakeWriter;
+use tracing_subscriber::layer::{Context, Filter, SubscriberExt};
+use tracing_subscriber::util::SubscriberInitExt;
+use tracing_subscriber::{Layer, Registry};
+
+use crate::config::{LogConfig, LogFormat, LogSink};
+
+/// Each log statement may write this many lines in a [`WINDOW`].
+const BURST: u32 = 50;
+const WINDOW: Duration = Duration::from_secs(10);
+
+type BoxedLayer = Box<dyn Layer<Registry> + Send + Sync>;
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot open the log file {path:?}: {source}")]
+pub struct OpenError {
+    path: std::path::PathBuf,
+    source: io::Error,
+}
+
+/// Sends the process's log to the configured sinks.
+pub fn init(config: &LogConfig) -> Result<(), OpenError> {
+    let layers =
+        config.sinks.iter().map(|sink| layer(sink, config)).collect::<Result<Vec<_>, _>>()?;
+    // An embedding program's own subscriber stays in place.
+    let _ = tracing_subscriber::registry().with(layers).try_init();
+    Ok(())
+}
+
+fn layer(sink: &LogSink, config: &LogConfig) -> Result<BoxedLayer, OpenError> {
+    let (writer, only, colour) = match sink {
+        LogSink::Stderr => (BoxMakeWriter::new(io::stderr), None, io::stderr().is_terminal()),
+        LogSink::File { path, only } => (BoxMakeWriter::new(open(path)?), *only, false),
+    };
+    let format = tracing_subscriber::fmt::layer()
+        .with_writer(writer)
+        .with_target(false)
+        .log_internal_errors(false);
+    let format: BoxedLayer = match config.format {
+        LogFormat::Text => {
+            format.with_ansi(colour && std::env::var_os("NO_COLOR").is_none()).boxed()
+        }
+        LogFormat::Json => {
+            format.json().flatten_event(true).with_current_span(false).with_span_list(false).boxed()
+        }
+    };
+    // Libraries may log what passes through them, so only their warnings are let in.
+    let levels = Targets::new()
+        .with_target(env!("CARGO_CRATE_NAME"), config.level)
+        .with_default(config.level.min(LevelFilter::WARN));
+    let events =
+        filter_fn(move |meta| meta.is_event() && only.is_none_or(|level| *meta.level() == level));
+    Ok(format.with_filter(levels.and(events).and(Throttle::default())).boxed())
+}
+
+fn open(path: &Path) -> Result<Arc<File>, OpenError> {
+    let file = File::options().create(true).append(true).open(path);
+    file.map(Arc::new).map_err(|source| OpenError { path: path.to_owned(), source })
+}
+
+/// Keeps a misbehaving client from flooding the log. Debug output is exempt.
+#[derive(Default)]
+struct Throttle(Mutex<HashMap<Identifier, (Instant, u32)>>);
+
+impl Filter<Registry> for Throttle {
+    fn enabled(&self, _: &tracing::Metadata<'_>, _: &Context<'_, Registry>) -> bool {
+        true
+    }
+
+    fn callsite_enabled(
+        &self,
+        _: &'static tracing::Metadata<'static>,
+    ) -> tracing::subscriber::Interest {
+        tracing::subscriber::Interest::always()
+    }
+
+    fn event_enabled(&self, event: &Event<'_>, _: &Context<'_, Registry>) -> bool {
+        if *event.metadata().level() > Level::INFO {
+            return true;
+        }
+        let mut statements = self.0.lock();
+        let (since, lines) =
+            statements.entry(event.metadata().callsite()).or_insert((Instant::now(), 0));
+        if since.elapsed() >= WINDOW {
+            (*since, *lines) = (Instant::now(), 0);
+        }
+        *lines = lines.saturating_add(1);
+        *lines <= BURST
+    }
+}

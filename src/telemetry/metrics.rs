@@ -1,0 +1,191 @@
+//! The metrics of the whole process. Their handles are looked up once, here.
+
+use enum_map::{Enum, EnumMap};
+use parking_lot::Mutex;
+use prometheus::core::{Collector, MetricVec, MetricVecBuilder};
+use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
+use strum::IntoStaticStr;
+
+use super::exposition::Exposition;
+use super::stats::Census;
+use crate::model::{DropReason, FrontEnd, Refusal};
+
+/// Why the broker closed a connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Enum, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Disconnect {
+    SlowSubscriber,
+    Buffers,
+    Stalled,
+    Idle,
+    Revoked,
+}
+
+pub struct Metrics {
+    pub received: EnumMap<FrontEnd, IntCounter>,
+    pub delivered: EnumMap<FrontEnd, IntCounter>,
+    pub consumed: IntCounter,
+    pub dropped: EnumMap<DropReason, IntCounter>,
+    pub bytes_in: EnumMap<FrontEnd, IntCounter>,
+    pub bytes_out: EnumMap<FrontEnd, IntCounter>,
+    pub protocol_errors: EnumMap<FrontEnd, IntCounter>,
+    pub failed_logins: IntCounter,
+    pub connections: EnumMap<FrontEnd, IntGauge>,
+    pub disconnects: EnumMap<Disconnect, IntCounter>,
+    pub memory_used: IntGauge,
+    pub memory_limit: IntGauge,
+    refusals: IntCounterVec,
+    registry: Registry,
+    exposition: Mutex<Exposition>,
+}
+
+impl Metrics {
+    pub fn new(max_labels: usize) -> prometheus::Result<Self> {
+        let add = Builder(Registry::new());
+        let refusals = add.counter_vec(
+            "refusals_total",
+            "reason",
+            "Requests that a limit or a missing right turned down.",
+        )?;
+        // A series that starts at zero lets `increase` see its first rise.
+        for reason in Refusal::COUNTED {
+            refusals.with_label_values(&[<&str>::from(reason)]);
+        }
+        Ok(Self {
+            received: add.counters(
+                "messages_received_total",
+                "protocol",
+                "Messages accepted from clients.",
+            )?,
+            delivered: add.counters(
+                "messages_delivered_total",
+                "protocol",
+                "Messages written to consumers and subscribers.",
+            )?,
+            consumed: add.counter(
+                "messages_consumed_total",
+                "Deliveries that removed their message from the broker.",
+            )?,
+            dropped: add.counters(
+                "messages_dropped_total",
+                "reason",
+                "Messages that were accepted and reached no consumer.",
+            )?,
+            bytes_in: add.counters(
+                "received_bytes_total",
+                "protocol",
+                "Bytes read from clients.",
+            )?,
+            bytes_out: add.counters("sent_bytes_total", "protocol", "Bytes written to clients.")?,
+            protocol_errors: add.counters(
+                "protocol_errors_total",
+                "protocol",
+                "Requests that broke their protocol.",
+            )?,
+            failed_logins: add
+                .counter("failed_logins_total", "Tokens that the broker did not accept.")?,
+            connections: add.gauges("connections", "protocol", "Open client connections.")?,
+            disconnects: add.counters(
+                "disconnects_total",
+                "reason",
+                "Connections that the broker closed.",
+            )?,
+            memory_used: add.gauge("memory_used_bytes", "Memory counted against the limit.")?,
+            memory_limit: add
+                .gauge("memory_limit_bytes", "The memory limit, past which sends are refused.")?,
+            refusals,
+            registry: add.0,
+            exposition: Mutex::new(Exposition::new(max_labels)),
+        })
+    }
+
+    pub fn drop_messages(&self, reason: DropReason, count: usize) {
+        if count > 0 {
+            self.dropped[reason].inc_by(count as u64);
+        }
+    }
+
+    /// Counts messages that were read from a client and dropped before they reached a destination.
+    pub fn discard(&self, from: FrontEnd, reason: DropReason, count: usize) {
+        self.received[from].inc_by(count as u64);
+        self.drop_messages(reason, count);
+    }
+
+    pub fn refuse(&self, front_end: FrontEnd, refusal: &Refusal) {
+        match refusal {
+            Refusal::Malformed(_) => self.protocol_errors[front_end].inc(),
+            _ => self.refusals.with_label_values(&[<&str>::from(refusal)]).inc(),
+        }
+    }
+
+    /// Everything, in Prometheus's text format.
+    pub fn render(&self, census: Census) -> prometheus::Result<String> {
+        let mut families = self.registry.gather();
+        families.extend(self.exposition.lock().families(census)?);
+        TextEncoder::new().encode_to_string(&families)
+    }
+}
+
+/// Makes metrics and registers them.
+pub(super) struct Builder(pub Registry);
+
+impl Builder {
+    fn register<C: Collector + Clone + 'static>(&self, collector: C) -> prometheus::Result<C> {
+        self.0.register(Box::new(collector.clone()))?;
+        Ok(collector)
+    }
+
+    pub fn counter(&self, name: &str, help: &str) -> prometheus::Result<IntCounter> {
+        self.register(IntCounter::with_opts(opts(name, help))?)
+    }
+
+    pub fn gauge(&self, name: &str, help: &str) -> prometheus::Result<IntGauge> {
+        self.register(IntGauge::with_opts(opts(name, help))?)
+    }
+
+    pub fn counter_vec(
+        &self,
+        name: &str,
+        label: &str,
+        help: &str,
+    ) -> prometheus::Result<IntCounterVec> {
+        self.register(IntCounterVec::new(opts(name, help), &[label])?)
+    }
+
+    pub fn gauge_vec(
+        &self,
+        name: &str,
+        label: &str,
+        help: &str,
+    ) -> prometheus::Result<IntGaugeVec> {
+        self.register(IntGaugeVec::new(opts(name, help), &[label])?)
+    }
+
+    fn counters<K: Enum + Into<&'static str>>(
+        &self,
+        name: &str,
+        label: &str,
+        help: &str,
+    ) -> prometheus::Result<EnumMap<K, IntCounter>> {
+        Ok(for_each_label(&self.counter_vec(name, label, help)?))
+    }
+
+    fn gauges<K: Enum + Into<&'static str>>(
+        &self,
+        name: &str,
+        label: &str,
+        help: &str,
+    ) -> prometheus::Result<EnumMap<K, IntGauge>> {
+        Ok(for_each_label(&self.gauge_vec(name, label, help)?))
+    }
+}
+
+fn opts(name: &str, help: &str) -> Opts {
+    Opts::new(name, help).namespace("quintet")
+}
+
+fn for_each_label<B: MetricVecBuilder, K: Enum + Into<&'static str>>(
+    family: &MetricVec<B>,
+) -> EnumMap<K, B::M> {
+    EnumMap::from_fn(|key: K| family.with_label_values(&[key.into()]))
+}
