@@ -1,0 +1,33 @@
+//! Wire dialogues: what each protocol promises, checked against every setup.
+//!
+//! A dialogue is a `fn(&Site)` that gets a fresh broker with the default limits. It may rely on
+//! the order of requests within one connection. Between connections it relies only on a reply or
+//! a metric, because they may be served by different threads or processes.
+
+/// Makes a test of each dialogue for each setup. To add a setup, add a line to the first rule.
+macro_rules! dialogues {
+    ($($dialogue:ident),+ $(,)?) => {
+        dialogues!(@setup tcp, Launch::serve(Transport::Tcp).args("--threads 1"), $($dialogue)+);
+        dialogues!(@setup unix, Launch::serve(Transport::Unix).args("--threads 3"), $($dialogue)+);
+    };
+    (@setup $setup:ident, $launch:expr, $($dialogue:ident)+) => {
+        mod $setup {
+            use crate::support::{Launch, Transport};
+            $(
+                #[test]
+                fn $dialogue() {
+                    super::$dialogue(&$launch.start());
+                }
+            )+
+        }
+    };
+}
+
+mod across;
+mod common;
+mod lineup;
+mod minimonkey;
+mod minimonkey_rights;
+mod msglite;
+mod queued;
+mod tinymq;

@@ -1,0 +1,12 @@
+//! Black-box tests: each one starts the real binary and talks to it over sockets.
+#![allow(clippy::unwrap_used, clippy::expect_used)]
+
+mod cli;
+mod dialogues;
+mod drop_ins;
+mod limits;
+mod memory;
+mod ops;
+mod races;
+mod support;
+mod volume;

@@ -1,0 +1,47 @@
+//! The harness: starts brokers, connects to them and waits for conditions.
+
+mod client;
+mod launch;
+mod process;
+mod site;
+pub mod wire;
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+pub use client::{Address, Client, assert_bytes};
+pub use launch::{Broker, GOD_TOKEN, Launch, Transport};
+pub use site::Site;
+
+/// How long a test waits before it calls something hung. This is below the default stall
+/// timeout, so a close that comes only from that timeout does not pass for a deliberate one.
+pub const PATIENCE: Duration = Duration::from_secs(20);
+
+/// Polls until `condition` holds.
+#[track_caller]
+pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+    wait_for(what, || condition().then_some(()));
+}
+
+/// Polls until `probe` finds something, and returns it.
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let start = Instant::now();
+    loop {
+        if let Some(found) = probe() {
+            return found;
+        }
+        assert!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
+        thread::sleep(Duration::from_millis(5));
+    }
+}
+
+/// Runs `action` and checks that it did not finish early. There is no upper bound to match,
+/// because a busy machine can delay anything.
+#[track_caller]
+pub fn takes_at_least(millis: u64, action: impl FnOnce()) {
+    let start = Instant::now();
+    action();
+    let took = start.elapsed();
+    assert!(took >= Duration::from_millis(millis), "took {took:?}, expected at least {millis} ms");
+}

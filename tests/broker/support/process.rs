@@ -1,0 +1,133 @@
+//! A child process that keeps its output and does not outlive its test.
+
+use std::io::{BufRead, BufReader, Read};
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::{Arc, Mutex};
+use std::thread::{self, JoinHandle};
+
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
+
+use super::wait_for;
+
+pub struct Process {
+    child: Child,
+    stdout: Capture,
+    stderr: Capture,
+    directory: TempDir,
+}
+
+/// What a process left behind.
+#[derive(Debug)]
+pub struct Exit {
+    pub status: ExitStatus,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Process {
+    pub(super) fn spawn(mut command: Command, directory: TempDir) -> Self {
+        let mut child = command
+            .current_dir(directory.path())
+            .stdin(Stdio::null())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .expect("start the binary");
+        Self {
+            stdout: Capture::new(child.stdout.take().unwrap()),
+            stderr: Capture::new(child.stderr.take().unwrap()),
+            child,
+            directory,
+        }
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// A file in the working directory of the process.
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.directory.path().join(name)
+    }
+
+    /// The whole lines written to stderr so far.
+    pub fn log(&self) -> String {
+        self.stderr.text()
+    }
+
+    pub fn has_exited(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
+    }
+
+    #[track_caller]
+    pub fn stop_with(&mut self, signal: Signal) -> Exit {
+        assert!(!self.has_exited(), "it exited before the signal");
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+        self.wait()
+    }
+
+    #[track_caller]
+    pub fn wait(&mut self) -> Exit {
+        Exit {
+            status: wait_for("the process to exit", || self.child.try_wait().unwrap()),
+            stdout: self.stdout.finish(),
+            stderr: self.stderr.finish(),
+        }
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        // Both fail only when the process is already gone.
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if thread::panicking() {
+            eprintln!("stderr of the process:\n{}", self.stderr.finish());
+        }
+    }
+}
+
+impl Exit {
+    /// Expects a failure explained in a single line that mentions `cause`.
+    #[track_caller]
+    pub fn expect_complaint(&self, cause: &str) {
+        assert!(self.status.code().is_some_and(|code| code != 0), "{self:?}");
+        assert_eq!(self.stderr.lines().count(), 1, "{self:?}");
+        assert!(self.stderr.contains(cause), "no {cause:?} in {self:?}");
+    }
+}
+
+/// Empties a pipe in the background, so that the process never blocks on it.
+struct Capture {
+    text: Arc<Mutex<String>>,
+    reader: Option<JoinHandle<()>>,
+}
+
+impl Capture {
+    fn new(pipe: impl Read + Send + 'static) -> Self {
+        let text = Arc::new(Mutex::new(String::new()));
+        let shared = Arc::clone(&text);
+        let reader = thread::spawn(move || {
+            let mut pipe = BufReader::new(pipe);
+            let mut line = Vec::new();
+            while pipe.read_until(b'\n', &mut line).unwrap() > 0 {
+                *shared.lock().unwrap() += &*String::from_utf8_lossy(&line);
+                line.clear();
+            }
+        });
+        Self { text, reader: Some(reader) }
+    }
+
+    fn text(&self) -> String {
+        self.text.lock().unwrap().clone()
+    }
+
+    fn finish(&mut self) -> String {
+        if let Some(reader) = self.reader.take() {
+            reader.join().unwrap();
+        }
+        self.text()
+    }
+}
