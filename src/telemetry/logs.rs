@@ -10,10 +10,10 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tracing::callsite::Identifier;
 use tracing::level_filters::LevelFilter;
-use tracing::{Event, Level};
-use tracing_subscriber::filter::{FilterExt, Targets, filter_fn};
-use tracing_subscriber::fmt::writer::BoxMakeWriter;
-use tracing_subscriber::layer::{Context, Filter, SubscriberExt};
+use tracing::{Event, Level, Subscriber};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::fmt::writer::{BoxMakeWriter, MakeWriterExt};
+use tracing_subscriber::layer::{Context, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{Layer, Registry};
 
@@ -36,35 +36,39 @@ pub struct OpenError {
 pub fn init(config: &LogConfig) -> Result<(), OpenError> {
     let layers =
         config.sinks.iter().map(|sink| layer(sink, config)).collect::<Result<Vec<_>, _>>()?;
+    // Libraries may log what passes through them, so only their warnings are let in.
+    let levels = Targets::new()
+        .with_target(env!("CARGO_CRATE_NAME"), config.level)
+        .with_default(config.level.min(LevelFilter::WARN));
+    // The filters are global: tracing-subscriber's per-layer ones lose track of a throttled event.
+    let subscriber =
+        tracing_subscriber::registry().with(layers).with(Throttle::default()).with(levels);
     // An embedding program's own subscriber stays in place.
-    let _ = tracing_subscriber::registry().with(layers).try_init();
+    let _ = subscriber.try_init();
     Ok(())
 }
 
 fn layer(sink: &LogSink, config: &LogConfig) -> Result<BoxedLayer, OpenError> {
-    let (writer, only, colour) = match sink {
-        LogSink::Stderr => (BoxMakeWriter::new(io::stderr), None, io::stderr().is_terminal()),
-        LogSink::File { path, only } => (BoxMakeWriter::new(open(path)?), *only, false),
+    let (writer, colour) = match *sink {
+        LogSink::Stderr => (BoxMakeWriter::new(io::stderr), io::stderr().is_terminal()),
+        LogSink::File { ref path, only } => {
+            let file = open(path)?
+                .with_filter(move |line| only.is_none_or(|level| *line.level() == level));
+            (BoxMakeWriter::new(file), false)
+        }
     };
     let format = tracing_subscriber::fmt::layer()
         .with_writer(writer)
         .with_target(false)
         .log_internal_errors(false);
-    let format: BoxedLayer = match config.format {
+    Ok(match config.format {
         LogFormat::Text => {
             format.with_ansi(colour && std::env::var_os("NO_COLOR").is_none()).boxed()
         }
         LogFormat::Json => {
             format.json().flatten_event(true).with_current_span(false).with_span_list(false).boxed()
         }
-    };
-    // Libraries may log what passes through them, so only their warnings are let in.
-    let levels = Targets::new()
-        .with_target(env!("CARGO_CRATE_NAME"), config.level)
-        .with_default(config.level.min(LevelFilter::WARN));
-    let events =
-        filter_fn(move |meta| meta.is_event() && only.is_none_or(|level| *meta.level() == level));
-    Ok(format.with_filter(levels.and(events).and(Throttle::default())).boxed())
+    })
 }
 
 fn open(path: &Path) -> Result<Arc<File>, OpenError> {
@@ -76,19 +80,8 @@ fn open(path: &Path) -> Result<Arc<File>, OpenError> {
 #[derive(Default)]
 struct Throttle(Mutex<HashMap<Identifier, (Instant, u32)>>);
 
-impl Filter<Registry> for Throttle {
-    fn enabled(&self, _: &tracing::Metadata<'_>, _: &Context<'_, Registry>) -> bool {
-        true
-    }
-
-    fn callsite_enabled(
-        &self,
-        _: &'static tracing::Metadata<'static>,
-    ) -> tracing::subscriber::Interest {
-        tracing::subscriber::Interest::always()
-    }
-
-    fn event_enabled(&self, event: &Event<'_>, _: &Context<'_, Registry>) -> bool {
+impl<S: Subscriber> Layer<S> for Throttle {
+    fn event_enabled(&self, event: &Event<'_>, _: Context<'_, S>) -> bool {
         if *event.metadata().level() > Level::INFO {
             return true;
         }
