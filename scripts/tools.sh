@@ -8,9 +8,12 @@ need_rust_component() {
 
 # need_package COMMAND DEBIAN_PACKAGE
 need_package() {
-  command -v "$1" >/dev/null && return
+  command -v "$1" >/dev/null || install_package "$2"
+}
+
+install_package() {
   if ! command -v apt-get >/dev/null; then
-    echo "$1 is missing, and there is no apt-get to install it with (Debian calls it $2)" >&2
+    echo "Debian's package $1 is needed, and there is no apt-get to install it with" >&2
     return 1
   fi
   local as_root=(env DEBIAN_FRONTEND=noninteractive)
@@ -19,5 +22,19 @@ need_package() {
     "${as_root[@]}" apt-get update -qq
     apt_updated=yes
   fi
-  "${as_root[@]}" apt-get install -y -qq --no-install-recommends "$2" >/dev/null
+  "${as_root[@]}" apt-get install -y -qq --no-install-recommends "$1" >/dev/null
+}
+
+# Tools from PyPI live in a virtual environment under target/.
+tools_env="$PWD/target/tools"
+PATH="$tools_env/bin:$PATH"
+
+# need_pypi COMMAND PYPI_PACKAGE
+need_pypi() {
+  [[ -x $tools_env/bin/$1 ]] && return
+  if [[ ! -x $tools_env/bin/pip ]]; then
+    python3 -c 'import ensurepip' 2>/dev/null || install_package python3-venv
+    python3 -m venv "$tools_env"
+  fi
+  "$tools_env/bin/pip" install --quiet --disable-pip-version-check "$2"
 }

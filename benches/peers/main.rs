@@ -1,0 +1,39 @@
+//! Quintet beside Redis, beanstalkd and NATS, all under one load generator. Run it with
+//! `benches/run`, which installs the peers.
+
+mod engine;
+mod fan_out;
+mod footprint;
+mod queueing;
+mod report;
+mod requests;
+mod scaling;
+mod server;
+mod speed;
+mod wires;
+
+use anyhow::{Result, ensure};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+use report::Report;
+
+fn main() -> Result<()> {
+    let allowed = sched_getaffinity(None)?;
+    let cores: Vec<_> = (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core)).collect();
+    ensure!(cores.len() >= 2, "the broker and the generator need a core each");
+    let mut own = CpuSet::new();
+    own.set(cores[1]);
+    sched_setaffinity(None, &own)?;
+    server::pin_to(cores[0]);
+
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
+
+    let mut report =
+        Report::start(std::env::args().skip(1).filter(|arg| !arg.starts_with("--")).collect());
+    speed::rows(&mut report)?;
+    footprint::rows(&mut report)?;
+    scaling::rows(&mut report)?;
+    report.finish()
+}

@@ -1,0 +1,79 @@
+//! The table, and the statistics in it.
+
+use std::fmt;
+
+use anyhow::{Result, ensure};
+
+/// How often each contender runs, in alternation with the others.
+pub const ROUNDS: usize = 5;
+
+pub struct Report {
+    filters: Vec<String>,
+    rows: usize,
+    misses: usize,
+}
+
+/// The cells that follow a row's description.
+pub struct Row {
+    pub quintet: String,
+    pub peer: String,
+    pub result: String,
+    pub target: String,
+    pub holds: bool,
+}
+
+impl Report {
+    pub fn start(filters: Vec<String>) -> Self {
+        println!("| Work | Quintet | Beside | Result | Target |\n|---|---|---|---|---|");
+        Self { filters, rows: 0, misses: 0 }
+    }
+
+    /// Measures and prints a row, unless it is filtered out.
+    pub fn row(&mut self, work: &str, measure: impl FnOnce() -> Result<Row>) -> Result<()> {
+        if !self.filters.is_empty() && !self.filters.iter().any(|filter| work.contains(filter)) {
+            return Ok(());
+        }
+        let Row { quintet, peer, result, target, holds } =
+            measure().map_err(|error| error.context(work.to_owned()))?;
+        println!(
+            "| {work} | {quintet} | {peer} | **{result}** | {target}{} |",
+            if holds { "" } else { ", **missed**" }
+        );
+        self.rows += 1;
+        self.misses += usize::from(!holds);
+        Ok(())
+    }
+
+    pub fn finish(self) -> Result<()> {
+        ensure!(self.rows > 0, "no row contains any of {:?}", self.filters);
+        eprintln!("{} of {} rows reach their target", self.rows - self.misses, self.rows);
+        Ok(())
+    }
+}
+
+/// The value below which `share` of the values lie.
+pub fn quantile(values: impl IntoIterator<Item = f64>, share: f64) -> f64 {
+    let mut values: Vec<_> = values.into_iter().collect();
+    values.sort_by(f64::total_cmp);
+    values[((values.len() - 1) as f64 * share).round() as usize]
+}
+
+pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    quantile(values, 0.5)
+}
+
+/// One ratio for each round.
+pub struct Ratios(pub Vec<f64>);
+
+impl Ratios {
+    pub fn median(&self) -> f64 {
+        median(self.0.iter().copied())
+    }
+}
+
+impl fmt::Display for Ratios {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let at = |share| quantile(self.0.iter().copied(), share);
+        write!(f, "{:.2}× ({:.2} to {:.2})", at(0.5), at(0.0), at(1.0))
+    }
+}

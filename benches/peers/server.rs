@@ -1,0 +1,132 @@
+//! Starting a broker on loopback, and reading what it costs.
+
+use std::fs;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::process::{Child, Command, Stdio};
+use std::sync::OnceLock;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use tempfile::TempDir;
+
+pub const GOD_TOKEN: &str = "benchmark";
+
+static CORE: OnceLock<usize> = OnceLock::new();
+
+/// Sets the core on which all servers run.
+pub fn pin_to(core: usize) {
+    CORE.get_or_init(|| core);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Broker {
+    /// With the kind of listener under test.
+    Quintet(&'static str),
+    Redis,
+    Beanstalkd,
+    Nats,
+}
+
+impl Broker {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Quintet(_) => "Quintet",
+            Self::Redis => "Redis",
+            Self::Beanstalkd => "beanstalkd",
+            Self::Nats => "NATS",
+        }
+    }
+
+    pub fn start(self) -> Result<Server> {
+        let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
+        let port = address.port();
+        let (program, args) = match self {
+            Self::Quintet(kind) => (
+                env!("CARGO_BIN_EXE_quintet"),
+                format!("serve --listen {kind}={address} --listen ops=127.0.0.1:0"),
+            ),
+            Self::Redis => (
+                "redis-server",
+                format!("--bind 127.0.0.1 --port {port} --maxclients 11000 --appendonly no --save"),
+            ),
+            Self::Beanstalkd => ("beanstalkd", format!("-l 127.0.0.1 -p {port}")),
+            Self::Nats => ("nats-server", format!("-a 127.0.0.1 -p {port}")),
+        };
+        Server::start(program, &args, address)
+    }
+}
+
+/// A running broker. It is killed when dropped.
+pub struct Server {
+    child: Child,
+    pub address: SocketAddr,
+    _directory: TempDir,
+}
+
+impl Server {
+    fn start(program: &str, args: &str, address: SocketAddr) -> Result<Self> {
+        let directory = TempDir::new_in(env!("CARGO_TARGET_TMPDIR"))?;
+        let child = Command::new("taskset")
+            .args(["-c", &CORE.get().context("no core was chosen")?.to_string(), program])
+            .args(args.split_whitespace())
+            .env("god_token", GOD_TOKEN)
+            .current_dir(&directory)
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .spawn()?;
+        let mut server = Self { child, address, _directory: directory };
+        let started = Instant::now();
+        while TcpStream::connect(address).is_err() {
+            ensure!(server.child.try_wait()?.is_none(), "{program} {args} exited at start");
+            ensure!(started.elapsed() < Duration::from_secs(10), "{program} does not listen");
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        Ok(server)
+    }
+
+    /// The time that its threads have spent running, in user and kernel mode.
+    pub fn cpu_time(&self) -> Result<Duration> {
+        let mut nanos = 0;
+        for thread in fs::read_dir(format!("/proc/{}/task", self.child.id()))? {
+            let figures = fs::read_to_string(thread?.path().join("schedstat"))?;
+            nanos += figures.split(' ').next().unwrap_or_default().parse::<u64>()?;
+        }
+        Ok(Duration::from_nanos(nanos))
+    }
+
+    pub fn resident_bytes(&self) -> Result<f64> {
+        let figures = fs::read_to_string(format!("/proc/{}/smaps_rollup", self.child.id()))?;
+        let line =
+            figures.lines().find_map(|line| line.strip_prefix("Rss:")).context("no Rss line")?;
+        Ok(line.trim().trim_end_matches(" kB").parse::<f64>()? * 1024.0)
+    }
+
+    /// Times `work`, which returns how many messages it moved.
+    pub fn measure(&self, work: impl FnOnce() -> Result<u64>) -> Result<Sample> {
+        let (cpu, started) = (self.cpu_time()?, Instant::now());
+        let messages = work()? as f64;
+        Ok(Sample {
+            rate: messages / started.elapsed().as_secs_f64(),
+            cpu_nanos: self.cpu_time()?.saturating_sub(cpu).as_nanos() as f64 / messages,
+            latency: None,
+        })
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+/// The result of one run.
+#[derive(Clone, Copy)]
+pub struct Sample {
+    /// Messages a second.
+    pub rate: f64,
+    /// The broker's CPU time for each message.
+    pub cpu_nanos: f64,
+    /// The median and the 99th percentile, in microseconds.
+    pub latency: Option<(f64, f64)>,
+}

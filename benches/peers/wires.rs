@@ -1,0 +1,191 @@
+//! The queue protocols, as the generator speaks them.
+
+use anyhow::{Context, Result, bail};
+
+use crate::server::Broker;
+
+/// What a reply means.
+pub enum Event<'a> {
+    Ack,
+    Body(&'a [u8]),
+    /// A body that must still be deleted, under this id.
+    Reserved(&'a [u8], &'a [u8]),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Wire {
+    Lineup,
+    /// Every message has a priority of its own, spread over a backlog of this size.
+    LineupRanked(u64),
+    Msglite,
+    TinyMq,
+    /// Every message has a time to live of its own.
+    TinyMqTimed,
+    /// Messages go to this many names in turn.
+    TinyMqNames(u64),
+    Queued,
+    /// A HAS follows every send.
+    QueuedAsking,
+    Redis,
+    Beanstalkd,
+}
+
+impl Wire {
+    pub fn broker(self) -> Broker {
+        match self {
+            Self::Lineup | Self::LineupRanked(_) => Broker::Quintet("lineup"),
+            Self::Msglite => Broker::Quintet("msglite"),
+            Self::TinyMq | Self::TinyMqTimed | Self::TinyMqNames(_) => Broker::Quintet("tinymq"),
+            Self::Queued | Self::QueuedAsking => Broker::Quintet("queued"),
+            Self::Redis => Broker::Redis,
+            Self::Beanstalkd => Broker::Beanstalkd,
+        }
+    }
+
+    /// A body of `size` bytes as it looks on the wire.
+    pub fn body(self, size: usize) -> Vec<u8> {
+        match self {
+            Self::Queued | Self::QueuedAsking => {
+                base64::Engine::encode(&base64::prelude::BASE64_STANDARD, vec![b'x'; size])
+                    .into_bytes()
+            }
+            _ => vec![b'x'; size],
+        }
+    }
+
+    pub fn acks_per_send(self) -> usize {
+        match self {
+            Self::Msglite => 0,
+            Self::QueuedAsking => 2,
+            _ => 1,
+        }
+    }
+
+    /// Writes the send of message number `id`.
+    pub fn send(self, out: &mut Vec<u8>, id: u64, body: &[u8]) {
+        let size = body.len() as u64;
+        let scattered = |range: u64| (id.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 20) % range;
+        match self {
+            Self::Lineup => put(out, "PUSH 1 ", size, "\r\n"),
+            Self::LineupRanked(backlog) => {
+                put(out, "PUSH ", ((id + scattered(2 * backlog)) << 24) | (id & 0xFF_FFFF), " ");
+                put(out, "", size, "\r\n");
+            }
+            Self::Msglite => put(out, "> ", size, " 600 q\r\n"),
+            Self::TinyMq => put(out, "PUT 1.0 L1 ", size, " q\r\n"),
+            Self::TinyMqTimed => {
+                put(out, "PUT 1.0 L1|T", 600_000 + scattered(10_000_000), " ");
+                put(out, "", size, " q\r\n");
+            }
+            Self::TinyMqNames(names) => {
+                put(out, "PUT 1.0 L1 ", size, " ");
+                put(out, "q", id % names, "\r\n");
+            }
+            Self::Queued | Self::QueuedAsking => out.extend_from_slice(b"ENQUE "),
+            Self::Redis => put(out, "*3\r\n$5\r\nRPUSH\r\n$1\r\nq\r\n$", size, "\r\n"),
+            Self::Beanstalkd => put(out, "put 1 0 600 ", size, "\r\n"),
+        }
+        out.extend_from_slice(body);
+        out.extend_from_slice(match self {
+            Self::TinyMq | Self::TinyMqTimed | Self::TinyMqNames(_) => b"",
+            Self::Queued => b"\n",
+            Self::QueuedAsking => b"\nHAS 47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU=\n",
+            _ => b"\r\n",
+        });
+    }
+
+    /// Writes take number `turn`.
+    pub fn take(self, out: &mut Vec<u8>, turn: u64) {
+        out.extend_from_slice(match self {
+            Self::Lineup | Self::LineupRanked(_) => b"POP\r\n",
+            Self::Msglite => b"< 1 q\r\n",
+            Self::TinyMq | Self::TinyMqTimed => b"GET 1.0 T0 0 q\r\n",
+            Self::TinyMqNames(names) => return put(out, "GET 1.0 T0 0 q", turn % names, "\r\n"),
+            Self::Queued | Self::QueuedAsking => b"DEQUE\n",
+            Self::Redis => b"*2\r\n$4\r\nLPOP\r\n$1\r\nq\r\n",
+            Self::Beanstalkd => b"reserve\r\n",
+        });
+    }
+
+    /// The first reply in `input` and its length, if it is whole.
+    pub fn parse(self, input: &[u8]) -> Result<Option<(Event<'_>, usize)>> {
+        let Some((line, start)) = line(input) else { return Ok(None) };
+        let (length, trailer) = match line {
+            b"+OK"
+            | b"OK"
+            | b"FALSE"
+            | b"REP 1.0 OK 0"
+            | b"DELETED"
+            | [b':', ..]
+            | [b'I', b'N', b'S', ..] => {
+                return Ok(Some((Event::Ack, start)));
+            }
+            [b'I', b'T', b'E', b'M', b' ', body @ ..] => {
+                return Ok(Some((Event::Body(body), start)));
+            }
+            [b'$', length @ ..] => (length, 2),
+            [b'>', ..] => (field(line, 1)?, 2),
+            [b'R', b'E', b'S', ..] => (field(line, 2)?, 2),
+            _ => (line.strip_prefix(b"REP 1.0 OK ").with_context(|| unexpected(line))?, 0),
+        };
+        let end = start + number(length)?;
+        if input.len() < end + trailer {
+            return Ok(None);
+        }
+        let body = &input[start..end];
+        let event = if self == Self::Beanstalkd {
+            Event::Reserved(body, field(line, 1)?)
+        } else {
+            Event::Body(body)
+        };
+        Ok(Some((event, end + trailer)))
+    }
+}
+
+pub fn put(out: &mut Vec<u8>, before: &str, number: u64, after: &str) {
+    out.extend_from_slice(before.as_bytes());
+    out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+    out.extend_from_slice(after.as_bytes());
+}
+
+/// The first line without its ending, and where the input goes on.
+pub fn line(input: &[u8]) -> Option<(&[u8], usize)> {
+    let end = memchr::memchr(b'\n', input)?;
+    Some((input[..end].trim_ascii_end(), end + 1))
+}
+
+pub fn field(line: &[u8], index: usize) -> Result<&[u8]> {
+    line.split(|&byte| byte == b' ').nth(index).with_context(|| unexpected(line))
+}
+
+pub fn number(digits: &[u8]) -> Result<usize> {
+    if !digits.iter().all(u8::is_ascii_digit) {
+        bail!(unexpected(digits));
+    }
+    Ok(digits.iter().fold(0, |value, digit| value * 10 + usize::from(digit - b'0')))
+}
+
+pub fn unexpected(bytes: &[u8]) -> String {
+    format!("unexpected reply: {}", bytes[..bytes.len().min(100)].escape_ascii())
+}
+
+/// How many bytes at the start of a body hold its number.
+pub const STAMP: usize = 8;
+
+/// Numbers a body, in letters that every protocol carries and that are valid Base64.
+pub fn stamp(body: &mut [u8], id: u64) {
+    for (index, letter) in body[..STAMP].iter_mut().enumerate() {
+        *letter = b'A' + ((id >> (4 * index)) & 15) as u8;
+    }
+}
+
+/// The number of a body, once its other bytes have been checked against `template`.
+pub fn read_stamp(body: &[u8], template: &[u8]) -> Result<u64> {
+    if body.len() != template.len() || body[STAMP..] != template[STAMP..] {
+        bail!(unexpected(body));
+    }
+    Ok(body[..STAMP]
+        .iter()
+        .rev()
+        .fold(0, |id, letter| (id << 4) | u64::from(letter.wrapping_sub(b'A'))))
+}
