@@ -8,9 +8,6 @@ use anyhow::{Result, bail, ensure};
 use mio::net::TcpStream;
 use mio::{Events, Interest, Poll, Token};
 
-pub const WARM_UP: Duration = Duration::from_millis(200);
-pub const RUN: Duration = Duration::from_secs(1);
-
 const PATIENCE: Duration = Duration::from_secs(20);
 const READ_SIZE: usize = 256 * 1024;
 

@@ -1,11 +1,12 @@
 //! One publisher and many subscribers, each of whom must get the exact stream of bytes.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Result, ensure};
 
-use crate::engine::{Engine, Greeting, Load, Outboxes, RUN, WARM_UP};
-use crate::server::{Broker, GOD_TOKEN, Sample};
+use crate::engine::{Engine, Greeting, Load, Outboxes};
+use crate::race::{Contender, Work};
+use crate::server::{Broker, GOD_TOKEN};
 use crate::wires::{stamp, unexpected};
 
 const BATCH: u64 = 256;
@@ -18,7 +19,7 @@ const WINDOW: u64 = 4;
 
 pub const NATS_HELLO: &str = "CONNECT {\"verbose\":false}\r\n";
 
-pub fn run(broker: Broker, subscribers: usize) -> Result<Sample> {
+pub fn contender(broker: Broker, subscribers: usize) -> Result<Contender> {
     let server = broker.start()?;
     let (mut batches, mut deliveries, mut body) = (Vec::new(), Vec::new(), [b'x'; 128]);
     for batch in 0..CYCLE {
@@ -39,11 +40,11 @@ pub fn run(broker: Broker, subscribers: usize) -> Result<Sample> {
         Broker::Redis => format!(":{subscribers}\r\n").repeat(BATCH as usize).into_bytes(),
         _ => monkey(0x7F, b"publish successful").repeat(BATCH as usize),
     };
-    let mut engine = Engine::connect(
+    let engine = Engine::connect(
         server.address,
         (0..=subscribers).map(|client| greeting(broker, client > 0)),
     )?;
-    let mut load = FanOut {
+    let load = FanOut {
         batches,
         acks,
         deliveries,
@@ -52,14 +53,17 @@ pub fn run(broker: Broker, subscribers: usize) -> Result<Sample> {
         slowest: 0,
         until: Instant::now(),
     };
-    let mut run_for = |span: Duration| {
+    Ok(Contender { server, work: Box::new((engine, load)) })
+}
+
+impl Work for (Engine, FanOut) {
+    fn run(&mut self, until: Instant) -> Result<u64> {
+        let (engine, load) = self;
         let before = load.published;
-        load.until = Instant::now() + span;
-        engine.run(&mut load)?;
-        Ok((load.published - before) * BATCH * subscribers as u64)
-    };
-    run_for(WARM_UP)?;
-    server.measure(|| run_for(RUN))
+        load.until = until;
+        engine.run(load)?;
+        Ok((load.published - before) * BATCH * (load.received.len() as u64 - 1))
+    }
 }
 
 fn monkey(code: u8, payload: &[u8]) -> Vec<u8> {

@@ -5,6 +5,7 @@ mod engine;
 mod fan_out;
 mod footprint;
 mod queueing;
+mod race;
 mod report;
 mod requests;
 mod scaling;

@@ -1,11 +1,12 @@
 //! Clients that send to a queue and take from it, and the check that every body comes back once.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Result, ensure};
 
-use crate::engine::{Engine, Greeting, Load, Outboxes, RUN, WARM_UP};
-use crate::server::{Sample, Server};
+use crate::engine::{Engine, Greeting, Load, Outboxes};
+use crate::race::{Contender, Work};
+use crate::server::Server;
 use crate::wires::{Event, Wire, read_stamp, stamp};
 
 #[derive(Clone, Copy)]
@@ -41,19 +42,12 @@ impl Clients {
     }
 
     pub fn fill(&mut self, messages: u64) -> Result<()> {
-        self.run(Plan::Fill(self.traffic.sends + messages)).map(drop)
-    }
-
-    /// Sends and takes in turn, first to warm up and then for the measurement.
-    pub fn churn(&mut self, server: &Server) -> Result<Sample> {
-        let until = |span: Duration| Plan::Churn(Instant::now() + span);
-        self.run(until(WARM_UP))?;
-        server.measure(|| self.run(until(RUN)))
+        self.follow(Plan::Fill(self.traffic.sends + messages)).map(drop)
     }
 
     /// Takes what is left, and checks that nothing is missing.
     pub fn drain(&mut self) -> Result<()> {
-        self.run(Plan::Drain)?;
+        self.follow(Plan::Drain)?;
         let arrived: u64 =
             self.traffic.arrived.iter().map(|word| u64::from(word.count_ones())).sum();
         ensure!(
@@ -65,12 +59,30 @@ impl Clients {
     }
 
     /// Returns how many messages were sent.
-    fn run(&mut self, plan: Plan) -> Result<u64> {
+    fn follow(&mut self, plan: Plan) -> Result<u64> {
         let before = self.traffic.sends;
         self.traffic.plan = plan;
         self.engine.run(&mut self.traffic)?;
         Ok(self.traffic.sends - before)
     }
+}
+
+impl Work for Clients {
+    fn run(&mut self, until: Instant) -> Result<u64> {
+        self.follow(Plan::Churn(until))
+    }
+
+    fn finish(&mut self) -> Result<()> {
+        self.drain()
+    }
+}
+
+/// Clients that send and take in turn, on top of a standing backlog.
+pub fn contender(wire: Wire, shape: Shape, backlog: u64) -> Result<Contender> {
+    let server = wire.broker().start()?;
+    let mut clients = Clients::connect(&server, wire, shape)?;
+    clients.fill(backlog)?;
+    Ok(Contender { server, work: Box::new(clients) })
 }
 
 #[derive(Clone, Copy)]

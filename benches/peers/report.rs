@@ -4,9 +4,6 @@ use std::fmt;
 
 use anyhow::{Result, ensure};
 
-/// How often each contender runs, in alternation with the others.
-pub const ROUNDS: usize = 5;
-
 pub struct Report {
     filters: Vec<String>,
     rows: usize,

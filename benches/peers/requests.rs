@@ -1,13 +1,13 @@
 //! Askers that each have one question open, and workers that echo them.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Result, ensure};
 
-use crate::engine::{Engine, Greeting, Load, Outboxes, RUN, WARM_UP};
+use crate::engine::{Engine, Greeting, Load, Outboxes};
 use crate::fan_out::NATS_HELLO;
-use crate::report::quantile;
-use crate::server::{Broker, Sample};
+use crate::race::{Contender, Work};
+use crate::server::Broker;
 use crate::wires::{field, line, number, put, read_stamp, stamp};
 
 const ASKERS: usize = 16;
@@ -15,7 +15,7 @@ const WORKERS: usize = 4;
 
 const READY: &[u8] = b"< 60 svc\r\n";
 
-pub fn run(broker: Broker) -> Result<Sample> {
+pub fn contender(broker: Broker) -> Result<Contender> {
     let server = broker.start()?;
     let nats = broker == Broker::Nats;
     let greetings = (0..ASKERS + WORKERS).map(|client| match (nats, client < ASKERS) {
@@ -28,9 +28,9 @@ pub fn run(broker: Broker) -> Result<Sample> {
         (false, true) => Greeting::default(),
         (false, false) => Greeting(READY.into(), b""),
     });
-    let mut engine = Engine::connect(server.address, greetings)?;
+    let engine = Engine::connect(server.address, greetings)?;
     let now = Instant::now();
-    let mut load = Requests {
+    let load = Requests {
         nats,
         body: vec![b'x'; 128],
         asked: 0,
@@ -38,16 +38,21 @@ pub fn run(broker: Broker) -> Result<Sample> {
         latencies: Vec::new(),
         until: now,
     };
-    let mut run_for = |span: Duration| {
+    Ok(Contender { server, work: Box::new((engine, load)) })
+}
+
+impl Work for (Engine, Requests) {
+    fn run(&mut self, until: Instant) -> Result<u64> {
+        let (engine, load) = self;
         load.latencies.clear();
-        load.until = Instant::now() + span;
-        engine.run(&mut load)?;
+        load.until = until;
+        engine.run(load)?;
         Ok(load.latencies.len() as u64)
-    };
-    run_for(WARM_UP)?;
-    let sample = server.measure(|| run_for(RUN))?;
-    let at = |share| quantile(load.latencies.iter().copied(), share);
-    Ok(Sample { latency: Some((at(0.5), at(0.99))), ..sample })
+    }
+
+    fn latencies(&self) -> &[f64] {
+        &self.1.latencies
+    }
 }
 
 struct Requests {

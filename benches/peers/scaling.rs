@@ -2,8 +2,9 @@
 
 use anyhow::Result;
 
-use crate::queueing::{Clients, PIPELINED};
-use crate::report::{ROUNDS, Ratios, Report, Row, median};
+use crate::queueing::{PIPELINED, contender};
+use crate::race::{Sample, race};
+use crate::report::{Ratios, Report, Row, median};
 use crate::wires::Wire;
 
 type WireFor = fn(u64) -> Wire;
@@ -18,11 +19,12 @@ pub fn rows(report: &mut Report) -> Result<()> {
     ];
     for (case, size, wire) in cases {
         report.row(&format!("cost at {case}"), || {
-            let (mut large, mut small) = (Vec::new(), Vec::new());
-            for _ in 0..ROUNDS {
-                large.push(nanos_per_message(wire(size), size)?);
-                small.push(nanos_per_message(wire(size / 10), size / 10)?);
-            }
+            let with_backlog = |size| contender(wire(size), PIPELINED, size);
+            let samples = race(&mut [with_backlog(size)?, with_backlog(size / 10)?])?;
+            let nanos = |samples: &[Sample]| {
+                samples.iter().map(|sample| 1e9 / sample.rate).collect::<Vec<_>>()
+            };
+            let (large, small) = (nanos(&samples[0]), nanos(&samples[1]));
             let ratios =
                 Ratios(large.iter().zip(&small).map(|(large, small)| large / small).collect());
             Ok(Row {
@@ -35,14 +37,4 @@ pub fn rows(report: &mut Report) -> Result<()> {
         })?;
     }
     Ok(())
-}
-
-/// The time to send a message and take one, on top of a standing backlog.
-fn nanos_per_message(wire: Wire, backlog: u64) -> Result<f64> {
-    let server = wire.broker().start()?;
-    let mut clients = Clients::connect(&server, wire, PIPELINED)?;
-    clients.fill(backlog)?;
-    let sample = clients.churn(&server)?;
-    clients.drain()?;
-    Ok(1e9 / sample.rate)
 }

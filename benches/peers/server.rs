@@ -28,7 +28,7 @@ pub enum Broker {
 }
 
 impl Broker {
-    pub fn name(self) -> &'static str {
+    fn name(self) -> &'static str {
         match self {
             Self::Quintet(_) => "Quintet",
             Self::Redis => "Redis",
@@ -52,19 +52,20 @@ impl Broker {
             Self::Beanstalkd => ("beanstalkd", format!("-l 127.0.0.1 -p {port}")),
             Self::Nats => ("nats-server", format!("-a 127.0.0.1 -p {port}")),
         };
-        Server::start(program, &args, address)
+        Server::start(self.name(), program, &args, address)
     }
 }
 
 /// A running broker. It is killed when dropped.
 pub struct Server {
+    pub name: &'static str,
     child: Child,
     pub address: SocketAddr,
     _directory: TempDir,
 }
 
 impl Server {
-    fn start(program: &str, args: &str, address: SocketAddr) -> Result<Self> {
+    fn start(name: &'static str, program: &str, args: &str, address: SocketAddr) -> Result<Self> {
         let directory = TempDir::new_in(env!("CARGO_TARGET_TMPDIR"))?;
         let child = Command::new("taskset")
             .args(["-c", &CORE.get().context("no core was chosen")?.to_string(), program])
@@ -74,7 +75,7 @@ impl Server {
             .stdout(Stdio::null())
             .stderr(Stdio::null())
             .spawn()?;
-        let mut server = Self { child, address, _directory: directory };
+        let mut server = Self { name, child, address, _directory: directory };
         let started = Instant::now();
         while TcpStream::connect(address).is_err() {
             ensure!(server.child.try_wait()?.is_none(), "{program} {args} exited at start");
@@ -100,17 +101,6 @@ impl Server {
             figures.lines().find_map(|line| line.strip_prefix("Rss:")).context("no Rss line")?;
         Ok(line.trim().trim_end_matches(" kB").parse::<f64>()? * 1024.0)
     }
-
-    /// Times `work`, which returns how many messages it moved.
-    pub fn measure(&self, work: impl FnOnce() -> Result<u64>) -> Result<Sample> {
-        let (cpu, started) = (self.cpu_time()?, Instant::now());
-        let messages = work()? as f64;
-        Ok(Sample {
-            rate: messages / started.elapsed().as_secs_f64(),
-            cpu_nanos: self.cpu_time()?.saturating_sub(cpu).as_nanos() as f64 / messages,
-            latency: None,
-        })
-    }
 }
 
 impl Drop for Server {
@@ -118,15 +108,4 @@ impl Drop for Server {
         let _ = self.child.kill();
         let _ = self.child.wait();
     }
-}
-
-/// The result of one run.
-#[derive(Clone, Copy)]
-pub struct Sample {
-    /// Messages a second.
-    pub rate: f64,
-    /// The broker's CPU time for each message.
-    pub cpu_nanos: f64,
-    /// The median and the 99th percentile, in microseconds.
-    pub latency: Option<(f64, f64)>,
 }

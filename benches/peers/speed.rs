@@ -1,10 +1,11 @@
 //! Throughput, as a ratio to a peer in the same round.
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
-use crate::queueing::{Clients, PIPELINED, Shape};
-use crate::report::{ROUNDS, Ratios, Report, Row, median};
-use crate::server::{Broker, Sample};
+use crate::queueing::{self, PIPELINED, Shape};
+use crate::race::{Contender, Sample, race};
+use crate::report::{Ratios, Report, Row, median};
+use crate::server::Broker;
 use crate::wires::Wire;
 use crate::{fan_out, requests};
 
@@ -22,58 +23,35 @@ pub fn rows(report: &mut Report) -> Result<()> {
         ("16 KiB bodies", LARGE, Wire::Lineup, Wire::Redis, 1.1),
     ] {
         report.row(work, || {
-            race(wire, &[peer], target, |wire| wire.broker().name(), |wire| queue(wire, shape))
+            compare(target, [wire, peer].map(|wire| queueing::contender(wire, shape, 0)))
         })?;
     }
     for subscribers in [1, 10, 100] {
+        let brokers = [Broker::Quintet("minimonkey"), Broker::Nats, Broker::Redis];
         report.row(&format!("fan-out to {subscribers}"), || {
-            let peers = [Broker::Nats, Broker::Redis];
-            race(Broker::Quintet("minimonkey"), &peers, 3.0, Broker::name, |broker| {
-                fan_out::run(broker, subscribers)
-            })
+            compare(3.0, brokers.map(|broker| fan_out::contender(broker, subscribers)))
         })?;
     }
     report.row("request/reply", || {
-        race(Broker::Quintet("msglite"), &[Broker::Nats], 1.0, Broker::name, requests::run)
+        compare(1.0, [Broker::Quintet("msglite"), Broker::Nats].map(requests::contender))
     })
 }
 
-fn queue(wire: Wire, shape: Shape) -> Result<Sample> {
-    let server = wire.broker().start()?;
-    let mut clients = Clients::connect(&server, wire, shape)?;
-    let sample = clients.churn(&server)?;
-    clients.drain()?;
-    Ok(sample)
-}
-
-/// Runs all contenders in turn, and compares Quintet with the fastest peer of each round.
-fn race<C: Copy>(
-    quintet: C,
-    peers: &[C],
-    target: f64,
-    name: fn(C) -> &'static str,
-    run: impl Fn(C) -> Result<Sample>,
-) -> Result<Row> {
-    let (mut ours, mut theirs, mut ratios) =
-        (Vec::new(), vec![Vec::new(); peers.len()], Ratios(Vec::new()));
-    for _ in 0..ROUNDS {
-        let sample = run(quintet).context(name(quintet))?;
-        ours.push(sample);
-        let mut best = 0.0_f64;
-        for (&peer, samples) in peers.iter().zip(&mut theirs) {
-            let sample = run(peer).context(name(peer))?;
-            best = best.max(sample.rate);
-            samples.push(sample);
-        }
-        ratios.0.push(sample.rate / best);
-    }
-    let described = peers
+/// Compares the first contender with the fastest of the others in each round.
+fn compare<const N: usize>(target: f64, contenders: [Result<Contender>; N]) -> Result<Row> {
+    let mut contenders = contenders.into_iter().collect::<Result<Vec<_>>>()?;
+    let samples = race(&mut contenders)?;
+    let (ours, theirs) = (&samples[0], &samples[1..]);
+    let best = |round: usize| theirs.iter().map(|samples| samples[round].rate).fold(0.0, f64::max);
+    let ratios =
+        Ratios(ours.iter().enumerate().map(|(round, sample)| sample.rate / best(round)).collect());
+    let peers = contenders[1..]
         .iter()
-        .zip(&theirs)
-        .map(|(&peer, samples)| format!("{} {}", name(peer), describe(samples)));
+        .zip(theirs)
+        .map(|(peer, samples)| format!("{} {}", peer.server.name, describe(samples)));
     Ok(Row {
-        quintet: describe(&ours),
-        peer: described.collect::<Vec<_>>().join("; "),
+        quintet: describe(ours),
+        peer: peers.collect::<Vec<_>>().join("; "),
         result: ratios.to_string(),
         target: format!("{target}×"),
         holds: ratios.median() >= target,

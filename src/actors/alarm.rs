@@ -17,14 +17,15 @@ pub struct Alarm {
 }
 
 impl Alarm {
+    pub fn rings_at(&self) -> Time {
+        self.set.as_ref().map_or(Time::NEVER, |(at, _)| *at)
+    }
+
     /// Is ready by `deadline`, and perhaps sooner.
     pub fn poll(&mut self, deadline: Time, clock: &Clock, cx: &mut Context<'_>) -> Poll<()> {
-        if deadline == Time::NEVER {
-            self.set = None;
-            return Poll::Pending;
-        }
         let sleep = match &mut self.set {
             Some((at, sleep)) if *at <= deadline => sleep,
+            None if deadline == Time::NEVER => return Poll::Pending,
             unset => {
                 let sleep = Box::pin(tokio::time::sleep_until(clock.instant(deadline).into()));
                 &mut unset.insert((deadline, sleep)).1

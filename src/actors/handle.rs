@@ -5,7 +5,7 @@
 //! registry and get a successor. No letter can be left in a dead mailbox.
 
 use std::sync::{Arc, Weak};
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 
 use actix::{Addr, Handler};
 use tokio::sync::oneshot;
@@ -29,7 +29,7 @@ struct Inner<A: Driven> {
 
 /// A message for actor `A`, which keeps `A` from retiring until it has been handled.
 pub struct Letter<A: Driven, M> {
-    pub to: Handle<A>,
+    _to: Handle<A>,
     pub content: M,
 }
 
@@ -58,7 +58,7 @@ impl<A: Driven> Handle<A> {
     where
         A: Handler<Letter<A, M>>,
     {
-        self.0.address.do_send(Letter { to: self.clone(), content });
+        self.0.address.do_send(Letter { _to: self.clone(), content });
     }
 
     /// Sends a letter at once, and returns its answer. Only a broker that is stopping gives none.
@@ -96,11 +96,32 @@ pub struct Tenure<A: Resident> {
     handle: Option<Handle<A>>,
     last_used: Time,
     alarm: Alarm,
+    /// Is taken when it is used, and is left again when the actor next sets its timer.
+    waker: Option<Waker>,
 }
 
 impl<A: Resident> Tenure<A> {
     pub fn new(handle: Handle<A>, now: Time) -> Self {
-        Self { handle: Some(handle), last_used: now, alarm: Alarm::default() }
+        Self { handle: Some(handle), last_used: now, alarm: Alarm::default(), waker: None }
+    }
+
+    /// Is gone once the actor has retired.
+    pub fn handle(&self) -> Option<&Handle<A>> {
+        self.handle.as_ref()
+    }
+
+    /// When the actor may retire, if it holds nothing.
+    pub fn retirement(&self, core: &Core) -> Time {
+        self.last_used + core.limits.retire_after
+    }
+
+    /// Has the actor set its timer anew, unless that rings by `due` anyway.
+    pub fn wake_by(&mut self, due: Time) {
+        if due < self.alarm.rings_at()
+            && let Some(waker) = self.waker.take()
+        {
+            waker.wake();
+        }
     }
 
     pub fn touch(&mut self, now: Time) {
@@ -109,14 +130,16 @@ impl<A: Resident> Tenure<A> {
 
     /// Is ready by `deadline`, and perhaps sooner.
     pub fn poll_deadline(&mut self, deadline: Time, core: &Core, cx: &mut Context<'_>) -> Poll<()> {
-        self.alarm.poll(deadline, &core.clock, cx)
+        let rung = self.alarm.poll(deadline, &core.clock, cx);
+        self.waker = rung.is_pending().then(|| cx.waker().clone());
+        rung
     }
 
     /// For an actor that holds nothing: is ready once it has retired, and must stop.
     pub fn poll_retirement(&mut self, core: &Core, cx: &mut Context<'_>) -> Poll<()> {
         loop {
-            let due = self.last_used + core.limits.retire_after;
-            std::task::ready!(self.alarm.poll(due, &core.clock, cx));
+            let due = self.retirement(core);
+            std::task::ready!(self.poll_deadline(due, core, cx));
             let now = core.clock.now();
             if now < due {
                 continue;
@@ -124,7 +147,7 @@ impl<A: Resident> Tenure<A> {
             let Some(Handle(inner)) = self.handle.take() else { return Poll::Ready(()) };
             match Arc::try_unwrap(inner) {
                 Ok(last) => {
-                    core.registry.do_send(Retired(A::destination(last.stats.name.clone())));
+                    core.registry.do_send(Retired(A::KIND, last.stats.name.clone()));
                     return Poll::Ready(());
                 }
                 Err(in_use) => (self.handle, self.last_used) = (Some(Handle(in_use)), now),

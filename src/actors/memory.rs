@@ -3,11 +3,15 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use enum_map::{Enum, EnumMap};
 use tokio::sync::Notify;
 
 use crate::config::Limits;
+
+const LEAST_EBB: usize = 4 << 20;
+const EBB_DELAY: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Enum)]
 pub enum Pool {
@@ -28,6 +32,10 @@ pub struct Memory {
     pub(super) congestion: Notify,
     /// Signalled when that has passed.
     pub(super) relief: Notify,
+    /// The most that was in use since memory was last handed back to the system.
+    peak: AtomicUsize,
+    /// Signalled when use has fallen far below that.
+    ebb: Notify,
 }
 
 impl Memory {
@@ -38,6 +46,8 @@ impl Memory {
             used: EnumMap::default(),
             congestion: Notify::new(),
             relief: Notify::new(),
+            peak: AtomicUsize::new(0),
+            ebb: Notify::new(),
         })
     }
 
@@ -82,6 +92,22 @@ impl Memory {
         }
     }
 
+    /// Waits until enough has been freed, and has stayed free, to be worth handing back.
+    pub async fn ebbed(&self) {
+        loop {
+            self.ebb.notified().await;
+            tokio::time::sleep(EBB_DELAY).await;
+            if self.has_ebbed() {
+                return self.peak.store(self.used(), Relaxed);
+            }
+        }
+    }
+
+    fn has_ebbed(&self) -> bool {
+        let peak = self.peak.load(Relaxed);
+        peak.saturating_sub(self.used()) > LEAST_EBB.max(peak / 8)
+    }
+
     /// Counts `bytes` as used for as long as the charge lives. It is for the caller to ask first
     /// whether there is room.
     pub fn charge(self: &Arc<Self>, pool: Pool, bytes: usize) -> Charge {
@@ -108,8 +134,15 @@ impl Charge {
         let used = &self.memory.used[self.pool];
         if bytes < before {
             used.fetch_sub(before - bytes, Relaxed);
+            if self.memory.has_ebbed() {
+                self.memory.ebb.notify_one();
+            }
         } else if bytes > before {
             used.fetch_add(bytes - before, Relaxed);
+            let total = self.memory.used();
+            if total > self.memory.peak.load(Relaxed) {
+                self.memory.peak.store(total, Relaxed);
+            }
             if self.pool != Pool::Messages && self.memory.is_congested() {
                 self.memory.congestion.notify_one();
             }

@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::HashMap;
+use std::hash::BuildHasher;
 use std::sync::Arc;
 
 use actix::{Actor, Addr, Arbiter, ArbiterHandle, Context, Handler};
@@ -13,7 +14,7 @@ use super::handle::{Handle, WeakHandle};
 use super::memory::Pool;
 use super::queue::QueueActor;
 use super::room::RoomActor;
-use crate::model::{Destination, Name, Refusal};
+use crate::model::{Kind, Name, Refusal};
 use crate::telemetry::{Census, Stats};
 
 /// Roughly what an actor, its mailbox and its entry here take in memory.
@@ -24,8 +25,9 @@ const CACHE_SIZE: usize = 4096;
 
 /// An actor that serves one name.
 pub trait Resident: Driven {
+    const KIND: Kind;
+
     fn new(handle: Handle<Self>, core: Arc<Core>) -> Self;
-    fn destination(name: Name) -> Destination;
     fn table(registry: &mut Registry) -> &mut Table<Self>;
     fn cache(caches: &mut Caches) -> &mut Cache<Self>;
 }
@@ -126,9 +128,14 @@ impl Registry {
         if table.get(name).is_some_and(|(handle, _)| handle.is_retired()) {
             table.remove(name);
         }
-        if table.capacity() > 1024.max(table.len() * 8) {
-            table.shrink_to(table.len() * 2);
-        }
+        shrink(table);
+    }
+}
+
+/// Frees the room that a crowd of names has left behind.
+pub fn shrink<V, S: BuildHasher>(table: &mut HashMap<Name, V, S>) {
+    if table.capacity() > 1024.max(table.len() * 8) {
+        table.shrink_to(table.len() * 2);
     }
 }
 
@@ -168,7 +175,7 @@ impl<A: Resident> Handler<Resolve<A>> for Registry {
     }
 }
 
-pub struct Retired(pub Destination);
+pub struct Retired(pub Kind, pub Name);
 
 impl actix::Message for Retired {
     type Result = ();
@@ -177,10 +184,10 @@ impl actix::Message for Retired {
 impl Handler<Retired> for Registry {
     type Result = ();
 
-    fn handle(&mut self, Retired(destination): Retired, _: &mut Context<Self>) {
-        match destination {
-            Destination::Queue(name) => self.forget::<QueueActor>(&name),
-            Destination::Room(name) => self.forget::<RoomActor>(&name),
+    fn handle(&mut self, Retired(kind, name): Retired, _: &mut Context<Self>) {
+        match kind {
+            Kind::Queue => self.forget::<QueueActor>(&name),
+            Kind::Room => self.forget::<RoomActor>(&name),
         }
     }
 }

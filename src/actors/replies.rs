@@ -31,9 +31,10 @@ pub enum Origin {
 impl Replies {
     /// `weight` is that of the messages in `outcomes`, which count as memory until they are settled.
     pub fn carrying(outcomes: Vec<Outcome>, weight: usize, origin: Origin, core: &Core) -> Self {
-        let cargo = (weight > 0)
-            .then(|| Cargo { origin, charge: core.memory.charge(Pool::Messages, weight) });
-        Self { outcomes, cargo }
+        Self {
+            outcomes,
+            cargo: Some(Cargo { origin, charge: core.memory.charge(Pool::Messages, weight) }),
+        }
     }
 
     pub fn delivery(delivery: Delivery, origin: Origin, core: &Core) -> Self {

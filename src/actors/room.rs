@@ -13,7 +13,7 @@ use super::handle::{Handle, Letter, Tenure};
 use super::memory::{Charge, Pool};
 use super::registry::{Cache, Caches, Registry, Resident, Table};
 use crate::model::access::{Principal, Right};
-use crate::model::{Body, Destination, DropReason, Name};
+use crate::model::{Body, DropReason, Kind};
 use crate::telemetry::Stats;
 
 /// Roughly what one subscriber's reference to a publication takes in memory.
@@ -105,15 +105,18 @@ impl RoomActor {
     fn drop_revoked(&mut self) {
         let access = self.core.access.read();
         if self.checked.replace(access.version()) != Some(access.version()) {
-            let room = Destination::Room(self.stats.name.clone());
-            self.subscribers
-                .retain(|_, subscriber| access.allows(&subscriber.who, Right::Receive, &room));
+            let room = &self.stats.name;
+            self.subscribers.retain(|_, subscriber| {
+                access.allows(&subscriber.who, Right::Receive, Kind::Room, room)
+            });
             self.stats.consumers.set(self.subscribers.len());
         }
     }
 }
 
 impl Resident for RoomActor {
+    const KIND: Kind = Kind::Room;
+
     fn new(handle: Handle<Self>, core: Arc<Core>) -> Self {
         Self {
             stats: Arc::clone(handle.stats()),
@@ -122,10 +125,6 @@ impl Resident for RoomActor {
             checked: None,
             core,
         }
-    }
-
-    fn destination(name: Name) -> Destination {
-        Destination::Room(name)
     }
 
     fn table(registry: &mut Registry) -> &mut Table<Self> {

@@ -7,6 +7,9 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use actix::{Arbiter, ArbiterHandle};
+use rustfs_mimalloc::MiMalloc;
+
+use super::memory::Memory;
 
 #[derive(Clone)]
 pub struct Workers {
@@ -25,6 +28,17 @@ impl Workers {
             threads: (0..count.get()).map(start).collect::<io::Result<_>>()?,
             turn: Arc::default(),
         })
+    }
+
+    /// Hands freed memory back to the system after a backlog drains. The allocator would only do so
+    /// in the course of later allocations, and an idle broker makes none.
+    pub async fn return_memory(self, memory: Arc<Memory>) {
+        loop {
+            memory.ebbed().await;
+            for thread in &*self.threads {
+                thread.spawn_fn(|| MiMalloc::collect(true));
+            }
+        }
     }
 
     /// Each thread in turn.

@@ -48,6 +48,8 @@ async fn run(config: Config) -> Result<(), Failure> {
         .map_err(|error| format!("cannot start worker threads: {error}"))?;
     let core = Core::start(&config, Metrics::new(config.limits.max_metric_labels)?, workers.next());
 
+    actix::spawn(workers.clone().return_memory(Arc::clone(&core.memory)));
+
     let ops = Ops::new(Arc::clone(&core));
     let mut listeners = JoinSet::new();
     for bound in sockets {

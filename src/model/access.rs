@@ -6,7 +6,7 @@ use std::hash::{Hash, Hasher};
 
 use subtle::ConstantTimeEq;
 
-use super::{Destination, Digest, Name};
+use super::{Digest, Kind, Name};
 
 /// Roughly what one login, grant or forward takes in memory, besides its names.
 const RULE_WEIGHT: usize = 256;
@@ -110,22 +110,22 @@ impl Access {
         known.unwrap_or_else(|| self.grants.contains_key(&token)).then_some(Principal::Token(token))
     }
 
-    pub fn allows(&self, who: &Principal, right: Right, on: &Destination) -> bool {
-        match (who, on) {
-            (Principal::God, _) | (Principal::Anonymous, Destination::Queue(_)) => true,
-            (Principal::Token(token), Destination::Room(room)) => {
+    pub fn allows(&self, who: &Principal, right: Right, kind: Kind, name: &Name) -> bool {
+        match (who, kind) {
+            (Principal::God, _) | (Principal::Anonymous, Kind::Queue) => true,
+            (Principal::Token(token), Kind::Room) => {
                 self.logins.get(token) != Some(&false)
                     && self
                         .grants
                         .get(token)
-                        .is_some_and(|held| held.contains(&(room.clone(), right)))
+                        .is_some_and(|held| held.contains(&(name.clone(), right)))
             }
             _ => false,
         }
     }
 
     pub fn allows_change(&self, who: &Principal, change: &Change) -> bool {
-        let admin = |room: &Name| self.allows(who, Right::Admin, &Destination::Room(room.clone()));
+        let admin = |room: &Name| self.allows(who, Right::Admin, Kind::Room, room);
         match change {
             // The god token comes from the environment, so only the environment can take it away.
             Change::Login { token, on } => {

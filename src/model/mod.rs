@@ -14,6 +14,6 @@ pub use command::{Command, Fetch, Op, SendMode, WillChange};
 pub use message::{Entry, Message, Visits};
 #[cfg(test)]
 pub use name::name;
-pub use name::{BadName, Destination, Name, ReplyKey};
+pub use name::{BadName, Kind, Name, ReplyKey};
 pub use outcome::{Delivery, DropReason, FrontEnd, Outcome, Refusal};
 pub use time::Time;

@@ -77,11 +77,11 @@ impl fmt::Debug for Name {
     }
 }
 
-/// A queue or a room. Each kind has its own names.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Destination {
-    Queue(Name),
-    Room(Name),
+/// The two kinds of destination. Each has its own names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Kind {
+    Queue,
+    Room,
 }
 
 /// The secret part of a reply address.

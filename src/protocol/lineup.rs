@@ -3,10 +3,12 @@
 use std::ops::ControlFlow;
 use std::time::Duration;
 
-use super::text::{Fields, Length, Line, Lines, MAX_LINE, Terminated, put_line, put_number};
+use super::text::{Fields, Length, Line, Lines, MAX_LINE, Terminated, put_line, put_number, words};
 use super::{Encoded, Protocol, Reply, Script, Step};
 use crate::model::Refusal::Malformed;
 use crate::model::{Fetch, FrontEnd, Message, Name, Op, Outcome, Refusal, SendMode};
+
+words!(PUSH, GIVE, POP, TAKE, PING, EXIT, USE);
 
 #[derive(Debug)]
 pub struct Lineup {
@@ -32,14 +34,12 @@ impl Protocol for Lineup {
                 return input.len();
             }
         };
-        match (fields.word().as_bytes(), fields.rest()) {
-            (b"PUSH" | b"GIVE", _) => return self.push(fields, input, end, max_body, script),
-            (b"POP" | b"TAKE", []) => {
-                script.queue(&self.queue, Op::Fetch(Fetch::Take, Duration::ZERO))
-            }
-            (b"PING", []) => script.answer(Outcome::Text("PONG".into())),
-            (b"EXIT", []) => script.end(Step::Close),
-            (b"USE", name) => match Name::parse(name) {
+        match (fields.word(), fields.rest()) {
+            (PUSH | GIVE, _) => return self.push(fields, input, end, max_body, script),
+            (POP | TAKE, []) => script.queue(&self.queue, Op::Fetch(Fetch::Take, Duration::ZERO)),
+            (PING, []) => script.answer(Outcome::Text("PONG".into())),
+            (EXIT, []) => script.end(Step::Close),
+            (USE, name) => match Name::parse(name) {
                 Ok(name) => {
                     self.queue = name;
                     script.answer(Outcome::Done);

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use base64::Engine;
 
-use super::text::{Fields, Line, Lines, MAX_LINE, put_number};
+use super::text::{Fields, Line, Lines, MAX_LINE, put_number, words};
 use super::{Encoded, Protocol, Reply, Script};
 use crate::model::Refusal::Malformed;
 use crate::model::{Digest, Fetch, FrontEnd, Message, Name, Op, Outcome, Refusal, SendMode};
@@ -17,6 +17,8 @@ static BASE64: LazyLock<base64::engine::Simd> =
 #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
 static BASE64: LazyLock<base64::engine::GeneralPurpose> =
     LazyLock::new(|| base64::engine::general_purpose::STANDARD);
+
+words!(ENQUE, DEQUE, SIZE, HAS, USE);
 
 #[derive(Debug)]
 pub struct Queued {
@@ -89,25 +91,25 @@ impl Queued {
         max_body: usize,
         script: &mut Script,
     ) -> Result<(), Refusal> {
-        let op = match (fields.word().as_bytes(), fields.rest()) {
-            (b"ENQUE", _) if fields.remainder().is_empty() => {
+        let op = match (fields.word(), fields.rest()) {
+            (ENQUE, _) if fields.remainder().is_empty() => {
                 return Err(Malformed("ENQUE needs data"));
             }
-            (b"ENQUE", data) => {
+            (ENQUE, data) => {
                 let body = from_base64(data)?;
                 if body.len() > max_body {
                     return Err(Refusal::TooLarge);
                 }
                 Op::Send(Message::new(&*body), SendMode::Unique)
             }
-            (b"DEQUE", []) => Op::Fetch(Fetch::Take, Duration::ZERO),
-            (b"SIZE", []) => Op::Count,
-            (b"DEQUE" | b"SIZE", _) => return Err(Malformed("this command takes no data")),
-            (b"HAS", hash) => {
+            (DEQUE, []) => Op::Fetch(Fetch::Take, Duration::ZERO),
+            (SIZE, []) => Op::Count,
+            (DEQUE | SIZE, _) => return Err(Malformed("this command takes no data")),
+            (HAS, hash) => {
                 let hash = from_base64(hash)?.try_into();
                 Op::Has(Digest(hash.map_err(|_| Malformed("hash is not 32 bytes"))?))
             }
-            (b"USE", name) => {
+            (USE, name) => {
                 self.queue = Name::parse(name).map_err(|bad| Malformed(bad.text()))?;
                 script.answer(Outcome::Done);
                 return Ok(());

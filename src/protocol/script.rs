@@ -23,6 +23,7 @@ pub struct Script {
 }
 
 impl Script {
+    #[inline]
     pub fn queue(&mut self, queue: &Name, op: Op) {
         match self.steps.back_mut() {
             Some(Step::Run(Command::Queue { name, ops })) if name == queue => ops.push_back(op),
@@ -30,6 +31,7 @@ impl Script {
         }
     }
 
+    #[inline]
     pub fn publish(&mut self, to: &Name, body: Body) {
         match self.steps.back_mut() {
             Some(Step::Run(Command::Publish { room, bodies })) if room == to => bodies.push(body),

@@ -32,6 +32,7 @@ pub enum Line<'a> {
 
 impl Lines {
     /// The next line, or else what `decode` is to return.
+    #[inline]
     pub fn next<'a>(
         &mut self,
         input: &'a [u8],
@@ -101,16 +102,10 @@ impl<'a> Fields<'a> {
         Self(line)
     }
 
-    /// The first field in capitals, because command words may come in any letter case.
+    /// The first field, as a command word.
+    #[inline]
     pub fn word(&mut self) -> Word {
-        let field = self.next().unwrap_or_default();
-        let mut word = Word::default();
-        if let Some(letters) = word.letters.get_mut(..field.len()) {
-            letters.copy_from_slice(field);
-            word.letters.make_ascii_uppercase();
-            word.len = field.len();
-        }
-        word
+        Word::of(self.next().unwrap_or_default())
     }
 
     pub fn number(&mut self) -> Option<u64> {
@@ -140,18 +135,32 @@ impl<'a> Iterator for Fields<'a> {
     }
 }
 
-/// A command word. One that is too long for any command is empty.
-#[derive(Default)]
-pub struct Word {
-    letters: [u8; 8],
-    len: usize,
-}
+/// A command word in any letter case, packed so that matching it is one comparison.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Word(u64);
 
 impl Word {
-    pub fn as_bytes(&self) -> &[u8] {
-        &self.letters[..self.len]
+    /// All texts that are too long to be a command are the same word.
+    pub const fn of(text: &[u8]) -> Self {
+        if text.len() >= size_of::<u64>() {
+            return Self(0);
+        }
+        let (mut packed, mut at) = (1, 0);
+        while at < text.len() {
+            packed = packed << 8 | text[at].to_ascii_uppercase() as u64;
+            at += 1;
+        }
+        Self(packed)
     }
 }
+
+/// Declares a constant for each command word.
+macro_rules! words {
+    ($($word:ident),+) => {
+        $(const $word: $crate::protocol::text::Word = $crate::protocol::text::Word::of(stringify!($word).as_bytes());)+
+    };
+}
+pub(super) use words;
 
 /// Decimal digits only: no sign, and no overflow.
 pub fn number(digits: &[u8]) -> Option<u64> {

@@ -3,12 +3,14 @@
 use std::ops::ControlFlow;
 use std::time::Duration;
 
-use super::text::{Fields, LastName, Length, Line, Lines, MAX_LINE, number, put_number};
+use super::text::{Fields, LastName, Length, Line, Lines, MAX_LINE, number, put_number, words};
 use super::{Encoded, Protocol, Reply, Script};
 use crate::model::Refusal::Malformed;
 use crate::model::{
     BadName, Fetch, FrontEnd, Message, Name, Op, Outcome, Refusal, SendMode, Visits,
 };
+
+words!(PUT, GET);
 
 #[derive(Debug, Default)]
 pub struct TinyMq {
@@ -42,9 +44,9 @@ impl Protocol for TinyMq {
                 return input.len();
             }
         };
-        let kind = match fields.word().as_bytes() {
-            b"PUT" => Kind::Put,
-            b"GET" => Kind::Get,
+        let kind = match fields.word() {
+            PUT => Kind::Put,
+            GET => Kind::Get,
             _ => Kind::Unknown,
         };
         let (version, option) = (fields.next(), fields.next());

@@ -60,7 +60,7 @@ impl<P: Protocol> Connection<P> {
     /// Runs steps until one has to be waited for. Returns whether any finished.
     fn run_steps(&mut self, cx: &mut Context<'_>) -> bool {
         let mut moved = false;
-        while self.phase == Phase::Open {
+        while self.phase == Phase::Open && self.has_work() {
             match std::mem::replace(&mut self.step, Stage::Idle) {
                 Stage::Running { mut progress, may_block } => match progress.as_mut().poll(cx) {
                     Poll::Ready(progress) => self.finish_step(progress),
@@ -87,6 +87,10 @@ impl<P: Protocol> Connection<P> {
         moved
     }
 
+    fn has_work(&self) -> bool {
+        !(matches!(self.step, Stage::Idle) && self.script.is_empty() && self.input.is_empty())
+    }
+
     fn may_start_step(&mut self, cx: &mut Context<'_>) -> bool {
         let unwritten = self.output.buffer.len();
         unwritten <= ALLOWANCE || (unwritten < OUTPUT_BUDGET && !self.must_pause(cx))
@@ -94,7 +98,6 @@ impl<P: Protocol> Connection<P> {
 
     fn next_step(&mut self) -> Option<Step> {
         if self.script.is_empty() {
-            self.script_weight = 0;
             self.decode();
         }
         self.script.pop()
@@ -124,25 +127,30 @@ impl<P: Protocol> Connection<P> {
 
     fn start_step(&mut self, step: Step) {
         match step {
-            Step::Run(command) => {
-                let session = Rc::clone(&self.session);
-                // Publishing adds to what connections hold, so it waits out congestion.
-                let relief = (matches!(command, Command::Publish { .. })
-                    && self.core.memory.is_congested())
-                .then(|| Box::pin(Arc::clone(&self.core.memory).uncongested()));
-                let may_block = command.may_block() || relief.is_some();
-                let progress = Box::pin(async move {
-                    if let Some(relief) = relief {
-                        relief.await;
-                    }
-                    session.run(command).await
-                });
-                self.step = Stage::Running { progress, may_block };
-            }
+            Step::Run(command) => match self.session.run_at_once(command) {
+                Ok(progress) => self.finish_step(progress),
+                Err(command) => self.step = self.launch(command),
+            },
             Step::Answer(outcome) => self.step = Stage::Finished(outcome.into()),
             Step::Foreign => self.turn_away_http(),
             Step::Close => self.begin_closing(DropReason::Disconnected),
         }
+    }
+
+    fn launch(&self, command: Command) -> Stage {
+        let session = Rc::clone(&self.session);
+        // Publishing adds to what connections hold, so it waits out congestion.
+        let relief = (matches!(command, Command::Publish { .. })
+            && self.core.memory.is_congested())
+        .then(|| Box::pin(Arc::clone(&self.core.memory).uncongested()));
+        let may_block = command.may_block() || relief.is_some();
+        let progress = Box::pin(async move {
+            if let Some(relief) = relief {
+                relief.await;
+            }
+            session.run(command).await
+        });
+        Stage::Running { progress, may_block }
     }
 
     fn finish_step(&mut self, Progress { mut replies, rest, waited }: Progress) {
@@ -226,6 +234,9 @@ impl<P: Protocol> Connection<P> {
             0 if self.must_pause(cx) => return false,
             allowed => allowed.max(1),
         };
+        if self.client.socket.poll_readable(cx).is_pending() {
+            return false;
+        }
         let socket = Pin::new(&mut *self.client.socket);
         match tokio_util::io::poll_read_buf(socket, cx, &mut self.input.widen().limit(limit)) {
             Poll::Pending => return false,
@@ -259,6 +270,9 @@ impl<P: Protocol> Connection<P> {
         self.output.narrow();
         if self.script.is_empty() {
             self.script.shrink();
+            if matches!(self.step, Stage::Idle) {
+                self.script_weight = 0;
+            }
         }
         let own = self.input.capacity() + self.script_weight + self.output.buffer.capacity();
         let shared = self.output.shared_weight();

@@ -1,6 +1,7 @@
 //! What a connection needs from its socket.
 
 use std::os::fd::{AsFd, BorrowedFd};
+use std::task::{Context, Poll};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -13,6 +14,9 @@ const HALF_CLOSED: PollFlags = PollFlags::HUP;
 
 pub trait Socket: AsyncRead + AsyncWrite + Unpin {
     fn descriptor(&self) -> BorrowedFd<'_>;
+
+    /// Is pending only if a read would be, which saves finding a buffer for that read.
+    fn poll_readable(&self, cx: &mut Context<'_>) -> Poll<()>;
 
     /// Asks the kernel about the other end, whatever unread input lies before the news.
     fn peer(&self) -> Peer {
@@ -42,10 +46,18 @@ impl Socket for TcpStream {
     fn descriptor(&self) -> BorrowedFd<'_> {
         self.as_fd()
     }
+
+    fn poll_readable(&self, cx: &mut Context<'_>) -> Poll<()> {
+        self.poll_read_ready(cx).map(drop)
+    }
 }
 
 impl Socket for UnixStream {
     fn descriptor(&self) -> BorrowedFd<'_> {
         self.as_fd()
+    }
+
+    fn poll_readable(&self, cx: &mut Context<'_>) -> Poll<()> {
+        self.poll_read_ready(cx).map(drop)
     }
 }

@@ -2,12 +2,8 @@
 
 use std::collections::VecDeque;
 
-use actix::{Context, Handler};
-use tokio::sync::oneshot;
-
-use super::QueueActor;
-use crate::actors::handle::{Handle, Letter};
-use crate::actors::replies::{Origin, Replies};
+use super::state::State;
+use crate::actors::replies::Replies;
 use crate::model::{
     DropReason, Fetch, FrontEnd, Message, Op, Outcome, Refusal, SendMode, Time, Visits,
 };
@@ -19,7 +15,6 @@ const FETCH_BUDGET: usize = 256 * 1024;
 pub struct Batch {
     pub ops: VecDeque<Op>,
     pub sender: FrontEnd,
-    pub done: oneshot::Sender<Executed>,
 }
 
 pub struct Executed {
@@ -31,30 +26,27 @@ pub struct Executed {
 }
 
 /// The running totals of one batch.
-struct Run {
+struct Totals {
     now: Time,
     /// The weight that the queue may reach, together with what this batch has fetched.
     ceiling: usize,
     fetched: usize,
     received: u64,
-    duplicates: u64,
+    duplicates: usize,
 }
 
-impl Handler<Letter<Self, Batch>> for QueueActor {
-    type Result = ();
-
-    fn handle(&mut self, Letter { to, content }: Letter<Self, Batch>, _: &mut Context<Self>) {
-        let Batch { mut ops, sender, done } = content;
+impl State {
+    pub(super) fn run(&mut self, Batch { mut ops, sender }: Batch) -> Executed {
         let now = self.catch_up();
         let ceiling = self.charge.bytes().saturating_add(self.core.memory.room());
-        let mut run = Run { now, ceiling, fetched: 0, received: 0, duplicates: 0 };
+        let mut run = Totals { now, ceiling, fetched: 0, received: 0, duplicates: 0 };
         let mut outcomes = Vec::with_capacity(ops.len());
         let mut blocked = false;
 
         while run.fetched < FETCH_BUDGET
             && let Some(op) = ops.pop_front()
         {
-            match self.apply(op, &mut run, &to) {
+            match self.apply(op, &mut run) {
                 Ok(outcome) => outcomes.push(outcome),
                 Err(op) => {
                     ops.push_front(op);
@@ -67,20 +59,21 @@ impl Handler<Letter<Self, Batch>> for QueueActor {
         if run.received > 0 {
             self.stats.received.add(run.received);
             self.core.metrics.received[sender].inc_by(run.received);
-            self.core.metrics.dropped[DropReason::Duplicate].inc_by(run.duplicates);
+            self.core.metrics.drop_messages(DropReason::Duplicate, run.duplicates);
         }
-        self.publish_figures();
-        let replies = Replies::carrying(outcomes, run.fetched, Origin::Queue(to), &self.core);
-        let _ = done.send(Executed { replies, rest: ops, blocked });
+        self.conclude();
+        let replies = match (run.fetched > 0).then(|| self.origin()).flatten() {
+            Some(origin) => Replies::carrying(outcomes, run.fetched, origin, &self.core),
+            None => outcomes.into(),
+        };
+        Executed { replies, rest: ops, blocked }
     }
-}
 
-impl QueueActor {
     /// Gives the operation back if it must wait.
     #[inline]
-    fn apply(&mut self, op: Op, run: &mut Run, own: &Handle<Self>) -> Result<Outcome, Op> {
+    fn apply(&mut self, op: Op, run: &mut Totals) -> Result<Outcome, Op> {
         match op {
-            Op::Send(message, mode) => self.send(message, mode, run, own),
+            Op::Send(message, mode) => self.send(message, mode, run),
             Op::Fetch(fetch, wait) => match self.queue.fetch(fetch, run.now) {
                 Some(delivery) => {
                     run.fetched += delivery.entry.message.weight();
@@ -99,8 +92,7 @@ impl QueueActor {
         &mut self,
         mut message: Message,
         mode: SendMode,
-        run: &mut Run,
-        own: &Handle<Self>,
+        run: &mut Totals,
     ) -> Result<Outcome, Op> {
         if mode != SendMode::Unique || self.core.allow_duplicates {
             self.queue.rest();
@@ -126,9 +118,9 @@ impl QueueActor {
         self.queue.push(message, run.now);
         run.received += 1;
         if let Some(taker) = taker {
-            self.hand_over(taker, run.now, own);
+            self.hand_over(taker, run.now);
         }
-        self.serve_line(run.now, own);
+        self.serve_line(run.now);
         Ok(Outcome::Done)
     }
 }

@@ -1,91 +1,59 @@
 //! The actor for one queue.
+//!
+//! Other threads reach a queue through its mailbox. On its own thread the actor cannot be running
+//! while the caller is, so a letter is handled on the spot, which spares two task switches.
 
 mod batch;
 mod line;
+mod state;
 
+use std::cell::RefCell;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Poll;
 
 use actix::{Actor, Context, Handler};
+use foldhash::HashMap;
 use tokio::sync::oneshot;
 
 pub use batch::{Batch, Executed};
-use line::{Claimed, Line};
 pub use line::{Ticket, Waiter};
+use state::State;
 
 use super::alarm::{Driven, start_driving};
 use super::core::Core;
-use super::handle::{Handle, Letter, Tenure};
-use super::memory::{Charge, Pool};
-use super::registry::{Cache, Caches, Registry, Resident, Table};
-use super::replies::{Origin, Replies};
-use crate::model::queue::Queue;
-use crate::model::{Destination, DropReason, Entry, Name, Time};
-use crate::telemetry::Stats;
+use super::handle::{Handle, Letter};
+use super::registry::{Cache, Caches, Registry, Resident, Table, shrink};
+use crate::model::{Entry, Kind, Name};
 
-pub struct QueueActor {
-    core: Arc<Core>,
-    tenure: Tenure<Self>,
-    stats: Arc<Stats>,
-    queue: Queue,
-    line: Line,
-    charge: Charge,
+thread_local! {
+    /// The queues whose actors run on this thread.
+    static NEARBY: RefCell<HashMap<Name, Rc<RefCell<State>>>> = RefCell::default();
 }
 
+pub struct QueueActor(Rc<RefCell<State>>);
+
 impl QueueActor {
-    /// Brings the queue up to the present, which it returns.
-    fn catch_up(&mut self) -> Time {
-        let now = self.core.clock.now();
-        self.tenure.touch(now);
-        if self.queue.next_deadline() <= now {
-            let expired = self.queue.expire(now);
-            self.core.metrics.drop_messages(DropReason::Expired, expired.len());
-        }
-        now
-    }
-
+    /// Handles `batch` at once if the queue lives on this thread, and otherwise gives it back.
     #[inline]
-    fn serve_line(&mut self, now: Time, own: &Handle<Self>) {
-        while self.line.len() > 0
-            && self.queue.depth() > 0
-            && let Some(waiter) = self.line.claim_first(|_| true)
-        {
-            self.hand_over(waiter, now, own);
-        }
-    }
-
-    fn hand_over(&mut self, waiter: Claimed, now: Time, own: &Handle<Self>) {
-        if let Some(delivery) = self.queue.fetch(waiter.fetch, now) {
-            // If the waiter has gone after all, dropping the replies puts the message back.
-            let _ = waiter.delivery.send(Replies::delivery(
-                delivery,
-                Origin::Queue(own.clone()),
-                &self.core,
-            ));
-        }
-    }
-
-    fn publish_figures(&mut self) {
-        self.charge.set(self.queue.weight());
-        self.stats.depth.set(self.queue.depth());
-        self.stats.consumers.set(self.line.len());
+    pub fn run_nearby(name: &Name, batch: Batch) -> Result<Executed, Batch> {
+        NEARBY.with_borrow(|queues| {
+            match queues.get(name).and_then(|state| state.try_borrow_mut().ok()) {
+                Some(mut state) => Ok(state.run(batch)),
+                None => Err(batch),
+            }
+        })
     }
 }
 
 impl Resident for QueueActor {
-    fn new(handle: Handle<Self>, core: Arc<Core>) -> Self {
-        Self {
-            stats: Arc::clone(handle.stats()),
-            tenure: Tenure::new(handle, core.clock.now()),
-            queue: Queue::default(),
-            line: Line::default(),
-            charge: core.memory.charge(Pool::Messages, 0),
-            core,
-        }
-    }
+    const KIND: Kind = Kind::Queue;
 
-    fn destination(name: Name) -> Destination {
-        Destination::Queue(name)
+    fn new(handle: Handle<Self>, core: Arc<Core>) -> Self {
+        let name = handle.name().clone();
+        let state = Rc::new(RefCell::new(State::new(handle, core)));
+        NEARBY.with_borrow_mut(|queues| queues.insert(name, Rc::clone(&state)));
+        Self(state)
     }
 
     fn table(registry: &mut Registry) -> &mut Table<Self> {
@@ -107,34 +75,36 @@ impl Actor for QueueActor {
 
 impl Driven for QueueActor {
     fn drive(&mut self, cx: &mut std::task::Context<'_>) -> Poll<()> {
-        while self.queue.depth() > 0 || self.line.len() > 0 {
-            std::task::ready!(self.tenure.poll_deadline(
-                self.queue.next_deadline(),
-                &self.core,
-                cx
-            ));
-            self.catch_up();
-            self.publish_figures();
-        }
-        self.tenure.poll_retirement(&self.core, cx)
+        let mut state = self.0.borrow_mut();
+        std::task::ready!(state.poll(cx));
+        NEARBY.with_borrow_mut(|queues| {
+            queues.remove(&state.stats.name);
+            shrink(queues);
+        });
+        Poll::Ready(())
     }
 }
 
-/// Puts a consumer at the back of the line, and says so once it has been served or stands there.
+pub struct Run(pub Batch, pub oneshot::Sender<Executed>);
+
+impl Handler<Letter<Self, Run>> for QueueActor {
+    type Result = ();
+
+    fn handle(&mut self, letter: Letter<Self, Run>, _: &mut Context<Self>) {
+        let Run(batch, done) = letter.content;
+        let _ = done.send(self.0.borrow_mut().run(batch));
+    }
+}
+
+/// Is answered once the waiter has been served or stands in line.
 pub struct Join(pub Waiter, pub oneshot::Sender<()>);
 
 impl Handler<Letter<Self, Join>> for QueueActor {
     type Result = ();
 
-    fn handle(
-        &mut self,
-        Letter { to, content: Join(waiter, done) }: Letter<Self, Join>,
-        _: &mut Context<Self>,
-    ) {
-        let now = self.catch_up();
-        self.line.join(waiter);
-        self.serve_line(now, &to);
-        self.publish_figures();
+    fn handle(&mut self, letter: Letter<Self, Join>, _: &mut Context<Self>) {
+        let Join(waiter, done) = letter.content;
+        self.0.borrow_mut().join(waiter);
         let _ = done.send(());
     }
 }
@@ -145,24 +115,16 @@ impl Handler<Letter<Self, Leave>> for QueueActor {
     type Result = ();
 
     fn handle(&mut self, letter: Letter<Self, Leave>, _: &mut Context<Self>) {
-        self.catch_up();
-        self.line.leave(letter.content.0);
-        self.publish_figures();
+        self.0.borrow_mut().leave(letter.content.0);
     }
 }
 
-/// Messages that were taken and never reached their consumer.
 pub struct PutBack(pub Vec<Entry>);
 
 impl Handler<Letter<Self, PutBack>> for QueueActor {
     type Result = ();
 
-    fn handle(&mut self, Letter { to, content }: Letter<Self, PutBack>, _: &mut Context<Self>) {
-        for entry in content.0 {
-            self.queue.put_back(entry);
-        }
-        let now = self.catch_up();
-        self.serve_line(now, &to);
-        self.publish_figures();
+    fn handle(&mut self, letter: Letter<Self, PutBack>, _: &mut Context<Self>) {
+        self.0.borrow_mut().put_back(letter.content.0);
     }
 }

@@ -16,7 +16,7 @@ use super::core::Core;
 use super::replies::Replies;
 use super::room::Parcel;
 use crate::model::access::{Principal, Right, TokenHash};
-use crate::model::{Command, Destination, FrontEnd, Outcome, Refusal};
+use crate::model::{Command, FrontEnd, Kind, Name, Outcome, Refusal};
 
 /// Slows the guessing of tokens.
 const FAILED_LOGIN_DELAY: Duration = Duration::from_millis(500);
@@ -72,6 +72,16 @@ impl Session {
         }
     }
 
+    /// Runs `command` if that takes no waiting for anything, and otherwise gives it back for
+    /// [`Session::run`].
+    #[inline]
+    pub fn run_at_once(&self, command: Command) -> Result<Progress, Command> {
+        match command {
+            Command::Queue { name, ops } => self.run_on_nearby_queue(name, ops),
+            other => Err(other),
+        }
+    }
+
     pub async fn run(&self, command: Command) -> Progress {
         // The rarer commands are boxed, so that they do not swell the future of the common ones.
         let result = match command {
@@ -122,8 +132,8 @@ impl Session {
         Ok(())
     }
 
-    fn check(&self, right: Right, on: &Destination) -> Result<(), Refusal> {
-        let allowed = self.core.access.read().allows(&self.who.borrow(), right, on);
+    fn check(&self, right: Right, kind: Kind, name: &Name) -> Result<(), Refusal> {
+        let allowed = self.core.access.read().allows(&self.who.borrow(), right, kind, name);
         if allowed { Ok(()) } else { Err(Refusal::Permission) }
     }
 }

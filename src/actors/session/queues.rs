@@ -3,36 +3,48 @@
 use std::collections::VecDeque;
 
 use super::{Progress, Session};
-use crate::actors::queue::{Batch, Executed, QueueActor};
+use crate::actors::queue::{Batch, Executed, QueueActor, Run};
 use crate::actors::registry::{Purpose, resolve};
 use crate::model::access::Right;
-use crate::model::{Command, Destination, DropReason, Name, Op, Outcome, Refusal, SendMode};
+use crate::model::{Command, DropReason, Kind, Name, Op, Outcome, Refusal, SendMode};
 
 impl Session {
+    /// Runs operations that need nothing but a queue on this thread, or else gives them back.
+    #[inline]
+    pub(super) fn run_on_nearby_queue(
+        &self,
+        name: Name,
+        ops: VecDeque<Op>,
+    ) -> Result<Progress, Command> {
+        if self.core.is_draining() || !self.may_use_freely(&name) {
+            return Err(Command::Queue { name, ops });
+        }
+        match QueueActor::run_nearby(&name, Batch { ops, sender: self.front_end }) {
+            Ok(executed) => Ok(progress(name, executed)),
+            Err(Batch { ops, .. }) => Err(Command::Queue { name, ops }),
+        }
+    }
+
     /// Never waits. An operation that must wait comes back as a command of its own.
     pub(super) async fn run_on_queue(&self, name: Name, mut ops: VecDeque<Op>) -> Progress {
-        let (replies, mut rest, blocked) = match self.admit(&name, &mut ops) {
-            Err(refusal) => (Outcome::Refused(refusal).into(), ops, false),
+        let executed = match self.admit(&name, &mut ops) {
+            Err(refusal) => {
+                Executed { replies: Outcome::Refused(refusal).into(), rest: ops, blocked: false }
+            }
             Ok(mut later) => {
-                let Executed { replies, mut rest, blocked } = self.execute(&name, ops).await;
-                rest.append(&mut later);
-                (replies, rest, blocked)
+                let mut executed = self.execute(&name, ops).await;
+                executed.rest.append(&mut later);
+                executed
             }
         };
-        let mut progress = Progress::from(replies);
-        if blocked {
-            progress.rest.extend(rest.pop_front().and_then(|op| match op {
-                Op::Fetch(fetch, wait) => {
-                    Some(Command::Wait { names: vec![name.clone()], fetch, wait })
-                }
-                Op::Send(message, _) => Some(Command::Hold { name: name.clone(), message }),
-                Op::Has(_) | Op::Count => None,
-            }));
-        }
-        if !rest.is_empty() {
-            progress.rest.push(Command::Queue { name, ops: rest });
-        }
-        progress
+        progress(name, executed)
+    }
+
+    fn may_use_freely(&self, queue: &Name) -> bool {
+        let (access, who) = (self.core.access.read(), self.who.borrow());
+        [Right::Send, Right::Receive]
+            .into_iter()
+            .all(|right| access.allows(&who, right, Kind::Queue, queue))
     }
 
     /// Leaves in `ops` those that may run now, and returns the others. If the very first may not,
@@ -41,9 +53,6 @@ impl Session {
         let (send, receive) =
             (self.check_queue(Right::Send, name), self.check_queue(Right::Receive, name));
         let draining = self.core.is_draining();
-        if send.is_ok() && receive.is_ok() && !draining {
-            return Ok(VecDeque::new());
-        }
         let refusal = |op: &Op| match op {
             Op::Send(_, SendMode::Plain | SendMode::Unique)
                 if draining && !name.is_reply_address() =>
@@ -68,7 +77,7 @@ impl Session {
         match (name.is_reply_address(), right) {
             (true, Right::Send) => Ok(()),
             (true, _) => Err(Refusal::Permission),
-            (false, _) => self.check(right, &Destination::Queue(name.clone())),
+            (false, _) => self.check(right, Kind::Queue, name),
         }
     }
 
@@ -77,17 +86,21 @@ impl Session {
         if name.is_reply_address() {
             return self.answer(name, ops);
         }
-        let purpose = if matches!(ops.front(), Some(Op::Send(..))) {
+        let batch = match QueueActor::run_nearby(name, Batch { ops, sender: self.front_end }) {
+            Ok(executed) => return executed,
+            Err(batch) => batch,
+        };
+        let purpose = if matches!(batch.ops.front(), Some(Op::Send(..))) {
             Purpose::Send
         } else {
             Purpose::Receive
         };
         let queue = match resolve::<QueueActor>(&self.core, name, purpose).await {
             Ok(queue) => queue,
-            Err(refusal) => return without_queue(ops, &refusal),
+            Err(refusal) => return without_queue(batch.ops, &refusal),
         };
-        let count = ops.len();
-        let executed = queue.ask(|done| Batch { ops, sender: self.front_end, done }).await;
+        let count = batch.ops.len();
+        let executed = queue.ask(|done| Run(batch, done)).await;
         executed.unwrap_or_else(|refusal| finished(vec![Outcome::Refused(refusal); count]))
     }
 
@@ -103,6 +116,24 @@ impl Session {
         });
         finished(outcomes.collect())
     }
+}
+
+#[inline]
+fn progress(name: Name, Executed { replies, mut rest, blocked }: Executed) -> Progress {
+    let mut progress = Progress::from(replies);
+    if blocked {
+        progress.rest.extend(rest.pop_front().and_then(|op| match op {
+            Op::Fetch(fetch, wait) => {
+                Some(Command::Wait { names: vec![name.clone()], fetch, wait })
+            }
+            Op::Send(message, _) => Some(Command::Hold { name: name.clone(), message }),
+            Op::Has(_) | Op::Count => None,
+        }));
+    }
+    if !rest.is_empty() {
+        progress.rest.push(Command::Queue { name, ops: rest });
+    }
+    progress
 }
 
 /// Answers for a queue that could not be started, and is therefore empty.

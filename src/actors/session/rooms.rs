@@ -9,7 +9,7 @@ use crate::actors::memory::{Charge, Pool};
 use crate::actors::registry::{Purpose, resolve};
 use crate::actors::room::{Publication, Publish, RoomActor, Subscribe, Subscriber, Unsubscribe};
 use crate::model::access::Right;
-use crate::model::{Body, Destination, DropReason, Name, Outcome, Refusal, WillChange};
+use crate::model::{Body, DropReason, Kind, Name, Outcome, Refusal, WillChange};
 
 /// Roughly what a subscription takes in memory, besides its tag.
 const SUBSCRIPTION_WEIGHT: usize = 256;
@@ -46,7 +46,7 @@ impl Session {
     }
 
     async fn try_publish(&self, room: &Name, bodies: Vec<Body>) -> Result<(), Refusal> {
-        self.check(Right::Send, &Destination::Room(room.clone()))?;
+        self.check(Right::Send, Kind::Room, room)?;
         if self.core.is_draining() {
             return Err(Refusal::Draining);
         }
@@ -76,7 +76,7 @@ impl Session {
     }
 
     pub(super) async fn subscribe(&self, name: Name, tag: Arc<[u8]>) -> Result<(), Refusal> {
-        self.check(Right::Receive, &Destination::Room(name.clone()))?;
+        self.check(Right::Receive, Kind::Room, &name)?;
         let weight = SUBSCRIPTION_WEIGHT + tag.len();
         if self.core.memory.room_for_consumers() < weight {
             return Err(Refusal::Memory);
@@ -107,7 +107,7 @@ impl Session {
                 will.body = Some((body, charge));
             }
             WillChange::Room(room) => {
-                self.check(Right::Send, &Destination::Room(room.clone()))?;
+                self.check(Right::Send, Kind::Room, &room)?;
                 will.room = Some(room);
             }
             WillChange::Enabled(enabled) => will.enabled = enabled,
@@ -120,7 +120,7 @@ impl Session {
         let will = self.rooms.take().will;
         if let Some(Will { body: Some((body, _paid)), room: Some(room), enabled: true }) =
             will.map(|will| *will)
-            && self.check(Right::Send, &Destination::Room(room.clone())).is_ok()
+            && self.check(Right::Send, Kind::Room, &room).is_ok()
             && self.fan_out(&room, vec![body]).await.is_err()
         {
             self.core.metrics.discard(self.front_end, DropReason::NoSubscriber, 1);

@@ -48,6 +48,7 @@ impl Queue {
         self.insert(entry);
     }
 
+    #[inline]
     pub fn fetch(&mut self, fetch: Fetch, now: Time) -> Option<Delivery> {
         let mut entry = self.backlog.pop_front()?;
         if fetch == Fetch::Read && survives_visit(&mut entry, now) {

@@ -1,0 +1,72 @@
+//! Running contenders in alternation.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+
+use crate::report::quantile;
+use crate::server::Server;
+
+/// A machine's speed drifts from second to second, so the turns are short and many.
+const ROUNDS: usize = 21;
+const TURN: Duration = Duration::from_millis(200);
+
+/// Clients that are connected to a broker.
+pub trait Work {
+    /// Works until `until`, checks what arrives, and returns how many messages were moved.
+    fn run(&mut self, until: Instant) -> Result<u64>;
+
+    /// The round trips of the last run, in microseconds.
+    fn latencies(&self) -> &[f64] {
+        &[]
+    }
+
+    /// Checks that nothing is missing.
+    fn finish(&mut self) -> Result<()> {
+        Ok(())
+    }
+}
+
+pub struct Contender {
+    pub server: Server,
+    pub work: Box<dyn Work>,
+}
+
+/// The result of one turn.
+#[derive(Clone, Copy)]
+pub struct Sample {
+    /// Messages a second.
+    pub rate: f64,
+    /// The broker's CPU time for each message.
+    pub cpu_nanos: f64,
+    /// The median and the 99th percentile, in microseconds.
+    pub latency: Option<(f64, f64)>,
+}
+
+impl Contender {
+    fn turn(&mut self) -> Result<Sample> {
+        let (cpu, started) = (self.server.cpu_time()?, Instant::now());
+        let messages = self.work.run(started + TURN).context(self.server.name)? as f64;
+        let rate = messages / started.elapsed().as_secs_f64();
+        let cpu_nanos = self.server.cpu_time()?.saturating_sub(cpu).as_nanos() as f64 / messages;
+        let latencies = self.work.latencies();
+        let at = |share| quantile(latencies.iter().copied(), share);
+        Ok(Sample {
+            rate,
+            cpu_nanos,
+            latency: (!latencies.is_empty()).then(|| (at(0.5), at(0.99))),
+        })
+    }
+}
+
+/// Gives each contender a turn to warm up, and returns its samples from the turns after that.
+pub fn race(contenders: &mut [Contender]) -> Result<Vec<Vec<Sample>>> {
+    let mut samples = vec![Vec::new(); contenders.len()];
+    for round in 0..=ROUNDS {
+        for (contender, samples) in contenders.iter_mut().zip(&mut samples) {
+            samples.extend(Some(contender.turn()?).filter(|_| round > 0));
+        }
+    }
+    contenders.iter_mut().try_for_each(|contender| contender.work.finish())?;
+    Ok(samples)
+}
