@@ -45,6 +45,8 @@ impl Outboxes {
 pub struct Greeting(pub Vec<u8>, pub &'static [u8]);
 
 pub struct Engine {
+    /// Spinning spares the broker the cost of waking this core, which is no part of its work.
+    pub spins: bool,
     poll: Poll,
     sockets: Vec<TcpStream>,
     leftovers: Vec<Vec<u8>>,
@@ -57,6 +59,7 @@ impl Engine {
         greetings: impl IntoIterator<Item = Greeting>,
     ) -> Result<Self> {
         let mut engine = Self {
+            spins: true,
             poll: Poll::new()?,
             sockets: Vec::new(),
             leftovers: Vec::new(),
@@ -93,8 +96,8 @@ impl Engine {
         self.flush()?;
         let mut last_event = Instant::now();
         while !load.is_done() {
-            // Spinning spares the broker the cost of waking this core, which is no part of its work.
-            self.poll.poll(&mut events, Some(Duration::ZERO))?;
+            self.poll
+                .poll(&mut events, Some(if self.spins { Duration::ZERO } else { PATIENCE }))?;
             if events.is_empty() {
                 ensure!(last_event.elapsed() < PATIENCE, "the broker stopped answering");
                 continue;

@@ -11,6 +11,7 @@ mod requests;
 mod scaling;
 mod server;
 mod speed;
+mod threads;
 mod wires;
 
 use anyhow::{Result, ensure};
@@ -26,7 +27,7 @@ fn main() -> Result<()> {
     let mut own = CpuSet::new();
     own.set(cores[1]);
     sched_setaffinity(None, &own)?;
-    server::pin_to(cores[0]);
+    server::pin_to([cores[0], cores[1]]);
 
     let maximum = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
@@ -36,5 +37,6 @@ fn main() -> Result<()> {
     speed::rows(&mut report)?;
     footprint::rows(&mut report)?;
     scaling::rows(&mut report)?;
+    threads::rows(&mut report)?;
     report.finish()
 }

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 
-use crate::engine::{Engine, Greeting, Load, Outboxes};
+use crate::engine::{Engine, Load, Outboxes};
 use crate::race::{Contender, Work};
 use crate::server::Server;
 use crate::wires::{Event, Wire, read_stamp, stamp};
@@ -37,8 +37,10 @@ impl Clients {
             takes: 0,
             arrived: Vec::new(),
         };
-        let greetings = (0..shape.connections).map(|_| Greeting::default());
-        Ok(Self { engine: Engine::connect(server.address, greetings)?, traffic })
+        let greetings = (0..shape.connections).map(|client| wire.greeting(client));
+        let mut engine = Engine::connect(server.address, greetings)?;
+        engine.spins = !server.shares_core;
+        Ok(Self { engine, traffic })
     }
 
     pub fn fill(&mut self, messages: u64) -> Result<()> {
@@ -78,8 +80,8 @@ impl Work for Clients {
 }
 
 /// Clients that send and take in turn, on top of a standing backlog.
-pub fn contender(wire: Wire, shape: Shape, backlog: u64) -> Result<Contender> {
-    let server = wire.broker().start()?;
+pub fn contender(wire: Wire, flags: &str, shape: Shape, backlog: u64) -> Result<Contender> {
+    let server = wire.broker().start_with(flags)?;
     let mut clients = Clients::connect(&server, wire, shape)?;
     clients.fill(backlog)?;
     Ok(Contender { server, work: Box::new(clients) })

@@ -11,11 +11,11 @@ use tempfile::TempDir;
 
 pub const GOD_TOKEN: &str = "benchmark";
 
-static CORE: OnceLock<usize> = OnceLock::new();
+static CORES: OnceLock<[usize; 2]> = OnceLock::new();
 
-/// Sets the core on which all servers run.
-pub fn pin_to(core: usize) {
-    CORE.get_or_init(|| core);
+/// Sets the core on which servers run, and the generator's, which a second thread has to share.
+pub fn pin_to(cores: [usize; 2]) {
+    CORES.get_or_init(|| cores);
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -38,6 +38,10 @@ impl Broker {
     }
 
     pub fn start(self) -> Result<Server> {
+        self.start_with("")
+    }
+
+    pub fn start_with(self, flags: &str) -> Result<Server> {
         let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
         let port = address.port();
         let (program, args) = match self {
@@ -47,12 +51,14 @@ impl Broker {
             ),
             Self::Redis => (
                 "redis-server",
-                format!("--bind 127.0.0.1 --port {port} --maxclients 11000 --appendonly no --save"),
+                format!(
+                    "--bind 127.0.0.1 --port {port} --maxclients 11000 --save  --appendonly no"
+                ),
             ),
             Self::Beanstalkd => ("beanstalkd", format!("-l 127.0.0.1 -p {port}")),
             Self::Nats => ("nats-server", format!("-a 127.0.0.1 -p {port}")),
         };
-        Server::start(self.name(), program, &args, address)
+        Server::start(self.name(), program, &format!("{args} {flags}"), address)
     }
 }
 
@@ -61,21 +67,26 @@ pub struct Server {
     pub name: &'static str,
     child: Child,
     pub address: SocketAddr,
+    /// Whether it also runs on the generator's core.
+    pub shares_core: bool,
     _directory: TempDir,
 }
 
 impl Server {
     fn start(name: &'static str, program: &str, args: &str, address: SocketAddr) -> Result<Self> {
         let directory = TempDir::new_in(env!("CARGO_TARGET_TMPDIR"))?;
+        let [own, shared] = CORES.get().context("no core was chosen")?;
+        let shares_core = args.contains("--threads");
+        let cores = if shares_core { format!("{own},{shared}") } else { own.to_string() };
         let child = Command::new("taskset")
-            .args(["-c", &CORE.get().context("no core was chosen")?.to_string(), program])
+            .args(["-c", &cores, program])
             .args(args.split_whitespace())
             .env("god_token", GOD_TOKEN)
             .current_dir(&directory)
             .stdout(Stdio::null())
             .stderr(Stdio::null())
             .spawn()?;
-        let mut server = Self { name, child, address, _directory: directory };
+        let mut server = Self { name, child, address, shares_core, _directory: directory };
         let started = Instant::now();
         while TcpStream::connect(address).is_err() {
             ensure!(server.child.try_wait()?.is_none(), "{program} {args} exited at start");

@@ -23,7 +23,7 @@ pub fn rows(report: &mut Report) -> Result<()> {
         ("16 KiB bodies", LARGE, Wire::Lineup, Wire::Redis, 1.1),
     ] {
         report.row(work, || {
-            compare(target, [wire, peer].map(|wire| queueing::contender(wire, shape, 0)))
+            compare(target, [wire, peer].map(|wire| queueing::contender(wire, "", shape, 0)))
         })?;
     }
     for subscribers in [1, 10, 100] {
@@ -38,7 +38,7 @@ pub fn rows(report: &mut Report) -> Result<()> {
 }
 
 /// Compares the first contender with the fastest of the others in each round.
-fn compare<const N: usize>(target: f64, contenders: [Result<Contender>; N]) -> Result<Row> {
+pub fn compare<const N: usize>(target: f64, contenders: [Result<Contender>; N]) -> Result<Row> {
     let mut contenders = contenders.into_iter().collect::<Result<Vec<_>>>()?;
     let samples = race(&mut contenders)?;
     let (ours, theirs) = (&samples[0], &samples[1..]);

@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result, bail};
 
+use crate::engine::Greeting;
 use crate::server::Broker;
 
 /// What a reply means.
@@ -15,6 +16,8 @@ pub enum Event<'a> {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Wire {
     Lineup,
+    /// Every connection has a queue of its own.
+    LineupApart,
     /// Every message has a priority of its own, spread over a backlog of this size.
     LineupRanked(u64),
     Msglite,
@@ -33,12 +36,19 @@ pub enum Wire {
 impl Wire {
     pub fn broker(self) -> Broker {
         match self {
-            Self::Lineup | Self::LineupRanked(_) => Broker::Quintet("lineup"),
+            Self::Lineup | Self::LineupApart | Self::LineupRanked(_) => Broker::Quintet("lineup"),
             Self::Msglite => Broker::Quintet("msglite"),
             Self::TinyMq | Self::TinyMqTimed | Self::TinyMqNames(_) => Broker::Quintet("tinymq"),
             Self::Queued | Self::QueuedAsking => Broker::Quintet("queued"),
             Self::Redis => Broker::Redis,
             Self::Beanstalkd => Broker::Beanstalkd,
+        }
+    }
+
+    pub fn greeting(self, client: usize) -> Greeting {
+        match self {
+            Self::LineupApart => Greeting(format!("USE q{client}\r\n").into(), b"+OK\r\n"),
+            _ => Greeting::default(),
         }
     }
 
@@ -66,7 +76,7 @@ impl Wire {
         let size = body.len() as u64;
         let scattered = |range: u64| (id.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 20) % range;
         match self {
-            Self::Lineup => put(out, "PUSH 1 ", size, "\r\n"),
+            Self::Lineup | Self::LineupApart => put(out, "PUSH 1 ", size, "\r\n"),
             Self::LineupRanked(backlog) => {
                 put(out, "PUSH ", ((id + scattered(2 * backlog)) << 24) | (id & 0xFF_FFFF), " ");
                 put(out, "", size, "\r\n");
@@ -97,7 +107,7 @@ impl Wire {
     /// Writes take number `turn`.
     pub fn take(self, out: &mut Vec<u8>, turn: u64) {
         out.extend_from_slice(match self {
-            Self::Lineup | Self::LineupRanked(_) => b"POP\r\n",
+            Self::Lineup | Self::LineupApart | Self::LineupRanked(_) => b"POP\r\n",
             Self::Msglite => b"< 1 q\r\n",
             Self::TinyMq | Self::TinyMqTimed => b"GET 1.0 T0 0 q\r\n",
             Self::TinyMqNames(names) => return put(out, "GET 1.0 T0 0 q", turn % names, "\r\n"),

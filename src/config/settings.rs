@@ -11,6 +11,7 @@ use super::{Config, Invalid, Limits, Listener, LogConfig, LogFormat, LogSink, ma
 use crate::model::access::TokenHash;
 
 const MIB: usize = 1 << 20;
+const MAX_THREADS: usize = 1024;
 
 #[derive(Debug, Default, clap::Parser)]
 pub struct Settings {
@@ -19,8 +20,8 @@ pub struct Settings {
     #[arg(long, env = "QUINTET_LISTEN", value_name = "KIND=ADDR", value_delimiter = ',')]
     listen: Vec<Listener>,
 
-    /// Worker threads [default: 1]
-    #[arg(long, env = "QUINTET_THREADS", value_name = "N")]
+    /// Worker threads, or "auto" for one for each CPU that the container may use [default: 1]
+    #[arg(long, env = "QUINTET_THREADS", value_name = "N", value_parser = threads)]
     threads: Option<NonZeroUsize>,
 
     /// Let queued's ENQUE add a body that the queue already holds
@@ -113,6 +114,14 @@ impl Settings {
             retire_after: self.retire_after.unwrap_or(Duration::from_secs(30)),
         }
     }
+}
+
+fn threads(text: &str) -> Result<NonZeroUsize, String> {
+    if text == "auto" {
+        return std::thread::available_parallelism().map_err(|error| error.to_string());
+    }
+    let count = text.parse().ok().filter(|count: &NonZeroUsize| count.get() <= MAX_THREADS);
+    count.ok_or_else(|| format!("expected 1 to {MAX_THREADS}, or auto"))
 }
 
 fn god_token() -> Result<Option<TokenHash>, Invalid> {

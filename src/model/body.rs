@@ -1,10 +1,12 @@
 //! Message bodies and their hashes.
 
 use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::ops::Deref;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use sha2::{Digest as _, Sha256};
+use siphasher::sip128::SipHasher13;
 
 /// Bodies of this size and up are shared by their copies.
 const SHARE_FROM: usize = 1024;
@@ -17,12 +19,6 @@ pub enum Body {
     Large(Arc<[u8]>),
 }
 
-impl Body {
-    pub fn digest(&self) -> Digest {
-        Digest::of(self)
-    }
-}
-
 impl Default for Body {
     fn default() -> Self {
         Self::Small(Box::default())
@@ -30,6 +26,7 @@ impl Default for Body {
 }
 
 impl From<&[u8]> for Body {
+    #[inline]
     fn from(bytes: &[u8]) -> Self {
         if bytes.len() < SHARE_FROM { Self::Small(bytes.into()) } else { Self::Large(bytes.into()) }
     }
@@ -61,11 +58,44 @@ impl fmt::Debug for Body {
     }
 }
 
-/// A SHA-256 hash.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+/// A way to tell bodies apart without keeping them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hashing {
+    /// What clients compute for HAS.
+    Sha256,
+    /// 128 bits of SipHash under a secret key. It is several times faster, and enough for finding
+    /// duplicates, since no client can aim at a collision.
+    Keyed,
+}
+
+impl Hashing {
+    pub fn digest(self, bytes: &[u8]) -> Digest {
+        static KEYED: LazyLock<SipHasher13> =
+            LazyLock::new(|| SipHasher13::new_with_key(&rand::random()));
+        match self {
+            Self::Sha256 => Digest::of(bytes),
+            Self::Keyed => {
+                let mut digest = [0; 32];
+                digest[..16].copy_from_slice(&KEYED.hash(bytes).as_bytes());
+                Digest(digest)
+            }
+        }
+    }
+}
+
+/// The hash of a body.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Digest(pub [u8; 32]);
 
+/// A part of a hash is as good as the whole for finding a bucket.
+impl Hash for Digest {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write(&self.0[..16]);
+    }
+}
+
 impl Digest {
+    /// The SHA-256 of `bytes`.
     pub fn of(bytes: &[u8]) -> Self {
         Self(Sha256::digest(bytes).into())
     }

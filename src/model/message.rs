@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::time::nanos;
-use super::{Body, Digest, Name, Time};
+use super::{Body, Digest, Hashing, Name, Time};
 
 const NO_TTL: u64 = u64::MAX;
 
@@ -42,7 +42,7 @@ struct Rare {
     reply_to: Option<Name>,
     /// msglite shows a consumer the sender's own figure, even where that is not the time to live.
     stated_timeout: Option<u64>,
-    digest: Option<Digest>,
+    digest: Option<(Hashing, Digest)>,
 }
 
 impl Message {
@@ -95,9 +95,16 @@ impl Message {
     }
 
     /// The body's hash, computed once and kept.
-    pub(super) fn digest(&mut self) -> Digest {
+    pub(super) fn digest(&mut self, hashing: Hashing) -> Digest {
         let rare = self.rare.get_or_insert_default();
-        *rare.digest.get_or_insert_with(|| self.body.digest())
+        match rare.digest {
+            Some((known, digest)) if known == hashing => digest,
+            _ => rare.digest.insert((hashing, hashing.digest(&self.body))).1,
+        }
+    }
+
+    pub(super) fn known_digest(&self) -> Option<&Digest> {
+        self.rare.as_ref()?.digest.as_ref().map(|(_, digest)| digest)
     }
 
     /// The memory that this takes in a queue, in bytes.
@@ -110,6 +117,12 @@ impl Message {
 
     fn rare_mut(&mut self) -> &mut Rare {
         self.rare.get_or_insert_default()
+    }
+}
+
+impl Default for Message {
+    fn default() -> Self {
+        Self::new(Body::default())
     }
 }
 

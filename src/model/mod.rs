@@ -9,7 +9,7 @@ mod outcome;
 pub mod queue;
 mod time;
 
-pub use body::{Body, Digest};
+pub use body::{Body, Digest, Hashing};
 pub use command::{Command, Fetch, Op, SendMode, WillChange};
 pub use message::{Entry, Message, Visits};
 #[cfg(test)]

@@ -1,13 +1,14 @@
 //! Names of queues and rooms, and the reply addresses that look like them.
 
 use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::ops::Deref;
 use std::sync::Arc;
 
 const REPLY_PREFIX: &str = "quintet.reply.";
 
 /// 1 to 255 bytes of UTF-8 without control characters. Cheap to clone.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Eq, PartialOrd, Ord)]
 pub struct Name(Arc<str>);
 
 /// Why some bytes are not a [`Name`].
@@ -54,6 +55,20 @@ impl Name {
     /// Whether this has the prefix reserved for reply addresses. Such a name is never a queue.
     pub fn is_reply_address(&self) -> bool {
         self.starts_with(REPLY_PREFIX)
+    }
+}
+
+impl PartialEq for Name {
+    /// Pipelined requests share one allocation, and `Arc<str>` does not look for that by itself.
+    #[inline]
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0) || self.0 == other.0
+    }
+}
+
+impl Hash for Name {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.0.hash(state);
     }
 }
 

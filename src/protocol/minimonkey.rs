@@ -109,6 +109,7 @@ impl Protocol for MiniMonkey {
         HEADER + length
     }
 
+    #[inline]
     fn encode(&mut self, reply: Reply<'_>, out: &mut Vec<u8>) -> Encoded {
         match reply {
             Reply::Published { body, .. } if body.len() > usize::from(u16::MAX) => {
@@ -218,7 +219,7 @@ impl MiniMonkey {
     }
 
     /// Writes one frame. The parts together must fit its 16-bit length.
-    #[inline]
+    #[inline(always)]
     fn put_frame(&self, out: &mut Vec<u8>, code: u8, parts: &[&[u8]]) {
         let length = parts.iter().map(|part| part.len()).sum::<usize>() as u16;
         let [a, b] = if self.dialect == Some(Dialect::BigEndian) {

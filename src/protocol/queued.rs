@@ -9,7 +9,7 @@ use base64::Engine;
 use super::text::{Fields, Line, Lines, MAX_LINE, put_number, words};
 use super::{Encoded, Protocol, Reply, Script};
 use crate::model::Refusal::Malformed;
-use crate::model::{Digest, Fetch, FrontEnd, Message, Name, Op, Outcome, Refusal, SendMode};
+use crate::model::{Body, Digest, Fetch, FrontEnd, Message, Name, Op, Outcome, Refusal, SendMode};
 
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 static BASE64: LazyLock<base64::engine::Simd> =
@@ -96,17 +96,15 @@ impl Queued {
                 return Err(Malformed("ENQUE needs data"));
             }
             (ENQUE, data) => {
-                let body = from_base64(data)?;
-                if body.len() > max_body {
-                    return Err(Refusal::TooLarge);
-                }
-                Op::Send(Message::new(&*body), SendMode::Unique)
+                let body =
+                    with_decoded(data, |body| (body.len() <= max_body).then(|| Body::from(body)))?;
+                Op::Send(Message::new(body.ok_or(Refusal::TooLarge)?), SendMode::Unique)
             }
             (DEQUE, []) => Op::Fetch(Fetch::Take, Duration::ZERO),
             (SIZE, []) => Op::Count,
             (DEQUE | SIZE, _) => return Err(Malformed("this command takes no data")),
             (HAS, hash) => {
-                let hash = from_base64(hash)?.try_into();
+                let hash = with_decoded(hash, |hash| hash.try_into())?;
                 Op::Has(Digest(hash.map_err(|_| Malformed("hash is not 32 bytes"))?))
             }
             (USE, name) => {
@@ -125,8 +123,17 @@ fn encoded_len(bytes: usize) -> usize {
     bytes.div_ceil(3) * 4
 }
 
-fn from_base64(text: &[u8]) -> Result<Vec<u8>, Refusal> {
-    BASE64.decode(text).map_err(|_| Malformed("data is not padded standard Base64"))
+/// Decodes `text`, on the stack if it is short.
+#[inline]
+fn with_decoded<T>(text: &[u8], read: impl FnOnce(&[u8]) -> T) -> Result<T, Refusal> {
+    const SHORT: usize = 256;
+    let decoded = if text.len() <= SHORT {
+        let mut bytes = [0; SHORT];
+        BASE64.decode_slice(text, &mut bytes).ok().map(|length| read(&bytes[..length]))
+    } else {
+        BASE64.decode(text).ok().map(|bytes| read(&bytes))
+    };
+    decoded.ok_or(Malformed("data is not padded standard Base64"))
 }
 
 fn put_base64(out: &mut Vec<u8>, prefix: &[u8], bytes: &[u8]) {

@@ -16,19 +16,32 @@ pub enum Step {
 
 /// Steps in request order. Neighbouring requests for one destination share a step, which is what
 /// makes them one actor message.
-#[derive(Debug, Default, PartialEq, Eq)]
+#[derive(Debug, Default)]
 pub struct Script {
     steps: VecDeque<Step>,
+    /// The length of the latest run, which is the best guess at the next one's.
+    run_length: usize,
     ended: bool,
 }
 
 impl Script {
-    #[inline]
+    #[inline(always)]
     pub fn queue(&mut self, queue: &Name, op: Op) {
-        match self.steps.back_mut() {
-            Some(Step::Run(Command::Queue { name, ops })) if name == queue => ops.push_back(op),
-            _ => self.run(Command::Queue { name: queue.clone(), ops: [op].into() }),
+        if !matches!(self.steps.back(), Some(Step::Run(Command::Queue { name, .. })) if name == queue)
+        {
+            self.start_run(queue);
         }
+        if let Some(Step::Run(Command::Queue { ops, .. })) = self.steps.back_mut() {
+            ops.push_back(op);
+            self.run_length = ops.len();
+        }
+    }
+
+    fn start_run(&mut self, queue: &Name) {
+        self.run(Command::Queue {
+            name: queue.clone(),
+            ops: VecDeque::with_capacity(self.run_length),
+        });
     }
 
     #[inline]

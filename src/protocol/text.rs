@@ -32,7 +32,7 @@ pub enum Line<'a> {
 
 impl Lines {
     /// The next line, or else what `decode` is to return.
-    #[inline]
+    #[inline(always)]
     pub fn next<'a>(
         &mut self,
         input: &'a [u8],
@@ -126,13 +126,18 @@ impl<'a> Fields<'a> {
 impl<'a> Iterator for Fields<'a> {
     type Item = &'a [u8];
 
+    #[inline]
     fn next(&mut self) -> Option<&'a [u8]> {
-        let text = self.0.trim_ascii_start();
-        let end = text.iter().position(u8::is_ascii_whitespace).unwrap_or(text.len());
+        let text = &self.0[self.0.iter().take_while(|&&byte| is_blank(byte)).count()..];
+        let end = text.iter().position(|&byte| is_blank(byte)).unwrap_or(text.len());
         let (field, rest) = text.split_at(end);
         self.0 = rest;
         (!field.is_empty()).then_some(field)
     }
+}
+
+fn is_blank(byte: u8) -> bool {
+    byte == b' ' || byte == b'\t'
 }
 
 /// A command word in any letter case, packed so that matching it is one comparison.
@@ -163,6 +168,7 @@ macro_rules! words {
 pub(super) use words;
 
 /// Decimal digits only: no sign, and no overflow.
+#[inline]
 pub fn number(digits: &[u8]) -> Option<u64> {
     if digits.is_empty() {
         return None;
@@ -182,6 +188,7 @@ pub enum Length {
 }
 
 impl Length {
+    #[inline]
     pub fn parse(field: Option<&[u8]>, max_body: usize) -> Self {
         let field = field.unwrap_or_default();
         match number(field).and_then(|length| usize::try_from(length).ok()) {
@@ -219,11 +226,15 @@ pub struct LastName(Option<Name>);
 
 impl LastName {
     pub fn parse(&mut self, bytes: &[u8]) -> Result<&Name, BadName> {
-        let known = self.0.take().filter(|name| name.as_bytes() == bytes);
-        Ok(self.0.insert(known.map_or_else(|| Name::parse(bytes), Ok)?))
+        match &mut self.0 {
+            Some(name) if name.as_bytes() == bytes => {}
+            other => *other = Some(Name::parse(bytes)?),
+        }
+        self.0.as_ref().ok_or(BadName::Empty)
     }
 }
 
+#[inline]
 pub fn put_number(out: &mut Vec<u8>, number: impl itoa::Integer) {
     out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
 }

@@ -6,71 +6,71 @@ use std::time::Duration;
 use super::text::{Fields, LastName, Length, Line, Lines, MAX_LINE, number, put_number, words};
 use super::{Encoded, Protocol, Reply, Script};
 use crate::model::Refusal::Malformed;
-use crate::model::{
-    BadName, Fetch, FrontEnd, Message, Name, Op, Outcome, Refusal, SendMode, Visits,
-};
+use crate::model::{BadName, Fetch, FrontEnd, Message, Op, Outcome, Refusal, SendMode, Visits};
 
 words!(PUT, GET);
+
+const MAX_OPENING: usize = 64;
 
 #[derive(Debug, Default)]
 pub struct TinyMq {
     lines: Lines,
     name: LastName,
+    /// Clients repeat the first three fields, so the latest are kept with what they mean.
+    opening: Option<(Vec<u8>, Opening)>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Kind {
-    Put,
-    Get,
-    Unknown,
-}
-
-struct Header<'a> {
+/// A request's type, version and option.
+#[derive(Clone, Copy, Debug)]
+struct Opening {
+    is_put: bool,
     visits: Visits,
     time: Option<Duration>,
-    length: usize,
-    name: &'a Name,
 }
 
 impl Protocol for TinyMq {
     const FRONT_END: FrontEnd = FrontEnd::TinyMq;
 
     fn decode(&mut self, input: &[u8], max_body: usize, script: &mut Script) -> usize {
-        let (mut fields, end) = match self.lines.next(input, MAX_LINE, script) {
+        let (line, end) = match self.lines.next(input, MAX_LINE, script) {
             ControlFlow::Break(used) => return used,
-            ControlFlow::Continue(Line::Whole { text, end }) => (Fields::new(text), end),
+            ControlFlow::Continue(Line::Whole { text, end }) => (text, end),
             ControlFlow::Continue(Line::TooLong) => {
                 script.fail(Malformed(BadName::TooLong.text()));
                 return input.len();
             }
         };
-        let kind = match fields.word() {
-            PUT => Kind::Put,
-            GET => Kind::Get,
-            _ => Kind::Unknown,
-        };
-        let (version, option) = (fields.next(), fields.next());
+        let (opening, mut fields) = self.opening(line);
         let length = Length::parse(fields.next(), max_body);
         let name = self.name.parse(fields.rest());
 
-        match (header(kind, version, option, length, name), length) {
-            (Ok(header), _) if kind == Kind::Put => {
-                let Some(body) = input[end..].get(..header.length) else { return 0 };
+        // Faults are reported from left to right.
+        let refusal = match (opening, length, name) {
+            (Ok(Opening { is_put: true, visits, time }), Length::Fits(length), Ok(name)) => {
+                let Some(body) = input[end..].get(..length) else { return 0 };
                 let mut message = Message::new(body);
-                message.set_visits(header.visits);
-                message.set_ttl(header.time);
-                script.queue(header.name, Op::Send(message, SendMode::Plain));
-                return end + header.length;
+                message.set_visits(visits);
+                message.set_ttl(time);
+                script.queue(name, Op::Send(message, SendMode::Plain));
+                return end + length;
             }
-            (Ok(header), _) => {
-                script.queue(header.name, Op::Fetch(Fetch::Read, header.time.unwrap_or_default()))
+            (Ok(Opening { time, .. }), Length::Fits(0), Ok(name)) => {
+                script.queue(name, Op::Fetch(Fetch::Read, time.unwrap_or_default()));
+                return end;
             }
-            (Err(refusal), Length::Fits(length)) => {
+            (Err(fault), ..) => Malformed(fault),
+            (_, Length::TooLarge, _) => Refusal::TooLarge,
+            (Ok(Opening { is_put: true, .. }), Length::Fits(_), Err(bad))
+            | (_, Length::Fits(0), Err(bad)) => Malformed(bad.text()),
+            _ => Malformed("unknown data length"),
+        };
+        match length {
+            Length::Fits(length) => {
                 script.reject(refusal);
                 self.lines.skip(length);
             }
-            (Err(refusal), Length::Unreadable) if kind != Kind::Put => script.reject(refusal),
-            (Err(refusal), _) => script.fail(refusal),
+            Length::Unreadable if Fields::new(line).word() != PUT => script.reject(refusal),
+            _ => script.fail(refusal),
         }
         end
     }
@@ -97,27 +97,32 @@ impl Protocol for TinyMq {
     }
 }
 
-/// Checks the fields from left to right, so that the first fault is the one reported.
-fn header<'a>(
-    kind: Kind,
-    version: Option<&[u8]>,
-    option: Option<&[u8]>,
-    length: Length,
-    name: Result<&'a Name, BadName>,
-) -> Result<Header<'a>, Refusal> {
-    if kind == Kind::Unknown {
-        return Err(Malformed("unknown type"));
+impl TinyMq {
+    /// Reads the first three fields, and returns the others.
+    #[inline]
+    fn opening<'a>(&mut self, line: &'a [u8]) -> (Result<Opening, &'static str>, Fields<'a>) {
+        if let Some((text, opening)) = &self.opening
+            && let Some(rest @ [b' ', ..]) = line.strip_prefix(text.as_slice())
+        {
+            return (Ok(*opening), Fields::new(rest));
+        }
+        let mut fields = Fields::new(line);
+        let opening = match (fields.word(), fields.next(), fields.next().and_then(lifetime)) {
+            (word @ (PUT | GET), Some(b"1.0"), Some((visits, time))) => {
+                Opening { is_put: word == PUT, visits, time }
+            }
+            (PUT | GET, Some(b"1.0"), None) => return (Err("unknown option value"), fields),
+            (PUT | GET, ..) => return (Err("unknown version"), fields),
+            _ => return (Err("unknown type"), fields),
+        };
+        let text = &line[..line.len() - fields.remainder().len()];
+        if text.len() <= MAX_OPENING {
+            let mut kept = self.opening.take().map(|(kept, _)| kept).unwrap_or_default();
+            text.clone_into(&mut kept);
+            self.opening = Some((kept, opening));
+        }
+        (Ok(opening), fields)
     }
-    if version != Some(b"1.0") {
-        return Err(Malformed("unknown version"));
-    }
-    let (visits, time) = option.and_then(lifetime).ok_or(Malformed("unknown option value"))?;
-    let length = match length {
-        Length::Fits(length) if kind == Kind::Put || length == 0 => length,
-        Length::TooLarge => return Err(Refusal::TooLarge),
-        _ => return Err(Malformed("unknown data length")),
-    };
-    Ok(Header { visits, time, length, name: name.map_err(|bad| Malformed(bad.text()))? })
 }
 
 /// Reads `L3`, `T500`, or one of each joined by `|` or `&`.

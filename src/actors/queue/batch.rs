@@ -1,6 +1,7 @@
 //! Carrying out a run of operations.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use super::state::State;
 use crate::actors::replies::Replies;
@@ -25,9 +26,10 @@ pub struct Executed {
     pub blocked: bool,
 }
 
-/// The running totals of one batch.
-struct Totals {
+/// One batch as it is being carried out.
+struct Run {
     now: Time,
+    outcomes: Vec<Outcome>,
     /// The weight that the queue may reach, together with what this batch has fetched.
     ceiling: usize,
     fetched: usize,
@@ -39,20 +41,23 @@ impl State {
     pub(super) fn run(&mut self, Batch { mut ops, sender }: Batch) -> Executed {
         let now = self.catch_up();
         let ceiling = self.charge.bytes().saturating_add(self.core.memory.room());
-        let mut run = Totals { now, ceiling, fetched: 0, received: 0, duplicates: 0 };
-        let mut outcomes = Vec::with_capacity(ops.len());
+        let outcomes = Vec::with_capacity(ops.len());
+        let mut run = Run { now, outcomes, ceiling, fetched: 0, received: 0, duplicates: 0 };
         let mut blocked = false;
 
-        while run.fetched < FETCH_BUDGET
-            && let Some(op) = ops.pop_front()
+        // Operations are judged where they lie, and a message moves once: into the queue.
+        while !blocked
+            && run.fetched < FETCH_BUDGET
+            && let Some(op) = ops.front_mut()
         {
-            match self.apply(op, &mut run) {
-                Ok(outcome) => outcomes.push(outcome),
-                Err(op) => {
-                    ops.push_front(op);
-                    blocked = true;
-                    break;
-                }
+            match op {
+                Op::Send(message, mode) => blocked = !self.send(message, *mode, &mut run),
+                Op::Fetch(fetch, wait) => blocked = !self.fetch(*fetch, *wait, &mut run),
+                Op::Has(digest) => run.outcomes.push(Outcome::Has(self.queue.has(digest))),
+                Op::Count => run.outcomes.push(Outcome::Count(self.queue.depth())),
+            }
+            if !blocked {
+                ops.pop_front();
             }
         }
 
@@ -63,43 +68,36 @@ impl State {
         }
         self.conclude();
         let replies = match (run.fetched > 0).then(|| self.origin()).flatten() {
-            Some(origin) => Replies::carrying(outcomes, run.fetched, origin, &self.core),
-            None => outcomes.into(),
+            Some(origin) => Replies::carrying(run.outcomes, run.fetched, origin, &self.core),
+            None => run.outcomes.into(),
         };
         Executed { replies, rest: ops, blocked }
     }
 
-    /// Gives the operation back if it must wait.
+    /// Returns false if the consumer must wait for a message.
     #[inline]
-    fn apply(&mut self, op: Op, run: &mut Totals) -> Result<Outcome, Op> {
-        match op {
-            Op::Send(message, mode) => self.send(message, mode, run),
-            Op::Fetch(fetch, wait) => match self.queue.fetch(fetch, run.now) {
-                Some(delivery) => {
-                    run.fetched += delivery.entry.message.weight();
-                    Ok(Outcome::Delivered(delivery))
-                }
-                None if wait.is_zero() => Ok(Outcome::Empty),
-                None => Err(op),
-            },
-            Op::Has(digest) => Ok(Outcome::Has(self.queue.has(&digest))),
-            Op::Count => Ok(Outcome::Count(self.queue.depth())),
+    fn fetch(&mut self, fetch: Fetch, wait: Duration, run: &mut Run) -> bool {
+        let Some(front) = self.queue.front() else {
+            run.outcomes.extend(wait.is_zero().then_some(Outcome::Empty));
+            return wait.is_zero();
+        };
+        run.fetched += front.message.weight();
+        if let Some(delivery) = self.queue.fetch(fetch, run.now) {
+            run.outcomes.push(Outcome::Delivered(delivery));
         }
+        true
     }
 
+    /// Returns false, and leaves the message alone, if the sender must wait for room.
     #[inline]
-    fn send(
-        &mut self,
-        mut message: Message,
-        mode: SendMode,
-        run: &mut Totals,
-    ) -> Result<Outcome, Op> {
+    fn send(&mut self, message: &mut Message, mode: SendMode, run: &mut Run) -> bool {
         if mode != SendMode::Unique || self.core.allow_duplicates {
             self.queue.rest();
-        } else if self.queue.has_same_body(&mut message) {
+        } else if self.queue.has_same_body(message) {
             run.received += 1;
             run.duplicates += 1;
-            return Ok(Outcome::Done);
+            run.outcomes.push(Outcome::Done);
+            return true;
         }
 
         let mut taker = None;
@@ -109,18 +107,18 @@ impl State {
                 .line
                 .claim_first(|fetch| fetch == Fetch::Take || message.visits() == Visits::AtMost(1));
             if taker.is_none() {
-                return match mode {
-                    SendMode::Patient => Err(Op::Send(message, mode)),
-                    SendMode::Plain | SendMode::Unique => Ok(Outcome::Refused(Refusal::Memory)),
-                };
+                let refused = mode != SendMode::Patient;
+                run.outcomes.extend(refused.then_some(Outcome::Refused(Refusal::Memory)));
+                return refused;
             }
         }
-        self.queue.push(message, run.now);
+        self.queue.push(std::mem::take(message), run.now);
         run.received += 1;
+        run.outcomes.push(Outcome::Done);
         if let Some(taker) = taker {
             self.hand_over(taker, run.now);
         }
         self.serve_line(run.now);
-        Ok(Outcome::Done)
+        true
     }
 }

@@ -1,6 +1,6 @@
 //! Entries in delivery order, with their deadlines.
 //!
-//! Entries lie in sorted chunks, and only chunks are indexed: by their place in line and by their
+//! Entries lie in chunks, and only chunks are indexed: by their place in line and by their
 //! earliest deadline. So an entry pays for no tree node, each operation touches one chunk however
 //! long the queue is, and memory is freed as the queue drains.
 
@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use crate::model::{Entry, Time};
 
-const CHUNK: usize = if cfg!(test) { 4 } else { 64 };
+const CHUNK: usize = if cfg!(test) { 4 } else { 128 };
 
 /// A place in line: priority, then arrival.
 type Place = (u64, Time);
@@ -25,6 +25,8 @@ pub struct Backlog {
     chunks: BTreeMap<Place, Chunk>,
     deadlines: BTreeSet<(Time, Place)>,
     len: usize,
+    /// The room in the last chunk that was emptied. A queue that runs dry tends to refill alike.
+    last_capacity: usize,
 }
 
 #[derive(Debug)]
@@ -32,6 +34,21 @@ struct Chunk {
     entries: VecDeque<Entry>,
     /// No entry expires before this. It is not raised when entries are taken.
     due: Time,
+    /// A deep queue's chunks are not in the cache, so an entry is added without looking at the
+    /// others. A chunk is sorted when it splits or comes first.
+    sorted: bool,
+}
+
+impl Chunk {
+    fn sort(&mut self) {
+        if !std::mem::replace(&mut self.sorted, true) {
+            self.entries.make_contiguous().sort_unstable_by_key(place);
+        }
+    }
+
+    fn ends_before(&self, at: Place) -> bool {
+        self.sorted && self.entries.back().is_some_and(|back| place(back) < at)
+    }
 }
 
 impl Backlog {
@@ -53,12 +70,13 @@ impl Backlog {
         self.deadlines.first().map_or(Time::NEVER, |&(due, _)| due)
     }
 
+    #[inline]
     pub fn insert(&mut self, entry: Entry) {
         self.len += 1;
         // Nearly every message goes to the very end, and expires no sooner than those before it.
         if let Some(mut last) = self.chunks.last_entry() {
             let chunk = last.get_mut();
-            if chunk.entries.back().is_some_and(|back| place(back) < place(&entry)) {
+            if chunk.ends_before(place(&entry)) {
                 if chunk.entries.len() == CHUNK {
                     return self.start_chunk(place(&entry), entry, CHUNK);
                 }
@@ -72,16 +90,17 @@ impl Backlog {
 
     fn insert_anywhere(&mut self, entry: Entry) {
         let at = place(&entry);
+        let first = self.chunks.keys().next().copied();
         let Some((&key, chunk)) = self.chunks.range_mut(..=at).next_back() else {
             return self.insert_first(entry);
         };
-        let index = chunk.entries.partition_point(|other| place(other) < at);
-        if index == CHUNK {
-            return self.start_chunk(at, entry, 1);
-        }
         if chunk.entries.len() == CHUNK {
-            let tail = chunk.entries.split_off(CHUNK / 2);
-            chunk.entries.shrink_to_fit();
+            chunk.sort();
+            if chunk.ends_before(at) {
+                return self.start_chunk(at, entry, 1);
+            }
+            let mut tail = VecDeque::with_capacity(CHUNK);
+            tail.extend(chunk.entries.drain(CHUNK / 2..));
             self.attach(place(&tail[0]), tail);
             return self.insert_anywhere(entry);
         }
@@ -91,28 +110,35 @@ impl Backlog {
             self.deadlines.insert((deadline, key));
             chunk.due = deadline;
         }
-        chunk.entries.insert(index, entry);
+        if first == Some(key) {
+            chunk.entries.insert(chunk.entries.partition_point(|other| place(other) < at), entry);
+        } else {
+            chunk.entries.push_back(entry);
+            chunk.sorted = false;
+        }
     }
 
     /// Inserts an entry that comes before every chunk, by stretching the first chunk over it.
     fn insert_first(&mut self, entry: Entry) {
         let Some(&first) = self.chunks.keys().next() else {
-            return self.start_chunk(FIRST_PLACE, entry, 1);
+            return self.start_chunk(FIRST_PLACE, entry, self.last_capacity);
         };
         let entries = self.detach(first);
         self.attach(FIRST_PLACE, entries);
         self.insert_anywhere(entry);
     }
 
+    #[inline]
     pub fn pop_front(&mut self) -> Option<Entry> {
-        let mut first = self.chunks.first_entry()?;
-        let entry = first.get_mut().entries.pop_front()?;
+        let first = self.chunks.first_entry()?;
         self.len -= 1;
-        if first.get().entries.is_empty() {
-            let key = *first.key();
-            self.detach(key);
+        if first.get().entries.len() > 1 {
+            return first.into_mut().entries.pop_front();
         }
-        Some(entry)
+        let key = *first.key();
+        let mut entries = self.detach(key);
+        self.last_capacity = entries.capacity();
+        entries.pop_front()
     }
 
     /// Removes the entries whose deadline is `now` or earlier.
@@ -140,17 +166,23 @@ impl Backlog {
         self.attach(key, entries);
     }
 
+    /// Adds a chunk of sorted entries.
     fn attach(&mut self, key: Place, entries: VecDeque<Entry>) {
         let due = entries.iter().map(Entry::deadline).min().unwrap_or(Time::NEVER);
         if due != Time::NEVER {
             self.deadlines.insert((due, key));
         }
-        self.chunks.insert(key, Chunk { entries, due });
+        self.chunks.insert(key, Chunk { entries, due, sorted: true });
     }
 
+    /// Removes a chunk, and returns its entries in order.
     fn detach(&mut self, key: Place) -> VecDeque<Entry> {
-        let Some(chunk) = self.chunks.remove(&key) else { return VecDeque::new() };
+        let Some(mut chunk) = self.chunks.remove(&key) else { return VecDeque::new() };
         self.deadlines.remove(&(chunk.due, key));
+        if let Some(mut first) = self.chunks.first_entry() {
+            first.get_mut().sort();
+        }
+        chunk.sort();
         chunk.entries
     }
 }

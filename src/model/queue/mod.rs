@@ -1,14 +1,14 @@
 //! The state of one queue.
 
 mod backlog;
-mod digests;
+mod tally;
 #[cfg(test)]
 mod tests;
 
 use backlog::Backlog;
-use digests::Digests;
+use tally::Tally;
 
-use super::{Delivery, Digest, Entry, Fetch, Message, Time, Visits};
+use super::{Delivery, Digest, Entry, Fetch, Hashing, Message, Time, Visits};
 
 /// Messages in order of priority, then arrival.
 ///
@@ -16,10 +16,8 @@ use super::{Delivery, Digest, Entry, Fetch, Message, Time, Visits};
 #[derive(Debug, Default)]
 pub struct Queue {
     backlog: Backlog,
-    /// Present only while somebody asks about duplicates, because hashing is dear.
-    digests: Option<Box<Digests>>,
+    tally: Tally,
     last_arrival: Time,
-    weight: usize,
 }
 
 impl Queue {
@@ -30,7 +28,7 @@ impl Queue {
 
     /// The memory that the messages take, in bytes.
     pub fn weight(&self) -> usize {
-        self.weight + self.digests.as_ref().map_or(0, |digests| digests.weight())
+        self.tally.weight()
     }
 
     /// [`Queue::expire`] has nothing to do before this.
@@ -38,6 +36,11 @@ impl Queue {
         self.backlog.next_deadline()
     }
 
+    pub fn front(&self) -> Option<&Entry> {
+        self.backlog.front()
+    }
+
+    #[inline]
     pub fn push(&mut self, message: Message, now: Time) {
         self.last_arrival = now.max(Time(self.last_arrival.0 + 1));
         self.insert(Entry { arrived: self.last_arrival, message });
@@ -50,74 +53,75 @@ impl Queue {
 
     #[inline]
     pub fn fetch(&mut self, fetch: Fetch, now: Time) -> Option<Delivery> {
-        let mut entry = self.backlog.pop_front()?;
-        if fetch == Fetch::Read && survives_visit(&mut entry, now) {
-            self.backlog.insert(entry.clone());
-            return Some(Delivery { entry, removed: false });
+        let front = self.backlog.front()?;
+        if fetch == Fetch::Read
+            && let Some(left) = visits_left(front, now)
+        {
+            return self.visit(left);
         }
-        self.forget(&mut entry);
-        Some(Delivery { entry, removed: true })
+        self.tally.remove(&front.message);
+        Some(Delivery { entry: self.backlog.pop_front()?, removed: true })
+    }
+
+    /// Copies the front message, which stays with `left` visits.
+    fn visit(&mut self, left: Visits) -> Option<Delivery> {
+        let mut entry = self.backlog.pop_front()?;
+        self.tally.remove(&entry.message);
+        entry.message.set_visits(left);
+        self.insert(entry.clone());
+        Some(Delivery { entry, removed: false })
     }
 
     /// Removes the messages whose time has run out.
     pub fn expire(&mut self, now: Time) -> Vec<Entry> {
-        let mut expired = self.backlog.remove_expired(now);
-        for entry in &mut expired {
-            self.forget(entry);
-        }
+        let expired = self.backlog.remove_expired(now);
+        expired.iter().for_each(|entry| self.tally.remove(&entry.message));
         expired
     }
 
+    /// Whether a body with this SHA-256 is held.
     pub fn has(&mut self, digest: &Digest) -> bool {
-        let digests = self.digests.get_or_insert_with(|| {
-            let mut digests = Box::<Digests>::default();
-            for Entry { message, .. } in self.backlog.iter_mut() {
-                self.weight -= message.weight();
-                digests.add(message.digest());
-                self.weight += message.weight();
-            }
-            digests
-        });
-        digests.contains(digest)
+        self.hash_with(Hashing::Sha256);
+        self.tally.contains(digest)
     }
 
     pub fn has_same_body(&mut self, message: &mut Message) -> bool {
-        self.has(&message.digest())
+        let hashing = self.tally.hashing().unwrap_or(Hashing::Keyed);
+        self.hash_with(hashing);
+        self.tally.contains(&message.digest(hashing))
+    }
+
+    #[inline]
+    fn hash_with(&mut self, hashing: Hashing) {
+        if self.tally.hashing() != Some(hashing) {
+            self.tally = Tally::new(hashing);
+            self.backlog.iter_mut().for_each(|entry| self.tally.add(&mut entry.message));
+        }
     }
 
     /// Stops hashing bodies until somebody asks again, if that costs nothing to undo.
     pub fn rest(&mut self) {
-        if self.backlog.front().is_none() {
-            self.digests = None;
+        if self.tally.hashing().is_some() && self.depth() == 0 {
+            self.tally = Tally::default();
         }
     }
 
+    #[inline]
     fn insert(&mut self, mut entry: Entry) {
-        if let Some(digests) = &mut self.digests {
-            digests.add(entry.message.digest());
-        }
-        self.weight += entry.message.weight();
+        self.tally.add(&mut entry.message);
         self.backlog.insert(entry);
-    }
-
-    fn forget(&mut self, entry: &mut Entry) {
-        self.weight -= entry.message.weight();
-        if let Some(digests) = &mut self.digests {
-            digests.remove(entry.message.digest());
-        }
     }
 }
 
-/// Counts a visit, unless it is the one that removes the message.
-fn survives_visit(entry: &mut Entry, now: Time) -> bool {
-    let time_is_up = entry.message.ttl().is_some_and(|ttl| entry.arrived + ttl <= now);
-    let left = match entry.message.visits() {
-        Visits::AtMost(0 | 1) => return false,
-        Visits::AtLeast(0 | 1) if time_is_up => return false,
-        Visits::AtLeast(0 | 1) | Visits::Unlimited => Visits::Unlimited,
-        Visits::AtMost(visits) => Visits::AtMost(visits - 1),
-        Visits::AtLeast(visits) => Visits::AtLeast(visits - 1),
-    };
-    entry.message.set_visits(left);
-    true
+/// What is left of a message's visits after one more, or `None` if that one removes it.
+#[inline]
+fn visits_left(entry: &Entry, now: Time) -> Option<Visits> {
+    let time_is_up = || entry.message.ttl().is_some_and(|ttl| entry.arrived + ttl <= now);
+    match entry.message.visits() {
+        Visits::AtMost(0 | 1) => None,
+        Visits::AtLeast(0 | 1) if time_is_up() => None,
+        Visits::AtLeast(0 | 1) | Visits::Unlimited => Some(Visits::Unlimited),
+        Visits::AtMost(visits) => Some(Visits::AtMost(visits - 1)),
+        Visits::AtLeast(visits) => Some(Visits::AtLeast(visits - 1)),
+    }
 }

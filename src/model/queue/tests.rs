@@ -26,6 +26,7 @@ enum Action {
     /// Takes this many messages, then returns them all.
     Borrow(usize),
     Has(u8),
+    HasSame(u8),
     Rest,
     Sleep(u64),
 }
@@ -83,6 +84,7 @@ fn actions() -> impl Strategy<Value = Vec<Action>> {
         3 => Just(Action::Fetch(Fetch::Read)),
         1 => (1..9usize).prop_map(Action::Borrow),
         1 => (0..40u8).prop_map(Action::Has),
+        1 => (0..40u8).prop_map(Action::HasSame),
         1 => Just(Action::Rest),
         2 => (1..6u64).prop_map(|n| Action::Sleep(n * 2)),
     ];
@@ -119,6 +121,12 @@ fn check(actions: Vec<Action>) {
             Action::Has(body) => {
                 assert_eq!(
                     queue.has(&Digest::of(&[body])),
+                    naive.iter().any(|held| held.body == body)
+                );
+            }
+            Action::HasSame(body) => {
+                assert_eq!(
+                    queue.has_same_body(&mut Message::new(&[body][..])),
                     naive.iter().any(|held| held.body == body)
                 );
             }

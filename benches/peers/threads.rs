@@ -1,0 +1,21 @@
+//! What a second worker thread brings. Here the broker may use the generator's core too.
+
+use anyhow::Result;
+
+use crate::queueing::{PIPELINED, contender};
+use crate::report::{Report, Row};
+use crate::speed::compare;
+use crate::wires::Wire;
+
+pub fn rows(report: &mut Report) -> Result<()> {
+    for (case, wire) in
+        [("one queue", Wire::Lineup), ("a queue for each connection", Wire::LineupApart)]
+    {
+        report.row(&format!("two threads against one, {case}"), || {
+            let contenders =
+                ["--threads 2", "--threads 1"].map(|flags| contender(wire, flags, PIPELINED, 0));
+            Ok(Row { target: "none".to_owned(), ..compare(0.0, contenders)? })
+        })?;
+    }
+    Ok(())
+}
