@@ -1,0 +1,23 @@
+# From the repository's root: docker build -f deploy/Dockerfile -t quintet:0.1.0 .
+
+# The full image, because the slim one has no C++ compiler.
+FROM rust:1.95-bookworm AS build
+WORKDIR /source
+COPY . .
+RUN --mount=type=cache,target=/usr/local/cargo/registry \
+    --mount=type=cache,target=/source/target \
+    cargo build --release --locked \
+    && install -s target/release/quintet /quintet
+
+# The same Debian release, so that the binary finds the libraries it was linked against.
+FROM debian:bookworm-slim
+# For a trace collector behind TLS.
+COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
+COPY --from=build /quintet /usr/local/bin/quintet
+# A number, because Kubernetes cannot check a name against runAsNonRoot.
+USER 65532:65532
+# The broker's defaults are on loopback, which nothing outside a container can reach.
+ENV QUINTET_LISTEN="tinymq=:12345,queued=:9001,lineup=:9876,msglite=:9813,minimonkey=:1773,ops=:9464"
+EXPOSE 12345 9001 9876 9813 1773 9464
+ENTRYPOINT ["quintet"]
+CMD ["serve"]

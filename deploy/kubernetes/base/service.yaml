@@ -1,0 +1,12 @@
+apiVersion: v1
+kind: Service
+metadata:
+  name: quintet
+spec:
+  ports:
+    - {name: tinymq, port: 12345, targetPort: tinymq}
+    - {name: queued, port: 9001, targetPort: queued}
+    - {name: lineup, port: 9876, targetPort: lineup}
+    - {name: msglite, port: 9813, targetPort: msglite}
+    - {name: minimonkey, port: 1773, targetPort: minimonkey}
+    - {name: ops, port: 9464, targetPort: ops}

@@ -1,0 +1,57 @@
+# Generated from deploy/alerts/rules.yaml by scripts/wrap-alerts.sh. Do not edit.
+apiVersion: monitoring.coreos.com/v1
+kind: PrometheusRule
+metadata:
+  name: quintet
+spec:
+  groups:
+    - name: quintet
+      rules:
+        - alert: QuintetDown
+          # A pod that is gone leaves no target behind to be 0.
+          expr: up{job="quintet"} == 0 or absent(up{job="quintet"})
+          for: 2m
+          labels:
+            severity: critical
+          annotations:
+            summary: Prometheus cannot scrape {{ or $labels.instance "any Quintet broker" }}.
+
+        - alert: QuintetBacklogGrowing
+          # The wait is longer than the window, so that one large batch does not count as growth.
+          expr: quintet_queue_depth > 1000 and deriv(quintet_queue_depth[10m]) > 0
+          for: 15m
+          labels:
+            severity: warning
+          annotations:
+            summary: Queue {{ $labels.queue }} keeps growing, and holds {{ $value | humanize }} messages.
+
+        - alert: QuintetOldestMessageTooOld
+          expr: quintet_queue_oldest_age_seconds > 600
+          for: 5m
+          labels:
+            severity: warning
+          annotations:
+            summary: A message has waited in queue {{ $labels.queue }} for {{ $value | humanizeDuration }}.
+
+        - alert: QuintetMessagesDropped
+          # Dropping a duplicate, or a message to an empty room, is what the protocols ask for.
+          expr: increase(quintet_messages_dropped_total{reason!~"duplicate|no_subscriber"}[5m]) > 0
+          labels:
+            severity: warning
+          annotations:
+            summary: Messages were dropped as {{ $labels.reason }} in the last 5 minutes.
+
+        - alert: QuintetMemoryNearLimit
+          expr: quintet_memory_used_bytes / quintet_memory_limit_bytes > 0.85
+          for: 5m
+          labels:
+            severity: critical
+          annotations:
+            summary: Memory is at {{ $value | humanizePercentage }} of the limit, past which sends are refused.
+
+        - alert: QuintetSlowSubscribersCutOff
+          expr: increase(quintet_disconnects_total{reason="slow_subscriber"}[5m]) > 0
+          labels:
+            severity: warning
+          annotations:
+            summary: Subscribers that fell behind were disconnected in the last 5 minutes.

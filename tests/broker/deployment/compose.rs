@@ -1,0 +1,24 @@
+//! The Compose file, as far as it can be checked without running it.
+
+use super::tools::{expect_success, in_repository, items, read_yaml, text};
+
+const COMPOSE: &str = "deploy/compose/compose.yaml";
+
+#[test]
+#[ignore = "needs check-jsonschema, which tests/run installs"]
+fn the_file_fits_the_compose_schema() {
+    expect_success(&["check-jsonschema", "--builtin-schema", "vendor.compose-spec", COMPOSE]);
+}
+
+/// Docker would mount an empty directory in place of a missing file.
+#[test]
+#[ignore = "needs PyYAML, which tests/run installs"]
+fn every_mounted_file_exists() {
+    let services = &read_yaml(COMPOSE)["services"];
+    for service in ["prometheus", "grafana"] {
+        for volume in items(&services[service]["volumes"]) {
+            let (source, _) = text(volume).split_once(':').unwrap();
+            assert!(in_repository(COMPOSE).with_file_name(source).exists(), "no {source}");
+        }
+    }
+}

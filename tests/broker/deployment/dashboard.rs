@@ -1,0 +1,85 @@
+//! The Grafana dashboard: its form, and its queries against a real Prometheus.
+
+use std::collections::BTreeSet;
+
+use serde_json::{Value, json};
+
+use super::prometheus::Prometheus;
+use super::tools::{items, named, read, text};
+use super::workload::mixed_round;
+use crate::support::{Broker, eventually};
+
+pub const DASHBOARD: &str = "grafana/overview.json";
+
+#[test]
+fn every_panel_has_a_unit_a_description_and_the_chosen_data_source() {
+    for panel in charts(&dashboard()) {
+        let title = &panel["title"];
+        for field in ["/fieldConfig/defaults/unit", "/description"] {
+            let value = panel.pointer(field).and_then(Value::as_str);
+            assert!(value.is_some_and(|value| !value.is_empty()), "{title} has no {field}");
+        }
+        assert_eq!(panel["datasource"]["uid"], "${datasource}", "{title}");
+        for target in items(&panel["targets"]) {
+            assert!(text(&target["expr"]).contains("$instance"), "{title} ignores $instance");
+        }
+    }
+}
+
+#[test]
+fn no_two_panels_share_an_id_or_a_place() {
+    let (mut ids, mut cells) = (BTreeSet::new(), BTreeSet::new());
+    for panel in items(&dashboard()["panels"]) {
+        let title = &panel["title"];
+        assert!(ids.insert(panel["id"].as_u64().unwrap()), "{title} repeats an id");
+        let [x, y, w, h] = ["x", "y", "w", "h"].map(|key| panel["gridPos"][key].as_u64().unwrap());
+        for cell in (x..x + w).flat_map(|column| (y..y + h).map(move |row| (column, row))) {
+            assert!(cells.insert(cell), "{title} overlaps another panel");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs Prometheus and PyYAML, which tests/run installs"]
+fn every_query_returns_data_from_a_broker_under_load() {
+    let broker = Broker::start("");
+    let prometheus = Prometheus::scraping(&broker);
+    let instance = broker.address("ops").tcp().to_string();
+    let await_series = |query: &str, wanted: &dyn Fn(&Value) -> bool| {
+        let query = query
+            .replace("$instance", &instance)
+            .replace("$queue", "jobs")
+            .replace("$__rate_interval", "1m");
+        eventually(&format!("data from {query}"), || {
+            mixed_round(&broker);
+            prometheus.query(&query).iter().any(wanted)
+        });
+    };
+
+    let dashboard = dashboard();
+    for (variable, choice) in [("instance", &*instance), ("queue", "jobs")] {
+        let source = text(&named(&dashboard["templating"]["list"], &json!(variable))["query"]);
+        let arguments = source.strip_prefix("label_values(").unwrap().strip_suffix(')').unwrap();
+        let (query, label) = arguments.rsplit_once(", ").unwrap();
+        await_series(query, &|series| series["metric"][label] == choice);
+    }
+    for target in charts(&dashboard).flat_map(|panel| items(&panel["targets"])) {
+        let legend = target["legendFormat"].as_str().unwrap_or_default();
+        let labels = || legend.split("{{").skip(1).map(|rest| rest.split_once("}}").unwrap().0);
+        await_series(text(&target["expr"]), &|series| {
+            labels().all(|label| series["metric"][label].is_string())
+        });
+    }
+}
+
+fn dashboard() -> Value {
+    serde_json::from_str(&read(DASHBOARD)).unwrap()
+}
+
+/// The panels that show data. A collapsed row keeps its own inside it.
+fn charts(dashboard: &Value) -> impl Iterator<Item = &Value> {
+    items(&dashboard["panels"]).iter().flat_map(|panel| match panel["panels"].as_array() {
+        Some(inside) => inside.as_slice(),
+        None => std::slice::from_ref(panel),
+    })
+}

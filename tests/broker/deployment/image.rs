@@ -1,0 +1,32 @@
+//! The Dockerfile, as far as it can be checked without building it.
+
+use super::manifest::{BASE, Manifest};
+use super::pod::environment;
+use super::tools::{expect_success, read};
+
+const DOCKERFILE: &str = "deploy/Dockerfile";
+
+#[test]
+#[ignore = "needs hadolint, which tests/run installs"]
+fn the_dockerfile_passes_hadolint() {
+    expect_success(&["hadolint", DOCKERFILE]);
+}
+
+#[test]
+fn it_builds_with_the_rust_that_the_crate_asks_for() {
+    let builder = format!("FROM rust:{}-", env!("CARGO_PKG_RUST_VERSION"));
+    assert!(read(DOCKERFILE).contains(&builder), "no {builder}");
+}
+
+#[test]
+#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+fn it_has_the_user_and_the_listeners_of_the_pod() {
+    let (dockerfile, manifest) = (read(DOCKERFILE), Manifest::render(BASE));
+    let pod = &manifest.pod()["spec"]["securityContext"];
+    for line in [
+        format!("USER {}:{}", pod["runAsUser"], pod["runAsGroup"]),
+        format!("ENV QUINTET_LISTEN=\"{}\"", environment(&manifest)["QUINTET_LISTEN"]),
+    ] {
+        assert!(dockerfile.lines().any(|found| found == line), "no {line}");
+    }
+}

@@ -1,0 +1,45 @@
+//! What `kubectl kustomize` makes of a directory.
+
+use serde_json::Value;
+
+use super::tools::{expect_success, yaml_documents};
+
+pub const BASE: &str = "deploy/kubernetes/base";
+pub const MONITORED: &str = "deploy/kubernetes/overlays/monitored";
+
+pub struct Manifest {
+    pub yaml: String,
+    pub resources: Vec<Value>,
+}
+
+impl Manifest {
+    #[track_caller]
+    pub fn render(directory: &str) -> Self {
+        let yaml = expect_success(&["kubectl", "kustomize", directory]);
+        Self { resources: yaml_documents(&yaml), yaml }
+    }
+
+    #[track_caller]
+    pub fn only(&self, kind: &str) -> &Value {
+        let found: Vec<_> = self.resources.iter().filter(|item| item["kind"] == kind).collect();
+        assert_eq!(found.len(), 1, "the number of {kind} resources");
+        found[0]
+    }
+
+    #[track_caller]
+    pub fn config_map(&self, name: &str) -> &Value {
+        self.resources
+            .iter()
+            .find(|item| item["kind"] == "ConfigMap" && item["metadata"]["name"] == name)
+            .unwrap_or_else(|| panic!("no ConfigMap is named {name}"))
+    }
+
+    /// The template of the broker's pod.
+    pub fn pod(&self) -> &Value {
+        &self.only("Deployment")["spec"]["template"]
+    }
+
+    pub fn container(&self) -> &Value {
+        &self.pod()["spec"]["containers"][0]
+    }
+}

@@ -1,0 +1,13 @@
+//! The files in `deploy/` and `grafana/`, checked with the real tools.
+
+mod alerts;
+mod compose;
+mod dashboard;
+mod image;
+mod kubernetes;
+mod manifest;
+mod pod;
+mod prometheus;
+mod scrape;
+mod tools;
+mod workload;

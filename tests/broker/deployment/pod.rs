@@ -1,0 +1,138 @@
+//! The real binary, started the way that the manifest asks a kubelet to start it.
+
+use std::collections::BTreeMap;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+
+use rustix::process::{Signal, geteuid};
+use tempfile::TempDir;
+
+use super::manifest::{BASE, Manifest};
+use super::tools::{expect_success, items, text};
+use crate::support::{Broker, GOD_TOKEN, Launch};
+
+/// What the broker may take after the drain, to flush replies and spans.
+const FLUSH_SECONDS: u64 = 5;
+
+#[test]
+#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+fn it_serves_and_answers_its_probes_without_root() {
+    let manifest = Manifest::render(BASE);
+    let mut broker = start(&manifest, environment(&manifest));
+
+    let status = fs::read_to_string(format!("/proc/{}/status", broker.process.pid())).unwrap();
+    let users = status.lines().find(|line| line.starts_with("Uid:")).unwrap();
+    assert!(users.split('\t').all(|user| user != "0"), "{users}");
+
+    for probe in ["startupProbe", "readinessProbe", "livenessProbe"] {
+        let request = &manifest.container()[probe]["httpGet"];
+        assert_eq!(request["port"], "ops", "{probe}");
+        assert_eq!(broker.get(text(&request["path"])).status, 200, "{probe}");
+    }
+
+    broker.lineup().push(1, "hello");
+    broker.queued().expect_deque("hello");
+    // The login shows that the Secret's token arrived.
+    broker.god_in("news");
+    assert!(broker.process.stop_with(Signal::TERM).status.success());
+}
+
+#[test]
+#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+fn the_variables_that_a_service_injects_do_not_disturb_it() {
+    let manifest = Manifest::render(BASE);
+    let mut variables = environment(&manifest);
+    let mut inject = |name: &str, value: &str| {
+        variables.insert(format!("QUINTET_{name}"), value.to_owned());
+    };
+    inject("SERVICE_HOST", "127.0.0.1");
+    inject("SERVICE_PORT", "12345");
+    inject("PORT", "tcp://127.0.0.1:12345");
+    for port in items(&manifest.only("Service")["spec"]["ports"]) {
+        let (name, number) = (text(&port["name"]).to_uppercase(), &port["port"]);
+        inject(&format!("SERVICE_PORT_{name}"), &number.to_string());
+        inject(&format!("PORT_{number}_TCP"), &format!("tcp://127.0.0.1:{number}"));
+    }
+    assert_eq!(start(&manifest, variables).get("/readyz").status, 200);
+}
+
+#[test]
+#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+fn it_listens_on_the_ports_that_the_container_declares() {
+    let manifest = Manifest::render(BASE);
+    let declared: Vec<_> = items(&manifest.container()["ports"])
+        .iter()
+        .map(|port| format!("{}=:{}", text(&port["name"]), port["containerPort"]))
+        .collect();
+    assert_eq!(environment(&manifest)["QUINTET_LISTEN"], declared.join(","));
+}
+
+#[test]
+#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+fn the_memory_limit_has_room_for_a_full_broker() {
+    let manifest = Manifest::render(BASE);
+    let max_memory = start(&manifest, environment(&manifest)).metric("quintet_memory_limit_bytes");
+    let resident = max_memory * 3 / 2 + (32 << 20);
+    let limit = amount(text(&manifest.container()["resources"]["limits"]["memory"]), "Mi") << 20;
+    assert!(max_memory > 0 && resident <= limit, "{resident} bytes do not fit in {limit}");
+}
+
+#[test]
+#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+fn the_grace_period_outlasts_the_drain() {
+    let manifest = Manifest::render(BASE);
+    let drain = amount(&environment(&manifest)["QUINTET_DRAIN"], "s");
+    let grace = manifest.pod()["spec"]["terminationGracePeriodSeconds"].as_u64().unwrap();
+    assert!(grace > drain + FLUSH_SECONDS, "{grace} s of grace for a drain of {drain} s");
+}
+
+/// The container's variables, given a Secret that holds the god token.
+pub fn environment(manifest: &Manifest) -> BTreeMap<String, String> {
+    let container = manifest.container();
+    let mut variables = BTreeMap::new();
+    for source in items(&container["envFrom"]) {
+        let data = &manifest.config_map(text(&source["configMapRef"]["name"]))["data"];
+        for (name, value) in data.as_object().unwrap() {
+            variables.insert(name.clone(), text(value).to_owned());
+        }
+    }
+    for variable in items(&container["env"]) {
+        let is_token = variable["valueFrom"]["secretKeyRef"]["key"] == "god-token";
+        let value = if is_token { GOD_TOKEN } else { text(&variable["value"]) };
+        variables.insert(text(&variable["name"]).to_owned(), value.to_owned());
+    }
+    variables
+}
+
+/// Departs from the manifest only in moving each listener to a free port on loopback.
+fn start(manifest: &Manifest, mut variables: BTreeMap<String, String>) -> Broker {
+    let listen = variables.get_mut("QUINTET_LISTEN").unwrap();
+    let kinds = listen.split(',').map(|listener| listener.split_once('=').unwrap().0);
+    *listen = kinds.map(|kind| format!("{kind}=127.0.0.1:0")).collect::<Vec<_>>().join(",");
+
+    // The pod's user may be unable to reach the build directory. Another process makes the copy,
+    // or a parallel test's fork could hold it open for writing and keep it from running.
+    let image = TempDir::new().unwrap();
+    fs::set_permissions(&image, Permissions::from_mode(0o755)).unwrap();
+    let binary = image.path().join("quintet");
+    expect_success(&["install", env!("CARGO_BIN_EXE_quintet"), binary.to_str().unwrap()]);
+
+    let mut launch = Launch::tool("setpriv").arg("--no-new-privs");
+    if geteuid().is_root() {
+        let pod = &manifest.pod()["spec"]["securityContext"];
+        let (user, group) = (&pod["runAsUser"], &pod["runAsGroup"]);
+        launch = launch.args(&format!("--reuid {user} --regid {group} --clear-groups"));
+    }
+    launch = launch.args("env --ignore-environment");
+    for (name, value) in variables {
+        launch = launch.arg(format!("{name}={value}"));
+    }
+    let arguments = items(&manifest.container()["args"]).iter().map(text);
+    arguments.fold(launch.arg(binary), Launch::arg).start()
+}
+
+#[track_caller]
+fn amount(quantity: &str, unit: &str) -> u64 {
+    let number = quantity.strip_suffix(unit).and_then(|number| number.parse().ok());
+    number.unwrap_or_else(|| panic!("expected a whole number of {unit}, got {quantity}"))
+}

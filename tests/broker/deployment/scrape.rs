@@ -1,0 +1,34 @@
+//! A live scrape, as Prometheus's linter and the alert rules see it.
+
+use super::alerts::RULES;
+use super::tools::{expect_success_on, items, read_yaml, text};
+use super::workload::mixed_round;
+use crate::support::Broker;
+
+#[test]
+#[ignore = "needs promtool, which tests/run installs"]
+fn promtool_accepts_a_live_scrape() {
+    let broker = Broker::start("");
+    mixed_round(&broker);
+    let scrape = broker.metrics();
+    assert!(
+        scrape.contains("quintet_queue_depth{") && scrape.contains("quintet_room_subscribers{")
+    );
+    expect_success_on(&scrape, &["promtool", "check", "metrics"]);
+}
+
+/// The rules' unit tests make up their series, so they would not notice a renamed metric.
+#[test]
+#[ignore = "needs PyYAML, which tests/run installs"]
+fn the_alerts_use_only_metrics_that_the_broker_has() {
+    let broker = Broker::start("");
+    mixed_round(&broker);
+    let (scrape, rules) = (broker.metrics(), read_yaml(RULES));
+    for rule in items(&rules["groups"]).iter().flat_map(|group| items(&group["rules"])) {
+        let words = text(&rule["expr"]).split(|c: char| !c.is_alphanumeric() && c != '_');
+        for metric in words.filter(|word| word.starts_with("quintet_")) {
+            let has_it = scrape.lines().any(|line| line.split([' ', '{']).next() == Some(metric));
+            assert!(has_it, "{} uses {metric}, which the broker lacks", rule["alert"]);
+        }
+    }
+}

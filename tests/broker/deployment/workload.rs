@@ -1,0 +1,22 @@
+//! Mixed traffic, which gives every metric something to show.
+
+use crate::support::Site;
+use crate::support::wire::QueueProtocol;
+use crate::support::wire::minimonkey::PUBLISH;
+
+/// A queue that is never read. Its name needs escaping in a label.
+const BACKLOG: &str = r#"a "slow" \queue"#;
+
+/// Uses all five protocols, and leaves one more message queued.
+pub fn mixed_round(site: &Site) {
+    for protocol in QueueProtocol::ALL {
+        protocol.send(site, "jobs", &["one", "two"]);
+        protocol.expect_contents(site, "jobs", &["one", "two"]);
+    }
+    site.tinymq().put("L1", BACKLOG, "left behind");
+
+    let mut subscriber = site.subscriber("news");
+    site.god_in("news").ok(PUBLISH, "heard");
+    subscriber.expect_delivery("news", "heard");
+    site.god_in("empty").ok(PUBLISH, "dropped");
+}
