@@ -1,6 +1,6 @@
 //! The broker's clock.
 
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use crate::model::Time;
 
@@ -20,6 +20,10 @@ impl Clock {
 
     pub fn now(&self) -> Time {
         self.started_at + self.started.elapsed()
+    }
+
+    pub fn uptime(&self) -> Duration {
+        self.started.elapsed()
     }
 
     pub fn instant(&self, time: Time) -> Instant {

@@ -16,7 +16,8 @@ use super::roster::{Notice, Roster};
 use crate::config::{Config, Limits};
 use crate::model::Refusal;
 use crate::model::access::{Access, Change, Principal};
-use crate::telemetry::{Census, Metrics};
+use crate::telemetry::traces::Sampler;
+use crate::telemetry::{Census, Metrics, Readiness};
 
 pub struct Core {
     pub limits: Limits,
@@ -24,6 +25,9 @@ pub struct Core {
     pub memory: Arc<Memory>,
     pub metrics: Metrics,
     pub roster: Roster,
+    pub readiness: Readiness,
+    /// Present if messages are traced.
+    pub(super) sampler: Option<Sampler>,
     pub(super) allow_duplicates: bool,
     pub(super) registry: Addr<Registry>,
     pub(super) askers: Askers,
@@ -34,7 +38,12 @@ pub struct Core {
 
 impl Core {
     /// Starts the registry on `home`, and the roster's watch over buffers on this thread.
-    pub fn start(config: &Config, metrics: Metrics, home: &ArbiterHandle) -> Arc<Self> {
+    pub fn start(
+        config: &Config,
+        metrics: Metrics,
+        sampler: Option<Sampler>,
+        home: &ArbiterHandle,
+    ) -> Arc<Self> {
         let memory = Memory::new(&config.limits);
         let (registry, mailbox) = actix::dev::channel::channel(0);
         let core = Arc::new(Self {
@@ -44,6 +53,8 @@ impl Core {
             memory,
             metrics,
             roster: Roster::default(),
+            readiness: Readiness::default(),
+            sampler,
             allow_duplicates: config.allow_duplicates,
             registry: Addr::new(registry),
             askers: Askers::default(),

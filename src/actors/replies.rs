@@ -6,7 +6,8 @@ use super::core::Core;
 use super::handle::Handle;
 use super::memory::{Charge, Pool};
 use super::queue::{PutBack, QueueActor};
-use crate::model::{Delivery, DropReason, FrontEnd, Name, Outcome};
+use crate::model::{Delivery, DropReason, Entry, FrontEnd, Kind, Name, Outcome};
+use crate::telemetry::traces::{self, Subject};
 
 /// Outcomes in request order. Any message in them that is not [settled](Replies::settle) goes back
 /// to its queue when this is dropped, so no failure on the way to the socket can lose it.
@@ -61,18 +62,37 @@ impl Replies {
     /// Records that the first `count` outcomes have reached the client.
     pub fn settle(mut self, count: usize, by: FrontEnd, core: &Core) {
         let Some(cargo) = &self.cargo else { return };
+        let now = core.clock.now();
+        let deliveries = || {
+            self.outcomes[..count].iter().filter_map(|outcome| match outcome {
+                Outcome::Delivered(delivery) => Some(delivery),
+                _ => None,
+            })
+        };
         let (mut delivered, mut removed) = (0, 0);
-        for outcome in self.outcomes.drain(..count) {
-            if let Outcome::Delivered(delivery) = outcome {
-                delivered += 1;
-                removed += u64::from(delivery.removed);
+        for delivery in deliveries() {
+            let Entry { arrived, message } = &delivery.entry;
+            delivered += 1;
+            removed += u64::from(delivery.removed);
+            if let Some(trace) = message.trace() {
+                let name = self.address().map_or("", |name| name.public());
+                traces::delivered(
+                    trace,
+                    Subject { kind: Kind::Queue, name, size: message.body.len() },
+                    by,
+                    now.since(*arrived),
+                );
             }
         }
         core.metrics.delivered[by].inc_by(delivered);
+        core.metrics.consumed.inc_by(removed);
         if let Origin::Queue(queue) = &cargo.origin {
             queue.stats().delivered.add(delivered);
+            core.metrics
+                .queued_times
+                .observe(deliveries().map(|delivery| now.since(delivery.entry.arrived)));
         }
-        core.metrics.consumed.inc_by(removed);
+        self.outcomes.drain(..count);
     }
 }
 

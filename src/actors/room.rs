@@ -13,8 +13,9 @@ use super::handle::{Handle, Letter, Tenure};
 use super::memory::{Charge, Pool};
 use super::registry::{Cache, Caches, Registry, Resident, Table};
 use crate::model::access::{Principal, Right};
-use crate::model::{Body, DropReason, Kind};
+use crate::model::{Body, DropReason, FrontEnd, Kind, Time, Trace};
 use crate::telemetry::Stats;
+use crate::telemetry::traces::{self, Subject};
 
 /// Roughly what one subscriber's reference to a publication takes in memory.
 const PARCEL_WEIGHT: usize = 128;
@@ -22,6 +23,9 @@ const PARCEL_WEIGHT: usize = 128;
 /// Bodies that were published together. All rooms and subscribers share the one copy.
 pub struct Publication {
     bodies: Vec<Body>,
+    /// Of the sampled bodies, by position.
+    traces: Vec<(usize, Trace)>,
+    published: Time,
     charge: Charge,
 }
 
@@ -30,8 +34,13 @@ impl Publication {
         bodies.iter().map(|body| size_of::<Body>() + body.len()).sum()
     }
 
-    pub fn new(bodies: Vec<Body>, core: &Core) -> Arc<Self> {
-        Arc::new(Self { charge: core.memory.charge(Pool::Feeds, Self::weight_of(&bodies)), bodies })
+    pub fn new(bodies: Vec<Body>, traces: Vec<(usize, Trace)>, core: &Core) -> Arc<Self> {
+        Arc::new(Self {
+            charge: core.memory.charge(Pool::Feeds, Self::weight_of(&bodies)),
+            bodies,
+            traces,
+            published: core.clock.now(),
+        })
     }
 }
 
@@ -66,10 +75,18 @@ impl Parcel {
     }
 
     /// Passes over bodies that were delivered, and bodies that the subscriber could not be sent.
-    pub fn advance(&mut self, delivered: usize, unfit: usize) {
-        self.done += delivered + unfit;
-        self.edition.room.delivered.add(delivered as u64);
-        self.edition.core.metrics.drop_messages(DropReason::TooLarge, unfit);
+    pub fn advance(&mut self, delivered: usize, unfit: usize, by: FrontEnd) {
+        let Edition { publication, room, core, .. } = &*self.edition;
+        let passed = self.done..self.done + delivered + unfit;
+        for &(at, trace) in publication.traces.iter().filter(|(at, _)| passed.contains(at)) {
+            let subject =
+                Subject { kind: Kind::Room, name: &room.name, size: publication.bodies[at].len() };
+            traces::delivered(trace, subject, by, core.clock.now().since(publication.published));
+        }
+        self.done = passed.end;
+        room.delivered.add(delivered as u64);
+        core.metrics.delivered[by].inc_by(delivered as u64);
+        core.metrics.drop_messages(DropReason::TooLarge, unfit);
     }
 
     pub fn discard(&mut self, reason: DropReason) {

@@ -41,6 +41,16 @@ impl Workers {
         }
     }
 
+    /// Completes once every thread has shown that it is running tasks. False if one has stopped.
+    pub async fn all_answer(&self) -> bool {
+        let pings = self.threads.iter().map(|thread| {
+            let (pong, answer) = tokio::sync::oneshot::channel();
+            thread.spawn_fn(|| _ = pong.send(()));
+            answer
+        });
+        futures_util::future::try_join_all(pings).await.is_ok()
+    }
+
     /// Each thread in turn.
     pub fn next(&self) -> &ArbiterHandle {
         &self.threads[self.turn.fetch_add(1, Relaxed) % self.threads.len()]

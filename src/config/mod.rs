@@ -24,6 +24,8 @@ pub struct Config {
     pub allow_duplicates: bool,
     pub god_token: Option<TokenHash>,
     pub limits: Limits,
+    /// How long consumers may go on after a termination signal.
+    pub drain: Duration,
     pub log: LogConfig,
     pub pid_file: Option<PathBuf>,
 }

@@ -29,6 +29,10 @@ pub struct Settings {
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     allow_dups: Option<bool>,
 
+    /// How long consumers may go on after SIGTERM, unless the queues empty first [default: 0s]
+    #[arg(long, env = "QUINTET_DRAIN", value_name = "DURATION", value_parser = units::duration)]
+    drain: Option<Duration>,
+
     /// Memory for messages and buffers; past it, sends are refused [default: half of the
     /// container's limit, or of the machine]
     #[arg(long, env = "QUINTET_MAX_MEMORY", value_name = "SIZE", value_parser = units::size, help_heading = "Limits")]
@@ -84,6 +88,7 @@ impl Settings {
             listeners: if self.listen.is_empty() { Listener::defaults() } else { self.listen },
             threads: self.threads.unwrap_or(NonZeroUsize::MIN),
             allow_duplicates: self.allow_dups.unwrap_or(false),
+            drain: self.drain.unwrap_or_default(),
             god_token: god_token()?,
             log: LogConfig {
                 level: self.log_level.unwrap_or(LevelFilter::INFO),

@@ -1,5 +1,6 @@
 //! The HTTP servers.
 
 mod ops;
+mod page;
 
 pub use ops::Ops;

@@ -1,48 +1,58 @@
-//! The side server: metrics and health checks.
+//! The side server: metrics, health checks and the status page.
 //!
 //! It runs on the main thread and outside the connection limit, so load on the broker cannot
 //! silence it.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::convert::Infallible;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
-use http_body_util::Full;
-use hyper::body::{Bytes, Incoming};
-use hyper::header::{ALLOW, CONTENT_TYPE, HeaderValue};
+use hyper::body::Incoming;
+use hyper::header::{ALLOW, HeaderValue};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
-use hyper::{Method, Request, Response, StatusCode};
+use hyper::{Method, Request, StatusCode};
 use hyper_util::rt::TokioIo;
+use prometheus::IntCounter;
+use serde_json::json;
+use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::actors::Core;
+use super::page::{JSON, Page, TEXT, page};
+use crate::actors::{Core, Workers};
 use crate::net::Bound;
+use crate::telemetry::{Census, Selection};
 
 /// Past this many, the oldest connection makes way, so that idle ones cannot lock a probe out.
 const MAX_CONNECTIONS: usize = 64;
 
 const MAX_HEAD: usize = 16 * 1024;
 
-const TEXT: &str = "text/plain; charset=utf-8";
+/// How long a worker may take to answer before the broker counts as unhealthy.
+const PING_PATIENCE: Duration = Duration::from_millis(800);
 
-type Page = Response<Full<Bytes>>;
+/// How long a scrape waits for the list of queues before it fails.
+const CENSUS_PATIENCE: Duration = Duration::from_secs(3);
 
 pub struct Ops {
     core: Arc<Core>,
+    workers: Workers,
+    /// Held during a report, so that many at once take no more memory or threads than one.
+    reporting: tokio::sync::Mutex<()>,
 }
 
 impl Ops {
-    pub fn new(core: Arc<Core>) -> Rc<Self> {
-        Rc::new(Self { core })
+    pub fn new(core: Arc<Core>, workers: Workers) -> Rc<Self> {
+        Rc::new(Self { core, workers, reporting: tokio::sync::Mutex::default() })
     }
 
     /// Serves for as long as the future lives.
     pub async fn serve(self: Rc<Self>, bound: Bound) {
         let mut connections = VecDeque::<AbortOnDropHandle<_>>::new();
         loop {
-            let Ok(socket) = bound.accept().await.open() else { continue };
+            let Ok(socket) = bound.accept(&self.core.readiness).await.open() else { continue };
             connections.retain(|connection| !connection.is_finished());
             if connections.len() == MAX_CONNECTIONS {
                 connections.pop_front();
@@ -66,32 +76,80 @@ impl Ops {
             page.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
             return page;
         }
+        let asset = |kind, text: &'static str| page(StatusCode::OK, kind, text);
         match request.uri().path() {
-            "/healthz" => page(StatusCode::OK, TEXT, "ok\n"),
-            "/readyz" if self.core.is_draining() => {
-                page(StatusCode::SERVICE_UNAVAILABLE, TEXT, "draining\n")
+            "/healthz" => match timeout(PING_PATIENCE, self.workers.all_answer()).await {
+                Ok(true) => page(StatusCode::OK, TEXT, "ok\n"),
+                _ => {
+                    page(StatusCode::SERVICE_UNAVAILABLE, TEXT, "a worker thread does not answer\n")
+                }
+            },
+            "/readyz" => match &self.core.readiness.reasons()[..] {
+                [] => page(StatusCode::OK, TEXT, "ready\n"),
+                reasons => page(StatusCode::SERVICE_UNAVAILABLE, TEXT, reasons.join("\n") + "\n"),
+            },
+            "/metrics" => self.report(metrics).await,
+            "/stats" => match serde_urlencoded::from_str(request.uri().query().unwrap_or_default())
+            {
+                Ok(selection) => {
+                    self.report(move |core, census| stats(core, &census, &selection)).await
+                }
+                Err(error) => page(StatusCode::BAD_REQUEST, TEXT, format!("{error}\n")),
+            },
+            "/" => asset("text/html; charset=utf-8", include_str!("status/index.html")),
+            "/status.js" => {
+                asset("text/javascript; charset=utf-8", include_str!("status/status.js"))
             }
-            "/readyz" => page(StatusCode::OK, TEXT, "ready\n"),
-            "/metrics" => self.metrics().await,
-            _ => page(StatusCode::NOT_FOUND, TEXT, "try /metrics, /healthz or /readyz\n"),
+            "/status.css" => asset("text/css; charset=utf-8", include_str!("status/status.css")),
+            _ => page(StatusCode::NOT_FOUND, TEXT, "try /, /metrics, /healthz or /readyz\n"),
         }
     }
 
-    async fn metrics(&self) -> Page {
-        let Core { metrics, memory, .. } = &*self.core;
-        let census = self.core.census().await.unwrap_or_default();
-        metrics.memory_used.set(memory.used().try_into().unwrap_or(i64::MAX));
-        metrics.memory_limit.set(memory.limit().try_into().unwrap_or(i64::MAX));
-        match metrics.render(census) {
-            Ok(text) => page(StatusCode::OK, prometheus::TEXT_FORMAT, text),
-            Err(error) => page(StatusCode::INTERNAL_SERVER_ERROR, TEXT, format!("{error}\n")),
-        }
+    /// Goes through every queue on another thread, which keeps this one free for the probes.
+    async fn report(&self, write: impl FnOnce(&Core, Census) -> Page + Send + 'static) -> Page {
+        let _turn = self.reporting.lock().await;
+        let Ok(Some(census)) = timeout(CENSUS_PATIENCE, self.core.census()).await else {
+            return page(StatusCode::SERVICE_UNAVAILABLE, TEXT, "the registry does not answer\n");
+        };
+        let core = Arc::clone(&self.core);
+        let written = tokio::task::spawn_blocking(move || write(&core, census)).await;
+        written.unwrap_or_else(|error| {
+            page(StatusCode::INTERNAL_SERVER_ERROR, TEXT, format!("{error}\n"))
+        })
     }
 }
 
-fn page(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> Page {
-    let mut page = Response::new(Full::new(body.into()));
-    *page.status_mut() = status;
-    page.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
-    page
+fn metrics(Core { metrics, memory, clock, .. }: &Core, census: Census) -> Page {
+    metrics.memory_used.set(memory.used().try_into().unwrap_or(i64::MAX));
+    metrics.memory_limit.set(memory.limit().try_into().unwrap_or(i64::MAX));
+    match metrics.render(census, clock.now()) {
+        Ok(text) => page(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", text),
+        Err(error) => page(StatusCode::INTERNAL_SERVER_ERROR, TEXT, format!("{error}\n")),
+    }
+}
+
+fn stats(core: &Core, census: &Census, selection: &Selection) -> Page {
+    let (queues, rooms) = match selection.tables(census, core.clock.now()) {
+        Ok(tables) => tables,
+        Err(cause) => return page(StatusCode::BAD_REQUEST, TEXT, cause + "\n"),
+    };
+    let metrics = &core.metrics;
+    let connections =
+        metrics.connections.iter().map(|(protocol, open)| (<&str>::from(protocol), open.get()));
+    let stats = json!({
+        "version": env!("CARGO_PKG_VERSION"),
+        "uptime_seconds": core.clock.uptime().as_secs_f64(),
+        "unready": core.readiness.reasons(),
+        "memory": { "used": core.memory.used(), "limit": core.memory.limit() },
+        "connections": connections.collect::<BTreeMap<_, _>>(),
+        "totals": {
+            "depth": census.messages(),
+            "received": metrics.received.values().map(IntCounter::get).sum::<u64>(),
+            "delivered": metrics.delivered.values().map(IntCounter::get).sum::<u64>(),
+            "dropped": metrics.dropped.values().map(IntCounter::get).sum::<u64>(),
+        },
+        "queues": queues,
+        "rooms": rooms,
+    });
+    page(StatusCode::OK, JSON, stats.to_string())
 }

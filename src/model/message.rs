@@ -24,6 +24,13 @@ impl Default for Visits {
     }
 }
 
+/// The span of a sampled message's send.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Trace {
+    pub trace_id: [u8; 16],
+    pub span_id: [u8; 8],
+}
+
 /// A body and the terms on which it is queued.
 ///
 /// Queues hold millions of these, so what most messages lack sits behind one pointer.
@@ -42,6 +49,7 @@ struct Rare {
     reply_to: Option<Name>,
     /// msglite shows a consumer the sender's own figure, even where that is not the time to live.
     stated_timeout: Option<u64>,
+    trace: Option<Trace>,
     digest: Option<(Hashing, Digest)>,
 }
 
@@ -77,6 +85,14 @@ impl Message {
 
     pub fn set_reply_to(&mut self, address: Name) {
         self.rare_mut().reply_to = Some(address);
+    }
+
+    pub fn trace(&self) -> Option<Trace> {
+        self.rare.as_ref()?.trace
+    }
+
+    pub fn set_trace(&mut self, trace: Trace) {
+        self.rare_mut().trace = Some(trace);
     }
 
     /// The time to live in whole seconds, as msglite states it.

@@ -11,7 +11,7 @@ mod time;
 
 pub use body::{Body, Digest, Hashing};
 pub use command::{Command, Fetch, Op, SendMode, WillChange};
-pub use message::{Entry, Message, Visits};
+pub use message::{Entry, Message, Trace, Visits};
 #[cfg(test)]
 pub use name::name;
 pub use name::{BadName, Kind, Name, ReplyKey};

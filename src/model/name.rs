@@ -56,6 +56,11 @@ impl Name {
     pub fn is_reply_address(&self) -> bool {
         self.starts_with(REPLY_PREFIX)
     }
+
+    /// The name as telemetry may show it. A reply address is a secret.
+    pub fn public(&self) -> &str {
+        if self.is_reply_address() { "(reply)" } else { self }
+    }
 }
 
 impl PartialEq for Name {
@@ -93,7 +98,8 @@ impl fmt::Debug for Name {
 }
 
 /// The two kinds of destination. Each has its own names.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr)]
+#[strum(serialize_all = "lowercase")]
 pub enum Kind {
     Queue,
     Room,

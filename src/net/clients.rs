@@ -30,7 +30,7 @@ pub async fn serve_clients(front_end: FrontEnd, bound: Bound, core: Arc<Core>, w
 async fn serve<P: Protocol>(bound: Bound, core: Arc<Core>, workers: Workers) {
     let idle_timeout = bound.listener.idle_timeout;
     loop {
-        let incoming = bound.accept().await;
+        let incoming = bound.accept(&core.readiness).await;
         let seat = match Seat::take(&core, P::FRONT_END) {
             Ok(seat) => seat,
             Err(refusal) => {

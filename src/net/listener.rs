@@ -14,6 +14,7 @@ use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use crate::actors::Socket;
 use crate::config::{Address, Listener, Service};
 use crate::model::FrontEnd;
+use crate::telemetry::Readiness;
 
 const BACKLOG: i32 = 4096;
 
@@ -77,14 +78,22 @@ impl Bound {
         bind().map_err(|source| BindError { listener: listener.clone(), source })
     }
 
-    /// The next client. Failures are logged and retried.
-    pub async fn accept(&self) -> Incoming {
+    /// The next client. Failures are logged and retried, and make the broker unready meanwhile.
+    pub async fn accept(&self, readiness: &Readiness) -> Incoming {
+        let mut unready = None;
         loop {
             match self.socket.accept().await {
                 Ok(incoming) => return incoming,
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
                     tracing::error!(listener = self.listener.service.name(), %error, "cannot accept a connection");
+                    let reason = || {
+                        format!(
+                            "the {} listener cannot accept: {error}",
+                            self.listener.service.name()
+                        )
+                    };
+                    unready.get_or_insert_with(|| readiness.withhold(reason()));
                     tokio::time::sleep(ACCEPT_PAUSE).await;
                 }
             }
@@ -145,9 +154,15 @@ impl Incoming {
     /// Ties the socket to the current thread.
     pub fn open(self) -> io::Result<Box<dyn Socket>> {
         match self {
-            Self::Tcp(socket, _) => {
+            Self::Tcp(socket, peer) => {
                 socket.set_nodelay(true)?;
                 SockRef::from(&socket).set_tcp_keepalive(&KEEPALIVE)?;
+                // Loopback has nothing to congest, and where BBR is the default its pacing sets a
+                // timer for every reply. Failing to avoid that costs only speed.
+                #[cfg(target_os = "linux")]
+                if peer.ip().to_canonical().is_loopback() {
+                    let _ = SockRef::from(&socket).set_tcp_congestion(b"reno");
+                }
                 Ok(Box::new(TcpStream::from_std(socket)?))
             }
             Self::Unix(socket) => Ok(Box::new(UnixStream::from_std(socket)?)),

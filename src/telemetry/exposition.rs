@@ -4,10 +4,11 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 
 use prometheus::proto::MetricFamily;
-use prometheus::{IntCounterVec, Registry};
+use prometheus::{GaugeVec, IntCounterVec, Registry};
 
-use super::metrics::Builder;
+use super::metrics::{Builder, opts};
 use super::stats::{Census, Stats};
+use crate::model::Time;
 
 /// The label under which names past the cap are summed.
 const OTHER: &str = "__other__";
@@ -39,12 +40,17 @@ impl Exposition {
     pub fn families(
         &mut self,
         Census { queues, rooms }: Census,
+        now: Time,
     ) -> prometheus::Result<Vec<MetricFamily>> {
         let add = Builder(Registry::new());
         add.gauge("queues", "Live queues.")?.set(gauge(queues.len() as u64));
         add.gauge("rooms", "Live rooms.")?.set(gauge(rooms.len() as u64));
 
         let depth = add.gauge_vec("queue_depth", "queue", "Messages that are ready to take.")?;
+        let bytes =
+            add.gauge_vec("queue_bytes", "queue", "The size of the bodies that the queue holds.")?;
+        let age = opts("queue_oldest_age_seconds", "How long the oldest message has been queued.");
+        let age = add.register(GaugeVec::new(age, &["queue"])?)?;
         let waiters =
             add.gauge_vec("queue_waiters", "queue", "Consumers that wait for a message.")?;
         let counters = [
@@ -59,6 +65,9 @@ impl Exposition {
         count(&queues, &counters, &mut self.other_queues);
         for group in queues.groups() {
             depth.with_label_values(&[group.label]).set(group.sum(|queue| queue.depth.get()));
+            bytes.with_label_values(&[group.label]).set(group.sum(|queue| queue.bytes.get()));
+            let oldest = group.members.iter().map(|queue| queue.oldest_age(now)).max();
+            age.with_label_values(&[group.label]).set(oldest.unwrap_or_default().as_secs_f64());
             waiters.with_label_values(&[group.label]).set(group.sum(|queue| queue.consumers.get()));
         }
 

@@ -17,13 +17,14 @@ use tracing_subscriber::layer::{Context, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{Layer, Registry};
 
+use super::traces::{self, Exporter};
 use crate::config::{LogConfig, LogFormat, LogSink};
 
 /// Each log statement may write this many lines in a [`WINDOW`].
 const BURST: u32 = 50;
 const WINDOW: Duration = Duration::from_secs(10);
 
-type BoxedLayer = Box<dyn Layer<Registry> + Send + Sync>;
+pub(super) type BoxedLayer = Box<dyn Layer<Registry> + Send + Sync>;
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot open the log file {path:?}: {source}")]
@@ -32,13 +33,15 @@ pub struct OpenError {
     source: io::Error,
 }
 
-/// Sends the process's log to the configured sinks.
-pub fn init(config: &LogConfig) -> Result<(), OpenError> {
-    let layers =
+/// Sends the process's log to the configured sinks, and its spans to `exporter`.
+pub fn init(config: &LogConfig, exporter: Option<&Exporter>) -> Result<(), OpenError> {
+    let mut layers =
         config.sinks.iter().map(|sink| layer(sink, config)).collect::<Result<Vec<_>, _>>()?;
+    layers.extend(exporter.map(Exporter::layer));
     // Libraries may log what passes through them, so only their warnings are let in.
     let levels = Targets::new()
         .with_target(env!("CARGO_CRATE_NAME"), config.level)
+        .with_target(traces::TARGET, LevelFilter::INFO)
         .with_default(config.level.min(LevelFilter::WARN));
     // The filters are global: tracing-subscriber's per-layer ones lose track of a throttled event.
     let subscriber =

@@ -7,8 +7,9 @@ use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registr
 use strum::IntoStaticStr;
 
 use super::exposition::Exposition;
+use super::histogram::QueuedTimes;
 use super::stats::Census;
-use crate::model::{DropReason, FrontEnd, Refusal};
+use crate::model::{DropReason, FrontEnd, Refusal, Time};
 
 /// Why the broker closed a connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Enum, IntoStaticStr)]
@@ -26,6 +27,7 @@ pub struct Metrics {
     pub delivered: EnumMap<FrontEnd, IntCounter>,
     pub consumed: IntCounter,
     pub dropped: EnumMap<DropReason, IntCounter>,
+    pub queued_times: QueuedTimes,
     pub bytes_in: EnumMap<FrontEnd, IntCounter>,
     pub bytes_out: EnumMap<FrontEnd, IntCounter>,
     pub protocol_errors: EnumMap<FrontEnd, IntCounter>,
@@ -42,6 +44,11 @@ pub struct Metrics {
 impl Metrics {
     pub fn new(max_labels: usize) -> prometheus::Result<Self> {
         let add = Builder(Registry::new());
+        add.gauge_vec("build_info", "version", "Always 1; the label tells the version.")?
+            .with_label_values(&[env!("CARGO_PKG_VERSION")])
+            .set(1);
+        #[cfg(target_os = "linux")]
+        add.0.register(Box::new(prometheus::process_collector::ProcessCollector::for_self()))?;
         let refusals = add.counter_vec(
             "refusals_total",
             "reason",
@@ -93,6 +100,7 @@ impl Metrics {
             memory_used: add.gauge("memory_used_bytes", "Memory counted against the limit.")?,
             memory_limit: add
                 .gauge("memory_limit_bytes", "The memory limit, past which sends are refused.")?,
+            queued_times: QueuedTimes::default(),
             refusals,
             registry: add.0,
             exposition: Mutex::new(Exposition::new(max_labels)),
@@ -119,9 +127,10 @@ impl Metrics {
     }
 
     /// Everything, in Prometheus's text format.
-    pub fn render(&self, census: Census) -> prometheus::Result<String> {
+    pub fn render(&self, census: Census, now: Time) -> prometheus::Result<String> {
         let mut families = self.registry.gather();
-        families.extend(self.exposition.lock().families(census)?);
+        families.extend(self.exposition.lock().families(census, now)?);
+        families.push(self.queued_times.family());
         TextEncoder::new().encode_to_string(&families)
     }
 }
@@ -130,7 +139,7 @@ impl Metrics {
 pub(super) struct Builder(pub Registry);
 
 impl Builder {
-    fn register<C: Collector + Clone + 'static>(&self, collector: C) -> prometheus::Result<C> {
+    pub fn register<C: Collector + Clone + 'static>(&self, collector: C) -> prometheus::Result<C> {
         self.0.register(Box::new(collector.clone()))?;
         Ok(collector)
     }
@@ -180,7 +189,7 @@ impl Builder {
     }
 }
 
-fn opts(name: &str, help: &str) -> Opts {
+pub(super) fn opts(name: &str, help: &str) -> Opts {
     Opts::new(name, help).namespace("quintet")
 }
 

@@ -1,9 +1,15 @@
-//! What the broker tells its operators: metrics and logs.
+//! What the broker tells its operators: metrics, logs, traces and readiness.
 
 mod exposition;
+mod histogram;
 pub mod logs;
 mod metrics;
+mod overview;
+mod readiness;
 mod stats;
+pub mod traces;
 
 pub use metrics::{Disconnect, Metrics};
+pub use overview::Selection;
+pub use readiness::Readiness;
 pub use stats::{Census, Stats};

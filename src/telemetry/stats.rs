@@ -3,11 +3,13 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use super::exposition::Reported;
-use crate::model::Name;
+use super::overview::Rates;
+use crate::model::{Name, Time};
 
 #[derive(Debug, Default)]
 pub struct Figure(AtomicU64);
@@ -32,9 +34,14 @@ pub struct Stats {
     pub received: Figure,
     pub delivered: Figure,
     pub depth: Figure,
+    /// The size of the bodies in a queue.
+    pub bytes: Figure,
+    /// When a queue's oldest message arrived.
+    oldest: AtomicU64,
     /// Waiters on a queue, or subscribers to a room.
     pub consumers: Figure,
     pub(super) reported: Mutex<Reported>,
+    pub(super) rates: Mutex<Rates>,
 }
 
 impl Stats {
@@ -44,9 +51,21 @@ impl Stats {
             received: Figure::default(),
             delivered: Figure::default(),
             depth: Figure::default(),
+            bytes: Figure::default(),
+            oldest: AtomicU64::new(Time::NEVER.0),
+            rates: Mutex::default(),
             consumers: Figure::default(),
             reported: Mutex::default(),
         }
+    }
+
+    pub fn set_oldest(&self, arrival: Time) {
+        self.oldest.store(arrival.0, Relaxed);
+    }
+
+    /// Zero for an empty queue.
+    pub fn oldest_age(&self, now: Time) -> Duration {
+        now.since(Time(self.oldest.load(Relaxed)))
     }
 }
 
@@ -55,4 +74,11 @@ impl Stats {
 pub struct Census {
     pub queues: Vec<Arc<Stats>>,
     pub rooms: Vec<Arc<Stats>>,
+}
+
+impl Census {
+    /// How many messages the queues hold.
+    pub fn messages(&self) -> u64 {
+        self.queues.iter().map(|queue| queue.depth.get()).sum()
+    }
 }

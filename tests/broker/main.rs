@@ -2,11 +2,15 @@
 #![allow(clippy::unwrap_used, clippy::expect_used)]
 
 mod cli;
+mod deployment;
 mod dialogues;
 mod drop_ins;
 mod limits;
 mod memory;
 mod ops;
 mod races;
+mod status_page;
+mod shutdown;
 mod support;
+mod traces;
 mod volume;

@@ -3,7 +3,7 @@
 use rustix::process::Signal;
 
 use crate::support::wire::QueueProtocol::{self, Lineup};
-use crate::support::wire::minimonkey::{ADD_LOGIN, Dialect, LOGIN, PUBLISH};
+use crate::support::wire::minimonkey::{ADD_LOGIN, DEBUG, Dialect, LOGIN, PUBLISH};
 use crate::support::{Broker, GOD_TOKEN, eventually};
 
 fn by_protocol(name: &str, protocol: &str) -> String {
@@ -122,4 +122,112 @@ fn tokens_show_in_neither_metrics_nor_logs() {
     for token in [GOD_TOKEN, "user-secret", "wrong-secret"] {
         assert!(!metrics.contains(token) && !log.contains(token), "{token}");
     }
+}
+
+#[test]
+fn what_was_received_is_consumed_dropped_or_still_queued() {
+    let broker = Broker::start("");
+    let bodies: Vec<_> = (0..100).map(|n| format!("{n:03}")).collect();
+    Lineup.send(&broker, "taken", &bodies);
+    QueueProtocol::Msglite.expect_contents(&broker, "taken", &bodies);
+    QueueProtocol::Queued.send(&broker, "kept", &["a", "b", "a"]);
+    let mut tinymq = broker.tinymq();
+    tinymq.put("T1", "expires", "x");
+    tinymq.put("L2", "twice", "x");
+    tinymq.expect_get("twice", "x");
+    tinymq.expect_get("twice", "x");
+
+    broker.await_dropped("expired", 1);
+    broker.await_metric("quintet_messages_delivered_total", 102);
+    broker.await_metric("quintet_message_queued_seconds_count", 102);
+    let figures = [
+        "messages_received_total",
+        "messages_consumed_total",
+        "messages_dropped_total",
+        "queue_depth",
+    ];
+    assert_eq!(figures.map(|name| broker.metric(&format!("quintet_{name}"))), [105, 101, 2, 2]);
+    assert_eq!(broker.metric("quintet_queue_bytes{queue=\"kept\"}"), 2);
+    assert_eq!(broker.metric("quintet_queue_received_total{queue=\"taken\"}"), 100);
+    assert_eq!(broker.metric("quintet_queue_delivered_total{queue=\"twice\"}"), 2);
+}
+
+#[test]
+fn the_oldest_age_is_not_that_of_the_front_message() {
+    let broker = Broker::start("");
+    let age = || broker.metric("quintet_queue_oldest_age_seconds{queue=\"default\"}");
+    let mut client = broker.lineup();
+    client.push(9, "old");
+    eventually("the message to age", || age() >= 2);
+    client.push(1, "urgent");
+    client.push(10, "young");
+    assert!(age() >= 2);
+    client.expect_pop("urgent");
+    client.expect_pop("old");
+    eventually("the age to fall", || age() < 2);
+}
+
+#[test]
+fn a_late_deep_queue_gets_a_label_and_no_counter_falls() {
+    let broker = Broker::start("--max-metric-labels 2");
+    for queue in ["a", "b", "c", "__other__"] {
+        Lineup.send(&broker, queue, &["x"]);
+    }
+    let other = "quintet_queue_received_total{queue=\"__other__\"}";
+    assert_eq!(broker.metric(other), 2);
+    Lineup.send(&broker, "late", &["x"; 10]);
+    broker.await_depth("late", 10);
+    broker.await_depth("__other__", 3);
+    assert_eq!(broker.metric(other), 2);
+}
+
+#[test]
+fn a_retired_queue_leaves_no_series_and_a_reply_address_makes_none() {
+    let broker = Broker::start("--retire-after 10ms");
+    let mut asker = broker.msglite();
+    asker.send("? 0 20 service\r\n");
+    let mut worker = broker.msglite();
+    let address = worker.ready("service").expect_delivery("service", "").reply_to.unwrap();
+    worker.post(&address, "answer");
+    asker.expect_delivery(&address, "answer");
+    assert!(!broker.metrics().contains(&address));
+    eventually("the series to go", || !broker.metrics().contains("{queue="));
+    assert_eq!(broker.metric("quintet_messages_received_total"), 2);
+}
+
+#[test]
+fn stats_sorts_filters_and_limits_its_rows() {
+    let broker = Broker::start("");
+    for (queue, depth) in [("job a", 1), ("job b", 3), ("job c", 2), ("mail", 4)] {
+        Lineup.send(&broker, queue, &vec!["x"; depth]);
+    }
+    let stats = |query: &str| {
+        serde_json::from_str::<serde_json::Value>(&broker.get(&format!("/stats?{query}")).body)
+            .unwrap()
+    };
+    let names = |query| {
+        stats(query)["queues"]["rows"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|row| row["name"].to_string())
+            .collect::<String>()
+    };
+    assert_eq!(names("filter=job+&limit=2"), r#""job b""job c""#);
+    assert_eq!(names("queue_sort=name&queue_order=asc&limit=1"), r#""job a""#);
+    assert_eq!(stats("filter=job")["queues"]["matched"], 3);
+    assert_eq!(stats("")["totals"]["depth"], 10);
+    assert_eq!(broker.get("/stats?queue_sort=colour").status, 400);
+}
+
+#[test]
+fn a_client_cannot_flood_or_forge_the_log() {
+    let mut broker = Broker::start("--log-level info");
+    let mut god = broker.god_in("news");
+    for _ in 0..500 {
+        god.ok(DEBUG, "one\ntwo");
+    }
+    let log = broker.process.stop_with(Signal::TERM).stderr;
+    assert_eq!(log.matches("debug line from a client").count(), 50);
+    assert!(log.lines().all(|line| line.starts_with('{')));
 }

@@ -91,7 +91,7 @@ impl Output {
     }
 
     /// Encodes published messages until the buffer holds `target` bytes.
-    pub fn encode_feed<P: Protocol>(&mut self, target: usize, protocol: &mut P, core: &Core) {
+    pub fn encode_feed<P: Protocol>(&mut self, target: usize, protocol: &mut P) {
         while self.buffer.len() < target
             && let Some(parcel) = self.feed.front_mut()
         {
@@ -108,8 +108,7 @@ impl Output {
                     break;
                 }
             }
-            parcel.advance(delivered, unfit);
-            core.metrics.delivered[P::FRONT_END].inc_by(delivered as u64);
+            parcel.advance(delivered, unfit, P::FRONT_END);
             if parcel.bodies().is_empty() {
                 self.feed_weight -= parcel.weight();
                 self.feed.pop_front();

@@ -177,10 +177,9 @@ impl<P: Protocol> Connection<P> {
     }
 
     fn write(&mut self, cx: &mut Context<'_>) -> bool {
-        // The reply to a subscription must come before its first delivery.
-        if self.output.feed_weight() > 0 && !matches!(self.step, Stage::Finished(_)) {
+        if self.output.feed_weight() > 0 {
             let target = if self.core.memory.is_congested() { ALLOWANCE } else { FLUSH_FROM };
-            self.output.encode_feed(target, &mut self.protocol, &self.core);
+            self.output.encode_feed(target, &mut self.protocol);
         }
         let more_soon = matches!(self.step, Stage::Running { may_block: false, .. })
             && self.output.feed_weight() == 0;

@@ -66,7 +66,7 @@ impl State {
             self.core.metrics.received[sender].inc_by(run.received);
             self.core.metrics.drop_messages(DropReason::Duplicate, run.duplicates);
         }
-        self.conclude();
+        self.conclude(now);
         let replies = match (run.fetched > 0).then(|| self.origin()).flatten() {
             Some(origin) => Replies::carrying(run.outcomes, run.fetched, origin, &self.core),
             None => run.outcomes.into(),

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use super::QueueActor;
 use super::line::{Claimed, Line, Ticket, Waiter};
@@ -10,8 +11,12 @@ use crate::actors::handle::{Handle, Tenure};
 use crate::actors::memory::{Charge, Pool};
 use crate::actors::replies::{Origin, Replies};
 use crate::model::queue::Queue;
-use crate::model::{DropReason, Entry, Time};
+use crate::model::{DropReason, Entry, Kind, Time};
 use crate::telemetry::Stats;
+use crate::telemetry::traces::{self, Subject};
+
+/// Finding the oldest message takes a search, so a busy queue does it only this often.
+const AGE_REFRESH: Duration = Duration::from_millis(250);
 
 pub struct State {
     pub(super) core: Arc<Core>,
@@ -20,6 +25,10 @@ pub struct State {
     pub(super) line: Line,
     pub(super) charge: Charge,
     tenure: Tenure<QueueActor>,
+    /// The oldest arrival is not looked up again before this.
+    age_fresh_until: Time,
+    /// The queue has changed since that was last looked up.
+    age_is_stale: bool,
 }
 
 impl State {
@@ -29,6 +38,8 @@ impl State {
             tenure: Tenure::new(handle, core.clock.now()),
             queue: Queue::default(),
             line: Line::default(),
+            age_fresh_until: Time::default(),
+            age_is_stale: false,
             charge: core.memory.charge(Pool::Messages, 0),
             core,
         }
@@ -39,13 +50,13 @@ impl State {
         let now = self.catch_up();
         self.line.join(waiter);
         self.serve_line(now);
-        self.conclude();
+        self.conclude(now);
     }
 
     pub fn leave(&mut self, ticket: Ticket) {
-        self.catch_up();
+        let now = self.catch_up();
         self.line.leave(ticket);
-        self.conclude();
+        self.conclude(now);
     }
 
     /// Takes back messages that never reached their consumer.
@@ -55,7 +66,7 @@ impl State {
         }
         let now = self.catch_up();
         self.serve_line(now);
-        self.conclude();
+        self.conclude(now);
     }
 
     /// Brings the queue up to the present, which it returns.
@@ -64,9 +75,22 @@ impl State {
         self.tenure.touch(now);
         if self.queue.next_deadline() <= now {
             let expired = self.queue.expire(now);
-            self.core.metrics.drop_messages(DropReason::Expired, expired.len());
+            self.drop_entries(expired, DropReason::Expired);
         }
         now
+    }
+
+    fn drop_entries(&mut self, entries: Vec<Entry>, reason: DropReason) {
+        self.core.metrics.drop_messages(reason, entries.len());
+        for Entry { message, .. } in entries {
+            if let Some(trace) = message.trace() {
+                traces::dropped(
+                    trace,
+                    Subject { kind: Kind::Queue, name: &self.stats.name, size: message.body.len() },
+                    reason,
+                );
+            }
+        }
     }
 
     #[inline]
@@ -94,16 +118,27 @@ impl State {
     }
 
     /// Makes the effects of an operation known: to the budget, the metrics and the timer.
-    pub(super) fn conclude(&mut self) {
+    pub(super) fn conclude(&mut self, now: Time) {
         self.charge.set(self.queue.weight());
         self.stats.depth.set(self.queue.depth());
+        self.stats.bytes.set(self.queue.bytes());
         self.stats.consumers.set(self.line.len());
-        let due = if self.is_empty() {
-            self.tenure.retirement(&self.core)
-        } else {
-            self.queue.next_deadline()
-        };
+        self.age_is_stale = self.queue.depth() > 0 && now < self.age_fresh_until;
+        if !self.age_is_stale {
+            self.stats.set_oldest(self.queue.oldest_arrival());
+            self.age_fresh_until = if self.queue.depth() > 0 { now + AGE_REFRESH } else { now };
+        }
+        let due =
+            if self.is_empty() { self.tenure.retirement(&self.core) } else { self.next_deadline() };
         self.tenure.wake_by(due);
+    }
+
+    fn next_deadline(&self) -> Time {
+        self.queue.next_deadline().min(if self.age_is_stale {
+            self.age_fresh_until
+        } else {
+            Time::NEVER
+        })
     }
 
     fn is_empty(&self) -> bool {
@@ -113,13 +148,9 @@ impl State {
     /// Runs the timer. Is ready once the queue has retired.
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         while !self.is_empty() {
-            std::task::ready!(self.tenure.poll_deadline(
-                self.queue.next_deadline(),
-                &self.core,
-                cx
-            ));
-            self.catch_up();
-            self.conclude();
+            std::task::ready!(self.tenure.poll_deadline(self.next_deadline(), &self.core, cx));
+            let now = self.catch_up();
+            self.conclude(now);
         }
         self.tenure.poll_retirement(&self.core, cx)
     }

@@ -3,6 +3,7 @@
 
 mod queues;
 mod rooms;
+mod spans;
 mod waits;
 
 use std::cell::RefCell;

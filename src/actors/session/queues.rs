@@ -16,7 +16,7 @@ impl Session {
         name: Name,
         ops: VecDeque<Op>,
     ) -> Result<Progress, Command> {
-        if self.core.is_draining() || !self.may_use_freely(&name) {
+        if self.core.sampler.is_some() || self.core.is_draining() || !self.may_use_freely(&name) {
             return Err(Command::Queue { name, ops });
         }
         match QueueActor::run_nearby(&name, Batch { ops, sender: self.front_end }) {
@@ -32,7 +32,9 @@ impl Session {
                 Executed { replies: Outcome::Refused(refusal).into(), rest: ops, blocked: false }
             }
             Ok(mut later) => {
+                let spans = self.trace_sends(&name, &mut ops);
                 let mut executed = self.execute(&name, ops).await;
+                spans.end(executed.replies.outcomes());
                 executed.rest.append(&mut later);
                 executed
             }

@@ -59,7 +59,8 @@ impl Session {
     async fn fan_out(&self, name: &Name, bodies: Vec<Body>) -> Result<(), Refusal> {
         let count = bodies.len();
         let room = resolve::<RoomActor>(&self.core, name, Purpose::Send).await?;
-        let publication = Publication::new(bodies, &self.core);
+        let spans = self.trace_publishes(name, &bodies);
+        let publication = Publication::new(bodies, spans.traces(), &self.core);
         let forwards = self.core.access.read().forwards_of(name);
         let mut reached = room.ask(|done| Publish(Arc::clone(&publication), done)).await?;
         for name in &forwards {

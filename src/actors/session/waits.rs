@@ -1,5 +1,6 @@
 //! Commands that wait: for a message, for room, or for a reply.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
@@ -86,11 +87,14 @@ impl Session {
 
     /// Sends a message whose sender cannot be told of a refusal, except by being disconnected.
     pub(super) async fn hold(&self, name: Name, message: Message) -> Result<(), Refusal> {
+        self.send_patiently(&name, [Op::Send(message, SendMode::Patient)].into()).await
+    }
+
+    async fn send_patiently(&self, name: &Name, mut ops: VecDeque<Op>) -> Result<(), Refusal> {
         let started = Instant::now();
-        let mut ops = [Op::Send(message, SendMode::Patient)].into();
         let mut pause = RETRY_FIRST;
         loop {
-            let executed = self.execute(&name, ops).await;
+            let executed = self.execute(name, ops).await;
             match executed.replies.outcomes().first() {
                 Some(Outcome::Refused(refusal)) => return Err(refusal.clone()),
                 Some(_) => return Ok(()),
@@ -119,7 +123,10 @@ impl Session {
         let mut question = self.core.askers.ask();
         let address = question.address();
         message.set_reply_to(address.clone());
-        self.hold(name, message).await?;
+        let mut ops = [Op::Send(message, SendMode::Patient)].into();
+        let spans = self.trace_sends(&name, &mut ops);
+        self.send_patiently(&name, ops).await?;
+        drop(spans);
 
         let reply = tokio::select! {
             biased;

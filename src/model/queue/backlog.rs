@@ -19,6 +19,10 @@ fn place(entry: &Entry) -> Place {
     (entry.message.priority, entry.arrived)
 }
 
+fn oldest(entries: &VecDeque<Entry>) -> Time {
+    entries.iter().map(|entry| entry.arrived).min().unwrap_or(Time::NEVER)
+}
+
 #[derive(Debug, Default)]
 pub struct Backlog {
     /// Each under a place no later than its first entry's. No chunk is empty.
@@ -34,6 +38,8 @@ struct Chunk {
     entries: VecDeque<Entry>,
     /// No entry expires before this. It is not raised when entries are taken.
     due: Time,
+    /// The earliest arrival. It is out of date in the first chunk, which entries are taken from.
+    oldest: Time,
     /// A deep queue's chunks are not in the cache, so an entry is added without looking at the
     /// others. A chunk is sorted when it splits or comes first.
     sorted: bool,
@@ -65,6 +71,12 @@ impl Backlog {
         self.chunks.values_mut().flat_map(|chunk| &mut chunk.entries)
     }
 
+    pub fn oldest_arrival(&self) -> Time {
+        let mut chunks = self.chunks.values();
+        let first = chunks.next().map(|first| oldest(&first.entries));
+        chunks.map(|chunk| chunk.oldest).chain(first).min().unwrap_or(Time::NEVER)
+    }
+
     /// No entry expires before this.
     pub fn next_deadline(&self) -> Time {
         self.deadlines.first().map_or(Time::NEVER, |&(due, _)| due)
@@ -80,7 +92,7 @@ impl Backlog {
                 if chunk.entries.len() == CHUNK {
                     return self.start_chunk(place(&entry), entry, CHUNK);
                 }
-                if chunk.due <= entry.deadline() {
+                if chunk.due <= entry.deadline() && chunk.oldest <= entry.arrived {
                     return chunk.entries.push_back(entry);
                 }
             }
@@ -101,6 +113,7 @@ impl Backlog {
             }
             let mut tail = VecDeque::with_capacity(CHUNK);
             tail.extend(chunk.entries.drain(CHUNK / 2..));
+            chunk.oldest = oldest(&chunk.entries);
             self.attach(place(&tail[0]), tail);
             return self.insert_anywhere(entry);
         }
@@ -110,6 +123,7 @@ impl Backlog {
             self.deadlines.insert((deadline, key));
             chunk.due = deadline;
         }
+        chunk.oldest = chunk.oldest.min(entry.arrived);
         if first == Some(key) {
             chunk.entries.insert(chunk.entries.partition_point(|other| place(other) < at), entry);
         } else {
@@ -172,7 +186,7 @@ impl Backlog {
         if due != Time::NEVER {
             self.deadlines.insert((due, key));
         }
-        self.chunks.insert(key, Chunk { entries, due, sorted: true });
+        self.chunks.insert(key, Chunk { oldest: oldest(&entries), entries, due, sorted: true });
     }
 
     /// Removes a chunk, and returns its entries in order.

@@ -26,6 +26,16 @@ impl Queue {
         self.backlog.len()
     }
 
+    /// The size of the bodies.
+    pub fn bytes(&self) -> usize {
+        self.tally.bytes
+    }
+
+    /// When the oldest message arrived. This looks at every hundredth message or so.
+    pub fn oldest_arrival(&self) -> Time {
+        self.backlog.oldest_arrival()
+    }
+
     /// The memory that the messages take, in bytes.
     pub fn weight(&self) -> usize {
         self.tally.weight()

@@ -12,6 +12,8 @@ const DIGEST_WEIGHT: usize = 2 * size_of::<(Digest, u32)>();
 #[derive(Debug, Default)]
 pub struct Tally {
     weight: usize,
+    /// The size of the bodies alone.
+    pub bytes: usize,
     /// Set only while somebody asks about bodies, because hashing is dear.
     hashing: Option<Hashing>,
     /// How many copies there are of each body.
@@ -41,11 +43,13 @@ impl Tally {
             *self.copies.entry(message.digest(hashing)).or_default() += 1;
         }
         self.weight += message.weight();
+        self.bytes += message.body.len();
     }
 
     #[inline]
     pub fn remove(&mut self, message: &Message) {
         self.weight -= message.weight();
+        self.bytes -= message.body.len();
         if self.hashing.is_some()
             && let Some(digest) = message.known_digest()
         {

@@ -139,7 +139,12 @@ fn check(actions: Vec<Action>) {
                 assert!(queue.next_deadline() > time(ms), "the timer would spin");
             }
         }
-        assert_eq!(queue.depth(), naive.len());
+        assert_eq!((queue.depth(), queue.bytes()), (naive.len(), naive.len()));
+        let oldest = Some(queue.oldest_arrival()).filter(|&time| time != Time::NEVER);
+        assert_eq!(
+            oldest.map(|time| time.0 / 1_000_000),
+            naive.iter().map(|held| held.arrived).min()
+        );
     }
     assert_eq!((queue.weight(), queue.next_deadline()), (0, Time::NEVER));
 }

@@ -44,6 +44,11 @@ impl Launch {
         Self::program(&link, directory)
     }
 
+    /// Another program, found on the `PATH`.
+    pub fn tool(name: &str) -> Self {
+        Self::program(Path::new(name), TempDir::new().unwrap())
+    }
+
     /// `quintet serve` with the five protocols and `ops`, none of them on a fixed address.
     pub fn serve(transport: Transport) -> Self {
         let mut launch = Self::quintet("serve --log-format json").env("god_token", GOD_TOKEN);
@@ -62,7 +67,7 @@ impl Launch {
         // The developer's own settings must not reach the broker under test.
         command.env_remove("god_token");
         for (name, _) in env::vars_os() {
-            if name.as_encoded_bytes().starts_with(b"QUINTET_") {
+            if ["QUINTET_", "OTEL_"].iter().any(|prefix| name.to_string_lossy().starts_with(prefix)) {
                 command.env_remove(name);
             }
         }

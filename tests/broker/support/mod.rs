@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 pub use client::{Address, Client, assert_bytes};
 pub use launch::{Broker, GOD_TOKEN, Launch, Transport};
+pub use process::Process;
 pub use site::Site;
 
 /// How long a test waits before it calls something hung. This is below the default stall

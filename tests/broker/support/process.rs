@@ -62,9 +62,14 @@ impl Process {
     }
 
     #[track_caller]
-    pub fn stop_with(&mut self, signal: Signal) -> Exit {
+    pub fn signal(&mut self, signal: Signal) {
         assert!(!self.has_exited(), "it exited before the signal");
         kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    #[track_caller]
+    pub fn stop_with(&mut self, signal: Signal) -> Exit {
+        self.signal(signal);
         self.wait()
     }
 
