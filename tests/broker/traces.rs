@@ -17,10 +17,12 @@ use crate::support::wire::QueueProtocol::Lineup;
 use crate::support::wire::minimonkey::PUBLISH;
 use crate::support::{Broker, Launch, Transport};
 
-/// Keeps the head and body of each request.
+/// A head and a body.
+type Request = (String, Vec<u8>);
+
 pub struct Collector {
     endpoint: String,
-    requests: Arc<Mutex<Vec<(String, Vec<u8>)>>>,
+    requests: Arc<Mutex<Vec<Request>>>,
 }
 
 impl Collector {
@@ -61,7 +63,7 @@ impl Collector {
     }
 }
 
-fn read_request(socket: &TcpStream) -> (String, Vec<u8>) {
+fn read_request(socket: &TcpStream) -> Request {
     let (mut reader, mut head) = (BufReader::new(socket), String::new());
     while !head.ends_with("\r\n\r\n") {
         assert!(reader.read_line(&mut head).unwrap() > 0);
