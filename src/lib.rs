@@ -7,6 +7,7 @@
 mod actors;
 mod cli;
 mod config;
+mod hooks;
 mod http;
 mod model;
 mod net;

@@ -1,8 +1,8 @@
 //! What all of a broker's actors share.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use actix::{Addr, ArbiterHandle};
 use parking_lot::{Mutex, RwLock};
@@ -14,8 +14,10 @@ use super::memory::{Charge, Memory, Pool};
 use super::registry::{Registry, TakeCensus};
 use super::roster::{Notice, Roster};
 use crate::config::{Config, Limits};
+use crate::hooks::{Hooks, Host};
 use crate::model::Refusal;
 use crate::model::access::{Access, Change, Principal};
+use crate::model::rules::Rules;
 use crate::telemetry::traces::Sampler;
 use crate::telemetry::{Census, Metrics, Readiness};
 
@@ -28,6 +30,9 @@ pub struct Core {
     pub readiness: Readiness,
     /// Present if messages are traced.
     pub(super) sampler: Option<Sampler>,
+    pub(super) hooks: Hooks,
+    /// Rises when the rules are replaced, so that queues need no lock to notice.
+    pub(super) rules_edition: AtomicU64,
     pub(super) allow_duplicates: bool,
     pub(super) registry: Addr<Registry>,
     pub(super) askers: Askers,
@@ -40,13 +45,22 @@ impl Core {
     /// Starts the registry on `home`, and the roster's watch over buffers on this thread.
     pub fn start(
         config: &Config,
+        rules: Rules,
         metrics: Metrics,
         sampler: Option<Sampler>,
         home: &ArbiterHandle,
     ) -> Arc<Self> {
         let memory = Memory::new(&config.limits);
         let (registry, mailbox) = actix::dev::channel::channel(0);
+        let budget = Arc::clone(&memory);
+        let host = Host {
+            max_message: config.limits.max_message,
+            metrics: metrics.hooks.clone(),
+            room: Arc::new(move || budget.room_for_consumers()),
+        };
         let core = Arc::new(Self {
+            hooks: Hooks::new(config.hooks.as_deref(), host),
+            rules_edition: AtomicU64::new(1),
             limits: config.limits.clone(),
             clock: Clock::start(),
             access_charge: Mutex::new(memory.charge(Pool::Messages, 0)),
@@ -58,7 +72,7 @@ impl Core {
             allow_duplicates: config.allow_duplicates,
             registry: Addr::new(registry),
             askers: Askers::default(),
-            access: RwLock::new(Access::new(config.god_token)),
+            access: RwLock::new(Access::new(config.god_token, rules)),
             draining: AtomicBool::new(false),
         });
         let registry = Registry::new(Arc::clone(&core));
@@ -81,6 +95,13 @@ impl Core {
 
     pub fn is_draining(&self) -> bool {
         self.draining.load(Relaxed)
+    }
+
+    /// Acts at once: clients whose token has lost its user are disconnected.
+    pub fn replace_rules(&self, rules: Rules) {
+        let lost = self.access.write().replace_rules(rules);
+        self.rules_edition.fetch_add(1, Relaxed);
+        lost.into_iter().for_each(|token| self.roster.tell_all(Notice::Revoked(token)));
     }
 
     pub(super) fn change_access(&self, who: &Principal, change: Change) -> Result<(), Refusal> {

@@ -9,6 +9,7 @@ use enum_map::{Enum, EnumMap};
 use tokio::sync::Notify;
 
 use crate::config::Limits;
+use crate::model::{Message, Refusal};
 
 const LEAST_EBB: usize = 4 << 20;
 const EBB_DELAY: Duration = Duration::from_millis(500);
@@ -64,6 +65,15 @@ impl Memory {
         self.limit.saturating_sub(self.used())
     }
 
+    /// Tells what does not fit now from what never will.
+    pub fn check_room(&self, bytes: usize) -> Result<(), Refusal> {
+        match bytes {
+            _ if bytes <= self.room() => Ok(()),
+            _ if bytes <= self.limit => Err(Refusal::Memory),
+            _ => Err(Refusal::TooLarge),
+        }
+    }
+
     /// Consumers may go a little past the limit, since they are what brings the broker back under it.
     pub fn room_for_consumers(&self) -> usize {
         self.limit
@@ -71,10 +81,14 @@ impl Memory {
             .saturating_sub(self.used[Pool::Messages].load(Relaxed))
     }
 
-    /// By how much connections, with their subscriptions, hold more than they should.
+    /// What connections hold, with their subscriptions.
+    pub fn buffered(&self) -> usize {
+        self.used[Pool::Buffers].load(Relaxed) + self.used[Pool::Feeds].load(Relaxed)
+    }
+
+    /// By how much that is too much.
     pub fn excess(&self) -> usize {
-        let held = self.used[Pool::Buffers].load(Relaxed) + self.used[Pool::Feeds].load(Relaxed);
-        held.saturating_sub(self.buffer_limit)
+        self.buffered().saturating_sub(self.buffer_limit)
     }
 
     pub fn is_congested(&self) -> bool {
@@ -114,6 +128,13 @@ impl Memory {
         let mut charge = Charge { memory: Arc::clone(self), pool, bytes: 0 };
         charge.set(bytes);
         charge
+    }
+
+    pub fn charge_messages<'a>(
+        self: &Arc<Self>,
+        messages: impl IntoIterator<Item = &'a Message>,
+    ) -> Charge {
+        self.charge(Pool::Messages, messages.into_iter().map(Message::weight).sum())
     }
 }
 

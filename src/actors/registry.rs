@@ -50,7 +50,11 @@ thread_local! {
 pub enum Purpose {
     Send,
     Receive,
+    /// It has no use for an actor that is not there yet, and gets [`ABSENT`] instead.
+    Look,
 }
+
+const ABSENT: Refusal = Refusal::Malformed("no such queue");
 
 /// Finds the actor for `name`, starting it on this thread if there is none.
 pub async fn resolve<A: Resident>(
@@ -104,6 +108,7 @@ impl Registry {
         let room = match purpose {
             Purpose::Send => core.memory.room(),
             Purpose::Receive => core.memory.room_for_consumers(),
+            Purpose::Look => return Err(ABSENT),
         };
         if room < weight {
             return Err(Refusal::Memory);

@@ -13,7 +13,7 @@ use super::handle::{Handle, Letter, Tenure};
 use super::memory::{Charge, Pool};
 use super::registry::{Cache, Caches, Registry, Resident, Table};
 use crate::model::access::{Principal, Right};
-use crate::model::{Body, DropReason, FrontEnd, Kind, Time, Trace};
+use crate::model::{Body, DropReason, FrontEnd, Kind, Message, Time, Trace};
 use crate::telemetry::Stats;
 use crate::telemetry::traces::{self, Subject};
 
@@ -32,6 +32,16 @@ pub struct Publication {
 impl Publication {
     pub fn weight_of(bodies: &[Body]) -> usize {
         bodies.iter().map(|body| size_of::<Body>() + body.len()).sum()
+    }
+
+    pub fn of(messages: &[Message], core: &Core) -> Arc<Self> {
+        let traces =
+            messages.iter().enumerate().filter_map(|(at, message)| Some((at, message.trace()?)));
+        Self::new(
+            messages.iter().map(|message| message.body.clone()).collect(),
+            traces.collect(),
+            core,
+        )
     }
 
     pub fn new(bodies: Vec<Body>, traces: Vec<(usize, Trace)>, core: &Core) -> Arc<Self> {

@@ -85,12 +85,12 @@ impl Roster {
 
 /// One connection's place among those that the broker allows.
 pub struct Seat {
-    pub(super) id: u64,
+    pub id: u64,
     core: Arc<Core>,
     front_end: FrontEnd,
     entry: Arc<Entry>,
     buffers: Charge,
-    _own_weight: Charge,
+    own_weight: Charge,
 }
 
 impl Seat {
@@ -108,17 +108,22 @@ impl Seat {
             front_end,
             entry,
             buffers: core.memory.charge(Pool::Buffers, 0),
-            _own_weight: core.memory.charge(Pool::Messages, CONNECTION_WEIGHT),
+            own_weight: core.memory.charge(Pool::Messages, CONNECTION_WEIGHT),
         })
     }
 
-    pub(super) fn listen(&self, notices: Recipient<Notice>) {
+    /// For a connection that costs more than most even while it is idle.
+    pub fn weigh_more(&mut self, bytes: usize) {
+        self.own_weight.set(CONNECTION_WEIGHT + bytes);
+    }
+
+    pub fn listen(&self, notices: Recipient<Notice>) {
         let _ = self.entry.notices.set(notices);
     }
 
     /// Reports the connection's `own` buffers, and the `shared` memory that it keeps alive, which is
     /// charged elsewhere.
-    pub(super) fn hold(&mut self, own: usize, shared: usize, since: Time) {
+    pub fn hold(&mut self, own: usize, shared: usize, since: Time) {
         self.buffers.set(own);
         self.entry.holding_since.store(since.0, Relaxed);
         self.entry.held.store(own + shared, Relaxed);

@@ -51,6 +51,27 @@ impl Workers {
         futures_util::future::try_join_all(pings).await.is_ok()
     }
 
+    /// Runs a task on the next thread. Dropping the result stops it.
+    pub fn run<
+        T: Send + 'static,
+        F: Future<Output = T> + 'static,
+        M: FnOnce() -> F + Send + 'static,
+    >(
+        &self,
+        task: M,
+    ) -> impl Future<Output = Option<T>> + use<T, F, M> {
+        let (mut done, result) = tokio::sync::oneshot::channel();
+        self.next().spawn_fn(|| {
+            actix::spawn(async move {
+                tokio::select! {
+                    output = task() => drop(done.send(output)),
+                    () = done.closed() => {}
+                }
+            });
+        });
+        async { result.await.ok() }
+    }
+
     /// Each thread in turn.
     pub fn next(&self) -> &ArbiterHandle {
         &self.threads[self.turn.fetch_add(1, Relaxed) % self.threads.len()]

@@ -3,17 +3,12 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Parser, Subcommand, ValueEnum};
+use clap::{Subcommand, ValueEnum};
 use tracing::Level;
 use tracing::level_filters::LevelFilter;
 
 use super::Failure;
-use crate::config::{Address, Config, Listener, LogSink, Service, Settings};
-use crate::model::FrontEnd;
-
-const fn default_port(front_end: FrontEnd) -> u16 {
-    Service::Clients(front_end).default_port()
-}
+use crate::config::{Address, Config, Listener, LogSink, Service};
 
 #[derive(Subcommand)]
 pub enum DropIn {
@@ -23,7 +18,7 @@ pub enum DropIn {
         #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
         addr: String,
         /// The port to listen on
-        #[arg(long, default_value_t = default_port(FrontEnd::TinyMq))]
+        #[arg(long, default_value_t = Service::TinyMq.default_port())]
         port: u16,
         /// Log to the terminal (o), to tinymq.log.*.txt (f), or to both
         #[arg(long, value_parser = ["o", "f", "of", "fo"])]
@@ -35,13 +30,13 @@ pub enum DropIn {
         #[arg(long)]
         allow_dups: bool,
         /// The port to listen on, on every interface
-        #[arg(default_value_t = default_port(FrontEnd::Queued))]
+        #[arg(default_value_t = Service::Queued.default_port())]
         port: u16,
     },
     /// Stand in for lineup
     Lineupd {
         /// The port to listen on, on every interface
-        #[arg(short, long, default_value_t = default_port(FrontEnd::Lineup))]
+        #[arg(short, long, default_value_t = Service::Lineup.default_port())]
         port: u16,
         /// Disconnect clients that are idle this long; 0 never does
         #[arg(long, value_name = "SECONDS", default_value_t = 0)]
@@ -68,7 +63,7 @@ pub enum DropIn {
     /// Stand in for MiniMonkey; the variable god_token holds the token with every right
     Minimonkey {
         /// The port to listen on, on every interface
-        #[arg(long, default_value_t = default_port(FrontEnd::MiniMonkey))]
+        #[arg(long, default_value_t = Service::MiniMonkey.default_port())]
         port: u16,
     },
 }
@@ -87,18 +82,17 @@ pub enum Verbosity {
 }
 
 impl DropIn {
-    /// The original's flags, over whatever the `QUINTET_*` variables say.
-    pub fn config(self) -> Result<Config, Failure> {
-        let mut config = Settings::try_parse_from(["quintet"])?.resolve()?;
+    /// The original's flags, over what `config` says.
+    pub fn apply(self, config: &mut Config) -> Result<(), Failure> {
         let mut idle_timeout = None;
-        let (front_end, address) = match self {
+        let (service, address) = match self {
             Self::Tinymq { addr, port, log_option } => {
                 config.log.sinks = tinymq_log(&log_option.unwrap_or_default());
-                (FrontEnd::TinyMq, Address::tcp(&addr, port))
+                (Service::TinyMq, Address::tcp(&addr, port))
             }
             Self::Queued { allow_dups, port } => {
                 config.allow_duplicates |= allow_dups;
-                (FrontEnd::Queued, Address::everywhere(port))
+                (Service::Queued, Address::everywhere(port))
             }
             Self::Lineupd { port, timeout, logfile, pidfile } => {
                 idle_timeout = (timeout > 0).then(|| Duration::from_secs(timeout));
@@ -106,7 +100,7 @@ impl DropIn {
                 if let Some(path) = logfile {
                     config.log.sinks = vec![LogSink::File { path, only: None }];
                 }
-                (FrontEnd::Lineup, Address::everywhere(port))
+                (Service::Lineup, Address::everywhere(port))
             }
             Self::Msglite { network, laddr, loglevel } => {
                 config.log.level = match loglevel {
@@ -120,16 +114,15 @@ impl DropIn {
                     (Network::Unix, None) => Address::msglite_socket(),
                     (Network::Tcp, Some(address)) => address.parse()?,
                     (Network::Tcp, None) => {
-                        Address::tcp("127.0.0.1", default_port(FrontEnd::Msglite))
+                        Address::tcp("127.0.0.1", Service::Msglite.default_port())
                     }
                 };
-                (FrontEnd::Msglite, address)
+                (Service::Msglite, address)
             }
-            Self::Minimonkey { port } => (FrontEnd::MiniMonkey, Address::everywhere(port)),
+            Self::Minimonkey { port } => (Service::MiniMonkey, Address::everywhere(port)),
         };
-        config.listeners =
-            vec![Listener { idle_timeout, ..Listener::new(Service::Clients(front_end), address) }];
-        Ok(config)
+        config.listeners = vec![Listener { idle_timeout, ..Listener::new(service, address) }];
+        Ok(())
     }
 }
 

@@ -1,6 +1,8 @@
 //! The command line.
 
+mod check;
 mod drop_in;
+mod listeners;
 mod send_msg;
 mod serve;
 
@@ -32,6 +34,8 @@ struct Cli {
 enum Command {
     /// Run the broker
     Serve(Box<Settings>),
+    /// Check the configuration file and the hooks, without starting
+    Check(Box<Settings>),
     #[command(flatten)]
     DropIn(drop_in::DropIn),
     /// Send one TinyMQ request, as TinyMQ's client does
@@ -56,9 +60,14 @@ pub fn run(args: impl IntoIterator<Item = OsString>) -> ExitCode {
 }
 
 fn execute(command: Command) -> Result<ExitCode, Failure> {
+    // Fails only if the embedding program has chosen its own cryptography.
+    let _ = crate::config::cryptography().install_default();
     match command {
-        Command::Serve(settings) => serve::serve(settings.resolve()?),
-        Command::DropIn(original) => serve::serve(original.config()?),
+        Command::Serve(settings) => serve::serve(&settings, |_| Ok(())),
+        Command::Check(settings) => check::check(&settings),
+        Command::DropIn(original) => {
+            serve::serve(&Settings::try_parse_from(["quintet"])?, |config| original.apply(config))
+        }
         Command::SendMsg(request) => request.send(),
     }
 }

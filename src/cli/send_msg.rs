@@ -8,7 +8,7 @@ use std::process::ExitCode;
 
 use super::Failure;
 use crate::config::Service;
-use crate::model::{FrontEnd, Name};
+use crate::model::Name;
 
 /// No reply's first line is longer.
 const MAX_HEADER: u64 = 64;
@@ -22,7 +22,7 @@ pub struct SendMsg {
     #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
     addr: String,
     /// The broker's port
-    #[arg(long, default_value_t = Service::Clients(FrontEnd::TinyMq).default_port())]
+    #[arg(long, default_value_t = Service::TinyMq.default_port())]
     port: u16,
     /// The lifetime or the wait, such as L1, T500 or 'L3|T500'
     #[arg(long, value_parser = one_field)]

@@ -2,7 +2,6 @@
 
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,11 +10,12 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use super::Failure;
-use crate::actors::{Core, Notice, Workers};
-use crate::config::{Config, Service};
+use super::check::exposure;
+use crate::actors::{Core, Notice, ScriptKeeper, Workers};
+use crate::config::{Config, Service, Settings};
 use crate::http::Ops;
-use crate::model::FrontEnd;
-use crate::net::{self, Bound};
+use crate::model::rules::Rules;
+use crate::net::{Bound, Certificates};
 use crate::telemetry::traces::Exporter;
 use crate::telemetry::{Metrics, logs};
 
@@ -25,16 +25,16 @@ const FAREWELL: Duration = Duration::from_secs(2);
 /// The exit code after a panic: `EX_SOFTWARE`.
 const PANICKED: i32 = 70;
 
-pub fn serve(config: Config) -> Result<ExitCode, Failure> {
+/// `adjust` has the last word on the configuration.
+pub fn serve(
+    settings: &Settings,
+    adjust: impl FnOnce(&mut Config) -> Result<(), Failure>,
+) -> Result<ExitCode, Failure> {
+    let (mut config, rules) = settings.resolve()?;
+    adjust(&mut config)?;
     exit_on_panic();
-    // Fails only if the embedding program has chosen its own cryptography.
-    #[expect(
-        deprecated,
-        reason = "ring lacks post-quantum key exchange, but builds anywhere in seconds"
-    )]
-    let _ = rustls::crypto::ring::default_provider().install_default();
     let system = actix::System::new();
-    let outcome = system.block_on(run(config));
+    let outcome = system.block_on(run(settings, config, rules));
     // Dropping the runtime would wait for whatever blocking work is left.
     std::mem::forget(system);
     outcome
@@ -49,51 +49,54 @@ fn exit_on_panic() {
     }));
 }
 
-async fn run(config: Config) -> Result<ExitCode, Failure> {
-    let mut signals = Termination::catch()?;
+async fn run(settings: &Settings, config: Config, rules: Rules) -> Result<ExitCode, Failure> {
+    let (mut signals, mut hangups) = (Termination::catch()?, signal(SignalKind::hangup())?);
     let exporter = Exporter::from_env()?;
     logs::init(&config.log, exporter.as_ref())?;
     let sockets = config.listeners.iter().map(Bound::bind).collect::<Result<Vec<_>, _>>()?;
     let _pid_file = config.pid_file.clone().map(PidFile::write).transpose()?;
     let workers = Workers::start(config.threads)
         .map_err(|error| format!("cannot start worker threads: {error}"))?;
+    let home = workers.next().clone();
+    let exposure = exposure(&config, &rules);
+    let metrics = Metrics::new(config.limits.max_metric_labels)?;
     let core = Core::start(
         &config,
-        Metrics::new(config.limits.max_metric_labels)?,
+        rules,
+        metrics,
         exporter.as_ref().map(|exporter| exporter.sampler),
-        workers.next(),
+        &home,
     );
-
     actix::spawn(workers.clone().return_memory(Arc::clone(&core.memory)));
+    let script = ScriptKeeper::start(Arc::clone(&core), &home);
+    script.load().await?;
 
     let ops = Ops::new(Arc::clone(&core), workers.clone());
+    let certificates: Vec<_> = sockets.iter().map(|bound| bound.certificates.clone()).collect();
     let (mut probes, mut listeners) = (JoinSet::new(), JoinSet::new());
     for bound in sockets {
         let service = bound.listener.service;
-        tracing::info!(listener = %service.name(), address = %bound.listener.address, "listening");
-        match service {
-            Service::Ops => probes.spawn_local(Rc::clone(&ops).serve(bound)),
-            Service::Clients(front_end) => listeners.spawn_local(net::serve_clients(
-                front_end,
-                bound,
-                Arc::clone(&core),
-                workers.clone(),
-            )),
-        };
+        tracing::info!(listener = %service, address = %bound.listener.address, "listening");
+        let tasks = if service == Service::Ops { &mut probes } else { &mut listeners };
+        tasks.spawn_local(super::listeners::serve(bound, &config, &core, &workers, &ops)?);
     }
-    let serves_rooms = config
-        .listeners
-        .iter()
-        .any(|listener| listener.service == Service::Clients(FrontEnd::MiniMonkey));
-    if serves_rooms && config.god_token.is_none() {
+    if config.god_token.is_none()
+        && config.listeners.iter().any(|listener| listener.service == Service::MiniMonkey)
+    {
         tracing::warn!("god_token is not set, so no MiniMonkey token has every right");
     }
+    exposure.inspect(|warning| tracing::warn!("{warning}"));
     tracing::info!(version = %env!("CARGO_PKG_VERSION"), "ready");
 
-    signals.next().await;
+    loop {
+        tokio::select! {
+            () = signals.next() => break,
+            _ = hangups.recv() => reload(settings, &config, &certificates, &core, &script).await,
+        }
+    }
     let _unready = core.readiness.withhold("draining");
     let code = tokio::select! {
-        () = stop(&core, config.drain, &mut listeners, exporter) => ExitCode::SUCCESS,
+        () = stop(&core, config.drain, &mut listeners, &script, exporter) => ExitCode::SUCCESS,
         () = signals.next() => {
             tracing::warn!("stopped at once by a second signal");
             ExitCode::FAILURE
@@ -105,10 +108,47 @@ async fn run(config: Config) -> Result<ExitCode, Failure> {
     Ok(code)
 }
 
+/// Takes up what has changed in the file, the certificates and the script. Whichever is bad stays as it was.
+async fn reload(
+    settings: &Settings,
+    config: &Config,
+    certificates: &[Option<Certificates>],
+    core: &Core,
+    script: &ScriptKeeper,
+) {
+    let failed = |what, error: &dyn std::error::Error| {
+        core.metrics.failed_reloads.inc();
+        tracing::error!(%error, "cannot reload the {what}; the old one stays");
+    };
+    match settings.resolve() {
+        Ok((new, rules)) => {
+            exposure(config, &rules).inspect(|warning| tracing::warn!("{warning}"));
+            core.replace_rules(rules);
+            for (old, current) in config.listeners.iter().zip(certificates) {
+                let same = new
+                    .listeners
+                    .iter()
+                    .find(|new| (new.service, &new.address) == (old.service, &old.address));
+                if let Some((current, tls)) =
+                    current.as_ref().zip(same.and_then(|same| same.tls.clone()))
+                {
+                    *current.lock() = tls;
+                }
+            }
+        }
+        Err(error) => failed("configuration", &error),
+    }
+    if let Err(error) = script.load().await {
+        failed("script", &error);
+    }
+    tracing::info!("reload finished");
+}
+
 async fn stop(
     core: &Core,
     drain: Duration,
     listeners: &mut JoinSet<()>,
+    script: &ScriptKeeper,
     exporter: Option<Exporter>,
 ) {
     tracing::info!("draining");
@@ -125,6 +165,7 @@ async fn stop(
         core.roster.is_empty()
     })
     .await;
+    let _ = timeout(FAREWELL, script.unload()).await;
     match queued().await {
         Some(0) => tracing::info!(messages_left = 0, "stopped"),
         messages_left => tracing::warn!(messages_left, "stopped"),

@@ -3,35 +3,38 @@
 use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use strum::VariantNames;
 
-use crate::model::FrontEnd;
+use crate::model::{Destination, Name};
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub struct Listener {
     pub service: Service,
     pub address: Address,
+    /// Whom its clients act as, unless they log in.
+    pub user: Name,
+    /// Where a syslog listener sends its records.
+    pub to: Destination,
+    pub tls: Option<Arc<rustls::ServerConfig>>,
     /// Clients that stay silent this long are disconnected.
     pub idle_timeout: Option<Duration>,
 }
 
 impl Listener {
     pub fn new(service: Service, address: Address) -> Self {
-        Self { service, address, idle_timeout: None }
+        let to = Destination::queue(Name::syslog_queue());
+        Self { service, address, user: Name::anonymous(), to, tls: None, idle_timeout: None }
     }
 
     /// What `quintet serve` listens on unless it is told otherwise.
     pub fn defaults() -> Vec<Self> {
-        use FrontEnd::{Lineup, MiniMonkey, Msglite, Queued, TinyMq};
-        let services = [TinyMq, Queued, Lineup, Msglite, MiniMonkey]
-            .map(Service::Clients)
-            .into_iter()
-            .chain([Service::Ops]);
-        let tcp = services
+        use Service::{Http, Lineup, MiniMonkey, Msglite, Ops, Queued, TinyMq};
+        let tcp = [TinyMq, Queued, Lineup, Msglite, MiniMonkey, Http, Ops]
             .map(|service| Self::new(service, Address::tcp("127.0.0.1", service.default_port())));
-        tcp.chain([Self::new(Service::Clients(Msglite), Address::msglite_socket())]).collect()
+        tcp.into_iter().chain([Self::new(Msglite, Address::msglite_socket())]).collect()
     }
 }
 
@@ -46,43 +49,38 @@ impl FromStr for Listener {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::EnumString, VariantNames)]
+#[strum(serialize_all = "lowercase", parse_err_ty = String, parse_err_fn = unknown_service)]
 pub enum Service {
-    Clients(FrontEnd),
-    /// Metrics and health checks.
+    TinyMq,
+    Queued,
+    Lineup,
+    Msglite,
+    MiniMonkey,
+    Http,
+    Syslog,
+    #[strum(serialize = "syslog-udp")]
+    SyslogUdp,
+    /// Metrics, health checks and the status page.
     Ops,
 }
 
-impl Service {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Clients(front_end) => front_end.into(),
-            Self::Ops => "ops",
-        }
-    }
-
-    pub const fn default_port(self) -> u16 {
-        match self {
-            Self::Clients(FrontEnd::TinyMq) => 12345,
-            Self::Clients(FrontEnd::Queued) => 9001,
-            Self::Clients(FrontEnd::Lineup) => 9876,
-            Self::Clients(FrontEnd::Msglite) => 9813,
-            Self::Clients(FrontEnd::MiniMonkey) => 1773,
-            Self::Ops => 9464,
-        }
-    }
+fn unknown_service(text: &str) -> String {
+    format!("unknown kind {text:?}; expected one of {}", Service::VARIANTS.join(", "))
 }
 
-impl FromStr for Service {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        if text == "ops" {
-            return Ok(Self::Ops);
+impl Service {
+    pub const fn default_port(self) -> u16 {
+        match self {
+            Self::TinyMq => 12345,
+            Self::Queued => 9001,
+            Self::Lineup => 9876,
+            Self::Msglite => 9813,
+            Self::MiniMonkey => 1773,
+            Self::Http => 7380,
+            Self::Syslog | Self::SyslogUdp => 514,
+            Self::Ops => 9464,
         }
-        let unknown =
-            |_| format!("unknown kind {text:?}; expected {} or ops", FrontEnd::VARIANTS.join(", "));
-        text.parse().map(Self::Clients).map_err(unknown)
     }
 }
 
@@ -96,6 +94,18 @@ pub enum Address {
 impl Address {
     pub fn tcp(host: &str, port: u16) -> Self {
         Self::Inet(host.trim_start_matches('[').trim_end_matches(']').to_owned(), port)
+    }
+
+    /// Whether it is a TCP or UDP address that only this machine can reach.
+    pub fn is_loopback(&self) -> bool {
+        matches!(self, Self::Inet(host, _) if Self::names_loopback(host))
+    }
+
+    pub fn names_loopback(host: &str) -> bool {
+        let host = host.trim_start_matches('[').trim_end_matches([']', '.']).to_ascii_lowercase();
+        host == "localhost"
+            || host.ends_with(".localhost")
+            || host.parse::<std::net::IpAddr>().is_ok_and(|ip| ip.to_canonical().is_loopback())
     }
 
     pub fn everywhere(port: u16) -> Self {

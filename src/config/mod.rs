@@ -1,8 +1,10 @@
-//! The broker's one configuration. Flags, variables and the drop-in commands only fill it in.
+//! The broker's one configuration. Flags, variables, the file and the drop-in commands only fill it in.
 
+mod file;
 mod listen;
 mod machine;
 mod settings;
+mod tls;
 mod units;
 
 use std::num::NonZeroUsize;
@@ -14,12 +16,17 @@ use tracing::level_filters::LevelFilter;
 
 pub use listen::{Address, Listener, Service};
 pub use settings::Settings;
+use tls::TlsFiles;
+pub use tls::cryptography;
+pub use units::Span;
 
 use crate::model::access::TokenHash;
 
 #[derive(Debug)]
 pub struct Config {
     pub listeners: Vec<Listener>,
+    pub hooks: Option<PathBuf>,
+    pub allowed_origins: Vec<String>,
     pub threads: NonZeroUsize,
     pub allow_duplicates: bool,
     pub god_token: Option<TokenHash>,
@@ -35,6 +42,7 @@ pub struct Config {
 pub struct Limits {
     pub max_memory: usize,
     pub max_message: usize,
+    pub max_request: usize,
     pub max_buffers: usize,
     pub max_subscriber_buffer: usize,
     pub max_connections: usize,
@@ -51,7 +59,8 @@ pub struct LogConfig {
     pub sinks: Vec<LogSink>,
 }
 
-#[derive(Clone, Copy, Debug, Default, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, clap::ValueEnum, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum LogFormat {
     #[default]
     Text,

@@ -2,54 +2,83 @@
 
 use std::num::NonZeroUsize;
 use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
 use tracing::level_filters::LevelFilter;
 
-use super::{Config, Invalid, Limits, Listener, LogConfig, LogFormat, LogSink, machine, units};
+use super::file::{self, Contents, ListenTable, QueueTable, RouteTable, UserTable};
+use super::units::{Period, Size, Span, Text, Threads};
+use super::{Config, Invalid, Limits, Listener, LogConfig, LogFormat, LogSink, machine};
 use crate::model::access::TokenHash;
+use crate::model::rules::Rules;
 
 const MIB: usize = 1 << 20;
-const MAX_THREADS: usize = 1024;
 
-#[derive(Debug, Default, clap::Parser)]
+/// Each field is a flag, a variable and a key of the file.
+#[derive(Clone, Debug, Default, clap::Parser, serde::Deserialize)]
+#[command(about = None, long_about = None)]
+#[serde(default, deny_unknown_fields)]
 pub struct Settings {
-    /// Start only these listeners. KIND is tinymq, queued, lineup, msglite, minimonkey or ops;
-    /// ADDR is host:port or unix:PATH [default: all, on loopback]
+    /// Start only these listeners. KIND is tinymq, queued, lineup, msglite, minimonkey, http, syslog,
+    /// syslog-udp or ops; ADDR is host:port or unix:PATH [default: all but syslog, on loopback]
     #[arg(long, env = "QUINTET_LISTEN", value_name = "KIND=ADDR", value_delimiter = ',')]
-    listen: Vec<Listener>,
+    #[serde(skip)]
+    pub(super) listen: Vec<Listener>,
+
+    /// A TOML file with any of these settings, and with users, routes and queue policies
+    #[arg(long, env = "QUINTET_CONFIG", value_name = "FILE")]
+    #[serde(skip)]
+    config: Option<PathBuf>,
+
+    /// A Lua script to call when clients come, send and take
+    #[arg(long, env = "QUINTET_HOOKS", value_name = "FILE")]
+    hooks: Option<PathBuf>,
 
     /// Worker threads, or "auto" for one for each CPU that the container may use [default: 1]
-    #[arg(long, env = "QUINTET_THREADS", value_name = "N", value_parser = threads)]
-    threads: Option<NonZeroUsize>,
+    #[arg(long, env = "QUINTET_THREADS", value_name = "N")]
+    threads: Option<Text<Threads>>,
 
     /// Let queued's ENQUE add a body that the queue already holds
     #[arg(long, env = "QUINTET_ALLOW_DUPS", value_name = "BOOL", value_parser = BoolishValueParser::new())]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     allow_dups: Option<bool>,
 
+    /// Let web pages from this origin use the HTTP API
+    #[arg(long, env = "QUINTET_ALLOW_ORIGIN", value_name = "ORIGIN", value_delimiter = ',')]
+    allow_origin: Option<Vec<String>>,
+
     /// How long consumers may go on after SIGTERM, unless the queues empty first [default: 0s]
-    #[arg(long, env = "QUINTET_DRAIN", value_name = "DURATION", value_parser = units::duration)]
-    drain: Option<Duration>,
+    #[arg(long, env = "QUINTET_DRAIN", value_name = "DURATION")]
+    drain: Option<Text<Span>>,
 
     /// Memory for messages and buffers; past it, sends are refused [default: half of the
     /// container's limit, or of the machine]
-    #[arg(long, env = "QUINTET_MAX_MEMORY", value_name = "SIZE", value_parser = units::size, help_heading = "Limits")]
-    max_memory: Option<usize>,
+    #[arg(long, env = "QUINTET_MAX_MEMORY", value_name = "SIZE", help_heading = "Limits")]
+    max_memory: Option<Text<Size>>,
 
     /// The largest body [default: 1MiB]
-    #[arg(long, env = "QUINTET_MAX_MESSAGE", value_name = "SIZE", value_parser = units::size, help_heading = "Limits")]
-    max_message: Option<usize>,
+    #[arg(long, env = "QUINTET_MAX_MESSAGE", value_name = "SIZE", help_heading = "Limits")]
+    max_message: Option<Text<Size>>,
+
+    /// The largest HTTP request, after decompression [default: 32MiB]
+    #[arg(long, env = "QUINTET_MAX_REQUEST", value_name = "SIZE", help_heading = "Limits")]
+    max_request: Option<Text<Size>>,
 
     /// All connections' buffers together; past it, the stalled ones that hold most are closed
     /// [default: a quarter of --max-memory]
-    #[arg(long, env = "QUINTET_MAX_BUFFERS", value_name = "SIZE", value_parser = units::size, help_heading = "Limits")]
-    max_buffers: Option<usize>,
+    #[arg(long, env = "QUINTET_MAX_BUFFERS", value_name = "SIZE", help_heading = "Limits")]
+    max_buffers: Option<Text<Size>>,
 
     /// How far one subscriber may fall behind before it is disconnected [default: 32MiB]
-    #[arg(long, env = "QUINTET_MAX_SUBSCRIBER_BUFFER", value_name = "SIZE", value_parser = units::size, help_heading = "Limits")]
-    max_subscriber_buffer: Option<usize>,
+    #[arg(
+        long,
+        env = "QUINTET_MAX_SUBSCRIBER_BUFFER",
+        value_name = "SIZE",
+        help_heading = "Limits"
+    )]
+    max_subscriber_buffer: Option<Text<Size>>,
 
     /// Open client connections [default: the descriptor limit, less a reserve]
     #[arg(long, env = "QUINTET_MAX_CONNECTIONS", value_name = "N", help_heading = "Limits")]
@@ -65,68 +94,92 @@ pub struct Settings {
 
     /// Time to finish a request, to log in, for a blocked write to move, or for a held-back sender
     /// to find room [default: 30s]
-    #[arg(long, env = "QUINTET_STALL_TIMEOUT", value_name = "DURATION", value_parser = units::positive_duration, help_heading = "Limits")]
-    stall_timeout: Option<Duration>,
+    #[arg(long, env = "QUINTET_STALL_TIMEOUT", value_name = "DURATION", help_heading = "Limits")]
+    stall_timeout: Option<Text<Period>>,
 
     /// How long an empty, unused queue or room lives on [default: 30s]
-    #[arg(long, env = "QUINTET_RETIRE_AFTER", value_name = "DURATION", value_parser = units::positive_duration, help_heading = "Limits")]
-    retire_after: Option<Duration>,
+    #[arg(long, env = "QUINTET_RETIRE_AFTER", value_name = "DURATION", help_heading = "Limits")]
+    retire_after: Option<Text<Period>>,
 
     /// off, error, warn, info or debug [default: info]
     #[arg(long, env = "QUINTET_LOG_LEVEL", value_name = "LEVEL", help_heading = "Log")]
-    log_level: Option<LevelFilter>,
+    log_level: Option<Text<LevelFilter>>,
 
     /// The form of each log line [default: text]
     #[arg(long, env = "QUINTET_LOG_FORMAT", value_name = "FORMAT", help_heading = "Log")]
     log_format: Option<LogFormat>,
+
+    // Only the file has these.
+    #[arg(skip)]
+    #[serde(rename = "listen")]
+    pub(super) listen_tables: Vec<ListenTable>,
+    #[arg(skip)]
+    pub(super) queue: Vec<QueueTable>,
+    #[arg(skip)]
+    pub(super) route: Vec<RouteTable>,
+    #[arg(skip)]
+    pub(super) user: Vec<UserTable>,
 }
 
 impl Settings {
-    pub fn resolve(self) -> Result<Config, Invalid> {
-        Ok(Config {
-            limits: self.limits(),
-            listeners: if self.listen.is_empty() { Listener::defaults() } else { self.listen },
-            threads: self.threads.unwrap_or(NonZeroUsize::MIN),
-            allow_duplicates: self.allow_dups.unwrap_or(false),
-            drain: self.drain.unwrap_or_default(),
-            god_token: god_token()?,
-            log: LogConfig {
-                level: self.log_level.unwrap_or(LevelFilter::INFO),
-                format: self.log_format.unwrap_or_default(),
-                sinks: vec![LogSink::Stderr],
-            },
-            pid_file: None,
-        })
-    }
+    /// Reads the file, if there is one, and lays these settings over it.
+    pub fn resolve(&self) -> Result<(Config, Rules), Invalid> {
+        let Contents { settings: file, rules } =
+            self.config.as_deref().map(file::read).transpose()?.unwrap_or_default();
+        macro_rules! given {
+            ($key:ident) => {
+                self.$key.clone().or(file.$key)
+            };
+        }
+        let size = |given: Option<Text<Size>>| given.map(|Text(Size(bytes))| bytes);
+        let period = |given: Option<Text<Period>>| {
+            given.map_or(Duration::from_secs(30), |Text(Period(span))| span)
+        };
 
-    fn limits(&self) -> Limits {
-        let max_memory = self.max_memory.unwrap_or_else(|| machine::memory() / 2);
-        let max_message = self.max_message.unwrap_or(MIB);
+        let max_memory = size(given!(max_memory)).unwrap_or_else(|| machine::memory() / 2);
+        let max_message = size(given!(max_message)).unwrap_or(MIB);
         // The largest message must be able to arrive, in Base64 and in a buffer that has just doubled.
         let least_buffers = 3 * max_message + MIB;
         let descriptors = machine::claim_descriptors();
-        Limits {
+        let limits = Limits {
             max_memory,
             max_message,
-            max_buffers: self.max_buffers.unwrap_or((max_memory / 4).max(least_buffers)),
-            max_subscriber_buffer: self.max_subscriber_buffer.unwrap_or(32 * MIB),
-            max_connections: self
-                .max_connections
+            max_request: size(given!(max_request))
+                .unwrap_or((32 * MIB).min(max_memory / 2).max(max_message)),
+            max_buffers: size(given!(max_buffers)).unwrap_or((max_memory / 4).max(least_buffers)),
+            max_subscriber_buffer: size(given!(max_subscriber_buffer)).unwrap_or(32 * MIB),
+            max_connections: given!(max_connections)
                 .map_or(descriptors, |most| descriptors.min(most.get())),
-            max_destinations: self.max_destinations.map_or(1_000_000, NonZeroUsize::get),
-            max_metric_labels: self.max_metric_labels.unwrap_or(1000),
-            stall_timeout: self.stall_timeout.unwrap_or(Duration::from_secs(30)),
-            retire_after: self.retire_after.unwrap_or(Duration::from_secs(30)),
-        }
+            max_destinations: given!(max_destinations).map_or(1_000_000, NonZeroUsize::get),
+            max_metric_labels: given!(max_metric_labels).unwrap_or(1000),
+            stall_timeout: period(given!(stall_timeout)),
+            retire_after: period(given!(retire_after)),
+        };
+        let config = Config {
+            limits,
+            listeners: [self.listen.clone(), file.listen]
+                .into_iter()
+                .find(|given| !given.is_empty())
+                .unwrap_or_else(Listener::defaults),
+            hooks: given!(hooks),
+            threads: given!(threads).map_or(NonZeroUsize::MIN, |Text(Threads(count))| count),
+            allow_duplicates: given!(allow_dups).unwrap_or(false),
+            allowed_origins: given!(allow_origin).unwrap_or_default(),
+            drain: given!(drain).map_or(Duration::ZERO, |Text(Span(span))| span),
+            god_token: god_token()?,
+            log: LogConfig {
+                level: given!(log_level).map_or(LevelFilter::INFO, |Text(level)| level),
+                format: given!(log_format).unwrap_or_default(),
+                sinks: vec![LogSink::Stderr],
+            },
+            pid_file: None,
+        };
+        Ok((config, rules))
     }
-}
 
-fn threads(text: &str) -> Result<NonZeroUsize, String> {
-    if text == "auto" {
-        return std::thread::available_parallelism().map_err(|error| error.to_string());
+    pub(super) fn paths(&mut self) -> [Option<&mut PathBuf>; 1] {
+        [self.hooks.as_mut()]
     }
-    let count = text.parse().ok().filter(|count: &NonZeroUsize| count.get() <= MAX_THREADS);
-    count.ok_or_else(|| format!("expected 1 to {MAX_THREADS}, or auto"))
 }
 
 fn god_token() -> Result<Option<TokenHash>, Invalid> {

@@ -1,28 +1,113 @@
-//! Sizes and durations as people write them.
+//! Values as people write them, in flags and in the file alike.
 
+use std::fmt;
+use std::marker::PhantomData;
+use std::num::NonZeroUsize;
+use std::str::FromStr;
 use std::time::Duration;
 
-/// Reads `64MiB`, `1.5GB`, `512Mi` or a number of bytes.
-pub fn size(text: &str) -> Result<usize, String> {
-    let size = text
-        .parse::<bytesize::ByteSize>()
-        .ok()
-        .and_then(|size| usize::try_from(size.as_u64()).ok());
-    // The cap keeps sums of sizes from overflowing.
-    size.filter(|size| (1..=usize::MAX / 8).contains(size))
-        .ok_or_else(|| "expected a size such as 64MiB".to_owned())
+use serde::{Deserialize, Deserializer, de};
+
+const MAX_THREADS: usize = 1024;
+
+/// `64MiB`, `1.5GB`, `512Mi` or a number of bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Size(pub usize);
+
+impl FromStr for Size {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let size = text
+            .parse::<bytesize::ByteSize>()
+            .ok()
+            .and_then(|size| usize::try_from(size.as_u64()).ok());
+        // The cap keeps sums of sizes from overflowing.
+        size.filter(|size| (1..=usize::MAX / 32).contains(size))
+            .map(Self)
+            .ok_or("expected a size such as 64MiB")
+    }
 }
 
-/// Reads `500ms`, `30s` or `24h`.
-pub fn duration(text: &str) -> Result<Duration, String> {
-    humantime::parse_duration(text)
-        .map_err(|_| "expected a duration such as 500ms, 30s or 24h".to_owned())
+/// `500ms`, `30s` or `24h`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Span(pub Duration);
+
+impl FromStr for Span {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        humantime::parse_duration(text)
+            .map(Self)
+            .map_err(|_| "expected a duration such as 500ms, 30s or 24h")
+    }
 }
 
-pub fn positive_duration(text: &str) -> Result<Duration, String> {
-    Some(duration(text)?)
-        .filter(|span| !span.is_zero())
-        .ok_or_else(|| "must be longer than zero".to_owned())
+/// A [`Span`] that is longer than zero.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Period(pub Duration);
+
+impl FromStr for Period {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let Span(span) = text.parse()?;
+        if span.is_zero() { Err("must be longer than zero") } else { Ok(Self(span)) }
+    }
+}
+
+/// A number, or `auto` for one for each CPU that the container may use.
+#[derive(Clone, Copy, Debug)]
+pub struct Threads(pub NonZeroUsize);
+
+impl FromStr for Threads {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if text == "auto" {
+            return std::thread::available_parallelism()
+                .map(Self)
+                .map_err(|error| error.to_string());
+        }
+        let count = text.parse().ok().filter(|count: &NonZeroUsize| count.get() <= MAX_THREADS);
+        count.map(Self).ok_or_else(|| format!("expected 1 to {MAX_THREADS}, or auto"))
+    }
+}
+
+/// Reads a `T` from a string or a number in the way that the command line would.
+#[derive(Clone, Copy, Debug)]
+pub struct Text<T>(pub T);
+
+impl<T: FromStr> FromStr for Text<T> {
+    type Err = T::Err;
+
+    fn from_str(text: &str) -> Result<Self, T::Err> {
+        text.parse().map(Self)
+    }
+}
+
+impl<'de, T: FromStr<Err: fmt::Display>> Deserialize<'de> for Text<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(TextVisitor(PhantomData))
+    }
+}
+
+struct TextVisitor<T>(PhantomData<T>);
+
+impl<T: FromStr<Err: fmt::Display>> de::Visitor<'_> for TextVisitor<T> {
+    type Value = Text<T>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a string")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Text<T>, E> {
+        text.parse().map_err(E::custom)
+    }
+
+    fn visit_i64<E: de::Error>(self, number: i64) -> Result<Text<T>, E> {
+        self.visit_str(&number.to_string())
+    }
 }
 
 #[cfg(test)]
@@ -34,17 +119,17 @@ mod tests {
         for (text, bytes) in
             [("100", 100), ("64MiB", 64 << 20), ("512Mi", 512 << 20), ("1.5 kB", 1500)]
         {
-            assert_eq!(size(text), Ok(bytes));
+            assert_eq!(text.parse(), Ok(Size(bytes)));
         }
         for bad in ["", "0", "-1", "lots", "99999999999999999999"] {
-            assert!(size(bad).is_err(), "{bad}");
+            assert!(bad.parse::<Size>().is_err(), "{bad}");
         }
     }
 
     #[test]
     fn durations_need_a_unit() {
-        assert_eq!(duration("500ms"), Ok(Duration::from_millis(500)));
-        assert!(duration("30").is_err());
-        assert!(positive_duration("0s").is_err());
+        assert_eq!("500ms".parse(), Ok(Span(Duration::from_millis(500))));
+        assert!("30".parse::<Span>().is_err());
+        assert!("0s".parse::<Period>().is_err());
     }
 }

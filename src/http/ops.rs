@@ -52,7 +52,7 @@ impl Ops {
     pub async fn serve(self: Rc<Self>, bound: Bound) {
         let mut connections = VecDeque::<AbortOnDropHandle<_>>::new();
         loop {
-            let Ok(socket) = bound.accept(&self.core.readiness).await.open() else { continue };
+            let incoming = bound.accept(&self.core.readiness).await;
             connections.retain(|connection| !connection.is_finished());
             if connections.len() == MAX_CONNECTIONS {
                 connections.pop_front();
@@ -62,10 +62,16 @@ impl Ops {
                 let ops = Rc::clone(&ops);
                 async move { Ok::<_, Infallible>(ops.respond(&request).await) }
             });
-            let connection = http1::Builder::new()
-                .half_close(true)
-                .max_buf_size(MAX_HEAD)
-                .serve_connection(TokioIo::new(socket), service);
+            let opening = incoming.open(self.core.limits.stall_timeout);
+            let connection = async {
+                let socket = TokioIo::new(opening.await.ok()?);
+                http1::Builder::new()
+                    .half_close(true)
+                    .max_buf_size(MAX_HEAD)
+                    .serve_connection(socket, service)
+                    .await
+                    .ok()
+            };
             connections.push_back(AbortOnDropHandle::new(actix::spawn(connection)));
         }
     }
@@ -143,7 +149,10 @@ fn stats(core: &Core, census: &Census, selection: &Selection) -> Page {
         "memory": { "used": core.memory.used(), "limit": core.memory.limit() },
         "connections": connections.collect::<BTreeMap<_, _>>(),
         "totals": {
-            "depth": census.messages(),
+            "depth": census.queues.iter().map(|queue| queue.depth.get()).sum::<u64>(),
+            "leased": census.queues.iter().map(|queue| queue.leased.get()).sum::<u64>(),
+            "delayed": census.queues.iter().map(|queue| queue.delayed.get()).sum::<u64>(),
+            "dead_lettered": metrics.dead_lettered.get(),
             "received": metrics.received.values().map(IntCounter::get).sum::<u64>(),
             "delivered": metrics.delivered.values().map(IntCounter::get).sum::<u64>(),
             "dropped": metrics.dropped.values().map(IntCounter::get).sum::<u64>(),

@@ -1,4 +1,4 @@
-//! Who may do what, and where published messages are forwarded.
+//! Who may do what, and where messages are copied to.
 
 use std::collections::{HashMap, HashSet};
 use std::fmt;
@@ -6,12 +6,13 @@ use std::hash::{Hash, Hasher};
 
 use subtle::ConstantTimeEq;
 
-use super::{Digest, Kind, Name};
+use super::rules::Rules;
+use super::{Destination, Digest, Kind, Name};
 
 /// Roughly what one login, grant or forward takes in memory, besides its names.
 const RULE_WEIGHT: usize = 256;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, enum_map::Enum)]
 pub enum Right {
     Send,
     Receive,
@@ -48,13 +49,35 @@ impl fmt::Debug for TokenHash {
 }
 
 /// Whom a client acts as.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Principal {
-    #[default]
-    Anonymous,
     God,
-    /// A token that was given a login or rights at run time.
-    Token(TokenHash),
+    /// A client has the rights of its configured user, and those granted to its token at run time.
+    Client {
+        user: Option<Name>,
+        token: Option<TokenHash>,
+    },
+}
+
+impl Principal {
+    pub fn user(name: Name) -> Self {
+        Self::Client { user: Some(name), token: None }
+    }
+
+    pub fn token(&self) -> Option<TokenHash> {
+        match self {
+            Self::God => None,
+            Self::Client { token, .. } => *token,
+        }
+    }
+
+    /// What scripts see as `conn.user`.
+    pub fn label(&self) -> &str {
+        match self {
+            Self::God => "(god)",
+            Self::Client { user, .. } => user.as_deref().unwrap_or("(token)"),
+        }
+    }
 }
 
 /// A change that a client makes to logins, rights or forwards.
@@ -89,6 +112,7 @@ impl Change {
 #[derive(Debug, Default)]
 pub struct Access {
     god: Option<TokenHash>,
+    rules: Rules,
     /// True for an added login, false for a revoked one.
     logins: HashMap<TokenHash, bool>,
     grants: HashMap<TokenHash, HashSet<(Name, Right)>>,
@@ -98,30 +122,54 @@ pub struct Access {
 }
 
 impl Access {
-    pub fn new(god: Option<TokenHash>) -> Self {
-        Self { god, ..Self::default() }
+    pub fn new(god: Option<TokenHash>, rules: Rules) -> Self {
+        Self { god, rules, ..Self::default() }
+    }
+
+    pub fn rules(&self) -> &Rules {
+        &self.rules
+    }
+
+    /// Returns the tokens that have lost their user.
+    pub fn replace_rules(&mut self, rules: Rules) -> Vec<TokenHash> {
+        self.version += 1;
+        let old = std::mem::replace(&mut self.rules, rules);
+        let lost = old
+            .tokens
+            .into_iter()
+            .filter(|(token, user)| self.rules.tokens.get(token) != Some(user));
+        lost.map(|(token, _)| token).collect()
     }
 
     pub fn log_in(&self, token: TokenHash) -> Option<Principal> {
         if self.god == Some(token) {
             return Some(Principal::God);
         }
-        let known = self.logins.get(&token).copied();
-        known.unwrap_or_else(|| self.grants.contains_key(&token)).then_some(Principal::Token(token))
+        let user = self.rules.tokens.get(&token).cloned();
+        let known = self
+            .logins
+            .get(&token)
+            .copied()
+            .unwrap_or(user.is_some() || self.grants.contains_key(&token));
+        known.then_some(Principal::Client { user, token: Some(token) })
     }
 
+    pub fn is_revoked(&self, token: &TokenHash) -> bool {
+        self.logins.get(token) == Some(&false)
+    }
+
+    #[inline]
     pub fn allows(&self, who: &Principal, right: Right, kind: Kind, name: &Name) -> bool {
-        match (who, kind) {
-            (Principal::God, _) | (Principal::Anonymous, Kind::Queue) => true,
-            (Principal::Token(token), Kind::Room) => {
-                self.logins.get(token) != Some(&false)
-                    && self
-                        .grants
-                        .get(token)
-                        .is_some_and(|held| held.contains(&(name.clone(), right)))
-            }
-            _ => false,
+        let Principal::Client { user, token } = who else { return true };
+        if token.is_some_and(|token| self.is_revoked(&token)) {
+            return false;
         }
+        let configured = user.as_ref().and_then(|user| self.rules.users.get(user));
+        let granted =
+            || token.and_then(|token| self.grants.get(&token)).filter(|_| kind == Kind::Room);
+        configured
+            .is_some_and(|user| user.0[right].iter().any(|pattern| pattern.matches(kind, name)))
+            || granted().is_some_and(|held| held.contains(&(name.clone(), right)))
     }
 
     pub fn allows_change(&self, who: &Principal, change: &Change) -> bool {
@@ -164,21 +212,29 @@ impl Access {
         }
     }
 
-    /// The other rooms that get what is published to `room`, each once.
-    pub fn forwards_of(&self, room: &Name) -> Vec<Name> {
-        if !self.forwards.contains_key(room) {
-            return Vec::new();
+    /// Whether what is sent here is copied anywhere.
+    #[inline]
+    pub fn is_routed(&self, kind: Kind, name: &Name) -> bool {
+        self.rules.routes.iter().any(|route| route.from.matches(kind, name))
+            || (kind == Kind::Room && self.forwards.contains_key(name))
+    }
+
+    /// `start`, and then all that routes and forwards lead to from there, each once.
+    pub fn targets(&self, start: Destination) -> Vec<Destination> {
+        if start.is_reply_address() || !self.is_routed(start.kind, &start.name) {
+            return vec![start];
         }
-        let mut seen = HashSet::from([room]);
-        let mut unexplored = vec![room];
-        let mut reached = Vec::new();
-        while let Some(from) = unexplored.pop() {
-            for to in self.forwards.get(from).into_iter().flatten() {
-                if seen.insert(to) {
-                    unexplored.push(to);
-                    reached.push(to.clone());
-                }
-            }
+        let mut seen = HashSet::from([start.clone()]);
+        let (mut reached, mut explored) = (vec![start], 0);
+        while let Some(Destination { kind, name }) = reached.get(explored).cloned() {
+            let routes = self.rules.routes.iter().filter(|route| route.from.matches(kind, &name));
+            let forwards =
+                self.forwards.get(&name).filter(|_| kind == Kind::Room).into_iter().flatten();
+            let next = routes
+                .flat_map(|route| route.to.iter().cloned())
+                .chain(forwards.cloned().map(Destination::room));
+            reached.extend(next.filter(|to| seen.insert(to.clone())));
+            explored += 1;
         }
         reached
     }
@@ -230,12 +286,18 @@ mod tests {
         let mut access = Access::default();
         assert_eq!(access.log_in(token), None);
         access.apply(publish_right(token, true));
-        assert_eq!(access.log_in(token), Some(Principal::Token(token)));
+        assert_eq!(
+            access.log_in(token),
+            Some(Principal::Client { user: None, token: Some(token) })
+        );
         access.apply(Change::Login { token, on: false });
         access.apply(publish_right(token, true));
         assert_eq!(access.log_in(token), None);
         access.apply(Change::Login { token, on: true });
-        assert_eq!(access.log_in(token), Some(Principal::Token(token)));
+        assert_eq!(
+            access.log_in(token),
+            Some(Principal::Client { user: None, token: Some(token) })
+        );
     }
 
     #[test]
@@ -255,8 +317,9 @@ mod tests {
         for (from, to) in [("a", "b"), ("a", "c"), ("b", "d"), ("c", "d"), ("d", "a")] {
             access.apply(Change::Forward { from: name(from), to: name(to), on: true });
         }
-        let mut reached = access.forwards_of(&name("a"));
+        let targets = access.targets(Destination::room(name("a")));
+        let mut reached: Vec<_> = targets.into_iter().map(|target| target.name).collect();
         reached.sort();
-        assert_eq!(reached, [name("b"), name("c"), name("d")]);
+        assert_eq!(reached, [name("a"), name("b"), name("c"), name("d")]);
     }
 }

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::access::{Change, Right, TokenHash};
-use super::{Body, Digest, Message, Name};
+use super::access::{Change, Right};
+use super::{Body, Digest, LeaseId, Message, Name};
 
 /// One unit of work for the core. Each operation or body in it gets one outcome.
 #[derive(Debug, PartialEq, Eq)]
@@ -30,6 +30,7 @@ pub enum Command {
     Ask {
         name: Name,
         message: Message,
+        mode: SendMode,
         wait: Duration,
     },
     Publish {
@@ -40,10 +41,16 @@ pub enum Command {
         room: Name,
         tag: Arc<[u8]>,
     },
-    /// `None` stands for bytes that cannot be a token.
-    Login(Option<TokenHash>),
+    /// Carries the token.
+    Login(Body),
     Change(Change),
     Will(WillChange),
+    /// A command word that the protocol does not know, and the rest of its line, for `on_command`.
+    Custom {
+        word: Box<[u8]>,
+        rest: Box<[u8]>,
+        unknown: &'static str,
+    },
     /// A line for the broker's log.
     Note(String),
 }
@@ -71,15 +78,69 @@ pub enum Op {
     Send(Message, SendMode),
     /// Gets the front message, waiting up to this long for one.
     Fetch(Fetch, Duration),
+    /// Gets up to this many messages, with one outcome for each.
+    Gather(Fetch, usize),
+    /// The same, for a consumer that has just got one.
+    GatherMore(Fetch, usize),
+    /// Copies up to this many messages, with one outcome for each.
+    Peek(usize),
+    /// Is answered with the number of these leases that were still running.
+    Settle(Vec<LeaseId>, Settlement),
     Has(Digest),
     Count,
+    /// Is answered with the number of messages dropped.
+    Purge,
+    /// Sends all of these or none, and gives up the reservation with this number, if there is one.
+    /// If it is refused for want of room, it is handed back too.
+    SendAll(Vec<Message>, SendMode, Option<u64>),
+    /// Keeps room under this number, so that a send to several queues can be all or nothing.
+    Reserve(u64, Space),
+}
+
+/// What a consumer makes of its lease.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Settlement {
+    Ack,
+    /// The message comes back after this delay.
+    Nack(Duration),
+    /// The lease runs this long from now.
+    Extend(Duration),
+}
+
+/// The room that some messages need.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Space {
+    pub messages: usize,
+    pub bytes: usize,
+    pub weight: usize,
+}
+
+impl Space {
+    pub fn of(messages: &[Message]) -> Self {
+        messages.iter().fold(Self::default(), |sum, message| {
+            sum + Self { messages: 1, bytes: message.body.len(), weight: message.weight() }
+        })
+    }
+}
+
+impl std::ops::Add for Space {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            messages: self.messages + other.messages,
+            bytes: self.bytes + other.bytes,
+            weight: self.weight + other.weight,
+        }
+    }
 }
 
 impl Op {
     pub fn right(&self) -> Right {
         match self {
-            Self::Send(..) => Right::Send,
-            Self::Fetch(..) | Self::Has(_) | Self::Count => Right::Receive,
+            Self::Send(..) | Self::SendAll(..) | Self::Reserve(..) => Right::Send,
+            Self::Purge => Right::Admin,
+            _ => Right::Receive,
         }
     }
 }
@@ -100,6 +161,8 @@ pub enum Fetch {
     Take,
     /// Counts one visit.
     Read,
+    /// Hides the message for this long, unless it is settled first.
+    Lease(Duration),
 }
 
 /// A change to the message that is published when a connection ends.

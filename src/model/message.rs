@@ -1,5 +1,6 @@
 //! A message, and what a queue adds to it.
 
+use std::fmt;
 use std::time::Duration;
 
 use super::time::nanos;
@@ -49,8 +50,25 @@ struct Rare {
     reply_to: Option<Name>,
     /// msglite shows a consumer the sender's own figure, even where that is not the time to live.
     stated_timeout: Option<u64>,
+    delay_nanos: u64,
+    history: History,
     trace: Option<Trace>,
     digest: Option<(Hashing, Digest)>,
+}
+
+/// What has happened to a message in its queue.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct History {
+    /// How often it has been leased.
+    pub attempts: u32,
+    /// Tells its latest lease from the earlier ones.
+    pub lease: u64,
+    /// It is hidden until then. Zero if it is not delayed.
+    pub not_before: Time,
+    /// One of its leases ran out, so from now on it is leased alone.
+    pub suspect: bool,
+    /// `on_drop` sent it, and is not told if it is dropped in its turn.
+    pub salvaged: bool,
 }
 
 impl Message {
@@ -67,6 +85,9 @@ impl Message {
 
     pub fn set_ttl(&mut self, ttl: Option<Duration>) {
         self.ttl_nanos = ttl.map_or(NO_TTL, nanos);
+        if let Some(rare) = &mut self.rare {
+            rare.stated_timeout = None;
+        }
     }
 
     pub fn visits(&self) -> Visits {
@@ -83,8 +104,38 @@ impl Message {
         self.rare.as_ref()?.reply_to.as_ref()
     }
 
-    pub fn set_reply_to(&mut self, address: Name) {
-        self.rare_mut().reply_to = Some(address);
+    pub fn set_reply_to(&mut self, address: Option<Name>) {
+        if address.as_ref() != self.reply_to() {
+            self.rare_mut().reply_to = address;
+        }
+    }
+
+    /// How long it is to stay hidden once it has arrived.
+    pub fn delay(&self) -> Duration {
+        Duration::from_nanos(self.rare.as_ref().map_or(0, |rare| rare.delay_nanos))
+    }
+
+    pub fn set_delay(&mut self, delay: Duration) {
+        if delay != self.delay() {
+            self.rare_mut().delay_nanos = nanos(delay);
+        }
+    }
+
+    /// Turns the delay into a time. The time to live starts only then.
+    pub(super) fn start_delay(&mut self, now: Time) {
+        if let Some(rare) = self.rare.as_mut().filter(|rare| rare.delay_nanos > 0) {
+            let delay = std::mem::take(&mut rare.delay_nanos);
+            rare.history.not_before = now + Duration::from_nanos(delay);
+            self.ttl_nanos = self.ttl_nanos.saturating_add(delay);
+        }
+    }
+
+    pub fn history(&self) -> History {
+        self.rare.as_ref().map(|rare| rare.history).unwrap_or_default()
+    }
+
+    pub fn history_mut(&mut self) -> &mut History {
+        &mut self.rare_mut().history
     }
 
     pub fn trace(&self) -> Option<Trace> {
@@ -107,6 +158,13 @@ impl Message {
         self.set_ttl(Some(Duration::from_secs(seconds.max(1))));
         if self.timeout_secs() != Some(seconds) {
             self.rare_mut().stated_timeout = Some(seconds);
+        }
+    }
+
+    pub fn set_body(&mut self, body: Body) {
+        self.body = body;
+        if let Some(rare) = &mut self.rare {
+            rare.digest = None;
         }
     }
 
@@ -150,7 +208,36 @@ pub struct Entry {
     pub message: Message,
 }
 
+/// Names one lease of one message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LeaseId {
+    pub message: Time,
+    lease: u64,
+}
+
+impl fmt::Display for LeaseId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}{:016x}", self.message.0, self.lease)
+    }
+}
+
+impl LeaseId {
+    /// An id for a message that is not leased. It settles nothing.
+    pub fn none(message: Time) -> Self {
+        Self { message, lease: 0 }
+    }
+
+    pub fn parse(text: &str) -> Option<Self> {
+        let id = u128::from_str_radix(text, 16).ok().filter(|_| text.len() == 32)?;
+        Some(Self { message: Time((id >> 64) as u64), lease: id as u64 })
+    }
+}
+
 impl Entry {
+    pub fn lease_id(&self) -> LeaseId {
+        LeaseId { message: self.arrived, lease: self.message.history().lease }
+    }
+
     /// When time alone removes it.
     pub fn deadline(&self) -> Time {
         match self.message.visits() {

@@ -7,13 +7,15 @@ mod message;
 mod name;
 mod outcome;
 pub mod queue;
+pub mod rules;
+pub mod text;
 mod time;
 
 pub use body::{Body, Digest, Hashing};
-pub use command::{Command, Fetch, Op, SendMode, WillChange};
-pub use message::{Entry, Message, Trace, Visits};
+pub use command::{Command, Fetch, Op, SendMode, Settlement, Space, WillChange};
+pub use message::{Entry, History, LeaseId, Message, Trace, Visits};
 #[cfg(test)]
 pub use name::name;
-pub use name::{BadName, Kind, Name, ReplyKey};
-pub use outcome::{Delivery, DropReason, FrontEnd, Outcome, Refusal};
+pub use name::{BadName, Destination, Kind, Name, ReplyKey};
+pub use outcome::{Counts, Custody, Delivery, DropReason, FrontEnd, Outcome, Refusal};
 pub use time::Time;

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::ops::Deref;
+use std::str::FromStr;
 use std::sync::Arc;
 
 const REPLY_PREFIX: &str = "quintet.reply.";
@@ -52,6 +53,16 @@ impl Name {
         Self("default".into())
     }
 
+    /// Where syslog records go by default.
+    pub fn syslog_queue() -> Self {
+        Self("syslog".into())
+    }
+
+    /// The user whom a client without a token acts as.
+    pub fn anonymous() -> Self {
+        Self("anonymous".into())
+    }
+
     /// Whether this has the prefix reserved for reply addresses. Such a name is never a queue.
     pub fn is_reply_address(&self) -> bool {
         self.starts_with(REPLY_PREFIX)
@@ -60,6 +71,14 @@ impl Name {
     /// The name as telemetry may show it. A reply address is a secret.
     pub fn public(&self) -> &str {
         if self.is_reply_address() { "(reply)" } else { self }
+    }
+}
+
+impl FromStr for Name {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        Self::parse(text.as_bytes()).map_err(|bad| bad.to_string())
     }
 }
 
@@ -98,11 +117,43 @@ impl fmt::Debug for Name {
 }
 
 /// The two kinds of destination. Each has its own names.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr, strum::EnumString)]
 #[strum(serialize_all = "lowercase")]
 pub enum Kind {
     Queue,
     Room,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Destination {
+    pub kind: Kind,
+    pub name: Name,
+}
+
+impl Destination {
+    pub fn queue(name: Name) -> Self {
+        Self { kind: Kind::Queue, name }
+    }
+
+    pub fn room(name: Name) -> Self {
+        Self { kind: Kind::Room, name }
+    }
+
+    pub fn is_reply_address(&self) -> bool {
+        self.kind == Kind::Queue && self.name.is_reply_address()
+    }
+}
+
+/// Reads `queue:NAME` or `room:NAME`.
+impl FromStr for Destination {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.split_once(':').map(|(kind, name)| (kind.parse(), name)) {
+            Some((Ok(kind), name)) => Ok(Self { kind, name: name.parse()? }),
+            _ => Err(format!("{text:?} does not start with queue: or room:")),
+        }
+    }
 }
 
 /// The secret part of a reply address.

@@ -13,7 +13,9 @@ pub enum Outcome {
     /// There was nothing to fetch, or the wait timed out.
     Empty,
     Has(bool),
-    Count(usize),
+    Counts(Counts),
+    /// How many messages the request affected.
+    Affected(usize),
     Text(Box<str>),
     Refused(Refusal),
 }
@@ -24,12 +26,35 @@ impl From<Result<(), Refusal>> for Outcome {
     }
 }
 
+impl From<Delivery> for Outcome {
+    fn from(delivery: Delivery) -> Self {
+        Self::Delivered(delivery)
+    }
+}
+
 /// A message on its way to a consumer.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Delivery {
     pub entry: Entry,
-    /// The queue kept no copy, so this one must go back if the consumer never gets it.
-    pub removed: bool,
+    pub custody: Custody,
+}
+
+/// What the queue did with a message that it gave out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Custody {
+    /// Kept no copy, so this one must go back if the consumer never gets it.
+    Removed,
+    Visited,
+    Leased,
+    Peeked,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counts {
+    pub depth: usize,
+    pub leased: usize,
+    pub delayed: usize,
+    pub bytes: usize,
 }
 
 /// Why a request was not carried out. The variant's name labels the metric.
@@ -43,6 +68,8 @@ pub enum Refusal {
     TooLarge,
     #[error("broker is out of memory")]
     Memory,
+    #[error("queue is full")]
+    QueueFull,
     #[error("too many queues and rooms")]
     TooManyDestinations,
     #[error("too many connections")]
@@ -51,22 +78,32 @@ pub enum Refusal {
     Permission,
     #[error("broker is shutting down")]
     Draining,
+    /// A script's decision, with its reason.
+    #[error("{0}")]
+    Hook(Box<str>),
+    #[error("hook failed")]
+    HookFailed,
 }
 
 impl Refusal {
     /// One of each kind that is not the client's breach of protocol.
-    pub const COUNTED: &[Self] = &[
-        Self::TooLarge,
-        Self::Memory,
-        Self::TooManyDestinations,
-        Self::TooManyConnections,
-        Self::Permission,
-        Self::Draining,
-    ];
+    pub fn counted() -> impl IntoIterator<Item = Self> {
+        [
+            Self::Hook("".into()),
+            Self::TooLarge,
+            Self::Memory,
+            Self::QueueFull,
+            Self::HookFailed,
+            Self::TooManyDestinations,
+            Self::TooManyConnections,
+            Self::Permission,
+            Self::Draining,
+        ]
+    }
 
     /// Whether room is all that is lacking.
     pub fn is_full(&self) -> bool {
-        matches!(self, Self::Memory | Self::TooManyDestinations)
+        matches!(self, Self::Memory | Self::QueueFull | Self::TooManyDestinations)
     }
 }
 
@@ -76,22 +113,39 @@ impl Refusal {
 pub enum DropReason {
     Expired,
     Duplicate,
-    /// Its sender was held back for too long, and was disconnected.
+    /// There was no room, and its sender could not be told or held back any longer.
     Full,
     /// Its sender's connection ended for another reason before its turn came.
     Disconnected,
+    /// It was refused, and its sender could not be told.
+    Refused,
+    /// It was the oldest in a full queue that makes room.
+    Overflow,
+    MaxAttempts,
+    Purged,
+    /// A script set `msg.drop`.
+    Hook,
     LateReply,
     NoSubscriber,
     SlowSubscriber,
     SubscriberGone,
-    /// The subscriber's protocol cannot frame it.
+    /// The subscriber's protocol cannot frame it, or its sender could not be told that it was too large.
     TooLarge,
 }
 
+impl DropReason {
+    /// For a message whose sender cannot be told of `refusal`.
+    pub fn of(refusal: &Refusal) -> Self {
+        match refusal {
+            Refusal::TooLarge => Self::TooLarge,
+            full if full.is_full() => Self::Full,
+            _ => Self::Refused,
+        }
+    }
+}
+
 /// A way into the broker.
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, Enum, IntoStaticStr, strum::EnumString, strum::VariantNames,
-)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Enum, IntoStaticStr)]
 #[strum(serialize_all = "lowercase")]
 pub enum FrontEnd {
     TinyMq,
@@ -99,4 +153,8 @@ pub enum FrontEnd {
     Lineup,
     Msglite,
     MiniMonkey,
+    Http,
+    Syslog,
+    /// What scripts send.
+    Hook,
 }

@@ -1,4 +1,4 @@
-//! Accepting the clients of a wire protocol.
+//! Accepting clients, and handing each to a worker.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,57 +9,75 @@ use tokio::sync::Semaphore;
 use super::listener::{Bound, Incoming};
 use crate::actors::{Client, Connection, Core, Seat, Workers};
 use crate::model::{FrontEnd, Outcome, Refusal};
-use crate::protocol::{self, Protocol, Reply};
+use crate::protocol::{Protocol, Reply};
 
 /// How many clients past the limit are being told so at one time. Any more are just closed.
 static REFUSALS: Semaphore = Semaphore::const_new(32);
 
 const REFUSAL_LINGER: Duration = Duration::from_secs(1);
 
-/// Accepts clients for as long as the future lives.
-pub async fn serve_clients(front_end: FrontEnd, bound: Bound, core: Arc<Core>, workers: Workers) {
-    match front_end {
-        FrontEnd::TinyMq => serve::<protocol::TinyMq>(bound, core, workers).await,
-        FrontEnd::Queued => serve::<protocol::Queued>(bound, core, workers).await,
-        FrontEnd::Lineup => serve::<protocol::Lineup>(bound, core, workers).await,
-        FrontEnd::Msglite => serve::<protocol::Msglite>(bound, core, workers).await,
-        FrontEnd::MiniMonkey => serve::<protocol::MiniMonkey>(bound, core, workers).await,
+/// What serves a listener's clients.
+pub trait Server: Clone + Send + 'static {
+    const FRONT_END: FrontEnd;
+
+    /// Serves `client` on the current thread.
+    fn start(self, client: Client, core: Arc<Core>);
+
+    /// What a client is told that is not let in.
+    fn refusal(&self, refusal: Refusal) -> Vec<u8>;
+}
+
+impl<P: Protocol> Server for P {
+    const FRONT_END: FrontEnd = P::FRONT_END;
+
+    fn start(self, client: Client, core: Arc<Core>) {
+        Connection::start(client, self, core);
+    }
+
+    fn refusal(&self, refusal: Refusal) -> Vec<u8> {
+        let mut words = Vec::new();
+        self.clone().encode(Reply::Outcome(&Outcome::Refused(refusal), ""), &mut words);
+        words
     }
 }
 
-async fn serve<P: Protocol>(bound: Bound, core: Arc<Core>, workers: Workers) {
-    let idle_timeout = bound.listener.idle_timeout;
+/// Accepts clients for as long as the future lives.
+pub async fn serve_clients<S: Server>(server: S, bound: Bound, core: Arc<Core>, workers: Workers) {
     loop {
         let incoming = bound.accept(&core.readiness).await;
-        let seat = match Seat::take(&core, P::FRONT_END) {
+        let seat = match Seat::take(&core, S::FRONT_END) {
             Ok(seat) => seat,
             Err(refusal) => {
-                refuse::<P>(incoming, refusal, &core);
+                core.metrics.refuse(S::FRONT_END, &refusal);
+                tracing::warn!(peer = incoming.peer(), reason = %refusal, "refused a connection");
+                refuse(incoming, server.refusal(refusal));
                 continue;
             }
         };
-        let core = Arc::clone(&core);
+        let (server, core) = (server.clone(), Arc::clone(&core));
+        let (user, idle_timeout) = (bound.listener.user.clone(), bound.listener.idle_timeout);
         workers.next().spawn_fn(move || {
-            let peer = incoming.peer();
-            match incoming.open() {
-                Ok(socket) => {
-                    Connection::<P>::start(Client { socket, seat, peer, idle_timeout }, core)
+            actix::spawn(async move {
+                let peer = incoming.peer();
+                match incoming.open(core.limits.stall_timeout).await {
+                    Ok(socket) => {
+                        server.start(Client { socket, seat, peer, user, idle_timeout }, core)
+                    }
+                    Err(error) => {
+                        core.metrics.protocol_errors[S::FRONT_END].inc();
+                        tracing::warn!(peer, %error, "lost a connection as it opened");
+                    }
                 }
-                Err(error) => tracing::debug!(peer, %error, "lost a connection as it opened"),
-            }
+            });
         });
     }
 }
 
-fn refuse<P: Protocol>(incoming: Incoming, refusal: Refusal, core: &Core) {
-    core.metrics.refuse(P::FRONT_END, &refusal);
-    tracing::warn!(peer = incoming.peer(), reason = %refusal, "refused a connection");
+fn refuse(incoming: Incoming, words: Vec<u8>) {
     let Ok(permit) = REFUSALS.try_acquire() else { return };
-    let mut words = Vec::new();
-    P::default().encode(Reply::Outcome(&Outcome::Refused(refusal), ""), &mut words);
     actix::spawn(tokio::time::timeout(REFUSAL_LINGER, async move {
         let _permit = permit;
-        let mut socket = incoming.open()?;
+        let mut socket = incoming.open(REFUSAL_LINGER).await?;
         socket.write_all(&words).await?;
         socket.shutdown().await?;
         // Unread input would turn the close into a reset.

@@ -1,7 +1,9 @@
 //! Listening sockets, and the hand-over of each client to a worker.
 
 mod clients;
+mod datagrams;
 mod listener;
 
-pub use clients::serve_clients;
-pub use listener::Bound;
+pub use clients::{Server, serve_clients};
+pub use datagrams::serve_datagrams;
+pub use listener::{Bound, Certificates, Raw};

@@ -6,11 +6,11 @@ use std::time::Duration;
 use super::text::{Fields, Length, Line, Lines, MAX_LINE, Terminated, put_line, put_number, words};
 use super::{Encoded, Protocol, Reply, Script, Step};
 use crate::model::Refusal::Malformed;
-use crate::model::{Fetch, FrontEnd, Message, Name, Op, Outcome, Refusal, SendMode};
+use crate::model::{Command, Fetch, FrontEnd, Message, Name, Op, Outcome, Refusal, SendMode};
 
 words!(PUSH, GIVE, POP, TAKE, PING, EXIT, USE);
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Lineup {
     lines: Lines,
     queue: Name,
@@ -26,14 +26,15 @@ impl Protocol for Lineup {
     const FRONT_END: FrontEnd = FrontEnd::Lineup;
 
     fn decode(&mut self, input: &[u8], max_body: usize, script: &mut Script) -> usize {
-        let (mut fields, end) = match self.lines.next(input, MAX_LINE, script) {
+        let (line, end) = match self.lines.next(input, MAX_LINE, script) {
             ControlFlow::Break(used) => return used,
-            ControlFlow::Continue(Line::Whole { text, end }) => (Fields::new(text), end),
+            ControlFlow::Continue(Line::Whole { text, end }) => (text, end),
             ControlFlow::Continue(Line::TooLong) => {
                 script.fail(Malformed("INVALID_COMMAND"));
                 return input.len();
             }
         };
+        let mut fields = Fields::new(line);
         match (fields.word(), fields.rest()) {
             (PUSH | GIVE, _) => return self.push(fields, input, end, max_body, script),
             (POP | TAKE, []) => script.queue(&self.queue, Op::Fetch(Fetch::Take, Duration::ZERO)),
@@ -46,7 +47,11 @@ impl Protocol for Lineup {
                 }
                 Err(bad) => script.reject(Malformed(bad.text())),
             },
-            _ => script.reject(Malformed("INVALID_COMMAND")),
+            (POP | TAKE | PING | EXIT, _) => script.reject(Malformed("INVALID_COMMAND")),
+            (_, rest) => {
+                let word = Fields::new(line).next().unwrap_or_default().into();
+                script.run(Command::Custom { word, rest: rest.into(), unknown: "INVALID_COMMAND" });
+            }
         }
         end
     }
@@ -77,7 +82,7 @@ impl Protocol for Lineup {
                     other => put_line(out, &other.to_string()),
                 }
             }
-            Outcome::Has(_) | Outcome::Count(_) => return Encoded::Unfit,
+            _ => return Encoded::Unfit,
         }
         Encoded::Written
     }

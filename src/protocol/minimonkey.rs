@@ -52,7 +52,7 @@ enum Word {
     Code,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct MiniMonkey {
     dialect: Option<Dialect>,
     logged_in: bool,
@@ -195,7 +195,7 @@ impl MiniMonkey {
             }
             LOGIN => {
                 self.logging_in = true;
-                Command::Login(token().ok())
+                Command::Login(payload.into())
             }
             0x04 => {
                 let room = room?;

@@ -1,10 +1,12 @@
 //! Wire protocols: bytes to commands, and outcomes to bytes. No I/O.
 
+pub mod batch;
 mod lineup;
 mod minimonkey;
 mod msglite;
 mod queued;
 mod script;
+mod syslog;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -15,12 +17,13 @@ pub use minimonkey::MiniMonkey;
 pub use msglite::Msglite;
 pub use queued::Queued;
 pub use script::{Script, Step};
+pub use syslog::Syslog;
 pub use tinymq::TinyMq;
 
 use crate::model::{FrontEnd, Outcome};
 
 /// One connection's side of a wire protocol.
-pub trait Protocol: Default + Unpin + 'static {
+pub trait Protocol: Clone + Send + Unpin + 'static {
     const FRONT_END: FrontEnd;
     /// Whether a client that does not log in soon is disconnected.
     const NEEDS_LOGIN: bool = false;
@@ -31,6 +34,11 @@ pub trait Protocol: Default + Unpin + 'static {
     ///
     /// Zero asks for more input. The next call must then start with the same bytes.
     fn decode(&mut self, input: &[u8], max_body: usize, script: &mut Script) -> usize;
+
+    /// Is given what is left when the input ends. Returns whether that was a whole request after all.
+    fn decode_last(&mut self, _input: &[u8], _max_body: usize, _script: &mut Script) -> bool {
+        false
+    }
 
     /// Writes a reply. Outcomes come in the order of the requests that they answer.
     fn encode(&mut self, reply: Reply<'_>, out: &mut Vec<u8>) -> Encoded;

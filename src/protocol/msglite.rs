@@ -17,7 +17,7 @@ const MAX_ADDRESSES: usize = 8;
 /// The timeout shown for a message that has no time to live.
 const NO_TIMEOUT: u64 = i32::MAX as u64;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Msglite {
     lines: Lines,
     address: LastName,
@@ -63,7 +63,7 @@ impl Protocol for Msglite {
                 put_line(out, &refusal.to_string());
                 return Encoded::Last;
             }
-            Outcome::Has(_) | Outcome::Count(_) | Outcome::Text(_) => return Encoded::Unfit,
+            _ => return Encoded::Unfit,
         }
         Encoded::Written
     }
@@ -102,13 +102,12 @@ impl Msglite {
 
         let mut message = Message::new(body);
         message.set_timeout_secs(timeout);
-        if let Some(reply_to) = reply_to {
-            message.set_reply_to(reply_to);
-        }
+        message.set_reply_to(reply_to);
         if asks {
             script.run(Command::Ask {
                 name: to.clone(),
                 message,
+                mode: SendMode::Patient,
                 wait: Duration::from_secs(timeout.max(1)),
             });
         } else {

@@ -20,7 +20,7 @@ static BASE64: LazyLock<base64::engine::GeneralPurpose> =
 
 words!(ENQUE, DEQUE, SIZE, HAS, USE);
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Queued {
     lines: Lines,
     queue: Name,
@@ -72,12 +72,12 @@ impl Protocol for Queued {
             Outcome::Empty => put_base64(out, b"ERROR ", b"queue is empty"),
             Outcome::Has(true) => out.extend_from_slice(b"TRUE"),
             Outcome::Has(false) => out.extend_from_slice(b"FALSE"),
-            Outcome::Count(count) => {
+            Outcome::Counts(counts) => {
                 out.extend_from_slice(b"SIZE ");
-                put_number(out, *count);
+                put_number(out, counts.depth);
             }
             Outcome::Refused(refusal) => put_base64(out, b"ERROR ", refusal.to_string().as_bytes()),
-            Outcome::Text(_) => return Encoded::Unfit,
+            _ => return Encoded::Unfit,
         }
         out.push(b'\n');
         Encoded::Written

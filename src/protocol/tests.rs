@@ -10,8 +10,11 @@ use crate::seeded;
 const MAX_BODY: usize = 16;
 
 /// Feeds `pieces` to a decoder as a connection would, and lists its requests one by one.
-fn decode<'a, P: Protocol>(pieces: impl IntoIterator<Item = &'a [u8]>) -> Vec<Step> {
-    let (mut protocol, mut script) = (P::default(), Script::default());
+fn decode<'a, P: Protocol>(
+    mut protocol: P,
+    pieces: impl IntoIterator<Item = &'a [u8]>,
+) -> Vec<Step> {
+    let mut script = Script::default();
     let (mut input, mut steps) = (Vec::new(), Vec::new());
     for piece in pieces {
         input.extend_from_slice(piece);
@@ -30,13 +33,13 @@ fn decode<'a, P: Protocol>(pieces: impl IntoIterator<Item = &'a [u8]>) -> Vec<St
     steps
 }
 
-fn check_splits<P: Protocol>(input: &[u8], cuts: &[Index]) {
-    let whole = decode::<P>([input]);
-    assert_eq!(decode::<P>(input.chunks(1)), whole);
+fn check_splits<P: Protocol>(protocol: P, input: &[u8], cuts: &[Index]) {
+    let whole = decode(protocol.clone(), [input]);
+    assert_eq!(decode(protocol.clone(), input.chunks(1)), whole);
     let mut cuts: Vec<_> = cuts.iter().map(|cut| cut.index(input.len() + 1)).collect();
     cuts.extend([0, input.len()]);
     cuts.sort_unstable();
-    assert_eq!(decode::<P>(cuts.windows(2).map(|cut| &input[cut[0]..cut[1]])), whole);
+    assert_eq!(decode(protocol.clone(), cuts.windows(2).map(|cut| &input[cut[0]..cut[1]])), whole);
 }
 
 /// Mostly whole requests, with some noise and the oddities that all protocols must handle.
@@ -52,13 +55,13 @@ fn stream(requests: &'static [&'static [u8]]) -> impl Strategy<Value = Vec<u8>> 
 }
 
 macro_rules! splits_do_not_matter {
-    ($($test:ident, $protocol:ty, $requests:expr;)*) => {
+    ($($test:ident, $protocol:expr, $requests:expr;)*) => {
         proptest! {
             #![proptest_config(seeded(256))]
             $(
                 #[test]
                 fn $test(input in stream($requests), cuts in any::<[Index; 6]>()) {
-                    check_splits::<$protocol>(&input, &cuts);
+                    check_splits($protocol, &input, &cuts);
                 }
             )*
         }
@@ -66,23 +69,27 @@ macro_rules! splits_do_not_matter {
 }
 
 splits_do_not_matter! {
-    tinymq_ignores_splits, TinyMq, &[
+    tinymq_ignores_splits, TinyMq::default(), &[
         b"PUT 1.0 L1 5 a b\r\nhello", b"put  1.0 T5&L2 2 a \n\r\n", b"GET 1.0 T500 0 a\r\n",
         b"PUT 1.0 L0 3 a\r\nabc", b"PUT 1.0 L1 17 a\r\n", b"GET 2.0 L1 0 a\n", b"PUT 1.0 L1 0 \n",
     ];
-    queued_ignores_splits, Queued, &[
+    queued_ignores_splits, Queued::default(), &[
         b"ENQUE aGk=\n", b"enque \r\n", b"ENQUE\n", b"DEQUE\n", b"USE a b\n", b"SIZE\n",
         b"HAS 47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU=\n", b"HAS aGk=\n", b"ENQUE !\n",
     ];
-    lineup_ignores_splits, Lineup, &[
+    lineup_ignores_splits, Lineup::default(), &[
         b"PUSH 1 5\r\nhello\r\n", b"give 9 0\n\n", b"PUSH 1 2\r\n\r\n\r\n", b"POP\r\n", b"PING\n",
         b"USE b\r\n", b"PUSH x 3\r\nPOP\r\n", b"PUSH 1 17\r\n", b"NOPE\r\n",
     ];
-    msglite_ignores_splits, Msglite, &[
+    msglite_ignores_splits, Msglite::default(), &[
         b"> 5 1 a\r\nhello\r\n", b"> 0 0 a b \r\n", b"? 2 3 a\n\r\n\n", b"< 1 a\r\n", b"< 0 a b a\n",
         b"> 1 1 b\nx\n", b"> 17 1 a\r\n",
     ];
-    minimonkey_ignores_splits, MiniMonkey, &[
+    syslog_ignores_splits, Syslog::new("queue:s".parse().unwrap()), &[
+        b"<13>hello\n", b"<13>hello\r\n", b"7 <13>a\nb", b"17 <13>aaaaaaaaaaaaa", b"2026 plain\n",
+        b"<13>aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa\n", b"0 <\n",
+    ];
+    minimonkey_ignores_splits, MiniMonkey::default(), &[
         b"\x01\x01\x00t", b"\x01\x00\x01t", b"\x81\x00\x01t", b"\x82\x00\x01r", b"\x83\x00\x02hi",
         b"\x83\x00\x11aaaaaaaaaaaaaaaaa", b"\x84\x00\x00", b"\x92\x00\x01u", b"\xb0\x00\x01s",
         b"\xa2\x00\x00", b"\xc0\x00\x01x", b"\xff\x00\x01x",

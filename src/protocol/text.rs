@@ -3,15 +3,14 @@
 use std::ops::ControlFlow;
 
 use super::{Script, Step};
+use crate::model::text::BYTE_ORDER_MARK;
 use crate::model::{BadName, Name};
 
 /// The longest command line, without its line end.
 pub const MAX_LINE: usize = 4096;
 
-const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
-
 /// Finds the line that starts a request.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Lines {
     past_mark: bool,
     past_first: bool,
@@ -89,7 +88,7 @@ impl Lines {
     }
 }
 
-fn is_http_request(line: &[u8]) -> bool {
+pub fn is_http_request(line: &[u8]) -> bool {
     let mut fields = Fields::new(line);
     fields.nth(2).is_some_and(|version| version.starts_with(b"HTTP/")) && fields.next().is_none()
 }
@@ -221,7 +220,7 @@ impl<'a> Terminated<'a> {
 }
 
 /// Saves checking and allocating a name that the previous request used too.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct LastName(Option<Name>);
 
 impl LastName {

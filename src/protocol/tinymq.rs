@@ -12,7 +12,7 @@ words!(PUT, GET);
 
 const MAX_OPENING: usize = 64;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct TinyMq {
     lines: Lines,
     name: LastName,
@@ -91,7 +91,7 @@ impl Protocol for TinyMq {
             Outcome::Refused(Refusal::TooLarge) => put(fail, b"too large data length"),
             Outcome::Refused(full) if full.is_full() => put(fail, b"queue is full"),
             Outcome::Refused(other) => put(fail, other.to_string().as_bytes()),
-            Outcome::Has(_) | Outcome::Count(_) | Outcome::Text(_) => return Encoded::Unfit,
+            _ => return Encoded::Unfit,
         }
         Encoded::Written
     }

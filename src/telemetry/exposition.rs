@@ -11,7 +11,7 @@ use super::stats::{Census, Stats};
 use crate::model::Time;
 
 /// The label under which names past the cap are summed.
-const OTHER: &str = "__other__";
+pub const OTHER: &str = "__other__";
 
 /// What earlier scrapes have shown of one name.
 #[derive(Debug, Default)]
@@ -51,6 +51,8 @@ impl Exposition {
             add.gauge_vec("queue_bytes", "queue", "The size of the bodies that the queue holds.")?;
         let age = opts("queue_oldest_age_seconds", "How long the oldest message has been queued.");
         let age = add.register(GaugeVec::new(age, &["queue"])?)?;
+        let leased = add.gauge_vec("queue_leased", "queue", "Messages that are under a lease.")?;
+        let delayed = add.gauge_vec("queue_delayed", "queue", "Messages that are not due yet.")?;
         let waiters =
             add.gauge_vec("queue_waiters", "queue", "Consumers that wait for a message.")?;
         let counters = [
@@ -61,13 +63,15 @@ impl Exposition {
                 "Messages written to the queue's consumers.",
             )?,
         ];
-        let queues = label(queues, self.max_labels, |queue| queue.depth.get());
+        let queues = label(queues, self.max_labels, Stats::held);
         count(&queues, &counters, &mut self.other_queues);
         for group in queues.groups() {
             depth.with_label_values(&[group.label]).set(group.sum(|queue| queue.depth.get()));
             bytes.with_label_values(&[group.label]).set(group.sum(|queue| queue.bytes.get()));
             let oldest = group.members.iter().map(|queue| queue.oldest_age(now)).max();
             age.with_label_values(&[group.label]).set(oldest.unwrap_or_default().as_secs_f64());
+            leased.with_label_values(&[group.label]).set(group.sum(|queue| queue.leased.get()));
+            delayed.with_label_values(&[group.label]).set(group.sum(|queue| queue.delayed.get()));
             waiters.with_label_values(&[group.label]).set(group.sum(|queue| queue.consumers.get()));
         }
 

@@ -1,15 +1,18 @@
 //! The metrics of the whole process. Their handles are looked up once, here.
 
+use std::collections::HashSet;
+use std::sync::Arc;
+
 use enum_map::{Enum, EnumMap};
 use parking_lot::Mutex;
 use prometheus::core::{Collector, MetricVec, MetricVecBuilder};
 use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
 use strum::IntoStaticStr;
 
-use super::exposition::Exposition;
+use super::exposition::{Exposition, OTHER};
 use super::histogram::QueuedTimes;
 use super::stats::Census;
-use crate::model::{DropReason, FrontEnd, Refusal, Time};
+use crate::model::{DropReason, FrontEnd, Name, Refusal, Time};
 
 /// Why the broker closed a connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Enum, IntoStaticStr)]
@@ -27,10 +30,13 @@ pub struct Metrics {
     pub delivered: EnumMap<FrontEnd, IntCounter>,
     pub consumed: IntCounter,
     pub dropped: EnumMap<DropReason, IntCounter>,
+    pub dead_lettered: IntCounter,
+    pub hooks: HookMetrics,
     pub queued_times: QueuedTimes,
     pub bytes_in: EnumMap<FrontEnd, IntCounter>,
     pub bytes_out: EnumMap<FrontEnd, IntCounter>,
     pub protocol_errors: EnumMap<FrontEnd, IntCounter>,
+    pub failed_reloads: IntCounter,
     pub failed_logins: IntCounter,
     pub connections: EnumMap<FrontEnd, IntGauge>,
     pub disconnects: EnumMap<Disconnect, IntCounter>,
@@ -39,6 +45,32 @@ pub struct Metrics {
     refusals: IntCounterVec,
     registry: Registry,
     exposition: Mutex<Exposition>,
+}
+
+/// How many names `quintet.count` keeps apart.
+const MAX_HOOK_COUNTERS: usize = 100;
+
+#[derive(Clone)]
+pub struct HookMetrics {
+    failures: IntCounterVec,
+    counters: IntCounterVec,
+    names: Arc<Mutex<HashSet<Name>>>,
+    /// Refusals of what the script sends.
+    pub too_large: IntCounter,
+    pub no_memory: IntCounter,
+}
+
+impl HookMetrics {
+    pub fn fail(&self, hook: &str) {
+        self.failures.with_label_values(&[hook]).inc();
+    }
+
+    pub fn count(&self, name: &Name) {
+        let mut names = self.names.lock();
+        let own =
+            names.contains(name) || (names.len() < MAX_HOOK_COUNTERS && names.insert(name.clone()));
+        self.counters.with_label_values(&[if own { name } else { OTHER }]).inc();
+    }
 }
 
 impl Metrics {
@@ -55,7 +87,7 @@ impl Metrics {
             "Requests that a limit or a missing right turned down.",
         )?;
         // A series that starts at zero lets `increase` see its first rise.
-        for reason in Refusal::COUNTED {
+        for reason in Refusal::counted() {
             refusals.with_label_values(&[<&str>::from(reason)]);
         }
         Ok(Self {
@@ -89,6 +121,10 @@ impl Metrics {
                 "protocol",
                 "Requests that broke their protocol.",
             )?,
+            failed_reloads: add.counter(
+                "failed_reloads_total",
+                "Reloads that kept the old configuration or script.",
+            )?,
             failed_logins: add
                 .counter("failed_logins_total", "Tokens that the broker did not accept.")?,
             connections: add.gauges("connections", "protocol", "Open client connections.")?,
@@ -100,6 +136,25 @@ impl Metrics {
             memory_used: add.gauge("memory_used_bytes", "Memory counted against the limit.")?,
             memory_limit: add
                 .gauge("memory_limit_bytes", "The memory limit, past which sends are refused.")?,
+            dead_lettered: add.counter(
+                "messages_dead_lettered_total",
+                "Messages moved to a dead-letter queue.",
+            )?,
+            hooks: HookMetrics {
+                failures: add.counter_vec(
+                    "hook_failures_total",
+                    "hook",
+                    "Calls into the script that failed.",
+                )?,
+                counters: add.counter_vec(
+                    "hook_events_total",
+                    "name",
+                    "What the script counts with quintet.count.",
+                )?,
+                names: Arc::default(),
+                too_large: refusals.with_label_values(&[<&str>::from(Refusal::TooLarge)]),
+                no_memory: refusals.with_label_values(&[<&str>::from(Refusal::Memory)]),
+            },
             queued_times: QueuedTimes::default(),
             refusals,
             registry: add.0,

@@ -19,6 +19,9 @@ type Column = (&'static str, fn(&Stats, Time) -> f64);
 
 const QUEUE_COLUMNS: &[Column] = &[
     ("depth", |queue, _| queue.depth.get() as f64),
+    ("leased", |queue, _| queue.leased.get() as f64),
+    ("delayed", |queue, _| queue.delayed.get() as f64),
+    ("dead_lettered", |queue, _| queue.dead_lettered.get() as f64),
     ("bytes", |queue, _| queue.bytes.get() as f64),
     ("waiters", |queue, _| queue.consumers.get() as f64),
     ("oldest_age_seconds", |queue, now| queue.oldest_age(now).as_secs_f64()),

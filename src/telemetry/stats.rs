@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::exposition::Reported;
 use super::overview::Rates;
-use crate::model::{Name, Time};
+use crate::model::{Counts, Name, Time};
 
 #[derive(Debug, Default)]
 pub struct Figure(AtomicU64);
@@ -34,6 +34,9 @@ pub struct Stats {
     pub received: Figure,
     pub delivered: Figure,
     pub depth: Figure,
+    pub leased: Figure,
+    pub delayed: Figure,
+    pub dead_lettered: Figure,
     /// The size of the bodies in a queue.
     pub bytes: Figure,
     /// When a queue's oldest message arrived.
@@ -51,12 +54,37 @@ impl Stats {
             received: Figure::default(),
             delivered: Figure::default(),
             depth: Figure::default(),
+            leased: Figure::default(),
+            delayed: Figure::default(),
+            dead_lettered: Figure::default(),
             bytes: Figure::default(),
             oldest: AtomicU64::new(Time::NEVER.0),
             rates: Mutex::default(),
             consumers: Figure::default(),
             reported: Mutex::default(),
         }
+    }
+
+    pub fn counts(&self) -> Counts {
+        let read = |figure: &Figure| figure.get() as usize;
+        Counts {
+            depth: read(&self.depth),
+            leased: read(&self.leased),
+            delayed: read(&self.delayed),
+            bytes: read(&self.bytes),
+        }
+    }
+
+    pub fn set_counts(&self, counts: Counts) {
+        self.depth.set(counts.depth);
+        self.leased.set(counts.leased);
+        self.delayed.set(counts.delayed);
+        self.bytes.set(counts.bytes);
+    }
+
+    /// How many messages a queue holds in any state.
+    pub fn held(&self) -> u64 {
+        self.depth.get() + self.leased.get() + self.delayed.get()
     }
 
     pub fn set_oldest(&self, arrival: Time) {
@@ -79,6 +107,6 @@ pub struct Census {
 impl Census {
     /// How many messages the queues hold.
     pub fn messages(&self) -> u64 {
-        self.queues.iter().map(|queue| queue.depth.get()).sum()
+        self.queues.iter().map(|queue| queue.held()).sum()
     }
 }

@@ -3,11 +3,13 @@
 use std::env;
 use std::time::Duration;
 
+use opentelemetry::propagation::TextMapPropagator;
 use opentelemetry::trace::{
     SpanContext, SpanId, TraceContextExt, TraceFlags, TraceId, TraceState, TracerProvider,
 };
 use opentelemetry_otlp::{Protocol, SpanExporter, WithExportConfig, WithTonicConfig};
 use opentelemetry_sdk::Resource;
+use opentelemetry_sdk::propagation::TraceContextPropagator;
 use opentelemetry_sdk::trace::SdkTracerProvider;
 use tracing::Span;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
@@ -30,6 +32,7 @@ pub struct SetupError(String);
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Sampler {
     ratio: f64,
+    follows_parent: bool,
 }
 
 impl Sampler {
@@ -47,11 +50,42 @@ impl Sampler {
             }
             _ => return Err(SetupError(format!("OTEL_TRACES_SAMPLER {name:?} is not supported"))),
         };
-        Ok(Self { ratio })
+        Ok(Self { ratio, follows_parent: name.starts_with("parentbased_") })
     }
 
-    pub fn samples(self) -> bool {
-        rand::random_bool(self.ratio)
+    pub fn samples(self, parent: Option<Parent>) -> bool {
+        match parent {
+            Some(parent) if self.follows_parent => parent.sampled,
+            _ => rand::random_bool(self.ratio),
+        }
+    }
+}
+
+/// The span in whose course a client sends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Parent {
+    trace: Trace,
+    sampled: bool,
+}
+
+impl Parent {
+    /// Reads a W3C `traceparent` header.
+    pub fn parse(header: &str) -> Option<Self> {
+        let carrier =
+            std::collections::HashMap::from([("traceparent".to_owned(), header.to_owned())]);
+        let context = TraceContextPropagator::new().extract(&carrier);
+        let span = context.span();
+        span.span_context()
+            .is_valid()
+            .then(|| Self { trace: trace_of(&context), sampled: span.span_context().is_sampled() })
+    }
+}
+
+fn trace_of(context: &opentelemetry::Context) -> Trace {
+    let span = context.span();
+    Trace {
+        trace_id: span.span_context().trace_id().to_bytes(),
+        span_id: span.span_context().span_id().to_bytes(),
     }
 }
 
@@ -159,18 +193,13 @@ pub struct Subject<'a> {
 pub struct SendSpan(Span);
 
 impl SendSpan {
-    pub fn start(subject: Subject<'_>, via: FrontEnd) -> Self {
-        Self(span("send", "producer", subject, Some(via), None))
+    pub fn start(subject: Subject<'_>, via: FrontEnd, parent: Option<Parent>) -> Self {
+        Self(span("send", "producer", subject, Some(via), parent.map(|parent| parent.trace)))
     }
 
     /// What the message carries, so that its deliveries join the trace.
     pub fn trace(&self) -> Trace {
-        let context = self.0.context();
-        let span = context.span();
-        Trace {
-            trace_id: span.span_context().trace_id().to_bytes(),
-            span_id: span.span_context().span_id().to_bytes(),
-        }
+        trace_of(&self.0.context())
     }
 
     pub fn fail(&self, reason: &'static str) {

@@ -10,7 +10,6 @@ use super::deadlines::Deadline;
 use super::socket::Peer;
 use super::{Connection, Phase, Stage};
 use crate::actors::core::Core;
-use crate::model::access::Principal;
 use crate::model::{Command, DropReason, Outcome, Refusal};
 use crate::protocol::Protocol;
 use crate::telemetry::Disconnect;
@@ -26,7 +25,7 @@ impl<P: Protocol> Connection<P> {
 
     /// Nothing can be written any more. What the client has sent is still carried out.
     pub(super) fn lose_client(&mut self) {
-        self.output.abandon(P::FRONT_END, &self.core);
+        self.output.abandon(&self.session);
         self.session.go_deaf();
     }
 
@@ -38,7 +37,7 @@ impl<P: Protocol> Connection<P> {
 
     pub(super) fn turn_away_http(&mut self) {
         tracing::warn!(
-            peer = self.client.peer,
+            peer = self.session.peer(),
             protocol = <&str>::from(P::FRONT_END),
             "closed a connection that spoke HTTP"
         );
@@ -49,8 +48,8 @@ impl<P: Protocol> Connection<P> {
     /// Closes once the replies so far are out.
     pub(super) fn dismiss(&mut self, why: Disconnect) {
         if self.phase == Phase::Open {
-            self.record(why);
-            self.output.discard_feed(DropReason::SubscriberGone);
+            self.session.record_disconnect(why);
+            self.output.feed.discard(DropReason::SubscriberGone);
             self.begin_closing(DropReason::Disconnected);
         }
     }
@@ -58,16 +57,10 @@ impl<P: Protocol> Connection<P> {
     /// Closes at once, because the client is not reading or its buffers are needed.
     pub(super) fn cut_off(&mut self, why: Disconnect) {
         if self.phase != Phase::Closed {
-            self.record(why);
-            self.output.discard_feed(DropReason::SlowSubscriber);
+            self.session.record_disconnect(why);
+            self.output.feed.discard(DropReason::SlowSubscriber);
             self.close();
         }
-    }
-
-    fn record(&self, why: Disconnect) {
-        self.core.metrics.disconnects[why].inc();
-        let (protocol, reason): (&str, &str) = (P::FRONT_END.into(), why.into());
-        tracing::warn!(peer = self.client.peer, protocol, reason, "disconnected a client");
     }
 
     pub(super) fn begin_closing(&mut self, discard_as: DropReason) {
@@ -91,7 +84,7 @@ impl<P: Protocol> Connection<P> {
     fn close(&mut self) {
         self.begin_closing(DropReason::Disconnected);
         self.discard_input();
-        self.output.abandon(P::FRONT_END, &self.core);
+        self.output.abandon(&self.session);
         self.phase = Phase::Closed;
     }
 
@@ -121,6 +114,13 @@ impl<P: Protocol> Connection<P> {
             Phase::Open if (self.input_ended || self.winding_down) && self.is_caught_up() => {
                 // The last read may have brought requests that have not had their turn.
                 self.decode();
+                let max_body = self.core.limits.max_message;
+                if self.input_ended
+                    && self.script.is_empty()
+                    && self.protocol.decode_last(self.input.unread(), max_body, &mut self.script)
+                {
+                    self.input.consume(self.input.len());
+                }
                 if self.script.is_empty() {
                     if self.input_ended && !self.input.is_empty() {
                         self.refuse("input ended inside a request");
@@ -159,11 +159,7 @@ impl<P: Protocol> Connection<P> {
         let waiting = matches!(self.step, Stage::Running { may_block: true, .. });
         let countdowns = [
             (Deadline::Request, open && self.is_caught_up() && !self.input.is_empty(), stall),
-            (
-                Deadline::Login,
-                open && P::NEEDS_LOGIN && self.session.who() == Principal::Anonymous,
-                stall,
-            ),
+            (Deadline::Login, open && P::NEEDS_LOGIN && !self.session.is_logged_in(), stall),
             (Deadline::Write, !self.output.is_empty(), stall),
             (
                 Deadline::Idle,
@@ -193,7 +189,7 @@ impl<P: Protocol> Connection<P> {
                 self.refuse("request was not finished in time");
                 self.input.consume(self.input.len());
                 self.script.give_up();
-                self.record(Disconnect::Stalled);
+                self.session.record_disconnect(Disconnect::Stalled);
                 self.begin_closing(DropReason::Disconnected);
             }
             Some(Deadline::Login) => self.dismiss(Disconnect::Stalled),

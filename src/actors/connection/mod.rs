@@ -20,7 +20,7 @@ use futures_util::future::LocalBoxFuture;
 use buffer::Buffer;
 use deadlines::Deadlines;
 use output::Output;
-pub use socket::Socket;
+pub use socket::{Peer, Socket};
 
 use super::alarm::{Alarm, start_driving};
 use super::core::Core;
@@ -29,7 +29,7 @@ use super::room::Parcel;
 use super::roster::{Notice, Seat};
 use super::session::{Progress, Session};
 use crate::model::access::Principal;
-use crate::model::{DropReason, Time};
+use crate::model::{DropReason, Name, Time};
 use crate::protocol::{Protocol, Script};
 use crate::telemetry::Disconnect;
 
@@ -37,8 +37,10 @@ use crate::telemetry::Disconnect;
 pub struct Client {
     pub socket: Box<dyn Socket>,
     pub seat: Seat,
-    /// Its address, for the log.
+    /// Its address, for the log and for scripts.
     pub peer: Box<str>,
+    /// Whom it acts as until it logs in.
+    pub user: Name,
     pub idle_timeout: Option<Duration>,
 }
 
@@ -92,20 +94,24 @@ enum Phase {
 
 impl<P: Protocol> Connection<P> {
     /// Serves `client` on the current thread.
-    pub fn start(client: Client, core: Arc<Core>) {
+    pub fn start(mut client: Client, protocol: P, core: Arc<Core>) {
         Self::create(|ctx| {
             client.seat.listen(ctx.address().recipient());
+            let (peer, who) =
+                (std::mem::take(&mut client.peer), Principal::user(client.user.clone()));
             let session = Session::new(
                 Arc::clone(&core),
                 P::FRONT_END,
                 client.seat.id,
-                ctx.address().recipient(),
+                peer,
+                who,
+                Some(ctx.address().recipient()),
             );
             Self {
                 core,
                 client,
                 session: Rc::new(session),
-                protocol: P::default(),
+                protocol,
                 phase: Phase::Open,
                 winding_down: false,
                 input: Buffer::default(),
@@ -131,9 +137,12 @@ impl<P: Protocol> Actor for Connection<P> {
         tracing::debug!(
             connection = self.client.seat.id,
             protocol,
-            peer = self.client.peer,
+            peer = self.session.peer(),
             "connected"
         );
+        if let Err(refusal) = self.session.open() {
+            self.script.fail(refusal);
+        }
         start_driving(ctx);
     }
 
@@ -146,12 +155,8 @@ impl<P: Protocol> Handler<Parcel> for Connection<P> {
     type Result = ();
 
     fn handle(&mut self, parcel: Parcel, _: &mut Context<Self>) {
-        if self.phase != Phase::Open {
-            return;
-        }
-        let behind = self.output.feed_weight();
-        self.output.push_parcel(parcel);
-        if behind > 0 && self.output.feed_weight() > self.core.limits.max_subscriber_buffer {
+        let listening = self.phase == Phase::Open && !self.output.is_broken();
+        if listening && !self.output.feed.push(parcel, self.core.limits.max_subscriber_buffer) {
             self.cut_off(Disconnect::SlowSubscriber);
         }
     }
@@ -163,7 +168,7 @@ impl<P: Protocol> Handler<Notice> for Connection<P> {
     fn handle(&mut self, notice: Notice, _: &mut Context<Self>) {
         match notice {
             Notice::Evicted => self.cut_off(Disconnect::Buffers),
-            Notice::Revoked(token) if self.session.who() == Principal::Token(token) => {
+            Notice::Revoked(token) if self.session.who().token() == Some(token) => {
                 self.dismiss(Disconnect::Revoked);
             }
             Notice::Revoked(_) => {}

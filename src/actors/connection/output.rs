@@ -3,14 +3,16 @@
 use std::collections::VecDeque;
 use std::io;
 use std::pin::Pin;
+use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
 use super::buffer::Buffer;
 use super::socket::Socket;
 use crate::actors::core::Core;
+use crate::actors::feed::Feed;
 use crate::actors::replies::Replies;
-use crate::actors::room::Parcel;
-use crate::model::{DropReason, FrontEnd, Outcome, Refusal};
+use crate::actors::session::Session;
+use crate::model::{DropReason, Outcome, Refusal};
 use crate::protocol::{Encoded, Protocol, Reply};
 
 #[derive(Default)]
@@ -20,9 +22,7 @@ pub struct Output {
     written: u64,
     /// Replies that hold messages, each with the offsets at which its outcomes end.
     unsettled: VecDeque<(Replies, Vec<u64>)>,
-    /// Published messages. They stay shared until the socket is about to take them.
-    feed: VecDeque<Parcel>,
-    feed_weight: usize,
+    pub feed: Feed,
     /// The socket's own buffer may hold bytes that it has not sent.
     unflushed: bool,
     broken: bool,
@@ -37,13 +37,10 @@ impl Output {
         self.broken
     }
 
-    pub fn feed_weight(&self) -> usize {
-        self.feed_weight
-    }
-
     /// The memory that is kept alive here and charged elsewhere.
     pub fn shared_weight(&self) -> usize {
-        self.feed_weight + self.unsettled.iter().map(|(replies, _)| replies.weight()).sum::<usize>()
+        self.feed.weight()
+            + self.unsettled.iter().map(|(replies, _)| replies.weight()).sum::<usize>()
     }
 
     /// Encodes `replies`. Returns the refusal, if any, with which the protocol ends the connection.
@@ -69,6 +66,9 @@ impl Output {
             }
             if let Outcome::Refused(refusal) = outcome {
                 core.metrics.refuse(P::FRONT_END, refusal);
+                if !P::CONFIRMS_SENDS && (encoded == Encoded::Unfit || refusal.is_full()) {
+                    core.metrics.discard(P::FRONT_END, DropReason::of(refusal), 1);
+                }
                 if encoded == Encoded::Last {
                     fatal = Some(refusal.clone());
                     break;
@@ -83,43 +83,14 @@ impl Output {
         fatal
     }
 
-    pub fn push_parcel(&mut self, parcel: Parcel) {
-        if !self.broken {
-            self.feed_weight += parcel.weight();
-            self.feed.push_back(parcel);
-        }
-    }
-
     /// Encodes published messages until the buffer holds `target` bytes.
     pub fn encode_feed<P: Protocol>(&mut self, target: usize, protocol: &mut P) {
-        while self.buffer.len() < target
-            && let Some(parcel) = self.feed.front_mut()
-        {
-            let room = target - self.buffer.len();
-            let out = self.buffer.widen();
-            let full = out.len() + room;
-            let (mut delivered, mut unfit) = (0, 0);
-            for body in parcel.bodies() {
-                match protocol.encode(Reply::Published { tag: &parcel.tag, body }, out) {
-                    Encoded::Unfit => unfit += 1,
-                    Encoded::Written | Encoded::Last => delivered += 1,
-                }
-                if out.len() >= full {
-                    break;
-                }
-            }
-            parcel.advance(delivered, unfit, P::FRONT_END);
-            if parcel.bodies().is_empty() {
-                self.feed_weight -= parcel.weight();
-                self.feed.pop_front();
-            }
-        }
-    }
-
-    pub fn discard_feed(&mut self, reason: DropReason) {
-        self.feed_weight = 0;
-        for mut parcel in std::mem::take(&mut self.feed) {
-            parcel.discard(reason);
+        let budget = target.saturating_sub(self.buffer.len());
+        if budget > 0 && !self.feed.is_empty() {
+            let encode = |tag: &[u8], body: &[u8], out: &mut Vec<u8>| {
+                protocol.encode(Reply::Published { tag, body }, out)
+            };
+            self.feed.encode(self.buffer.widen(), budget, P::FRONT_END, encode);
         }
     }
 
@@ -127,8 +98,7 @@ impl Output {
     pub fn poll_write(
         &mut self,
         socket: &mut dyn Socket,
-        by: FrontEnd,
-        core: &Core,
+        session: &Rc<Session>,
         cx: &mut Context<'_>,
     ) -> Poll<io::Result<()>> {
         if self.buffer.is_empty() {
@@ -137,7 +107,7 @@ impl Output {
             }
             ready!(Pin::new(socket).poll_flush(cx))?;
             self.unflushed = false;
-            self.settle_written(by, core);
+            self.settle_written(session);
             return Poll::Ready(Ok(()));
         }
         let count = ready!(Pin::new(&mut *socket).poll_write(cx, self.buffer.unread()))?;
@@ -146,29 +116,29 @@ impl Output {
         }
         self.buffer.consume(count);
         self.written += count as u64;
-        core.metrics.bytes_out[by].inc_by(count as u64);
+        session.core().metrics.bytes_out[session.front_end()].inc_by(count as u64);
         self.unflushed = Pin::new(socket).poll_flush(cx)?.is_pending();
         if !self.unflushed {
-            self.settle_written(by, core);
+            self.settle_written(session);
         }
         Poll::Ready(Ok(()))
     }
 
-    fn settle_written(&mut self, by: FrontEnd, core: &Core) {
+    fn settle_written(&mut self, session: &Rc<Session>) {
         let is_written = |(_, ends): &mut (Replies, Vec<u64>)| {
             ends.last().is_none_or(|&end| end <= self.written)
         };
         while let Some((replies, ends)) = self.unsettled.pop_front_if(is_written) {
-            replies.settle(ends.len(), by, core);
+            replies.settle(ends.len(), session);
         }
     }
 
     /// Gives up on the client. Messages that were not written whole go back to their queues.
-    pub fn abandon(&mut self, by: FrontEnd, core: &Core) {
+    pub fn abandon(&mut self, session: &Rc<Session>) {
         for (replies, ends) in std::mem::take(&mut self.unsettled) {
             let written =
                 if self.unflushed { 0 } else { ends.partition_point(|&end| end <= self.written) };
-            replies.settle(written, by, core);
+            replies.settle(written, session);
         }
         *self = Self { broken: true, ..Self::default() };
     }
@@ -176,7 +146,6 @@ impl Output {
     pub fn narrow(&mut self) {
         self.buffer.narrow();
         if self.is_empty() {
-            self.feed.shrink_to(4);
             self.unsettled.shrink_to(4);
         }
     }

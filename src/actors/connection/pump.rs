@@ -143,7 +143,8 @@ impl<P: Protocol> Connection<P> {
         let relief = (matches!(command, Command::Publish { .. })
             && self.core.memory.is_congested())
         .then(|| Box::pin(Arc::clone(&self.core.memory).uncongested()));
-        let may_block = command.may_block() || relief.is_some();
+        let may_be_held = !P::CONFIRMS_SENDS && command.messages() > 0;
+        let may_block = command.may_block() || may_be_held || relief.is_some();
         let progress = Box::pin(async move {
             if let Some(relief) = relief {
                 relief.await;
@@ -177,17 +178,14 @@ impl<P: Protocol> Connection<P> {
     }
 
     fn write(&mut self, cx: &mut Context<'_>) -> bool {
-        if self.output.feed_weight() > 0 {
-            let target = if self.core.memory.is_congested() { ALLOWANCE } else { FLUSH_FROM };
-            self.output.encode_feed(target, &mut self.protocol);
-        }
+        let target = if self.core.memory.is_congested() { ALLOWANCE } else { FLUSH_FROM };
+        self.output.encode_feed(target, &mut self.protocol);
         let more_soon = matches!(self.step, Stage::Running { may_block: false, .. })
-            && self.output.feed_weight() == 0;
+            && self.output.feed.is_empty();
         if self.output.is_empty() || (more_soon && self.output.buffer.len() < FLUSH_FROM) {
             return false;
         }
-        let written =
-            self.output.poll_write(&mut *self.client.socket, P::FRONT_END, &self.core, cx);
+        let written = self.output.poll_write(&mut *self.client.socket, &self.session, cx);
         if written.is_ready() {
             self.deadlines.clear(Deadline::Write);
             self.deadlines.clear(Deadline::Idle);
@@ -240,6 +238,10 @@ impl<P: Protocol> Connection<P> {
         match tokio_util::io::poll_read_buf(socket, cx, &mut self.input.widen().limit(limit)) {
             Poll::Pending => return false,
             Poll::Ready(Ok(0)) => self.end_input(),
+            // TLS reports a client that closes without saying so first.
+            Poll::Ready(Err(error)) if error.kind() == std::io::ErrorKind::UnexpectedEof => {
+                self.end_input()
+            }
             Poll::Ready(Ok(count)) => {
                 self.core.metrics.bytes_in[P::FRONT_END].inc_by(count as u64);
                 self.deadlines.clear(Deadline::Idle);

@@ -3,10 +3,11 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use super::line::Claimed;
 use super::state::State;
 use crate::actors::replies::Replies;
 use crate::model::{
-    DropReason, Fetch, FrontEnd, Message, Op, Outcome, Refusal, SendMode, Time, Visits,
+    DropReason, Fetch, FrontEnd, Message, Op, Outcome, Refusal, SendMode, Space, Time, Visits,
 };
 
 /// A batch ends early once it has fetched this many bytes, so that a client that does not read
@@ -15,7 +16,8 @@ const FETCH_BUDGET: usize = 256 * 1024;
 
 pub struct Batch {
     pub ops: VecDeque<Op>,
-    pub sender: FrontEnd,
+    /// Under which the messages are counted as received, unless the sender counts them.
+    pub sender: Option<FrontEnd>,
 }
 
 pub struct Executed {
@@ -26,13 +28,23 @@ pub struct Executed {
     pub blocked: bool,
 }
 
+impl Executed {
+    /// For a batch of one operation that brings no message back.
+    pub fn result(&self) -> Result<(), Refusal> {
+        match self.replies.outcomes() {
+            [Outcome::Refused(refusal)] => Err(refusal.clone()),
+            _ => Ok(()),
+        }
+    }
+}
+
 /// One batch as it is being carried out.
-struct Run {
-    now: Time,
-    outcomes: Vec<Outcome>,
+pub(super) struct Run {
+    pub now: Time,
+    pub outcomes: Vec<Outcome>,
     /// The weight that the queue may reach, together with what this batch has fetched.
     ceiling: usize,
-    fetched: usize,
+    pub fetched: usize,
     received: u64,
     duplicates: usize,
 }
@@ -53,8 +65,7 @@ impl State {
             match op {
                 Op::Send(message, mode) => blocked = !self.send(message, *mode, &mut run),
                 Op::Fetch(fetch, wait) => blocked = !self.fetch(*fetch, *wait, &mut run),
-                Op::Has(digest) => run.outcomes.push(Outcome::Has(self.queue.has(digest))),
-                Op::Count => run.outcomes.push(Outcome::Count(self.queue.depth())),
+                other => blocked = !self.apply(other, &mut run),
             }
             if !blocked {
                 ops.pop_front();
@@ -63,20 +74,20 @@ impl State {
 
         if run.received > 0 {
             self.stats.received.add(run.received);
-            self.core.metrics.received[sender].inc_by(run.received);
+            sender.inspect(|&sender| self.core.metrics.received[sender].inc_by(run.received));
             self.core.metrics.drop_messages(DropReason::Duplicate, run.duplicates);
+            self.trim();
         }
         self.conclude(now);
-        let replies = match (run.fetched > 0).then(|| self.origin()).flatten() {
-            Some(origin) => Replies::carrying(run.outcomes, run.fetched, origin, &self.core),
-            None => run.outcomes.into(),
-        };
-        Executed { replies, rest: ops, blocked }
+        Executed { replies: self.replies(run.outcomes, run.fetched), rest: ops, blocked }
     }
 
     /// Returns false if the consumer must wait for a message.
     #[inline]
-    fn fetch(&mut self, fetch: Fetch, wait: Duration, run: &mut Run) -> bool {
+    pub(super) fn fetch(&mut self, fetch: Fetch, wait: Duration, run: &mut Run) -> bool {
+        if run.received > 0 {
+            self.trim();
+        }
         let Some(front) = self.queue.front() else {
             run.outcomes.extend(wait.is_zero().then_some(Outcome::Empty));
             return wait.is_zero();
@@ -90,35 +101,77 @@ impl State {
 
     /// Returns false, and leaves the message alone, if the sender must wait for room.
     #[inline]
-    fn send(&mut self, message: &mut Message, mode: SendMode, run: &mut Run) -> bool {
+    pub(super) fn send(&mut self, message: &mut Message, mode: SendMode, run: &mut Run) -> bool {
+        if !self.is_duplicate(message, mode, run) {
+            let space = Space { messages: 1, bytes: message.body.len(), weight: message.weight() };
+            match self
+                .check_room(space, run)
+                .map(|()| None)
+                .or_else(|refusal| self.taker_for(message).map(Some).ok_or(refusal))
+            {
+                Ok(taker) => self.admit(message, taker, run),
+                Err(refusal) if mode == SendMode::Patient && refusal.is_full() => return false,
+                Err(refusal) => {
+                    run.outcomes.push(Outcome::Refused(refusal));
+                    return true;
+                }
+            }
+        }
+        run.outcomes.push(Outcome::Done);
+        true
+    }
+
+    /// Counts the message as received and dropped if it is one.
+    #[inline]
+    pub(super) fn is_duplicate(
+        &mut self,
+        message: &mut Message,
+        mode: SendMode,
+        run: &mut Run,
+    ) -> bool {
         if mode != SendMode::Unique || self.core.allow_duplicates {
             self.queue.rest();
-        } else if self.queue.has_same_body(message) {
-            run.received += 1;
-            run.duplicates += 1;
-            run.outcomes.push(Outcome::Done);
-            return true;
+            return false;
         }
+        let duplicate = self.queue.has_same_body(message);
+        run.received += u64::from(duplicate);
+        run.duplicates += usize::from(duplicate);
+        duplicate
+    }
 
-        let mut taker = None;
-        if self.queue.weight() + run.fetched + message.weight() > run.ceiling {
-            // A message that a waiting consumer removes at once needs no room.
-            taker = self
-                .line
-                .claim_first(|fetch| fetch == Fetch::Take || message.visits() == Visits::AtMost(1));
-            if taker.is_none() {
-                let refused = mode != SendMode::Patient;
-                run.outcomes.extend(refused.then_some(Outcome::Refused(Refusal::Memory)));
-                return refused;
-            }
+    #[inline]
+    pub(super) fn check_room(&self, space: Space, run: &Run) -> Result<(), Refusal> {
+        self.check_policy(space)?;
+        if self.queue.weight() + self.reserved().weight + run.fetched + space.weight <= run.ceiling
+        {
+            Ok(())
+        } else if space.messages > 1 && space.weight > self.core.memory.limit() {
+            Err(Refusal::TooLarge)
+        } else {
+            Err(Refusal::Memory)
+        }
+    }
+
+    /// A message that a waiting consumer removes at once needs no room.
+    pub(super) fn taker_for(&mut self, message: &Message) -> Option<Claimed> {
+        let removes = |fetch| {
+            fetch == Fetch::Take || (fetch == Fetch::Read && message.visits() == Visits::AtMost(1))
+        };
+        message.delay().is_zero().then(|| self.line.claim_first(removes))?
+    }
+
+    #[inline]
+    pub(super) fn admit(&mut self, message: &mut Message, taker: Option<Claimed>, run: &mut Run) {
+        if let Some(policy) = &self.policy
+            && message.ttl().is_none()
+        {
+            message.set_ttl(policy.ttl);
         }
         self.queue.push(std::mem::take(message), run.now);
         run.received += 1;
-        run.outcomes.push(Outcome::Done);
         if let Some(taker) = taker {
             self.hand_over(taker, run.now);
         }
         self.serve_line(run.now);
-        true
     }
 }

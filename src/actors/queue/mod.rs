@@ -4,7 +4,9 @@
 //! while the caller is, so a letter is handled on the spot, which spares two task switches.
 
 mod batch;
+mod bulk;
 mod line;
+mod policy;
 mod state;
 
 use std::cell::RefCell;
@@ -24,7 +26,7 @@ use super::alarm::{Driven, start_driving};
 use super::core::Core;
 use super::handle::{Handle, Letter};
 use super::registry::{Cache, Caches, Registry, Resident, Table, shrink};
-use crate::model::{Entry, Kind, Name};
+use crate::model::{Delivery, Kind, Name};
 
 thread_local! {
     /// The queues whose actors run on this thread.
@@ -119,7 +121,7 @@ impl Handler<Letter<Self, Leave>> for QueueActor {
     }
 }
 
-pub struct PutBack(pub Vec<Entry>);
+pub struct PutBack(pub Vec<Delivery>);
 
 impl Handler<Letter<Self, PutBack>> for QueueActor {
     type Result = ();

@@ -1,6 +1,7 @@
 //! What a queue actor holds.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -11,9 +12,9 @@ use crate::actors::handle::{Handle, Tenure};
 use crate::actors::memory::{Charge, Pool};
 use crate::actors::replies::{Origin, Replies};
 use crate::model::queue::Queue;
-use crate::model::{DropReason, Entry, Kind, Time};
+use crate::model::rules::Policy;
+use crate::model::{Custody, Delivery, DropReason, Outcome, Space, Time};
 use crate::telemetry::Stats;
-use crate::telemetry::traces::{self, Subject};
 
 /// Finding the oldest message takes a search, so a busy queue does it only this often.
 const AGE_REFRESH: Duration = Duration::from_millis(250);
@@ -24,6 +25,11 @@ pub struct State {
     pub(super) queue: Queue,
     pub(super) line: Line,
     pub(super) charge: Charge,
+    pub(super) policy: Option<Arc<Policy>>,
+    /// The edition of the rules that the policy comes from.
+    rules_edition: u64,
+    /// Room that is kept for senders, by number, and when each lapses.
+    pub(super) reservations: Vec<(u64, Space, Time)>,
     tenure: Tenure<QueueActor>,
     /// The oldest arrival is not looked up again before this.
     age_fresh_until: Time,
@@ -38,6 +44,9 @@ impl State {
             tenure: Tenure::new(handle, core.clock.now()),
             queue: Queue::default(),
             line: Line::default(),
+            policy: None,
+            rules_edition: 0,
+            reservations: Vec::new(),
             age_fresh_until: Time::default(),
             age_is_stale: false,
             charge: core.memory.charge(Pool::Messages, 0),
@@ -60,9 +69,14 @@ impl State {
     }
 
     /// Takes back messages that never reached their consumer.
-    pub fn put_back(&mut self, entries: Vec<Entry>) {
-        for entry in entries {
-            self.queue.put_back(entry);
+    pub fn put_back(&mut self, deliveries: Vec<Delivery>) {
+        for Delivery { entry, custody } in deliveries {
+            if custody == Custody::Removed {
+                self.queue.put_back(entry);
+            } else if let Some(mut entry) = self.queue.end_lease(entry.lease_id()) {
+                entry.message.history_mut().attempts -= 1;
+                self.queue.put_back(entry);
+            }
         }
         let now = self.catch_up();
         self.serve_line(now);
@@ -70,27 +84,40 @@ impl State {
     }
 
     /// Brings the queue up to the present, which it returns.
+    #[inline]
     pub(super) fn catch_up(&mut self) -> Time {
         let now = self.core.clock.now();
         self.tenure.touch(now);
-        if self.queue.next_deadline() <= now {
-            let expired = self.queue.expire(now);
-            self.drop_entries(expired, DropReason::Expired);
+        let edition = self.core.rules_edition.load(Relaxed);
+        if std::mem::replace(&mut self.rules_edition, edition) != edition {
+            self.policy = self.core.access.read().rules().policy(&self.stats.name);
+        }
+        if self.next_change() <= now {
+            self.pass_time(now);
         }
         now
     }
 
-    fn drop_entries(&mut self, entries: Vec<Entry>, reason: DropReason) {
-        self.core.metrics.drop_messages(reason, entries.len());
-        for Entry { message, .. } in entries {
-            if let Some(trace) = message.trace() {
-                traces::dropped(
-                    trace,
-                    Subject { kind: Kind::Queue, name: &self.stats.name, size: message.body.len() },
-                    reason,
-                );
-            }
-        }
+    pub(super) fn pass_time(&mut self, now: Time) {
+        self.reservations.retain(|&(.., until)| until > now);
+        let mut due: Vec<_> = std::iter::from_fn(|| self.queue.pop_lapsed(now)).collect();
+        due.extend(std::iter::from_fn(|| self.queue.pop_undelayed(now)));
+        self.retry(due, Duration::ZERO, now);
+        let expired = self.queue.expire(now);
+        self.drop_entries(expired, DropReason::Expired);
+        self.serve_line(now);
+    }
+
+    /// Time changes nothing that the queue holds before this.
+    fn next_change(&self) -> Time {
+        self.reservations
+            .iter()
+            .map(|&(.., until)| until)
+            .fold(self.queue.next_deadline(), Time::min)
+    }
+
+    pub(super) fn reserved(&self) -> Space {
+        self.reservations.iter().fold(Space::default(), |sum, &(_, space, _)| sum + space)
     }
 
     #[inline]
@@ -104,24 +131,28 @@ impl State {
     }
 
     pub(super) fn hand_over(&mut self, waiter: Claimed, now: Time) {
-        if let Some(origin) = self.origin()
-            && let Some(delivery) = self.queue.fetch(waiter.fetch, now)
-        {
+        if let Some(delivery) = self.queue.fetch(waiter.fetch, now) {
+            let weight = delivery.entry.message.weight();
             // If the waiter has gone after all, dropping the replies puts the message back.
-            let _ = waiter.delivery.send(Replies::delivery(delivery, origin, &self.core));
+            let _ = waiter.delivery.send(self.replies(vec![delivery.into()], weight));
         }
     }
 
-    /// Where this queue's messages go back to. Only a retired queue, which has none, lacks it.
-    pub(super) fn origin(&self) -> Option<Origin> {
-        self.tenure.handle().cloned().map(Origin::Queue)
+    /// `weight` is that of the messages among the outcomes.
+    #[inline]
+    pub(super) fn replies(&mut self, outcomes: Vec<Outcome>, weight: usize) -> Replies {
+        match self.tenure.handle().filter(|_| weight > 0) {
+            Some(own) => {
+                Replies::carrying(outcomes, weight, Origin::Queue(own.clone()), &self.core)
+            }
+            None => outcomes.into(),
+        }
     }
 
     /// Makes the effects of an operation known: to the budget, the metrics and the timer.
     pub(super) fn conclude(&mut self, now: Time) {
-        self.charge.set(self.queue.weight());
-        self.stats.depth.set(self.queue.depth());
-        self.stats.bytes.set(self.queue.bytes());
+        self.charge.set(self.queue.weight() + self.reserved().weight);
+        self.stats.set_counts(self.queue.counts());
         self.stats.consumers.set(self.line.len());
         self.age_is_stale = self.queue.depth() > 0 && now < self.age_fresh_until;
         if !self.age_is_stale {
@@ -134,15 +165,11 @@ impl State {
     }
 
     fn next_deadline(&self) -> Time {
-        self.queue.next_deadline().min(if self.age_is_stale {
-            self.age_fresh_until
-        } else {
-            Time::NEVER
-        })
+        self.next_change().min(if self.age_is_stale { self.age_fresh_until } else { Time::NEVER })
     }
 
     fn is_empty(&self) -> bool {
-        self.queue.depth() == 0 && self.line.len() == 0
+        self.queue.held() == 0 && self.line.len() == 0 && self.reservations.is_empty()
     }
 
     /// Runs the timer. Is ready once the queue has retired.

@@ -1,12 +1,14 @@
 //! One client's dealings with the core. Every front end runs its commands through a [`Session`],
 //! so this is the one place where rights are checked.
 
+mod dead_letters;
 mod queues;
 mod rooms;
-mod spans;
+mod scripting;
+mod sending;
 mod waits;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,8 +18,11 @@ use tokio_util::sync::CancellationToken;
 use super::core::Core;
 use super::replies::Replies;
 use super::room::Parcel;
+use crate::hooks::{Conn, Hook};
 use crate::model::access::{Principal, Right, TokenHash};
-use crate::model::{Command, FrontEnd, Kind, Name, Outcome, Refusal};
+use crate::model::{Command, Digest, FrontEnd, Kind, Name, Outcome, Refusal};
+use crate::telemetry::Disconnect;
+use crate::telemetry::traces::Parent;
 
 /// Slows the guessing of tokens.
 const FAILED_LOGIN_DELAY: Duration = Duration::from_millis(500);
@@ -27,10 +32,18 @@ const MAX_NOTE: usize = 512;
 
 pub struct Session {
     core: Arc<Core>,
-    front_end: FrontEnd,
+    conn: Conn,
     id: u64,
     who: RefCell<Principal>,
-    inbox: Recipient<Parcel>,
+    logged_in: Cell<bool>,
+    /// `on_connect` let the client in, so `on_disconnect` is told when it goes.
+    admitted: Cell<bool>,
+    /// False while it only moves messages that the broker already had.
+    counts_as_received: bool,
+    /// The span in whose course the client sends.
+    pub parent: Cell<Option<Parent>>,
+    /// Where the messages of its subscriptions go.
+    inbox: Option<Recipient<Parcel>>,
     rooms: RefCell<rooms::Memberships>,
     /// The client will send no more. Its waits for queued messages time out.
     hung_up: CancellationToken,
@@ -57,14 +70,30 @@ impl<T: Into<Replies>> From<T> for Progress {
 }
 
 impl Session {
-    pub fn new(core: Arc<Core>, front_end: FrontEnd, id: u64, inbox: Recipient<Parcel>) -> Self {
+    /// A session in which the broker itself acts.
+    pub(super) fn internal(core: &Arc<Core>) -> Self {
+        Self::new(Arc::clone(core), FrontEnd::Hook, 0, "".into(), Principal::God, None)
+    }
+
+    pub fn new(
+        core: Arc<Core>,
+        front_end: FrontEnd,
+        id: u64,
+        peer: Box<str>,
+        who: Principal,
+        inbox: Option<Recipient<Parcel>>,
+    ) -> Self {
         let closed = CancellationToken::new();
         let deaf = closed.child_token();
         Self {
             core,
-            front_end,
+            conn: Conn::new(front_end, peer),
             id,
-            who: RefCell::default(),
+            who: RefCell::new(who),
+            logged_in: Cell::new(false),
+            admitted: Cell::new(false),
+            counts_as_received: true,
+            parent: Cell::new(None),
             inbox,
             rooms: RefCell::default(),
             hung_up: deaf.child_token(),
@@ -74,9 +103,9 @@ impl Session {
     }
 
     /// Runs `command` if that takes no waiting for anything, and otherwise gives it back for
-    /// [`Session::run`].
+    /// [`Session::run`]. It is for the wire protocols, which have no request that needs `admin`.
     #[inline]
-    pub fn run_at_once(&self, command: Command) -> Result<Progress, Command> {
+    pub(super) fn run_at_once(&self, command: Command) -> Result<Progress, Command> {
         match command {
             Command::Queue { name, ops } => self.run_on_nearby_queue(name, ops),
             other => Err(other),
@@ -89,10 +118,15 @@ impl Session {
             Command::Queue { name, ops } => return self.run_on_queue(name, ops).await,
             Command::Publish { room, bodies } => return self.publish(&room, bodies).await.into(),
             Command::Wait { names, fetch, wait } => Box::pin(self.wait(&names, fetch, wait)).await,
-            Command::Ask { name, message, wait } => Box::pin(self.ask(name, message, wait)).await,
+            Command::Ask { name, message, mode, wait } => {
+                Box::pin(self.ask(name, message, mode, wait)).await
+            }
+            Command::Custom { word, rest, unknown } => {
+                return Box::pin(self.custom_command(&word, &rest, unknown)).await.into();
+            }
             Command::Hold { name, message } => Box::pin(self.hold(name, message)).await.map(done),
             Command::Subscribe { room, tag } => Box::pin(self.subscribe(room, tag)).await.map(done),
-            Command::Login(token) => Box::pin(self.log_in(token)).await.map(done),
+            Command::Login(token) => Box::pin(self.log_in(&token)).await.map(done),
             Command::Change(change) => {
                 self.core.change_access(&self.who.borrow(), change).map(done)
             }
@@ -110,6 +144,34 @@ impl Session {
         self.who.borrow().clone()
     }
 
+    pub fn core(&self) -> &Core {
+        &self.core
+    }
+
+    pub fn front_end(&self) -> FrontEnd {
+        self.conn.front_end
+    }
+
+    pub fn peer(&self) -> &str {
+        &self.conn.peer
+    }
+
+    pub fn is_logged_in(&self) -> bool {
+        self.logged_in.get()
+    }
+
+    /// Counts and logs that the broker is closing the connection.
+    pub fn record_disconnect(&self, why: Disconnect) {
+        self.core.metrics.disconnects[why].inc();
+        let (protocol, reason): (&str, &str) = (self.front_end().into(), why.into());
+        tracing::warn!(peer = self.peer(), protocol, reason, "disconnected a client");
+    }
+
+    /// Syslog has no way to say no, and its senders would lose more by being disconnected.
+    fn hears_refusals(&self) -> bool {
+        self.front_end() != FrontEnd::Syslog
+    }
+
     pub fn hang_up(&self) {
         self.hung_up.cancel();
     }
@@ -122,19 +184,57 @@ impl Session {
         self.closed.cancel();
     }
 
-    async fn log_in(&self, token: Option<TokenHash>) -> Result<(), Refusal> {
-        let Some(who) = token.and_then(|token| self.core.access.read().log_in(token)) else {
+    /// Leaves all rooms, publishes the will, and tells the script.
+    pub async fn end(&self) {
+        self.leave_rooms().await;
+        if self.admitted.take() {
+            self.call_hook(Hook::Disconnect, |script| {
+                script.on_disconnect(&self.conn, &self.who())
+            });
+        }
+    }
+
+    /// Acts as `who` from now on, without having logged in.
+    pub fn log_out(&self, who: Principal) {
+        self.who.replace(who);
+        self.logged_in.set(false);
+    }
+
+    pub async fn log_in(&self, token: &[u8]) -> Result<(), Refusal> {
+        let Some(who) = self.identify(token) else {
             self.core.metrics.failed_logins.inc();
-            tracing::warn!(connection = self.id, "login failed");
+            tracing::warn!(peer = self.peer(), "login failed");
             tokio::time::sleep(FAILED_LOGIN_DELAY).await;
             return Err(Refusal::Permission);
         };
         self.who.replace(who);
+        self.logged_in.set(true);
         Ok(())
     }
 
-    fn check(&self, right: Right, kind: Kind, name: &Name) -> Result<(), Refusal> {
-        let allowed = self.core.access.read().allows(&self.who.borrow(), right, kind, name);
+    fn identify(&self, token: &[u8]) -> Option<Principal> {
+        // Only a script can know a token that is longer than the broker's own may be.
+        let hash = TokenHash(Digest::of(token).0);
+        let (known, revoked) = {
+            let access = self.core.access.read();
+            (access.log_in(hash), access.is_revoked(&hash))
+        };
+        if known.is_some() || revoked || token.is_empty() {
+            return known;
+        }
+        let user =
+            self.call_hook(Hook::Auth, |script| script.on_auth(&self.conn, &self.who(), token))??;
+        let is_configured = self.core.access.read().rules().users.contains_key(&user);
+        is_configured.then_some(Principal::Client { user: Some(user), token: Some(hash) })
+    }
+
+    /// Whoever knows a reply address may answer to it, and nobody may read from it.
+    pub fn check(&self, right: Right, kind: Kind, name: &Name) -> Result<(), Refusal> {
+        let allowed = if kind == Kind::Queue && name.is_reply_address() {
+            right == Right::Send
+        } else {
+            self.core.access.read().allows(&self.who.borrow(), right, kind, name)
+        };
         if allowed { Ok(()) } else { Err(Refusal::Permission) }
     }
 }

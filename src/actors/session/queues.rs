@@ -2,11 +2,15 @@
 
 use std::collections::VecDeque;
 
+use enum_map::EnumMap;
+
 use super::{Progress, Session};
 use crate::actors::queue::{Batch, Executed, QueueActor, Run};
 use crate::actors::registry::{Purpose, resolve};
 use crate::model::access::Right;
-use crate::model::{Command, DropReason, Kind, Name, Op, Outcome, Refusal, SendMode};
+use crate::model::{
+    Command, Counts, Destination, DropReason, FrontEnd, Kind, Name, Op, Outcome, Refusal, SendMode,
+};
 
 impl Session {
     /// Runs operations that need nothing but a queue on this thread, or else gives them back.
@@ -16,32 +20,57 @@ impl Session {
         name: Name,
         ops: VecDeque<Op>,
     ) -> Result<Progress, Command> {
-        if self.core.sampler.is_some() || self.core.is_draining() || !self.may_use_freely(&name) {
+        if self.core.is_draining()
+            || !self.may_use_freely(&name)
+            || !self.is_plain(Kind::Queue, &name)
+        {
             return Err(Command::Queue { name, ops });
         }
-        match QueueActor::run_nearby(&name, Batch { ops, sender: self.front_end }) {
+        match QueueActor::run_nearby(&name, Batch { ops, sender: Some(self.front_end()) }) {
             Ok(executed) => Ok(progress(name, executed)),
             Err(Batch { ops, .. }) => Err(Command::Queue { name, ops }),
         }
     }
 
-    /// Never waits. An operation that must wait comes back as a command of its own.
+    /// An operation that must wait for a message comes back as a command of its own.
     pub(super) async fn run_on_queue(&self, name: Name, mut ops: VecDeque<Op>) -> Progress {
-        let executed = match self.admit(&name, &mut ops) {
-            Err(refusal) => {
-                Executed { replies: Outcome::Refused(refusal).into(), rest: ops, blocked: false }
+        let mut later = match self.admit(&name, &mut ops) {
+            Ok(later) => later,
+            Err(refusal) => return progress(name, finished(vec![Outcome::Refused(refusal)], ops)),
+        };
+        let mut executed = match ops.front() {
+            _ if self.is_plain(Kind::Queue, &name) => {
+                self.execute(&name, ops, Some(self.front_end())).await
             }
-            Ok(mut later) => {
-                let spans = self.trace_sends(&name, &mut ops);
-                let mut executed = self.execute(&name, ops).await;
-                spans.end(executed.replies.outcomes());
-                executed.rest.append(&mut later);
-                executed
+            Some(&Op::Send(_, mode)) => {
+                let sends = std::iter::from_fn(|| {
+                    match ops.pop_front_if(|op| matches!(op, Op::Send(..)))? {
+                        Op::Send(message, _) => Some(message),
+                        _ => None,
+                    }
+                });
+                let outcomes = Box::pin(self.send_each(
+                    Destination::queue(name.clone()),
+                    sends.collect(),
+                    mode,
+                ))
+                .await;
+                finished(outcomes, ops)
+            }
+            _ => {
+                let mut sends = ops.split_off(
+                    ops.iter().position(|op| matches!(op, Op::Send(..))).unwrap_or(ops.len()),
+                );
+                sends.append(&mut later);
+                later = sends;
+                self.execute(&name, ops, None).await
             }
         };
+        executed.rest.append(&mut later);
         progress(name, executed)
     }
 
+    /// Whether the client has both rights that the wire protocols can use.
     fn may_use_freely(&self, queue: &Name) -> bool {
         let (access, who) = (self.core.access.read(), self.who.borrow());
         [Right::Send, Right::Receive]
@@ -52,17 +81,11 @@ impl Session {
     /// Leaves in `ops` those that may run now, and returns the others. If the very first may not,
     /// it is removed and refused.
     fn admit(&self, name: &Name, ops: &mut VecDeque<Op>) -> Result<VecDeque<Op>, Refusal> {
-        let (send, receive) =
-            (self.check_queue(Right::Send, name), self.check_queue(Right::Receive, name));
-        let draining = self.core.is_draining();
+        let rights = EnumMap::from_fn(|right| self.check(right, Kind::Queue, name));
+        let draining = self.core.is_draining() && !name.is_reply_address();
         let refusal = |op: &Op| match op {
-            Op::Send(_, SendMode::Plain | SendMode::Unique)
-                if draining && !name.is_reply_address() =>
-            {
-                Some(Refusal::Draining)
-            }
-            _ if op.right() == Right::Send => send.clone().err(),
-            _ => receive.clone().err(),
+            Op::Send(_, SendMode::Plain | SendMode::Unique) if draining => Some(Refusal::Draining),
+            _ => rights[op.right()].clone().err(),
         };
         match ops.iter().enumerate().find_map(|(at, op)| Some((at, refusal(op)?))) {
             Some((0, refusal)) => {
@@ -74,28 +97,25 @@ impl Session {
         }
     }
 
-    /// Whoever knows a reply address may answer to it, and nobody may read from it.
-    pub(super) fn check_queue(&self, right: Right, name: &Name) -> Result<(), Refusal> {
-        match (name.is_reply_address(), right) {
-            (true, Right::Send) => Ok(()),
-            (true, _) => Err(Refusal::Permission),
-            (false, _) => self.check(right, Kind::Queue, name),
-        }
-    }
-
-    /// Carries out operations that have been admitted.
-    pub(super) async fn execute(&self, name: &Name, ops: VecDeque<Op>) -> Executed {
+    /// Carries out operations that have been admitted. `sender` is as in [`Batch`].
+    pub(super) async fn execute(
+        &self,
+        name: &Name,
+        ops: VecDeque<Op>,
+        sender: Option<FrontEnd>,
+    ) -> Executed {
         if name.is_reply_address() {
-            return self.answer(name, ops);
+            return self.answer(name, ops, sender);
         }
-        let batch = match QueueActor::run_nearby(name, Batch { ops, sender: self.front_end }) {
+        let batch = match QueueActor::run_nearby(name, Batch { ops, sender }) {
             Ok(executed) => return executed,
             Err(batch) => batch,
         };
-        let purpose = if matches!(batch.ops.front(), Some(Op::Send(..))) {
-            Purpose::Send
-        } else {
-            Purpose::Receive
+        let purpose = match batch.ops.front() {
+            Some(op) if op.right() == Right::Send => Purpose::Send,
+            Some(Op::Fetch(..)) => Purpose::Receive,
+            _ if batch.ops.len() > 1 => Purpose::Receive,
+            _ => Purpose::Look,
         };
         let queue = match resolve::<QueueActor>(&self.core, name, purpose).await {
             Ok(queue) => queue,
@@ -103,20 +123,29 @@ impl Session {
         };
         let count = batch.ops.len();
         let executed = queue.ask(|done| Run(batch, done)).await;
-        executed.unwrap_or_else(|refusal| finished(vec![Outcome::Refused(refusal); count]))
+        executed.unwrap_or_else(|refusal| {
+            finished(vec![Outcome::Refused(refusal); count], VecDeque::new())
+        })
     }
 
-    fn answer(&self, address: &Name, ops: VecDeque<Op>) -> Executed {
+    fn answer(&self, address: &Name, ops: VecDeque<Op>, sender: Option<FrontEnd>) -> Executed {
         let metrics = &self.core.metrics;
-        let outcomes = ops.into_iter().map(|op| {
-            let Op::Send(reply, _) = op else { return Outcome::Refused(Refusal::Permission) };
-            metrics.received[self.front_end].inc();
+        let answer = |reply| {
+            sender.inspect(|&sender| metrics.received[sender].inc());
             if !self.core.askers.answer(address, reply) {
                 metrics.drop_messages(DropReason::LateReply, 1);
             }
+        };
+        let outcomes = ops.into_iter().map(|op| {
+            match op {
+                Op::Send(reply, _) => answer(reply),
+                Op::SendAll(replies, ..) => replies.into_iter().for_each(answer),
+                Op::Reserve(..) => {}
+                _ => return Outcome::Refused(Refusal::Permission),
+            }
             Outcome::Done
         });
-        finished(outcomes.collect())
+        finished(outcomes.collect(), VecDeque::new())
     }
 }
 
@@ -129,7 +158,7 @@ fn progress(name: Name, Executed { replies, mut rest, blocked }: Executed) -> Pr
                 Some(Command::Wait { names: vec![name.clone()], fetch, wait })
             }
             Op::Send(message, _) => Some(Command::Hold { name: name.clone(), message }),
-            Op::Has(_) | Op::Count => None,
+            _ => None,
         }));
     }
     if !rest.is_empty() {
@@ -142,19 +171,25 @@ fn progress(name: Name, Executed { replies, mut rest, blocked }: Executed) -> Pr
 fn without_queue(mut ops: VecDeque<Op>, refusal: &Refusal) -> Executed {
     let mut outcomes = Vec::new();
     while let Some(op) = ops.front() {
-        outcomes.push(match op {
+        match op {
             Op::Send(_, SendMode::Patient) if *refusal == Refusal::Memory => break,
             Op::Fetch(_, wait) if !wait.is_zero() => break,
-            Op::Send(..) => Outcome::Refused(refusal.clone()),
-            Op::Fetch(..) => Outcome::Empty,
-            Op::Has(_) => Outcome::Has(false),
-            Op::Count => Outcome::Count(0),
-        });
+            Op::SendAll(..) => {
+                outcomes.push(Outcome::Refused(refusal.clone()));
+                break;
+            }
+            Op::Send(..) | Op::Reserve(..) => outcomes.push(Outcome::Refused(refusal.clone())),
+            Op::Fetch(..) => outcomes.push(Outcome::Empty),
+            Op::Has(_) => outcomes.push(Outcome::Has(false)),
+            Op::Count => outcomes.push(Outcome::Counts(Counts::default())),
+            Op::Settle(..) | Op::Purge => outcomes.push(Outcome::Affected(0)),
+            Op::Gather(..) | Op::GatherMore(..) | Op::Peek(_) => {}
+        }
         ops.pop_front();
     }
     Executed { replies: outcomes.into(), blocked: !ops.is_empty(), rest: ops }
 }
 
-fn finished(outcomes: Vec<Outcome>) -> Executed {
-    Executed { replies: outcomes.into(), rest: VecDeque::new(), blocked: false }
+fn finished(outcomes: Vec<Outcome>, rest: VecDeque<Op>) -> Executed {
+    Executed { replies: outcomes.into(), rest, blocked: false }
 }

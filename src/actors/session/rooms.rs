@@ -9,7 +9,9 @@ use crate::actors::memory::{Charge, Pool};
 use crate::actors::registry::{Purpose, resolve};
 use crate::actors::room::{Publication, Publish, RoomActor, Subscribe, Subscriber, Unsubscribe};
 use crate::model::access::Right;
-use crate::model::{Body, DropReason, Kind, Name, Outcome, Refusal, WillChange};
+use crate::model::{
+    Body, Destination, DropReason, Kind, Message, Name, Outcome, Refusal, SendMode, WillChange,
+};
 
 /// Roughly what a subscription takes in memory, besides its tag.
 const SUBSCRIPTION_WEIGHT: usize = 256;
@@ -41,39 +43,49 @@ struct Will {
 
 impl Session {
     pub(super) async fn publish(&self, room: &Name, bodies: Vec<Body>) -> Vec<Outcome> {
-        let count = bodies.len();
-        vec![self.try_publish(room, bodies).await.into(); count]
+        let (to, count) = (Destination::room(room.clone()), bodies.len());
+        let result = match self.check_send(&to) {
+            Ok(()) if self.is_plain(Kind::Room, room) => self.publish_plainly(room, bodies).await,
+            Ok(()) => {
+                return Box::pin(self.send_each(
+                    to,
+                    bodies.into_iter().map(Message::new).collect(),
+                    SendMode::Plain,
+                ))
+                .await;
+            }
+            refused => refused,
+        };
+        vec![result.into(); count]
     }
 
-    async fn try_publish(&self, room: &Name, bodies: Vec<Body>) -> Result<(), Refusal> {
-        self.check(Right::Send, Kind::Room, room)?;
-        if self.core.is_draining() {
-            return Err(Refusal::Draining);
-        }
+    async fn publish_plainly(&self, name: &Name, bodies: Vec<Body>) -> Result<(), Refusal> {
+        let count = bodies.len();
         if self.core.memory.room() < Publication::weight_of(&bodies) {
             return Err(Refusal::Memory);
         }
-        self.fan_out(room, bodies).await
-    }
-
-    async fn fan_out(&self, name: &Name, bodies: Vec<Body>) -> Result<(), Refusal> {
-        let count = bodies.len();
         let room = resolve::<RoomActor>(&self.core, name, Purpose::Send).await?;
-        let spans = self.trace_publishes(name, &bodies);
-        let publication = Publication::new(bodies, spans.traces(), &self.core);
-        let forwards = self.core.access.read().forwards_of(name);
-        let mut reached = room.ask(|done| Publish(Arc::clone(&publication), done)).await?;
-        for name in &forwards {
-            // A room that cannot be started has no subscribers to miss anything.
-            if let Ok(room) = resolve::<RoomActor>(&self.core, name, Purpose::Send).await {
-                reached += room.ask(|done| Publish(Arc::clone(&publication), done)).await?;
-            }
-        }
-        self.core.metrics.received[self.front_end].inc_by(count as u64);
+        let reached = room
+            .ask(|done| Publish(Publication::new(bodies, Vec::new(), &self.core), done))
+            .await?;
+        self.core.metrics.received[self.front_end()].inc_by(count as u64);
         if reached == 0 {
             self.core.metrics.drop_messages(DropReason::NoSubscriber, count);
         }
         Ok(())
+    }
+
+    /// Returns how many subscribers the rooms have between them.
+    pub(super) async fn fan_out(&self, rooms: &[&Name], publication: &Arc<Publication>) -> usize {
+        let mut reached = 0;
+        for name in rooms {
+            // A room that cannot be started has no subscribers to miss anything.
+            if let Ok(room) = resolve::<RoomActor>(&self.core, name, Purpose::Send).await {
+                reached +=
+                    room.ask(|done| Publish(Arc::clone(publication), done)).await.unwrap_or(0);
+            }
+        }
+        reached
     }
 
     pub(super) async fn subscribe(&self, name: Name, tag: Arc<[u8]>) -> Result<(), Refusal> {
@@ -83,7 +95,11 @@ impl Session {
             return Err(Refusal::Memory);
         }
         let room = resolve::<RoomActor>(&self.core, &name, Purpose::Receive).await?;
-        let subscriber = Subscriber { who: self.who(), tag, inbox: self.inbox.clone() };
+        let subscriber = Subscriber {
+            who: self.who(),
+            tag,
+            inbox: self.inbox.clone().ok_or(Refusal::Permission)?,
+        };
         let subscribed = room.ask(|done| Subscribe { connection: self.id, subscriber, done });
         (self.rooms.borrow_mut().subscriptions.entry(name))
             .or_insert_with(|| Subscription {
@@ -117,14 +133,13 @@ impl Session {
     }
 
     /// Leaves all rooms, and publishes the will if there is one and the client still may.
-    pub async fn end(&self) {
+    pub(super) async fn leave_rooms(&self) {
         let will = self.rooms.take().will;
         if let Some(Will { body: Some((body, _paid)), room: Some(room), enabled: true }) =
             will.map(|will| *will)
             && self.check(Right::Send, Kind::Room, &room).is_ok()
-            && self.fan_out(&room, vec![body]).await.is_err()
         {
-            self.core.metrics.discard(self.front_end, DropReason::NoSubscriber, 1);
+            self.send_or_drop(Destination::room(room), vec![Message::new(body)]).await;
         }
     }
 }

@@ -1,6 +1,5 @@
 //! Commands that wait: for a message, for room, or for a reply.
 
-use std::collections::VecDeque;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
@@ -12,7 +11,7 @@ use crate::actors::registry::{Purpose, resolve};
 use crate::actors::replies::{Origin, Replies};
 use crate::model::access::Right;
 use crate::model::{
-    Delivery, DropReason, Entry, Fetch, Message, Name, Op, Outcome, Refusal, SendMode,
+    Custody, Delivery, Destination, Entry, Fetch, Kind, Message, Name, Outcome, Refusal, SendMode,
 };
 
 /// Room can come from any queue on any thread, so a held sender looks for it, ever less often,
@@ -42,7 +41,7 @@ impl Session {
         fetch: Fetch,
         wait: Duration,
     ) -> Result<Progress, Refusal> {
-        names.iter().try_for_each(|name| self.check_queue(Right::Receive, name))?;
+        names.iter().try_for_each(|name| self.check(Right::Receive, Kind::Queue, name))?;
         let timeout = sleep(wait);
         let (waiter, mut delivery) = Waiter::new(fetch);
         let mut lines = Lines { waiter, queues: Vec::with_capacity(names.len()) };
@@ -87,25 +86,27 @@ impl Session {
 
     /// Sends a message whose sender cannot be told of a refusal, except by being disconnected.
     pub(super) async fn hold(&self, name: Name, message: Message) -> Result<(), Refusal> {
-        self.send_patiently(&name, [Op::Send(message, SendMode::Patient)].into()).await
+        let results =
+            self.send_group((Destination::queue(name), vec![message]), SendMode::Patient).await;
+        results.into_iter().collect()
     }
 
-    async fn send_patiently(&self, name: &Name, mut ops: VecDeque<Op>) -> Result<(), Refusal> {
-        let started = Instant::now();
-        let mut pause = RETRY_FIRST;
+    /// Repeats `attempt` for as long as room is all that it lacks and the client can be held back.
+    pub(super) async fn persist(
+        &self,
+        attempt: impl AsyncFn() -> Result<(), Refusal>,
+    ) -> Result<(), Refusal> {
+        let patience =
+            if self.hears_refusals() { self.core.limits.stall_timeout } else { Duration::MAX };
+        let (started, mut pause) = (Instant::now(), RETRY_FIRST);
         loop {
-            let executed = self.execute(name, ops).await;
-            match executed.replies.outcomes().first() {
-                Some(Outcome::Refused(refusal)) => return Err(refusal.clone()),
-                Some(_) => return Ok(()),
-                None => ops = executed.rest,
+            let left = patience.saturating_sub(started.elapsed());
+            match attempt().await {
+                Err(refusal)
+                    if refusal.is_full() && !left.is_zero() && !self.closed.is_cancelled() => {}
+                result => return result,
             }
-            let patience = self.core.limits.stall_timeout.saturating_sub(started.elapsed());
-            if patience.is_zero() || self.closed.is_cancelled() {
-                self.core.metrics.discard(self.front_end, DropReason::Full, 1);
-                return Err(Refusal::Memory);
-            }
-            self.closed.run_until_cancelled(sleep(pause.min(patience))).await;
+            self.closed.run_until_cancelled(sleep(pause.min(left))).await;
             pause = RETRY_MOST.min(pause * 2);
         }
     }
@@ -114,19 +115,18 @@ impl Session {
         &self,
         name: Name,
         mut message: Message,
+        mode: SendMode,
         wait: Duration,
     ) -> Result<Progress, Refusal> {
-        self.check_queue(Right::Send, &name)?;
-        if self.core.is_draining() {
-            return Err(Refusal::Draining);
-        }
+        let to = Destination::queue(name);
+        self.check_send(&to)?;
         let mut question = self.core.askers.ask();
         let address = question.address();
-        message.set_reply_to(address.clone());
-        let mut ops = [Op::Send(message, SendMode::Patient)].into();
-        let spans = self.trace_sends(&name, &mut ops);
-        self.send_patiently(&name, ops).await?;
-        drop(spans);
+        message.set_reply_to(Some(address.clone()));
+        if let Some(Outcome::Refused(refusal)) = self.send_each(to, vec![message], mode).await.pop()
+        {
+            return Err(refusal);
+        }
 
         let reply = tokio::select! {
             biased;
@@ -135,8 +135,10 @@ impl Session {
             () = sleep(wait) => question.give_up(),
         };
         let Some(message) = reply else { return Ok(Outcome::Empty.into()) };
-        let delivery =
-            Delivery { entry: Entry { arrived: self.core.clock.now(), message }, removed: true };
+        let delivery = Delivery {
+            entry: Entry { arrived: self.core.clock.now(), message },
+            custody: Custody::Removed,
+        };
         Ok(Replies::delivery(delivery, Origin::Reply(address, self.core.clone()), &self.core)
             .into())
     }

@@ -66,6 +66,13 @@ impl Backlog {
         self.chunks.first_key_value()?.1.entries.front()
     }
 
+    pub fn in_order(&mut self) -> impl Iterator<Item = &Entry> {
+        self.chunks.values_mut().flat_map(|chunk| {
+            chunk.sort();
+            &chunk.entries
+        })
+    }
+
     /// The entries, for changes that leave their places and deadlines alone.
     pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Entry> {
         self.chunks.values_mut().flat_map(|chunk| &mut chunk.entries)
@@ -155,23 +162,51 @@ impl Backlog {
         entries.pop_front()
     }
 
+    pub fn pop_oldest(&mut self) -> Option<Entry> {
+        let lowest = self.front()?.message.priority;
+        let (_, last) = self.chunks.last_key_value()?;
+        if last.sorted && last.entries.back()?.message.priority == lowest {
+            return self.pop_front();
+        }
+        let arrived = self.oldest_arrival();
+        let holder = self.chunks.iter().skip(1).find(|(_, chunk)| chunk.oldest == arrived);
+        let (&key, _) = holder.or(self.chunks.first_key_value())?;
+        let mut removed = Vec::new();
+        self.sift(key, |entry| entry.arrived == arrived, &mut removed);
+        removed.pop()
+    }
+
     /// Removes the entries whose deadline is `now` or earlier.
     pub fn remove_expired(&mut self, now: Time) -> Vec<Entry> {
         let mut expired = Vec::new();
         while let Some(&(due, key)) = self.deadlines.first()
             && due <= now
         {
-            let mut entries = Vec::from(self.detach(key));
-            expired.extend(entries.extract_if(.., |entry| entry.deadline() <= now));
-            if entries.len() <= entries.capacity() / 2 {
-                entries.shrink_to_fit();
-            }
-            if !entries.is_empty() {
-                self.attach(key, entries.into());
-            }
+            self.sift(key, |entry| entry.deadline() <= now, &mut expired);
         }
-        self.len -= expired.len();
         expired
+    }
+
+    pub fn remove_where(&mut self, unwanted: impl Fn(&Entry) -> bool) -> Vec<Entry> {
+        let mut removed = Vec::new();
+        for key in self.chunks.keys().copied().collect::<Vec<_>>() {
+            self.sift(key, &unwanted, &mut removed);
+        }
+        removed
+    }
+
+    /// Moves one chunk's `unwanted` entries to `removed`.
+    fn sift(&mut self, key: Place, unwanted: impl Fn(&Entry) -> bool, removed: &mut Vec<Entry>) {
+        let mut entries = Vec::from(self.detach(key));
+        self.len -= entries.len();
+        removed.extend(entries.extract_if(.., |entry| unwanted(entry)));
+        self.len += entries.len();
+        if entries.len() <= entries.capacity() / 2 {
+            entries.shrink_to_fit();
+        }
+        if !entries.is_empty() {
+            self.attach(key, entries.into());
+        }
     }
 
     fn start_chunk(&mut self, key: Place, entry: Entry, capacity: usize) {

@@ -1,23 +1,35 @@
 //! The state of one queue.
 
 mod backlog;
+mod hidden;
+mod leases;
 mod tally;
 #[cfg(test)]
 mod tests;
 
 use backlog::Backlog;
+use hidden::Hidden;
 use tally::Tally;
 
-use super::{Delivery, Digest, Entry, Fetch, Hashing, Message, Time, Visits};
+use super::{Counts, Custody, Delivery, Digest, Entry, Fetch, Hashing, Message, Time, Visits};
 
 /// Messages in order of priority, then arrival.
 ///
-/// Call [`Queue::expire`] first whenever the time has moved.
+/// Whenever the time has moved, first deal with what [`Queue::pop_lapsed`], [`Queue::pop_undelayed`]
+/// and [`Queue::expire`] return.
 #[derive(Debug, Default)]
 pub struct Queue {
     backlog: Backlog,
     tally: Tally,
-    last_arrival: Time,
+    aside: Option<Box<Aside>>,
+    last_tick: Time,
+}
+
+/// What most queues never need.
+#[derive(Debug, Default)]
+struct Aside {
+    leased: Hidden,
+    delayed: Hidden,
 }
 
 impl Queue {
@@ -26,9 +38,18 @@ impl Queue {
         self.backlog.len()
     }
 
-    /// The size of the bodies.
-    pub fn bytes(&self) -> usize {
-        self.tally.bytes
+    #[inline]
+    pub fn counts(&self) -> Counts {
+        let (leased, delayed) =
+            self.aside.as_ref().map_or((0, 0), |aside| (aside.leased.len(), aside.delayed.len()));
+        Counts { depth: self.depth(), leased, delayed, bytes: self.tally.bytes }
+    }
+
+    /// How many messages it holds in any state.
+    #[inline]
+    pub fn held(&self) -> usize {
+        let Counts { depth, leased, delayed, .. } = self.counts();
+        depth + leased + delayed
     }
 
     /// When the oldest message arrived. This looks at every hundredth message or so.
@@ -38,39 +59,76 @@ impl Queue {
 
     /// The memory that the messages take, in bytes.
     pub fn weight(&self) -> usize {
-        self.tally.weight()
+        self.tally.weight() + (self.held() - self.depth()) * Hidden::WEIGHT
     }
 
-    /// [`Queue::expire`] has nothing to do before this.
+    /// Time changes nothing before this.
     pub fn next_deadline(&self) -> Time {
-        self.backlog.next_deadline()
+        let hidden = self
+            .aside
+            .as_ref()
+            .map(|aside| aside.leased.next_deadline().min(aside.delayed.next_deadline()));
+        self.backlog.next_deadline().min(hidden.unwrap_or(Time::NEVER))
     }
 
     pub fn front(&self) -> Option<&Entry> {
         self.backlog.front()
     }
 
-    #[inline]
-    pub fn push(&mut self, message: Message, now: Time) {
-        self.last_arrival = now.max(Time(self.last_arrival.0 + 1));
-        self.insert(Entry { arrived: self.last_arrival, message });
+    /// The ready messages, in order.
+    pub fn peek(&mut self) -> impl Iterator<Item = &Entry> {
+        self.backlog.in_order()
     }
 
-    /// Returns an entry that was fetched to its place in line.
-    pub fn put_back(&mut self, entry: Entry) {
-        self.insert(entry);
+    #[inline]
+    pub fn push(&mut self, mut message: Message, now: Time) {
+        message.start_delay(now);
+        let arrived = self.tick(now);
+        self.put_back(Entry { arrived, message });
+    }
+
+    /// Returns an entry to its place in line, or to the delayed ones if it is one.
+    #[inline]
+    pub fn put_back(&mut self, mut entry: Entry) {
+        self.tally.add(&mut entry.message);
+        match entry.message.history().not_before {
+            Time(0) => self.backlog.insert(entry),
+            until => self.aside().delayed.insert(entry, until),
+        }
     }
 
     #[inline]
     pub fn fetch(&mut self, fetch: Fetch, now: Time) -> Option<Delivery> {
         let front = self.backlog.front()?;
-        if fetch == Fetch::Read
-            && let Some(left) = visits_left(front, now)
-        {
-            return self.visit(left);
+        match fetch {
+            Fetch::Lease(span) => return self.lease(span, now),
+            Fetch::Read if let Some(left) = visits_left(front, now) => return self.visit(left),
+            Fetch::Read | Fetch::Take => {}
         }
         self.tally.remove(&front.message);
-        Some(Delivery { entry: self.backlog.pop_front()?, removed: true })
+        Some(Delivery { entry: self.backlog.pop_front()?, custody: Custody::Removed })
+    }
+
+    /// Removes the ready message that arrived first, whatever its priority.
+    pub fn pop_oldest(&mut self) -> Option<Entry> {
+        self.backlog.pop_oldest().inspect(|entry| self.tally.remove(&entry.message))
+    }
+
+    /// Removes the messages that are `unwanted`, in any state.
+    pub fn remove_where(&mut self, unwanted: impl Fn(&Entry) -> bool) -> Vec<Entry> {
+        let mut removed = self.backlog.remove_where(&unwanted);
+        for hidden in
+            self.aside.iter_mut().flat_map(|aside| [&mut aside.leased, &mut aside.delayed])
+        {
+            let ids: Vec<_> = hidden
+                .iter_mut()
+                .filter(|entry| unwanted(entry))
+                .map(|entry| entry.arrived)
+                .collect();
+            removed.extend(ids.into_iter().filter_map(|id| hidden.remove(id)));
+        }
+        removed.iter().for_each(|entry| self.tally.remove(&entry.message));
+        removed
     }
 
     /// Copies the front message, which stays with `left` visits.
@@ -78,8 +136,8 @@ impl Queue {
         let mut entry = self.backlog.pop_front()?;
         self.tally.remove(&entry.message);
         entry.message.set_visits(left);
-        self.insert(entry.clone());
-        Some(Delivery { entry, removed: false })
+        self.put_back(entry.clone());
+        Some(Delivery { entry, custody: Custody::Visited })
     }
 
     /// Removes the messages whose time has run out.
@@ -105,21 +163,32 @@ impl Queue {
     fn hash_with(&mut self, hashing: Hashing) {
         if self.tally.hashing() != Some(hashing) {
             self.tally = Tally::new(hashing);
-            self.backlog.iter_mut().for_each(|entry| self.tally.add(&mut entry.message));
+            let hidden = self
+                .aside
+                .iter_mut()
+                .flat_map(|aside| aside.leased.iter_mut().chain(aside.delayed.iter_mut()));
+            self.backlog
+                .iter_mut()
+                .chain(hidden)
+                .for_each(|entry| self.tally.add(&mut entry.message));
         }
     }
 
     /// Stops hashing bodies until somebody asks again, if that costs nothing to undo.
     pub fn rest(&mut self) {
-        if self.tally.hashing().is_some() && self.depth() == 0 {
+        if self.tally.hashing().is_some() && self.held() == 0 {
             self.tally = Tally::default();
         }
     }
 
-    #[inline]
-    fn insert(&mut self, mut entry: Entry) {
-        self.tally.add(&mut entry.message);
-        self.backlog.insert(entry);
+    /// The time, made later than any that was returned before.
+    fn tick(&mut self, now: Time) -> Time {
+        self.last_tick = now.max(Time(self.last_tick.0 + 1));
+        self.last_tick
+    }
+
+    fn aside(&mut self) -> &mut Aside {
+        self.aside.get_or_insert_default()
     }
 }
 

@@ -27,6 +27,10 @@ enum Action {
     Borrow(usize),
     Has(u8),
     HasSame(u8),
+    /// Leases this many messages, then gives them all back.
+    Lease(usize),
+    DropOldest,
+    Remove(u8),
     Rest,
     Sleep(u64),
 }
@@ -39,6 +43,7 @@ struct Naive {
     lifetime: Lifetime,
     arrived: u64,
     visits: u64,
+    number: usize,
 }
 
 impl Naive {
@@ -78,16 +83,19 @@ fn actions() -> impl Strategy<Value = Vec<Action>> {
     ];
     let priority = prop_oneof![Just(1024), 0..6u64, Just(u64::MAX)];
     let action = prop_oneof![
-        8 => (0..40u8, priority, lifetime)
-            .prop_map(|(body, priority, lifetime)| Action::Push { body, priority, lifetime }),
-        2 => Just(Action::Fetch(Fetch::Take)),
-        3 => Just(Action::Fetch(Fetch::Read)),
-        1 => (1..9usize).prop_map(Action::Borrow),
-        1 => (0..40u8).prop_map(Action::Has),
-        1 => (0..40u8).prop_map(Action::HasSame),
-        1 => Just(Action::Rest),
-        2 => (1..6u64).prop_map(|n| Action::Sleep(n * 2)),
-    ];
+           8 => (0..40u8, priority, lifetime)
+               .prop_map(|(body, priority, lifetime)| Action::Push { body, priority, lifetime }),
+           2 => Just(Action::Fetch(Fetch::Take)),
+           3 => Just(Action::Fetch(Fetch::Read)),
+           1 => (1..9usize).prop_map(Action::Borrow),
+           1 => (0..40u8).prop_map(Action::Has),
+           1 => (0..40u8).prop_map(Action::HasSame),
+           1 => Just(Action::Rest),
+    1 => (1..9usize).prop_map(Action::Lease),
+    1 => Just(Action::DropOldest),
+    1 => (0..40u8).prop_map(Action::Remove),
+           2 => (1..6u64).prop_map(|n| Action::Sleep(n * 2)),
+       ];
     prop::collection::vec(action, 0..300)
 }
 
@@ -95,11 +103,11 @@ fn check(actions: Vec<Action>) {
     let (mut queue, mut naive, mut ms) = (Queue::default(), Vec::<Naive>::new(), 1);
     let time = |ms| Time::default() + Duration::from_millis(ms);
     let drain = std::iter::repeat_n(Action::Fetch(Fetch::Take), actions.len());
-    for action in actions.into_iter().chain(drain) {
+    for (number, action) in actions.into_iter().chain(drain).enumerate() {
         match action {
             Action::Push { body, priority, lifetime } => {
                 queue.push(message(body, priority, lifetime), time(ms));
-                naive.push(Naive { body, priority, lifetime, arrived: ms, visits: 0 });
+                naive.push(Naive { body, priority, lifetime, arrived: ms, visits: 0, number });
                 naive.sort_by_key(|held| held.priority);
             }
             Action::Fetch(fetch) => {
@@ -111,7 +119,10 @@ fn check(actions: Vec<Action>) {
                 if let Some((_, true)) = expected {
                     naive.remove(0);
                 }
-                assert_eq!(got.map(|got| (got.entry.message.body[0], got.removed)), expected);
+                assert_eq!(
+                    got.map(|got| (got.entry.message.body[0], got.custody == Custody::Removed)),
+                    expected
+                );
             }
             Action::Borrow(count) => {
                 let taken: Vec<_> =
@@ -130,6 +141,30 @@ fn check(actions: Vec<Action>) {
                     naive.iter().any(|held| held.body == body)
                 );
             }
+            Action::Lease(count) => {
+                let lease = Fetch::Lease(Duration::from_secs(1));
+                let leased: Vec<_> =
+                    (0..count).filter_map(|_| queue.fetch(lease, time(ms))).collect();
+                assert_eq!(
+                    (queue.counts().leased, queue.held()),
+                    (count.min(naive.len()), naive.len())
+                );
+                for id in leased.iter().map(|delivery| delivery.entry.lease_id()) {
+                    let entry = queue.end_lease(id).unwrap();
+                    queue.put_back(entry);
+                    assert_eq!(queue.end_lease(id), None);
+                }
+            }
+            Action::DropOldest => {
+                let oldest = (0..naive.len())
+                    .min_by_key(|&at| naive[at].number)
+                    .map(|at| naive.remove(at).body);
+                assert_eq!(queue.pop_oldest().map(|entry| entry.message.body[0]), oldest);
+            }
+            Action::Remove(body) => {
+                let removed = queue.remove_where(|entry| entry.message.body[0] == body);
+                assert_eq!(removed.len(), naive.extract_if(.., |held| held.body == body).count());
+            }
             Action::Rest => queue.rest(),
             Action::Sleep(span) => {
                 ms += span;
@@ -139,7 +174,7 @@ fn check(actions: Vec<Action>) {
                 assert!(queue.next_deadline() > time(ms), "the timer would spin");
             }
         }
-        assert_eq!((queue.depth(), queue.bytes()), (naive.len(), naive.len()));
+        assert_eq!((queue.depth(), queue.counts().bytes), (naive.len(), naive.len()));
         let oldest = Some(queue.oldest_arrival()).filter(|&time| time != Time::NEVER);
         assert_eq!(
             oldest.map(|time| time.0 / 1_000_000),

@@ -16,7 +16,7 @@ use super::{Site, wait_for};
 pub const GOD_TOKEN: &str = "open sesame";
 
 const BINARY: &str = env!("CARGO_BIN_EXE_quintet");
-const LISTENERS: [&str; 6] = ["tinymq", "queued", "lineup", "msglite", "minimonkey", "ops"];
+const LISTENERS: [&str; 8] = ["tinymq", "queued", "lineup", "msglite", "minimonkey", "http", "syslog", "ops"];
 
 #[derive(Clone, Copy)]
 pub enum Transport {
@@ -49,7 +49,7 @@ impl Launch {
         Self::program(Path::new(name), TempDir::new().unwrap())
     }
 
-    /// `quintet serve` with the five protocols and `ops`, none of them on a fixed address.
+    /// `quintet serve` with every kind of stream listener, none of them on a fixed address.
     pub fn serve(transport: Transport) -> Self {
         let mut launch = Self::quintet("serve --log-format json").env("god_token", GOD_TOKEN);
         for kind in LISTENERS {

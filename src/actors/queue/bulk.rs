@@ -1,0 +1,129 @@
+//! The operations that work on many messages at once.
+
+use std::time::Duration;
+
+use super::batch::Run;
+use super::state::State;
+use crate::model::{
+    Custody, Delivery, DropReason, Fetch, LeaseId, Message, Op, Outcome, Refusal, SendMode,
+    Settlement, Space, Time,
+};
+
+/// One operation fetches no more once it has this many bytes.
+const GATHER_BUDGET: usize = 4 << 20;
+
+/// How long room is kept for a sender that never comes back.
+const RESERVATION: Duration = Duration::from_secs(30);
+
+impl State {
+    /// Carries out one of the less common operations. Returns false if it is handed back.
+    pub(super) fn apply(&mut self, op: &mut Op, run: &mut Run) -> bool {
+        let outcome = match op {
+            Op::Send(message, mode) => return self.send(message, *mode, run),
+            Op::Fetch(fetch, wait) => return self.fetch(*fetch, *wait, run),
+            Op::Gather(fetch, most) => return self.gather(*fetch, *most, false, run),
+            Op::GatherMore(fetch, most) => return self.gather(*fetch, *most, true, run),
+            Op::Peek(most) => {
+                for entry in self.queue.peek().take(*most) {
+                    run.fetched += entry.message.weight();
+                    run.outcomes
+                        .push(Delivery { entry: entry.clone(), custody: Custody::Peeked }.into());
+                    if run.fetched >= GATHER_BUDGET {
+                        break;
+                    }
+                }
+                return true;
+            }
+            Op::SendAll(messages, mode, reservation) => {
+                let result = self.send_all(messages, *mode, *reservation, run);
+                run.outcomes.push(result.clone().into());
+                return result.is_ok();
+            }
+            Op::Reserve(number, space) => {
+                let reserved = self.check_room(*space, run);
+                self.reservations.extend(reserved.is_ok().then_some((
+                    *number,
+                    *space,
+                    run.now + RESERVATION,
+                )));
+                reserved.into()
+            }
+            Op::Settle(ids, settlement) => {
+                Outcome::Affected(self.settle(ids, *settlement, run.now))
+            }
+            Op::Has(digest) => Outcome::Has(self.queue.has(digest)),
+            Op::Count => Outcome::Counts(self.queue.counts()),
+            Op::Purge => {
+                let purged = self.queue.remove_where(|_| true);
+                let count = purged.len();
+                self.drop_entries(purged, DropReason::Purged);
+                Outcome::Affected(count)
+            }
+        };
+        run.outcomes.push(outcome);
+        true
+    }
+
+    fn gather(&mut self, fetch: Fetch, most: usize, has_one: bool, run: &mut Run) -> bool {
+        let first = run.outcomes.len();
+        while let Some(front) = self.queue.front()
+            && run.outcomes.len() - first < most
+            && run.fetched < GATHER_BUDGET
+        {
+            // A message that may kill its worker goes alone, so that it costs no other an attempt.
+            let alone = matches!(fetch, Fetch::Lease(_)) && front.message.history().suspect;
+            if alone && (has_one || run.outcomes.len() > first) {
+                break;
+            }
+            self.fetch(fetch, Duration::ZERO, run);
+            if alone {
+                break;
+            }
+        }
+        true
+    }
+
+    fn send_all(
+        &mut self,
+        messages: &mut [Message],
+        mode: SendMode,
+        reservation: Option<u64>,
+        run: &mut Run,
+    ) -> Result<(), Refusal> {
+        let reserved =
+            self.reservations.iter().position(|&(number, ..)| Some(number) == reservation);
+        let mut taker = None;
+        if let Some(at) = reserved {
+            self.reservations.swap_remove(at);
+        } else if let Err(refusal) = self.check_room(Space::of(messages), run) {
+            let [only] = messages else { return Err(refusal) };
+            taker = Some(self.taker_for(only).ok_or(refusal)?);
+        }
+        for message in messages {
+            if taker.is_some() || !self.is_duplicate(message, mode, run) {
+                self.admit(message, taker.take(), run);
+            }
+        }
+        Ok(())
+    }
+
+    fn settle(&mut self, ids: &[LeaseId], settlement: Settlement, now: Time) -> usize {
+        let delay = match settlement {
+            Settlement::Extend(span) => {
+                return ids.iter().filter(|&&id| self.queue.extend_lease(id, now + span)).count();
+            }
+            Settlement::Nack(delay) => Some(delay),
+            Settlement::Ack => None,
+        };
+        let entries: Vec<_> = ids.iter().filter_map(|&id| self.queue.end_lease(id)).collect();
+        let count = entries.len();
+        match delay {
+            Some(delay) => {
+                self.retry(entries, delay, now);
+                self.pass_time(now);
+            }
+            None => self.core.metrics.consumed.inc_by(count as u64),
+        }
+        count
+    }
+}

@@ -1,0 +1,46 @@
+//! Checking a configuration without starting a broker.
+
+use std::io::Write;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use super::Failure;
+use crate::config::{Address, Config, Service, Settings};
+use crate::hooks::{Hooks, Host};
+use crate::model::Name;
+use crate::model::rules::Rules;
+use crate::telemetry::Metrics;
+
+pub fn check(settings: &Settings) -> Result<ExitCode, Failure> {
+    let (config, rules) = settings.resolve()?;
+    let host = Host {
+        max_message: config.limits.max_message,
+        metrics: Metrics::new(0)?.hooks,
+        room: Arc::new(|| usize::MAX),
+    };
+    Hooks::new(config.hooks.as_deref(), host).load()?;
+    if let Some(warning) = exposure(&config, &rules) {
+        writeln!(std::io::stderr(), "quintet: warning: {warning}")?;
+    }
+    writeln!(std::io::stdout(), "the configuration is valid")?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// A warning, if the default rights are unlikely to be what the operator wants.
+pub fn exposure(config: &Config, rules: &Rules) -> Option<String> {
+    let is_open = config.listeners.iter().any(|listener| {
+        matches!(listener.address, Address::Inet(..))
+            && !listener.address.is_loopback()
+            && !matches!(listener.service, Service::Ops | Service::MiniMonkey)
+            && listener.user == Name::anonymous()
+    });
+    let why = match (rules.anonymous_is_default, is_open, rules.users.len() > 1) {
+        (true, true, _) => "the broker listens beyond loopback",
+        (true, _, true) => "other users are configured",
+        _ => return None,
+    };
+    Some(format!(
+        "{why}, and anonymous clients may still use and purge every queue; to close that, add a [[user]] with \
+         name = \"anonymous\" and only the rights it needs to the configuration file"
+    ))
+}

@@ -1,0 +1,66 @@
+//! Certificates and keys.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::WebPkiClientVerifier;
+use rustls::{RootCertStore, ServerConfig};
+
+use crate::model::text;
+
+#[derive(Clone, Debug, serde::Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TlsFiles {
+    pub cert: PathBuf,
+    pub key: PathBuf,
+    /// If it is given, clients must show a certificate that it has signed.
+    pub client_ca: Option<PathBuf>,
+}
+
+pub fn cryptography() -> CryptoProvider {
+    #[expect(
+        deprecated,
+        reason = "ring lacks post-quantum key exchange, but builds anywhere in seconds"
+    )]
+    rustls::crypto::ring::default_provider()
+}
+
+impl TlsFiles {
+    pub fn load(&self) -> Result<Arc<ServerConfig>, String> {
+        let key = PrivateKeyDer::from_pem_slice(&read(&self.key)?)
+            .map_err(|error| format!("{:?} holds no usable key: {error}", self.key))?;
+        let provider = Arc::new(cryptography());
+        let builder = ServerConfig::builder_with_provider(Arc::clone(&provider))
+            .with_safe_default_protocol_versions()
+            .map_err(|error| error.to_string())?;
+        let builder = match &self.client_ca {
+            None => builder.with_no_client_auth(),
+            Some(path) => {
+                let mut roots = RootCertStore::empty();
+                roots.add_parsable_certificates(certificates(path)?);
+                let verifier =
+                    WebPkiClientVerifier::builder_with_provider(Arc::new(roots), provider).build();
+                builder.with_client_cert_verifier(
+                    verifier.map_err(|error| format!("{path:?}: {error}"))?,
+                )
+            }
+        };
+        let config = builder.with_single_cert(certificates(&self.cert)?, key);
+        config.map(Arc::new).map_err(|error| format!("{:?} and {:?}: {error}", self.cert, self.key))
+    }
+}
+
+fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+    match CertificateDer::pem_slice_iter(&read(path)?).collect::<Result<Vec<_>, _>>() {
+        Ok(chain) if chain.is_empty() => Err(format!("{path:?} holds no PEM certificate")),
+        chain => chain.map_err(|error| format!("{path:?}: {error}")),
+    }
+}
+
+fn read(path: &Path) -> Result<Vec<u8>, String> {
+    let bytes = std::fs::read(path).map_err(|error| format!("{path:?}: {error}"))?;
+    text::unmark(&bytes).map(Into::into).map_err(|bad| format!("{path:?}: {bad}"))
+}

@@ -1,0 +1,88 @@
+//! The operator's script: one Luau state, which all threads take turns with.
+
+mod api;
+mod budget;
+mod fields;
+mod script;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU16;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
+
+pub use api::{Outgoing, Timer};
+pub use script::{Conn, Script, Verdict};
+
+use crate::telemetry::HookMetrics;
+
+/// The global functions that a script may define.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, enum_map::Enum, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case", prefix = "on_")]
+pub enum Hook {
+    Start,
+    Stop,
+    Connect,
+    Disconnect,
+    Auth,
+    Send,
+    Deliver,
+    Drop,
+    Command,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot load the hooks: {0}")]
+pub struct LoadError(String);
+
+/// What a script needs to know of the broker.
+#[derive(Clone)]
+pub struct Host {
+    pub max_message: usize,
+    pub metrics: HookMetrics,
+    /// How many more bytes of messages the broker can hold.
+    pub room: Arc<dyn Fn() -> usize + Send + Sync>,
+}
+
+pub struct Hooks {
+    path: Option<PathBuf>,
+    host: Host,
+    script: Mutex<Option<Script>>,
+    /// One bit for each hook that the script defines, so that the others cost no lock.
+    defined: AtomicU16,
+}
+
+impl Hooks {
+    /// Starts without a script. See [`Hooks::load`].
+    pub fn new(path: Option<&Path>, host: Host) -> Self {
+        Self {
+            path: path.map(Path::to_owned),
+            host,
+            script: Mutex::default(),
+            defined: AtomicU16::new(0),
+        }
+    }
+
+    /// Reads the script and runs its top level and `on_start`. It is not in use until it is
+    /// [installed](Hooks::install).
+    pub fn load(&self) -> Result<Option<Script>, LoadError> {
+        self.path.as_deref().map(|path| Script::load(path, &self.host)).transpose()
+    }
+
+    /// Returns the script that was in use.
+    pub fn install(&self, script: Option<Script>) -> Option<Script> {
+        let mut current = self.script.lock();
+        self.defined.store(script.as_ref().map_or(0, Script::defined), Relaxed);
+        std::mem::replace(&mut current, script)
+    }
+
+    #[inline]
+    pub fn has(&self, hook: Hook) -> bool {
+        self.defined.load(Relaxed) & (1 << hook as u16) != 0
+    }
+
+    pub fn script(&self) -> Option<MappedMutexGuard<'_, Script>> {
+        MutexGuard::try_map(self.script.lock(), Option::as_mut).ok()
+    }
+}

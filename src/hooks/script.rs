@@ -1,0 +1,328 @@
+//! One loaded script, and the calls into it.
+
+use std::cell::RefCell;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use enum_map::EnumMap;
+use mlua::chunk::ChunkMode;
+use mlua::{Function, Lua, LuaOptions, LuaString, StdLib, Table, Value};
+use parking_lot::Mutex;
+
+use super::api::{self, Outgoing, Requests, Timer};
+use super::budget::Budget;
+use super::{Hook, Host, LoadError, fields};
+use crate::model::access::Principal;
+use crate::model::{Destination, DropReason, FrontEnd, Message, Name, Refusal, text};
+
+const MAX_MEMORY: usize = 64 << 20;
+
+/// The most of a script's words that goes into one reply or log line.
+const MAX_REASON: usize = 1024;
+
+pub struct Script {
+    lua: Lua,
+    /// Tells this script from those loaded before and after it.
+    edition: u64,
+    file: String,
+    host: Host,
+    hooks: EnumMap<Hook, Option<Function>>,
+    with_message: Function,
+    budget: Arc<Budget>,
+    requests: Arc<Mutex<Requests>>,
+}
+
+/// A client as scripts see it. Its table lasts as long as the connection and the script do.
+pub struct Conn {
+    pub front_end: FrontEnd,
+    pub peer: Box<str>,
+    table: RefCell<Option<(u64, Principal, Value)>>,
+}
+
+impl Conn {
+    pub fn new(front_end: FrontEnd, peer: Box<str>) -> Self {
+        Self { front_end, peer, table: RefCell::default() }
+    }
+}
+
+/// What `on_send` made of a message that it did not refuse.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Verdict {
+    Accept,
+    Drop,
+}
+
+impl Script {
+    pub(super) fn load(path: &Path, host: &Host) -> Result<Self, LoadError> {
+        let file = path.display().to_string();
+        let source = std::fs::read(path).map_err(|error| error.to_string());
+        let source = source.and_then(|bytes| text::decode(&bytes).map_err(|bad| bad.to_string()));
+        let source = source.map_err(|cause| LoadError(format!("{file}: {cause}")))?;
+        let mut script = Self::new(&file, host).map_err(|error| LoadError(error.to_string()))?;
+        match script.start(&source) {
+            Ok(()) => Ok(script),
+            Err(error) => Err(LoadError(script.describe(&error))),
+        }
+    }
+
+    fn new(file: &str, host: &Host) -> mlua::Result<Self> {
+        static EDITIONS: AtomicU64 = AtomicU64::new(0);
+        // Luau's `os` holds only the clock and the calendar.
+        let libraries = StdLib::COROUTINE
+            | StdLib::TABLE
+            | StdLib::STRING
+            | StdLib::UTF8
+            | StdLib::BIT
+            | StdLib::MATH
+            | StdLib::OS;
+        let lua = Lua::new_with(libraries, LuaOptions::default())?;
+        for name in ["require", "loadstring", "getfenv", "setfenv"] {
+            lua.globals().raw_remove(name)?;
+        }
+        let requests = Arc::default();
+        api::install(&lua, host, &requests)?;
+        let with_message = lua.load(include_str!("prelude.luau")).set_name("=quintet").eval()?;
+        lua.set_memory_limit(MAX_MEMORY.max(16 * host.max_message))?;
+        Ok(Self {
+            budget: Budget::enforce(&lua),
+            lua,
+            edition: EDITIONS.fetch_add(1, Relaxed),
+            file: file.to_owned(),
+            host: host.clone(),
+            hooks: EnumMap::default(),
+            with_message,
+            requests,
+        })
+    }
+
+    fn start(&mut self, source: &str) -> mlua::Result<()> {
+        // A first line such as `#!/usr/bin/env lua` becomes a comment.
+        let source =
+            if source.starts_with("#!") { format!("--{source}") } else { source.to_owned() };
+        self.lua
+            .load(source)
+            .set_name(format!("@{}", self.file))
+            .set_mode(ChunkMode::Text)
+            .exec()?;
+        for (hook, function) in &mut self.hooks {
+            let name: &str = hook.into();
+            *function = self
+                .lua
+                .globals()
+                .raw_get(name)
+                .map_err(|_| mlua::Error::runtime(format!("{name} is not a function")))?;
+        }
+        self.budget.renew();
+        self.hooks[Hook::Start].as_ref().map(|start| start.call::<()>(())).transpose()?;
+        self.requests.lock().started = true;
+        Ok(())
+    }
+
+    pub(super) fn defined(&self) -> u16 {
+        self.hooks
+            .iter()
+            .filter(|(_, function)| function.is_some())
+            .map(|(hook, _)| 1 << hook as u16)
+            .sum()
+    }
+
+    /// What the calls so far have sent.
+    pub fn take_outbox(&self) -> Vec<Outgoing> {
+        let mut requests = self.requests.lock();
+        requests.weight = 0;
+        std::mem::take(&mut requests.outbox)
+    }
+
+    pub fn timers(&self) -> Vec<Timer> {
+        self.requests.lock().timers.clone()
+    }
+
+    pub fn fire(&self, timer: &Timer) {
+        let _ = self.guard("timer", || timer.action.call::<()>(()));
+    }
+
+    pub fn on_stop(&self) {
+        let _ = self.call(Hook::Stop, |hook| hook.call::<()>(()));
+    }
+
+    pub fn on_connect(&self, conn: &Conn, who: &Principal) -> Result<(), Refusal> {
+        let verdict = self.call(Hook::Connect, |hook| hook.call(self.table(conn, who)?))?;
+        verdict.map_or(Ok(()), |(verdict, reason)| accepted(&verdict, &reason))
+    }
+
+    pub fn on_disconnect(&self, conn: &Conn, who: &Principal) {
+        let _ = self.call(Hook::Disconnect, |hook| hook.call::<()>(self.table(conn, who)?));
+    }
+
+    /// The name of the user whom the script takes the token for.
+    pub fn on_auth(&self, conn: &Conn, who: &Principal, token: &[u8]) -> Option<Name> {
+        let user = self.call(Hook::Auth, |hook| {
+            match hook.call((self.table(conn, who)?, self.lua.create_string(token)?))? {
+                Value::String(user) => fields::name(&user, "user").map(Some),
+                _ => Ok(None),
+            }
+        });
+        user.ok()??
+    }
+
+    pub fn on_send(
+        &self,
+        to: &mut Destination,
+        message: &mut Message,
+        conn: &Conn,
+        who: &Principal,
+    ) -> Result<Verdict, Refusal> {
+        let verdict = self.call(Hook::Send, |hook| {
+            let (verdict, reason, changed) =
+                self.call_with(hook, to, message, &self.table(conn, who)?)?;
+            let Some(changed) = changed.filter(|_| accepted(&verdict, &reason).is_ok()) else {
+                return Ok(accepted(&verdict, &reason).map(|()| Verdict::Accept));
+            };
+            if changed.raw_get("drop")? {
+                return Ok(Ok(Verdict::Drop));
+            }
+            *to = fields::read_destination(&changed)?;
+            fields::read_body(&changed, message)?;
+            fields::read_terms(&changed, message)?;
+            Ok(if message.body.len() > self.host.max_message {
+                Err(Refusal::TooLarge)
+            } else {
+                Ok(Verdict::Accept)
+            })
+        })?;
+        verdict.unwrap_or(Ok(Verdict::Accept))
+    }
+
+    pub fn on_deliver(&self, from: &Destination, message: &Message, conn: &Conn, who: &Principal) {
+        let _ = self.call(Hook::Deliver, |hook| {
+            self.call_with(hook, from, message, &self.table(conn, who)?)
+        });
+    }
+
+    pub fn on_drop(&self, from: &Destination, message: &Message, reason: DropReason) {
+        let sent_before = self.requests.lock().outbox.len();
+        let reason = || self.lua.create_string(<&str>::from(reason)).map(Value::String);
+        let _ = self.call(Hook::Drop, |hook| self.call_with(hook, from, message, &reason()?));
+        for (_, message) in &mut self.requests.lock().outbox[sent_before..] {
+            message.history_mut().salvaged = true;
+        }
+    }
+
+    /// `None` if the script does not know the command either.
+    pub fn on_command(
+        &self,
+        conn: &Conn,
+        who: &Principal,
+        word: &[u8],
+        rest: &[u8],
+    ) -> Result<Option<Box<str>>, Refusal> {
+        let answer = self.call(Hook::Command, |hook| {
+            let word = self.lua.create_string(word.to_ascii_uppercase())?;
+            let (answer, reason): (Value, Value) =
+                hook.call((self.table(conn, who)?, word, self.lua.create_string(rest)?))?;
+            let text = self.lua.coerce_string(answer.clone())?;
+            Ok(accepted(&answer, &reason)
+                .map(|()| text.map(|text| clip(&text, self.host.max_message))))
+        })?;
+        answer.unwrap_or(Ok(None))
+    }
+
+    fn call_with(
+        &self,
+        hook: &Function,
+        to: &Destination,
+        message: &Message,
+        second: &Value,
+    ) -> mlua::Result<(Value, Value, Option<Table>)> {
+        self.with_message.call(fields::arguments(&self.lua, hook, second, to, message)?)
+    }
+
+    /// `None` if the script does not define `hook`.
+    fn call<R>(
+        &self,
+        hook: Hook,
+        call: impl FnOnce(&Function) -> mlua::Result<R>,
+    ) -> Result<Option<R>, Refusal> {
+        self.hooks[hook]
+            .as_ref()
+            .map(|function| self.guard(hook.into(), || call(function)))
+            .transpose()
+    }
+
+    /// Gives a call its budget, and accounts for its failure. A call that fails has sent nothing.
+    fn guard<R>(
+        &self,
+        hook: &'static str,
+        call: impl FnOnce() -> mlua::Result<R>,
+    ) -> Result<R, Refusal> {
+        self.budget.renew();
+        let sent_before = self.requests.lock().outbox.len();
+        let error = match call() {
+            Ok(_) if self.budget.is_spent() => mlua::Error::runtime("instruction budget exceeded"),
+            Ok(result) => return Ok(result),
+            Err(error) => error,
+        };
+        self.requests.lock().outbox.truncate(sent_before);
+        self.host.metrics.fail(hook);
+        tracing::error!(hook, error = self.describe(&error), "hook failed");
+        if matches!(error, mlua::Error::MemoryError(_)) {
+            let _ = self.lua.gc_collect();
+        }
+        Err(Refusal::HookFailed)
+    }
+
+    /// One line that starts with the place in the script, as far as that is known.
+    fn describe(&self, error: &mlua::Error) -> String {
+        let full = error.to_string();
+        let cause = full.lines().next().unwrap_or_default();
+        let cause = ["runtime error: ", "syntax error: "]
+            .iter()
+            .fold(cause, |cause, kind| cause.trim_start_matches(kind));
+        // Luau shortens long paths from the left, so the place is found by the file's own name.
+        let marker = format!("{}:", self.file.rsplit('/').next().unwrap_or_default());
+        let line = full
+            .split(&marker)
+            .skip(1)
+            .find_map(|rest| rest.split(|c: char| !c.is_ascii_digit()).next()?.parse::<u32>().ok());
+        let cause = cause
+            .split_once(&marker)
+            .and_then(|(_, rest)| rest.split_once(": "))
+            .map_or(cause, |(_, cause)| cause);
+        let cause = &cause[..cause.floor_char_boundary(MAX_REASON)];
+        line.map_or_else(
+            || format!("{}: {cause}", self.file),
+            |line| format!("{}:{line}: {cause}", self.file),
+        )
+    }
+
+    fn table(&self, conn: &Conn, who: &Principal) -> mlua::Result<Value> {
+        let mut cached = conn.table.borrow_mut();
+        let table = match cached.as_ref().filter(|(edition, ..)| *edition == self.edition) {
+            Some((_, known, table)) if known == who => return Ok(table.clone()),
+            Some((_, _, Value::Table(table))) => table.clone(),
+            _ => self
+                .lua
+                .create_table_from([("protocol", conn.front_end.into()), ("peer", &*conn.peer)])?,
+        };
+        table.raw_set("user", who.label())?;
+        Ok(cached.insert((self.edition, who.clone(), Value::Table(table))).2.clone())
+    }
+}
+
+/// Only `false` refuses.
+fn accepted(verdict: &Value, reason: &Value) -> Result<(), Refusal> {
+    match (verdict, reason) {
+        (Value::Boolean(false), Value::String(reason)) if !reason.as_bytes().is_empty() => {
+            Err(Refusal::Hook(clip(reason, MAX_REASON)))
+        }
+        (Value::Boolean(false), _) => Err(Refusal::Hook("refused by a hook".into())),
+        _ => Ok(()),
+    }
+}
+
+fn clip(text: &LuaString, limit: usize) -> Box<str> {
+    let text = text.as_bytes();
+    String::from_utf8_lossy(&text[..text.len().min(limit)]).into()
+}

@@ -1,0 +1,223 @@
+//! The actor for one HTTP connection.
+
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use actix::{Actor, ActorContext, AsyncContext, Context, Handler};
+use futures_util::future::LocalBoxFuture;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+
+use super::Api;
+use super::error::Error;
+use super::queues::accepted;
+use super::routes::respond;
+use super::wire::Wire;
+use crate::actors::{
+    Client, Core, Driven, Feed, Notice, Parcel, Peer, Replies, Seat, Session, Socket, start_driving,
+};
+use crate::model::access::Principal;
+use crate::model::{Command, DropReason, FrontEnd, Name, Refusal, Time};
+use crate::telemetry::Disconnect;
+
+/// Bounds a request's head, and what hyper buffers in either direction.
+const MAX_BUFFER: usize = 64 * 1024;
+
+/// Roughly what hyper keeps for a connection.
+const HYPER_WEIGHT: usize = 16 * 1024;
+
+/// How often a socket is looked at that holds input which is not being read.
+const PEER_CHECK: Duration = Duration::from_millis(250);
+
+/// What the actor, hyper's socket and the handlers share.
+pub struct Link {
+    pub api: Api,
+    pub core: Arc<Core>,
+    pub session: Rc<Session>,
+    /// Whom a request without a token acts as.
+    pub user: Name,
+    /// What `on_connect` said.
+    pub admission: Result<(), Refusal>,
+    pub socket: RefCell<Box<dyn Socket>>,
+    /// The messages in responses that hyper has been given and has not written.
+    pub unflushed: RefCell<Vec<Replies>>,
+    pub feed: RefCell<Feed>,
+    pub streaming: Cell<bool>,
+    /// The current response is the last.
+    pub ending: Cell<bool>,
+    seat: RefCell<Seat>,
+    /// The bytes of the current request or response, and since when it or the feed has held any.
+    holding: Cell<(usize, Time)>,
+}
+
+impl Link {
+    pub fn held(&self) -> usize {
+        self.holding.get().0
+    }
+
+    pub fn hold(&self, bytes: usize) {
+        let shared = self.feed.borrow().weight();
+        let since = match self.holding.get().1 {
+            _ if bytes + shared == 0 => Time::NEVER,
+            Time::NEVER => self.core.clock.now(),
+            since => since,
+        };
+        self.holding.set((bytes, since));
+        self.seat.borrow_mut().hold(bytes, shared, since);
+    }
+
+    /// Runs a command that waits, and ends the wait if the client closes.
+    pub async fn run_while_connected(&self, command: Command) -> Result<Replies, Error> {
+        let mut running = std::pin::pin!(self.session.run(command));
+        let progress = tokio::select! {
+            biased;
+            progress = &mut running => progress,
+            () = self.hung_up() => {
+                self.session.go_deaf();
+                running.await
+            }
+        };
+        let is_gone = progress.waited && self.socket.borrow().peer() != Peer::Open;
+        if is_gone { Ok(Replies::default()) } else { accepted(progress.replies) }
+    }
+
+    /// hyper does not read while it awaits a response, so the socket is watched from here.
+    async fn hung_up(&self) {
+        loop {
+            poll_fn(|cx| self.socket.borrow().poll_readable(cx)).await;
+            if self.socket.borrow().peer() != Peer::Open {
+                return;
+            }
+            tokio::time::sleep(PEER_CHECK).await;
+        }
+    }
+}
+
+pub struct HttpConnection {
+    link: Rc<Link>,
+    serving: LocalBoxFuture<'static, ()>,
+}
+
+impl HttpConnection {
+    pub fn start(api: Api, Client { socket, mut seat, peer, user, .. }: Client, core: Arc<Core>) {
+        Self::create(|ctx| {
+            seat.listen(ctx.address().recipient());
+            seat.weigh_more(HYPER_WEIGHT);
+            let inbox = Some(ctx.address().recipient());
+            let session = Session::new(
+                Arc::clone(&core),
+                FrontEnd::Http,
+                seat.id,
+                peer,
+                Principal::user(user.clone()),
+                inbox,
+            );
+            let link = Rc::new(Link {
+                api,
+                core,
+                admission: session.open(),
+                session: Rc::new(session),
+                user,
+                socket: RefCell::new(socket),
+                unflushed: RefCell::default(),
+                feed: RefCell::default(),
+                streaming: Cell::new(false),
+                ending: Cell::new(false),
+                seat: RefCell::new(seat),
+                holding: Cell::new((0, Time::NEVER)),
+            });
+            Self { serving: Box::pin(serve(Rc::clone(&link))), link }
+        });
+    }
+
+    fn cut_off(&self, why: Disconnect, ctx: &mut Context<Self>) {
+        self.link.session.record_disconnect(why);
+        self.link.feed.borrow_mut().discard(DropReason::SlowSubscriber);
+        ctx.stop();
+    }
+}
+
+async fn serve(link: Rc<Link>) {
+    // Each request is a task of its own, so that a send is not cut in half when its client goes.
+    let service = service_fn(|request| actix::spawn(respond(Rc::clone(&link), request)));
+    let mut connection = http1::Builder::new()
+        .timer(TokioTimer::new())
+        .header_read_timeout(link.core.limits.stall_timeout.min(Duration::from_secs(86_400)))
+        .half_close(true)
+        .max_buf_size(MAX_BUFFER)
+        .serve_connection(TokioIo::new(Wire::new(Rc::clone(&link))), service);
+    let mut subscriber_left = std::pin::pin!(link.hung_up());
+    let mut told_to_end = false;
+    let served = poll_fn(|cx| {
+        if link.ending.get() && !std::mem::replace(&mut told_to_end, true) {
+            Pin::new(&mut connection).graceful_shutdown();
+        }
+        let served = Pin::new(&mut connection).poll(cx);
+        if served.is_pending() && link.streaming.get() {
+            subscriber_left.as_mut().poll(cx).map(Ok)
+        } else {
+            served
+        }
+    });
+    if served.await.is_err_and(|error| error.is_parse()) {
+        link.core.metrics.protocol_errors[FrontEnd::Http].inc();
+    }
+}
+
+impl Actor for HttpConnection {
+    type Context = Context<Self>;
+
+    fn started(&mut self, ctx: &mut Context<Self>) {
+        start_driving(ctx);
+    }
+
+    fn stopped(&mut self, _: &mut Context<Self>) {
+        let session = Rc::clone(&self.link.session);
+        session.close();
+        actix::spawn(async move { session.end().await });
+    }
+}
+
+impl Driven for HttpConnection {
+    fn drive(&mut self, cx: &mut std::task::Context<'_>) -> Poll<()> {
+        self.serving.as_mut().poll(cx)
+    }
+}
+
+impl Handler<Parcel> for HttpConnection {
+    type Result = ();
+
+    fn handle(&mut self, parcel: Parcel, ctx: &mut Context<Self>) {
+        let link = &self.link;
+        if link.ending.get() {
+            return;
+        }
+        let keeps_up = link.feed.borrow_mut().push(parcel, link.core.limits.max_subscriber_buffer);
+        link.hold(link.held());
+        if !keeps_up {
+            self.link.ending.set(true);
+            self.cut_off(Disconnect::SlowSubscriber, ctx);
+        }
+    }
+}
+
+impl Handler<Notice> for HttpConnection {
+    type Result = ();
+
+    fn handle(&mut self, notice: Notice, ctx: &mut Context<Self>) {
+        match notice {
+            Notice::Evicted => return self.cut_off(Disconnect::Buffers, ctx),
+            Notice::Revoked(token) if self.link.session.who().token() != Some(token) => return,
+            Notice::Revoked(_) => self.link.session.record_disconnect(Disconnect::Revoked),
+            Notice::Shutdown => {}
+        }
+        self.link.ending.set(true);
+        self.link.session.close();
+    }
+}

@@ -1,0 +1,106 @@
+//! Reading a request's body within the limits.
+
+use std::io::Read;
+
+use flate2::read::MultiGzDecoder;
+use http_body_util::BodyExt;
+use hyper::StatusCode;
+use hyper::body::{Body, Incoming};
+use hyper::header::{CONTENT_ENCODING, HeaderMap};
+use tokio::time::timeout;
+
+use super::connection::Link;
+use super::error::Error;
+use crate::model::{FrontEnd, Refusal};
+
+/// What a request may hold even while buffers are over their limit.
+const ALLOWANCE: usize = 4096;
+
+impl Link {
+    /// The whole body, decompressed. It counts as this connection's buffer until the response.
+    pub async fn read_body(
+        &self,
+        headers: &HeaderMap,
+        body: &mut Incoming,
+        limit: usize,
+    ) -> Result<Vec<u8>, Error> {
+        let encoding =
+            headers.get(CONTENT_ENCODING).map(|encoding| encoding.as_bytes().to_ascii_lowercase());
+        let gzip = match encoding.as_deref() {
+            None | Some(b"identity" | b"") => false,
+            Some(b"gzip" | b"x-gzip") => true,
+            Some(_) => {
+                return Err(Error::Other(
+                    StatusCode::UNSUPPORTED_MEDIA_TYPE,
+                    "the only Content-Encoding is gzip".to_owned(),
+                ));
+            }
+        };
+        // Bytes that do not compress grow a little.
+        let wire_limit = if gzip { limit + limit / 64 + 1024 } else { limit };
+        if body.size_hint().lower() > wire_limit as u64 {
+            return Err(self.too_large(limit));
+        }
+        let stalled = Error::Other(
+            StatusCode::REQUEST_TIMEOUT,
+            "request was not finished in time".to_owned(),
+        );
+        let bytes = timeout(self.core.limits.stall_timeout, self.collect(body, wire_limit))
+            .await
+            .unwrap_or(Err(stalled))?;
+        if !gzip {
+            return Ok(bytes);
+        }
+        let mut plain = Vec::new();
+        let unpacked =
+            MultiGzDecoder::new(&bytes[..]).take(limit as u64 + 1).read_to_end(&mut plain);
+        unpacked
+            .map_err(|error| Error::bad_request(format!("the body is not valid gzip: {error}")))?;
+        if plain.len() > limit {
+            return Err(self.too_large(limit));
+        }
+        self.hold(plain.len());
+        Ok(plain)
+    }
+
+    async fn collect(&self, body: &mut Incoming, limit: usize) -> Result<Vec<u8>, Error> {
+        let mut bytes = Vec::new();
+        while let Some(frame) = body.frame().await {
+            let frame = frame
+                .map_err(|error| Error::bad_request(format!("cannot read the body: {error}")))?;
+            let Some(data) = frame.data_ref() else { continue };
+            let total = bytes.len() + data.len();
+            if total > limit {
+                return Err(self.too_large(limit));
+            }
+            // One request may exceed the buffers' limit by itself, but not on top of others.
+            if total > ALLOWANCE
+                && self.core.memory.is_congested()
+                && self.core.memory.buffered() > bytes.len() + self.core.limits.max_buffers / 2
+            {
+                return Err(Refusal::Memory.into());
+            }
+            self.core.metrics.bytes_in[FrontEnd::Http].inc_by(data.len() as u64);
+            bytes.extend_from_slice(data);
+            self.hold(total);
+        }
+        Ok(bytes)
+    }
+
+    fn too_large(&self, limit: usize) -> Error {
+        self.core.metrics.refuse(FrontEnd::Http, &Refusal::TooLarge);
+        Error::Other(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            format!("the body is too large: the limit is {limit} bytes"),
+        )
+    }
+
+    /// Reads past what is left of a refused request, so that a client that is still sending gets the
+    /// response instead of a reset.
+    pub async fn skip_body(&self, body: &mut Incoming) {
+        let _ = timeout(self.core.limits.stall_timeout, async {
+            while let Some(Ok(_)) = body.frame().await {}
+        })
+        .await;
+    }
+}

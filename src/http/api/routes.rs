@@ -1,0 +1,225 @@
+//! From a request to its handler, and from the handler's result to a response.
+
+use std::rc::Rc;
+
+use hyper::body::Incoming;
+use hyper::header::{self, HeaderMap, HeaderValue};
+use hyper::{Method, Request, Response, StatusCode};
+use percent_encoding::percent_decode_str;
+use serde::de::DeserializeOwned;
+
+use super::connection::Link;
+use super::error::Error;
+use super::wire::Payload;
+use crate::http::page::JSON;
+use crate::model::{Destination, FrontEnd, Kind, Name};
+use crate::telemetry::traces::Parent;
+
+const OPENAPI: &str = include_str!("openapi.json");
+
+#[derive(Clone, Copy)]
+enum Action {
+    Describe,
+    List,
+    Counts,
+    Peek,
+    Purge,
+    Send(Kind),
+    Batch(Kind),
+    Take,
+    Ack,
+    Nack,
+    Extend,
+    Query,
+    Events,
+}
+
+static ROUTES: [(Method, &str, Action); 15] = [
+    (Method::GET, "/v1/openapi.json", Action::Describe),
+    (Method::GET, "/v1/queues", Action::List),
+    (Method::GET, "/v1/queues/{name}", Action::Counts),
+    (Method::GET, "/v1/queues/{name}/messages", Action::Peek),
+    (Method::DELETE, "/v1/queues/{name}/messages", Action::Purge),
+    (Method::POST, "/v1/queues/{name}/messages", Action::Send(Kind::Queue)),
+    (Method::POST, "/v1/queues/{name}/batch", Action::Batch(Kind::Queue)),
+    (Method::POST, "/v1/queues/{name}/take", Action::Take),
+    (Method::POST, "/v1/queues/{name}/ack", Action::Ack),
+    (Method::POST, "/v1/queues/{name}/nack", Action::Nack),
+    (Method::POST, "/v1/queues/{name}/extend", Action::Extend),
+    (Method::POST, "/v1/queues/{name}/query", Action::Query),
+    (Method::POST, "/v1/rooms/{name}/messages", Action::Send(Kind::Room)),
+    (Method::POST, "/v1/rooms/{name}/batch", Action::Batch(Kind::Room)),
+    (Method::GET, "/v1/rooms/{name}/events", Action::Events),
+];
+
+/// The segment of `path` that stands for `{name}`, if `path` has the shape of `template`.
+fn match_path<'a>(template: &str, path: &'a str) -> Option<&'a str> {
+    let Some((before, after)) = template.split_once("{name}") else {
+        return (template == path).then_some("");
+    };
+    path.strip_prefix(before)?.strip_suffix(after).filter(|name| !name.contains('/'))
+}
+
+/// What a handler gets of a request.
+pub struct Call<'a> {
+    pub headers: &'a HeaderMap,
+    pub body: &'a mut Incoming,
+    query: &'a str,
+}
+
+impl Call<'_> {
+    pub fn options<T: DeserializeOwned>(&self) -> Result<T, Error> {
+        let query =
+            serde_urlencoded::Deserializer::new(form_urlencoded::parse(self.query.as_bytes()));
+        serde_path_to_error::deserialize(query).map_err(Error::bad_request)
+    }
+}
+
+pub async fn respond(link: Rc<Link>, request: Request<Incoming>) -> Response<Payload> {
+    let (head, mut body) = request.into_parts();
+    let origin = link.check_origin(&head.headers);
+    let allowed_origin = origin.as_ref().ok().cloned().flatten();
+    let routes: Vec<_> = ROUTES
+        .iter()
+        .filter_map(|(method, template, action)| {
+            Some((method, match_path(template, head.uri.path())?, *action))
+        })
+        .collect();
+    let result = async {
+        origin?;
+        link.admission.clone()?;
+        let Some(&(_, name, action)) = routes.iter().find(|(method, ..)| **method == head.method)
+        else {
+            return match (
+                routes.is_empty(),
+                allowed_origin.is_some() && head.method == Method::OPTIONS,
+            ) {
+                (true, _) => Err(Error::Other(
+                    StatusCode::NOT_FOUND,
+                    "no such route; a / in a name is written %2F".to_owned(),
+                )),
+                (_, true) => Ok(Payload::json(&serde_json::json!({}))),
+                _ => Err(Error::Other(
+                    StatusCode::METHOD_NOT_ALLOWED,
+                    format!("{} is not allowed here", head.method),
+                )),
+            };
+        };
+        link.authenticate(&head.headers).await?;
+        link.session.parent.set(
+            head.headers.get("traceparent").and_then(|parent| Parent::parse(parent.to_str().ok()?)),
+        );
+        dispatch(
+            &link,
+            action,
+            name,
+            Call {
+                headers: &head.headers,
+                body: &mut body,
+                query: head.uri.query().unwrap_or_default(),
+            },
+        )
+        .await
+    };
+    let (status, payload) = match result.await {
+        Ok(payload) => (StatusCode::OK, payload),
+        Err(error) => {
+            match &error {
+                Error::Refused(refusal) => link.core.metrics.refuse(FrontEnd::Http, refusal),
+                Error::Other(StatusCode::BAD_REQUEST, _) => {
+                    link.core.metrics.protocol_errors[FrontEnd::Http].inc()
+                }
+                Error::Other(..) => {}
+            }
+            (
+                error.status(link.session.is_logged_in()),
+                Payload::json(&serde_json::json!({ "error": error.cause() })),
+            )
+        }
+    };
+    link.hold(0);
+    if status != StatusCode::REQUEST_TIMEOUT && !head.headers.contains_key(header::EXPECT) {
+        let link = Rc::clone(&link);
+        actix::spawn(async move { link.skip_body(&mut body).await });
+    }
+
+    let content_type = if payload.is_stream() { "text/event-stream" } else { JSON };
+    let mut response = Response::new(payload.over(&link));
+    *response.status_mut() = status;
+    let methods =
+        || routes.iter().map(|(method, ..)| method.as_str()).collect::<Vec<_>>().join(", ");
+    let mut set = |name, value: &str| {
+        HeaderValue::try_from(value)
+            .ok()
+            .and_then(|value| response.headers_mut().insert(name, value))
+    };
+    set(header::CONTENT_TYPE, content_type);
+    set(header::CACHE_CONTROL, "no-store");
+    set(header::X_CONTENT_TYPE_OPTIONS, "nosniff");
+    match status {
+        StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => {
+            set(header::RETRY_AFTER, "1")
+        }
+        StatusCode::UNAUTHORIZED => set(header::WWW_AUTHENTICATE, "Bearer"),
+        StatusCode::METHOD_NOT_ALLOWED => set(header::ALLOW, &methods()),
+        _ => None,
+    };
+    if link.admission.is_err() {
+        set(header::CONNECTION, "close");
+    }
+    if let Some(origin) = &allowed_origin {
+        set(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin.to_str().unwrap_or_default());
+        set(header::ACCESS_CONTROL_ALLOW_METHODS, &methods());
+        set(
+            header::ACCESS_CONTROL_ALLOW_HEADERS,
+            "authorization, content-encoding, content-type, traceparent",
+        );
+    }
+    response
+}
+
+async fn dispatch(
+    link: &Rc<Link>,
+    action: Action,
+    name: &str,
+    call: Call<'_>,
+) -> Result<Payload, Error> {
+    let name =
+        || Name::parse(&percent_decode_str(name).collect::<Vec<_>>()).map_err(Error::bad_request);
+    match action {
+        Action::Describe => Ok(Payload::whole(OPENAPI.into(), Vec::new())),
+        Action::List => link.list(&call).await,
+        Action::Counts => link.counts(name()?).await,
+        Action::Peek => link.peek(name()?, &call).await,
+        Action::Purge => link.purge(name()?).await,
+        Action::Send(kind) => link.send(Destination { kind, name: name()? }, call).await,
+        Action::Batch(kind) => link.batch(Destination { kind, name: name()? }, call).await,
+        Action::Take => link.take(name()?, &call).await,
+        Action::Ack => link.ack(name()?, call).await,
+        Action::Nack => link.nack(name()?, call).await,
+        Action::Extend => link.extend(name()?, call).await,
+        Action::Query => link.query(name()?, call).await,
+        Action::Events => link.subscribe(name()?).await,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn the_openapi_document_has_exactly_these_routes() {
+        let document: serde_json::Value = serde_json::from_str(OPENAPI).unwrap();
+        let mut documented = BTreeSet::new();
+        for (path, item) in document["paths"].as_object().unwrap() {
+            let methods = item.as_object().unwrap().keys().filter(|key| *key != "parameters");
+            documented.extend(methods.map(|method| format!("{} {path}", method.to_uppercase())));
+        }
+        assert_eq!(
+            documented,
+            ROUTES.iter().map(|(method, path, _)| format!("{method} {path}")).collect()
+        );
+    }
+}

@@ -1,0 +1,150 @@
+//! What the configuration file says about users, routes and queues. A reload replaces it whole.
+
+use std::collections::{BTreeMap, HashMap};
+use std::str::FromStr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use enum_map::EnumMap;
+
+use super::access::{Right, TokenHash};
+use super::{Destination, Kind, Name};
+
+#[derive(Debug)]
+pub struct Rules {
+    pub users: BTreeMap<Name, User>,
+    /// Nobody has said what `anonymous` may do.
+    pub anonymous_is_default: bool,
+    pub tokens: HashMap<TokenHash, Name>,
+    pub routes: Vec<Route>,
+    /// The first that matches applies.
+    pub policies: Vec<(Glob, Arc<Policy>)>,
+}
+
+impl Default for Rules {
+    /// Anybody may do anything with any queue, and nothing with any room.
+    fn default() -> Self {
+        let every_queue = || vec![Pattern { kind: Kind::Queue, glob: Glob::everything() }];
+        Self {
+            users: BTreeMap::from([(Name::anonymous(), User(EnumMap::from_fn(|_| every_queue())))]),
+            anonymous_is_default: true,
+            tokens: HashMap::new(),
+            routes: Vec::new(),
+            policies: Vec::new(),
+        }
+    }
+}
+
+impl Rules {
+    pub fn policy(&self, queue: &str) -> Option<Arc<Policy>> {
+        self.policies
+            .iter()
+            .find(|(glob, _)| glob.matches(queue))
+            .map(|(_, policy)| Arc::clone(policy))
+    }
+}
+
+/// The destinations on which a user has each right.
+#[derive(Debug, Default)]
+pub struct User(pub EnumMap<Right, Vec<Pattern>>);
+
+#[derive(Debug)]
+pub struct Route {
+    pub from: Pattern,
+    pub to: Vec<Destination>,
+}
+
+#[derive(Debug, Default)]
+pub struct Policy {
+    /// Leased and delayed messages count too.
+    pub max_length: Option<usize>,
+    pub max_bytes: Option<usize>,
+    pub when_full: WhenFull,
+    /// For messages that bring none.
+    pub ttl: Option<Duration>,
+    pub max_attempts: Option<u32>,
+    pub dead_letter: Option<Name>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum WhenFull {
+    #[default]
+    Refuse,
+    DropOldest,
+}
+
+/// A name in which `*` stands for any run of characters.
+#[derive(Clone, Debug)]
+pub struct Glob {
+    start: Box<str>,
+    /// What follows each `*`.
+    pieces: Vec<Box<str>>,
+}
+
+impl Glob {
+    fn everything() -> Self {
+        Self { start: "".into(), pieces: vec!["".into()] }
+    }
+
+    pub fn matches(&self, name: &str) -> bool {
+        let Some(rest) = name.strip_prefix(&*self.start) else { return false };
+        let Some((end, middle)) = self.pieces.split_last() else { return rest.is_empty() };
+        let rest = middle.iter().try_fold(rest, |rest, piece| Some(rest.split_once(&**piece)?.1));
+        rest.is_some_and(|rest| rest.ends_with(&**end))
+    }
+}
+
+impl FromStr for Glob {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let name: Name = text.parse()?;
+        let mut pieces = name.split('*').map(Box::from);
+        Ok(Self { start: pieces.next().unwrap_or_default(), pieces: pieces.collect() })
+    }
+}
+
+/// A set of queues or of rooms, written `queue:logs/*`.
+#[derive(Clone, Debug)]
+pub struct Pattern {
+    kind: Kind,
+    glob: Glob,
+}
+
+impl Pattern {
+    pub fn matches(&self, kind: Kind, name: &str) -> bool {
+        self.kind == kind && self.glob.matches(name)
+    }
+}
+
+impl FromStr for Pattern {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let Destination { kind, name } = text.parse()?;
+        Ok(Self { kind, glob: name.parse()? })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_star_matches_any_run_and_nothing_else_is_special() {
+        let cases = [
+            ("logs/*", "logs/", true),
+            ("logs/*", "logs/a/b", true),
+            ("logs/*", "logs", false),
+            ("*-dead", "a-dead-dead", true),
+            ("a*b*a", "aba", true),
+            ("ab*ba", "aba", false),
+            ("a.?", "a.x", false),
+            ("jobs", "jobs2", false),
+        ];
+        for (glob, name, expected) in cases {
+            assert_eq!(glob.parse::<Glob>().unwrap().matches(name), expected, "{glob} on {name}");
+        }
+    }
+}
