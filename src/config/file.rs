@@ -121,11 +121,9 @@ impl File<'_> {
                 .lines()
                 .nth(text::line_at(self.text.as_bytes(), span.start) - 1)
                 .unwrap_or_default();
-            self.fault(
-                span,
-                line.split_once('=').map_or("syntax", |(key, _)| key.trim()),
-                error.message(),
-            )
+            // A Base64 token on a line of its own has `=` too, with nothing else after it.
+            let pair = line.trim_end().trim_end_matches('=').split_once('=');
+            self.fault(span, pair.map_or("syntax", |(key, _)| key.trim()), error.message())
         })?;
         serde_path_to_error::deserialize(document).map_err(|error| {
             // `Spanned` shows up in the path as a field of its own.
@@ -236,7 +234,11 @@ impl File<'_> {
     }
 
     fn listener(&self, table: ListenTable, rules: &Rules) -> Result<Listener, Invalid> {
-        let mut listener = Listener::new(table.protocol.0, table.address.0);
+        let address = match table.address.0 {
+            Address::Unix(path) => Address::Unix(self.beside(&path)),
+            inet => inet,
+        };
+        let mut listener = Listener::new(table.protocol.0, address);
         if let Some(user) = table.user {
             if !rules.users.contains_key(&user.get_ref().0) {
                 return Err(self.fault(

@@ -70,7 +70,14 @@ pub fn json(body: &[u8]) -> Result<Vec<Record>, BadBatch> {
             // A broken document is not to be taken for lines because some of its lines are values.
             let is_document =
                 lines.first().is_some_and(|first| first.as_ref().is_ok_and(opens_value));
-            if !records.is_empty() && (is_document || records.iter().all(Result::is_err)) {
+            // Nor is an array that has stray lines around it to be taken for one record.
+            let values: Vec<_> = records.iter().flatten().take(2).collect();
+            let has_no_record = match values[..] {
+                [] => true,
+                [only] => body[only.clone()].trim_ascii_start().starts_with(b"["),
+                _ => false,
+            };
+            if !records.is_empty() && (is_document || has_no_record) {
                 return Err(BadBatch::NotJson(error.to_string()));
             }
             Ok(records)
@@ -142,7 +149,7 @@ mod tests {
 
     #[test]
     fn a_broken_document_is_refused_whole() {
-        for body in ["[1,2", "[\n1,\n2\n", "{\n\"a\":\n1\n", "plain"] {
+        for body in ["[1,2", "[\n1,\n2\n", "{\n\"a\":\n1\n", "plain", "// note\n[1,2]\n"] {
             assert!(matches!(json(body.as_bytes()), Err(BadBatch::NotJson(_))), "{body}");
         }
     }

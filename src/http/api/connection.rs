@@ -49,6 +49,8 @@ pub struct Link {
     pub unflushed: RefCell<Vec<Replies>>,
     pub feed: RefCell<Feed>,
     pub streaming: Cell<bool>,
+    /// The current request's body has been asked for.
+    pub reading_body: Cell<bool>,
     /// The current response is the last.
     pub ending: Cell<bool>,
     seat: RefCell<Seat>,
@@ -128,6 +130,7 @@ impl HttpConnection {
                 unflushed: RefCell::default(),
                 feed: RefCell::default(),
                 streaming: Cell::new(false),
+                reading_body: Cell::new(false),
                 ending: Cell::new(false),
                 seat: RefCell::new(seat),
                 holding: Cell::new((0, Time::NEVER)),

@@ -45,9 +45,11 @@ impl Link {
             StatusCode::REQUEST_TIMEOUT,
             "request was not finished in time".to_owned(),
         );
+        self.reading_body.set(true);
         let bytes = timeout(self.core.limits.stall_timeout, self.collect(body, wire_limit))
             .await
-            .unwrap_or(Err(stalled))?;
+            .unwrap_or(Err(stalled))?
+            .ok_or_else(|| self.too_large(limit))?;
         if !gzip {
             return Ok(bytes);
         }
@@ -63,7 +65,8 @@ impl Link {
         Ok(plain)
     }
 
-    async fn collect(&self, body: &mut Incoming, limit: usize) -> Result<Vec<u8>, Error> {
+    /// `None` if the body is longer than `limit`.
+    async fn collect(&self, body: &mut Incoming, limit: usize) -> Result<Option<Vec<u8>>, Error> {
         let mut bytes = Vec::new();
         while let Some(frame) = body.frame().await {
             let frame = frame
@@ -71,7 +74,7 @@ impl Link {
             let Some(data) = frame.data_ref() else { continue };
             let total = bytes.len() + data.len();
             if total > limit {
-                return Err(self.too_large(limit));
+                return Ok(None);
             }
             // One request may exceed the buffers' limit by itself, but not on top of others.
             if total > ALLOWANCE
@@ -84,7 +87,7 @@ impl Link {
             bytes.extend_from_slice(data);
             self.hold(total);
         }
-        Ok(bytes)
+        Ok(Some(bytes))
     }
 
     fn too_large(&self, limit: usize) -> Error {

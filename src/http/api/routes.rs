@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use hyper::body::Incoming;
+use hyper::body::{Body, Incoming};
 use hyper::header::{self, HeaderMap, HeaderValue};
 use hyper::{Method, Request, Response, StatusCode};
 use percent_encoding::percent_decode_str;
@@ -137,8 +137,11 @@ pub async fn respond(link: Rc<Link>, request: Request<Incoming>) -> Response<Pay
             )
         }
     };
+    let began_body = link.reading_body.take();
     link.hold(0);
-    if status != StatusCode::REQUEST_TIMEOUT && !head.headers.contains_key(header::EXPECT) {
+    // A client that has not been told to continue is not sending.
+    let is_sending = began_body || !head.headers.contains_key(header::EXPECT);
+    if is_sending && status != StatusCode::REQUEST_TIMEOUT && !body.is_end_stream() {
         let link = Rc::clone(&link);
         actix::spawn(async move { link.skip_body(&mut body).await });
     }
@@ -169,6 +172,7 @@ pub async fn respond(link: Rc<Link>, request: Request<Incoming>) -> Response<Pay
     }
     if let Some(origin) = &allowed_origin {
         set(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin.to_str().unwrap_or_default());
+        set(header::ACCESS_CONTROL_EXPOSE_HEADERS, "retry-after");
         set(header::ACCESS_CONTROL_ALLOW_METHODS, &methods());
         set(
             header::ACCESS_CONTROL_ALLOW_HEADERS,
@@ -186,6 +190,12 @@ async fn dispatch(
 ) -> Result<Payload, Error> {
     let name =
         || Name::parse(&percent_decode_str(name).collect::<Vec<_>>()).map_err(Error::bad_request);
+    // Ignoring an option would have `DELETE …?max=1` purge everything.
+    if matches!(action, Action::Counts | Action::Purge | Action::Ack | Action::Events)
+        && !call.query.is_empty()
+    {
+        return Err(Error::bad_request("this request takes no options"));
+    }
     match action {
         Action::Describe => Ok(Payload::whole(OPENAPI.into(), Vec::new())),
         Action::List => link.list(&call).await,

@@ -50,7 +50,10 @@ impl Link {
         let terms: Terms = call.options()?;
         self.session.check_send(&to)?;
         let body = self.read_body(call.headers, call.body, self.core.limits.max_message).await?;
-        match self.session.send_all(to, vec![terms.message(&body)]).await?.pop() {
+        let message = terms.message(&body);
+        drop(body);
+        self.hold(0);
+        match self.session.send_all(to, vec![message]).await?.pop() {
             Some((_, refusal)) => Err(refusal.into()),
             None => Ok(Payload::json(&json!({ "accepted": 1, "rejected": 0 }))),
         }
