@@ -24,10 +24,14 @@ macro_rules! dialogues {
 }
 
 mod across;
+mod batches;
 mod common;
+mod http;
+mod leases;
 mod lineup;
 mod minimonkey;
 mod minimonkey_rights;
 mod msglite;
 mod queued;
+mod syslog;
 mod tinymq;

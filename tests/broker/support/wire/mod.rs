@@ -29,6 +29,7 @@ macro_rules! client {
 }
 
 mod any_queue;
+pub mod http;
 pub mod lineup;
 pub mod minimonkey;
 pub mod msglite;

@@ -1,0 +1,124 @@
+//! Queue limits, attempts and dead letters.
+
+use super::start;
+use crate::support::eventually;
+use crate::support::wire::http::bodies;
+
+const DEAD_LETTERED: &str = "quintet_messages_dead_lettered_total";
+
+#[test]
+fn a_batch_goes_in_whole_or_not_at_all() {
+    let broker = start(
+        "queue = [{ match = 'free' }, { match = 'b*', max_bytes = 3 }, { match = '*', max_length = 3 }]",
+    );
+    let mut http = broker.http();
+    http.put("free", "a\nb\nc\nd");
+    for queue in ["length", "bytes"] {
+        let batch = format!("/v1/queues/{queue}/batch");
+        http.put(queue, "a\nb");
+        let leased = http.take(queue, "lease=1h");
+        assert_eq!(http.post(&batch, "c\nd").fails(429, "full").header("retry-after"), Some("1"));
+        http.post(&batch, "c\nd\ne\nf").fails(413, "too large");
+        http.settle(queue, "ack", &leased);
+        http.put(queue, "c\nd");
+        assert!(broker.tinymq().get(queue).is_ok());
+        assert_eq!(http.drain(queue), ["c", "d"]);
+    }
+}
+
+#[test]
+fn a_full_queue_refuses_the_wire_protocols_too() {
+    let broker = start("queue = [{ match = '*', max_length = 1 }]");
+    let (mut lineup, mut queued) = (broker.lineup(), broker.queued());
+    lineup.push(1, "a");
+    lineup.send("PUSH 1 1\r\nb\r\n");
+    lineup.expect_error();
+    queued.send("ENQUE Yg==\n");
+    queued.expect_error();
+    let mut held_back = broker.msglite();
+    held_back.post("default", "c");
+    lineup.expect_pop("a");
+    assert_eq!(bodies(&broker.http().take("default", "wait=1h")), ["c"]);
+}
+
+#[test]
+fn drop_oldest_makes_room() {
+    let broker = start("queue = [{ match = 'q', max_length = 2, when_full = 'drop-oldest' }]");
+    let mut http = broker.http();
+    http.post("/v1/queues/q/messages?priority=9999", "oldest").ok();
+    http.put("q", "a\nb");
+    http.put("q", "c");
+    assert_eq!(http.drain("q"), ["b", "c"]);
+    broker.await_dropped("overflow", 2);
+}
+
+#[test]
+fn a_policy_gives_its_ttl_to_messages_that_bring_none() {
+    let broker = start("queue = [{ match = 'q', ttl = '20ms' }]");
+    let mut http = broker.http();
+    http.post("/v1/queues/q/messages?ttl=1h", "own").ok();
+    http.put("q", "none");
+    broker.await_dropped("expired", 1);
+    assert_eq!(http.drain("q"), ["own"]);
+}
+
+#[test]
+fn a_message_is_a_dead_letter_after_exactly_its_attempts() {
+    let broker = start("queue = [{ match = '*', max_attempts = 3, dead_letter = 'dead' }]");
+    let mut http = broker.http();
+    http.put("q", "poison");
+    let first = http.take("q", "lease=1h");
+    http.settle("q", "nack", &first);
+    for attempt in [2, 3] {
+        assert_eq!(http.take("q", "lease=20ms&wait=1h")[0].attempts, attempt);
+    }
+    // The dead-letter queue matches the rule too, and keeps the message all the same.
+    for attempt in 1..=5 {
+        let dead = http.take("dead", "lease=1h&wait=1h");
+        assert_eq!((&dead[0].body[..], dead[0].attempts), (&b"poison"[..], attempt));
+        http.settle("dead", "nack", &dead);
+    }
+    assert_eq!(http.counts("q"), [0, 0, 0]);
+    broker.await_metric(DEAD_LETTERED, 1);
+}
+
+#[test]
+fn a_dead_letter_loses_its_ttl() {
+    let broker =
+        start("queue = [{ match = 'q', ttl = '2s', max_attempts = 1, dead_letter = 'dead' }]");
+    let mut http = broker.http();
+    http.put("q", "poison");
+    assert_eq!(http.take("q", "lease=1ms").len(), 1);
+    broker.await_depth("dead", 1);
+    http.put("q", "witness");
+    broker.await_dropped("expired", 1);
+    assert_eq!(http.drain("dead"), ["poison"]);
+}
+
+#[test]
+fn without_a_dead_letter_queue_it_is_dropped_and_counted() {
+    let broker = start("queue = [{ match = 'q', max_attempts = 1 }]");
+    let mut http = broker.http();
+    http.put("q", "poison");
+    http.take("q", "lease=1ms");
+    broker.await_dropped("max_attempts", 1);
+    assert_eq!(http.counts("q"), [0, 0, 0]);
+}
+
+#[test]
+fn it_stays_undelivered_while_the_dead_letter_queue_is_full() {
+    let broker = start(
+        "queue = [{ match = 'dead', max_length = 1 }, { match = 'q', max_attempts = 1, dead_letter = 'dead' }]",
+    );
+    let mut http = broker.http();
+    http.put("q", "a\nb");
+    let leased = http.take("q", "max=2&lease=1h");
+    http.settle("q", "nack", &leased);
+    eventually("one to stay", || http.counts("q") == [0, 0, 1]);
+    assert!(http.take("q", "lease=1h&wait=1500ms").is_empty());
+    for body in ["a", "b"] {
+        assert_eq!(bodies(&http.take("dead", "wait=1h")), [body]);
+    }
+    broker.await_metric(DEAD_LETTERED, 2);
+    assert_eq!(broker.metric("quintet_messages_dropped_total"), 0);
+}
