@@ -1,6 +1,7 @@
 //! The command line.
 
 mod check;
+mod client;
 mod drop_in;
 mod listeners;
 mod send_msg;
@@ -37,6 +38,8 @@ enum Command {
     /// Check the configuration file and the hooks, without starting
     Check(Box<Settings>),
     #[command(flatten)]
+    Client(Box<client::Command>),
+    #[command(flatten)]
     DropIn(drop_in::DropIn),
     /// Send one TinyMQ request, as TinyMQ's client does
     SendMsg(send_msg::SendMsg),
@@ -65,6 +68,7 @@ fn execute(command: Command) -> Result<ExitCode, Failure> {
     match command {
         Command::Serve(settings) => serve::serve(&settings, |_| Ok(())),
         Command::Check(settings) => check::check(&settings),
+        Command::Client(command) => Ok(command.run()),
         Command::DropIn(original) => {
             serve::serve(&Settings::try_parse_from(["quintet"])?, |config| original.apply(config))
         }

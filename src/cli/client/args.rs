@@ -1,0 +1,59 @@
+//! The options and kinds of value that the commands share.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use reqwest::Url;
+
+use crate::config::Span;
+use crate::model::Name;
+
+/// Keeps every deadline within what a clock can hold.
+const LONGEST: Duration = Duration::from_hours(10 * 365 * 24);
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Connection")]
+pub struct Connection {
+    /// The broker's http listener
+    #[arg(long, env = "QUINTET_URL", default_value = "http://127.0.0.1:7380", value_parser = url)]
+    pub url: Url,
+
+    /// A user's token. Prefer the variable: other users of a machine can see arguments
+    #[arg(long, env = "QUINTET_TOKEN", hide_env_values = true, allow_hyphen_values = true)]
+    pub token: Option<String>,
+
+    /// Trust the authorities in this PEM file instead of the system's
+    #[arg(long, env = "QUINTET_CA_CERT", value_name = "FILE")]
+    pub ca_cert: Option<PathBuf>,
+
+    /// A PEM file with a certificate and its key, for a listener that asks for one
+    #[arg(long, env = "QUINTET_CLIENT_CERT", value_name = "FILE")]
+    pub client_cert: Option<PathBuf>,
+}
+
+/// A bare `host:port` means plain HTTP.
+fn url(text: &str) -> Result<Url, &'static str> {
+    let url = if text.contains("://") { text.parse() } else { format!("http://{text}").parse() };
+    url.ok()
+        .filter(|url: &Url| matches!(url.scheme(), "http" | "https"))
+        .filter(|url| !url.authority().contains('@') && url.query().is_none())
+        .ok_or("expected http://HOST:PORT or https://HOST:PORT")
+}
+
+pub fn name(text: &str) -> Result<Name, String> {
+    if matches!(text, "." | "..") {
+        return Err("a URL cannot carry this name".to_owned());
+    }
+    Name::parse(text.as_bytes()).map_err(|bad| bad.to_string())
+}
+
+/// A duration such as `500ms`, or a number of seconds, as in the HTTP API.
+pub fn duration(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let span = seconds.map_or_else(|| text.parse().map(|Span(span)| span), Ok)?;
+    if span > LONGEST { Err("must be ten years at most") } else { Ok(span) }
+}
+
+pub fn period(text: &str) -> Result<Duration, &'static str> {
+    Some(duration(text)?).filter(|span| !span.is_zero()).ok_or("must be longer than zero")
+}

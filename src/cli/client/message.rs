@@ -1,0 +1,55 @@
+//! A message as the API shows it.
+
+use std::borrow::Cow;
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use serde::{Deserialize, Serialize};
+
+use super::error::Error;
+use super::output;
+
+#[derive(Deserialize)]
+pub struct Messages {
+    pub messages: Vec<Message>,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct Message {
+    pub id: String,
+    #[serde(flatten)]
+    body: Body,
+    pub attempts: u32,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reply_to: Option<String>,
+}
+
+#[derive(Deserialize, Serialize)]
+pub enum Body {
+    #[serde(rename = "body")]
+    Text(String),
+    #[serde(rename = "body_base64")]
+    Base64(String),
+}
+
+impl Message {
+    pub fn bytes(&self) -> Result<Cow<'_, [u8]>, Error> {
+        self.body.bytes()
+    }
+
+    pub fn print(&self, as_json: bool) -> Result<(), Error> {
+        if as_json { output::json(self) } else { output::body(&self.bytes()?) }
+    }
+}
+
+impl Body {
+    pub fn bytes(&self) -> Result<Cow<'_, [u8]>, Error> {
+        match self {
+            Self::Text(text) => Ok(text.as_bytes().into()),
+            Self::Base64(text) => BASE64_STANDARD
+                .decode(text)
+                .map(Cow::Owned)
+                .map_err(|error| Error::Failed(format!("the broker sent bad Base64: {error}"))),
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! The commands that talk to a broker over its HTTP API.
+
+mod api;
+mod args;
+mod error;
+mod inspect;
+mod lines;
+mod message;
+mod output;
+mod query;
+mod retry;
+mod send;
+mod subscribe;
+mod take;
+
+use std::process::ExitCode;
+
+use clap::CommandFactory;
+
+use super::{Cli, complain};
+use error::Error;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Send a message to a queue, or one for each line of standard input
+    #[command(after_help = send::SEND_EXAMPLES)]
+    Send(send::Send),
+    /// Take messages from a queue, and print them or run a command on each
+    #[command(after_help = take::EXAMPLES)]
+    Take(take::Take),
+    /// Publish a message in a room, or one for each line of standard input
+    #[command(after_help = send::PUBLISH_EXAMPLES)]
+    Publish(send::Publish),
+    /// Print what is published in a room from now on
+    #[command(after_help = subscribe::EXAMPLES)]
+    Subscribe(subscribe::Subscribe),
+    /// Send a request to a queue and print the reply
+    #[command(after_help = query::EXAMPLES)]
+    Query(query::Query),
+    /// List the queues and their counts
+    #[command(after_help = "Examples:\n  quintet queues\n  quintet queues logs/ --json")]
+    Queues(inspect::Queues),
+    /// Print the next messages of a queue, and leave them there
+    #[command(after_help = "Examples:\n  quintet peek jobs\n  quintet peek dead --max 100 --json")]
+    Peek(inspect::Peek),
+    /// Delete the messages of a queue
+    #[command(after_help = "Examples:\n  quintet purge jobs")]
+    Purge(inspect::Purge),
+    /// Print a shell's completion script
+    #[command(after_help = "Examples:\n  source <(quintet completions bash)")]
+    Completions { shell: clap_complete::Shell },
+}
+
+impl Command {
+    pub fn run(self) -> ExitCode {
+        let outcome = match self {
+            Self::Send(command) => command.run(),
+            Self::Take(command) => command.run(),
+            Self::Publish(command) => command.run(),
+            Self::Subscribe(command) => command.run(),
+            Self::Query(command) => command.run(),
+            Self::Queues(command) => command.run(),
+            Self::Peek(command) => command.run(),
+            Self::Purge(command) => command.run(),
+            Self::Completions { shell } => completions(shell),
+        };
+        match outcome {
+            Ok(()) => ExitCode::SUCCESS,
+            Err(error) => {
+                if !matches!(error, Error::ClosedPipe | Error::NoMessage) {
+                    complain(&error.to_string());
+                }
+                error.exit_code()
+            }
+        }
+    }
+}
+
+fn completions(shell: clap_complete::Shell) -> Result<(), Error> {
+    // The generator panics if a write fails, so it gets a buffer.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "quintet", &mut script);
+    output::write(&script)
+}

@@ -1,0 +1,65 @@
+//! `query`: one request and its reply.
+
+use std::ffi::OsString;
+use std::io::{self, Read};
+use std::os::unix::ffi::OsStringExt;
+use std::time::Duration;
+
+use reqwest::StatusCode;
+
+use super::api::{Api, path};
+use super::args::{self, Connection};
+use super::error::Error;
+use super::message::Messages;
+use crate::model::Name;
+
+pub const EXAMPLES: &str = "Examples:
+  quintet query prices 'SKU-1234' --wait 5s
+  quintet query render < page.json";
+
+/// Keeps an endless input from filling memory.
+const MAX_INPUT: usize = 64 << 20;
+
+#[derive(clap::Args)]
+pub struct Query {
+    /// The queue's name
+    #[arg(value_parser = args::name)]
+    queue: Name,
+
+    /// The request [default: all of standard input]
+    body: Option<OsString>,
+
+    /// How long to wait for the reply
+    #[arg(long, value_name = "DURATION", value_parser = args::period, default_value = "30s")]
+    wait: Duration,
+
+    /// Print the reply as one line of JSON
+    #[arg(long)]
+    json: bool,
+
+    #[command(flatten)]
+    connection: Connection,
+}
+
+impl Query {
+    pub fn run(self) -> Result<(), Error> {
+        let api = Api::new(self.connection)?;
+        let body = self.body.map_or_else(read_input, |body| Ok(body.into_vec()))?;
+        match api.post(&path("queues", &self.queue, "query")).wait(self.wait).body(body).answer() {
+            Ok(Messages { messages }) => messages.first().ok_or(Error::NoReply)?.print(self.json),
+            Err(error) if error.status() == Some(StatusCode::GATEWAY_TIMEOUT) => {
+                Err(Error::NoReply)
+            }
+            Err(error) => Err(error),
+        }
+    }
+}
+
+fn read_input() -> Result<Vec<u8>, Error> {
+    let mut body = Vec::new();
+    match io::stdin().take(MAX_INPUT as u64 + 1).read_to_end(&mut body) {
+        Ok(..=MAX_INPUT) => Ok(body),
+        Ok(_) => Err(Error::unreadable_input(format!("it is over {} MiB", MAX_INPUT >> 20))),
+        Err(error) => Err(Error::unreadable_input(error)),
+    }
+}

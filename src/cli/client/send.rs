@@ -1,0 +1,221 @@
+//! `send` and `publish`.
+
+use std::ffi::OsString;
+use std::io::{self, IsTerminal};
+use std::os::unix::ffi::OsStringExt;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use reqwest::StatusCode;
+use serde::Deserialize;
+
+use super::api::{Api, Request, path};
+use super::args::{self, Connection};
+use super::complain;
+use super::error::Error;
+use super::lines::{Line, Lines};
+use super::retry::{FOREVER, retry};
+use crate::model::Name;
+
+pub const SEND_EXAMPLES: &str = "Examples:
+  quintet send jobs 'resize 42.png'
+  quintet send jobs 'send the reminder' --delay 1h
+  tail -F app.log | quintet send logs";
+
+pub const PUBLISH_EXAMPLES: &str = "Examples:
+  quintet publish news 'deploy finished'
+  vmstat 1 | quintet publish load";
+
+const MAX_BATCH: usize = 1000;
+
+#[derive(clap::Args)]
+pub struct Send {
+    /// The queue's name
+    #[arg(value_parser = args::name)]
+    queue: Name,
+    #[command(flatten)]
+    source: Source,
+    #[command(flatten)]
+    terms: Terms,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(clap::Args)]
+pub struct Publish {
+    /// The room's name
+    #[arg(value_parser = args::name)]
+    room: Name,
+    #[command(flatten)]
+    source: Source,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(clap::Args)]
+struct Source {
+    /// The message [default: each line of standard input that is not empty]
+    body: Option<OsString>,
+
+    /// Give up when the broker has been away or full for this long [default: at once for a BODY,
+    /// never for standard input]
+    #[arg(long, value_name = "DURATION", value_parser = args::duration)]
+    retry_for: Option<Duration>,
+
+    /// Reject a longer line without holding it in memory
+    #[arg(long, value_name = "SIZE", default_value = "8MiB")]
+    max_line: ByteSize,
+}
+
+#[derive(Default, clap::Args)]
+struct Terms {
+    /// Lower numbers are taken first [default: 1024]
+    #[arg(long, value_name = "N")]
+    priority: Option<u64>,
+
+    /// Drop a message that has not been taken in this time
+    #[arg(long, value_name = "DURATION", value_parser = args::duration)]
+    ttl: Option<Duration>,
+
+    /// Let nobody take a message until this time has passed
+    #[arg(long, value_name = "DURATION", value_parser = args::duration)]
+    delay: Option<Duration>,
+}
+
+impl Send {
+    pub fn run(self) -> Result<(), Error> {
+        let api = Api::new(self.connection)?;
+        self.source.send(&Target { api, collection: "queues", name: self.queue, terms: self.terms })
+    }
+}
+
+impl Publish {
+    pub fn run(self) -> Result<(), Error> {
+        let (api, terms) = (Api::new(self.connection)?, Terms::default());
+        self.source.send(&Target { api, collection: "rooms", name: self.room, terms })
+    }
+}
+
+struct Target {
+    api: Api,
+    collection: &'static str,
+    name: Name,
+    terms: Terms,
+}
+
+impl Target {
+    fn request(&self, action: &str, body: Vec<u8>) -> Request<'_> {
+        let Terms { priority, ttl, delay } = self.terms;
+        let request = self.api.post(&path(self.collection, &self.name, action)).body(body);
+        request.option("priority", priority).span("ttl", ttl).span("delay", delay)
+    }
+}
+
+#[derive(Deserialize)]
+struct Receipt {
+    accepted: usize,
+    rejected: usize,
+    /// The reasons for the first rejections.
+    #[serde(default)]
+    errors: Vec<Rejection>,
+}
+
+#[derive(Deserialize)]
+struct Rejection {
+    index: usize,
+    reason: String,
+}
+
+impl Source {
+    fn send(self, target: &Target) -> Result<(), Error> {
+        if let Some(body) = self.body {
+            let request = target.request("messages", body.into_vec());
+            return retry(self.retry_for.unwrap_or_default(), || request.answer::<Receipt>())
+                .map(drop);
+        }
+        if io::stdin().is_terminal() {
+            complain("sending each line that you type; end with Ctrl-D");
+        }
+        let max_line = usize::try_from(self.max_line.as_u64()).unwrap_or(usize::MAX);
+        let lines = Lines::new(io::stdin().lock(), max_line).map_err(Error::unreadable_input)?;
+        let patience = self.retry_for.unwrap_or(FOREVER);
+        Shipper { target, patience, accepted: 0, rejected: 0 }.run(lines)
+    }
+}
+
+struct Shipper<'a> {
+    target: &'a Target,
+    patience: Duration,
+    accepted: usize,
+    rejected: usize,
+}
+
+impl Shipper<'_> {
+    /// A batch is whatever arrived while the last one was under way, so no line waits for a timer,
+    /// and a slow broker holds the writer back.
+    fn run(mut self, mut input: Lines<impl io::Read>) -> Result<(), Error> {
+        loop {
+            let lines = input.read().map_err(Error::unreadable_input)?;
+            if lines.is_empty() {
+                break;
+            }
+            let mut records = Vec::with_capacity(lines.len());
+            for Line { number, text } in lines {
+                match text {
+                    Ok(text) => records.push((number, text)),
+                    Err(reason) => self.reject(number, reason),
+                }
+            }
+            records.chunks(MAX_BATCH).try_for_each(|batch| self.ship(batch))?;
+        }
+        match self.rejected {
+            0 => Ok(()),
+            count => Err(Error::Failed(format!("{} sent, {count} rejected", self.accepted))),
+        }
+    }
+
+    fn ship(&mut self, batch: &[(u64, Vec<u8>)]) -> Result<(), Error> {
+        // The empty line keeps the first record from being taken for a byte-order mark, and CRLF
+        // lets a record end in a CR of its own.
+        let mut body = b"\r\n".to_vec();
+        for (_, text) in batch {
+            body.extend_from_slice(text);
+            body.extend_from_slice(b"\r\n");
+        }
+        let request = self.target.request("batch", body);
+        match retry(self.patience, || request.answer()) {
+            Ok(receipt) => self.count(batch, receipt),
+            Err(error) if error.status() != Some(StatusCode::PAYLOAD_TOO_LARGE) => {
+                return Err(error);
+            }
+            Err(error) => match batch {
+                [(number, _)] => self.reject(*number, &error.to_string()),
+                _ => {
+                    drop(request);
+                    batch.chunks(batch.len().div_ceil(2)).try_for_each(|half| self.ship(half))?;
+                }
+            },
+        }
+        Ok(())
+    }
+
+    fn count(&mut self, batch: &[(u64, Vec<u8>)], Receipt { accepted, rejected, errors }: Receipt) {
+        self.accepted = self.accepted.saturating_add(accepted);
+        let mut unexplained = rejected.min(batch.len());
+        for Rejection { index, reason } in errors {
+            if let Some((number, _)) = batch.get(index) {
+                self.reject(*number, &reason);
+                unexplained = unexplained.saturating_sub(1);
+            }
+        }
+        if let Some((last, _)) = batch.last().filter(|_| unexplained > 0) {
+            complain(&format!("{unexplained} more rejected, up to line {last}"));
+            self.rejected += unexplained;
+        }
+    }
+
+    fn reject(&mut self, line: u64, reason: &str) {
+        complain(&format!("line {line} was rejected: {reason}"));
+        self.rejected += 1;
+    }
+}
