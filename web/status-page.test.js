@@ -105,6 +105,23 @@ pageTest("a send shows up without a reload", async (page) => {
   await eventually(async () => / 16\.7L.* 0\.0$/.test(await line.getAttribute("d")), true);
 });
 
+pageTest("leased, delayed and dead-lettered messages are shown", async (page) => {
+  const { totals, queues } = await (await fetch(`${ORIGIN}/stats`)).json();
+  const counts = { leased: 7, delayed: 8, dead_lettered: 9 };
+  for (const field of Object.keys(counts)) assert.equal(totals[field], 0, field);
+  await overrideStats(page, {
+    totals: { ...totals, ...counts },
+    queues: { ...queues, rows: [{ ...queues.rows[0], ...counts }] },
+  });
+  await page.goto(ORIGIN);
+  await expectText(page, "#leased strong", "7");
+  await expectText(page, "#depth small", "ready, and 8 delayed");
+  await expectText(page, "#dead strong", "9");
+  await expectColumn(page, "#queues", "Leased", ["7"]);
+  await expectColumn(page, "#queues", "Delayed", ["8"]);
+  await expectColumn(page, "#queues", "Dead", ["9"]);
+});
+
 pageTest("connections are counted by protocol", async (page) => {
   await page.goto(ORIGIN);
   await expectText(page, "#connections li:has-text('minimonkey')", "minimonkey 3");
@@ -195,7 +212,7 @@ pageTest("an unready broker's reason is shown", async (page) => {
 pageTest("rates come from the totals, and start afresh after a restart", async (page) => {
   const at = (uptime_seconds, received) => ({
     uptime_seconds,
-    totals: { depth: 0, received, delivered: 0, dropped: 0 },
+    totals: { depth: 0, leased: 0, delayed: 0, dead_lettered: 0, received, delivered: 0, dropped: 0 },
   });
   const stats = await overrideStats(page, at(100, 5000));
   await page.goto(ORIGIN);

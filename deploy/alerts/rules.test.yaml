@@ -68,6 +68,8 @@ tests:
       - {series: 'quintet_messages_dropped_total{reason="expired"}', values: 0+0x4 1+0x10}
       - {series: 'quintet_messages_dropped_total{reason="duplicate"}', values: 0+50x15}
       - {series: 'quintet_messages_dropped_total{reason="no_subscriber"}', values: 0+50x15}
+      - {series: 'quintet_messages_dropped_total{reason="purged"}', values: 0+50x15}
+      - {series: 'quintet_messages_dropped_total{reason="hook"}', values: 0+50x15}
     alert_rule_test:
       - {alertname: QuintetMessagesDropped, eval_time: 4m}
       - alertname: QuintetMessagesDropped
@@ -77,6 +79,20 @@ tests:
             exp_annotations:
               summary: Messages were dropped as expired in the last 5 minutes.
       - {alertname: QuintetMessagesDropped, eval_time: 15m}
+
+  - name: one dead letter
+    interval: 1m
+    input_series:
+      - {series: quintet_messages_dead_lettered_total, values: 0+0x4 1+0x10}
+    alert_rule_test:
+      - {alertname: QuintetMessagesDeadLettered, eval_time: 4m}
+      - alertname: QuintetMessagesDeadLettered
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Messages used up their attempts and were dead-lettered in the last 5 minutes.
+      - {alertname: QuintetMessagesDeadLettered, eval_time: 15m}
 
   - name: memory that stays high, and a burst that passes
     interval: 1m

@@ -40,6 +40,8 @@ spec:
             - {name: lineup, containerPort: 9876}
             - {name: msglite, containerPort: 9813}
             - {name: minimonkey, containerPort: 1773}
+            - {name: http, containerPort: 7380}
+            - {name: syslog, containerPort: 5514}
             - {name: ops, containerPort: 9464}
           startupProbe:
             httpGet: {path: /readyz, port: ops}

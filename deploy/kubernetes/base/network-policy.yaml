@@ -8,7 +8,7 @@ spec:
       app.kubernetes.io/name: quintet
   policyTypes: [Ingress]
   ingress:
-    # Four of the protocols have no login, so only the broker's own namespace may reach them.
+    # Most of the protocols have no login, so only the broker's own namespace may reach them.
     - from:
         - podSelector: {}
       ports:
@@ -17,6 +17,8 @@ spec:
         - port: lineup
         - port: msglite
         - port: minimonkey
+        - port: http
+        - port: syslog
         - port: ops
     - from:
         - namespaceSelector:

@@ -9,4 +9,6 @@ spec:
     - {name: lineup, port: 9876, targetPort: lineup}
     - {name: msglite, port: 9813, targetPort: msglite}
     - {name: minimonkey, port: 1773, targetPort: minimonkey}
+    - {name: http, port: 7380, targetPort: http}
+    - {name: syslog, port: 5514, targetPort: syslog}
     - {name: ops, port: 9464, targetPort: ops}

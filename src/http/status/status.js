@@ -12,7 +12,7 @@
  * @property {string[]} unready
  * @property {{used: number, limit: number}} memory
  * @property {Figures} connections
- * @property {{depth: number, received: number, delivered: number, dropped: number}} totals
+ * @property {Figures} totals
  * @property {Listing} queues
  * @property {Listing} rooms
  *
@@ -38,6 +38,8 @@ const QUEUE_COLUMNS = [
   nameColumn(),
   numberColumn("Depth", "depth", formatCount),
   trendColumn("Depth, 1 min", "depth"),
+  numberColumn("Leased", "leased", formatCount),
+  numberColumn("Delayed", "delayed", formatCount),
   numberColumn("In/s", "in_rate", formatRate),
   numberColumn("Out/s", "out_rate", formatRate),
   trendColumn("Rates, 1 min", "in_rate", "out_rate"),
@@ -46,6 +48,7 @@ const QUEUE_COLUMNS = [
   numberColumn("Waiters", "waiters", formatCount),
   numberColumn("Received", "received", formatCount),
   numberColumn("Delivered", "delivered", formatCount),
+  numberColumn("Dead", "dead_lettered", formatCount),
 ];
 
 const ROOM_COLUMNS = [
@@ -223,11 +226,15 @@ class Headline {
 
     /** @param {number | undefined} rate */
     const perSecond = (rate) => (rate === undefined ? "–" : `${formatRate(rate)}/s`);
-    setFigure("depth", formatCount(totals.depth), "messages queued");
+    setFigure("depth", formatCount(totals.depth), `ready, and ${formatCount(totals.delayed)} delayed`);
+    setFigure("leased", formatCount(totals.leased), "held by workers");
     setFigure("in", perSecond(in_rate), `${formatCount(totals.received)} received`);
     setFigure("out", perSecond(out_rate), `${formatCount(totals.delivered)} delivered`);
     setFigure("dropped", formatCount(totals.dropped), `${perSecond(drop_rate)} now`);
+    setFigure("dead", formatCount(totals.dead_lettered), "out of attempts");
     drawSparkline(find("#depth"), this.totals, ["depth"]);
+    drawSparkline(find("#leased"), this.totals, ["leased"]);
+    drawSparkline(find("#dead"), this.totals, ["dead_lettered"]);
     drawSparkline(find("#in"), this.rates, ["in_rate"]);
     drawSparkline(find("#out"), this.rates, ["out_rate"]);
     drawSparkline(find("#dropped"), this.rates, ["drop_rate"]);

@@ -35,11 +35,19 @@ spec:
 
         - alert: QuintetMessagesDropped
           # Dropping a duplicate, or a message to an empty room, is what the protocols ask for.
-          expr: increase(quintet_messages_dropped_total{reason!~"duplicate|no_subscriber"}[5m]) > 0
+          # A purge, or a hook that drops a message, is what an operator asked for.
+          expr: increase(quintet_messages_dropped_total{reason!~"duplicate|no_subscriber|purged|hook"}[5m]) > 0
           labels:
             severity: warning
           annotations:
             summary: Messages were dropped as {{ $labels.reason }} in the last 5 minutes.
+
+        - alert: QuintetMessagesDeadLettered
+          expr: increase(quintet_messages_dead_lettered_total[5m]) > 0
+          labels:
+            severity: warning
+          annotations:
+            summary: Messages used up their attempts and were dead-lettered in the last 5 minutes.
 
         - alert: QuintetMemoryNearLimit
           expr: quintet_memory_used_bytes / quintet_memory_limit_bytes > 0.85
