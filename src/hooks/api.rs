@@ -1,13 +1,12 @@
 //! The `quintet` table.
 
-use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mlua::{Function, Lua, LuaSerdeExt, LuaString, Table, Value, Variadic};
+use mlua::{Function, Lua, LuaString, Table, Value, Variadic};
 use parking_lot::Mutex;
 
-use super::{Host, fields};
+use super::{Host, fields, json};
 use crate::model::{Destination, Kind, Message, Refusal};
 
 /// How much one call may send.
@@ -74,15 +73,15 @@ pub fn install(lua: &Lua, host: &Host, requests: &Arc<Mutex<Requests>>) -> mlua:
     quintet.set("count", lua.create_function(count)?)?;
     quintet.set(
         "log",
-        lua.create_function(|_, (level, text): (String, Value)| log(&level, &text.to_string()?))?,
+        lua.create_function(|_, (level, text): (String, Value)| log(&level, &show(&text)?))?,
     )?;
-    quintet.set("json", json(lua, host.max_message.max(1 << 20))?)?;
+    quintet.set("json", json::library(lua, host.max_message.max(1 << 20))?)?;
 
     let print = |_: &Lua, values: Variadic<Value>| {
         let mut line = String::new();
         for value in values.iter() {
             if line.len() < MAX_LOG_LINE {
-                line = line + &value.to_string()? + " ";
+                line = line + &show(value)? + " ";
             }
         }
         log("info", line.trim_end())
@@ -106,6 +105,14 @@ fn post(host: &Host, requests: &mut Requests, (to, message): Outgoing) -> Result
     Ok(())
 }
 
+/// Bodies need not be UTF-8, and logging one must not refuse it.
+fn show(value: &Value) -> mlua::Result<String> {
+    match value {
+        Value::String(text) => Ok(text.to_string_lossy()),
+        other => other.to_string(),
+    }
+}
+
 fn log(level: &str, text: &str) -> mlua::Result<()> {
     let text = &text[..text.floor_char_boundary(MAX_LOG_LINE)];
     match level {
@@ -116,46 +123,4 @@ fn log(level: &str, text: &str) -> mlua::Result<()> {
         _ => return Err(mlua::Error::runtime("the level must be debug, info, warn or error")),
     }
     Ok(())
-}
-
-/// The text is held outside the script's own memory, so it has a limit of its own.
-fn json(lua: &Lua, limit: usize) -> mlua::Result<Table> {
-    let decode = move |lua: &Lua, text: LuaString| {
-        let text = text.as_bytes();
-        if text.len() > limit {
-            return Err(mlua::Error::runtime("JSON text is too long"));
-        }
-        lua.to_value(
-            &serde_json::from_slice::<serde_json::Value>(&text).map_err(mlua::Error::runtime)?,
-        )
-    };
-    let encode = move |lua: &Lua, value: Value| {
-        let mut text = Limited(Vec::new(), limit);
-        serde_json::to_writer(
-            &mut text,
-            &value.to_serializable().sort_keys(true).detect_mixed_tables(true),
-        )
-        .map_err(mlua::Error::runtime)?;
-        lua.create_string(text.0)
-    };
-    let json = lua.create_table()?;
-    json.set("decode", lua.create_function(decode)?)?;
-    json.set("encode", lua.create_function(encode)?)?;
-    json.set("null", lua.null())?;
-    Ok(json)
-}
-
-struct Limited(Vec<u8>, usize);
-
-impl io::Write for Limited {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if self.0.len() + bytes.len() > self.1 {
-            return Err(io::Error::other("JSON text is too long"));
-        }
-        self.0.write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
 }

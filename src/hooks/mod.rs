@@ -3,6 +3,7 @@
 mod api;
 mod budget;
 mod fields;
+mod json;
 mod script;
 
 use std::path::{Path, PathBuf};

@@ -18,6 +18,20 @@ for _, name in { "find", "match", "gmatch", "gsub", "split" } do
 	end
 end
 
+-- A move visits every index of its range within one step, even where the table holds nothing.
+local MAX_MOVE = 2 ^ 22
+
+local move, tonumber = table.move, tonumber
+local tables: { [string]: (...any) -> ...any } = table :: any
+tables.move = function(source: any, first: any, last: any, ...: any): ...any
+	-- Beyond 32 bits an index wraps, so the ends are bounded and not just their distance.
+	local from, to = tonumber(first) or 0, tonumber(last) or 0
+	if not (-MAX_MOVE <= from and from <= MAX_MOVE and -MAX_MOVE <= to and to <= MAX_MOVE) then
+		error("range is too long to move", 2)
+	end
+	return move(source, first, last, ...)
+end
+
 export type Message = {
 	kind: string,
 	name: string,

@@ -28,6 +28,7 @@ pub struct Script {
     edition: u64,
     file: String,
     host: Host,
+    memory_limit: usize,
     hooks: EnumMap<Hook, Option<Function>>,
     with_message: Function,
     budget: Arc<Budget>,
@@ -63,7 +64,7 @@ impl Script {
         let mut script = Self::new(&file, host).map_err(|error| LoadError(error.to_string()))?;
         match script.start(&source) {
             Ok(()) => Ok(script),
-            Err(error) => Err(LoadError(script.describe(&error))),
+            Err(error) => Err(LoadError(script.describe(&error, None))),
         }
     }
 
@@ -84,13 +85,15 @@ impl Script {
         let requests = Arc::default();
         api::install(&lua, host, &requests)?;
         let with_message = lua.load(include_str!("prelude.luau")).set_name("=quintet").eval()?;
-        lua.set_memory_limit(MAX_MEMORY.max(16 * host.max_message))?;
+        let memory_limit = MAX_MEMORY.max(host.max_message.saturating_mul(16));
+        lua.set_memory_limit(memory_limit)?;
         Ok(Self {
             budget: Budget::enforce(&lua),
             lua,
             edition: EDITIONS.fetch_add(1, Relaxed),
             file: file.to_owned(),
             host: host.clone(),
+            memory_limit,
             hooks: EnumMap::default(),
             with_message,
             requests,
@@ -140,7 +143,7 @@ impl Script {
     }
 
     pub fn fire(&self, timer: &Timer) {
-        let _ = self.guard("timer", || timer.action.call::<()>(()));
+        let _ = self.guard("timer", &timer.action, |action| action.call::<()>(()));
     }
 
     pub fn on_stop(&self) {
@@ -247,7 +250,7 @@ impl Script {
     ) -> Result<Option<R>, Refusal> {
         self.hooks[hook]
             .as_ref()
-            .map(|function| self.guard(hook.into(), || call(function)))
+            .map(|function| self.guard(hook.into(), function, call))
             .transpose()
     }
 
@@ -255,29 +258,43 @@ impl Script {
     fn guard<R>(
         &self,
         hook: &'static str,
-        call: impl FnOnce() -> mlua::Result<R>,
+        function: &Function,
+        call: impl FnOnce(&Function) -> mlua::Result<R>,
     ) -> Result<R, Refusal> {
         self.budget.renew();
-        let sent_before = self.requests.lock().outbox.len();
-        let error = match call() {
+        let (sent, weight) = {
+            let requests = self.requests.lock();
+            (requests.outbox.len(), requests.weight)
+        };
+        let memory = self.lua.used_memory();
+        let result = call(function);
+        // Luau does not collect before it fails an allocation, so one call's garbage could cost the
+        // next its memory.
+        if self.lua.used_memory() > memory + self.memory_limit / 4
+            || result.as_ref().is_err_and(is_out_of_memory)
+        {
+            let _ = self.lua.gc_collect();
+        }
+        let error = match result {
             Ok(_) if self.budget.is_spent() => mlua::Error::runtime("instruction budget exceeded"),
             Ok(result) => return Ok(result),
             Err(error) => error,
         };
-        self.requests.lock().outbox.truncate(sent_before);
+        let mut requests = self.requests.lock();
+        requests.outbox.truncate(sent);
+        requests.weight = weight;
         self.host.metrics.fail(hook);
-        tracing::error!(hook, error = self.describe(&error), "hook failed");
-        if matches!(error, mlua::Error::MemoryError(_)) {
-            let _ = self.lua.gc_collect();
-        }
+        let error = self.describe(&error, function.info().line_defined);
+        tracing::error!(hook, error, "hook failed");
         Err(Refusal::HookFailed)
     }
 
-    /// One line that starts with the place in the script, as far as that is known.
-    fn describe(&self, error: &mlua::Error) -> String {
+    /// One line that starts with the place in the script. `fallback` is the line for an error that
+    /// has none, such as a lack of memory or a bad field.
+    fn describe(&self, error: &mlua::Error, fallback: Option<usize>) -> String {
         let full = error.to_string();
         let cause = full.lines().next().unwrap_or_default();
-        let cause = ["runtime error: ", "syntax error: "]
+        let cause = ["runtime error: ", "syntax error: ", "memory error: "]
             .iter()
             .fold(cause, |cause, kind| cause.trim_start_matches(kind));
         // Luau shortens long paths from the left, so the place is found by the file's own name.
@@ -285,9 +302,13 @@ impl Script {
         let line = full
             .split(&marker)
             .skip(1)
-            .find_map(|rest| rest.split(|c: char| !c.is_ascii_digit()).next()?.parse::<u32>().ok());
+            .find_map(|rest| rest.split(|c: char| !c.is_ascii_digit()).next()?.parse().ok())
+            .or(self.budget.line())
+            .or(fallback);
         let cause = cause
             .split_once(&marker)
+            // The prelude's own lines mean nothing to the script's author.
+            .or_else(|| cause.strip_prefix("quintet:").map(|rest| ("", rest)))
             .and_then(|(_, rest)| rest.split_once(": "))
             .map_or(cause, |(_, cause)| cause);
         let cause = &cause[..cause.floor_char_boundary(MAX_REASON)];
@@ -308,6 +329,15 @@ impl Script {
         };
         table.raw_set("user", who.label())?;
         Ok(cached.insert((self.edition, who.clone(), Value::Table(table))).2.clone())
+    }
+}
+
+fn is_out_of_memory(error: &mlua::Error) -> bool {
+    match error {
+        mlua::Error::CallbackError { cause, .. } => is_out_of_memory(cause),
+        // A coroutine passes it on as an ordinary error.
+        mlua::Error::RuntimeError(text) => text.contains("not enough memory"),
+        other => matches!(other, mlua::Error::MemoryError(_)),
     }
 }
 

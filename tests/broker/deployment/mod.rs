@@ -3,6 +3,7 @@
 mod alerts;
 mod compose;
 mod dashboard;
+mod hooks;
 mod image;
 mod kubernetes;
 mod manifest;

@@ -1,0 +1,9 @@
+//! Scripts, run by a real broker.
+
+mod api;
+mod budget;
+mod events;
+mod examples;
+mod loading;
+mod scripted;
+mod sends;
