@@ -12,6 +12,7 @@ mod http;
 mod model;
 mod net;
 mod protocol;
+mod storage;
 mod telemetry;
 
 pub use cli::run;

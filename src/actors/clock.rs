@@ -1,5 +1,7 @@
 //! The broker's clock.
 
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant, SystemTime};
 
 use crate::model::Time;
@@ -9,17 +11,25 @@ use crate::model::Time;
 #[derive(Debug)]
 pub struct Clock {
     started: Instant,
-    started_at: Time,
+    started_at: AtomicU64,
 }
 
 impl Clock {
     pub fn start() -> Self {
         let since_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        Self { started: Instant::now(), started_at: Time::default() + since_epoch }
+        Self {
+            started: Instant::now(),
+            started_at: AtomicU64::new((Time::default() + since_epoch).0),
+        }
     }
 
     pub fn now(&self) -> Time {
-        self.started_at + self.started.elapsed()
+        Time(self.started_at.load(Relaxed)) + self.started.elapsed()
+    }
+
+    /// Keeps arrivals in order if the system's clock was set back while the broker was down.
+    pub fn start_no_earlier_than(&self, time: Time) {
+        self.started_at.fetch_max(time.0, Relaxed);
     }
 
     pub fn uptime(&self) -> Duration {
@@ -27,6 +37,6 @@ impl Clock {
     }
 
     pub fn instant(&self, time: Time) -> Instant {
-        self.started + time.since(self.started_at)
+        self.started + time.since(Time(self.started_at.load(Relaxed)))
     }
 }

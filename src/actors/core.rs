@@ -1,8 +1,8 @@
 //! What all of a broker's actors share.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
 
 use actix::{Addr, ArbiterHandle};
 use parking_lot::{Mutex, RwLock};
@@ -18,6 +18,7 @@ use crate::hooks::{Hooks, Host};
 use crate::model::Refusal;
 use crate::model::access::{Access, Change, Principal};
 use crate::model::rules::Rules;
+use crate::storage::{self, Journal, Receipt, Recovered, Request};
 use crate::telemetry::traces::Sampler;
 use crate::telemetry::{Census, Metrics, Readiness};
 
@@ -38,6 +39,7 @@ pub struct Core {
     pub(super) askers: Askers,
     pub(super) access: RwLock<Access>,
     access_charge: Mutex<Charge>,
+    journal: OnceLock<Box<dyn Journal>>,
     draining: AtomicBool,
 }
 
@@ -73,6 +75,7 @@ impl Core {
             registry: Addr::new(registry),
             askers: Askers::default(),
             access: RwLock::new(Access::new(config.god_token, rules)),
+            journal: OnceLock::new(),
             draining: AtomicBool::new(false),
         });
         let registry = Registry::new(Arc::clone(&core));
@@ -104,7 +107,31 @@ impl Core {
         lost.into_iter().for_each(|token| self.roster.tell_all(Notice::Revoked(token)));
     }
 
-    pub(super) fn change_access(&self, who: &Principal, change: Change) -> Result<(), Refusal> {
+    /// Records everything in `journal` from now on, and takes up the rights that it held.
+    pub fn attach_journal(&self, journal: Box<dyn Journal>, recovered: &Recovered) {
+        let arrivals =
+            recovered.messages.iter().filter_map(|(_, run)| run.last()).map(|entry| entry.arrived);
+        self.clock.start_no_earlier_than(arrivals.max().unwrap_or_default());
+        self.apply_access(&mut self.access.write(), &recovered.access);
+        self.journal.get_or_init(|| journal);
+    }
+
+    #[inline]
+    pub(super) fn journal(&self) -> Option<&dyn Journal> {
+        self.journal.get().map(Box::as_ref)
+    }
+
+    pub async fn close_journal(&self) -> Result<(), Refusal> {
+        let Some(journal) = self.journal() else { return Ok(()) };
+        storage::answer(storage::ask(journal, |done| Request::Close { done })).await
+    }
+
+    /// Acts at once. The receipt tells when the change is also stored.
+    pub(super) fn change_access(
+        &self,
+        who: &Principal,
+        change: Change,
+    ) -> Result<Option<Receipt>, Refusal> {
         let mut access = self.access.write();
         if !access.allows_change(who, &change) {
             return Err(Refusal::Permission);
@@ -112,11 +139,21 @@ impl Core {
         if change.grows() && self.memory.room() == 0 {
             return Err(Refusal::Memory);
         }
+        if change.grows() && self.journal().map(Journal::room).transpose()? == Some(0) {
+            return Err(Refusal::DiskFull);
+        }
         if let Change::Login { token, on: false } = change {
             self.roster.tell_all(Notice::Revoked(token));
         }
-        access.apply(change);
+        let changes = access.spell_out(change);
+        self.apply_access(&mut access, &changes);
+        Ok(self
+            .journal()
+            .map(|journal| storage::ask(journal, |done| Request::Access { changes, done })))
+    }
+
+    fn apply_access(&self, access: &mut Access, changes: &[Change]) {
+        changes.iter().for_each(|change| access.apply(change.clone()));
         self.access_charge.lock().set(access.weight());
-        Ok(())
     }
 }

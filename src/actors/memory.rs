@@ -65,11 +65,16 @@ impl Memory {
         self.limit.saturating_sub(self.used())
     }
 
+    /// The most that one send can ever take, since even an empty broker has names and connections.
+    pub fn largest_send(&self) -> usize {
+        self.limit - (self.limit / 16).min(1 << 20)
+    }
+
     /// Tells what does not fit now from what never will.
     pub fn check_room(&self, bytes: usize) -> Result<(), Refusal> {
         match bytes {
             _ if bytes <= self.room() => Ok(()),
-            _ if bytes <= self.limit => Err(Refusal::Memory),
+            _ if bytes <= self.largest_send() => Err(Refusal::Memory),
             _ => Err(Refusal::TooLarge),
         }
     }

@@ -52,6 +52,8 @@ pub enum Purpose {
     Receive,
     /// It has no use for an actor that is not there yet, and gets [`ABSENT`] instead.
     Look,
+    /// It brings messages that the broker had before, and no limit may turn those away.
+    Restore,
 }
 
 const ABSENT: Refusal = Refusal::Malformed("no such queue");
@@ -101,13 +103,16 @@ impl Registry {
         thread: &ArbiterHandle,
     ) -> Result<Handle<A>, Refusal> {
         let core = Arc::clone(&self.core);
-        if self.queues.len() + self.rooms.len() >= core.limits.max_destinations {
+        if self.queues.len() + self.rooms.len() >= core.limits.max_destinations
+            && !matches!(purpose, Purpose::Restore)
+        {
             return Err(Refusal::TooManyDestinations);
         }
         let weight = ACTOR_WEIGHT + name.len();
         let room = match purpose {
             Purpose::Send => core.memory.room(),
             Purpose::Receive => core.memory.room_for_consumers(),
+            Purpose::Restore => usize::MAX,
             Purpose::Look => return Err(ABSENT),
         };
         if room < weight {

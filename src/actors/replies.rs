@@ -1,15 +1,19 @@
 //! Outcomes on their way to a client.
 
+use std::ops::RangeInclusive;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use super::core::Core;
 use super::handle::Handle;
 use super::memory::{Charge, Pool};
-use super::queue::{PutBack, QueueActor};
+use super::queue::{Damaged, PutBack, QueueActor, Retract};
 use super::session::Session;
 use crate::hooks::Hook;
-use crate::model::{Custody, Delivery, Destination, DropReason, Entry, Kind, Name, Outcome, Time};
+use crate::model::{
+    Body, Custody, Delivery, Destination, DropReason, Entry, Kind, Name, Outcome, Refusal, Time,
+};
+use crate::storage::{self, Changes, Receipt, Request};
 use crate::telemetry::Stats;
 use crate::telemetry::traces::{self, Subject};
 
@@ -19,6 +23,15 @@ use crate::telemetry::traces::{self, Subject};
 pub struct Replies {
     outcomes: Vec<Outcome>,
     cargo: Option<Cargo>,
+    pending: Option<Box<Pending>>,
+}
+
+/// What the journal must do before the client may be told.
+struct Pending {
+    queue: Handle<QueueActor>,
+    /// Also the arrivals of the messages that the queue must give up again if storing fails.
+    stored: Option<(Receipt, Option<RangeInclusive<Time>>)>,
+    bodies: Option<Receipt<Vec<Option<Body>>>>,
 }
 
 /// Present if there are messages among the outcomes.
@@ -28,23 +41,91 @@ struct Cargo {
 }
 
 pub enum Origin {
-    Queue(Handle<QueueActor>),
+    Queue(Handle<QueueActor>, Arc<Core>),
     /// A reply address, which cannot take a message back.
     Reply(Name, Arc<Core>),
 }
 
 impl Replies {
     /// `weight` is that of the messages in `outcomes`, which count as memory until they are settled.
-    pub fn carrying(outcomes: Vec<Outcome>, weight: usize, origin: Origin, core: &Core) -> Self {
-        Self {
-            outcomes,
-            cargo: Some(Cargo { origin, charge: core.memory.charge(Pool::Messages, weight) }),
+    pub fn carrying(outcomes: Vec<Outcome>, weight: usize, origin: Origin) -> Self {
+        let (Origin::Queue(_, core) | Origin::Reply(_, core)) = &origin;
+        let charge = core.memory.charge(Pool::Messages, weight);
+        Self { outcomes, cargo: Some(Cargo { origin, charge }), pending: None }
+    }
+
+    pub fn delivery(delivery: Delivery, origin: Origin) -> Self {
+        let weight = delivery.entry.message.weight();
+        Self::carrying(vec![delivery.into()], weight, origin)
+    }
+
+    pub(super) fn await_storage(
+        &mut self,
+        queue: Handle<QueueActor>,
+        receipt: Receipt,
+        added: Option<RangeInclusive<Time>>,
+    ) {
+        self.pending(queue).stored = Some((receipt, added));
+    }
+
+    pub(super) fn await_bodies(
+        &mut self,
+        queue: Handle<QueueActor>,
+        receipt: Receipt<Vec<Option<Body>>>,
+    ) {
+        self.pending(queue).bodies = Some(receipt);
+    }
+
+    fn pending(&mut self, queue: Handle<QueueActor>) -> &mut Pending {
+        self.pending.get_or_insert_with(|| Box::new(Pending { queue, stored: None, bodies: None }))
+    }
+
+    /// Waits for the journal, and turns into refusals the outcomes that it has failed.
+    pub(super) async fn confirm(&mut self) {
+        let Some(Pending { queue, stored, bodies }) = self.pending.take().map(|pending| *pending)
+        else {
+            return;
+        };
+        if let Some((receipt, added)) = stored
+            && let Err(refusal) = storage::answer(receipt).await
+        {
+            added.into_iter().for_each(|added| queue.tell(Retract(added)));
+            self.replace(
+                |outcome| matches!(outcome, Outcome::Done | Outcome::Affected(_)),
+                &refusal,
+            );
+        }
+        let Some(receipt) = bodies else { return };
+        let refusal = match storage::answer(receipt).await {
+            Ok(bodies) => return self.fill_in(&queue, bodies),
+            Err(refusal) => refusal,
+        };
+        let unread = self.replace(is_paged_out, &refusal);
+        queue.tell(PutBack(unread.into_iter().filter_map(returnable).collect()));
+    }
+
+    /// Gives the paged-out messages their bodies. Those whose bodies are damaged are dropped, and
+    /// the client gets an error in their place.
+    pub(super) fn fill_in(&mut self, queue: &Handle<QueueActor>, bodies: Vec<Option<Body>>) {
+        for (outcome, body) in
+            self.outcomes.iter_mut().filter(|outcome| is_paged_out(outcome)).zip(bodies)
+        {
+            if let (Outcome::Delivered(delivery), Some(body)) = (outcome, body) {
+                delivery.entry.message.body = body;
+            }
+        }
+        let damaged = self.replace(is_paged_out, &Refusal::Damaged);
+        if !damaged.is_empty() {
+            queue.tell(Damaged(deliveries(&damaged).cloned().collect()));
         }
     }
 
-    pub fn delivery(delivery: Delivery, origin: Origin, core: &Core) -> Self {
-        let weight = delivery.entry.message.weight();
-        Self::carrying(vec![Outcome::Delivered(delivery)], weight, origin, core)
+    /// Returns the outcomes that were replaced.
+    fn replace(&mut self, failed: impl Fn(&Outcome) -> bool, refusal: &Refusal) -> Vec<Outcome> {
+        let failed = self.outcomes.iter_mut().filter(|outcome| failed(outcome));
+        failed
+            .map(|outcome| std::mem::replace(outcome, Outcome::Refused(refusal.clone())))
+            .collect()
     }
 
     pub fn outcomes(&self) -> &[Outcome] {
@@ -54,7 +135,7 @@ impl Replies {
     /// The address that the messages were sent to, if there are any.
     pub fn address(&self) -> Option<&Name> {
         self.cargo.as_ref().map(|cargo| match &cargo.origin {
-            Origin::Queue(queue) => queue.name(),
+            Origin::Queue(queue, _) => queue.name(),
             Origin::Reply(address, _) => address,
         })
     }
@@ -69,7 +150,7 @@ impl Replies {
 
     pub(super) fn stats(&self) -> Option<&Stats> {
         match &self.cargo.as_ref()?.origin {
-            Origin::Queue(queue) => Some(queue.stats()),
+            Origin::Queue(queue, _) => Some(queue.stats()),
             Origin::Reply(..) => None,
         }
     }
@@ -105,6 +186,7 @@ impl Replies {
                 session.announce_deliveries(Destination::queue(address.clone()), messages);
             }
         }
+        self.record_removal(deliveries(&self.outcomes[..count]));
         self.outcomes.drain(..count);
     }
 
@@ -115,27 +197,57 @@ impl Replies {
 
     /// Lets those messages go for which `done` is true. The others go back, hidden until `until`.
     pub(super) fn forget_or_delay(mut self, mut done: impl Iterator<Item = bool>, until: Time) {
-        self.outcomes.retain_mut(|outcome| {
-            let stays = !done.next().unwrap_or(false);
-            if let (Outcome::Delivered(delivery), true) = (outcome, stays) {
+        let gone: Vec<_> = (self.outcomes)
+            .extract_if(.., |outcome| {
+                let Outcome::Delivered(delivery) = outcome else { return true };
                 delivery.entry.message.history_mut().not_before = until;
+                done.next().unwrap_or(false)
+            })
+            .collect();
+        self.record_removal(deliveries(&gone));
+    }
+
+    /// Only now does the journal hear that a message was taken, so a crash before this repeats it.
+    fn record_removal<'a>(&self, deliveries: impl Iterator<Item = &'a Delivery>) {
+        if let Some(Cargo { origin: Origin::Queue(queue, core), .. }) = &self.cargo
+            && let Some(journal) = core.journal()
+        {
+            let removed = deliveries.filter(|delivery| delivery.custody == Custody::Removed);
+            let changes = Changes {
+                removed: removed.map(|delivery| delivery.entry.arrived).collect(),
+                ..Changes::default()
+            };
+            if !changes.is_empty() {
+                journal.submit(Request::Write { queue: queue.name().clone(), changes, done: None });
             }
-            stays
-        });
+        }
     }
 }
 
 fn deliveries(outcomes: &[Outcome]) -> impl Iterator<Item = &Delivery> {
-    outcomes.iter().filter_map(|outcome| match outcome {
-        Outcome::Delivered(delivery) => Some(delivery),
+    outcomes.iter().filter_map(Outcome::delivery)
+}
+
+fn is_paged_out(outcome: &Outcome) -> bool {
+    outcome.delivery().is_some_and(|delivery| delivery.entry.message.body.is_stored())
+}
+
+/// The delivery, if its queue must be told that it was not made.
+fn returnable(outcome: Outcome) -> Option<Delivery> {
+    match outcome {
+        Outcome::Delivered(delivery)
+            if matches!(delivery.custody, Custody::Removed | Custody::Leased) =>
+        {
+            Some(delivery)
+        }
         _ => None,
-    })
+    }
 }
 
 /// For outcomes that hold no message.
 impl From<Vec<Outcome>> for Replies {
     fn from(outcomes: Vec<Outcome>) -> Self {
-        Self { outcomes, cargo: None }
+        Self { outcomes, cargo: None, pending: None }
     }
 }
 
@@ -148,18 +260,10 @@ impl From<Outcome> for Replies {
 impl Drop for Replies {
     fn drop(&mut self) {
         let Some(Cargo { origin, .. }) = self.cargo.take() else { return };
-        let unsettled = self.outcomes.drain(..).filter_map(|outcome| match outcome {
-            Outcome::Delivered(delivery)
-                if matches!(delivery.custody, Custody::Removed | Custody::Leased) =>
-            {
-                Some(delivery)
-            }
-            _ => None,
-        });
-        let entries: Vec<_> = unsettled.collect();
+        let entries: Vec<_> = self.outcomes.drain(..).filter_map(returnable).collect();
         match origin {
             _ if entries.is_empty() => {}
-            Origin::Queue(queue) => queue.tell(PutBack(entries)),
+            Origin::Queue(queue, _) => queue.tell(PutBack(entries)),
             Origin::Reply(_, core) => {
                 core.metrics.drop_messages(DropReason::LateReply, entries.len())
             }

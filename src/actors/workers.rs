@@ -72,6 +72,10 @@ impl Workers {
         async { result.await.ok() }
     }
 
+    pub fn count(&self) -> usize {
+        self.threads.len()
+    }
+
     /// Each thread in turn.
     pub fn next(&self) -> &ArbiterHandle {
         &self.threads[self.turn.fetch_add(1, Relaxed) % self.threads.len()]

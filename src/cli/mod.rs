@@ -4,6 +4,7 @@ mod check;
 mod client;
 mod drop_in;
 mod listeners;
+mod salvage;
 mod send_msg;
 mod serve;
 
@@ -37,6 +38,8 @@ enum Command {
     Serve(Box<Settings>),
     /// Check the configuration file and the hooks, without starting
     Check(Box<Settings>),
+    /// Keep what is intact in a damaged data directory
+    Salvage(salvage::Salvage),
     #[command(flatten)]
     Client(Box<client::Command>),
     #[command(flatten)]
@@ -72,6 +75,7 @@ fn execute(command: Command) -> Result<ExitCode, Failure> {
         Command::DropIn(original) => {
             serve::serve(&Settings::try_parse_from(["quintet"])?, |config| original.apply(config))
         }
+        Command::Salvage(salvage) => salvage.run(),
         Command::SendMsg(request) => request.send(),
     }
 }

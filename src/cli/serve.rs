@@ -11,11 +11,12 @@ use tokio::time::{sleep, timeout};
 
 use super::Failure;
 use super::check::exposure;
-use crate::actors::{Core, Notice, ScriptKeeper, Workers};
+use crate::actors::{Core, Notice, ScriptKeeper, Workers, restore_queues};
 use crate::config::{Config, Service, Settings};
 use crate::http::Ops;
 use crate::model::rules::Rules;
-use crate::net::{Bound, Certificates};
+use crate::net::{Bound, Certificates, Raw};
+use crate::storage::disk::{Directory, Disk};
 use crate::telemetry::traces::Exporter;
 use crate::telemetry::{Metrics, logs};
 
@@ -53,7 +54,9 @@ async fn run(settings: &Settings, config: Config, rules: Rules) -> Result<ExitCo
     let (mut signals, mut hangups) = (Termination::catch()?, signal(SignalKind::hangup())?);
     let exporter = Exporter::from_env()?;
     logs::init(&config.log, exporter.as_ref())?;
-    let sockets = config.listeners.iter().map(Bound::bind).collect::<Result<Vec<_>, _>>()?;
+    let directory =
+        config.storage.as_ref().map(|storage| Directory::claim(&storage.directory)).transpose()?;
+    let mut sockets = config.listeners.iter().map(Bound::bind).collect::<Result<Vec<_>, _>>()?;
     let _pid_file = config.pid_file.clone().map(PidFile::write).transpose()?;
     let workers = Workers::start(config.threads)
         .map_err(|error| format!("cannot start worker threads: {error}"))?;
@@ -69,17 +72,39 @@ async fn run(settings: &Settings, config: Config, rules: Rules) -> Result<ExitCo
     );
     actix::spawn(workers.clone().return_memory(Arc::clone(&core.memory)));
     let script = ScriptKeeper::start(Arc::clone(&core), &home);
-    script.load().await?;
-
+    let starting = core.readiness.withhold("starting");
     let ops = Ops::new(Arc::clone(&core), workers.clone());
     let certificates: Vec<_> = sockets.iter().map(|bound| bound.certificates.clone()).collect();
     let (mut probes, mut listeners) = (JoinSet::new(), JoinSet::new());
-    for bound in sockets {
+    let mut listen = |bound: Bound<Raw>| {
         let service = bound.listener.service;
         tracing::info!(listener = %service, address = %bound.listener.address, "listening");
         let tasks = if service == Service::Ops { &mut probes } else { &mut listeners };
-        tasks.spawn_local(super::listeners::serve(bound, &config, &core, &workers, &ops)?);
+        super::listeners::serve(bound, &config, &core, &workers, &ops)
+            .map(|serving| drop(tasks.spawn_local(serving)))
+    };
+
+    // Recovery can take a while, so the probes are answered from before it.
+    let mut messages = Vec::new();
+    if let Some((directory, storage)) = directory.zip(config.storage.clone()) {
+        sockets
+            .extract_if(.., |bound| bound.listener.service == Service::Ops)
+            .try_for_each(&mut listen)?;
+        let metrics = core.metrics.add_disk()?;
+        let (disk, recovered) =
+            tokio::task::spawn_blocking(|| Disk::open(directory, storage, metrics)).await??;
+        core.attach_journal(Box::new(disk), &recovered);
+        messages = recovered.messages;
+        tracing::info!(
+            messages = messages.iter().map(|(_, run)| run.len()).sum::<usize>(),
+            "recovered"
+        );
     }
+    // The script comes first, so that it sees the messages that expired while the broker was down.
+    script.load().await?;
+    restore_queues(&core, &workers, messages).await;
+    sockets.into_iter().try_for_each(listen)?;
+    drop(starting);
     if config.god_token.is_none()
         && config.listeners.iter().any(|listener| listener.service == Service::MiniMonkey)
     {
@@ -96,7 +121,7 @@ async fn run(settings: &Settings, config: Config, rules: Rules) -> Result<ExitCo
     }
     let _unready = core.readiness.withhold("draining");
     let code = tokio::select! {
-        () = stop(&core, config.drain, &mut listeners, &script, exporter) => ExitCode::SUCCESS,
+        code = stop(&core, &config, &mut listeners, &script, exporter) => code,
         () = signals.next() => {
             tracing::warn!("stopped at once by a second signal");
             ExitCode::FAILURE
@@ -146,33 +171,44 @@ async fn reload(
 
 async fn stop(
     core: &Core,
-    drain: Duration,
+    config: &Config,
     listeners: &mut JoinSet<()>,
     script: &ScriptKeeper,
     exporter: Option<Exporter>,
-) {
+) -> ExitCode {
     tracing::info!("draining");
     core.start_draining();
     let queued = async || {
         timeout(FAREWELL, core.census()).await.ok().flatten().map(|census| census.messages())
     };
-    wait_until(drain, async || queued().await == Some(0)).await;
+    wait_until(config.drain, async || queued().await == Some(0)).await;
 
     listeners.shutdown().await;
-    // Told again each time, for the sake of clients that were still on their way to a worker.
-    wait_until(FAREWELL, async || {
-        core.roster.tell_all(Notice::Shutdown);
-        core.roster.is_empty()
-    })
-    .await;
+    // Clients that do not read their last replies are cut off, so that what they did not get is
+    // known before the journal closes.
+    for (notice, patience) in [(Notice::Shutdown, FAREWELL), (Notice::Evicted, FAREWELL / 4)] {
+        // Told again each time, for the sake of clients that were still on their way to a worker.
+        wait_until(patience, async || {
+            core.roster.tell_all(notice);
+            core.roster.is_empty()
+        })
+        .await;
+    }
     let _ = timeout(FAREWELL, script.unload()).await;
-    match queued().await {
-        Some(0) => tracing::info!(messages_left = 0, "stopped"),
-        messages_left => tracing::warn!(messages_left, "stopped"),
+    let (messages_left, stored) = (queued().await, core.close_journal().await);
+    match &stored {
+        Err(error) => {
+            tracing::error!(messages_left, %error, "stopped without storing the last changes")
+        }
+        Ok(()) if messages_left == Some(0) || config.storage.is_some() => {
+            tracing::info!(messages_left, "stopped")
+        }
+        Ok(()) => tracing::warn!(messages_left, "stopped"),
     }
     if let Some(exporter) = exporter {
         exporter.finish().await;
     }
+    if stored.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
 async fn wait_until(patience: Duration, condition: impl AsyncFn() -> bool) {

@@ -18,7 +18,7 @@ pub use listen::{Address, Listener, Service};
 pub use settings::Settings;
 use tls::TlsFiles;
 pub use tls::cryptography;
-pub use units::Span;
+pub use units::{Span, Sync};
 
 use crate::model::access::TokenHash;
 
@@ -26,6 +26,7 @@ use crate::model::access::TokenHash;
 pub struct Config {
     pub listeners: Vec<Listener>,
     pub hooks: Option<PathBuf>,
+    pub storage: Option<Storage>,
     pub allowed_origins: Vec<String>,
     pub threads: NonZeroUsize,
     pub allow_duplicates: bool,
@@ -35,6 +36,13 @@ pub struct Config {
     pub drain: Duration,
     pub log: LogConfig,
     pub pid_file: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Storage {
+    pub directory: PathBuf,
+    pub sync: Sync,
+    pub max_disk: Option<u64>,
 }
 
 /// Sizes are in bytes.

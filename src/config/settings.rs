@@ -9,8 +9,8 @@ use clap::builder::BoolishValueParser;
 use tracing::level_filters::LevelFilter;
 
 use super::file::{self, Contents, ListenTable, QueueTable, RouteTable, UserTable};
-use super::units::{Period, Size, Span, Text, Threads};
-use super::{Config, Invalid, Limits, Listener, LogConfig, LogFormat, LogSink, machine};
+use super::units::{Period, Size, Span, Sync, Text, Threads};
+use super::{Config, Invalid, Limits, Listener, LogConfig, LogFormat, LogSink, Storage, machine};
 use crate::model::access::TokenHash;
 use crate::model::rules::Rules;
 
@@ -35,6 +35,18 @@ pub struct Settings {
     /// A Lua script to call when clients come, send and take
     #[arg(long, env = "QUINTET_HOOKS", value_name = "FILE")]
     hooks: Option<PathBuf>,
+
+    /// Keep messages in this directory, so that they survive restarts and can outgrow memory
+    #[arg(long, env = "QUINTET_DATA_DIR", value_name = "DIR", help_heading = "Storage")]
+    data_dir: Option<PathBuf>,
+
+    /// Sync to disk before every confirmation, or only this often [default: always]
+    #[arg(long, env = "QUINTET_SYNC", value_name = "always|DURATION", help_heading = "Storage")]
+    sync: Option<Text<Sync>>,
+
+    /// The size of the data directory; past it, sends are refused [default: what the disk has]
+    #[arg(long, env = "QUINTET_MAX_DISK", value_name = "SIZE", help_heading = "Storage")]
+    max_disk: Option<Text<Size>>,
 
     /// Worker threads, or "auto" for one for each CPU that the container may use [default: 1]
     #[arg(long, env = "QUINTET_THREADS", value_name = "N")]
@@ -155,7 +167,25 @@ impl Settings {
             stall_timeout: period(given!(stall_timeout)),
             retire_after: period(given!(retire_after)),
         };
+        let storage = match (given!(data_dir), given!(sync), size(given!(max_disk))) {
+            (None, None, None) => None,
+            (None, ..) => {
+                return Err(Invalid(
+                    "--sync and --max-disk need --data-dir; without it nothing is stored"
+                        .to_owned(),
+                ));
+            }
+            (_, _, Some(..MIB)) => {
+                return Err(Invalid("--max-disk must be at least 1MiB".to_owned()));
+            }
+            (Some(directory), sync, max_disk) => Some(Storage {
+                directory,
+                sync: sync.map_or(Sync::Always, |Text(sync)| sync),
+                max_disk: max_disk.map(|bytes| bytes as u64),
+            }),
+        };
         let config = Config {
+            storage,
             limits,
             listeners: [self.listen.clone(), file.listen]
                 .into_iter()
@@ -177,8 +207,8 @@ impl Settings {
         Ok((config, rules))
     }
 
-    pub(super) fn paths(&mut self) -> [Option<&mut PathBuf>; 1] {
-        [self.hooks.as_mut()]
+    pub(super) fn paths(&mut self) -> [Option<&mut PathBuf>; 2] {
+        [self.hooks.as_mut(), self.data_dir.as_mut()]
     }
 }
 

@@ -56,6 +56,25 @@ impl FromStr for Period {
     }
 }
 
+/// When writes are forced to disk: `always`, or every so often.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sync {
+    Always,
+    Every(Duration),
+}
+
+impl FromStr for Sync {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text.parse() {
+            _ if text == "always" => Ok(Self::Always),
+            Ok(Period(interval)) => Ok(Self::Every(interval)),
+            Err(_) => Err("expected always, or a duration such as 1s"),
+        }
+    }
+}
+
 /// A number, or `auto` for one for each CPU that the container may use.
 #[derive(Clone, Copy, Debug)]
 pub struct Threads(pub NonZeroUsize);

@@ -22,6 +22,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::page::{JSON, Page, TEXT, page};
 use crate::actors::{Core, Workers};
+use crate::model::FrontEnd;
 use crate::net::Bound;
 use crate::telemetry::{Census, Selection};
 
@@ -141,7 +142,7 @@ fn stats(core: &Core, census: &Census, selection: &Selection) -> Page {
     };
     let metrics = &core.metrics;
     let connections =
-        metrics.connections.iter().map(|(protocol, open)| (<&str>::from(protocol), open.get()));
+        metrics.connections.iter().filter(|&(protocol, _)| protocol != FrontEnd::Hook).map(|(protocol, open)| (<&str>::from(protocol), open.get()));
     let stats = json!({
         "version": env!("CARGO_PKG_VERSION"),
         "uptime_seconds": core.clock.uptime().as_secs_f64(),

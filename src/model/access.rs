@@ -184,17 +184,29 @@ impl Access {
         }
     }
 
+    /// The changes that `change` comes to, in which revoking a login revokes each of its rights by itself.
+    pub fn spell_out(&self, change: Change) -> Vec<Change> {
+        let mut changes = Vec::new();
+        if let Change::Login { token, on: false } = change {
+            let held = self.grants.get(&token).into_iter().flatten().cloned();
+            changes.extend(held.map(|(room, right)| Change::Right {
+                token,
+                room,
+                right,
+                on: false,
+            }));
+        }
+        changes.push(change);
+        changes
+    }
+
+    /// Applies one of the changes that [`Access::spell_out`] gives.
     pub fn apply(&mut self, change: Change) {
         self.version += 1;
         match change {
             Change::Login { token, on } => {
                 if self.logins.insert(token, on).is_none() {
                     self.weight += RULE_WEIGHT;
-                }
-                if !on {
-                    for (room, _) in self.grants.remove(&token).unwrap_or_default() {
-                        self.weight -= RULE_WEIGHT + room.len();
-                    }
                 }
             }
             Change::Right { token, room, right, on } => {
@@ -237,6 +249,19 @@ impl Access {
             explored += 1;
         }
         reached
+    }
+
+    /// The largest body that all queues which get what is sent to `start` could ever take.
+    pub fn largest_body(&self, start: &Destination) -> usize {
+        if self.rules.policies.is_empty() {
+            return usize::MAX;
+        }
+        let queues =
+            self.targets(start.clone()).into_iter().filter(|target| target.kind == Kind::Queue);
+        queues
+            .filter_map(|queue| self.rules.policy(&queue.name)?.max_bytes)
+            .min()
+            .unwrap_or(usize::MAX)
     }
 
     /// Rises with every change, so that a room knows when to look at its subscribers again.
@@ -290,7 +315,10 @@ mod tests {
             access.log_in(token),
             Some(Principal::Client { user: None, token: Some(token) })
         );
-        access.apply(Change::Login { token, on: false });
+        access
+            .spell_out(Change::Login { token, on: false })
+            .into_iter()
+            .for_each(|change| access.apply(change));
         access.apply(publish_right(token, true));
         assert_eq!(access.log_in(token), None);
         access.apply(Change::Login { token, on: true });

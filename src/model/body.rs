@@ -17,6 +17,20 @@ pub enum Body {
     /// Has no reference counts, which would cost a short message a quarter of its size.
     Small(Box<[u8]>),
     Large(Arc<[u8]>),
+    /// This many bytes, which only the journal has. It is loaded before anybody gets to see it.
+    Stored(usize),
+}
+
+impl Body {
+    /// Its length, wherever its bytes are.
+    #[inline]
+    pub fn size(&self) -> usize {
+        if let Self::Stored(size) = self { *size } else { self.len() }
+    }
+
+    pub fn is_stored(&self) -> bool {
+        matches!(self, Self::Stored(_))
+    }
 }
 
 impl Default for Body {
@@ -39,13 +53,14 @@ impl Deref for Body {
         match self {
             Self::Small(bytes) => bytes,
             Self::Large(bytes) => bytes,
+            Self::Stored(_) => &[],
         }
     }
 }
 
 impl PartialEq for Body {
     fn eq(&self, other: &Self) -> bool {
-        **self == **other
+        self.size() == other.size() && **self == **other
     }
 }
 
@@ -54,18 +69,18 @@ impl Eq for Body {}
 /// Shows only the length: bodies must never reach a log.
 impl fmt::Debug for Body {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "<{} bytes>", self.len())
+        write!(f, "<{} bytes>", self.size())
     }
 }
 
 /// A way to tell bodies apart without keeping them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Hashing {
-    /// What clients compute for HAS.
-    Sha256,
-    /// 128 bits of SipHash under a secret key. It is several times faster, and enough for finding
-    /// duplicates, since no client can aim at a collision.
+    /// 128 bits of SipHash under a secret key. It is several times faster than SHA-256, and enough
+    /// for finding duplicates, since no client can aim at a collision.
     Keyed,
+    /// What clients compute for HAS. It finds duplicates too.
+    Sha256,
 }
 
 impl Hashing {

@@ -168,17 +168,39 @@ impl Message {
         }
     }
 
-    /// The body's hash, computed once and kept.
-    pub(super) fn digest(&mut self, hashing: Hashing) -> Digest {
-        let rare = self.rare.get_or_insert_default();
-        match rare.digest {
-            Some((known, digest)) if known == hashing => digest,
-            _ => rare.digest.insert((hashing, hashing.digest(&self.body))).1,
-        }
+    /// Leaves the body to the journal.
+    pub fn page_out(&mut self) {
+        self.body = Body::Stored(self.body.size());
     }
 
-    pub(super) fn known_digest(&self) -> Option<&Digest> {
-        self.rare.as_ref()?.digest.as_ref().map(|(_, digest)| digest)
+    /// Whether a priority and a time to live are all the terms that it has.
+    pub fn is_ordinary(&self) -> bool {
+        self.rare
+            .as_deref()
+            .is_none_or(|rare| *rare == Rare { digest: rare.digest, ..Rare::default() })
+    }
+
+    /// The body's hash, computed once and kept. `None` if that would take a body that is paged out.
+    pub(super) fn digest(&mut self, hashing: Hashing) -> Option<Digest> {
+        self.known_digest(hashing).or_else(|| {
+            let digest = (!self.body.is_stored()).then(|| hashing.digest(&self.body))?;
+            self.set_digest(hashing, digest);
+            Some(digest)
+        })
+    }
+
+    pub(super) fn known_digest(&self, hashing: Hashing) -> Option<Digest> {
+        self.rare.as_ref()?.digest.filter(|&(known, _)| known == hashing).map(|(_, digest)| digest)
+    }
+
+    pub(super) fn set_digest(&mut self, hashing: Hashing, digest: Digest) {
+        self.rare_mut().digest = Some((hashing, digest));
+    }
+
+    /// The memory that this takes once its body has been loaded.
+    #[inline]
+    pub fn loaded_weight(&self) -> usize {
+        self.weight() + self.body.size() - self.body.len()
     }
 
     /// The memory that this takes in a queue, in bytes.

@@ -20,6 +20,12 @@ pub enum Outcome {
     Refused(Refusal),
 }
 
+impl Outcome {
+    pub fn delivery(&self) -> Option<&Delivery> {
+        if let Self::Delivered(delivery) = self { Some(delivery) } else { None }
+    }
+}
+
 impl From<Result<(), Refusal>> for Outcome {
     fn from(result: Result<(), Refusal>) -> Self {
         result.map_or_else(Self::Refused, |()| Self::Done)
@@ -68,6 +74,12 @@ pub enum Refusal {
     TooLarge,
     #[error("broker is out of memory")]
     Memory,
+    #[error("disk is full")]
+    DiskFull,
+    #[error("storage has failed")]
+    Storage,
+    #[error("the next message was damaged on disk, and has been dropped")]
+    Damaged,
     #[error("queue is full")]
     QueueFull,
     #[error("too many queues and rooms")]
@@ -93,6 +105,9 @@ impl Refusal {
             Self::TooLarge,
             Self::Memory,
             Self::QueueFull,
+            Self::DiskFull,
+            Self::Storage,
+            Self::Damaged,
             Self::HookFailed,
             Self::TooManyDestinations,
             Self::TooManyConnections,
@@ -103,7 +118,7 @@ impl Refusal {
 
     /// Whether room is all that is lacking.
     pub fn is_full(&self) -> bool {
-        matches!(self, Self::Memory | Self::QueueFull | Self::TooManyDestinations)
+        matches!(self, Self::Memory | Self::DiskFull | Self::QueueFull | Self::TooManyDestinations)
     }
 }
 
@@ -123,6 +138,10 @@ pub enum DropReason {
     Overflow,
     MaxAttempts,
     Purged,
+    /// Its write to the journal failed, and its sender was told so.
+    Unstored,
+    /// Its body failed its checksum.
+    Damaged,
     /// A script set `msg.drop`.
     Hook,
     LateReply,

@@ -6,7 +6,10 @@ use std::sync::Arc;
 use enum_map::{Enum, EnumMap};
 use parking_lot::Mutex;
 use prometheus::core::{Collector, MetricVec, MetricVecBuilder};
-use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
+use prometheus::{
+    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
+    TextEncoder,
+};
 use strum::IntoStaticStr;
 
 use super::exposition::{Exposition, OTHER};
@@ -73,7 +76,33 @@ impl HookMetrics {
     }
 }
 
+pub struct DiskMetrics {
+    pub used: IntGauge,
+    pub limit: IntGauge,
+    pub errors: IntCounter,
+    pub sync_seconds: Histogram,
+}
+
 impl Metrics {
+    /// Adds the metrics that only a broker with a data directory has.
+    pub fn add_disk(&self) -> prometheus::Result<DiskMetrics> {
+        let add = Builder(self.registry.clone());
+        let sync = HistogramOpts::from(opts(
+            "disk_sync_seconds",
+            "Time to write and sync one group of changes.",
+        ));
+        Ok(DiskMetrics {
+            used: add.gauge("disk_used_bytes", "The size of the data directory.")?,
+            limit: add
+                .gauge("disk_limit_bytes", "The size that the data directory could reach.")?,
+            errors: add
+                .counter("disk_errors_total", "Reads and writes that failed or found damage.")?,
+            sync_seconds: add.register(Histogram::with_opts(
+                sync.buckets(prometheus::exponential_buckets(0.000_25, 2.5, 12)?),
+            )?)?,
+        })
+    }
+
     pub fn new(max_labels: usize) -> prometheus::Result<Self> {
         let add = Builder(Registry::new());
         add.gauge_vec("build_info", "version", "Always 1; the label tells the version.")?

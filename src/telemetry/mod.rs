@@ -9,7 +9,7 @@ mod readiness;
 mod stats;
 pub mod traces;
 
-pub use metrics::{Disconnect, HookMetrics, Metrics};
+pub use metrics::{Disconnect, DiskMetrics, HookMetrics, Metrics};
 pub use overview::Selection;
 pub use readiness::Readiness;
 pub use stats::{Census, Stats};

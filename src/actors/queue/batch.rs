@@ -3,12 +3,14 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use super::journaling::DiskBudget;
 use super::line::Claimed;
 use super::state::State;
 use crate::actors::replies::Replies;
 use crate::model::{
     DropReason, Fetch, FrontEnd, Message, Op, Outcome, Refusal, SendMode, Space, Time, Visits,
 };
+use crate::storage::{Digests, MESSAGE_OVERHEAD, Receipt};
 
 /// A batch ends early once it has fetched this many bytes, so that a client that does not read
 /// cannot draw a whole queue into its connection.
@@ -26,6 +28,8 @@ pub struct Executed {
     pub rest: VecDeque<Op>,
     /// Whether the first of them must wait: for a message if it fetches, for room if it sends.
     pub blocked: bool,
+    /// If present, nothing was carried out: the queue must first [learn](super::Learn) these hashes.
+    pub lesson: Option<Receipt<Digests>>,
 }
 
 impl Executed {
@@ -47,14 +51,34 @@ pub(super) struct Run {
     pub fetched: usize,
     received: u64,
     duplicates: usize,
+    /// Some operation in the batch compares bodies that may be paged out.
+    compares: bool,
+    /// Present if there is a journal.
+    disk: Option<DiskBudget>,
+    /// The client is about to be told of a change that a crash must not undo.
+    pub must_store: bool,
 }
 
 impl State {
     pub(super) fn run(&mut self, Batch { mut ops, sender }: Batch) -> Executed {
+        let (compares, lesson) = self.prepare_hashing(ops.iter());
+        if lesson.is_some() {
+            return Executed { replies: Replies::default(), rest: ops, blocked: false, lesson };
+        }
         let now = self.catch_up();
         let ceiling = self.charge.bytes().saturating_add(self.core.memory.room());
         let outcomes = Vec::with_capacity(ops.len());
-        let mut run = Run { now, outcomes, ceiling, fetched: 0, received: 0, duplicates: 0 };
+        let mut run = Run {
+            now,
+            outcomes,
+            ceiling,
+            fetched: 0,
+            received: 0,
+            duplicates: 0,
+            compares,
+            disk: self.disk_budget(),
+            must_store: false,
+        };
         let mut blocked = false;
 
         // Operations are judged where they lie, and a message moves once: into the queue.
@@ -78,8 +102,16 @@ impl State {
             self.core.metrics.drop_messages(DropReason::Duplicate, run.duplicates);
             self.trim();
         }
+        let stored = run
+            .disk
+            .filter(|_| run.must_store || run.received > 0)
+            .and_then(|disk| Some((self.store_changes()?, disk.added)));
         self.conclude(now);
-        Executed { replies: self.replies(run.outcomes, run.fetched), rest: ops, blocked }
+        let mut replies = self.replies(run.outcomes, run.fetched);
+        if let Some(((receipt, added), own)) = stored.zip(self.handle()) {
+            replies.await_storage(own.clone(), receipt, added);
+        }
+        Executed { replies, rest: ops, blocked, lesson: None }
     }
 
     /// Returns false if the consumer must wait for a message.
@@ -92,8 +124,9 @@ impl State {
             run.outcomes.extend(wait.is_zero().then_some(Outcome::Empty));
             return wait.is_zero();
         };
-        run.fetched += front.message.weight();
+        run.fetched += front.message.loaded_weight();
         if let Some(delivery) = self.queue.fetch(fetch, run.now) {
+            self.record_delivery(&delivery);
             run.outcomes.push(Outcome::Delivered(delivery));
         }
         true
@@ -130,7 +163,9 @@ impl State {
         run: &mut Run,
     ) -> bool {
         if mode != SendMode::Unique || self.core.allow_duplicates {
-            self.queue.rest();
+            if !run.compares {
+                self.queue.rest();
+            }
             return false;
         }
         let duplicate = self.queue.has_same_body(message);
@@ -140,12 +175,20 @@ impl State {
     }
 
     #[inline]
-    pub(super) fn check_room(&self, space: Space, run: &Run) -> Result<(), Refusal> {
+    pub(super) fn check_room(&self, mut space: Space, run: &Run) -> Result<(), Refusal> {
         self.check_policy(space)?;
+        if let Some(disk) = &run.disk {
+            let wanted = space + self.reserved();
+            if wanted.bytes + wanted.messages * MESSAGE_OVERHEAD > disk.room.clone()? {
+                return Err(Refusal::DiskFull);
+            }
+            // The bodies need no memory.
+            space.weight -= space.bytes;
+        }
         if self.queue.weight() + self.reserved().weight + run.fetched + space.weight <= run.ceiling
         {
             Ok(())
-        } else if space.messages > 1 && space.weight > self.core.memory.limit() {
+        } else if space.messages > 1 && space.weight > self.core.memory.largest_send() {
             Err(Refusal::TooLarge)
         } else {
             Err(Refusal::Memory)
@@ -167,7 +210,11 @@ impl State {
         {
             message.set_ttl(policy.ttl);
         }
-        self.queue.push(std::mem::take(message), run.now);
+        let mut entry = self.queue.receive(std::mem::take(message), run.now);
+        if let Some(disk) = &mut run.disk {
+            self.record_arrival(&mut entry, disk);
+        }
+        self.queue.insert(entry);
         run.received += 1;
         if let Some(taker) = taker {
             self.hand_over(taker, run.now);

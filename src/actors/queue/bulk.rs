@@ -25,7 +25,7 @@ impl State {
             Op::GatherMore(fetch, most) => return self.gather(*fetch, *most, true, run),
             Op::Peek(most) => {
                 for entry in self.queue.peek().take(*most) {
-                    run.fetched += entry.message.weight();
+                    run.fetched += entry.message.loaded_weight();
                     run.outcomes
                         .push(Delivery { entry: entry.clone(), custody: Custody::Peeked }.into());
                     if run.fetched >= GATHER_BUDGET {
@@ -49,11 +49,13 @@ impl State {
                 reserved.into()
             }
             Op::Settle(ids, settlement) => {
+                run.must_store |= !matches!(settlement, Settlement::Extend(_));
                 Outcome::Affected(self.settle(ids, *settlement, run.now))
             }
             Op::Has(digest) => Outcome::Has(self.queue.has(digest)),
             Op::Count => Outcome::Counts(self.queue.counts()),
             Op::Purge => {
+                run.must_store = true;
                 let purged = self.queue.remove_where(|_| true);
                 let count = purged.len();
                 self.drop_entries(purged, DropReason::Purged);
@@ -119,10 +121,13 @@ impl State {
         let count = entries.len();
         match delay {
             Some(delay) => {
-                self.retry(entries, delay, now);
+                self.retry(entries, Some(delay), now);
                 self.pass_time(now);
             }
-            None => self.core.metrics.consumed.inc_by(count as u64),
+            None => {
+                self.record_removal(&entries);
+                self.core.metrics.consumed.inc_by(count as u64);
+            }
         }
         count
     }

@@ -5,11 +5,13 @@
 
 mod batch;
 mod bulk;
+mod journaling;
 mod line;
 mod policy;
 mod state;
 
 use std::cell::RefCell;
+use std::ops::RangeInclusive;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Poll;
@@ -26,7 +28,8 @@ use super::alarm::{Driven, start_driving};
 use super::core::Core;
 use super::handle::{Handle, Letter};
 use super::registry::{Cache, Caches, Registry, Resident, Table, shrink};
-use crate::model::{Delivery, Kind, Name};
+use crate::model::{Delivery, Entry, Kind, Name, Time};
+use crate::storage::Digests;
 
 thread_local! {
     /// The queues whose actors run on this thread.
@@ -87,46 +90,32 @@ impl Driven for QueueActor {
     }
 }
 
-pub struct Run(pub Batch, pub oneshot::Sender<Executed>);
+/// Declares a letter, and what the queue's state does with its fields.
+macro_rules! letters {
+    ($($(#[$doc:meta])* $letter:ident($($field:ident: $type:ty),+) => |$state:ident| $handle:expr;)+) => {$(
+        $(#[$doc])*
+        pub struct $letter($(pub $type),+);
 
-impl Handler<Letter<Self, Run>> for QueueActor {
-    type Result = ();
+        impl Handler<Letter<Self, $letter>> for QueueActor {
+            type Result = ();
 
-    fn handle(&mut self, letter: Letter<Self, Run>, _: &mut Context<Self>) {
-        let Run(batch, done) = letter.content;
-        let _ = done.send(self.0.borrow_mut().run(batch));
-    }
+            fn handle(&mut self, letter: Letter<Self, $letter>, _: &mut Context<Self>) {
+                let $letter($($field),+) = letter.content;
+                let $state = &mut *self.0.borrow_mut();
+                $handle;
+            }
+        }
+    )+};
 }
 
-/// Is answered once the waiter has been served or stands in line.
-pub struct Join(pub Waiter, pub oneshot::Sender<()>);
-
-impl Handler<Letter<Self, Join>> for QueueActor {
-    type Result = ();
-
-    fn handle(&mut self, letter: Letter<Self, Join>, _: &mut Context<Self>) {
-        let Join(waiter, done) = letter.content;
-        self.0.borrow_mut().join(waiter);
-        let _ = done.send(());
-    }
-}
-
-pub struct Leave(pub Ticket);
-
-impl Handler<Letter<Self, Leave>> for QueueActor {
-    type Result = ();
-
-    fn handle(&mut self, letter: Letter<Self, Leave>, _: &mut Context<Self>) {
-        self.0.borrow_mut().leave(letter.content.0);
-    }
-}
-
-pub struct PutBack(pub Vec<Delivery>);
-
-impl Handler<Letter<Self, PutBack>> for QueueActor {
-    type Result = ();
-
-    fn handle(&mut self, letter: Letter<Self, PutBack>, _: &mut Context<Self>) {
-        self.0.borrow_mut().put_back(letter.content.0);
-    }
+letters! {
+    Run(batch: Batch, done: oneshot::Sender<Executed>) => |state| _ = done.send(state.run(batch));
+    /// Is answered once the waiter has been served or stands in line.
+    Join(waiter: Waiter, done: oneshot::Sender<()>) => |state| { state.join(waiter); _ = done.send(()) };
+    Leave(ticket: Ticket) => |state| state.leave(ticket);
+    PutBack(deliveries: Vec<Delivery>) => |state| state.put_back(deliveries);
+    Restore(entries: Vec<Entry>, done: oneshot::Sender<()>) => |state| { state.restore(entries); _ = done.send(()) };
+    Learn(digests: Digests, done: oneshot::Sender<()>) => |state| { state.learn_digests(&digests); _ = done.send(()) };
+    Retract(arrivals: RangeInclusive<Time>) => |state| state.retract(&arrivals);
+    Damaged(deliveries: Vec<Delivery>) => |state| state.drop_damaged(deliveries);
 }

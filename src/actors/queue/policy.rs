@@ -3,11 +3,10 @@
 use std::time::Duration;
 
 use super::state::State;
-use crate::actors::replies::Replies;
-use crate::actors::session::Session;
+use crate::actors::session::{Fate, Session};
 use crate::hooks::Hook;
 use crate::model::rules::WhenFull;
-use crate::model::{Custody, Delivery, DropReason, Entry, Kind, Refusal, Space, Time};
+use crate::model::{DropReason, Entry, Kind, Refusal, Space, Time};
 use crate::telemetry::traces::{self, Subject};
 
 impl State {
@@ -49,8 +48,9 @@ impl State {
         self.drop_entries(dropped, DropReason::Overflow);
     }
 
-    /// Queues entries again after `delay`, except those that have had their last attempt.
-    pub(super) fn retry(&mut self, entries: Vec<Entry>, delay: Duration, now: Time) {
+    /// Queues entries again, except those that have had their last attempt. With a `delay`, even of
+    /// zero, their terms have changed.
+    pub(super) fn retry(&mut self, entries: Vec<Entry>, delay: Option<Duration>, now: Time) {
         let (most, dead_letter) = match self.policy.as_deref() {
             // A dead-letter queue that matches its own rule keeps what it gets.
             Some(policy) if policy.dead_letter.as_ref() != Some(&self.stats.name) => {
@@ -59,18 +59,20 @@ impl State {
             _ => (None, None),
         };
         let mut exhausted = Vec::new();
-        for entry in entries {
+        for mut entry in entries {
             if most.is_some_and(|most| entry.message.history().attempts >= most) {
                 exhausted.push(entry);
-            } else {
-                self.queue.put_back_after(entry, delay, now);
+                continue;
             }
+            if let Some(delay) = delay {
+                entry.message.history_mut().not_before =
+                    if delay.is_zero() { Time::default() } else { now + delay };
+                self.record_update(&entry);
+            }
+            self.queue.insert(entry);
         }
         match dead_letter {
-            Some(to) if !exhausted.is_empty() => {
-                let letters = self.release(exhausted);
-                actix::spawn(Session::internal(&self.core).move_dead_letters(letters, to));
-            }
+            Some(to) if !exhausted.is_empty() => self.release(exhausted, Fate::DeadLetter(to)),
             _ => self.drop_entries(exhausted, DropReason::MaxAttempts),
         }
     }
@@ -84,22 +86,28 @@ impl State {
             if let Some(trace) = message.trace() {
                 traces::dropped(
                     trace,
-                    Subject { kind: Kind::Queue, name: &self.stats.name, size: message.body.len() },
+                    Subject {
+                        kind: Kind::Queue,
+                        name: &self.stats.name,
+                        size: message.body.size(),
+                    },
                     reason,
                 );
             }
         }
-        if reason != DropReason::Purged && self.core.hooks.has(Hook::Drop) {
-            let dropped = self.release(entries);
-            actix::spawn(Session::internal(&self.core).salvage(dropped, reason));
+        let is_salvageable =
+            matches!(reason, DropReason::Expired | DropReason::Overflow | DropReason::MaxAttempts);
+        if is_salvageable && self.core.hooks.has(Hook::Drop) {
+            self.release(entries, Fate::Salvage(reason));
+        } else {
+            self.record_removal(&entries);
         }
     }
 
-    /// Wraps entries that have left the queue, and that come back unless they are dealt with.
-    fn release(&mut self, entries: Vec<Entry>) -> Replies {
-        let weight = entries.iter().map(|entry| entry.message.weight()).sum();
-        let outcomes =
-            entries.into_iter().map(|entry| Delivery { entry, custody: Custody::Removed }.into());
-        self.replies(outcomes.collect(), weight)
+    /// Has a task deal with entries that have left the queue.
+    fn release(&mut self, entries: Vec<Entry>, fate: Fate) {
+        let Some(own) = self.handle().cloned() else { return };
+        self.submit_changes();
+        actix::spawn(Session::internal(&self.core).dispose(own, entries, fate));
     }
 }

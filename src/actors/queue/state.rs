@@ -14,6 +14,7 @@ use crate::actors::replies::{Origin, Replies};
 use crate::model::queue::Queue;
 use crate::model::rules::Policy;
 use crate::model::{Custody, Delivery, DropReason, Outcome, Space, Time};
+use crate::storage::Changes;
 use crate::telemetry::Stats;
 
 /// Finding the oldest message takes a search, so a busy queue does it only this often.
@@ -30,6 +31,8 @@ pub struct State {
     rules_edition: u64,
     /// Room that is kept for senders, by number, and when each lapses.
     pub(super) reservations: Vec<(u64, Space, Time)>,
+    /// What the journal has yet to be told.
+    pub(super) changes: Option<Box<Changes>>,
     tenure: Tenure<QueueActor>,
     /// The oldest arrival is not looked up again before this.
     age_fresh_until: Time,
@@ -45,6 +48,7 @@ impl State {
             queue: Queue::default(),
             line: Line::default(),
             policy: None,
+            changes: None,
             rules_edition: 0,
             reservations: Vec::new(),
             age_fresh_until: Time::default(),
@@ -72,10 +76,11 @@ impl State {
     pub fn put_back(&mut self, deliveries: Vec<Delivery>) {
         for Delivery { entry, custody } in deliveries {
             if custody == Custody::Removed {
-                self.queue.put_back(entry);
+                self.queue.insert(entry);
             } else if let Some(mut entry) = self.queue.end_lease(entry.lease_id()) {
                 entry.message.history_mut().attempts -= 1;
-                self.queue.put_back(entry);
+                self.record_update(&entry);
+                self.queue.insert(entry);
             }
         }
         let now = self.catch_up();
@@ -102,7 +107,7 @@ impl State {
         self.reservations.retain(|&(.., until)| until > now);
         let mut due: Vec<_> = std::iter::from_fn(|| self.queue.pop_lapsed(now)).collect();
         due.extend(std::iter::from_fn(|| self.queue.pop_undelayed(now)));
-        self.retry(due, Duration::ZERO, now);
+        self.retry(due, Some(Duration::ZERO), now);
         let expired = self.queue.expire(now);
         self.drop_entries(expired, DropReason::Expired);
         self.serve_line(now);
@@ -132,7 +137,8 @@ impl State {
 
     pub(super) fn hand_over(&mut self, waiter: Claimed, now: Time) {
         if let Some(delivery) = self.queue.fetch(waiter.fetch, now) {
-            let weight = delivery.entry.message.weight();
+            let weight = delivery.entry.message.loaded_weight();
+            self.record_delivery(&delivery);
             // If the waiter has gone after all, dropping the replies puts the message back.
             let _ = waiter.delivery.send(self.replies(vec![delivery.into()], weight));
         }
@@ -141,16 +147,26 @@ impl State {
     /// `weight` is that of the messages among the outcomes.
     #[inline]
     pub(super) fn replies(&mut self, outcomes: Vec<Outcome>, weight: usize) -> Replies {
-        match self.tenure.handle().filter(|_| weight > 0) {
-            Some(own) => {
-                Replies::carrying(outcomes, weight, Origin::Queue(own.clone()), &self.core)
-            }
-            None => outcomes.into(),
+        // Whoever settles these tells the journal, which must have heard of the messages by then.
+        self.submit_changes();
+        let Some(own) = self.handle().filter(|_| weight > 0) else { return outcomes.into() };
+        let bodies = self.read_bodies(&outcomes);
+        let mut replies =
+            Replies::carrying(outcomes, weight, Origin::Queue(own.clone(), Arc::clone(&self.core)));
+        if let Some(bodies) = bodies {
+            replies.await_bodies(own.clone(), bodies);
         }
+        replies
     }
 
-    /// Makes the effects of an operation known: to the budget, the metrics and the timer.
+    /// Only a retired queue, which holds nothing and gets no letters, lacks it.
+    pub(super) fn handle(&self) -> Option<&Handle<QueueActor>> {
+        self.tenure.handle()
+    }
+
+    /// Makes the effects of an operation known: to the journal, the budget, the metrics and the timer.
     pub(super) fn conclude(&mut self, now: Time) {
+        self.submit_changes();
         self.charge.set(self.queue.weight() + self.reserved().weight);
         self.stats.set_counts(self.queue.counts());
         self.stats.consumers.set(self.line.len());

@@ -1,7 +1,7 @@
 //! One client's dealings with the core. Every front end runs its commands through a [`Session`],
 //! so this is the one place where rights are checked.
 
-mod dead_letters;
+mod disposal;
 mod queues;
 mod rooms;
 mod scripting;
@@ -15,11 +15,13 @@ use std::time::Duration;
 use actix::Recipient;
 use tokio_util::sync::CancellationToken;
 
+pub(super) use disposal::Fate;
+
 use super::core::Core;
 use super::replies::Replies;
 use super::room::Parcel;
 use crate::hooks::{Conn, Hook};
-use crate::model::access::{Principal, Right, TokenHash};
+use crate::model::access::{Change, Principal, Right, TokenHash};
 use crate::model::{Command, Digest, FrontEnd, Kind, Name, Outcome, Refusal};
 use crate::telemetry::Disconnect;
 use crate::telemetry::traces::Parent;
@@ -127,9 +129,7 @@ impl Session {
             Command::Hold { name, message } => Box::pin(self.hold(name, message)).await.map(done),
             Command::Subscribe { room, tag } => Box::pin(self.subscribe(room, tag)).await.map(done),
             Command::Login(token) => Box::pin(self.log_in(&token)).await.map(done),
-            Command::Change(change) => {
-                self.core.change_access(&self.who.borrow(), change).map(done)
-            }
+            Command::Change(change) => Box::pin(self.change_access(change)).await.map(done),
             Command::Will(change) => self.change_will(change).map(done),
             Command::Note(text) => {
                 let text = &text[..text.floor_char_boundary(MAX_NOTE)];
@@ -210,6 +210,13 @@ impl Session {
         self.who.replace(who);
         self.logged_in.set(true);
         Ok(())
+    }
+
+    async fn change_access(&self, change: Change) -> Result<(), Refusal> {
+        match self.core.change_access(&self.who(), change)? {
+            Some(receipt) => crate::storage::answer(receipt).await,
+            None => Ok(()),
+        }
     }
 
     fn identify(&self, token: &[u8]) -> Option<Principal> {

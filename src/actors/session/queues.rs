@@ -5,12 +5,13 @@ use std::collections::VecDeque;
 use enum_map::EnumMap;
 
 use super::{Progress, Session};
-use crate::actors::queue::{Batch, Executed, QueueActor, Run};
+use crate::actors::queue::{Batch, Executed, Learn, QueueActor, Run};
 use crate::actors::registry::{Purpose, resolve};
 use crate::model::access::Right;
 use crate::model::{
     Command, Counts, Destination, DropReason, FrontEnd, Kind, Name, Op, Outcome, Refusal, SendMode,
 };
+use crate::storage::{self, Digests, Receipt};
 
 impl Session {
     /// Runs operations that need nothing but a queue on this thread, or else gives them back.
@@ -20,7 +21,8 @@ impl Session {
         name: Name,
         ops: VecDeque<Op>,
     ) -> Result<Progress, Command> {
-        if self.core.is_draining()
+        if self.core.journal().is_some()
+            || self.core.is_draining()
             || !self.may_use_freely(&name)
             || !self.is_plain(Kind::Queue, &name)
         {
@@ -107,6 +109,29 @@ impl Session {
         if name.is_reply_address() {
             return self.answer(name, ops, sender);
         }
+        let mut executed = self.reach(name, ops, sender).await;
+        while let Some(lesson) = executed.lesson.take() {
+            executed = match Box::pin(self.teach(name, lesson)).await {
+                Ok(()) => self.reach(name, executed.rest, sender).await,
+                Err(refusal) => {
+                    finished(vec![Outcome::Refused(refusal); executed.rest.len()], VecDeque::new())
+                }
+            };
+        }
+        executed.replies.confirm().await;
+        executed
+    }
+
+    /// Gives a queue the hashes of the bodies that it has paged out.
+    async fn teach(&self, name: &Name, lesson: Receipt<Digests>) -> Result<(), Refusal> {
+        let digests = storage::answer(lesson).await?;
+        resolve::<QueueActor>(&self.core, name, Purpose::Receive)
+            .await?
+            .ask(|done| Learn(digests, done))
+            .await
+    }
+
+    async fn reach(&self, name: &Name, ops: VecDeque<Op>, sender: Option<FrontEnd>) -> Executed {
         let batch = match QueueActor::run_nearby(name, Batch { ops, sender }) {
             Ok(executed) => return executed,
             Err(batch) => batch,
@@ -150,7 +175,7 @@ impl Session {
 }
 
 #[inline]
-fn progress(name: Name, Executed { replies, mut rest, blocked }: Executed) -> Progress {
+fn progress(name: Name, Executed { replies, mut rest, blocked, .. }: Executed) -> Progress {
     let mut progress = Progress::from(replies);
     if blocked {
         progress.rest.extend(rest.pop_front().and_then(|op| match op {
@@ -187,9 +212,9 @@ fn without_queue(mut ops: VecDeque<Op>, refusal: &Refusal) -> Executed {
         }
         ops.pop_front();
     }
-    Executed { replies: outcomes.into(), blocked: !ops.is_empty(), rest: ops }
+    Executed { replies: outcomes.into(), blocked: !ops.is_empty(), rest: ops, lesson: None }
 }
 
 fn finished(outcomes: Vec<Outcome>, rest: VecDeque<Op>) -> Executed {
-    Executed { replies: outcomes.into(), rest, blocked: false }
+    Executed { replies: outcomes.into(), rest, blocked: false, lesson: None }
 }

@@ -44,13 +44,19 @@ struct Will {
 impl Session {
     pub(super) async fn publish(&self, room: &Name, bodies: Vec<Body>) -> Vec<Outcome> {
         let (to, count) = (Destination::room(room.clone()), bodies.len());
-        let result = match self.check_send(&to) {
-            Ok(()) if self.is_plain(Kind::Room, room) => self.publish_plainly(room, bodies).await,
+        let (mode, allowed) = match self.hears_refusals() {
+            true => (SendMode::Plain, self.check_send(&to)),
+            false => (SendMode::Patient, self.check(Right::Send, Kind::Room, room)),
+        };
+        let result = match allowed {
+            Ok(()) if mode == SendMode::Plain && self.is_plain(Kind::Room, room) => {
+                self.publish_plainly(room, bodies).await
+            }
             Ok(()) => {
                 return Box::pin(self.send_each(
                     to,
                     bodies.into_iter().map(Message::new).collect(),
-                    SendMode::Plain,
+                    mode,
                 ))
                 .await;
             }

@@ -52,14 +52,17 @@ impl Session {
         }
     }
 
-    /// Puts messages through `on_send`.
+    /// Puts messages through `on_send`, and refuses each that is too large for a queue it is bound for.
     pub(super) async fn vet(
         &self,
         to: Destination,
         messages: Vec<Message>,
         stop_at_refusal: bool,
     ) -> Vetted {
-        if !self.core.hooks.has(Hook::Send) {
+        let mut largest = (to.clone(), self.core.access.read().largest_body(&to));
+        if !self.core.hooks.has(Hook::Send)
+            && messages.iter().all(|message| message.body.len() <= largest.1)
+        {
             let verdicts = vec![Ok(true); messages.len()];
             return Vetted {
                 verdicts,
@@ -71,9 +74,15 @@ impl Session {
         let who = self.who();
         self.call_for_each(messages, |script, mut message| {
             let mut to = to.clone();
-            let verdict = script.map_or(Ok(Verdict::Accept), |script| {
+            let mut verdict = script.map_or(Ok(Verdict::Accept), |script| {
                 script.on_send(&mut to, &mut message, &self.conn, &who)
             });
+            if to != largest.0 {
+                largest = (to.clone(), self.core.access.read().largest_body(&to));
+            }
+            if matches!(verdict, Ok(Verdict::Accept)) && message.body.len() > largest.1 {
+                verdict = Err(Refusal::TooLarge);
+            }
             match verdict {
                 Ok(Verdict::Accept) => accepted.push((to, message)),
                 Ok(Verdict::Drop) => {
@@ -109,7 +118,7 @@ impl Session {
     }
 
     /// Shows `on_drop` the messages that a queue has given up.
-    pub async fn salvage(self, dropped: Replies, reason: DropReason) {
+    pub(super) async fn salvage(&self, dropped: Replies, reason: DropReason) {
         let Some(from) = dropped.address().cloned().map(Destination::queue) else { return };
         let messages = dropped.deliveries().map(|delivery| &delivery.entry.message);
         self.call_for_each(

@@ -79,8 +79,12 @@ impl Session {
             }
             None => delivery.await,
         };
-        let replies = replies.map_err(|_| Refusal::Draining)?;
+        let mut replies = replies.map_err(|_| Refusal::Draining)?;
         lines.queues.retain(|queue| Some(queue.name()) != replies.address());
+        drop(lines);
+        // A reload may have taken the right away meanwhile.
+        replies.address().map(|name| self.check(Right::Receive, Kind::Queue, name)).transpose()?;
+        replies.confirm().await;
         Ok(Progress { replies, rest: Vec::new(), waited })
     }
 
@@ -139,7 +143,6 @@ impl Session {
             entry: Entry { arrived: self.core.clock.now(), message },
             custody: Custody::Removed,
         };
-        Ok(Replies::delivery(delivery, Origin::Reply(address, self.core.clone()), &self.core)
-            .into())
+        Ok(Replies::delivery(delivery, Origin::Reply(address, self.core.clone())).into())
     }
 }

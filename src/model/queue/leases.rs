@@ -49,12 +49,4 @@ impl Queue {
         entry.message.history_mut().not_before = Time::default();
         Some(entry)
     }
-
-    /// Returns an entry to the queue, hidden for `delay` first.
-    pub fn put_back_after(&mut self, mut entry: Entry, delay: Duration, now: Time) {
-        if !delay.is_zero() {
-            entry.message.history_mut().not_before = now + delay;
-        }
-        self.put_back(entry);
-    }
 }

@@ -80,16 +80,18 @@ impl Queue {
         self.backlog.in_order()
     }
 
+    /// Gives a new message its arrival. It is queued by [`Queue::insert`].
     #[inline]
-    pub fn push(&mut self, mut message: Message, now: Time) {
+    pub fn receive(&mut self, mut message: Message, now: Time) -> Entry {
         message.start_delay(now);
-        let arrived = self.tick(now);
-        self.put_back(Entry { arrived, message });
+        // The body may be paged out before it is inserted.
+        self.tally.hashing().and_then(|hashing| message.digest(hashing));
+        Entry { arrived: self.tick(now), message }
     }
 
-    /// Returns an entry to its place in line, or to the delayed ones if it is one.
+    /// Puts an entry in its place in line, or among the delayed ones if it is one.
     #[inline]
-    pub fn put_back(&mut self, mut entry: Entry) {
+    pub fn insert(&mut self, mut entry: Entry) {
         self.tally.add(&mut entry.message);
         match entry.message.history().not_before {
             Time(0) => self.backlog.insert(entry),
@@ -136,7 +138,7 @@ impl Queue {
         let mut entry = self.backlog.pop_front()?;
         self.tally.remove(&entry.message);
         entry.message.set_visits(left);
-        self.put_back(entry.clone());
+        self.insert(entry.clone());
         Some(Delivery { entry, custody: Custody::Visited })
     }
 
@@ -156,21 +158,46 @@ impl Queue {
     pub fn has_same_body(&mut self, message: &mut Message) -> bool {
         let hashing = self.tally.hashing().unwrap_or(Hashing::Keyed);
         self.hash_with(hashing);
-        self.tally.contains(&message.digest(hashing))
+        message.digest(hashing).is_some_and(|digest| self.tally.contains(&digest))
+    }
+
+    /// Hashes all bodies in at least this way. Returns false if some are paged out, and their SHA-256
+    /// must be [learnt](Queue::learn_digests) first.
+    pub fn start_hashing(&mut self, hashing: Hashing) -> bool {
+        self.hash_with(self.tally.hashing().map_or(hashing, |current| current.max(hashing)));
+        if self.tally.unhashed > 0 {
+            self.hash_with(Hashing::Sha256);
+        }
+        self.tally.unhashed == 0
+    }
+
+    /// `digests` are in order of arrival. A body that is not among them is damaged, and matches none.
+    pub fn learn_digests(&mut self, digests: &[(Time, Digest)]) {
+        self.recount(Hashing::Sha256, |Entry { arrived, message }| {
+            if message.digest(Hashing::Sha256).is_none() {
+                let found = digests.binary_search_by_key(arrived, |&(arrived, _)| arrived);
+                message
+                    .set_digest(Hashing::Sha256, found.map_or(Digest([0; 32]), |at| digests[at].1));
+            }
+        });
     }
 
     #[inline]
     fn hash_with(&mut self, hashing: Hashing) {
         if self.tally.hashing() != Some(hashing) {
-            self.tally = Tally::new(hashing);
-            let hidden = self
-                .aside
-                .iter_mut()
-                .flat_map(|aside| aside.leased.iter_mut().chain(aside.delayed.iter_mut()));
-            self.backlog
-                .iter_mut()
-                .chain(hidden)
-                .for_each(|entry| self.tally.add(&mut entry.message));
+            self.recount(hashing, |_| {});
+        }
+    }
+
+    fn recount(&mut self, hashing: Hashing, prepare: impl Fn(&mut Entry)) {
+        self.tally = Tally::new(hashing);
+        let hidden = self
+            .aside
+            .iter_mut()
+            .flat_map(|aside| aside.leased.iter_mut().chain(aside.delayed.iter_mut()));
+        for entry in self.backlog.iter_mut().chain(hidden) {
+            prepare(entry);
+            self.tally.add(&mut entry.message);
         }
     }
 

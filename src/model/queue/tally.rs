@@ -18,6 +18,8 @@ pub struct Tally {
     hashing: Option<Hashing>,
     /// How many copies there are of each body.
     copies: HashMap<Digest, u32>,
+    /// Paged-out bodies whose hashes are missing from `copies`.
+    pub unhashed: usize,
 }
 
 impl Tally {
@@ -39,21 +41,23 @@ impl Tally {
 
     #[inline]
     pub fn add(&mut self, message: &mut Message) {
-        if let Some(hashing) = self.hashing {
-            *self.copies.entry(message.digest(hashing)).or_default() += 1;
+        match self.hashing.map(|hashing| message.digest(hashing)) {
+            Some(Some(digest)) => *self.copies.entry(digest).or_default() += 1,
+            Some(None) => self.unhashed += 1,
+            None => {}
         }
         self.weight += message.weight();
-        self.bytes += message.body.len();
+        self.bytes += message.body.size();
     }
 
     #[inline]
     pub fn remove(&mut self, message: &Message) {
         self.weight -= message.weight();
-        self.bytes -= message.body.len();
-        if self.hashing.is_some()
-            && let Some(digest) = message.known_digest()
-        {
-            remove_copy(&mut self.copies, digest);
+        self.bytes -= message.body.size();
+        match self.hashing.map(|hashing| message.known_digest(hashing)) {
+            Some(Some(digest)) => remove_copy(&mut self.copies, &digest),
+            Some(None) => self.unhashed -= 1,
+            None => {}
         }
     }
 }

@@ -106,7 +106,8 @@ fn check(actions: Vec<Action>) {
     for (number, action) in actions.into_iter().chain(drain).enumerate() {
         match action {
             Action::Push { body, priority, lifetime } => {
-                queue.push(message(body, priority, lifetime), time(ms));
+                let entry = queue.receive(message(body, priority, lifetime), time(ms));
+                queue.insert(entry);
                 naive.push(Naive { body, priority, lifetime, arrived: ms, visits: 0, number });
                 naive.sort_by_key(|held| held.priority);
             }
@@ -127,7 +128,7 @@ fn check(actions: Vec<Action>) {
             Action::Borrow(count) => {
                 let taken: Vec<_> =
                     (0..count).filter_map(|_| queue.fetch(Fetch::Take, time(ms))).collect();
-                taken.into_iter().for_each(|delivery| queue.put_back(delivery.entry));
+                taken.into_iter().for_each(|delivery| queue.insert(delivery.entry));
             }
             Action::Has(body) => {
                 assert_eq!(
@@ -151,7 +152,7 @@ fn check(actions: Vec<Action>) {
                 );
                 for id in leased.iter().map(|delivery| delivery.entry.lease_id()) {
                     let entry = queue.end_lease(id).unwrap();
-                    queue.put_back(entry);
+                    queue.insert(entry);
                     assert_eq!(queue.end_lease(id), None);
                 }
             }

@@ -9,6 +9,7 @@ macro_rules! dialogues {
     ($($dialogue:ident),+ $(,)?) => {
         dialogues!(@setup tcp, Launch::serve(Transport::Tcp).args("--threads 1"), $($dialogue)+);
         dialogues!(@setup unix, Launch::serve(Transport::Unix).args("--threads 3"), $($dialogue)+);
+        dialogues!(@setup disk, Launch::serve(Transport::Tcp).args("--threads 2 --data-dir data"), $($dialogue)+);
     };
     (@setup $setup:ident, $launch:expr, $($dialogue:ident)+) => {
         mod $setup {

@@ -1,0 +1,173 @@
+//! What a queue tells the journal, if there is one.
+
+use std::ops::RangeInclusive;
+
+use super::state::State;
+use crate::model::{
+    Body, Custody, Delivery, Digest, DropReason, Entry, Hashing, Op, Outcome, Refusal, SendMode,
+    Time,
+};
+use crate::storage::{self, Changes, Digests, MESSAGE_OVERHEAD, Receipt, Request};
+
+/// Bodies stay in memory as well until this share of `--max-memory` is in use. The rest of it is for
+/// the bookkeeping of messages whose bodies are on disk only.
+const RESIDENT_SHARE: usize = 3;
+
+/// What a batch may still store.
+pub struct DiskBudget {
+    pub room: Result<usize, Refusal>,
+    /// The weight of the queue from which on bodies stay on disk only.
+    pub page_out_from: usize,
+    /// The arrivals of the messages that the batch has added.
+    pub added: Option<RangeInclusive<Time>>,
+}
+
+impl State {
+    pub(super) fn disk_budget(&self) -> Option<DiskBudget> {
+        let (journal, memory) = (self.core.journal()?, &self.core.memory);
+        let page_out_from =
+            self.charge.bytes() + (memory.limit() / RESIDENT_SHARE).saturating_sub(memory.used());
+        Some(DiskBudget { room: journal.room(), page_out_from, added: None })
+    }
+
+    /// Where changes collect until they are submitted. `None` without a journal.
+    #[inline]
+    pub(super) fn changes(&mut self) -> Option<&mut Changes> {
+        self.core.journal().map(|_| &mut **self.changes.get_or_insert_default())
+    }
+
+    /// Also pages the body out if memory is getting short and no consumer is about to get it.
+    pub(super) fn record_arrival(&mut self, entry: &mut Entry, disk: &mut DiskBudget) {
+        self.changes().into_iter().for_each(|changes| changes.add(entry));
+        if let Ok(room) = &mut disk.room {
+            *room = room.saturating_sub(entry.message.body.len() + MESSAGE_OVERHEAD);
+        }
+        disk.added =
+            Some(disk.added.as_ref().map_or(entry.arrived, |added| *added.start())..=entry.arrived);
+        if self.queue.weight() + entry.message.weight() > disk.page_out_from && self.line.len() == 0
+        {
+            entry.message.page_out();
+        }
+    }
+
+    pub(super) fn record_update(&mut self, entry: &Entry) {
+        self.changes().into_iter().for_each(|changes| changes.update(entry));
+    }
+
+    pub(super) fn record_removal(&mut self, entries: &[Entry]) {
+        self.changes()
+            .into_iter()
+            .for_each(|changes| changes.removed.extend(entries.iter().map(|entry| entry.arrived)));
+    }
+
+    /// A visit or a lease changes a message that stays. A removal is recorded when it is settled.
+    #[inline]
+    pub(super) fn record_delivery(&mut self, delivery: &Delivery) {
+        if delivery.custody != Custody::Removed {
+            self.record_update(&delivery.entry);
+        }
+    }
+
+    #[inline]
+    pub(super) fn submit_changes(&mut self) {
+        if let Some(changes) = self.changes.take().filter(|changes| !changes.is_empty())
+            && let Some(journal) = self.core.journal()
+        {
+            journal.submit(Request::Write {
+                queue: self.stats.name.clone(),
+                changes: *changes,
+                done: None,
+            });
+        }
+    }
+
+    /// Tells when all that this queue has recorded so far is safe.
+    pub(super) fn store_changes(&mut self) -> Option<Receipt> {
+        let (queue, changes) = (self.stats.name.clone(), *self.changes.take().unwrap_or_default());
+        Some(storage::ask(self.core.journal()?, |done| Request::Write {
+            queue,
+            changes,
+            done: Some(done),
+        }))
+    }
+
+    /// Asks for those bodies in `outcomes` that are on disk only. Asking from here puts the read ahead
+    /// of any later removal.
+    pub(super) fn read_bodies(&self, outcomes: &[Outcome]) -> Option<Receipt<Vec<Option<Body>>>> {
+        let journal = self.core.journal()?;
+        let stored = outcomes
+            .iter()
+            .filter_map(Outcome::delivery)
+            .filter(|delivery| delivery.entry.message.body.is_stored());
+        let messages: Vec<_> = stored.map(|delivery| delivery.entry.arrived).collect();
+        let queue = self.stats.name.clone();
+        (!messages.is_empty())
+            .then(|| storage::ask(journal, |done| Request::Read { queue, messages, done }))
+    }
+
+    /// Readies the queue for operations that compare bodies. Returns whether there are any, and the
+    /// hashes that must be [learnt](State::learn_digests) before they can run.
+    pub(super) fn prepare_hashing<'a>(
+        &mut self,
+        ops: impl Iterator<Item = &'a Op>,
+    ) -> (bool, Option<Receipt<Digests>>) {
+        let Some(journal) = self.core.journal() else { return (false, None) };
+        let wanted = ops.filter_map(|op| match op {
+            Op::Has(_) => Some(Hashing::Sha256),
+            Op::Send(_, SendMode::Unique) | Op::SendAll(_, SendMode::Unique, _)
+                if !self.core.allow_duplicates =>
+            {
+                Some(Hashing::Keyed)
+            }
+            _ => None,
+        });
+        let Some(wanted) = wanted.max() else { return (false, None) };
+        let queue = self.stats.name.clone();
+        (
+            true,
+            (!self.queue.start_hashing(wanted))
+                .then(|| storage::ask(journal, |done| Request::Hash { queue, done })),
+        )
+    }
+
+    pub fn learn_digests(&mut self, digests: &[(Time, Digest)]) {
+        self.queue.learn_digests(digests);
+        self.refresh();
+    }
+
+    /// Takes in messages that the journal held at start.
+    pub fn restore(&mut self, entries: Vec<Entry>) {
+        let now = self.catch_up();
+        self.retry(entries, None, now);
+        self.conclude(now);
+    }
+
+    /// Gives up those of these messages that it still has, because their sender was told that they
+    /// were not stored.
+    pub fn retract(&mut self, arrivals: &RangeInclusive<Time>) {
+        let unstored = self.queue.remove_where(|entry| arrivals.contains(&entry.arrived));
+        self.drop_entries(unstored, DropReason::Unstored);
+        self.refresh();
+    }
+
+    /// Drops messages whose bodies turned out to be damaged as they were being delivered.
+    pub fn drop_damaged(&mut self, deliveries: Vec<Delivery>) {
+        let (taken, kept): (Vec<_>, Vec<_>) =
+            deliveries.into_iter().partition(|delivery| delivery.custody == Custody::Removed);
+        let mut damaged: Vec<_> = taken.into_iter().map(|delivery| delivery.entry).collect();
+        if !kept.is_empty() {
+            damaged.extend(
+                self.queue.remove_where(|entry| {
+                    kept.iter().any(|copy| copy.entry.arrived == entry.arrived)
+                }),
+            );
+        }
+        self.drop_entries(damaged, DropReason::Damaged);
+        self.refresh();
+    }
+
+    fn refresh(&mut self) {
+        let now = self.catch_up();
+        self.conclude(now);
+    }
+}

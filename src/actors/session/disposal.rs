@@ -1,0 +1,108 @@
+//! What becomes of messages that a queue has given up on.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Session;
+use crate::actors::handle::Handle;
+use crate::actors::queue::QueueActor;
+use crate::actors::replies::{Origin, Replies};
+use crate::model::{
+    Custody, Delivery, Destination, DropReason, Entry, History, Message, Name, SendMode,
+};
+use crate::storage::{self, Request};
+
+/// How long a message stays in its own queue before a full dead-letter queue is tried again.
+const RETRY: Duration = Duration::from_secs(1);
+
+/// How many bytes of messages are loaded and dealt with at a time.
+const PORTION: usize = 1 << 20;
+
+pub enum Fate {
+    /// They leave their queue for good only once this one has them.
+    DeadLetter(Name),
+    /// They have been dropped, and `on_drop` is to see them.
+    Salvage(DropReason),
+}
+
+impl Session {
+    pub(in crate::actors) fn dispose(
+        mut self,
+        from: Handle<QueueActor>,
+        entries: Vec<Entry>,
+        fate: Fate,
+    ) -> impl Future<Output = ()> {
+        let charge = self.core.memory.charge_messages(entries.iter().map(|entry| &entry.message));
+        self.counts_as_received = matches!(fate, Fate::Salvage(_));
+        async move {
+            drop(charge);
+            let mut entries = entries.into_iter().peekable();
+            while entries.peek().is_some() {
+                let (mut portion, mut weight) = (Vec::new(), 0);
+                while let Some(entry) = entries.next_if(|_| weight < PORTION) {
+                    weight += entry.message.loaded_weight();
+                    portion.push(Delivery { entry, custody: Custody::Removed }.into());
+                }
+                let mut portion = Replies::carrying(
+                    portion,
+                    weight,
+                    Origin::Queue(from.clone(), Arc::clone(&self.core)),
+                );
+                let retry_at = self.core.clock.now() + RETRY;
+                if !self.load(&from, &mut portion).await {
+                    portion.forget_or_delay(std::iter::empty(), retry_at);
+                    continue;
+                }
+                match &fate {
+                    Fate::Salvage(reason) => self.salvage(portion, *reason).await,
+                    Fate::DeadLetter(to) => {
+                        let moved = self.move_dead_letters(&portion, to).await;
+                        portion.forget_or_delay(moved.into_iter(), retry_at);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Returns whether all bodies are at hand.
+    async fn load(&self, from: &Handle<QueueActor>, portion: &mut Replies) -> bool {
+        let stored = portion
+            .deliveries()
+            .map(|delivery| &delivery.entry)
+            .filter(|entry| entry.message.body.is_stored());
+        let messages: Vec<_> = stored.map(|entry| entry.arrived).collect();
+        let Some(journal) = self.core.journal().filter(|_| !messages.is_empty()) else {
+            return true;
+        };
+        match storage::answer(storage::ask(journal, |done| Request::Read {
+            queue: from.name().clone(),
+            messages,
+            done,
+        }))
+        .await
+        {
+            Ok(bodies) => portion.fill_in(from, bodies),
+            Err(_) => return false,
+        }
+        true
+    }
+
+    /// Returns for each whether it was moved.
+    async fn move_dead_letters(&self, letters: &Replies, to: &Name) -> Vec<bool> {
+        let copies = letters.deliveries().map(|letter| fresh_copy(&letter.entry.message)).collect();
+        let results =
+            self.send_group((Destination::queue(to.clone()), copies), SendMode::Plain).await;
+        let moved = results.iter().filter(|result| result.is_ok()).count() as u64;
+        self.core.metrics.dead_lettered.inc_by(moved);
+        letters.stats().inspect(|stats| stats.dead_lettered.add(moved));
+        results.iter().map(Result::is_ok).collect()
+    }
+}
+
+/// The message without its time to live and its attempts.
+fn fresh_copy(message: &Message) -> Message {
+    let mut copy = message.clone();
+    copy.set_ttl(None);
+    *copy.history_mut() = History { salvaged: message.history().salvaged, ..History::default() };
+    copy
+}

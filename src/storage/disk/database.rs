@@ -1,0 +1,199 @@
+//! The tables, and the SQL for them.
+//!
+//! A row holds a page: a run of one queue's messages. SQLite then does its work once for a batch
+//! instead of once for a message.
+
+use std::path::Path;
+
+use rusqlite::config::DbConfig;
+use rusqlite::{Connection, OptionalExtension, Result};
+use serde::{Deserialize, Serialize};
+
+use crate::storage::Head;
+use crate::storage::record::{checksum_of, seal, unseal};
+
+pub const BLOCK: u64 = 16 * 1024;
+
+/// Heads and bodies are apart, so that a start reads only heads and a take rewrites only heads.
+const SCHEMA: &str = "
+    CREATE TABLE IF NOT EXISTS heads (page INTEGER PRIMARY KEY, record BLOB NOT NULL);
+    CREATE TABLE IF NOT EXISTS bodies (page INTEGER PRIMARY KEY, bytes BLOB NOT NULL);
+    CREATE TABLE IF NOT EXISTS rules (record BLOB PRIMARY KEY) WITHOUT ROWID;
+";
+
+/// The row of `heads` that holds the [`Summary`], where it shares a block with the oldest pages.
+const SUMMARY_ROW: i64 = 0;
+
+pub type PageId = i64;
+
+/// A row of `heads`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PageRecord {
+    /// Repeats the row's key, which SQLite does not protect.
+    pub page: PageId,
+    pub queue: String,
+    /// In order of arrival, each with the offset of its body.
+    pub heads: Vec<(Head, u64)>,
+}
+
+/// Shows whether any row has gone missing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Summary {
+    pub commits: u64,
+    /// The sum of the checksums of all pages and rules.
+    pub checksums: u64,
+}
+
+impl Summary {
+    pub fn count(&mut self, sealed: &[u8]) {
+        self.checksums = self.checksums.wrapping_add(checksum_of(sealed).into());
+    }
+
+    pub fn discount(&mut self, checksum: u32) {
+        self.checksums = self.checksums.wrapping_sub(checksum.into());
+    }
+}
+
+pub struct Database(Connection);
+
+impl Database {
+    /// Changes nothing in a database that exists, so that a damaged one stays as it was found.
+    pub fn open(path: &Path) -> Result<Self> {
+        let connection = Connection::open(path)?;
+        connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+        connection.execute_batch(
+            "PRAGMA locking_mode = EXCLUSIVE; PRAGMA cell_size_check = ON; PRAGMA fullfsync = ON;",
+        )?;
+        if connection.query_row("PRAGMA page_count", [], |row| row.get::<_, i64>(0))? == 0 {
+            connection.execute_batch(&format!(
+                "PRAGMA page_size = {BLOCK}; PRAGMA auto_vacuum = INCREMENTAL;"
+            ))?;
+        }
+        Ok(Self(connection))
+    }
+
+    pub fn is_new(&self) -> Result<bool> {
+        self.0.query_row("SELECT count(*) = 0 FROM sqlite_schema", [], |row| row.get(0))
+    }
+
+    /// Readies it for writing, with a log of about `log_size` bytes.
+    pub fn prepare(&self, sync_each_commit: bool, log_size: u64) -> Result<()> {
+        let (synchronous, blocks) =
+            (if sync_each_commit { "FULL" } else { "NORMAL" }, log_size / BLOCK);
+        self.0.execute_batch(&format!(
+            "PRAGMA journal_mode = WAL; PRAGMA synchronous = {synchronous}; PRAGMA wal_autocheckpoint = {blocks};
+             PRAGMA journal_size_limit = {}; BEGIN; {SCHEMA} COMMIT;",
+            log_size + log_size / 4
+        ))
+    }
+
+    /// Does all of `work` and stores the summary that it returns, or does nothing.
+    pub fn commit(&self, work: impl FnOnce() -> Result<Summary>) -> Result<Summary> {
+        let run = |sql| self.0.prepare_cached(sql)?.execute([]);
+        let committed = run("BEGIN").and_then(|_| {
+            let summary = work()?;
+            self.put_heads(SUMMARY_ROW, &seal(&summary))?;
+            run("COMMIT").map(|_| summary)
+        });
+        if !self.0.is_autocommit() {
+            let _ = run("ROLLBACK");
+        }
+        committed
+    }
+
+    /// `None` if it is damaged.
+    pub fn summary(&self) -> Result<Option<Summary>> {
+        Ok(self.heads(SUMMARY_ROW)?.map_or(Some(Summary::default()), |sealed| unseal(&sealed)))
+    }
+
+    pub fn heads(&self, page: PageId) -> Result<Option<Vec<u8>>> {
+        self.0
+            .prepare_cached("SELECT record FROM heads WHERE page = ?")?
+            .query_row([page], |row| row.get(0))
+            .optional()
+    }
+
+    pub fn bodies(&self, page: PageId) -> Result<Option<Vec<u8>>> {
+        self.0
+            .prepare_cached("SELECT bytes FROM bodies WHERE page = ?")?
+            .query_row([page], |row| row.get(0))
+            .optional()
+    }
+
+    pub fn put_heads(&self, page: PageId, sealed: &[u8]) -> Result<()> {
+        self.0.prepare_cached("REPLACE INTO heads VALUES (?, ?)")?.execute((page, sealed)).map(drop)
+    }
+
+    pub fn put_bodies(&self, page: PageId, bytes: &[u8]) -> Result<()> {
+        self.0.prepare_cached("REPLACE INTO bodies VALUES (?, ?)")?.execute((page, bytes)).map(drop)
+    }
+
+    pub fn delete_page(&self, page: PageId) -> Result<()> {
+        self.0.prepare_cached("DELETE FROM heads WHERE page = ?")?.execute([page])?;
+        self.0.prepare_cached("DELETE FROM bodies WHERE page = ?")?.execute([page]).map(drop)
+    }
+
+    /// Adds or removes a rule. Returns whether that changed anything.
+    pub fn set_rule(&self, sealed: &[u8], holds: bool) -> Result<bool> {
+        let sql = if holds {
+            "INSERT OR IGNORE INTO rules VALUES (?)"
+        } else {
+            "DELETE FROM rules WHERE record = ?"
+        };
+        Ok(self.0.prepare_cached(sql)?.execute([sealed])? > 0)
+    }
+
+    /// Goes through the pages from `first` on, in order.
+    pub fn each_page(&self, first: PageId, mut visit: impl FnMut(PageId, &[u8])) -> Result<()> {
+        let mut statement =
+            self.0.prepare("SELECT page, record FROM heads WHERE page >= ? ORDER BY page")?;
+        let mut rows = statement.query([first.max(SUMMARY_ROW + 1)])?;
+        while let Some(row) = rows.next()? {
+            visit(row.get(0)?, row.get_ref(1)?.as_blob().unwrap_or_default());
+        }
+        Ok(())
+    }
+
+    pub fn each_rule(&self, mut visit: impl FnMut(&[u8])) -> Result<()> {
+        let mut statement = self.0.prepare("SELECT record FROM rules")?;
+        let mut rows = statement.query([])?;
+        while let Some(row) = rows.next()? {
+            visit(row.get_ref(0)?.as_blob().unwrap_or_default());
+        }
+        Ok(())
+    }
+
+    /// The bytes in the file that hold data, and those that are free for more.
+    pub fn usage(&self) -> Result<(u64, u64)> {
+        let blocks = |sql| {
+            self.0
+                .prepare_cached(sql)?
+                .query_row([], |row| row.get::<_, u32>(0))
+                .map(|blocks| u64::from(blocks) * BLOCK)
+        };
+        let (all, free) = (blocks("PRAGMA page_count")?, blocks("PRAGMA freelist_count")?);
+        Ok((all.saturating_sub(free), free))
+    }
+
+    /// Gives up to `bytes` of free room back to the file system.
+    pub fn shrink(&self, bytes: u64) -> Result<()> {
+        let mut statement =
+            self.0.prepare(&format!("PRAGMA incremental_vacuum({})", (bytes / BLOCK).max(1)))?;
+        let mut steps = statement.query([])?;
+        while steps.next()?.is_some() {}
+        Ok(())
+    }
+
+    /// Syncs the log and moves it into the database. `truncate` also frees the log's file.
+    pub fn checkpoint(&self, truncate: bool) -> Result<()> {
+        self.0.query_row(
+            if truncate {
+                "PRAGMA wal_checkpoint(TRUNCATE)"
+            } else {
+                "PRAGMA wal_checkpoint(RESTART)"
+            },
+            [],
+            |_| Ok(()),
+        )
+    }
+}

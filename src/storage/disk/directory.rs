@@ -1,0 +1,113 @@
+//! The data directory: its format version, its lock and its files.
+
+use std::fs::{self, DirBuilder, File, Permissions};
+use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use super::OpenError;
+use crate::storage::record::{seal, unseal};
+
+const FORMAT: u32 = 1;
+const FORMAT_FILE: &str = "FORMAT";
+const DATABASE_FILE: &str = "queues.db";
+const PROGRESS_FILE: &str = "progress";
+
+/// How many commits the database should hold. It is kept outside the database, because SQLite takes
+/// damage anywhere in its log for the end of the log.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Progress {
+    pub written: u64,
+    pub synced: u64,
+}
+
+/// A directory that this process has to itself.
+pub struct Directory {
+    path: PathBuf,
+    progress: File,
+    /// Holds the lock.
+    handle: File,
+}
+
+impl Directory {
+    /// Creates the directory if need be. One of a newer format is not touched.
+    pub fn claim(path: &Path) -> Result<Self, OpenError> {
+        let failed = |source| OpenError::Io(path.to_owned(), source);
+        DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(failed)?;
+        let handle = File::open(path).map_err(failed)?;
+        handle.try_lock().map_err(|error| match error {
+            fs::TryLockError::WouldBlock => OpenError::InUse(path.to_owned()),
+            fs::TryLockError::Error(source) => failed(source),
+        })?;
+
+        let format = path.join(FORMAT_FILE);
+        match fs::read(&format).map(|text| String::from_utf8_lossy(&text).trim().parse::<u32>()) {
+            Ok(Ok(FORMAT)) => {}
+            Ok(Ok(found)) if found > FORMAT => {
+                return Err(OpenError::Newer { path: path.to_owned(), found, known: FORMAT });
+            }
+            _ if path.join(DATABASE_FILE).exists() => return Err(OpenError::Format(format)),
+            _ => write_format(&format).map_err(failed)?,
+        }
+        // The root of a mounted volume may belong to somebody else. The files are private anyway.
+        let _ = handle.set_permissions(Permissions::from_mode(0o700));
+        // SQLite gives its log the mode of the database.
+        private_file(&path.join(DATABASE_FILE)).map_err(failed)?;
+        let progress = private_file(&path.join(PROGRESS_FILE)).map_err(failed)?;
+        handle.sync_all().map_err(failed)?;
+        Ok(Self { path: path.to_owned(), progress, handle })
+    }
+
+    pub fn database(&self) -> PathBuf {
+        self.path.join(DATABASE_FILE)
+    }
+
+    pub fn log(&self) -> PathBuf {
+        self.database().with_extension("db-wal")
+    }
+
+    /// The file is not synced, so after a power cut it may be behind, or unreadable. Then it claims nothing.
+    pub fn progress(&self) -> Progress {
+        let bytes = fs::read(self.path.join(PROGRESS_FILE)).unwrap_or_default();
+        let [written, synced] =
+            unseal::<[[u8; 8]; 2]>(&bytes).unwrap_or_default().map(u64::from_le_bytes);
+        Progress { written, synced }
+    }
+
+    pub fn record_progress(&self, Progress { written, synced }: Progress) -> io::Result<()> {
+        self.progress.write_all_at(&seal(&[written, synced].map(u64::to_le_bytes)), 0)
+    }
+
+    /// The size of the database and its log.
+    pub fn size(&self) -> u64 {
+        [self.database(), self.log()]
+            .iter()
+            .filter_map(|file| fs::metadata(file).ok())
+            .map(|file| file.len())
+            .sum()
+    }
+
+    /// The bytes that are free on its file system, and all that it has.
+    pub fn space(&self) -> io::Result<(u64, u64)> {
+        let system = rustix::fs::fstatvfs(&self.handle)?;
+        Ok((
+            system.f_bavail.saturating_mul(system.f_frsize),
+            system.f_blocks.saturating_mul(system.f_frsize),
+        ))
+    }
+
+    pub fn sync(&self) -> io::Result<()> {
+        self.handle.sync_all()
+    }
+}
+
+fn write_format(path: &Path) -> io::Result<()> {
+    let mut file = private_file(path)?;
+    file.set_len(0)?;
+    writeln!(file, "{FORMAT}")?;
+    file.sync_all()
+}
+
+pub fn private_file(path: &Path) -> io::Result<File> {
+    File::options().write(true).create(true).truncate(false).mode(0o600).open(path)
+}

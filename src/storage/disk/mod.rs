@@ -1,0 +1,129 @@
+//! The journal in a directory, on SQLite.
+
+mod database;
+mod directory;
+mod page;
+mod recovery;
+mod store;
+mod writer;
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::time::Instant;
+
+use parking_lot::{Condvar, Mutex};
+
+pub use directory::Directory;
+pub use recovery::salvage;
+use writer::Writer;
+
+use super::{Changes, Journal, MESSAGE_OVERHEAD, Recovered, Request};
+use crate::config::Storage;
+use crate::model::Refusal;
+use crate::telemetry::DiskMetrics;
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error("cannot use the data directory {0:?}: {1}")]
+    Io(PathBuf, io::Error),
+    #[error("the data directory {0:?} is in use by another broker")]
+    InUse(PathBuf),
+    #[error(
+        "the data directory {path:?} has format version {found}, which is newer than this broker's {known}"
+    )]
+    Newer { path: PathBuf, found: u32, known: u32 },
+    #[error("{0:?} is missing or holds no format version")]
+    Format(PathBuf),
+    #[error("{0:?} is damaged: {1}; `quintet salvage` keeps what is intact")]
+    Damaged(PathBuf, String),
+    #[error("cannot use {0:?}: {1}")]
+    Engine(PathBuf, rusqlite::Error),
+}
+
+pub struct Disk(Arc<Shared>);
+
+/// What actors and the writer share.
+#[derive(Default)]
+struct Shared {
+    inbox: Mutex<Vec<Request>>,
+    bell: Condvar,
+    /// A task is about to ring the bell.
+    ringing: AtomicBool,
+    closed: AtomicBool,
+    /// Bytes that fitted after the last commit.
+    room: AtomicUsize,
+    /// Bytes that have been submitted and are not stored.
+    queued_bytes: AtomicUsize,
+    /// Why the last write failed, if it did.
+    failure: Mutex<Option<Refusal>>,
+}
+
+impl Shared {
+    /// Waits for requests, but not past `deadline`.
+    fn take_requests(&self, deadline: Option<Instant>) -> Vec<Request> {
+        let mut inbox = self.inbox.lock();
+        match deadline {
+            _ if !inbox.is_empty() => {}
+            Some(deadline) => drop(self.bell.wait_until(&mut inbox, deadline)),
+            None => self.bell.wait(&mut inbox),
+        }
+        std::mem::take(&mut inbox)
+    }
+}
+
+fn weight(changes: &Changes) -> usize {
+    changes.bodies.len() + changes.added.len() * MESSAGE_OVERHEAD
+}
+
+impl Disk {
+    /// Reads what the directory holds, which blocks, and starts the writer.
+    pub fn open(
+        directory: Directory,
+        settings: Storage,
+        metrics: DiskMetrics,
+    ) -> Result<(Self, Recovered), OpenError> {
+        let (store, recovered) = recovery::recover(&directory)?;
+        let (shared, path) = (Arc::<Shared>::default(), directory.database());
+        let writer = Writer::new(directory, store, settings, Arc::clone(&shared), metrics)
+            .map_err(|error| OpenError::Engine(path.clone(), error))?;
+        let thread = std::thread::Builder::new().name("disk".to_owned());
+        thread.spawn(|| writer.run()).map_err(|error| OpenError::Io(path, error))?;
+        Ok((Self(shared), recovered))
+    }
+}
+
+impl Journal for Disk {
+    fn room(&self) -> Result<usize, Refusal> {
+        // A write lies in the log and in the database at once, until the next checkpoint.
+        let room =
+            (self.0.room.load(Relaxed) / 2).saturating_sub(self.0.queued_bytes.load(Relaxed));
+        self.0.failure.lock().clone().map_or(Ok(room), Err)
+    }
+
+    fn submit(&self, request: Request) {
+        if self.0.closed.load(Relaxed) {
+            return;
+        }
+        match &request {
+            Request::Write { changes, .. } => {
+                _ = self.0.queued_bytes.fetch_add(weight(changes), Relaxed)
+            }
+            Request::Close { .. } => self.0.closed.store(true, Relaxed),
+            _ => {}
+        }
+        self.0.inbox.lock().push(request);
+        // The bell rings once the actors that are ready have had their turn, so that what they write
+        // shares one commit.
+        if !self.0.ringing.swap(true, Relaxed) {
+            let shared = Arc::clone(&self.0);
+            tokio::task::spawn_local(async move {
+                shared.ringing.store(false, Relaxed);
+                let _inbox = shared.inbox.lock();
+                shared.bell.notify_one();
+            });
+        }
+    }
+}

@@ -1,0 +1,253 @@
+//! The thread that does all disk work, one commit for all the requests that are waiting.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use rusqlite::ErrorCode;
+
+use super::Shared;
+use super::directory::{Directory, Progress};
+use super::store::Store;
+use crate::config::{Storage, Sync};
+use crate::model::{Body, Name, Refusal, Time};
+use crate::storage::{Done, Request};
+use crate::telemetry::DiskMetrics;
+
+/// How long changes that nobody waits for may ride along with a later commit.
+const LINGER: Duration = Duration::from_millis(20);
+
+/// The pause after a failure, and between rounds of tidying up.
+const CHORE_PERIOD: Duration = Duration::from_millis(500);
+
+const MAX_LOG: u64 = 16 << 20;
+
+/// Free room in the database is given back once there is this much, and more than is in use.
+const LEAST_SLACK: u64 = 1 << 20;
+
+/// How much is given back at a time, so that no request waits long.
+const SHRINK_STEP: u64 = 4 << 20;
+
+pub struct Writer {
+    directory: Directory,
+    store: Store,
+    settings: Storage,
+    shared: Arc<Shared>,
+    metrics: DiskMetrics,
+    /// The size to which SQLite's log grows between checkpoints.
+    log_size: u64,
+    synced: u64,
+    /// Bytes that have been taken from the inbox and are not stored.
+    uncommitted: usize,
+    commit_due: Option<Instant>,
+    sync_due: Option<Instant>,
+    chores_due: Option<Instant>,
+}
+
+impl Writer {
+    pub fn new(
+        directory: Directory,
+        store: Store,
+        settings: Storage,
+        shared: Arc<Shared>,
+        metrics: DiskMetrics,
+    ) -> rusqlite::Result<Self> {
+        let capacity = directory
+            .space()
+            .map_or(u64::MAX, |(_, all)| all)
+            .min(settings.max_disk.unwrap_or(u64::MAX));
+        let log_size = (capacity / 16).clamp(128 << 10, MAX_LOG);
+        store.database.prepare(settings.sync == Sync::Always, log_size)?;
+        let (synced, chores_due) = (store.summary.commits, Some(Instant::now()));
+        let writer = Self {
+            directory,
+            store,
+            settings,
+            shared,
+            metrics,
+            log_size,
+            synced,
+            uncommitted: 0,
+            commit_due: None,
+            sync_due: None,
+            chores_due,
+        };
+        writer.record_progress();
+        writer.measure_room();
+        Ok(writer)
+    }
+
+    pub fn run(mut self) {
+        loop {
+            let due = [self.commit_due, self.sync_due, self.chores_due].into_iter().flatten().min();
+            let (mut waiting, mut closing) = (Vec::new(), None);
+            for request in self.shared.take_requests(due) {
+                self.chores_due.get_or_insert_with(|| Instant::now() + CHORE_PERIOD);
+                match request {
+                    Request::Write { queue, changes, done } => {
+                        self.uncommitted += super::weight(&changes);
+                        self.store.apply(queue, changes);
+                        waiting.extend(done);
+                    }
+                    Request::Access { changes, done } => {
+                        self.store.apply_access(&changes);
+                        waiting.push(done);
+                    }
+                    Request::Read { queue, messages, done } => {
+                        drop(done.send(self.read(&queue, &messages)))
+                    }
+                    Request::Hash { queue, done } => drop(
+                        done.send(self.store.hash(&queue).map_err(|error| self.report(&error))),
+                    ),
+                    Request::Close { done } => closing = Some(done),
+                }
+            }
+            let now = Instant::now();
+            let passed = |due: &mut Option<Instant>| due.take_if(|due| *due <= now).is_some();
+            if !waiting.is_empty() || closing.is_some() || passed(&mut self.commit_due) {
+                self.commit(waiting);
+            }
+            if let Some(done) = closing {
+                let result = self.close();
+                return drop(done.send(result));
+            }
+            if passed(&mut self.sync_due) {
+                self.sync(false);
+            }
+            if passed(&mut self.chores_due) {
+                self.do_chores();
+            }
+            if self.store.is_dirty() {
+                self.commit_due.get_or_insert(now + LINGER);
+            }
+        }
+    }
+
+    fn read(&mut self, queue: &Name, messages: &[Time]) -> Result<Vec<Option<Body>>, Refusal> {
+        let bodies = self.store.read(queue, messages).map_err(|error| self.report(&error))?;
+        let damaged = bodies.iter().filter(|body| body.is_none()).count();
+        if damaged > 0 {
+            self.metrics.errors.inc();
+            tracing::error!(file = ?self.directory.database(), queue = &**queue, messages = damaged, "dropping messages that are damaged");
+        }
+        Ok(bodies)
+    }
+
+    fn commit(&mut self, waiting: Vec<Done>) {
+        self.commit_due = None;
+        let was_failing = self.shared.failure.lock().is_some();
+        let result =
+            if self.store.is_dirty() || was_failing { self.write(was_failing) } else { Ok(()) };
+        if result.is_ok() {
+            self.measure_room();
+            self.shared.queued_bytes.fetch_sub(std::mem::take(&mut self.uncommitted), Relaxed);
+        }
+        self.note_health(&result);
+        waiting.into_iter().for_each(|done| drop(done.send(result.clone())));
+    }
+
+    fn write(&mut self, was_failing: bool) -> Result<(), Refusal> {
+        if was_failing {
+            // This lets the log start over in room that it already has, if the disk is full.
+            let _ = self.store.database.checkpoint(false);
+        }
+        let started = Instant::now();
+        self.store.commit().map_err(|error| self.report(&error))?;
+        match self.settings.sync {
+            Sync::Always => {
+                self.metrics.sync_seconds.observe(started.elapsed().as_secs_f64());
+                self.synced = self.store.summary.commits;
+            }
+            Sync::Every(_) if was_failing => self.checkpoint(false)?,
+            // The sync starts early enough to have a chance of ending within the interval.
+            Sync::Every(interval) => {
+                let interval = interval.min(Duration::from_secs(86_400));
+                self.sync_due.get_or_insert(started + interval.mul_f32(0.9));
+            }
+        }
+        self.record_progress();
+        Ok(())
+    }
+
+    fn sync(&mut self, truncate: bool) {
+        if let failure @ Err(_) = self.checkpoint(truncate) {
+            self.note_health(&failure);
+        }
+    }
+
+    fn checkpoint(&mut self, truncate: bool) -> Result<(), Refusal> {
+        let started = Instant::now();
+        self.store.database.checkpoint(truncate).map_err(|error| self.report(&error))?;
+        if std::mem::replace(&mut self.synced, self.store.summary.commits) != self.synced {
+            self.metrics.sync_seconds.observe(started.elapsed().as_secs_f64());
+        }
+        self.record_progress();
+        Ok(())
+    }
+
+    fn close(mut self) -> Result<(), Refusal> {
+        let failure = self.shared.failure.lock().clone();
+        failure.map_or_else(|| self.checkpoint(true), Err)
+    }
+
+    /// Frees memory and disk, and stops being called once there is nothing left to free.
+    fn do_chores(&mut self) {
+        let was_idle = self.store.is_idle();
+        self.store.sweep();
+        let (used, slack) = self.store.database.usage().unwrap_or_default();
+        let is_healthy = self.shared.failure.lock().is_none();
+        let is_roomy = self.directory.space().is_ok_and(|(free, _)| free > 2 * self.log_size);
+        let shrinks = is_healthy && is_roomy && slack > used.max(LEAST_SLACK);
+        if shrinks && self.store.database.shrink(SHRINK_STEP.min(self.log_size)).is_ok() {
+            self.chores_due = Some(Instant::now() + LINGER);
+            return;
+        }
+        // On a full disk the log keeps its room, which takes will need.
+        if was_idle && is_healthy && is_roomy {
+            self.sync(true);
+        }
+        if self.measure_room() < self.log_size || !was_idle {
+            self.chores_due = Some(Instant::now() + CHORE_PERIOD);
+        }
+        self.metrics.used.set(self.directory.size().try_into().unwrap_or(i64::MAX));
+    }
+
+    /// Tells senders how much more fits. Room for the log is held back, so that takes can always be recorded.
+    fn measure_room(&self) -> u64 {
+        let (used, slack) = self.store.database.usage().unwrap_or_default();
+        let on_device =
+            self.directory.space().map_or(u64::MAX, |(free, _)| free.saturating_add(used + slack));
+        let limit = on_device.min(self.settings.max_disk.unwrap_or(u64::MAX));
+        let room = limit.saturating_sub(used + 3 * self.log_size);
+        self.shared.room.store(room.try_into().unwrap_or(usize::MAX), Relaxed);
+        self.metrics.limit.set(limit.try_into().unwrap_or(i64::MAX));
+        room
+    }
+
+    fn record_progress(&self) {
+        // Without it, damage to the log is harder to see, and nothing else is lost.
+        let _ = self
+            .directory
+            .record_progress(Progress { written: self.store.summary.commits, synced: self.synced });
+    }
+
+    fn report(&self, error: &rusqlite::Error) -> Refusal {
+        self.metrics.errors.inc();
+        tracing::error!(file = ?self.directory.database(), %error, "disk failure");
+        if error.sqlite_error_code() == Some(ErrorCode::DiskFull) {
+            Refusal::DiskFull
+        } else {
+            Refusal::Storage
+        }
+    }
+
+    /// While writes fail, sends are refused and the write is tried again and again.
+    fn note_health(&mut self, result: &Result<(), Refusal>) {
+        let before = std::mem::replace(&mut *self.shared.failure.lock(), result.clone().err());
+        match result {
+            Err(_) => self.commit_due = Some(Instant::now() + CHORE_PERIOD),
+            Ok(()) if before.is_some() => tracing::info!("the disk takes writes again"),
+            Ok(()) => {}
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! Keeping messages and rights across restarts.
+
+pub mod disk;
+mod record;
+
+use tokio::sync::oneshot;
+
+pub use record::{Changes, Head};
+
+use crate::model::access::Change;
+use crate::model::{Body, Digest, Entry, Name, Refusal, Time};
+
+/// Where a broker records what it must not forget.
+///
+/// Requests take effect in the order in which they are submitted. One that has failed is still
+/// stored if that becomes possible, so a later success covers all that came before it.
+pub trait Journal: Send + Sync {
+    /// How many more bytes of messages it would take, or why it takes none.
+    fn room(&self) -> Result<usize, Refusal>;
+
+    /// Never blocks. It must be called from a worker or the main thread.
+    fn submit(&self, request: Request);
+}
+
+/// Roughly what a message takes in a journal besides its body.
+pub const MESSAGE_OVERHEAD: usize = 32;
+
+pub type Receipt<T = ()> = oneshot::Receiver<Result<T, Refusal>>;
+type Done<T = ()> = oneshot::Sender<Result<T, Refusal>>;
+
+/// The hashes of messages, in order of arrival.
+pub type Digests = Vec<(Time, Digest)>;
+
+pub enum Request {
+    /// Changes one queue. Without `done`, the journal may take its time.
+    Write {
+        queue: Name,
+        changes: Changes,
+        done: Option<Done>,
+    },
+    /// Gets the bodies of these messages. `None` stands for one that is damaged.
+    Read {
+        queue: Name,
+        messages: Vec<Time>,
+        done: Done<Vec<Option<Body>>>,
+    },
+    /// Gets the SHA-256 of every body in a queue.
+    Hash {
+        queue: Name,
+        done: Done<Digests>,
+    },
+    Access {
+        changes: Vec<Change>,
+        done: Done,
+    },
+    /// Stores all that is left, and takes no more requests.
+    Close {
+        done: Done,
+    },
+}
+
+/// What a journal held when it was opened.
+#[derive(Default)]
+pub struct Recovered {
+    /// Runs of one queue's entries. Their bodies are still in the journal.
+    pub messages: Vec<(Name, Vec<Entry>)>,
+    pub access: Vec<Change>,
+}
+
+/// Submits the request that `make` builds.
+pub fn ask<T>(journal: &dyn Journal, make: impl FnOnce(Done<T>) -> Request) -> Receipt<T> {
+    let (done, receipt) = oneshot::channel();
+    journal.submit(make(done));
+    receipt
+}
+
+/// A journal that has closed gives no answer.
+pub async fn answer<T>(receipt: Receipt<T>) -> Result<T, Refusal> {
+    receipt.await.unwrap_or(Err(Refusal::Draining))
+}
