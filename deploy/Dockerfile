@@ -14,6 +14,10 @@ FROM debian:bookworm-slim
 # For a trace collector behind TLS.
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=build /quintet /usr/local/bin/quintet
+# A new Docker volume takes its owner from the directory that it covers.
+RUN install -d -o 65532 -g 65532 -m 700 /var/lib/quintet
+VOLUME /var/lib/quintet
+ENV QUINTET_DATA_DIR="/var/lib/quintet/data"
 # A number, because Kubernetes cannot check a name against runAsNonRoot.
 USER 65532:65532
 # The broker's defaults are on loopback, which nothing outside a container can reach.

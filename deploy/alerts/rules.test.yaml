@@ -110,6 +110,39 @@ tests:
             exp_annotations:
               summary: Memory is at 90% of the limit, past which sends are refused.
 
+  - name: a disk that stays nearly full, a burst that passes, and one with room
+    interval: 1m
+    input_series:
+      - {series: 'quintet_disk_used_bytes{instance="full"}', values: 800+0x6}
+      - {series: 'quintet_disk_limit_bytes{instance="full"}', values: 1000+0x6}
+      - {series: 'quintet_disk_used_bytes{instance="burst"}', values: 100 990 990 100+0x3}
+      - {series: 'quintet_disk_limit_bytes{instance="burst"}', values: 1000+0x6}
+      - {series: 'quintet_disk_used_bytes{instance="roomy"}', values: 700+0x6}
+      - {series: 'quintet_disk_limit_bytes{instance="roomy"}', values: 1000+0x6}
+    alert_rule_test:
+      - {alertname: QuintetDiskNearlyFull, eval_time: 4m}
+      - alertname: QuintetDiskNearlyFull
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: full}
+            exp_annotations:
+              summary: The data directory is at 80% of its limit, near which sends are refused.
+
+  - name: one disk error, and old ones that a restart forgets
+    interval: 1m
+    input_series:
+      - {series: 'quintet_disk_errors_total{instance="failing"}', values: 0+0x4 1+0x10}
+      - {series: 'quintet_disk_errors_total{instance="restarted"}', values: 7+0x4 0+0x10}
+    alert_rule_test:
+      - {alertname: QuintetDiskErrors, eval_time: 4m}
+      - alertname: QuintetDiskErrors
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: failing}
+            exp_annotations:
+              summary: The disk failed or held damaged data in the last 5 minutes. The log names the file.
+      - {alertname: QuintetDiskErrors, eval_time: 15m}
+
   - name: one slow subscriber, among other disconnects
     interval: 1m
     input_series:

@@ -7,7 +7,7 @@ services:
       context: ../..
       dockerfile: deploy/Dockerfile
     environment:
-      QUINTET_DRAIN: 20s
+      QUINTET_DRAIN: 5s
       # Passed on from the shell, if it is set there.
       god_token:
     stop_grace_period: 30s
@@ -15,6 +15,8 @@ services:
     mem_limit: 512m
     read_only: true
     cap_drop: [ALL]
+    volumes:
+      - data:/var/lib/quintet
     ports:
       - 127.0.0.1:12345:12345
       - 127.0.0.1:9001:9001
@@ -44,3 +46,6 @@ services:
       - ../../grafana:/etc/grafana/dashboards:ro
     ports:
       - 127.0.0.1:3000:3000
+
+volumes:
+  data:

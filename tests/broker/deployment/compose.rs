@@ -1,6 +1,7 @@
 //! The Compose file, as far as it can be checked without running it.
 
-use super::tools::{expect_success, in_repository, items, read_yaml, text};
+use super::image::DOCKERFILE;
+use super::tools::{expect_success, in_repository, items, read, read_yaml, text};
 
 const COMPOSE: &str = "deploy/compose/compose.yaml";
 
@@ -21,4 +22,14 @@ fn every_mounted_file_exists() {
             assert!(in_repository(COMPOSE).with_file_name(source).exists(), "no {source}");
         }
     }
+}
+
+/// An anonymous volume would be left behind by `docker compose down`.
+#[test]
+#[ignore = "needs PyYAML, which tests/run installs"]
+fn the_volume_of_the_image_has_a_name() {
+    let compose = read_yaml(COMPOSE);
+    let (name, path) = text(&compose["services"]["quintet"]["volumes"][0]).split_once(':').unwrap();
+    assert!(compose["volumes"].get(name).is_some(), "the volume {name} is not declared");
+    assert!(read(DOCKERFILE).contains(&format!("\nVOLUME {path}\n")), "no VOLUME {path}");
 }

@@ -42,7 +42,7 @@ fn no_two_panels_share_an_id_or_a_place() {
 #[test]
 #[ignore = "needs Prometheus and PyYAML, which tests/run installs"]
 fn every_query_returns_data_from_a_broker_under_load() {
-    let broker = Broker::start("");
+    let broker = Broker::start("--data-dir data");
     let prometheus = Prometheus::scraping(&broker);
     let instance = broker.address("ops").tcp().to_string();
     let await_series = |query: &str, wanted: &dyn Fn(&Value) -> bool| {

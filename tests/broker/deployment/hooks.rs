@@ -5,12 +5,10 @@ use std::path::Path;
 
 use tempfile::TempDir;
 
-use super::manifest::Manifest;
+use super::manifest::{Manifest, SCRIPTED};
 use super::pod::environment;
 use super::tools::{expect_success, named, text};
 use crate::support::{Launch, Transport};
-
-const SCRIPTED: &str = "deploy/kubernetes/overlays/scripted";
 
 #[test]
 #[ignore = "needs kubectl and kubernetes-validate, which tests/run installs"]

@@ -3,8 +3,9 @@
 use super::manifest::{BASE, Manifest};
 use super::pod::environment;
 use super::tools::{expect_success, read};
+use super::volume::mount_path;
 
-const DOCKERFILE: &str = "deploy/Dockerfile";
+pub const DOCKERFILE: &str = "deploy/Dockerfile";
 
 #[test]
 #[ignore = "needs hadolint, which tests/run installs"]
@@ -20,12 +21,14 @@ fn it_builds_with_the_rust_that_the_crate_asks_for() {
 
 #[test]
 #[ignore = "needs kubectl and PyYAML, which tests/run installs"]
-fn it_has_the_user_and_the_listeners_of_the_pod() {
+fn it_has_the_user_the_listeners_and_the_volume_of_the_pod() {
     let (dockerfile, manifest) = (read(DOCKERFILE), Manifest::render(BASE));
     let pod = &manifest.pod()["spec"]["securityContext"];
     for line in [
         format!("USER {}:{}", pod["runAsUser"], pod["runAsGroup"]),
         format!("ENV QUINTET_LISTEN=\"{}\"", environment(&manifest)["QUINTET_LISTEN"]),
+        format!("ENV QUINTET_DATA_DIR=\"{}\"", environment(&manifest)["QUINTET_DATA_DIR"]),
+        format!("VOLUME {}", mount_path(&manifest)),
     ] {
         assert!(dockerfile.lines().any(|found| found == line), "no {line}");
     }

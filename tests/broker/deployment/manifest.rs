@@ -6,6 +6,7 @@ use super::tools::{expect_success, yaml_documents};
 
 pub const BASE: &str = "deploy/kubernetes/base";
 pub const MONITORED: &str = "deploy/kubernetes/overlays/monitored";
+pub const SCRIPTED: &str = "deploy/kubernetes/overlays/scripted";
 
 pub struct Manifest {
     pub yaml: String,
@@ -36,7 +37,7 @@ impl Manifest {
 
     /// The template of the broker's pod.
     pub fn pod(&self) -> &Value {
-        &self.only("Deployment")["spec"]["template"]
+        &self.only("StatefulSet")["spec"]["template"]
     }
 
     pub fn container(&self) -> &Value {

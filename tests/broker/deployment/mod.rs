@@ -11,4 +11,5 @@ mod pod;
 mod prometheus;
 mod scrape;
 mod tools;
+mod volume;
 mod workload;

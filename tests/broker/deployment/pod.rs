@@ -2,23 +2,25 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, Permissions};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{PermissionsExt, chown};
 
 use rustix::process::{Signal, geteuid};
 use tempfile::TempDir;
 
 use super::manifest::{BASE, Manifest};
 use super::tools::{expect_success, items, text};
+use super::volume::data_in_mount;
 use crate::support::{Broker, GOD_TOKEN, Launch};
 
-/// What the broker may take after the drain, to flush replies and spans.
-const FLUSH_SECONDS: u64 = 5;
+/// What the broker may take after the drain, for replies, the script, the disk and spans.
+const FLUSH_SECONDS: u64 = 10;
 
 #[test]
 #[ignore = "needs kubectl and PyYAML, which tests/run installs"]
 fn it_serves_and_answers_its_probes_without_root() {
     let manifest = Manifest::render(BASE);
-    let mut broker = start(&manifest, environment(&manifest));
+    let volume = volume(&manifest);
+    let mut broker = start(&manifest, environment(&manifest), &volume);
 
     let status = fs::read_to_string(format!("/proc/{}/status", broker.process.pid())).unwrap();
     let users = status.lines().find(|line| line.starts_with("Uid:")).unwrap();
@@ -53,7 +55,8 @@ fn the_variables_that_a_service_injects_do_not_disturb_it() {
         inject(&format!("SERVICE_PORT_{name}"), &number.to_string());
         inject(&format!("PORT_{number}_TCP"), &format!("tcp://127.0.0.1:{number}"));
     }
-    assert_eq!(start(&manifest, variables).get("/readyz").status, 200);
+    let volume = volume(&manifest);
+    assert_eq!(start(&manifest, variables, &volume).get("/readyz").status, 200);
 }
 
 #[test]
@@ -71,7 +74,9 @@ fn it_listens_on_the_ports_that_the_container_declares() {
 #[ignore = "needs kubectl and PyYAML, which tests/run installs"]
 fn the_memory_limit_has_room_for_a_full_broker() {
     let manifest = Manifest::render(BASE);
-    let max_memory = start(&manifest, environment(&manifest)).metric("quintet_memory_limit_bytes");
+    let volume = volume(&manifest);
+    let broker = start(&manifest, environment(&manifest), &volume);
+    let max_memory = broker.metric("quintet_memory_limit_bytes");
     let resident = max_memory * 3 / 2 + (32 << 20);
     let limit = amount(text(&manifest.container()["resources"]["limits"]["memory"]), "Mi") << 20;
     assert!(max_memory > 0 && resident <= limit, "{resident} bytes do not fit in {limit}");
@@ -84,6 +89,21 @@ fn the_grace_period_outlasts_the_drain() {
     let drain = amount(&environment(&manifest)["QUINTET_DRAIN"], "s");
     let grace = manifest.pod()["spec"]["terminationGracePeriodSeconds"].as_u64().unwrap();
     assert!(grace > drain + FLUSH_SECONDS, "{grace} s of grace for a drain of {drain} s");
+}
+
+#[test]
+#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+fn the_next_pod_finds_the_messages_in_a_private_directory_on_the_volume() {
+    let manifest = Manifest::render(BASE);
+    let volume = volume(&manifest);
+    let mut first = start(&manifest, environment(&manifest), &volume);
+    first.lineup().push(1, "kept");
+    first.process.stop_with(Signal::KILL);
+
+    let second = start(&manifest, environment(&manifest), &volume);
+    second.lineup().expect_pop("kept");
+    let data = fs::metadata(volume.path().join(data_in_mount(&manifest))).unwrap();
+    assert_eq!(data.permissions().mode() & 0o777, 0o700);
 }
 
 /// The container's variables, given a Secret that holds the god token.
@@ -104,8 +124,22 @@ pub fn environment(manifest: &Manifest) -> BTreeMap<String, String> {
     variables
 }
 
-/// Departs from the manifest only in moving each listener to a free port on loopback.
-fn start(manifest: &Manifest, mut variables: BTreeMap<String, String>) -> Broker {
+/// An empty volume as a kubelet prepares it: root's, and writable through the pod's `fsGroup`.
+fn volume(manifest: &Manifest) -> TempDir {
+    let volume = TempDir::new().unwrap();
+    let group = manifest.pod()["spec"]["securityContext"]["fsGroup"].as_u64().expect("an fsGroup");
+    if geteuid().is_root() {
+        chown(&volume, None, Some(group.try_into().unwrap())).unwrap();
+    }
+    fs::set_permissions(&volume, Permissions::from_mode(0o2775)).unwrap();
+    volume
+}
+
+/// Departs from the manifest only in moving the mount to `volume`, and each listener to a free port
+/// on loopback.
+fn start(manifest: &Manifest, mut variables: BTreeMap<String, String>, volume: &TempDir) -> Broker {
+    let data = volume.path().join(data_in_mount(manifest));
+    variables.insert("QUINTET_DATA_DIR".to_owned(), data.to_str().unwrap().to_owned());
     let listen = variables.get_mut("QUINTET_LISTEN").unwrap();
     let kinds = listen.split(',').map(|listener| listener.split_once('=').unwrap().0);
     *listen = kinds.map(|kind| format!("{kind}=127.0.0.1:0")).collect::<Vec<_>>().join(",");
@@ -132,7 +166,7 @@ fn start(manifest: &Manifest, mut variables: BTreeMap<String, String>) -> Broker
 }
 
 #[track_caller]
-fn amount(quantity: &str, unit: &str) -> u64 {
+pub fn amount(quantity: &str, unit: &str) -> u64 {
     let number = quantity.strip_suffix(unit).and_then(|number| number.parse().ok());
     number.unwrap_or_else(|| panic!("expected a whole number of {unit}, got {quantity}"))
 }

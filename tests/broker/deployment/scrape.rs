@@ -8,7 +8,7 @@ use crate::support::Broker;
 #[test]
 #[ignore = "needs promtool, which tests/run installs"]
 fn promtool_accepts_a_live_scrape() {
-    let broker = Broker::start("");
+    let broker = Broker::start("--data-dir data");
     mixed_round(&broker);
     let scrape = broker.metrics();
     assert!(
@@ -21,7 +21,7 @@ fn promtool_accepts_a_live_scrape() {
 #[test]
 #[ignore = "needs PyYAML, which tests/run installs"]
 fn the_alerts_use_only_metrics_that_the_broker_has() {
-    let broker = Broker::start("");
+    let broker = Broker::start("--data-dir data");
     mixed_round(&broker);
     let (scrape, rules) = (broker.metrics(), read_yaml(RULES));
     for rule in items(&rules["groups"]).iter().flat_map(|group| items(&group["rules"])) {

@@ -57,6 +57,22 @@ spec:
           annotations:
             summary: Memory is at {{ $value | humanizePercentage }} of the limit, past which sends are refused.
 
+        - alert: QuintetDiskNearlyFull
+          # Room is held back for the log, so a small directory refuses sends at about 80%.
+          expr: quintet_disk_used_bytes / quintet_disk_limit_bytes > 0.75
+          for: 5m
+          labels:
+            severity: critical
+          annotations:
+            summary: The data directory is at {{ $value | humanizePercentage }} of its limit, near which sends are refused.
+
+        - alert: QuintetDiskErrors
+          expr: increase(quintet_disk_errors_total[5m]) > 0
+          labels:
+            severity: critical
+          annotations:
+            summary: The disk failed or held damaged data in the last 5 minutes. The log names the file.
+
         - alert: QuintetSlowSubscribersCutOff
           expr: increase(quintet_disconnects_total{reason="slow_subscriber"}[5m]) > 0
           labels:

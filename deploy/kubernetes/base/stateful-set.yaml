@@ -1,12 +1,19 @@
 apiVersion: apps/v1
-kind: Deployment
+kind: StatefulSet
 metadata:
   name: quintet
 spec:
-  # Replicas do not share queues, so two must never run at once, even during an update.
+  # Replicas do not share queues.
   replicas: 1
-  strategy:
-    type: Recreate
+  serviceName: quintet
+  volumeClaimTemplates:
+    - metadata:
+        name: data
+      spec:
+        accessModes: [ReadWriteOnce]
+        resources:
+          # QUINTET_MAX_DISK goes with this.
+          requests: {storage: 10Gi}
   template:
     spec:
       automountServiceAccountToken: false
@@ -17,6 +24,9 @@ spec:
         runAsNonRoot: true
         runAsUser: 65532
         runAsGroup: 65532
+        fsGroup: 65532
+        # Otherwise each mount would open the broker's private files to the group.
+        fsGroupChangePolicy: OnRootMismatch
         seccompProfile:
           type: RuntimeDefault
       containers:
@@ -43,16 +53,19 @@ spec:
             - {name: http, containerPort: 7380}
             - {name: syslog, containerPort: 5514}
             - {name: ops, containerPort: 9464}
+          volumeMounts:
+            - {name: data, mountPath: /var/lib/quintet}
+          # Ten minutes, because a recovery that is cut short starts again from the beginning.
           startupProbe:
             httpGet: {path: /readyz, port: ops}
             periodSeconds: 1
             timeoutSeconds: 2
-            failureThreshold: 60
+            failureThreshold: 600
           readinessProbe:
             httpGet: {path: /readyz, port: ops}
             periodSeconds: 5
             timeoutSeconds: 2
-          # Patient, because a restart loses every queued message.
+          # Patient, because a restart cuts off every client.
           livenessProbe:
             httpGet: {path: /healthz, port: ops}
             periodSeconds: 10
