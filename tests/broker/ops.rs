@@ -1,10 +1,14 @@
 //! The side HTTP server: probes and metrics.
 
+use std::collections::BTreeSet;
+use std::fs;
+
 use rustix::process::Signal;
+use tempfile::TempDir;
 
 use crate::support::wire::QueueProtocol::{self, Lineup};
 use crate::support::wire::minimonkey::{ADD_LOGIN, DEBUG, Dialect, LOGIN, PUBLISH};
-use crate::support::{Broker, GOD_TOKEN, eventually};
+use crate::support::{Broker, GOD_TOKEN, Launch, Transport, eventually};
 
 fn by_protocol(name: &str, protocol: &str) -> String {
     format!("quintet_{name}_total{{protocol=\"{protocol}\"}}")
@@ -27,6 +31,43 @@ fn metrics_are_in_the_prometheus_text_format() {
     let response = broker.get("/metrics");
     assert!(response.head.contains("content-type: text/plain"));
     assert!(response.body.contains("# TYPE quintet_queue_depth gauge\n"));
+}
+
+#[test]
+fn every_metric_label_and_reason_in_a_scrape_is_documented() {
+    let page = include_str!("../../docs/metrics.md");
+    let directory = TempDir::new().unwrap();
+    let script = directory.path().join("hooks.luau");
+    fs::write(
+        &script,
+        "function on_send() quintet.count('sent') end function on_deliver() error('no') end",
+    )
+    .unwrap();
+    let broker = Launch::serve(Transport::Tcp).args("--data-dir data --hooks").arg(script).start();
+    // These give series to the metrics that start with none.
+    let _subscriber = broker.subscriber("news");
+    Lineup.send(&broker, "default", &["taken", "left"]);
+    broker.lineup().expect_pop("taken");
+    broker.await_metric("quintet_hook_failures_total", 1);
+
+    let scrape = broker.metrics();
+    let mut words = BTreeSet::new();
+    for line in scrape.lines() {
+        if let Some(family) = line.strip_prefix("# TYPE quintet_") {
+            words.extend(family.split(' ').next());
+        } else if let Some((_, labels)) = line.split_once('{') {
+            // No series has more than one label.
+            let (label, rest) = labels.split_once("=\"").unwrap();
+            words.extend((label != "le").then_some(label));
+            words
+                .extend(rest.split('"').next().filter(|_| ["reason", "protocol"].contains(&label)));
+        }
+    }
+    for word in ["queue_depth", "room", "hook_events_total", "disk_sync_seconds", "unstored"] {
+        assert!(words.contains(word), "the scrape has no {word}");
+    }
+    words.retain(|word| !page.contains(&format!("`{word}`")));
+    assert!(words.is_empty(), "docs/metrics.md lacks {words:?}");
 }
 
 #[test]
