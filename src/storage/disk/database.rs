@@ -72,6 +72,16 @@ impl Database {
         Ok(Self(connection))
     }
 
+    /// Reads even a file that has lost its end, which SQLite otherwise refuses as a whole.
+    pub fn open_damaged(path: &Path) -> Result<Self> {
+        let connection = Connection::open(path)?;
+        connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+        connection.set_db_config(DbConfig::SQLITE_DBCONFIG_WRITABLE_SCHEMA, true)?;
+        connection
+            .execute_batch("PRAGMA locking_mode = EXCLUSIVE; PRAGMA cell_size_check = ON;")?;
+        Ok(Self(connection))
+    }
+
     pub fn is_new(&self) -> Result<bool> {
         self.0.query_row("SELECT count(*) = 0 FROM sqlite_schema", [], |row| row.get(0))
     }

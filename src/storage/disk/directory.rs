@@ -55,7 +55,18 @@ impl Directory {
         private_file(&path.join(DATABASE_FILE)).map_err(failed)?;
         let progress = private_file(&path.join(PROGRESS_FILE)).map_err(failed)?;
         handle.sync_all().map_err(failed)?;
+        // A new directory is itself only an entry in its parent, which may not be readable.
+        let _ = File::open(path.join("..")).and_then(|parent| parent.sync_all());
         Ok(Self { path: path.to_owned(), progress, handle })
+    }
+
+    /// Like [`Directory::claim`], but leaves alone a directory that no broker has used.
+    pub fn claim_existing(path: &Path) -> Result<Self, OpenError> {
+        if [FORMAT_FILE, DATABASE_FILE].iter().any(|file| path.join(file).exists()) {
+            Self::claim(path)
+        } else {
+            Err(OpenError::Format(path.join(FORMAT_FILE)))
+        }
     }
 
     pub fn database(&self) -> PathBuf {
@@ -64,6 +75,11 @@ impl Directory {
 
     pub fn log(&self) -> PathBuf {
         self.database().with_extension("db-wal")
+    }
+
+    /// SQLite would take such a database for a new one, and delete its log.
+    pub fn database_is_empty(&self) -> bool {
+        fs::metadata(self.database()).is_ok_and(|file| file.len() == 0)
     }
 
     /// The file is not synced, so after a power cut it may be behind, or unreadable. Then it claims nothing.

@@ -4,6 +4,7 @@ mod database;
 mod directory;
 mod page;
 mod recovery;
+mod salvage;
 mod store;
 mod writer;
 
@@ -17,7 +18,7 @@ use std::time::Instant;
 use parking_lot::{Condvar, Mutex};
 
 pub use directory::Directory;
-pub use recovery::salvage;
+pub use salvage::salvage;
 use writer::Writer;
 
 use super::{Changes, Journal, MESSAGE_OVERHEAD, Recovered, Request};
@@ -53,7 +54,7 @@ struct Shared {
     /// A task is about to ring the bell.
     ringing: AtomicBool,
     closed: AtomicBool,
-    /// Bytes that fitted after the last commit.
+    /// Bytes that one more commit could take, as of the last one.
     room: AtomicUsize,
     /// Bytes that have been submitted and are not stored.
     queued_bytes: AtomicUsize,
@@ -97,9 +98,7 @@ impl Disk {
 
 impl Journal for Disk {
     fn room(&self) -> Result<usize, Refusal> {
-        // A write lies in the log and in the database at once, until the next checkpoint.
-        let room =
-            (self.0.room.load(Relaxed) / 2).saturating_sub(self.0.queued_bytes.load(Relaxed));
+        let room = self.0.room.load(Relaxed).saturating_sub(self.0.queued_bytes.load(Relaxed));
         self.0.failure.lock().clone().map_or(Ok(room), Err)
     }
 

@@ -8,7 +8,7 @@ use rusqlite::ErrorCode;
 
 use super::Shared;
 use super::directory::{Directory, Progress};
-use super::store::Store;
+use super::store::{Store, is_damage};
 use crate::config::{Storage, Sync};
 use crate::model::{Body, Name, Refusal, Time};
 use crate::storage::{Done, Request};
@@ -37,6 +37,8 @@ pub struct Writer {
     /// The size to which SQLite's log grows between checkpoints.
     log_size: u64,
     synced: u64,
+    /// The log has said that the disk is nearly full.
+    is_nearly_full: bool,
     /// Bytes that have been taken from the inbox and are not stored.
     uncommitted: usize,
     commit_due: Option<Instant>,
@@ -58,8 +60,10 @@ impl Writer {
             .min(settings.max_disk.unwrap_or(u64::MAX));
         let log_size = (capacity / 16).clamp(128 << 10, MAX_LOG);
         store.database.prepare(settings.sync == Sync::Always, log_size)?;
-        let (synced, chores_due) = (store.summary.commits, Some(Instant::now()));
-        let writer = Self {
+        // What a killed broker wrote last may still be in the page cache only.
+        let synced = directory.progress().synced.min(store.summary.commits);
+        let sync_due = (synced < store.summary.commits).then(Instant::now);
+        let mut writer = Self {
             directory,
             store,
             settings,
@@ -67,10 +71,11 @@ impl Writer {
             metrics,
             log_size,
             synced,
+            is_nearly_full: false,
             uncommitted: 0,
             commit_due: None,
-            sync_due: None,
-            chores_due,
+            sync_due,
+            chores_due: Some(Instant::now()),
         };
         writer.record_progress();
         writer.measure_room();
@@ -197,31 +202,47 @@ impl Writer {
         let (used, slack) = self.store.database.usage().unwrap_or_default();
         let is_healthy = self.shared.failure.lock().is_none();
         let is_roomy = self.directory.space().is_ok_and(|(free, _)| free > 2 * self.log_size);
-        let shrinks = is_healthy && is_roomy && slack > used.max(LEAST_SLACK);
+        let is_cramped = self.room_for_log(used + slack) < self.measure_room() / 2;
+        let shrinks = is_healthy && is_roomy && slack > LEAST_SLACK && (slack > used || is_cramped);
         if shrinks && self.store.database.shrink(SHRINK_STEP.min(self.log_size)).is_ok() {
             self.chores_due = Some(Instant::now() + LINGER);
             return;
         }
-        // On a full disk the log keeps its room, which takes will need.
+        // Under a backlog the log keeps its room, which takes will need if others fill the disk.
         if was_idle && is_healthy && is_roomy {
-            self.sync(true);
+            self.sync(used < LEAST_SLACK);
         }
-        if self.measure_room() < self.log_size || !was_idle {
+        // Others may free room on a disk that is short of it, and refused sends do not wake this thread.
+        if self.measure_room() < 8 * self.log_size || !was_idle {
             self.chores_due = Some(Instant::now() + CHORE_PERIOD);
         }
         self.metrics.used.set(self.directory.size().try_into().unwrap_or(i64::MAX));
     }
 
     /// Tells senders how much more fits. Room for the log is held back, so that takes can always be recorded.
-    fn measure_room(&self) -> u64 {
+    fn measure_room(&mut self) -> u64 {
         let (used, slack) = self.store.database.usage().unwrap_or_default();
         let on_device =
             self.directory.space().map_or(u64::MAX, |(free, _)| free.saturating_add(used + slack));
         let limit = on_device.min(self.settings.max_disk.unwrap_or(u64::MAX));
         let room = limit.saturating_sub(used + 3 * self.log_size);
-        self.shared.room.store(room.try_into().unwrap_or(usize::MAX), Relaxed);
+        // A write lies in the log and in the database at once, until the next checkpoint.
+        let at_once = (room / 2).min(self.room_for_log(used + slack));
+        self.shared.room.store(at_once.try_into().unwrap_or(usize::MAX), Relaxed);
+        if room < 2 * self.log_size && !std::mem::replace(&mut self.is_nearly_full, true) {
+            tracing::warn!(file = ?self.directory.database(), used, limit, "the disk is nearly full; sends that do not fit are refused");
+        } else if room > 4 * self.log_size && std::mem::take(&mut self.is_nearly_full) {
+            tracing::info!(used, limit, "the disk has room again");
+        }
         self.metrics.limit.set(limit.try_into().unwrap_or(i64::MAX));
         room
+    }
+
+    /// What `--max-disk` leaves for a commit in the log, which cannot use free room in the database.
+    fn room_for_log(&self, database: u64) -> u64 {
+        self.settings
+            .max_disk
+            .map_or(u64::MAX, |most| most.saturating_sub(database + 2 * self.log_size))
     }
 
     fn record_progress(&self) {
@@ -233,7 +254,8 @@ impl Writer {
 
     fn report(&self, error: &rusqlite::Error) -> Refusal {
         self.metrics.errors.inc();
-        tracing::error!(file = ?self.directory.database(), %error, "disk failure");
+        let advice = is_damage(error).then_some("stop the broker and run `quintet salvage`");
+        tracing::error!(file = ?self.directory.database(), %error, advice, "disk failure");
         if error.sqlite_error_code() == Some(ErrorCode::DiskFull) {
             Refusal::DiskFull
         } else {
