@@ -4,6 +4,7 @@
 mod engine;
 mod fan_out;
 mod footprint;
+mod ingest;
 mod queueing;
 mod race;
 mod report;

@@ -21,6 +21,11 @@ pub trait Work {
         &[]
     }
 
+    /// Readies the broker for the next turn. It is not timed.
+    fn tidy(&mut self) -> Result<()> {
+        Ok(())
+    }
+
     /// Checks that nothing is missing.
     fn finish(&mut self) -> Result<()> {
         Ok(())
@@ -49,6 +54,7 @@ impl Contender {
         let messages = self.work.run(started + TURN).context(self.server.name)? as f64;
         let rate = messages / started.elapsed().as_secs_f64();
         let cpu_nanos = self.server.cpu_time()?.saturating_sub(cpu).as_nanos() as f64 / messages;
+        self.work.tidy()?;
         let latencies = self.work.latencies();
         let at = |share| quantile(latencies.iter().copied(), share);
         Ok(Sample {

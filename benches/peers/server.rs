@@ -75,6 +75,7 @@ pub struct Server {
 impl Server {
     fn start(name: &'static str, program: &str, args: &str, address: SocketAddr) -> Result<Self> {
         let directory = TempDir::new_in(env!("CARGO_TARGET_TMPDIR"))?;
+        fs::write(directory.path().join("reader.luau"), include_str!("reader.luau"))?;
         let [own, shared] = CORES.get().context("no core was chosen")?;
         let shares_core = args.contains("--threads");
         let cores = if shares_core { format!("{own},{shared}") } else { own.to_string() };
@@ -100,7 +101,10 @@ impl Server {
     pub fn cpu_time(&self) -> Result<Duration> {
         let mut nanos = 0;
         for thread in fs::read_dir(format!("/proc/{}/task", self.child.id()))? {
-            let figures = fs::read_to_string(thread?.path().join("schedstat"))?;
+            // A thread may end between the listing and the read.
+            let Ok(figures) = fs::read_to_string(thread?.path().join("schedstat")) else {
+                continue;
+            };
             nanos += figures.split(' ').next().unwrap_or_default().parse::<u64>()?;
         }
         Ok(Duration::from_nanos(nanos))

@@ -7,7 +7,9 @@ use crate::race::{Contender, Sample, race};
 use crate::report::{Ratios, Report, Row, median};
 use crate::server::Broker;
 use crate::wires::Wire;
-use crate::{fan_out, requests};
+use crate::{fan_out, ingest, requests};
+
+const HOOKS: &str = "--hooks reader.luau";
 
 const ONE_AT_A_TIME: Shape = Shape { connections: 50, in_flight: 1, body: 128 };
 const LARGE: Shape = Shape { connections: 8, in_flight: 8, body: 16 * 1024 };
@@ -26,6 +28,41 @@ pub fn rows(report: &mut Report) -> Result<()> {
             compare(target, [wire, peer].map(|wire| queueing::contender(wire, "", shape, 0)))
         })?;
     }
+    for (work, shape, flags, redis_flags, target) in [
+        ("pipelined, with an on_send that reads the body", PIPELINED, HOOKS, "", 1.0),
+        (
+            "sync always, one at a time",
+            ONE_AT_A_TIME,
+            "--data-dir data",
+            "--appendonly yes --appendfsync always",
+            1.0,
+        ),
+        (
+            "sync always, pipelined",
+            PIPELINED,
+            "--data-dir data",
+            "--appendonly yes --appendfsync always",
+            1.5,
+        ),
+        (
+            "sync 1s, pipelined",
+            PIPELINED,
+            "--data-dir data --sync 1s",
+            "--appendonly yes --appendfsync everysec",
+            1.5,
+        ),
+    ] {
+        let contenders = [(Wire::Lineup, flags), (Wire::Redis, redis_flags)];
+        report.row(work, || {
+            compare(
+                target,
+                contenders.map(|(wire, flags)| queueing::contender(wire, flags, shape, 0)),
+            )
+        })?;
+    }
+    report.row("ingest, HTTP batches", || {
+        compare(2.0, [Broker::Quintet("http"), Broker::Redis].map(ingest::contender))
+    })?;
     for subscribers in [1, 10, 100] {
         let brokers = [Broker::Quintet("minimonkey"), Broker::Nats, Broker::Redis];
         report.row(&format!("fan-out to {subscribers}"), || {

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use enum_map::{Enum, EnumMap};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 
 use crate::config::Limits;
 use crate::model::{Message, Refusal};
@@ -37,11 +37,18 @@ pub struct Memory {
     peak: AtomicUsize,
     /// Signalled when use has fallen far below that.
     ebb: Notify,
+    /// In KiB. See [`Memory::workspace`].
+    workspace: Arc<Semaphore>,
+    workspace_size: u32,
 }
 
 impl Memory {
     pub fn new(limits: &Limits) -> Arc<Self> {
+        let workspace_size =
+            u32::try_from(limits.max_request.div_ceil(1024)).unwrap_or(u32::MAX).min(1 << 28);
         Arc::new(Self {
+            workspace: Arc::new(Semaphore::new(workspace_size as usize)),
+            workspace_size,
             limit: limits.max_memory,
             buffer_limit: limits.max_buffers,
             used: EnumMap::default(),
@@ -109,6 +116,15 @@ impl Memory {
             self.congestion.notify_one();
             relief.await;
         }
+    }
+
+    /// Waits for a turn to hold `bytes` that are neither buffers nor queued yet, such as a request
+    /// that is being unpacked. Charging them would count them twice as they go into their queue, so
+    /// they share the room of one largest request instead.
+    pub async fn workspace(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+        let wanted =
+            u32::try_from(bytes.div_ceil(1024)).unwrap_or(u32::MAX).min(self.workspace_size);
+        Arc::clone(&self.workspace).acquire_many_owned(wanted).await.ok()
     }
 
     /// Waits until enough has been freed, and has stayed free, to be worth handing back.

@@ -21,6 +21,9 @@ const CONNECTION_WEIGHT: usize = 2048;
 /// How long a connection may sit on its buffers before congestion can cost it its life.
 const GRACE: Duration = Duration::from_millis(500);
 
+/// Holding this much is no sign that a connection is at fault.
+const MODEST: usize = 256 * 1024;
+
 const CONGESTION_CHECK: Duration = Duration::from_millis(20);
 
 /// News for a connection from outside.
@@ -63,20 +66,22 @@ impl Roster {
 
     /// Evicts the stalled connections that hold most, until `excess` bytes will be free.
     fn evict(&self, mut excess: usize, now: Time) {
-        let mut stalled: Vec<_> = (self.entries.lock().values())
-            .map(|entry| (entry.held.load(Relaxed), entry))
-            .filter(|(held, entry)| {
-                *held > 0 && now.since(Time(entry.holding_since.load(Relaxed))) >= GRACE
-            })
-            .map(|(held, entry)| (held, Arc::clone(entry)))
-            .collect();
-        stalled.sort_unstable_by_key(|&(held, _)| Reverse(held));
-        for (held, entry) in stalled {
+        let describe = |entry: &Arc<Entry>| {
+            let stalled = now.since(Time(entry.holding_since.load(Relaxed))) >= GRACE;
+            (entry.held.load(Relaxed), stalled, Arc::clone(entry))
+        };
+        let mut holders: Vec<_> =
+            self.entries.lock().values().map(describe).filter(|&(held, ..)| held > 0).collect();
+        // A waiting consumer holds a little for as long as it waits. It must not pay for large holders
+        // that are still in their grace, so those are counted on to catch up or be evicted soon.
+        holders
+            .sort_unstable_by_key(|&(held, stalled, _)| Reverse((stalled && held > MODEST, held)));
+        for (held, stalled, entry) in holders {
             if excess == 0 {
                 break;
             }
             excess = excess.saturating_sub(held);
-            if let Some(notices) = entry.notices.get() {
+            if let Some(notices) = entry.notices.get().filter(|_| stalled) {
                 notices.do_send(Notice::Evicted);
             }
         }

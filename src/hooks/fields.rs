@@ -11,14 +11,14 @@ pub fn arguments<'a>(
     lua: &Lua,
     hook: &'a mlua::Function,
     second: &'a Value,
-    to: &'a Destination,
+    [kind, name]: &'a [LuaString; 2],
     message: &'a Message,
 ) -> mlua::Result<impl IntoLuaMulti + 'a> {
     Ok((
         hook,
         second,
-        <&str>::from(to.kind),
-        &*to.name,
+        kind,
+        name,
         lua.create_string(&*message.body)?,
         message.priority as f64,
         message.ttl().map(millis),

@@ -65,12 +65,17 @@ return function(
 		name = name,
 		body = body,
 		priority = priority,
-		ttl_ms = ttl_ms,
 		delay_ms = delay_ms,
 		visits = visits,
-		reply_to = reply_to,
 		attempts = attempts,
 	}
+	-- Eight fields fit a table of half the size.
+	if ttl_ms then
+		msg.ttl_ms = ttl_ms
+	end
+	if reply_to then
+		msg.reply_to = reply_to
+	end
 	local verdict, reason = hook(msg, second)
 	local same = not msg.drop
 		and msg.kind == kind

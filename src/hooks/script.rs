@@ -1,6 +1,6 @@
 //! One loaded script, and the calls into it.
 
-use std::cell::RefCell;
+use std::cell::{RefCell, RefMut};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -31,6 +31,8 @@ pub struct Script {
     memory_limit: usize,
     hooks: EnumMap<Hook, Option<Function>>,
     with_message: Function,
+    /// The latest destination, with its kind and name as the script has them.
+    destination: RefCell<Option<(Destination, [LuaString; 2])>>,
     budget: Arc<Budget>,
     requests: Arc<Mutex<Requests>>,
 }
@@ -39,7 +41,8 @@ pub struct Script {
 pub struct Conn {
     pub front_end: FrontEnd,
     pub peer: Box<str>,
-    table: RefCell<Option<(u64, Principal, Value)>>,
+    /// Also the edition of the script that has it, and the user that it shows.
+    table: RefCell<(Option<u64>, Option<Principal>, Value)>,
 }
 
 impl Conn {
@@ -84,6 +87,8 @@ impl Script {
         }
         let requests = Arc::default();
         api::install(&lua, host, &requests)?;
+        // Lets Luau call its built-in functions without looking them up.
+        lua.globals().set_safeenv(true);
         let with_message = lua.load(include_str!("prelude.luau")).set_name("=quintet").eval()?;
         let memory_limit = MAX_MEMORY.max(host.max_message.saturating_mul(16));
         lua.set_memory_limit(memory_limit)?;
@@ -96,6 +101,7 @@ impl Script {
             memory_limit,
             hooks: EnumMap::default(),
             with_message,
+            destination: RefCell::default(),
             requests,
         })
     }
@@ -151,18 +157,18 @@ impl Script {
     }
 
     pub fn on_connect(&self, conn: &Conn, who: &Principal) -> Result<(), Refusal> {
-        let verdict = self.call(Hook::Connect, |hook| hook.call(self.table(conn, who)?))?;
+        let verdict = self.call(Hook::Connect, |hook| hook.call(&*self.table(conn, who)?))?;
         verdict.map_or(Ok(()), |(verdict, reason)| accepted(&verdict, &reason))
     }
 
     pub fn on_disconnect(&self, conn: &Conn, who: &Principal) {
-        let _ = self.call(Hook::Disconnect, |hook| hook.call::<()>(self.table(conn, who)?));
+        let _ = self.call(Hook::Disconnect, |hook| hook.call::<()>(&*self.table(conn, who)?));
     }
 
     /// The name of the user whom the script takes the token for.
     pub fn on_auth(&self, conn: &Conn, who: &Principal, token: &[u8]) -> Option<Name> {
         let user = self.call(Hook::Auth, |hook| {
-            match hook.call((self.table(conn, who)?, self.lua.create_string(token)?))? {
+            match hook.call((&*self.table(conn, who)?, self.lua.create_string(token)?))? {
                 Value::String(user) => fields::name(&user, "user").map(Some),
                 _ => Ok(None),
             }
@@ -179,7 +185,7 @@ impl Script {
     ) -> Result<Verdict, Refusal> {
         let verdict = self.call(Hook::Send, |hook| {
             let (verdict, reason, changed) =
-                self.call_with(hook, to, message, &self.table(conn, who)?)?;
+                self.call_with(hook, to, message, &*self.table(conn, who)?)?;
             let Some(changed) = changed.filter(|_| accepted(&verdict, &reason).is_ok()) else {
                 return Ok(accepted(&verdict, &reason).map(|()| Verdict::Accept));
             };
@@ -200,7 +206,7 @@ impl Script {
 
     pub fn on_deliver(&self, from: &Destination, message: &Message, conn: &Conn, who: &Principal) {
         let _ = self.call(Hook::Deliver, |hook| {
-            self.call_with(hook, from, message, &self.table(conn, who)?)
+            self.call_with(hook, from, message, &*self.table(conn, who)?)
         });
     }
 
@@ -224,7 +230,7 @@ impl Script {
         let answer = self.call(Hook::Command, |hook| {
             let word = self.lua.create_string(word.to_ascii_uppercase())?;
             let (answer, reason): (Value, Value) =
-                hook.call((self.table(conn, who)?, word, self.lua.create_string(rest)?))?;
+                hook.call((&*self.table(conn, who)?, word, self.lua.create_string(rest)?))?;
             let text = self.lua.coerce_string(answer.clone())?;
             Ok(accepted(&answer, &reason)
                 .map(|()| text.map(|text| clip(&text, self.host.max_message))))
@@ -239,7 +245,18 @@ impl Script {
         message: &Message,
         second: &Value,
     ) -> mlua::Result<(Value, Value, Option<Table>)> {
-        self.with_message.call(fields::arguments(&self.lua, hook, second, to, message)?)
+        let mut latest = self.destination.borrow_mut();
+        let (_, names) = match &mut *latest {
+            Some(known) if known.0 == *to => known,
+            other => other.insert((
+                to.clone(),
+                [
+                    self.lua.create_string(<&str>::from(to.kind))?,
+                    self.lua.create_string(&*to.name)?,
+                ],
+            )),
+        };
+        self.with_message.call(fields::arguments(&self.lua, hook, second, names, message)?)
     }
 
     /// `None` if the script does not define `hook`.
@@ -318,26 +335,22 @@ impl Script {
         )
     }
 
-    fn table(&self, conn: &Conn, who: &Principal) -> mlua::Result<Value> {
+    fn table<'a>(&self, conn: &'a Conn, who: &Principal) -> mlua::Result<RefMut<'a, Value>> {
         let mut cached = conn.table.borrow_mut();
-        let table = match cached.as_ref().filter(|(edition, ..)| *edition == self.edition) {
-            Some((_, known, table)) if known == who => return Ok(table.clone()),
-            Some((_, _, Value::Table(table))) => table.clone(),
-            _ => self
-                .lua
-                .create_table_from([("protocol", conn.front_end.into()), ("peer", &*conn.peer)])?,
-        };
-        table.raw_set("user", who.label())?;
-        Ok(cached.insert((self.edition, who.clone(), Value::Table(table))).2.clone())
-    }
-}
-
-fn is_out_of_memory(error: &mlua::Error) -> bool {
-    match error {
-        mlua::Error::CallbackError { cause, .. } => is_out_of_memory(cause),
-        // A coroutine passes it on as an ordinary error.
-        mlua::Error::RuntimeError(text) => text.contains("not enough memory"),
-        other => matches!(other, mlua::Error::MemoryError(_)),
+        let (edition, known, value) = &mut *cached;
+        if *edition != Some(self.edition) {
+            *value =
+                Value::Table(self.lua.create_table_from([
+                    ("protocol", conn.front_end.into()),
+                    ("peer", &*conn.peer),
+                ])?);
+            (*edition, *known) = (Some(self.edition), None);
+        }
+        if let (Value::Table(table), false) = (&*value, known.as_ref() == Some(who)) {
+            table.raw_set("user", who.label())?;
+            *known = Some(who.clone());
+        }
+        Ok(RefMut::map(cached, |(.., value)| value))
     }
 }
 
@@ -355,4 +368,13 @@ fn accepted(verdict: &Value, reason: &Value) -> Result<(), Refusal> {
 fn clip(text: &LuaString, limit: usize) -> Box<str> {
     let text = text.as_bytes();
     String::from_utf8_lossy(&text[..text.len().min(limit)]).into()
+}
+
+fn is_out_of_memory(error: &mlua::Error) -> bool {
+    match error {
+        mlua::Error::CallbackError { cause, .. } => is_out_of_memory(cause),
+        // A coroutine passes it on as an ordinary error.
+        mlua::Error::RuntimeError(text) => text.contains("not enough memory"),
+        other => matches!(other, mlua::Error::MemoryError(_)),
+    }
 }

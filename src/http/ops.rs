@@ -141,8 +141,11 @@ fn stats(core: &Core, census: &Census, selection: &Selection) -> Page {
         Err(cause) => return page(StatusCode::BAD_REQUEST, TEXT, cause + "\n"),
     };
     let metrics = &core.metrics;
-    let connections =
-        metrics.connections.iter().filter(|&(protocol, _)| protocol != FrontEnd::Hook).map(|(protocol, open)| (<&str>::from(protocol), open.get()));
+    let connections = metrics
+        .connections
+        .iter()
+        .filter(|&(protocol, _)| protocol != FrontEnd::Hook)
+        .map(|(protocol, open)| (<&str>::from(protocol), open.get()));
     let stats = json!({
         "version": env!("CARGO_PKG_VERSION"),
         "uptime_seconds": core.clock.uptime().as_secs_f64(),

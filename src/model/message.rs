@@ -74,6 +74,9 @@ pub struct History {
 impl Message {
     pub const DEFAULT_PRIORITY: u64 = 1024;
 
+    /// What a message gains with its first uncommon term, or its hash.
+    pub(super) const RARE_WEIGHT: usize = size_of::<Rare>();
+
     /// A message with the default priority, one visit and no time limit.
     pub fn new(body: impl Into<Body>) -> Self {
         Self { body: body.into(), priority: Self::DEFAULT_PRIORITY, ttl_nanos: NO_TTL, rare: None }

@@ -18,6 +18,9 @@ pub trait Journal: Send + Sync {
     /// How many more bytes of messages it would take, or why it takes none.
     fn room(&self) -> Result<usize, Refusal>;
 
+    /// The most that it would take at once if it were empty.
+    fn capacity(&self) -> usize;
+
     /// Never blocks. It must be called from a worker or the main thread.
     fn submit(&self, request: Request);
 }

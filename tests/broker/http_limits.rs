@@ -8,21 +8,15 @@ use crate::traces::{Collector, named};
 
 const BATCH: &str = "POST /v1/queues/q/batch";
 
-fn peak_memory(broker: &Broker) -> usize {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", broker.process.pid())).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-    line.trim_end_matches("kB").trim().parse::<usize>().unwrap() << 10
-}
-
 #[test]
 fn gzip_that_expands_past_the_limit_is_refused_in_bounded_memory() {
     let broker = Broker::start("");
-    let before = peak_memory(&broker);
+    let before = broker.process.peak_memory();
     // 8 GiB, with a broken end that only a broker that unpacked it all would complain of.
     let body = [gzip(vec![b'x'; 1 << 20]).repeat(8192), b"broken".to_vec()].concat();
     let mut http = broker.http();
     http.call(BATCH, &["Content-Encoding: gzip"], body).fails(413, "33554432");
-    let grown = peak_memory(&broker) - before;
+    let grown = broker.process.peak_memory() - before;
     assert!(grown < 160 << 20, "grew by {grown} bytes");
     assert_eq!(http.counts("q"), [0, 0, 0]);
 }
@@ -119,4 +113,42 @@ fn a_traceparent_continues_into_the_trace_of_its_message() {
         assert!(named(&spans, root).parent_span_id.is_empty(), "{root}");
     }
     assert!(spans.iter().all(|span| span.name != "send unsampled"));
+}
+
+#[test]
+fn many_gzip_batches_at_once_are_unpacked_in_bounded_memory() {
+    let broker = Broker::start("--max-memory 32MiB");
+    let before = broker.process.peak_memory();
+    let body = gzip(format!("{}\n", "x".repeat(9999)).repeat(100)).repeat(14);
+    let mut clients = [(); 20].map(|()| broker.http());
+    for (queue, client) in clients.iter_mut().enumerate() {
+        client.send(request(
+            &format!("POST /v1/queues/{queue}/batch"),
+            &["Content-Encoding: gzip"],
+            &body,
+        ));
+    }
+    let statuses = clients.map(|mut client| client.answer().status);
+    assert_eq!(
+        [200, 429].map(|status| statuses.iter().filter(|&&got| got == status).count()),
+        [2, 18]
+    );
+    let grown = broker.process.peak_memory() - before;
+    assert!(grown < 100 << 20, "grew by {grown} bytes");
+}
+
+#[test]
+fn peeks_that_are_never_read_are_bounded() {
+    let broker = Broker::start("--max-memory 32MiB");
+    broker.http().post("/v1/queues/q/messages", vec![1; 1_000_000]).ok();
+    let before = broker.process.peak_memory();
+    let mut clients = [(); 30].map(|()| broker.http());
+    clients
+        .iter_mut()
+        .for_each(|client| _ = client.send(request("GET /v1/queues/q/messages", &[], "")));
+    eventually("some to be cut off", || {
+        broker.metric("quintet_disconnects_total{reason=\"buffers\"}") >= 2
+    });
+    let grown = broker.process.peak_memory() - before;
+    assert!(grown < 80 << 20, "grew by {grown} bytes");
 }

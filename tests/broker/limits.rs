@@ -223,3 +223,32 @@ fn queues_past_max_metric_labels_are_summed() {
     broker.await_metric("quintet_queue_depth", 10);
     assert_eq!(broker.metrics().matches("quintet_queue_depth{").count(), 3);
 }
+
+#[test]
+fn congestion_spares_consumers_that_only_wait() {
+    let broker = Broker::start("--max-buffers 4MiB");
+    let mut waiter = broker.msglite();
+    waiter.send("< 600 q\r\n").expect_silence(600);
+    let mut hogs = [(); 14].map(|()| broker.lineup());
+    for hog in &mut hogs {
+        // One that has been cut off already cannot be written to.
+        let _ = hog.try_send([&b"PUSH 1 1000000\r\n"[..], &vec![b'x'; 900_000]].concat());
+    }
+    eventually("hogs to be cut off", || {
+        broker.metric("quintet_disconnects_total{reason=\"buffers\"}") >= 5
+    });
+    broker.tinymq().put("L1", "q", "still there");
+    waiter.expect_delivery("q", "still there");
+}
+
+#[test]
+fn has_is_refused_if_its_index_would_not_fit() {
+    let broker = Broker::start("--max-memory 2MiB");
+    broker.http().put("default", &"x\n".repeat(20_000));
+    let mut client = broker.queued();
+    client.send("HAS 47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU=\nENQUE eQ==\n");
+    client.expect_error();
+    client.expect_error();
+    client.expect_deque("x");
+    assert!(broker.metric("quintet_memory_used_bytes") < 2 << 20);
+}

@@ -3,15 +3,19 @@
 
 mod cli;
 mod client;
+mod configured;
 mod deployment;
 mod dialogues;
 mod drop_ins;
+mod hooks;
+mod http_limits;
 mod limits;
 mod memory;
 mod ops;
 mod races;
 mod shutdown;
 mod status_page;
+mod storage;
 mod support;
 mod traces;
 mod volume;

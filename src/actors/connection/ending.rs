@@ -10,8 +10,9 @@ use super::deadlines::Deadline;
 use super::socket::Peer;
 use super::{Connection, Phase, Stage};
 use crate::actors::core::Core;
+use crate::actors::session::Progress;
 use crate::model::{Command, DropReason, Outcome, Refusal};
-use crate::protocol::Protocol;
+use crate::protocol::{Protocol, Reply};
 use crate::telemetry::Disconnect;
 
 const PEER_CHECK: Duration = Duration::from_millis(250);
@@ -33,6 +34,14 @@ impl<P: Protocol> Connection<P> {
     pub(super) fn wind_down(&mut self) {
         self.winding_down = true;
         self.session.close();
+    }
+
+    /// Refuses the connection itself, and no message of it.
+    pub(super) fn turn_away(&mut self, refusal: Refusal) {
+        self.core.metrics.refuse(P::FRONT_END, &refusal);
+        self.protocol
+            .encode(Reply::Outcome(&Outcome::Refused(refusal), ""), self.output.buffer.widen());
+        self.begin_closing(DropReason::Refused);
     }
 
     pub(super) fn turn_away_http(&mut self) {
@@ -73,10 +82,17 @@ impl<P: Protocol> Connection<P> {
         let (session, core) = (Rc::clone(&self.session), Arc::clone(&self.core));
         // The step that is under way runs to its end, so that each of its messages is accounted for.
         actix::spawn(async move {
-            if let Stage::Running { progress, .. } = step {
-                let unsent = progress.await.rest.iter().map(Command::messages).sum();
-                count_unsent::<P>(&core, discard_as, unsent);
-            }
+            let Progress { replies, rest, .. } = match step {
+                Stage::Running { progress, .. } => progress.await,
+                Stage::Finished(replies) => replies.into(),
+                Stage::Idle => Progress::default(),
+            };
+            let refused = replies.outcomes().iter().filter(
+                |outcome| matches!(outcome, Outcome::Refused(refusal) if refusal.is_full()),
+            );
+            count_unsent::<P>(&core, DropReason::Full, refused.count());
+            count_unsent::<P>(&core, discard_as, rest.iter().map(Command::messages).sum());
+            drop(replies);
             session.end().await;
         });
     }

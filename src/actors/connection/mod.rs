@@ -141,7 +141,7 @@ impl<P: Protocol> Actor for Connection<P> {
             "connected"
         );
         if let Err(refusal) = self.session.open() {
-            self.script.fail(refusal);
+            self.turn_away(refusal);
         }
         start_driving(ctx);
     }

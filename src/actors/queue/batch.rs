@@ -135,6 +135,10 @@ impl State {
     /// Returns false, and leaves the message alone, if the sender must wait for room.
     #[inline]
     pub(super) fn send(&mut self, message: &mut Message, mode: SendMode, run: &mut Run) -> bool {
+        if let Err(refusal) = self.check_hashing(mode) {
+            run.outcomes.push(Outcome::Refused(refusal));
+            return true;
+        }
         if !self.is_duplicate(message, mode, run) {
             let space = Space { messages: 1, bytes: message.body.len(), weight: message.weight() };
             match self
@@ -152,6 +156,18 @@ impl State {
         }
         run.outcomes.push(Outcome::Done);
         true
+    }
+
+    /// Starting to hash adds to every message that the queue holds.
+    pub(super) fn can_afford_hashing(&self) -> bool {
+        self.queue.cost_of_hashing() <= self.core.memory.room_for_consumers()
+    }
+
+    #[inline]
+    pub(super) fn check_hashing(&self, mode: SendMode) -> Result<(), Refusal> {
+        let is_fine =
+            mode != SendMode::Unique || self.core.allow_duplicates || self.can_afford_hashing();
+        if is_fine { Ok(()) } else { Err(Refusal::Memory) }
     }
 
     /// Counts the message as received and dropped if it is one.
@@ -179,6 +195,9 @@ impl State {
         self.check_policy(space)?;
         if let Some(disk) = &run.disk {
             let wanted = space + self.reserved();
+            if space.bytes + space.messages * MESSAGE_OVERHEAD > disk.largest {
+                return Err(Refusal::TooLarge);
+            }
             if wanted.bytes + wanted.messages * MESSAGE_OVERHEAD > disk.room.clone()? {
                 return Err(Refusal::DiskFull);
             }

@@ -52,6 +52,7 @@ impl State {
                 run.must_store |= !matches!(settlement, Settlement::Extend(_));
                 Outcome::Affected(self.settle(ids, *settlement, run.now))
             }
+            Op::Has(_) if !self.can_afford_hashing() => Outcome::Refused(Refusal::Memory),
             Op::Has(digest) => Outcome::Has(self.queue.has(digest)),
             Op::Count => Outcome::Counts(self.queue.counts()),
             Op::Purge => {
@@ -67,6 +68,15 @@ impl State {
     }
 
     fn gather(&mut self, fetch: Fetch, most: usize, has_one: bool, run: &mut Run) -> bool {
+        // A lease takes memory until it is settled.
+        if matches!(fetch, Fetch::Lease(_))
+            && !has_one
+            && self.queue.counts().leased > 0
+            && self.core.memory.room_for_consumers() == 0
+        {
+            run.outcomes.push(Outcome::Refused(Refusal::Memory));
+            return true;
+        }
         let first = run.outcomes.len();
         while let Some(front) = self.queue.front()
             && run.outcomes.len() - first < most
@@ -92,6 +102,7 @@ impl State {
         reservation: Option<u64>,
         run: &mut Run,
     ) -> Result<(), Refusal> {
+        self.check_hashing(mode)?;
         let reserved =
             self.reservations.iter().position(|&(number, ..)| Some(number) == reservation);
         let mut taker = None;
@@ -99,6 +110,9 @@ impl State {
             self.reservations.swap_remove(at);
         } else if let Err(refusal) = self.check_room(Space::of(messages), run) {
             let [only] = messages else { return Err(refusal) };
+            if self.is_duplicate(only, mode, run) {
+                return Ok(());
+            }
             taker = Some(self.taker_for(only).ok_or(refusal)?);
         }
         for message in messages {

@@ -16,6 +16,8 @@ const RESIDENT_SHARE: usize = 3;
 /// What a batch may still store.
 pub struct DiskBudget {
     pub room: Result<usize, Refusal>,
+    /// The most that the journal could take at once if it were empty.
+    pub largest: usize,
     /// The weight of the queue from which on bodies stay on disk only.
     pub page_out_from: usize,
     /// The arrivals of the messages that the batch has added.
@@ -27,13 +29,27 @@ impl State {
         let (journal, memory) = (self.core.journal()?, &self.core.memory);
         let page_out_from =
             self.charge.bytes() + (memory.limit() / RESIDENT_SHARE).saturating_sub(memory.used());
-        Some(DiskBudget { room: journal.room(), page_out_from, added: None })
+        Some(DiskBudget {
+            room: journal.room(),
+            largest: journal.capacity(),
+            page_out_from,
+            added: None,
+        })
     }
 
     /// Where changes collect until they are submitted. `None` without a journal.
     #[inline]
     pub(super) fn changes(&mut self) -> Option<&mut Changes> {
         self.core.journal().map(|_| &mut **self.changes.get_or_insert_default())
+    }
+
+    /// Pages out a body that the journal has, if memory is getting short.
+    pub(super) fn spare_memory(&self, entry: &mut Entry) {
+        if self.core.journal().is_some()
+            && self.core.memory.used() > self.core.memory.limit() / RESIDENT_SHARE
+        {
+            entry.message.page_out();
+        }
     }
 
     /// Also pages the body out if memory is getting short and no consumer is about to get it.
@@ -121,7 +137,9 @@ impl State {
             }
             _ => None,
         });
-        let Some(wanted) = wanted.max() else { return (false, None) };
+        let Some(wanted) = wanted.max().filter(|_| self.can_afford_hashing()) else {
+            return (false, None);
+        };
         let queue = self.stats.name.clone();
         (
             true,

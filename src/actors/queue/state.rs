@@ -74,8 +74,9 @@ impl State {
 
     /// Takes back messages that never reached their consumer.
     pub fn put_back(&mut self, deliveries: Vec<Delivery>) {
-        for Delivery { entry, custody } in deliveries {
+        for Delivery { mut entry, custody } in deliveries {
             if custody == Custody::Removed {
+                self.spare_memory(&mut entry);
                 self.queue.insert(entry);
             } else if let Some(mut entry) = self.queue.end_lease(entry.lease_id()) {
                 entry.message.history_mut().attempts -= 1;

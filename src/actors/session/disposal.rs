@@ -37,6 +37,7 @@ impl Session {
         async move {
             drop(charge);
             let mut entries = entries.into_iter().peekable();
+            let mut is_stuck = false;
             while entries.peek().is_some() {
                 let (mut portion, mut weight) = (Vec::new(), 0);
                 while let Some(entry) = entries.next_if(|_| weight < PORTION) {
@@ -49,7 +50,7 @@ impl Session {
                     Origin::Queue(from.clone(), Arc::clone(&self.core)),
                 );
                 let retry_at = self.core.clock.now() + RETRY;
-                if !self.load(&from, &mut portion).await {
+                if is_stuck || !self.load(&from, &mut portion).await {
                     portion.forget_or_delay(std::iter::empty(), retry_at);
                     continue;
                 }
@@ -57,6 +58,8 @@ impl Session {
                     Fate::Salvage(reason) => self.salvage(portion, *reason).await,
                     Fate::DeadLetter(to) => {
                         let moved = self.move_dead_letters(&portion, to).await;
+                        // There is no point in loading more for a queue that is full.
+                        is_stuck = !moved.contains(&true);
                         portion.forget_or_delay(moved.into_iter(), retry_at);
                     }
                 }

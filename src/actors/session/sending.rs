@@ -11,7 +11,7 @@ use crate::actors::room::{Publication, RoomActor};
 use crate::hooks::Hook;
 use crate::model::access::Right;
 use crate::model::{
-    Destination, DropReason, Kind, Message, Name, Op, Outcome, Refusal, SendMode, Space,
+    Destination, Digest, DropReason, Kind, Message, Name, Op, Outcome, Refusal, SendMode, Space,
 };
 use crate::telemetry::traces::{SendSpan, Subject};
 
@@ -154,11 +154,27 @@ impl Session {
         mode: SendMode,
     ) -> Vec<Result<(), Refusal>> {
         let count = messages.len();
-        let Err((_, mut unsent)) = self.commit(vec![(to.clone(), messages)], mode).await else {
-            return vec![Ok(()); count];
+        // Whether a copy is routed depends on whether the message is a duplicate, which is its own affair.
+        let singly =
+            mode == SendMode::Unique && self.core.access.read().is_routed(to.kind, &to.name);
+        let together = vec![(to.clone(), messages)];
+        let mut unsent = match if singly {
+            Err((Refusal::Memory, together))
+        } else {
+            self.commit(together, mode).await
+        } {
+            Ok(()) => return vec![Ok(()); count],
+            // The queue took them, and then could not store them.
+            Err((refusal, unsent)) if unsent.is_empty() => return vec![Err(refusal); count],
+            Err((_, unsent)) => unsent,
         };
         let mut results = Vec::with_capacity(count);
         for message in unsent.pop().into_iter().flat_map(|(_, messages)| messages) {
+            if singly && self.holds_same_body(&to.name, &message).await {
+                self.core.metrics.discard(self.front_end(), DropReason::Duplicate, 1);
+                results.push(Ok(()));
+                continue;
+            }
             let attempt = async || {
                 self.commit(vec![(to.clone(), vec![message.clone()])], mode)
                     .await
@@ -177,6 +193,11 @@ impl Session {
             }
         }
         results
+    }
+
+    async fn holds_same_body(&self, queue: &Name, message: &Message) -> bool {
+        let has = || self.execute(queue, [Op::Has(Digest::of(&message.body))].into(), None);
+        !self.core.allow_duplicates && has().await.replies.outcomes() == [Outcome::Has(true)]
     }
 
     /// Gives the messages to their destinations and to all that routes lead to, or else gives them back.
@@ -256,6 +277,9 @@ impl Session {
         .await;
         let reserved: Result<(), Refusal> = reserved.into_iter().collect();
         let sent = shares.into_iter().map(|(queue, share)| {
+            // Only the queue that was named drops duplicates.
+            let mode =
+                if groups.iter().any(|(to, _)| to.name == *queue) { mode } else { SendMode::Plain };
             run(
                 queue,
                 Op::SendAll(if reserved.is_ok() { share } else { Vec::new() }, mode, Some(ticket)),

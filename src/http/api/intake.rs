@@ -7,6 +7,7 @@ use http_body_util::BodyExt;
 use hyper::StatusCode;
 use hyper::body::{Body, Incoming};
 use hyper::header::{CONTENT_ENCODING, HeaderMap};
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
 use super::connection::Link;
@@ -14,16 +15,25 @@ use super::error::Error;
 use crate::model::{FrontEnd, Refusal};
 
 /// What a request may hold even while buffers are over their limit.
-const ALLOWANCE: usize = 4096;
+pub const ALLOWANCE: usize = 4096;
+
+/// What a byte of a batch can come to if its records are very short.
+const SWELLING: usize = 8;
+
+/// A request's body, and the turn that lets it and the messages made of it be in memory.
+pub struct Received {
+    pub bytes: Vec<u8>,
+    pub turn: Option<OwnedSemaphorePermit>,
+}
 
 impl Link {
-    /// The whole body, decompressed. It counts as this connection's buffer until the response.
+    /// The whole body, decompressed.
     pub async fn read_body(
         &self,
         headers: &HeaderMap,
         body: &mut Incoming,
         limit: usize,
-    ) -> Result<Vec<u8>, Error> {
+    ) -> Result<Received, Error> {
         let encoding =
             headers.get(CONTENT_ENCODING).map(|encoding| encoding.as_bytes().to_ascii_lowercase());
         let gzip = match encoding.as_deref() {
@@ -50,8 +60,15 @@ impl Link {
             .await
             .unwrap_or(Err(stalled))?
             .ok_or_else(|| self.too_large(limit))?;
+        let size = if gzip { limit } else { bytes.len() };
+        let mut turn = if size > ALLOWANCE {
+            self.core.memory.workspace(size.saturating_mul(SWELLING)).await
+        } else {
+            None
+        };
+        self.hold(0);
         if !gzip {
-            return Ok(bytes);
+            return Ok(Received { bytes, turn });
         }
         let mut plain = Vec::new();
         let unpacked =
@@ -61,8 +78,10 @@ impl Link {
         if plain.len() > limit {
             return Err(self.too_large(limit));
         }
-        self.hold(plain.len());
-        Ok(plain)
+        // Only now is it known how much of the turn was needed.
+        let needed = (plain.len() * SWELLING).div_ceil(1024);
+        let turn = turn.as_mut().and_then(|turn| turn.split(needed.min(turn.num_permits())));
+        Ok(Received { bytes: plain, turn })
     }
 
     /// `None` if the body is longer than `limit`.

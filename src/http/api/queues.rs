@@ -1,6 +1,7 @@
 //! The requests that take from, settle and inspect queues.
 
 use std::num::NonZeroUsize;
+use std::sync::Arc;
 use std::time::Duration;
 
 use base64::Engine;
@@ -10,6 +11,7 @@ use serde_json::json;
 
 use super::connection::Link;
 use super::error::Error;
+use super::intake::ALLOWANCE;
 use super::routes::Call;
 use super::wire::Payload;
 use crate::actors::Replies;
@@ -78,7 +80,7 @@ impl<'a> From<&'a Delivery> for Shown<'a> {
 }
 
 /// The messages in `replies`, which are settled once the response has been written.
-pub fn messages(replies: Vec<Replies>) -> Payload {
+fn messages(replies: Vec<Replies>) -> Payload {
     #[derive(Serialize)]
     struct Answer<'a> {
         messages: Vec<Shown<'a>>,
@@ -123,7 +125,7 @@ impl Link {
         let (max, wait) = (self.affordable(at_most(max, 1)), wait.unwrap_or_default().0);
         let ready = self.run(&name, Op::Gather(fetch, max)).await?;
         if !ready.outcomes().is_empty() || wait.is_zero() {
-            return Ok(messages(vec![ready]));
+            return Ok(self.show(vec![ready]).await);
         }
         let first = self
             .run_while_connected(Command::Wait { names: vec![name.clone()], fetch, wait })
@@ -135,12 +137,24 @@ impl Link {
         } else {
             Replies::default()
         };
-        Ok(messages(vec![first, others]))
+        Ok(self.show(vec![first, others]).await)
     }
 
     pub async fn peek(&self, name: Name, call: &Call<'_>) -> Result<Payload, Error> {
         options!(call, max: NonZeroUsize);
-        Ok(messages(vec![self.run(&name, Op::Peek(self.affordable(at_most(max, 10)))).await?]))
+        Ok(self
+            .show(vec![self.run(&name, Op::Peek(self.affordable(at_most(max, 10)))).await?])
+            .await)
+    }
+
+    /// Encodes messages, but large ones only once buffers are within their limit.
+    pub async fn show(&self, replies: Vec<Replies>) -> Payload {
+        if replies.iter().map(Replies::weight).sum::<usize>() > ALLOWANCE {
+            Arc::clone(&self.core.memory).uncongested().await;
+        }
+        let payload = messages(replies);
+        self.hold(payload.size());
+        payload
     }
 
     /// While buffers are over their limit, consumers go on one message at a time.
@@ -178,7 +192,7 @@ impl Link {
             ids: Vec<String>,
         }
         self.session.check(Right::Receive, Kind::Queue, &name)?;
-        let body = self.read_body(call.headers, call.body, MAX_IDS_BODY).await?;
+        let body = self.read_body(call.headers, call.body, MAX_IDS_BODY).await?.bytes;
         let body = crate::model::text::unmark(&body).map_err(Error::bad_request)?;
         let Ids { ids } = serde_json::from_slice(&body)
             .map_err(|error| Error::bad_request(format!("expected {{\"ids\":[…]}}: {error}")))?;

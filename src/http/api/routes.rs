@@ -138,7 +138,7 @@ pub async fn respond(link: Rc<Link>, request: Request<Incoming>) -> Response<Pay
         }
     };
     let began_body = link.reading_body.take();
-    link.hold(0);
+    link.hold(payload.size());
     // A client that has not been told to continue is not sending.
     let is_sending = began_body || !head.headers.contains_key(header::EXPECT);
     if is_sending && status != StatusCode::REQUEST_TIMEOUT && !body.is_end_stream() {

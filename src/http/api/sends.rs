@@ -9,7 +9,8 @@ use serde_json::json;
 
 use super::connection::Link;
 use super::error::Error;
-use super::queues::{Timeout, messages};
+use super::intake::Received;
+use super::queues::Timeout;
 use super::routes::Call;
 use super::wire::Payload;
 use crate::model::{Command, Destination, FrontEnd, Message, Name, Refusal, SendMode, text};
@@ -49,10 +50,10 @@ impl Link {
     pub async fn send(&self, to: Destination, call: Call<'_>) -> Result<Payload, Error> {
         let terms: Terms = call.options()?;
         self.session.check_send(&to)?;
-        let body = self.read_body(call.headers, call.body, self.core.limits.max_message).await?;
+        let Received { bytes: body, turn: _turn } =
+            self.read_body(call.headers, call.body, self.core.limits.max_message).await?;
         let message = terms.message(&body);
         drop(body);
-        self.hold(0);
         match self.session.send_all(to, vec![message]).await?.pop() {
             Some((_, refusal)) => Err(refusal.into()),
             None => Ok(Payload::json(&json!({ "accepted": 1, "rejected": 0 }))),
@@ -66,7 +67,8 @@ impl Link {
             call.headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()?.split(';').next());
         let is_json = media_type
             .is_some_and(|media_type| media_type.trim().eq_ignore_ascii_case("application/json"));
-        let raw = self.read_body(call.headers, call.body, self.core.limits.max_request).await?;
+        let Received { bytes: raw, turn: _turn } =
+            self.read_body(call.headers, call.body, self.core.limits.max_request).await?;
         let body = text::unmark(&raw).map_err(Error::bad_request)?;
         if body.starts_with(b"\x1f\x8b\x08") {
             return Err(Error::bad_request("the body is gzip; say so with Content-Encoding: gzip"));
@@ -92,10 +94,8 @@ impl Link {
                 Err(cause) => rejected.push((position, Refusal::Malformed(cause))),
             }
         }
-        // From here the queue counts the messages, and they must not count twice.
         drop(body);
         drop(raw);
-        self.hold(0);
 
         let refused = self.session.send_all(to, messages).await?;
         let accepted = positions.len() - refused.len();
@@ -119,10 +119,10 @@ impl Link {
         let Question { wait, priority } = call.options()?;
         self.session.check_send(&Destination::queue(name.clone()))?;
         let wait = wait.map_or(DEFAULT_QUERY_WAIT, |wait| wait.0);
-        let body = self.read_body(call.headers, call.body, self.core.limits.max_message).await?;
+        let body =
+            self.read_body(call.headers, call.body, self.core.limits.max_message).await?.bytes;
         let message = Terms { priority, ttl: Some(Timeout(wait)), delay: None }.message(&body);
         drop(body);
-        self.hold(0);
         let replies = self
             .run_while_connected(Command::Ask { name, message, mode: SendMode::Plain, wait })
             .await?;
@@ -132,6 +132,6 @@ impl Link {
                 "no reply came in time".to_owned(),
             ));
         }
-        Ok(messages(vec![replies]))
+        Ok(self.show(vec![replies]).await)
     }
 }

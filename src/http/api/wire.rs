@@ -49,6 +49,10 @@ impl Payload {
         }
     }
 
+    pub fn size(&self) -> usize {
+        self.bytes.as_ref().map_or(0, Bytes::len)
+    }
+
     pub fn is_stream(&self) -> bool {
         self.heartbeat.is_some()
     }
@@ -86,12 +90,12 @@ impl Body for Payload {
                     chunk.extend_from_slice(b":\n\n");
                 }
                 heartbeat.as_mut().reset(Instant::now() + HEARTBEAT);
+                link.hold(link.held() + chunk.len());
                 chunk.into()
             }
             (None, _) => return Poll::Ready(None),
         };
         link.unflushed.borrow_mut().append(replies);
-        link.hold(link.held() + bytes.len());
         Poll::Ready(Some(Ok(Frame::data(bytes))))
     }
 
@@ -99,7 +103,7 @@ impl Body for Payload {
         if self.is_stream() {
             SizeHint::default()
         } else {
-            SizeHint::with_exact(self.bytes.as_ref().map_or(0, Bytes::len) as u64)
+            SizeHint::with_exact(self.size() as u64)
         }
     }
 }

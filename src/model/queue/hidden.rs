@@ -23,6 +23,10 @@ impl Hidden {
         self.schedule.first().map_or(Time::NEVER, |&(until, _)| until)
     }
 
+    pub fn oldest_arrival(&self) -> Option<Time> {
+        self.entries.keys().next().copied()
+    }
+
     pub fn get(&self, arrived: Time) -> Option<&Entry> {
         self.entries.get(&arrived).map(|(_, entry)| entry)
     }

@@ -111,9 +111,14 @@ impl Queue {
         Some(Delivery { entry: self.backlog.pop_front()?, custody: Custody::Removed })
     }
 
-    /// Removes the ready message that arrived first, whatever its priority.
+    /// Removes the message that arrived first, whatever its priority, of those that are not leased.
     pub fn pop_oldest(&mut self) -> Option<Entry> {
-        self.backlog.pop_oldest().inspect(|entry| self.tally.remove(&entry.message))
+        let delayed = self.aside.as_ref().and_then(|aside| aside.delayed.oldest_arrival());
+        let oldest = match delayed.filter(|&delayed| delayed < self.backlog.oldest_arrival()) {
+            Some(delayed) => self.aside().delayed.remove(delayed),
+            None => self.backlog.pop_oldest(),
+        };
+        oldest.inspect(|entry| self.tally.remove(&entry.message))
     }
 
     /// Removes the messages that are `unwanted`, in any state.
@@ -159,6 +164,16 @@ impl Queue {
         let hashing = self.tally.hashing().unwrap_or(Hashing::Keyed);
         self.hash_with(hashing);
         message.digest(hashing).is_some_and(|digest| self.tally.contains(&digest))
+    }
+
+    /// At most what starting to hash would add to the weight.
+    #[inline]
+    pub fn cost_of_hashing(&self) -> usize {
+        if self.tally.hashing().is_some() {
+            0
+        } else {
+            self.held() * (Message::RARE_WEIGHT + tally::DIGEST_WEIGHT)
+        }
     }
 
     /// Hashes all bodies in at least this way. Returns false if some are paged out, and their SHA-256

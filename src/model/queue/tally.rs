@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use crate::model::{Digest, Hashing, Message};
 
 /// A hash table's memory for one body, counted so that the figure has no jumps.
-const DIGEST_WEIGHT: usize = 2 * size_of::<(Digest, u32)>();
+pub const DIGEST_WEIGHT: usize = 2 * size_of::<(Digest, u32)>();
 
 #[derive(Debug, Default)]
 pub struct Tally {

@@ -56,6 +56,7 @@ struct Shared {
     closed: AtomicBool,
     /// Bytes that one more commit could take, as of the last one.
     room: AtomicUsize,
+    capacity: AtomicUsize,
     /// Bytes that have been submitted and are not stored.
     queued_bytes: AtomicUsize,
     /// Why the last write failed, if it did.
@@ -100,6 +101,10 @@ impl Journal for Disk {
     fn room(&self) -> Result<usize, Refusal> {
         let room = self.0.room.load(Relaxed).saturating_sub(self.0.queued_bytes.load(Relaxed));
         self.0.failure.lock().clone().map_or(Ok(room), Err)
+    }
+
+    fn capacity(&self) -> usize {
+        self.0.capacity.load(Relaxed)
     }
 
     fn submit(&self, request: Request) {

@@ -59,6 +59,9 @@ impl Writer {
             .map_or(u64::MAX, |(_, all)| all)
             .min(settings.max_disk.unwrap_or(u64::MAX));
         let log_size = (capacity / 16).clamp(128 << 10, MAX_LOG);
+        let at_once =
+            settings.max_disk.map_or(u64::MAX, |limit| limit.saturating_sub(3 * log_size) / 2);
+        shared.capacity.store(at_once.try_into().unwrap_or(usize::MAX), Relaxed);
         store.database.prepare(settings.sync == Sync::Always, log_size)?;
         // What a killed broker wrote last may still be in the page cache only.
         let synced = directory.progress().synced.min(store.summary.commits);

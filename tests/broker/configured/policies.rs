@@ -122,3 +122,34 @@ fn it_stays_undelivered_while_the_dead_letter_queue_is_full() {
     broker.await_metric(DEAD_LETTERED, 2);
     assert_eq!(broker.metric("quintet_messages_dropped_total"), 0);
 }
+
+#[test]
+fn dropping_the_oldest_reaches_delayed_messages() {
+    let broker = start("queue = [{ match = '*', max_length = 3, when_full = 'drop-oldest' }]");
+    let mut http = broker.http();
+    http.post("/v1/queues/q/batch?delay=1h", "a\nb\nc\nd\ne").ok();
+    http.put("q", "newest");
+    assert_eq!(http.counts("q"), [1, 0, 2]);
+    broker.await_dropped("overflow", 3);
+}
+
+#[test]
+fn a_record_larger_than_its_queue_costs_no_other() {
+    let broker = start("queue = [{ match = '*', max_bytes = 10 }]");
+    let answer = broker.http().post("/v1/queues/q/batch", "a\nfar too large a record\nb").ok();
+    assert_eq!([&answer["accepted"], &answer["rejected"]], [2, 1]);
+}
+
+#[test]
+fn only_the_named_queue_drops_duplicates_and_a_duplicate_needs_no_room() {
+    let broker = start(
+        "queue = [{ match = 'default', max_length = 1 }]\nroute = [{ from = 'queue:default', to = ['queue:copies'] }]",
+    );
+    let mut client = broker.queued();
+    client.enque("a");
+    client.enque("a");
+    client.expect_deque("a");
+    client.enque("a");
+    assert_eq!(broker.http().drain("copies"), ["a", "a"]);
+    broker.await_dropped("duplicate", 1);
+}

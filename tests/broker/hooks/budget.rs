@@ -24,7 +24,12 @@ fn costs_one_message(code: &str, cause: &str) {
     broker.expect_queued("other", &["meanwhile", &large]);
     broker.expect_queued("default", &[]);
     assert_eq!(broker.failures("on_send"), 1);
-    broker.expect_failure(2, cause);
+    match cause {
+        "" => {}
+        // A lack of memory has no line of its own, so it is blamed on the hook's first.
+        NO_MEMORY => broker.expect_failure(1, cause),
+        _ => broker.expect_failure(2, cause),
+    }
 }
 
 #[test]

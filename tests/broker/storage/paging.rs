@@ -19,12 +19,6 @@ fn restarted(data: &Data, config: &str, script: &str, prepare: impl FnOnce(&Brok
     data.serve_with("--threads 2", config, script).start()
 }
 
-fn peak_memory(broker: &Broker) -> u64 {
-    let status = fs::read_to_string(format!("/proc/{}/status", broker.process.pid())).unwrap();
-    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-    peak.trim_end_matches("kB").trim().parse::<u64>().unwrap() * 1024
-}
-
 #[test]
 fn a_backlog_of_eight_times_the_memory_survives_and_comes_out_in_order() {
     const FLAGS: &str = "--max-memory 16MiB";
@@ -32,15 +26,15 @@ fn a_backlog_of_eight_times_the_memory_survives_and_comes_out_in_order() {
     let data = Data::new();
     let broker = data.start(FLAGS);
     // At this scale the program, the allocator and the caches count for more than the budget.
-    let most = peak_memory(&broker) + 56 * MIB;
+    let most = broker.process.peak_memory() + 56 * MIB;
     send(&broker, "q", 0..MESSAGES);
     expect_next(&broker, "q", 0..10_000);
-    assert!(peak_memory(&broker) < most, "{} of {most}", peak_memory(&broker));
+    assert!(broker.process.peak_memory() < most, "{} of {most}", broker.process.peak_memory());
     stop(broker);
 
     let broker = data.start(FLAGS);
     expect_all(&broker, "q", 10_000..MESSAGES);
-    assert!(peak_memory(&broker) < most, "{} of {most}", peak_memory(&broker));
+    assert!(broker.process.peak_memory() < most, "{} of {most}", broker.process.peak_memory());
 }
 
 #[test]
@@ -137,4 +131,29 @@ fn hooks_see_them() {
     eventually("the hooks' sends", || depths() == [5, 10]);
     expect_all(&broker, "dropped", 0..5);
     expect_all(&broker, "delivered", 5..15);
+}
+
+#[test]
+fn a_full_dead_letter_queue_does_not_draw_bodies_into_memory() {
+    let config = "queue = [{ match = 'dead', max_length = 1 }, { match = '*', max_attempts = 1, dead_letter = 'dead' }]";
+    let data = Data::new();
+    let broker = data.serve_with("--max-memory 8MiB", config, "").start();
+    let mut http = broker.http();
+    for _ in 0..30 {
+        http.post("/v1/queues/q/messages", vec![b'x'; 1_000_000]).ok();
+        let leased = http.take("q", "lease=1h");
+        assert_eq!(http.settle("q", "nack", &leased), 1);
+    }
+    eventually("the rest to be held back", || http.counts("q") == [0, 0, 29]);
+    eventually("their bodies to be paged out", || {
+        broker.metric("quintet_memory_used_bytes") < 5 * MIB
+    });
+}
+
+#[test]
+fn a_batch_that_the_disk_could_never_hold_is_413() {
+    let data = Data::new();
+    let broker = data.start("--max-disk 4MiB");
+    let batch = format!("{}\n", "x".repeat(99_999)).repeat(50);
+    broker.http().post("/v1/queues/q/batch", batch).fails(413, "too large");
 }

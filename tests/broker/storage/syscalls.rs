@@ -181,3 +181,16 @@ fn probes_are_answered_during_recovery() {
     eventually("readiness", || early.get("/readyz").status == 200);
     assert_eq!(early.metric("quintet_queue_depth"), 10);
 }
+
+#[test]
+#[ignore = "needs strace, which tests/run installs"]
+fn a_send_through_a_hook_is_answered_when_its_sync_fails() {
+    let data = Data::new();
+    let script = data.0.path().join("pass.luau");
+    fs::write(&script, "function on_send() end").unwrap();
+    let broker = with_syncs(&data, "error=EIO", &format!("--hooks {}", script.display()));
+    let mut client = broker.lineup();
+    client.push(1, "stored");
+    break_disk(&data);
+    client.send("PUSH 1 1\r\nx\r\nPING\r\n").expect("-storage has failed\r\n+PONG\r\n");
+}

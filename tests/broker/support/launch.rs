@@ -16,7 +16,8 @@ use super::{Site, wait_for};
 pub const GOD_TOKEN: &str = "open sesame";
 
 const BINARY: &str = env!("CARGO_BIN_EXE_quintet");
-const LISTENERS: [&str; 8] = ["tinymq", "queued", "lineup", "msglite", "minimonkey", "http", "syslog", "ops"];
+const LISTENERS: [&str; 8] =
+    ["tinymq", "queued", "lineup", "msglite", "minimonkey", "http", "syslog", "ops"];
 
 #[derive(Clone, Copy)]
 pub enum Transport {

@@ -47,6 +47,13 @@ impl Process {
         self.child.id()
     }
 
+    /// The most resident memory that it has had, in bytes.
+    pub fn peak_memory(&self) -> u64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+        peak.trim_end_matches("kB").trim().parse::<u64>().unwrap() * 1024
+    }
+
     /// A file in the working directory of the process.
     pub fn path(&self, name: &str) -> PathBuf {
         self.directory.path().join(name)
