@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-use mlua::{Lua, VmState};
+use mlua::{Lua, Table, VmState};
 use rustix::time::{ClockId, clock_gettime};
 
 /// Luau reports a step at each call, each turn of a loop and each attempt at matching a pattern.
@@ -32,12 +32,18 @@ pub struct Budget {
 }
 
 impl Budget {
-    pub fn enforce(lua: &Lua) -> Arc<Self> {
+    /// `run` is the prelude's table. A run of messages is ended by the first tick, so that what one
+    /// message may use does not depend on those before it.
+    pub fn enforce(lua: &Lua, run: Table) -> Arc<Self> {
         let budget = Arc::<Self>::default();
         let watched = Arc::clone(&budget);
         lua.set_interrupt(move |lua| {
             // Once it is spent, every further step fails too, so `pcall` cannot carry on.
+            let had_tick = watched.saw_tick();
             if watched.step() {
+                if !had_tick && watched.saw_tick() {
+                    run.raw_set("stop", true)?;
+                }
                 return Ok(VmState::Continue);
             }
             if watched.line().is_none() {
@@ -53,6 +59,11 @@ impl Budget {
         self.deadline.store(0, Relaxed);
         self.line.store(0, Relaxed);
         self.tick.store(millis(TICKER), Relaxed);
+    }
+
+    /// Whether the latest call lasted into a new tick of the clock, which comes every few milliseconds.
+    pub fn saw_tick(&self) -> bool {
+        self.deadline.load(Relaxed) != 0
     }
 
     pub fn is_spent(&self) -> bool {

@@ -6,26 +6,50 @@ use mlua::{BorrowedBytes, FromLua, IntoLuaMulti, Lua, LuaString, Table, Value};
 
 use crate::model::{Destination, Message, Name, Visits};
 
-/// The arguments from which the prelude builds `msg`, after the hook and its second argument.
+/// The most bytes in one run. It also keeps each length within the two bytes that the prelude reads.
+const MAX_RUN: usize = 32 * 1024;
+
+/// How many of the first messages can go to the prelude together. At least one can.
+pub fn run_length(messages: &[Message]) -> usize {
+    let (mut bytes, Some(first)) = (0, messages.first()) else { return 0 };
+    let alike = messages.iter().take_while(|message| {
+        bytes += 2 + message.body.len();
+        bytes <= MAX_RUN && message.has_terms_of(first)
+    });
+    alike.count().max(1)
+}
+
+/// The arguments from which the prelude builds a `msg` for `first`, and one for each of `others`.
 pub fn arguments<'a>(
     lua: &Lua,
     hook: &'a mlua::Function,
     second: &'a Value,
     [kind, name]: &'a [LuaString; 2],
-    message: &'a Message,
+    (first, others): (&'a Message, &[Message]),
 ) -> mlua::Result<impl IntoLuaMulti + 'a> {
+    let bodies = if others.is_empty() {
+        lua.create_string(&*first.body)?
+    } else {
+        let mut packed = Vec::with_capacity(MAX_RUN);
+        for Message { body, .. } in std::iter::once(first).chain(others) {
+            packed.extend_from_slice(&(body.len() as u16).to_le_bytes());
+            packed.extend_from_slice(body);
+        }
+        lua.create_string(packed)?
+    };
     Ok((
         hook,
         second,
         kind,
         name,
-        lua.create_string(&*message.body)?,
-        message.priority as f64,
-        message.ttl().map(millis),
-        millis(message.delay()),
-        visits(message),
-        message.reply_to().map(|name| &**name),
-        f64::from(message.history().attempts),
+        (1 + others.len()) as f64,
+        bodies,
+        first.priority as f64,
+        first.ttl().map(millis),
+        millis(first.delay()),
+        visits(first),
+        first.reply_to().map(|name| &**name),
+        f64::from(first.history().attempts),
     ))
 }
 

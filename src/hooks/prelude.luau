@@ -1,4 +1,5 @@
 --!strict
+--!optimize 2
 -- Runs before the operator's script, and returns the glue through which the broker calls it.
 
 local error, type = error, type
@@ -10,11 +11,12 @@ local MAX_COMPARISONS = 2 ^ 28
 local library: { [string]: (...any) -> ...any } = string :: any
 for _, name in { "find", "match", "gmatch", "gsub", "split" } do
 	local search = library[name]
-	library[name] = function(text: any, pattern: any, ...: any): ...any
-		if type(text) == "string" and type(pattern) == "string" and #text * #pattern > MAX_COMPARISONS then
+	library[name] = function(text: any, pattern: any, third: any, fourth: any): ...any
+		local is_long = type(pattern) == "string" and #pattern > 16
+		if is_long and type(text) == "string" and #text * #pattern > MAX_COMPARISONS then
 			error("pattern is too long for a text of this size", 2)
 		end
-		return search(text, pattern, ...)
+		return search(text, pattern, third, fourth)
 	end
 end
 
@@ -45,14 +47,32 @@ export type Message = {
 	drop: boolean?,
 }
 
--- Building and comparing the table here costs a fraction of doing so across the C interface.
--- Returns the hook's two results, and the message if the hook changed it.
-return function(
+-- Shared with the broker. `at` is the message whose turn it is, and `stop` ends a run after it.
+local run = { at = 0, stop = false }
+
+-- If a message fails, what it sent is taken back. So it must be the only one in its run that sent.
+local api: { [string]: (...any) -> ...any } = (_G :: any).quintet
+for _, name in { "send", "publish" } do
+	local send = api[name]
+	api[name] = function(...: any): ...any
+		run.stop = true
+		return send(...)
+	end
+end
+
+local byte, sub = string.byte, string.sub
+
+-- Calls the hook for a run of messages that differ only in their bodies, because crossing the C
+-- interface costs more than most hooks do. If there are several, each body follows its two-byte
+-- length. The run ends early at a message that the hook refuses or changes.
+-- Returns the hook's two results for the last message, and that message if the hook changed it.
+local function call(
 	hook: (Message, any) -> (any, any),
 	second: any,
 	kind: string,
 	name: string,
-	body: string,
+	count: number,
+	bodies: string,
 	priority: number,
 	ttl_ms: number?,
 	delay_ms: number,
@@ -60,31 +80,47 @@ return function(
 	reply_to: string?,
 	attempts: number
 ): (any, any, Message?)
-	local msg: Message = {
-		kind = kind,
-		name = name,
-		body = body,
-		priority = priority,
-		delay_ms = delay_ms,
-		visits = visits,
-		attempts = attempts,
-	}
-	-- Eight fields fit a table of half the size.
-	if ttl_ms then
-		msg.ttl_ms = ttl_ms
+	local start = 1
+	run.stop = false
+	for at = 1, count do
+		run.at = at
+		local body = bodies
+		if count > 1 then
+			local low, high = byte(bodies, start, start + 1)
+			local after = start + 2 + low + 256 * high
+			body, start = sub(bodies, start + 2, after - 1), after
+		end
+		local msg: Message = {
+			kind = kind,
+			name = name,
+			body = body,
+			priority = priority,
+			delay_ms = delay_ms,
+			visits = visits,
+			attempts = attempts,
+		}
+		-- Eight fields fit a table of half the size.
+		if ttl_ms then
+			msg.ttl_ms = ttl_ms
+		end
+		if reply_to then
+			msg.reply_to = reply_to
+		end
+		local verdict, reason = hook(msg, second)
+		local same = not msg.drop
+			and msg.kind == kind
+			and msg.name == name
+			and msg.body == body
+			and msg.priority == priority
+			and msg.ttl_ms == ttl_ms
+			and msg.delay_ms == delay_ms
+			and msg.visits == visits
+			and msg.reply_to == reply_to
+		if verdict == false or not same or run.stop then
+			return verdict, reason, if same then nil else msg
+		end
 	end
-	if reply_to then
-		msg.reply_to = reply_to
-	end
-	local verdict, reason = hook(msg, second)
-	local same = not msg.drop
-		and msg.kind == kind
-		and msg.name == name
-		and msg.body == body
-		and msg.priority == priority
-		and msg.ttl_ms == ttl_ms
-		and msg.delay_ms == delay_ms
-		and msg.visits == visits
-		and msg.reply_to == reply_to
-	return verdict, reason, if same then nil else msg
+	return nil, nil, nil
 end
+
+return call, run

@@ -1,6 +1,6 @@
 //! One loaded script, and the calls into it.
 
-use std::cell::{RefCell, RefMut};
+use std::cell::{Cell, RefCell, RefMut};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -22,6 +22,8 @@ const MAX_MEMORY: usize = 64 << 20;
 /// The most of a script's words that goes into one reply or log line.
 const MAX_REASON: usize = 1024;
 
+const MAX_RUN_LENGTH: usize = 256;
+
 pub struct Script {
     lua: Lua,
     /// Tells this script from those loaded before and after it.
@@ -29,8 +31,14 @@ pub struct Script {
     file: String,
     host: Host,
     memory_limit: usize,
+    /// What was in use after the previous call.
+    last_memory: Cell<usize>,
     hooks: EnumMap<Hook, Option<Function>>,
     with_message: Function,
+    /// Where the prelude notes which message of a run it has come to.
+    run: Table,
+    /// How many messages are worth trying in the next run.
+    run_limit: Cell<usize>,
     /// The latest destination, with its kind and name as the script has them.
     destination: RefCell<Option<(Destination, [LuaString; 2])>>,
     budget: Arc<Budget>,
@@ -89,16 +97,20 @@ impl Script {
         api::install(&lua, host, &requests)?;
         // Lets Luau call its built-in functions without looking them up.
         lua.globals().set_safeenv(true);
-        let with_message = lua.load(include_str!("prelude.luau")).set_name("=quintet").eval()?;
+        let (with_message, run): (_, Table) =
+            lua.load(include_str!("prelude.luau")).set_name("=quintet").eval()?;
         let memory_limit = MAX_MEMORY.max(host.max_message.saturating_mul(16));
         lua.set_memory_limit(memory_limit)?;
         Ok(Self {
-            budget: Budget::enforce(&lua),
+            budget: Budget::enforce(&lua, run.clone()),
+            run,
+            run_limit: Cell::new(1),
             lua,
             edition: EDITIONS.fetch_add(1, Relaxed),
             file: file.to_owned(),
             host: host.clone(),
             memory_limit,
+            last_memory: Cell::new(0),
             hooks: EnumMap::default(),
             with_message,
             destination: RefCell::default(),
@@ -144,6 +156,11 @@ impl Script {
         std::mem::take(&mut requests.outbox)
     }
 
+    /// Whether the caller should let others have a turn before it calls again.
+    pub fn has_had_its_turn(&self) -> bool {
+        self.budget.saw_tick()
+    }
+
     pub fn timers(&self) -> Vec<Timer> {
         self.requests.lock().timers.clone()
     }
@@ -176,22 +193,31 @@ impl Script {
         user.ok()??
     }
 
+    /// Calls `on_send` for the first of `messages`, and perhaps for more. Returns the position of the
+    /// last one, with its verdict. Those before it were accepted unchanged, and `to` is only its own.
     pub fn on_send(
         &self,
         to: &mut Destination,
-        message: &mut Message,
+        messages: &mut [Message],
         conn: &Conn,
         who: &Principal,
-    ) -> Result<Verdict, Refusal> {
+    ) -> (usize, Result<Verdict, Refusal>) {
+        // A hook that changes every message would have the rest of each run packed in vain.
+        let length = fields::run_length(&messages[..messages.len().min(self.run_limit.get())]);
+        let (messages, mut last) = (&mut messages[..length], 0);
         let verdict = self.call(Hook::Send, |hook| {
-            let (verdict, reason, changed) =
-                self.call_with(hook, to, message, &*self.table(conn, who)?)?;
+            let Some(run) = messages.split_first() else { return Ok(Ok(Verdict::Accept)) };
+            self.run.raw_set("at", 1)?;
+            let results = self.call_with(hook, to, run, &*self.table(conn, who)?);
+            last = self.run.raw_get::<usize>("at")?.clamp(1, length) - 1;
+            let (verdict, reason, changed) = results?;
             let Some(changed) = changed.filter(|_| accepted(&verdict, &reason).is_ok()) else {
                 return Ok(accepted(&verdict, &reason).map(|()| Verdict::Accept));
             };
             if changed.raw_get("drop")? {
                 return Ok(Ok(Verdict::Drop));
             }
+            let message = &mut messages[last];
             *to = fields::read_destination(&changed)?;
             fields::read_body(&changed, message)?;
             fields::read_terms(&changed, message)?;
@@ -200,20 +226,26 @@ impl Script {
             } else {
                 Ok(Verdict::Accept)
             })
-        })?;
-        verdict.unwrap_or(Ok(Verdict::Accept))
+        });
+        self.run_limit.set(if last + 1 == length {
+            (2 * length).max(self.run_limit.get()).min(MAX_RUN_LENGTH)
+        } else {
+            last + 1
+        });
+        (last, verdict.and_then(|verdict| verdict.unwrap_or(Ok(Verdict::Accept))))
     }
 
     pub fn on_deliver(&self, from: &Destination, message: &Message, conn: &Conn, who: &Principal) {
         let _ = self.call(Hook::Deliver, |hook| {
-            self.call_with(hook, from, message, &*self.table(conn, who)?)
+            self.call_with(hook, from, (message, &[]), &*self.table(conn, who)?)
         });
     }
 
     pub fn on_drop(&self, from: &Destination, message: &Message, reason: DropReason) {
         let sent_before = self.requests.lock().outbox.len();
         let reason = || self.lua.create_string(<&str>::from(reason)).map(Value::String);
-        let _ = self.call(Hook::Drop, |hook| self.call_with(hook, from, message, &reason()?));
+        let _ =
+            self.call(Hook::Drop, |hook| self.call_with(hook, from, (message, &[]), &reason()?));
         for (_, message) in &mut self.requests.lock().outbox[sent_before..] {
             message.history_mut().salvaged = true;
         }
@@ -242,7 +274,7 @@ impl Script {
         &self,
         hook: &Function,
         to: &Destination,
-        message: &Message,
+        run: (&Message, &[Message]),
         second: &Value,
     ) -> mlua::Result<(Value, Value, Option<Table>)> {
         let mut latest = self.destination.borrow_mut();
@@ -256,7 +288,7 @@ impl Script {
                 ],
             )),
         };
-        self.with_message.call(fields::arguments(&self.lua, hook, second, names, message)?)
+        self.with_message.call(fields::arguments(&self.lua, hook, second, names, run)?)
     }
 
     /// `None` if the script does not define `hook`.
@@ -283,14 +315,15 @@ impl Script {
             let requests = self.requests.lock();
             (requests.outbox.len(), requests.weight)
         };
-        let memory = self.lua.used_memory();
         let result = call(function);
         // Luau does not collect before it fails an allocation, so one call's garbage could cost the
         // next its memory.
-        if self.lua.used_memory() > memory + self.memory_limit / 4
+        let memory = self.lua.used_memory();
+        if memory > self.last_memory.replace(memory) + self.memory_limit / 4
             || result.as_ref().is_err_and(is_out_of_memory)
         {
             let _ = self.lua.gc_collect();
+            self.last_memory.set(self.lua.used_memory());
         }
         let error = match result {
             Ok(_) if self.budget.is_spent() => mlua::Error::runtime("instruction budget exceeded"),

@@ -176,6 +176,11 @@ impl Message {
         self.body = Body::Stored(self.body.size());
     }
 
+    pub fn has_terms_of(&self, other: &Self) -> bool {
+        (self.priority, self.ttl_nanos, &self.rare)
+            == (other.priority, other.ttl_nanos, &other.rare)
+    }
+
     /// Whether a priority and a time to live are all the terms that it has.
     pub fn is_ordinary(&self) -> bool {
         self.rare

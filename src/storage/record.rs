@@ -26,6 +26,11 @@ impl Changes {
         self.added.is_empty() && self.updated.is_empty() && self.removed.is_empty()
     }
 
+    pub fn reserve(&mut self, messages: usize, bytes: usize) {
+        self.added.reserve(messages);
+        self.bodies.reserve(bytes);
+    }
+
     pub fn add(&mut self, Entry { arrived, message }: &Entry) {
         self.added.push(Head {
             arrived: arrived.0,

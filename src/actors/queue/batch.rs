@@ -66,6 +66,7 @@ impl State {
             return Executed { replies: Replies::default(), rest: ops, blocked: false, lesson };
         }
         let now = self.catch_up();
+        self.reserve_changes(ops.iter());
         let ceiling = self.charge.bytes().saturating_add(self.core.memory.room());
         let outcomes = Vec::with_capacity(ops.len());
         let mut run = Run {

@@ -43,6 +43,16 @@ impl State {
         self.core.journal().map(|_| &mut **self.changes.get_or_insert_default())
     }
 
+    pub(super) fn reserve_changes<'a>(&mut self, ops: impl Iterator<Item = &'a Op>) {
+        let Some(changes) = self.changes() else { return };
+        let sizes = ops.filter_map(|op| {
+            if let Op::Send(message, _) = op { Some(message.body.len()) } else { None }
+        });
+        let (messages, bytes) =
+            sizes.fold((0, 0), |(messages, bytes), size| (messages + 1, bytes + size));
+        changes.reserve(messages, bytes);
+    }
+
     /// Pages out a body that the journal has, if memory is getting short.
     pub(super) fn spare_memory(&self, entry: &mut Entry) {
         if self.core.journal().is_some()

@@ -1,15 +1,10 @@
 //! Where a session calls the operator's script, and carries out what that sends.
 
-use std::time::{Duration, Instant};
-
 use super::Session;
-use super::sending::{Vetted, group};
+use super::sending::{Group, Vetted, group};
 use crate::actors::replies::Replies;
 use crate::hooks::{Hook, Outgoing, Script, Verdict};
 use crate::model::{Destination, DropReason, FrontEnd, Message, Outcome, Refusal, SendMode};
-
-/// After this long in the script, a batch lets the other actors on its thread have a turn.
-const SLICE: Duration = Duration::from_millis(5);
 
 impl Session {
     /// Runs `call` if the script defines `hook`. What it sends goes out in the background.
@@ -23,33 +18,38 @@ impl Session {
         Some(result)
     }
 
-    /// Calls the script for each of `items` until `call` returns false. What it sends has gone out
-    /// when this returns.
-    async fn call_for_each<T>(
-        &self,
-        items: impl IntoIterator<Item = T>,
-        mut call: impl FnMut(Option<&Script>, T) -> bool,
-    ) {
-        let mut items = items.into_iter().peekable();
-        let mut going = true;
-        while going && items.peek().is_some() {
-            let outbox = {
-                let (script, started) = (self.core.hooks.script(), Instant::now());
-                for item in items.by_ref() {
-                    going = call(script.as_deref(), item);
-                    if !going || started.elapsed() > SLICE {
-                        break;
-                    }
+    /// Calls the script until `call` returns false. What it sends has gone out when this returns.
+    async fn call_while(&self, mut call: impl FnMut(Option<&Script>) -> bool) {
+        loop {
+            let (more, outbox) = {
+                let script = self.core.hooks.script();
+                let mut more = call(script.as_deref());
+                while more && !script.as_deref().is_some_and(Script::has_had_its_turn) {
+                    more = call(script.as_deref());
                 }
-                script.map(|script| script.take_outbox()).unwrap_or_default()
+                (more, script.map(|script| script.take_outbox()).unwrap_or_default())
             };
             if !outbox.is_empty() {
                 Box::pin(Self::internal(&self.core).post(outbox)).await;
             }
-            if going && items.peek().is_some() {
-                tokio::task::yield_now().await;
+            if !more {
+                return;
             }
+            tokio::task::yield_now().await;
         }
+    }
+
+    async fn call_for_each<T>(
+        &self,
+        items: impl IntoIterator<Item = T>,
+        mut call: impl FnMut(&Script, T),
+    ) {
+        let mut items = items.into_iter().peekable();
+        self.call_while(|script| {
+            script.zip(items.next()).map(|(script, item)| call(script, item)).is_some()
+                && items.peek().is_some()
+        })
+        .await;
     }
 
     /// Puts messages through `on_send`, and refuses each that is too large for a queue it is bound for.
@@ -69,33 +69,48 @@ impl Session {
                 groups: if messages.is_empty() { Vec::new() } else { vec![(to, messages)] },
             };
         }
-        let (mut verdicts, mut accepted) =
-            (Vec::with_capacity(messages.len()), Vec::with_capacity(messages.len()));
-        let who = self.who();
-        self.call_for_each(messages, |script, mut message| {
-            let mut to = to.clone();
-            let mut verdict = script.map_or(Ok(Verdict::Accept), |script| {
-                script.on_send(&mut to, &mut message, &self.conn, &who)
-            });
-            if to != largest.0 {
-                largest = (to.clone(), self.core.access.read().largest_body(&to));
+        let count = messages.len();
+        let (mut verdicts, mut groups) = (Vec::with_capacity(count), Vec::<Group>::new());
+        let mut record = |to: &Destination,
+                          message: Message,
+                          mut verdict: Result<Verdict, Refusal>| {
+            if *to != largest.0 {
+                largest = (to.clone(), self.core.access.read().largest_body(to));
             }
-            if matches!(verdict, Ok(Verdict::Accept)) && message.body.len() > largest.1 {
-                verdict = Err(Refusal::TooLarge);
-            }
-            match verdict {
-                Ok(Verdict::Accept) => accepted.push((to, message)),
-                Ok(Verdict::Drop) => {
+            match (&verdict, groups.last_mut()) {
+                (Ok(Verdict::Accept), _) if message.body.len() > largest.1 => {
+                    verdict = Err(Refusal::TooLarge)
+                }
+                (Ok(Verdict::Accept), Some((last, messages))) if last == to => {
+                    messages.push(message)
+                }
+                (Ok(Verdict::Accept), last) => {
+                    let mut messages = Vec::with_capacity(if last.is_none() { count } else { 1 });
+                    messages.push(message);
+                    groups.push((to.clone(), messages));
+                }
+                (Ok(Verdict::Drop), _) => {
                     self.core.metrics.discard(self.front_end(), DropReason::Hook, 1)
                 }
-                Err(_) => {}
+                (Err(_), _) => {}
             }
             let going = verdict.is_ok() || !stop_at_refusal;
             verdicts.push(verdict.map(|verdict| verdict == Verdict::Accept));
             going
+        };
+
+        let (who, mut messages) = (self.who(), messages.into_iter());
+        self.call_while(|script| {
+            let mut bound_for = to.clone();
+            let (last, verdict) = script.map_or((0, Ok(Verdict::Accept)), |script| {
+                script.on_send(&mut bound_for, messages.as_mut_slice(), &self.conn, &who)
+            });
+            messages.by_ref().take(last).all(|message| record(&to, message, Ok(Verdict::Accept)))
+                && messages.next().is_some_and(|message| record(&bound_for, message, verdict))
+                && messages.len() > 0
         })
         .await;
-        Vetted { verdicts, groups: group(accepted) }
+        Vetted { verdicts, groups }
     }
 
     /// Sends what a script has sent. The script has moved on, so a refusal is a drop.
@@ -124,7 +139,7 @@ impl Session {
         self.call_for_each(
             messages.filter(|message| !message.history().salvaged),
             |script, message| {
-                script.inspect(|script| script.on_drop(&from, message, reason)).is_some()
+                script.on_drop(&from, message, reason);
             },
         )
         .await;
@@ -139,13 +154,10 @@ impl Session {
     ) -> Outcome {
         let mut answer = Ok(None);
         if self.core.hooks.has(Hook::Command) {
-            self.call_for_each([()], |script, ()| {
-                answer = script.map_or(Ok(None), |script| {
-                    script.on_command(&self.conn, &self.who(), word, rest)
-                });
-                true
-            })
-            .await;
+            let call = |script: &Script, ()| {
+                answer = script.on_command(&self.conn, &self.who(), word, rest)
+            };
+            self.call_for_each([()], call).await;
             // A pipeline of slow commands must not keep the thread to itself.
             tokio::task::yield_now().await;
         }
@@ -175,11 +187,8 @@ impl Session {
             (std::rc::Rc::clone(self), self.core.memory.charge_messages(&messages));
         actix::spawn(async move {
             let (who, _paid) = (session.who(), charge);
-            let call = |script: Option<&Script>, message| {
-                script
-                    .inspect(|script| script.on_deliver(&from, message, &session.conn, &who))
-                    .is_some()
-            };
+            let call =
+                |script: &Script, message| script.on_deliver(&from, message, &session.conn, &who);
             session.call_for_each(&messages, call).await;
         });
     }

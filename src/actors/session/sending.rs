@@ -11,7 +11,8 @@ use crate::actors::room::{Publication, RoomActor};
 use crate::hooks::Hook;
 use crate::model::access::Right;
 use crate::model::{
-    Destination, Digest, DropReason, Kind, Message, Name, Op, Outcome, Refusal, SendMode, Space,
+    Destination, Digest, DropReason, Entry, Kind, Message, Name, Op, Outcome, Refusal, SendMode,
+    Space,
 };
 use crate::telemetry::traces::{SendSpan, Subject};
 
@@ -118,6 +119,13 @@ impl Session {
                 self.core.metrics.discard(self.front_end(), DropReason::of(&refusal), 1);
             }
         }
+    }
+
+    /// Spares making messages of these sizes if it is plain that they would be refused.
+    pub fn check_memory(&self, sizes: impl Iterator<Item = usize>) -> Result<(), Refusal> {
+        let in_memory = self.core.journal().is_none() && !self.core.hooks.has(Hook::Send);
+        let weight = sizes.map(|size| size_of::<Entry>() + if in_memory { size } else { 0 }).sum();
+        self.core.memory.check_room(weight)
     }
 
     pub fn check_send(&self, to: &Destination) -> Result<(), Refusal> {

@@ -20,6 +20,9 @@ pub const ALLOWANCE: usize = 4096;
 /// What a byte of a batch can come to if its records are very short.
 const SWELLING: usize = 8;
 
+/// Deflate cannot do better than this.
+const MAX_INFLATION: usize = 1032;
+
 /// A request's body, and the turn that lets it and the messages made of it be in memory.
 pub struct Received {
     pub bytes: Vec<u8>,
@@ -70,7 +73,9 @@ impl Link {
         if !gzip {
             return Ok(Received { bytes, turn });
         }
-        let mut plain = Vec::new();
+        // Untouched pages cost nothing, and growing would hold the old and the new buffer at once.
+        let mut plain =
+            Vec::with_capacity((limit + 1).min(bytes.len().saturating_mul(MAX_INFLATION)));
         let unpacked =
             MultiGzDecoder::new(&bytes[..]).take(limit as u64 + 1).read_to_end(&mut plain);
         unpacked

@@ -80,6 +80,9 @@ impl Link {
             },
         )?;
 
+        let fitting =
+            records.iter().flatten().filter(|range| range.len() <= self.core.limits.max_message);
+        self.session.check_memory(fitting.map(|range| range.len()))?;
         let (mut messages, mut positions, mut rejected) =
             (Vec::with_capacity(records.len()), Vec::new(), Vec::new());
         for (position, record) in records.into_iter().enumerate() {

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use crate::storage::Head;
 use crate::storage::record::{checksum_of, seal, unseal};
 
-pub const BLOCK: u64 = 16 * 1024;
+pub const BLOCK: u64 = 4096;
 
 /// Heads and bodies are apart, so that a start reads only heads and a take rewrites only heads.
 const SCHEMA: &str = "

@@ -26,6 +26,9 @@ use crate::config::Storage;
 use crate::model::Refusal;
 use crate::telemetry::DiskMetrics;
 
+/// How often a thread polls its sockets for more writes before it wakes the writer.
+const MAX_GATHERING_ROUNDS: usize = 4;
+
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
     #[error("cannot use the data directory {0:?}: {1}")]
@@ -119,11 +122,18 @@ impl Journal for Disk {
             _ => {}
         }
         self.0.inbox.lock().push(request);
-        // The bell rings once the actors that are ready have had their turn, so that what they write
+        // The bell rings once this thread's clients have stopped bringing more, so that what they write
         // shares one commit.
         if !self.0.ringing.swap(true, Relaxed) {
             let shared = Arc::clone(&self.0);
             tokio::task::spawn_local(async move {
+                for _ in 0..MAX_GATHERING_ROUNDS {
+                    let gathered = shared.inbox.lock().len();
+                    tokio::task::yield_now().await;
+                    if shared.inbox.lock().len() <= gathered {
+                        break;
+                    }
+                }
                 shared.ringing.store(false, Relaxed);
                 let _inbox = shared.inbox.lock();
                 shared.bell.notify_one();

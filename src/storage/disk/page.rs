@@ -97,6 +97,12 @@ impl Page {
         self.slots.is_empty() || (!self.is_empty() && self.bodies.as_ref().is_some_and(fits))
     }
 
+    /// Makes room for as much of this as it could take.
+    pub fn reserve(&mut self, messages: usize, bytes: usize) {
+        self.slots.reserve(messages.min(FULL / (bytes / messages.max(1) + HEAD_WEIGHT)));
+        self.bodies.get_or_insert_default().reserve(bytes.min(FULL));
+    }
+
     pub fn push(&mut self, head: Head, body: &[u8]) {
         let bodies = self.bodies.get_or_insert_default();
         self.slots.push(Slot { head, offset: bodies.len() as u64, live: true });

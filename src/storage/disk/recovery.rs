@@ -63,7 +63,7 @@ pub fn recover(directory: &Directory) -> Result<(Store, Recovered), OpenError> {
         rules.map_err(failed)?;
     }
     if bad > 0 {
-        return Err(damaged(&format!("{bad} records fail their checksums")));
+        return Err(damaged(&format!("records that fail their checksums: {bad}")));
     }
     if found.checksums != summary.checksums {
         return Err(damaged("records are missing"));

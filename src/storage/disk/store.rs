@@ -88,6 +88,7 @@ impl Store {
                 .cache
                 .entry(id)
                 .or_insert_with(|| Page::new(queue.clone(), Time(next.arrived)));
+            page.reserve(heads.len(), rest.len());
             while let Some(head) = heads.next_if(|head| page.has_room_for(head)) {
                 let body = rest.split_off(..head.size as usize).unwrap_or_default();
                 page.push(head, body);

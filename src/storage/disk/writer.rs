@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::{SyncSender, sync_channel};
 use std::time::{Duration, Instant};
 
 use rusqlite::ErrorCode;
@@ -37,6 +38,8 @@ pub struct Writer {
     /// The size to which SQLite's log grows between checkpoints.
     log_size: u64,
     synced: u64,
+    pusher: SyncSender<()>,
+    unpushed: u64,
     /// The log has said that the disk is nearly full.
     is_nearly_full: bool,
     /// Bytes that have been taken from the inbox and are not stored.
@@ -59,6 +62,13 @@ impl Writer {
             .map_or(u64::MAX, |(_, all)| all)
             .min(settings.max_disk.unwrap_or(u64::MAX));
         let log_size = (capacity / 16).clamp(128 << 10, MAX_LOG);
+        let ((pusher, pushes), log) = (sync_channel(1), directory.log());
+        if settings.sync != Sync::Always {
+            let push = move |()| drop(std::fs::File::open(&log).and_then(|log| log.sync_data()));
+            let _ = std::thread::Builder::new()
+                .name("disk-sync".to_owned())
+                .spawn(move || pushes.iter().for_each(push));
+        }
         let at_once =
             settings.max_disk.map_or(u64::MAX, |limit| limit.saturating_sub(3 * log_size) / 2);
         shared.capacity.store(at_once.try_into().unwrap_or(usize::MAX), Relaxed);
@@ -75,6 +85,8 @@ impl Writer {
             log_size,
             synced,
             is_nearly_full: false,
+            pusher,
+            unpushed: 0,
             uncommitted: 0,
             commit_due: None,
             sync_due,
@@ -169,12 +181,23 @@ impl Writer {
             Sync::Every(_) if was_failing => self.checkpoint(false)?,
             // The sync starts early enough to have a chance of ending within the interval.
             Sync::Every(interval) => {
+                self.write_behind();
                 let interval = interval.min(Duration::from_secs(86_400));
                 self.sync_due.get_or_insert(started + interval.mul_f32(0.9));
             }
         }
         self.record_progress();
         Ok(())
+    }
+
+    /// Has another thread push the log towards the disk, so that the next checkpoint, which holds up
+    /// all writes, finds little left to sync. Nothing relies on it.
+    fn write_behind(&mut self) {
+        self.unpushed += self.uncommitted as u64;
+        if self.unpushed > self.log_size / 16 {
+            self.unpushed = 0;
+            let _ = self.pusher.try_send(());
+        }
     }
 
     fn sync(&mut self, truncate: bool) {

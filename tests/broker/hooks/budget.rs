@@ -9,7 +9,11 @@ const NO_MEMORY: &str = "not enough memory";
 /// Runs `code` on a body of 1 MiB, while and after which others are served.
 #[track_caller]
 fn costs_one_message(code: &str, cause: &str) {
-    let script = format!("function on_send(msg) if msg.name == 'default' then\n{code} end end");
+    // A lack of memory may come without a line, and is then blamed on the one where the hook starts.
+    let [before, inside] = if [NO_MEMORY, ""].contains(&cause) { ["\n", " "] } else { ["", "\n"] };
+    let script = format!(
+        "{before}function on_send(msg) if msg.name == 'default' then{inside}{code} end end"
+    );
     let broker = Scripted::with(script, "", "--threads 2");
     let (mut victim, mut other) = (broker.lineup(), broker.lineup());
     let large = "a".repeat(1 << 20);
@@ -24,12 +28,7 @@ fn costs_one_message(code: &str, cause: &str) {
     broker.expect_queued("other", &["meanwhile", &large]);
     broker.expect_queued("default", &[]);
     assert_eq!(broker.failures("on_send"), 1);
-    match cause {
-        "" => {}
-        // A lack of memory has no line of its own, so it is blamed on the hook's first.
-        NO_MEMORY => broker.expect_failure(1, cause),
-        _ => broker.expect_failure(2, cause),
-    }
+    broker.expect_failure(2, cause);
 }
 
 #[test]
@@ -108,4 +107,30 @@ fn endless_growth() {
         "coroutine.wrap(function() local t = {} while true do t[#t + 1] = msg.body .. #t end end)()",
         "",
     );
+}
+
+#[test]
+fn each_message_of_a_pipeline_has_its_own_verdict_and_its_own_sends() {
+    let script = "function on_send(msg)
+        local n = tonumber(msg.body)
+        if n % 50 == 0 then quintet.send('copies', msg.body) end
+        if n == 100 or n == 151 then error('no') end
+        if n == 177 then return false, 'odd' end
+        if n == 199 then msg.name = 'aside' end
+    end";
+    let broker = Scripted::with(script, "", "");
+    let mut client = broker.lineup();
+    client.send((1..=300).flat_map(|n| push(1, n.to_string())).collect::<Vec<_>>());
+    for n in 1..=300 {
+        client.expect(match n {
+            100 | 151 => FAILED,
+            177 => "-odd\r\n",
+            _ => "+OK\r\n",
+        });
+    }
+    broker.expect_queued("copies", &["50", "150", "200", "250", "300"]);
+    broker.expect_queued("aside", &["199"]);
+    let kept: Vec<_> =
+        (1..=300).filter(|n| ![100, 151, 177, 199].contains(n)).map(|n| n.to_string()).collect();
+    broker.expect_queued("default", &kept.iter().map(String::as_str).collect::<Vec<_>>());
 }

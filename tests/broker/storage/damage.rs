@@ -9,7 +9,7 @@ use super::{kill, number_of, send, stop};
 use crate::support::{Broker, Site, wait_for};
 
 const MESSAGES: usize = 400;
-const BLOCK: usize = 16 * 1024;
+const BLOCK: usize = 4096;
 
 /// Ten commits. A stop leaves them in the database, and a kill in its log.
 fn filled(end: fn(Broker)) -> Data {

@@ -1,7 +1,5 @@
 //! Bodies that are on disk only.
 
-use std::fs;
-
 use super::{Data, MIB, body, expect_all, expect_next, kill, number_of, send, stop};
 use crate::support::wire::QueueProtocol;
 use crate::support::wire::http::Taken;

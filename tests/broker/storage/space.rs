@@ -13,7 +13,10 @@ fn fill(site: &Site, data: &Data, limit: u64) -> usize {
         if answer.status == 200 {
             sent += batch;
         } else {
-            answer.fails(429, "disk is full");
+            match answer.status {
+                413 if batch as u64 * 1024 > limit / 4 => answer.fails(413, "too large"),
+                _ => answer.fails(429, "disk is full"),
+            };
             batch /= 2;
         }
         assert!(data.size() <= limit, "{} bytes after {sent} messages", data.size());
