@@ -15,7 +15,7 @@ trap 'rm -rf "$copies"' EXIT
 # The checker takes no definitions, so each script is checked as a copy that declares the broker's
 # types. They go on the first line, which keeps the line numbers.
 types=$(grep -v '^--' src/hooks/types.luau | sed -E 's/^(type .*\}|\})$/&;/' | tr '\n' ' ')
-mapfile -t scripts < <(find examples deploy -name '*.luau')
+mapfile -t scripts < <(find examples deploy benches -name '*.luau')
 for script in "${scripts[@]}"; do
   mkdir -p "$copies/$(dirname "$script")"
   {

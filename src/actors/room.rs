@@ -44,7 +44,8 @@ impl Publication {
         )
     }
 
-    pub fn new(bodies: Vec<Body>, traces: Vec<(usize, Trace)>, core: &Core) -> Arc<Self> {
+    pub fn new(mut bodies: Vec<Body>, traces: Vec<(usize, Trace)>, core: &Core) -> Arc<Self> {
+        bodies.shrink_to(2 * bodies.len());
         Arc::new(Self {
             charge: core.memory.charge(Pool::Feeds, Self::weight_of(&bodies)),
             bodies,

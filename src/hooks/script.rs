@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use enum_map::EnumMap;
-use mlua::chunk::ChunkMode;
+use mlua::chunk::{ChunkMode, Compiler};
 use mlua::{Function, Lua, LuaOptions, LuaString, StdLib, Table, Value};
 use parking_lot::Mutex;
 
@@ -21,6 +21,10 @@ const MAX_MEMORY: usize = 64 << 20;
 
 /// The most of a script's words that goes into one reply or log line.
 const MAX_REASON: usize = 1024;
+
+/// Luau would bind their functions as it loads a script, and miss it if the script replaces one.
+const LIBRARIES: [&str; 8] =
+    ["quintet", "string", "table", "math", "utf8", "bit32", "coroutine", "os"];
 
 const MAX_RUN_LENGTH: usize = 256;
 
@@ -126,6 +130,7 @@ impl Script {
             .load(source)
             .set_name(format!("@{}", self.file))
             .set_mode(ChunkMode::Text)
+            .set_compiler(Compiler::new().set_mutable_globals(LIBRARIES))
             .exec()?;
         for (hook, function) in &mut self.hooks {
             let name: &str = hook.into();

@@ -91,7 +91,7 @@ pub enum Op {
     /// Is answered with the number of messages dropped.
     Purge,
     /// Sends all of these or none, and gives up the reservation with this number, if there is one.
-    /// If it is refused for want of room, it is handed back too.
+    /// Is answered with the number that were no duplicates. If it is refused, it is handed back too.
     SendAll(Vec<Message>, SendMode, Option<u64>),
     /// Keeps room under this number, so that a send to several queues can be all or nothing.
     Reserve(u64, Space),

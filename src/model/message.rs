@@ -125,6 +125,7 @@ impl Message {
     }
 
     /// Turns the delay into a time. The time to live starts only then.
+    #[inline]
     pub(super) fn start_delay(&mut self, now: Time) {
         if let Some(rare) = self.rare.as_mut().filter(|rare| rare.delay_nanos > 0) {
             let delay = std::mem::take(&mut rare.delay_nanos);

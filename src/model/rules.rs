@@ -77,21 +77,25 @@ pub enum WhenFull {
 /// A name in which `*` stands for any run of characters.
 #[derive(Clone, Debug)]
 pub struct Glob {
-    start: Box<str>,
-    /// What follows each `*`.
-    pieces: Vec<Box<str>>,
+    /// What lies before, between and after the stars. An empty piece is `None`: comparing with an
+    /// empty string that has no allocation is slow on some processors.
+    pieces: Vec<Option<Box<str>>>,
 }
 
 impl Glob {
     fn everything() -> Self {
-        Self { start: "".into(), pieces: vec!["".into()] }
+        Self { pieces: vec![None, None] }
     }
 
     pub fn matches(&self, name: &str) -> bool {
-        let Some(rest) = name.strip_prefix(&*self.start) else { return false };
-        let Some((end, middle)) = self.pieces.split_last() else { return rest.is_empty() };
-        let rest = middle.iter().try_fold(rest, |rest, piece| Some(rest.split_once(&**piece)?.1));
-        rest.is_some_and(|rest| rest.ends_with(&**end))
+        let [start, middle @ .., end] = &self.pieces[..] else {
+            return self.pieces.iter().flatten().any(|whole| **whole == *name);
+        };
+        let rest = start.as_deref().map_or(Some(name), |start| name.strip_prefix(start));
+        let rest = rest.and_then(|rest| {
+            middle.iter().flatten().try_fold(rest, |rest, piece| Some(rest.split_once(&**piece)?.1))
+        });
+        rest.is_some_and(|rest| end.as_deref().is_none_or(|end| rest.ends_with(end)))
     }
 }
 
@@ -100,8 +104,12 @@ impl FromStr for Glob {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let name: Name = text.parse()?;
-        let mut pieces = name.split('*').map(Box::from);
-        Ok(Self { start: pieces.next().unwrap_or_default(), pieces: pieces.collect() })
+        Ok(Self {
+            pieces: name
+                .split('*')
+                .map(|piece| (!piece.is_empty()).then(|| piece.into()))
+                .collect(),
+        })
     }
 }
 

@@ -132,6 +132,11 @@ impl Protocol for MiniMonkey {
                     (_, true) => 0x7F,
                     (_, false) => 0x7E,
                 };
+                if success && word == Word::Publish {
+                    // Nearly every reply is this one, and a constant is quicker to write.
+                    self.put_frame(out, code, &[b"publish successful"]);
+                    return Encoded::Written;
+                }
                 let verdict: &[u8] = if success { b" successful" } else { b" failure" };
                 self.put_frame(out, code, &[<&str>::from(word).as_bytes(), verdict]);
             }

@@ -44,11 +44,18 @@ impl Script {
         });
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn publish(&mut self, to: &Name, body: Body) {
-        match self.steps.back_mut() {
-            Some(Step::Run(Command::Publish { room, bodies })) if room == to => bodies.push(body),
-            _ => self.run(Command::Publish { room: to.clone(), bodies: vec![body] }),
+        if !matches!(self.steps.back(), Some(Step::Run(Command::Publish { room, .. })) if room == to)
+        {
+            self.run(Command::Publish {
+                room: to.clone(),
+                bodies: Vec::with_capacity(self.run_length),
+            });
+        }
+        if let Some(Step::Run(Command::Publish { bodies, .. })) = self.steps.back_mut() {
+            bodies.push(body);
+            self.run_length = bodies.len();
         }
     }
 

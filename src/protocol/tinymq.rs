@@ -77,20 +77,14 @@ impl Protocol for TinyMq {
 
     fn encode(&mut self, reply: Reply<'_>, out: &mut Vec<u8>) -> Encoded {
         let Reply::Outcome(outcome, _) = reply else { return Encoded::Unfit };
-        let mut put = |status: &[u8], body: &[u8]| {
-            out.extend_from_slice(status);
-            put_number(out, body.len());
-            out.extend_from_slice(b"\r\n");
-            out.extend_from_slice(body);
-        };
         let (ok, fail) = (b"REP 1.0 OK ", b"REP 1.0 FAIL ");
         match outcome {
-            Outcome::Done => put(ok, b""),
-            Outcome::Delivered(delivery) => put(ok, &delivery.entry.message.body),
-            Outcome::Empty => put(fail, b"Timeout"),
-            Outcome::Refused(Refusal::TooLarge) => put(fail, b"too large data length"),
-            Outcome::Refused(full) if full.is_full() => put(fail, b"queue is full"),
-            Outcome::Refused(other) => put(fail, other.to_string().as_bytes()),
+            Outcome::Done => out.extend_from_slice(b"REP 1.0 OK 0\r\n"),
+            Outcome::Delivered(delivery) => put(out, ok, &delivery.entry.message.body),
+            Outcome::Empty => put(out, fail, b"Timeout"),
+            Outcome::Refused(Refusal::TooLarge) => put(out, fail, b"too large data length"),
+            Outcome::Refused(full) if full.is_full() => put(out, fail, b"queue is full"),
+            Outcome::Refused(other) => put(out, fail, other.to_string().as_bytes()),
             _ => return Encoded::Unfit,
         }
         Encoded::Written
@@ -123,6 +117,14 @@ impl TinyMq {
         }
         (Ok(opening), fields)
     }
+}
+
+#[inline(always)]
+fn put(out: &mut Vec<u8>, status: &[u8], body: &[u8]) {
+    out.extend_from_slice(status);
+    put_number(out, body.len());
+    out.extend_from_slice(b"\r\n");
+    out.extend_from_slice(body);
 }
 
 /// Reads `L3`, `T500`, or one of each joined by `|` or `&`.

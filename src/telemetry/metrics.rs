@@ -92,7 +92,7 @@ impl Metrics {
             "Time to write and sync one group of changes.",
         ));
         Ok(DiskMetrics {
-            used: add.gauge("disk_used_bytes", "The size of the data directory.")?,
+            used: add.gauge("disk_used_bytes", "The part of the data directory that is in use.")?,
             limit: add
                 .gauge("disk_limit_bytes", "The size that the data directory could reach.")?,
             errors: add

@@ -7,6 +7,7 @@ mod configured;
 mod deployment;
 mod dialogues;
 mod drop_ins;
+mod health;
 mod hooks;
 mod http_limits;
 mod limits;

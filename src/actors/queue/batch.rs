@@ -223,14 +223,14 @@ impl State {
         message.delay().is_zero().then(|| self.line.claim_first(removes))?
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn admit(&mut self, message: &mut Message, taker: Option<Claimed>, run: &mut Run) {
         if let Some(policy) = &self.policy
             && message.ttl().is_none()
         {
             message.set_ttl(policy.ttl);
         }
-        let mut entry = self.queue.receive(std::mem::take(message), run.now);
+        let mut entry = self.queue.receive(message, run.now);
         if let Some(disk) = &mut run.disk {
             self.record_arrival(&mut entry, disk);
         }

@@ -23,12 +23,14 @@ impl State {
             Op::Fetch(fetch, wait) => return self.fetch(*fetch, *wait, run),
             Op::Gather(fetch, most) => return self.gather(*fetch, *most, false, run),
             Op::GatherMore(fetch, most) => return self.gather(*fetch, *most, true, run),
+            Op::Peek(_) if self.gather_budget() == 0 => Outcome::Refused(Refusal::Memory),
             Op::Peek(most) => {
+                let budget = self.gather_budget();
                 for entry in self.queue.peek().take(*most) {
                     run.fetched += entry.message.loaded_weight();
                     run.outcomes
                         .push(Delivery { entry: entry.clone(), custody: Custody::Peeked }.into());
-                    if run.fetched >= GATHER_BUDGET {
+                    if run.fetched >= budget {
                         break;
                     }
                 }
@@ -36,7 +38,7 @@ impl State {
             }
             Op::SendAll(messages, mode, reservation) => {
                 let result = self.send_all(messages, *mode, *reservation, run);
-                run.outcomes.push(result.clone().into());
+                run.outcomes.push(result.clone().map_or_else(Outcome::Refused, Outcome::Affected));
                 return result.is_ok();
             }
             Op::Reserve(number, space) => {
@@ -53,7 +55,12 @@ impl State {
                 Outcome::Affected(self.settle(ids, *settlement, run.now))
             }
             Op::Has(_) if !self.can_afford_hashing() => Outcome::Refused(Refusal::Memory),
-            Op::Has(digest) => Outcome::Has(self.queue.has(digest)),
+            Op::Has(digest) => {
+                // A client may take a yes for a confirmation.
+                let has = self.queue.has(digest);
+                run.must_store |= has;
+                Outcome::Has(has)
+            }
             Op::Count => Outcome::Counts(self.queue.counts()),
             Op::Purge => {
                 run.must_store = true;
@@ -67,6 +74,11 @@ impl State {
         true
     }
 
+    /// Bodies that are paged out take memory on their way to the client.
+    fn gather_budget(&self) -> usize {
+        GATHER_BUDGET.min(self.core.memory.room_for_consumers())
+    }
+
     fn gather(&mut self, fetch: Fetch, most: usize, has_one: bool, run: &mut Run) -> bool {
         // A lease takes memory until it is settled.
         if matches!(fetch, Fetch::Lease(_))
@@ -77,10 +89,10 @@ impl State {
             run.outcomes.push(Outcome::Refused(Refusal::Memory));
             return true;
         }
-        let first = run.outcomes.len();
+        let (first, budget) = (run.outcomes.len(), self.gather_budget().max(1));
         while let Some(front) = self.queue.front()
             && run.outcomes.len() - first < most
-            && run.fetched < GATHER_BUDGET
+            && run.fetched < budget
         {
             // A message that may kill its worker goes alone, so that it costs no other an attempt.
             let alone = matches!(fetch, Fetch::Lease(_)) && front.message.history().suspect;
@@ -95,32 +107,36 @@ impl State {
         true
     }
 
+    /// Returns how many messages were no duplicates.
     fn send_all(
         &mut self,
         messages: &mut [Message],
         mode: SendMode,
         reservation: Option<u64>,
         run: &mut Run,
-    ) -> Result<(), Refusal> {
+    ) -> Result<usize, Refusal> {
+        let reserved = self
+            .reservations
+            .extract_if(.., |&mut (number, ..)| Some(number) == reservation)
+            .count()
+            > 0;
         self.check_hashing(mode)?;
-        let reserved =
-            self.reservations.iter().position(|&(number, ..)| Some(number) == reservation);
         let mut taker = None;
-        if let Some(at) = reserved {
-            self.reservations.swap_remove(at);
-        } else if let Err(refusal) = self.check_room(Space::of(messages), run) {
+        if !reserved && let Err(refusal) = self.check_room(Space::of(messages), run) {
             let [only] = messages else { return Err(refusal) };
             if self.is_duplicate(only, mode, run) {
-                return Ok(());
+                return Ok(0);
             }
             taker = Some(self.taker_for(only).ok_or(refusal)?);
         }
+        let mut kept = 0;
         for message in messages {
             if taker.is_some() || !self.is_duplicate(message, mode, run) {
                 self.admit(message, taker.take(), run);
+                kept += 1;
             }
         }
-        Ok(())
+        Ok(kept)
     }
 
     fn settle(&mut self, ids: &[LeaseId], settlement: Settlement, now: Time) -> usize {

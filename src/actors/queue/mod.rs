@@ -49,6 +49,15 @@ impl QueueActor {
             }
         })
     }
+
+    /// The same for [`Join`]. Returns the queue if it lives on this thread.
+    pub fn join_nearby(name: &Name, waiter: &Waiter) -> Option<Handle<Self>> {
+        NEARBY.with_borrow(|queues| {
+            let mut state = queues.get(name)?.try_borrow_mut().ok()?;
+            state.join(waiter.clone());
+            state.handle().cloned()
+        })
+    }
 }
 
 impl Resident for QueueActor {

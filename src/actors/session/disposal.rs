@@ -8,7 +8,7 @@ use crate::actors::handle::Handle;
 use crate::actors::queue::QueueActor;
 use crate::actors::replies::{Origin, Replies};
 use crate::model::{
-    Custody, Delivery, Destination, DropReason, Entry, History, Message, Name, SendMode,
+    Custody, Delivery, Destination, DropReason, Entry, History, Message, Name, Refusal, SendMode,
 };
 use crate::storage::{self, Request};
 
@@ -59,8 +59,9 @@ impl Session {
                     Fate::DeadLetter(to) => {
                         let moved = self.move_dead_letters(&portion, to).await;
                         // There is no point in loading more for a queue that is full.
-                        is_stuck = !moved.contains(&true);
-                        portion.forget_or_delay(moved.into_iter(), retry_at);
+                        is_stuck =
+                            moved.iter().all(|result| result.as_ref().is_err_and(Refusal::is_full));
+                        portion.forget_or_delay(moved.iter().map(Result::is_ok), retry_at);
                     }
                 }
             }
@@ -91,14 +92,14 @@ impl Session {
     }
 
     /// Returns for each whether it was moved.
-    async fn move_dead_letters(&self, letters: &Replies, to: &Name) -> Vec<bool> {
+    async fn move_dead_letters(&self, letters: &Replies, to: &Name) -> Vec<Result<(), Refusal>> {
         let copies = letters.deliveries().map(|letter| fresh_copy(&letter.entry.message)).collect();
         let results =
             self.send_group((Destination::queue(to.clone()), copies), SendMode::Plain).await;
         let moved = results.iter().filter(|result| result.is_ok()).count() as u64;
         self.core.metrics.dead_lettered.inc_by(moved);
         letters.stats().inspect(|stats| stats.dead_lettered.add(moved));
-        results.iter().map(Result::is_ok).collect()
+        results
     }
 }
 

@@ -23,10 +23,14 @@ impl Session {
     ) -> Result<Progress, Command> {
         if self.core.journal().is_some()
             || self.core.is_draining()
+            || self.is_watched()
             || !self.may_use_freely(&name)
-            || !self.is_plain(Kind::Queue, &name)
         {
             return Err(Command::Queue { name, ops });
+        }
+        if name.is_reply_address() {
+            let answered = self.answer(&name, ops, Some(self.front_end()));
+            return Ok(progress(name, answered));
         }
         match QueueActor::run_nearby(&name, Batch { ops, sender: Some(self.front_end()) }) {
             Ok(executed) => Ok(progress(name, executed)),
@@ -72,12 +76,11 @@ impl Session {
         progress(name, executed)
     }
 
-    /// Whether the client has both rights that the wire protocols can use.
+    /// Whether the client has both rights that the wire protocols can use, and no route applies.
     fn may_use_freely(&self, queue: &Name) -> bool {
         let (access, who) = (self.core.access.read(), self.who.borrow());
-        [Right::Send, Right::Receive]
-            .into_iter()
-            .all(|right| access.allows(&who, right, Kind::Queue, queue))
+        let may = |right| access.allows(&who, right, Kind::Queue, queue);
+        may(Right::Send) && may(Right::Receive) && !access.is_routed(Kind::Queue, queue)
     }
 
     /// Leaves in `ops` those that may run now, and returns the others. If the very first may not,

@@ -62,7 +62,10 @@ impl Session {
             }
             refused => refused,
         };
-        vec![result.into(); count]
+        match result {
+            Ok(()) => std::iter::repeat_with(|| Outcome::Done).take(count).collect(),
+            Err(refusal) => vec![Outcome::Refused(refusal); count],
+        }
     }
 
     async fn publish_plainly(&self, name: &Name, bodies: Vec<Body>) -> Result<(), Refusal> {

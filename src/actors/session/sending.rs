@@ -43,9 +43,13 @@ impl Session {
     /// Whether what is sent here goes to that destination and no other, with nothing to watch it.
     #[inline]
     pub(super) fn is_plain(&self, kind: Kind, name: &Name) -> bool {
-        !self.core.hooks.has(Hook::Send)
-            && self.core.sampler.is_none()
-            && !self.core.access.read().is_routed(kind, name)
+        !self.is_watched() && !self.core.access.read().is_routed(kind, name)
+    }
+
+    /// Whether a script or the sampler must see each message.
+    #[inline]
+    pub(super) fn is_watched(&self) -> bool {
+        self.core.hooks.has(Hook::Send) || self.core.sampler.is_some()
     }
 
     /// Sends messages that stand or fall each on its own. A patient sender's outcomes end with the
@@ -178,21 +182,26 @@ impl Session {
         };
         let mut results = Vec::with_capacity(count);
         for message in unsent.pop().into_iter().flat_map(|(_, messages)| messages) {
-            if singly && self.holds_same_body(&to.name, &message).await {
-                self.core.metrics.discard(self.front_end(), DropReason::Duplicate, 1);
-                results.push(Ok(()));
-                continue;
-            }
             let attempt = async || {
                 self.commit(vec![(to.clone(), vec![message.clone()])], mode)
                     .await
                     .map_err(|(refusal, _)| refusal)
             };
-            results.push(if mode == SendMode::Patient {
+            let result = if mode == SendMode::Patient {
                 self.persist(attempt).await
             } else {
                 attempt().await
-            });
+            };
+            // A duplicate needs no room anywhere.
+            if singly
+                && result.as_ref().is_err_and(Refusal::is_full)
+                && self.holds_same_body(&to.name, &message).await
+            {
+                self.core.metrics.discard(self.front_end(), DropReason::Duplicate, 1);
+                results.push(Ok(()));
+                continue;
+            }
+            results.push(result);
             if mode == SendMode::Patient
                 && self.hears_refusals()
                 && results.last().is_some_and(Result::is_err)
@@ -283,18 +292,25 @@ impl Session {
             shares.iter().map(|(queue, share)| run(queue, Op::Reserve(ticket, Space::of(share)))),
         )
         .await;
-        let reserved: Result<(), Refusal> = reserved.into_iter().collect();
+        // Whether the copies are wanted, or why they cannot be sent.
+        let mut wanted = reserved.into_iter().collect::<Result<(), Refusal>>().map(|()| true);
+        // The named queue has the first word on a duplicate, and the others get only what it keeps.
+        if let (SendMode::Unique, Ok(true), [(to, _)]) = (mode, &wanted, groups)
+            && let Some(share) = shares.remove(&to.name)
+        {
+            let executed =
+                self.execute(&to.name, [Op::SendAll(share, mode, Some(ticket))].into(), None).await;
+            wanted =
+                executed.result().map(|()| executed.replies.outcomes() != [Outcome::Affected(0)]);
+        }
         let sent = shares.into_iter().map(|(queue, share)| {
-            // Only the queue that was named drops duplicates.
-            let mode =
-                if groups.iter().any(|(to, _)| to.name == *queue) { mode } else { SendMode::Plain };
-            run(
-                queue,
-                Op::SendAll(if reserved.is_ok() { share } else { Vec::new() }, mode, Some(ticket)),
-            )
+            let share = if wanted == Ok(true) { share } else { Vec::new() };
+            run(queue, Op::SendAll(share, SendMode::Plain, Some(ticket)))
         });
         let sent = join_all(sent).await;
-        reserved?;
+        if !wanted? {
+            return Ok(());
+        }
         sent.into_iter().collect::<Result<(), Refusal>>()?;
 
         for ((_, messages), targets) in groups.iter().zip(targets) {

@@ -52,6 +52,10 @@ impl Session {
             if lines.waiter.is_claimed() {
                 break;
             }
+            if let Some(queue) = QueueActor::join_nearby(name, &lines.waiter) {
+                lines.queues.push(queue);
+                continue;
+            }
             match resolve::<QueueActor>(&self.core, name, Purpose::Receive).await {
                 Ok(queue) => {
                     let joined = queue.ask(|done| Join(lines.waiter.clone(), done));

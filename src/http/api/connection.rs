@@ -85,15 +85,19 @@ impl Link {
                 running.await
             }
         };
-        let is_gone = progress.waited && self.socket.borrow().peer() != Peer::Open;
+        let is_gone = progress.waited && self.has_hung_up();
         if is_gone { Ok(Replies::default()) } else { accepted(progress.replies) }
+    }
+
+    pub fn has_hung_up(&self) -> bool {
+        self.socket.borrow().peer() != Peer::Open
     }
 
     /// hyper does not read while it awaits a response, so the socket is watched from here.
     async fn hung_up(&self) {
         loop {
             poll_fn(|cx| self.socket.borrow().poll_readable(cx)).await;
-            if self.socket.borrow().peer() != Peer::Open {
+            if self.has_hung_up() {
                 return;
             }
             tokio::time::sleep(PEER_CHECK).await;

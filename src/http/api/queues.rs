@@ -148,9 +148,14 @@ impl Link {
     }
 
     /// Encodes messages, but large ones only once buffers are within their limit.
-    pub async fn show(&self, replies: Vec<Replies>) -> Payload {
-        if replies.iter().map(Replies::weight).sum::<usize>() > ALLOWANCE {
-            Arc::clone(&self.core.memory).uncongested().await;
+    pub async fn show(&self, mut replies: Vec<Replies>) -> Payload {
+        let memory = &self.core.memory;
+        if memory.is_congested() && replies.iter().map(Replies::weight).sum::<usize>() > ALLOWANCE {
+            Arc::clone(memory).uncongested().await;
+            // That was a wait too, and a client that has left meanwhile takes no message with it.
+            if self.has_hung_up() {
+                replies.clear();
+            }
         }
         let payload = messages(replies);
         self.hold(payload.size());

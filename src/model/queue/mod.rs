@@ -80,17 +80,17 @@ impl Queue {
         self.backlog.in_order()
     }
 
-    /// Gives a new message its arrival. It is queued by [`Queue::insert`].
-    #[inline]
-    pub fn receive(&mut self, mut message: Message, now: Time) -> Entry {
+    /// Takes a new message and gives it its arrival. It is queued by [`Queue::insert`].
+    #[inline(always)]
+    pub fn receive(&mut self, message: &mut Message, now: Time) -> Entry {
         message.start_delay(now);
         // The body may be paged out before it is inserted.
         self.tally.hashing().and_then(|hashing| message.digest(hashing));
-        Entry { arrived: self.tick(now), message }
+        Entry { arrived: self.tick(now), message: std::mem::take(message) }
     }
 
     /// Puts an entry in its place in line, or among the delayed ones if it is one.
-    #[inline]
+    #[inline(always)]
     pub fn insert(&mut self, mut entry: Entry) {
         self.tally.add(&mut entry.message);
         match entry.message.history().not_before {

@@ -106,7 +106,7 @@ fn check(actions: Vec<Action>) {
     for (number, action) in actions.into_iter().chain(drain).enumerate() {
         match action {
             Action::Push { body, priority, lifetime } => {
-                let entry = queue.receive(message(body, priority, lifetime), time(ms));
+                let entry = queue.receive(&mut message(body, priority, lifetime), time(ms));
                 queue.insert(entry);
                 naive.push(Naive { body, priority, lifetime, arrived: ms, visits: 0, number });
                 naive.sort_by_key(|held| held.priority);

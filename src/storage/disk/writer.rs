@@ -242,7 +242,9 @@ impl Writer {
         if self.measure_room() < 8 * self.log_size || !was_idle {
             self.chores_due = Some(Instant::now() + CHORE_PERIOD);
         }
-        self.metrics.used.set(self.directory.size().try_into().unwrap_or(i64::MAX));
+        self.metrics
+            .used
+            .set(self.directory.size().saturating_sub(slack).try_into().unwrap_or(i64::MAX));
     }
 
     /// Tells senders how much more fits. Room for the log is held back, so that takes can always be recorded.

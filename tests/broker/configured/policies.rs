@@ -2,6 +2,7 @@
 
 use super::start;
 use crate::support::eventually;
+use crate::support::wire::QueueProtocol;
 use crate::support::wire::http::bodies;
 
 const DEAD_LETTERED: &str = "quintet_messages_dead_lettered_total";
@@ -152,4 +153,29 @@ fn only_the_named_queue_drops_duplicates_and_a_duplicate_needs_no_room() {
     client.enque("a");
     assert_eq!(broker.http().drain("copies"), ["a", "a"]);
     broker.await_dropped("duplicate", 1);
+}
+
+#[test]
+fn racing_duplicates_are_routed_once() {
+    let files = super::Files::new("route = [{ from = 'queue:default', to = ['queue:copies'] }]");
+    let broker = files.serve().args("--threads 3").start();
+    let bodies: Vec<_> = (0..1000).map(|n| n.to_string()).collect();
+    std::thread::scope(|scope| {
+        for _ in 0..6 {
+            scope.spawn(|| QueueProtocol::Queued.send(&broker, "default", &bodies));
+        }
+    });
+    assert_eq!(["default", "copies"].map(|queue| broker.http().counts(queue)[0]), [1000, 1000]);
+}
+
+#[test]
+fn a_dead_letter_that_is_too_large_holds_up_no_other() {
+    let broker = start(
+        "queue = [{ match = 'dead', max_bytes = 100 }, { match = '*', max_attempts = 1, dead_letter = 'dead' }]",
+    );
+    let mut http = broker.http();
+    http.put("q", &format!("{}\na\nb", "x".repeat(1 << 20)));
+    let leased = http.take("q", "max=3&lease=1h");
+    assert_eq!(http.settle("q", "nack", &leased), 3);
+    eventually("the small ones to move", || http.counts("dead")[0] == 2);
 }

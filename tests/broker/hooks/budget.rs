@@ -134,3 +134,14 @@ fn each_message_of_a_pipeline_has_its_own_verdict_and_its_own_sends() {
         (1..=300).filter(|n| ![100, 151, 177, 199].contains(n)).map(|n| n.to_string()).collect();
     broker.expect_queued("default", &kept.iter().map(String::as_str).collect::<Vec<_>>());
 }
+
+#[test]
+fn a_script_may_replace_library_functions() {
+    let script = "local send = quintet.send
+        quintet.send = function(queue) return send(queue, string.sub('x')) end
+        string.sub = function() return 'redacted' end
+        function on_send(msg) quintet.send('copies', msg.body) end";
+    let broker = Scripted::with(script, "", "");
+    broker.lineup().push(1, "secret");
+    broker.expect_queued("copies", &["redacted"]);
+}

@@ -2,7 +2,7 @@
 
 use super::{Data, MIB, body, expect_all, expect_next, kill, number_of, send, stop};
 use crate::support::wire::QueueProtocol;
-use crate::support::wire::http::Taken;
+use crate::support::wire::http::{Taken, request};
 use crate::support::{Broker, eventually};
 
 fn numbers(messages: &[Taken]) -> Vec<usize> {
@@ -154,4 +154,24 @@ fn a_batch_that_the_disk_could_never_hold_is_413() {
     let broker = data.start("--max-disk 4MiB");
     let batch = format!("{}\n", "x".repeat(99_999)).repeat(50);
     broker.http().post("/v1/queues/q/batch", batch).fails(413, "too large");
+}
+
+#[test]
+fn many_peeks_at_paged_out_bodies_stay_within_memory() {
+    let data = Data::new();
+    let broker = data.start("--max-memory 16MiB");
+    send(&broker, "q", 0..5000);
+    kill(broker);
+    let broker = data.start("--max-memory 16MiB --max-message 1MiB");
+    broker.http().post("/v1/queues/q/messages?priority=0", vec![b'x'; 1 << 20]).ok();
+    let before = broker.process.peak_memory();
+    let mut clients = [(); 100].map(|()| broker.http());
+    for client in &mut clients {
+        client.send(request("GET /v1/queues/q/messages?max=1000", &[], ""));
+    }
+    eventually("some to be refused", || {
+        broker.metric("quintet_refusals_total{reason=\"memory\"}") > 0
+    });
+    let grown = broker.process.peak_memory() - before;
+    assert!(grown < 56 * MIB, "grew by {grown} bytes");
 }
