@@ -109,6 +109,18 @@ impl Session {
         ops: VecDeque<Op>,
         sender: Option<FrontEnd>,
     ) -> Executed {
+        let mut executed = self.execute_unconfirmed(name, ops, sender).await;
+        executed.replies.confirm().await;
+        executed
+    }
+
+    /// The same, but the replies have yet to be [confirmed](crate::actors::Replies::confirm).
+    pub(super) async fn execute_unconfirmed(
+        &self,
+        name: &Name,
+        ops: VecDeque<Op>,
+        sender: Option<FrontEnd>,
+    ) -> Executed {
         if name.is_reply_address() {
             return self.answer(name, ops, sender);
         }
@@ -121,7 +133,6 @@ impl Session {
                 }
             };
         }
-        executed.replies.confirm().await;
         executed
     }
 

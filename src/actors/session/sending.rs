@@ -295,11 +295,13 @@ impl Session {
         // Whether the copies are wanted, or why they cannot be sent.
         let mut wanted = reserved.into_iter().collect::<Result<(), Refusal>>().map(|()| true);
         // The named queue has the first word on a duplicate, and the others get only what it keeps.
+        // They do not wait for its write, so that one commit can hold them all.
+        let mut named = None;
         if let (SendMode::Unique, Ok(true), [(to, _)]) = (mode, &wanted, groups)
             && let Some(share) = shares.remove(&to.name)
         {
-            let executed =
-                self.execute(&to.name, [Op::SendAll(share, mode, Some(ticket))].into(), None).await;
+            let ops = [Op::SendAll(share, mode, Some(ticket))].into();
+            let executed = named.insert(self.execute_unconfirmed(&to.name, ops, None).await);
             wanted =
                 executed.result().map(|()| executed.replies.outcomes() != [Outcome::Affected(0)]);
         }
@@ -308,6 +310,10 @@ impl Session {
             run(queue, Op::SendAll(share, SendMode::Plain, Some(ticket)))
         });
         let sent = join_all(sent).await;
+        if let Some(executed) = &mut named {
+            executed.replies.confirm().await;
+            executed.result()?;
+        }
         if !wanted? {
             return Ok(());
         }

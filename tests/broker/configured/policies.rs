@@ -158,7 +158,7 @@ fn only_the_named_queue_drops_duplicates_and_a_duplicate_needs_no_room() {
 #[test]
 fn racing_duplicates_are_routed_once() {
     let files = super::Files::new("route = [{ from = 'queue:default', to = ['queue:copies'] }]");
-    let broker = files.serve().args("--threads 3").start();
+    let broker = files.serve().start();
     let bodies: Vec<_> = (0..1000).map(|n| n.to_string()).collect();
     std::thread::scope(|scope| {
         for _ in 0..6 {
