@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 use std::time::Duration;
 
 use super::text::{Fields, Length, Line, Lines, MAX_LINE, Terminated, put_line, put_number, words};
-use super::{Encoded, Protocol, Reply, Script, Step};
+use super::{Agenda, Encoded, Protocol, Reply, Step};
 use crate::model::Refusal::Malformed;
 use crate::model::{Command, Fetch, FrontEnd, Message, Name, Op, Outcome, Refusal, SendMode};
 
@@ -25,32 +25,32 @@ impl Default for Lineup {
 impl Protocol for Lineup {
     const FRONT_END: FrontEnd = FrontEnd::Lineup;
 
-    fn decode(&mut self, input: &[u8], max_body: usize, script: &mut Script) -> usize {
-        let (line, end) = match self.lines.next(input, MAX_LINE, script) {
+    fn decode(&mut self, input: &[u8], max_body: usize, agenda: &mut Agenda) -> usize {
+        let (line, end) = match self.lines.next(input, MAX_LINE, agenda) {
             ControlFlow::Break(used) => return used,
             ControlFlow::Continue(Line::Whole { text, end }) => (text, end),
             ControlFlow::Continue(Line::TooLong) => {
-                script.fail(Malformed("INVALID_COMMAND"));
+                agenda.fail(Malformed("INVALID_COMMAND"));
                 return input.len();
             }
         };
         let mut fields = Fields::new(line);
         match (fields.word(), fields.rest()) {
-            (PUSH | GIVE, _) => return self.push(fields, input, end, max_body, script),
-            (POP | TAKE, []) => script.queue(&self.queue, Op::Fetch(Fetch::Take, Duration::ZERO)),
-            (PING, []) => script.answer(Outcome::Text("PONG".into())),
-            (EXIT, []) => script.end(Step::Close),
+            (PUSH | GIVE, _) => return self.push(fields, input, end, max_body, agenda),
+            (POP | TAKE, []) => agenda.queue(&self.queue, Op::Fetch(Fetch::Take, Duration::ZERO)),
+            (PING, []) => agenda.answer(Outcome::Text("PONG".into())),
+            (EXIT, []) => agenda.end(Step::Close),
             (USE, name) => match Name::parse(name) {
                 Ok(name) => {
                     self.queue = name;
-                    script.answer(Outcome::Done);
+                    agenda.answer(Outcome::Done);
                 }
-                Err(bad) => script.reject(Malformed(bad.text())),
+                Err(bad) => agenda.reject(Malformed(bad.text())),
             },
-            (POP | TAKE | PING | EXIT, _) => script.reject(Malformed("INVALID_COMMAND")),
+            (POP | TAKE | PING | EXIT, _) => agenda.reject(Malformed("INVALID_COMMAND")),
             (_, rest) => {
                 let word = Fields::new(line).next().unwrap_or_default().into();
-                script.run(Command::Custom { word, rest: rest.into(), unknown: "INVALID_COMMAND" });
+                agenda.run(Command::Custom { word, rest: rest.into(), unknown: "INVALID_COMMAND" });
             }
         }
         end
@@ -96,7 +96,7 @@ impl Lineup {
         input: &[u8],
         start: usize,
         max_body: usize,
-        script: &mut Script,
+        agenda: &mut Agenda,
     ) -> usize {
         match (fields.number(), Length::parse(fields.next(), max_body), fields.rest()) {
             (Some(priority), Length::Fits(length), []) => {
@@ -104,21 +104,21 @@ impl Lineup {
                     Terminated::Whole { body, end } => {
                         let mut message = Message::new(body);
                         message.priority = priority;
-                        script.queue(&self.queue, Op::Send(message, SendMode::Plain));
+                        agenda.queue(&self.queue, Op::Send(message, SendMode::Plain));
                         return end;
                     }
                     Terminated::Incomplete => return 0,
-                    Terminated::Unterminated => script.fail(Malformed("EXPECTED_TERMINATOR")),
+                    Terminated::Unterminated => agenda.fail(Malformed("EXPECTED_TERMINATOR")),
                 }
             }
             (None, Length::Fits(length), []) => {
-                script.reject(Malformed("EXPECTED_PRIORITY"));
+                agenda.reject(Malformed("EXPECTED_PRIORITY"));
                 self.lines.skip(length);
             }
-            (None, ..) => script.fail(Malformed("EXPECTED_PRIORITY")),
-            (_, Length::Unreadable, _) => script.fail(Malformed("EXPECTED_MESSAGE_LENGTH")),
-            (_, Length::TooLarge, _) => script.fail(Refusal::TooLarge),
-            (_, Length::Fits(_), _) => script.fail(Malformed("EXPECTED_TERMINATOR")),
+            (None, ..) => agenda.fail(Malformed("EXPECTED_PRIORITY")),
+            (_, Length::Unreadable, _) => agenda.fail(Malformed("EXPECTED_MESSAGE_LENGTH")),
+            (_, Length::TooLarge, _) => agenda.fail(Refusal::TooLarge),
+            (_, Length::Fits(_), _) => agenda.fail(Malformed("EXPECTED_TERMINATOR")),
         }
         start
     }

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::{Encoded, Protocol, Reply, Script, Step};
+use super::{Agenda, Encoded, Protocol, Reply, Step};
 use crate::model::Refusal::Malformed;
 use crate::model::access::{Change, Right, TokenHash};
 use crate::model::{Command, FrontEnd, Name, Outcome, Refusal, WillChange};
@@ -69,7 +69,7 @@ impl Protocol for MiniMonkey {
     const FRONT_END: FrontEnd = FrontEnd::MiniMonkey;
     const NEEDS_LOGIN: bool = true;
 
-    fn decode(&mut self, input: &[u8], max_body: usize, script: &mut Script) -> usize {
+    fn decode(&mut self, input: &[u8], max_body: usize, agenda: &mut Agenda) -> usize {
         if self.skip > 0 {
             let skipped = self.skip.min(input.len());
             self.skip -= skipped;
@@ -78,7 +78,7 @@ impl Protocol for MiniMonkey {
         let (&[code, a, b, ..], false) = (input, self.logging_in) else { return 0 };
         if self.dialect.is_none() {
             if HTTP_OPENINGS.iter().any(|opening| input.starts_with(opening)) {
-                script.end(Step::Foreign);
+                agenda.end(Step::Foreign);
                 return input.len();
             }
             if HTTP_OPENINGS.iter().any(|opening| opening.starts_with(input)) {
@@ -96,15 +96,15 @@ impl Protocol for MiniMonkey {
             Ok(word) => word,
             Err((word, refusal)) => {
                 self.unanswered.push_back(word);
-                script.reject(refusal);
+                agenda.reject(refusal);
                 self.skip = length;
                 return HEADER;
             }
         };
         let Some(payload) = input[HEADER..].get(..length) else { return 0 };
         self.unanswered.push_back(word);
-        if let Err(refusal) = self.request(code, payload, script) {
-            script.reject(refusal);
+        if let Err(refusal) = self.request(code, payload, agenda) {
+            agenda.reject(refusal);
         }
         HEADER + length
     }
@@ -174,7 +174,7 @@ impl MiniMonkey {
         Ok(word)
     }
 
-    fn request(&mut self, code: u8, payload: &[u8], script: &mut Script) -> Result<(), Refusal> {
+    fn request(&mut self, code: u8, payload: &[u8], agenda: &mut Agenda) -> Result<(), Refusal> {
         let room = self.room.as_ref().ok_or(Malformed("no current room"));
         let name = || Name::parse(payload).map_err(|bad| Malformed(bad.text()));
         let token = || TokenHash::of(payload).ok_or(Malformed("token is not 1 to 255 bytes"));
@@ -190,12 +190,12 @@ impl MiniMonkey {
         };
         let command = match code {
             PUBLISH => {
-                script.publish(room?, payload.into());
+                agenda.publish(room?, payload.into());
                 return Ok(());
             }
             ENTER => {
                 self.room = Some(name()?);
-                script.answer(Outcome::Done);
+                agenda.answer(Outcome::Done);
                 return Ok(());
             }
             LOGIN => {
@@ -219,7 +219,7 @@ impl MiniMonkey {
             }
             _ => Command::Note(String::from_utf8_lossy(payload).into_owned()),
         };
-        script.run(command);
+        agenda.run(command);
         Ok(())
     }
 

@@ -1,22 +1,22 @@
 //! Wire protocols: bytes to commands, and outcomes to bytes. No I/O.
 
+mod agenda;
 pub mod batch;
 mod lineup;
 mod minimonkey;
 mod msglite;
 mod queued;
-mod script;
 mod syslog;
 #[cfg(test)]
 mod tests;
 mod text;
 mod tinymq;
 
+pub use agenda::{Agenda, Step};
 pub use lineup::Lineup;
 pub use minimonkey::MiniMonkey;
 pub use msglite::Msglite;
 pub use queued::Queued;
-pub use script::{Script, Step};
 pub use syslog::Syslog;
 pub use tinymq::TinyMq;
 
@@ -30,13 +30,13 @@ pub trait Protocol: Clone + Send + Unpin + 'static {
     /// Whether a sender learns from a reply that its message went in.
     const CONFIRMS_SENDS: bool = true;
 
-    /// Adds the request at the start of `input` to `script`, and returns how many bytes it took.
+    /// Adds the request at the start of `input` to `agenda`, and returns how many bytes it took.
     ///
     /// Zero asks for more input. The next call must then start with the same bytes.
-    fn decode(&mut self, input: &[u8], max_body: usize, script: &mut Script) -> usize;
+    fn decode(&mut self, input: &[u8], max_body: usize, agenda: &mut Agenda) -> usize;
 
     /// Is given what is left when the input ends. Returns whether that was a whole request after all.
-    fn decode_last(&mut self, _input: &[u8], _max_body: usize, _script: &mut Script) -> bool {
+    fn decode_last(&mut self, _input: &[u8], _max_body: usize, _script: &mut Agenda) -> bool {
         false
     }
 

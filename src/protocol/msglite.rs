@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::text::{
     Fields, LastName, Length, Line, Lines, MAX_LINE, Terminated, put_line, put_number,
 };
-use super::{Encoded, Protocol, Reply, Script, Step};
+use super::{Agenda, Encoded, Protocol, Reply, Step};
 use crate::model::Refusal::Malformed;
 use crate::model::{
     BadName, Command, Fetch, FrontEnd, Message, Name, Op, Outcome, Refusal, SendMode,
@@ -27,19 +27,19 @@ impl Protocol for Msglite {
     const FRONT_END: FrontEnd = FrontEnd::Msglite;
     const CONFIRMS_SENDS: bool = false;
 
-    fn decode(&mut self, input: &[u8], max_body: usize, script: &mut Script) -> usize {
-        let result = match self.lines.next(input, MAX_LINE, script) {
+    fn decode(&mut self, input: &[u8], max_body: usize, agenda: &mut Agenda) -> usize {
+        let result = match self.lines.next(input, MAX_LINE, agenda) {
             ControlFlow::Break(used) => Ok(used),
             ControlFlow::Continue(Line::TooLong) => Err(Malformed("command line is too long")),
             ControlFlow::Continue(Line::Whole { text, end }) => {
                 let mut fields = Fields::new(text);
                 match fields.next().unwrap_or_default() {
                     word @ (b">" | b"?") => {
-                        self.send(word == b"?", fields, (input, end), max_body, script)
+                        self.send(word == b"?", fields, (input, end), max_body, agenda)
                     }
-                    b"<" => self.ready(fields, script).map(|()| end),
+                    b"<" => self.ready(fields, agenda).map(|()| end),
                     b"." => {
-                        script.end(Step::Close);
+                        agenda.end(Step::Close);
                         Ok(end)
                     }
                     _ => Err(Malformed("unknown command")),
@@ -47,7 +47,7 @@ impl Protocol for Msglite {
             }
         };
         result.unwrap_or_else(|refusal| {
-            script.fail(refusal);
+            agenda.fail(refusal);
             input.len()
         })
     }
@@ -77,7 +77,7 @@ impl Msglite {
         mut fields: Fields<'_>,
         (input, start): (&[u8], usize),
         max_body: usize,
-        script: &mut Script,
+        agenda: &mut Agenda,
     ) -> Result<usize, Refusal> {
         let length = match Length::parse(fields.next(), max_body) {
             Length::Fits(length) => length,
@@ -104,23 +104,23 @@ impl Msglite {
         message.set_timeout_secs(timeout);
         message.set_reply_to(reply_to);
         if asks {
-            script.run(Command::Ask {
+            agenda.run(Command::Ask {
                 name: to.clone(),
                 message,
                 mode: SendMode::Patient,
                 wait: Duration::from_secs(timeout.max(1)),
             });
         } else {
-            script.queue(to, Op::Send(message, SendMode::Patient));
+            agenda.queue(to, Op::Send(message, SendMode::Patient));
         }
         Ok(end)
     }
 
-    fn ready(&mut self, mut fields: Fields<'_>, script: &mut Script) -> Result<(), Refusal> {
+    fn ready(&mut self, mut fields: Fields<'_>, agenda: &mut Agenda) -> Result<(), Refusal> {
         let wait = Duration::from_secs(timeout(&mut fields)?);
         let first = self.address.parse(fields.next().unwrap_or_default()).map_err(bad_address)?;
         if fields.rest().is_empty() {
-            script.queue(first, Op::Fetch(Fetch::Take, wait));
+            agenda.queue(first, Op::Fetch(Fetch::Take, wait));
             return Ok(());
         }
         let mut names = vec![first.clone()];
@@ -133,7 +133,7 @@ impl Msglite {
         if fields.next().is_some() {
             return Err(Malformed("more than 8 addresses"));
         }
-        script.run(Command::Wait { names, fetch: Fetch::Take, wait });
+        agenda.run(Command::Wait { names, fetch: Fetch::Take, wait });
         Ok(())
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use base64::Engine;
 
 use super::text::{Fields, Line, Lines, MAX_LINE, put_number, words};
-use super::{Encoded, Protocol, Reply, Script};
+use super::{Agenda, Encoded, Protocol, Reply};
 use crate::model::Refusal::Malformed;
 use crate::model::{Body, Digest, Fetch, FrontEnd, Message, Name, Op, Outcome, Refusal, SendMode};
 
@@ -37,28 +37,28 @@ impl Default for Queued {
 impl Protocol for Queued {
     const FRONT_END: FrontEnd = FrontEnd::Queued;
 
-    fn decode(&mut self, input: &[u8], max_body: usize, script: &mut Script) -> usize {
+    fn decode(&mut self, input: &[u8], max_body: usize, agenda: &mut Agenda) -> usize {
         if self.skipping {
             let newline = memchr::memchr(b'\n', input);
             self.skipping = newline.is_none();
             return newline.map_or(input.len(), |at| at + 1);
         }
-        match self.lines.next(input, encoded_len(max_body) + MAX_LINE, script) {
+        match self.lines.next(input, encoded_len(max_body) + MAX_LINE, agenda) {
             ControlFlow::Break(used) => used,
             ControlFlow::Continue(Line::Whole { text, end }) => {
-                if let Err(refusal) = self.request(Fields::new(text), max_body, script) {
-                    script.reject(refusal);
+                if let Err(refusal) = self.request(Fields::new(text), max_body, agenda) {
+                    agenda.reject(refusal);
                 }
                 end
             }
             ControlFlow::Continue(Line::TooLong) if self.lines.is_past_first() => {
-                script.reject(Refusal::TooLarge);
+                agenda.reject(Refusal::TooLarge);
                 self.skipping = true;
                 1
             }
             // A first line that cannot be seen whole may be an HTTP request.
             ControlFlow::Continue(Line::TooLong) => {
-                script.fail(Refusal::TooLarge);
+                agenda.fail(Refusal::TooLarge);
                 input.len()
             }
         }
@@ -89,7 +89,7 @@ impl Queued {
         &mut self,
         mut fields: Fields<'_>,
         max_body: usize,
-        script: &mut Script,
+        agenda: &mut Agenda,
     ) -> Result<(), Refusal> {
         let op = match (fields.word(), fields.rest()) {
             (ENQUE, _) if fields.remainder().is_empty() => {
@@ -109,12 +109,12 @@ impl Queued {
             }
             (USE, name) => {
                 self.queue = Name::parse(name).map_err(|bad| Malformed(bad.text()))?;
-                script.answer(Outcome::Done);
+                agenda.answer(Outcome::Done);
                 return Ok(());
             }
             _ => return Err(Malformed("unknown command")),
         };
-        script.queue(&self.queue, op);
+        agenda.queue(&self.queue, op);
         Ok(())
     }
 }

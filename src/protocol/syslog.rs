@@ -1,7 +1,7 @@
 //! Syslog over a stream (RFC 6587). Records are found, and never parsed.
 
 use super::text::{is_http_request, number};
-use super::{Encoded, Protocol, Reply, Script, Step};
+use super::{Agenda, Encoded, Protocol, Reply, Step};
 use crate::model::{Destination, FrontEnd, Kind, Message, Op, Outcome, Refusal, SendMode, text};
 
 /// The most digits in an octet count.
@@ -28,26 +28,26 @@ impl Syslog {
         Self { to, past_first: false, searched: 0, skip: Skip::Bytes(0) }
     }
 
-    fn record(&self, record: &[u8], max_body: usize, script: &mut Script) {
+    fn record(&self, record: &[u8], max_body: usize, agenda: &mut Agenda) {
         match self.to.kind {
-            _ if record.len() > max_body => script.reject(Refusal::TooLarge),
+            _ if record.len() > max_body => agenda.reject(Refusal::TooLarge),
             _ if record.is_empty() => {}
             Kind::Queue => {
-                script.queue(&self.to.name, Op::Send(Message::new(record), SendMode::Patient))
+                agenda.queue(&self.to.name, Op::Send(Message::new(record), SendMode::Patient))
             }
-            Kind::Room => script.publish(&self.to.name, record.into()),
+            Kind::Room => agenda.publish(&self.to.name, record.into()),
         }
     }
 
-    fn line(&mut self, line: &[u8], max_body: usize, script: &mut Script) {
+    fn line(&mut self, line: &[u8], max_body: usize, agenda: &mut Agenda) {
         let mut line = line.strip_suffix(b"\r").unwrap_or(line);
         if !std::mem::replace(&mut self.past_first, true) {
             line = line.strip_prefix(text::BYTE_ORDER_MARK).unwrap_or(line);
             if !line.starts_with(b"<") && is_http_request(line) {
-                return script.end(Step::Foreign);
+                return agenda.end(Step::Foreign);
             }
         }
-        self.record(line, max_body, script);
+        self.record(line, max_body, agenda);
     }
 }
 
@@ -55,7 +55,7 @@ impl Protocol for Syslog {
     const FRONT_END: FrontEnd = FrontEnd::Syslog;
     const CONFIRMS_SENDS: bool = false;
 
-    fn decode(&mut self, input: &[u8], max_body: usize, script: &mut Script) -> usize {
+    fn decode(&mut self, input: &[u8], max_body: usize, agenda: &mut Agenda) -> usize {
         match self.skip {
             Skip::Bytes(0) => {}
             Skip::Bytes(left) => {
@@ -78,12 +78,12 @@ impl Protocol for Syslog {
             (self.past_first, self.searched) = (true, 0);
             let Some(length) = usize::try_from(length).ok().filter(|&length| length <= max_body)
             else {
-                script.reject(Refusal::TooLarge);
+                agenda.reject(Refusal::TooLarge);
                 self.skip = Skip::Bytes(length);
                 return start;
             };
             let Some(record) = input[start..].get(..length) else { return 0 };
-            self.record(record, max_body, script);
+            self.record(record, max_body, agenda);
             return start + length;
         }
 
@@ -92,7 +92,7 @@ impl Protocol for Syslog {
         let from = std::mem::take(&mut self.searched).min(window.len());
         match memchr::memchr(b'\n', &window[from..]) {
             Some(at) => {
-                self.line(&input[..from + at], max_body, script);
+                self.line(&input[..from + at], max_body, agenda);
                 from + at + 1
             }
             None if window.len() < limit => {
@@ -101,11 +101,11 @@ impl Protocol for Syslog {
             }
             // A first line that cannot be seen whole may be an HTTP request.
             None if !self.past_first && !input.starts_with(b"<") => {
-                script.fail(Refusal::TooLarge);
+                agenda.fail(Refusal::TooLarge);
                 limit
             }
             None => {
-                script.reject(Refusal::TooLarge);
+                agenda.reject(Refusal::TooLarge);
                 (self.past_first, self.skip) = (true, Skip::Line);
                 limit
             }
@@ -113,10 +113,10 @@ impl Protocol for Syslog {
     }
 
     /// A last line needs no line end. A record that falls short of its count is not one.
-    fn decode_last(&mut self, input: &[u8], max_body: usize, script: &mut Script) -> bool {
+    fn decode_last(&mut self, input: &[u8], max_body: usize, agenda: &mut Agenda) -> bool {
         let is_line = self.searched == input.len();
         if is_line {
-            self.line(input, max_body, script);
+            self.line(input, max_body, agenda);
         }
         is_line
     }

@@ -14,17 +14,17 @@ fn decode<'a, P: Protocol>(
     mut protocol: P,
     pieces: impl IntoIterator<Item = &'a [u8]>,
 ) -> Vec<Step> {
-    let mut script = Script::default();
+    let mut agenda = Agenda::default();
     let (mut input, mut steps) = (Vec::new(), Vec::new());
     for piece in pieces {
         input.extend_from_slice(piece);
-        while !script.has_ended() && !input.is_empty() {
-            let used = protocol.decode(&input, MAX_BODY, &mut script);
+        while !agenda.has_ended() && !input.is_empty() {
+            let used = protocol.decode(&input, MAX_BODY, &mut agenda);
             if used == 0 {
                 break;
             }
             input.drain(..used);
-            while let Some(step) = script.pop() {
+            while let Some(step) = agenda.pop() {
                 protocol.encode(Reply::Outcome(&Outcome::Done, ""), &mut Vec::new());
                 steps.push(step);
             }
@@ -98,12 +98,12 @@ splits_do_not_matter! {
 
 #[test]
 fn neighbouring_requests_for_one_queue_share_a_step() {
-    let (mut lineup, mut script) = (Lineup::default(), Script::default());
+    let (mut lineup, mut agenda) = (Lineup::default(), Agenda::default());
     let mut input = &b"PUSH 1 1\r\na\r\nPOP\r\nPOP\r\nUSE b\r\nPOP\r\n"[..];
     while !input.is_empty() {
-        input = &input[lineup.decode(input, MAX_BODY, &mut script)..];
+        input = &input[lineup.decode(input, MAX_BODY, &mut agenda)..];
     }
-    let runs = std::iter::from_fn(|| script.pop()).filter_map(|step| match step {
+    let runs = std::iter::from_fn(|| agenda.pop()).filter_map(|step| match step {
         Step::Run(Command::Queue { name, ops }) => Some((name.to_string(), ops.len())),
         _ => None,
     });

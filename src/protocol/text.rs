@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow;
 
-use super::{Script, Step};
+use super::{Agenda, Step};
 use crate::model::text::BYTE_ORDER_MARK;
 use crate::model::{BadName, Name};
 
@@ -36,7 +36,7 @@ impl Lines {
         &mut self,
         input: &'a [u8],
         limit: usize,
-        script: &mut Script,
+        agenda: &mut Agenda,
     ) -> ControlFlow<usize, Line<'a>> {
         if self.skip > 0 {
             let skipped = self.skip.min(input.len());
@@ -71,7 +71,7 @@ impl Lines {
             return ControlFlow::Continue(Line::TooLong);
         }
         if !std::mem::replace(&mut self.past_first, true) && is_http_request(text) {
-            script.end(Step::Foreign);
+            agenda.end(Step::Foreign);
             return ControlFlow::Break(newline + 1);
         }
         ControlFlow::Continue(Line::Whole { text, end: newline + 1 })

@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 use std::time::Duration;
 
 use super::text::{Fields, LastName, Length, Line, Lines, MAX_LINE, number, put_number, words};
-use super::{Encoded, Protocol, Reply, Script};
+use super::{Agenda, Encoded, Protocol, Reply};
 use crate::model::Refusal::Malformed;
 use crate::model::{BadName, Fetch, FrontEnd, Message, Op, Outcome, Refusal, SendMode, Visits};
 
@@ -31,12 +31,12 @@ struct Opening {
 impl Protocol for TinyMq {
     const FRONT_END: FrontEnd = FrontEnd::TinyMq;
 
-    fn decode(&mut self, input: &[u8], max_body: usize, script: &mut Script) -> usize {
-        let (line, end) = match self.lines.next(input, MAX_LINE, script) {
+    fn decode(&mut self, input: &[u8], max_body: usize, agenda: &mut Agenda) -> usize {
+        let (line, end) = match self.lines.next(input, MAX_LINE, agenda) {
             ControlFlow::Break(used) => return used,
             ControlFlow::Continue(Line::Whole { text, end }) => (text, end),
             ControlFlow::Continue(Line::TooLong) => {
-                script.fail(Malformed(BadName::TooLong.text()));
+                agenda.fail(Malformed(BadName::TooLong.text()));
                 return input.len();
             }
         };
@@ -51,11 +51,11 @@ impl Protocol for TinyMq {
                 let mut message = Message::new(body);
                 message.set_visits(visits);
                 message.set_ttl(time);
-                script.queue(name, Op::Send(message, SendMode::Plain));
+                agenda.queue(name, Op::Send(message, SendMode::Plain));
                 return end + length;
             }
             (Ok(Opening { time, .. }), Length::Fits(0), Ok(name)) => {
-                script.queue(name, Op::Fetch(Fetch::Read, time.unwrap_or_default()));
+                agenda.queue(name, Op::Fetch(Fetch::Read, time.unwrap_or_default()));
                 return end;
             }
             (Err(fault), ..) => Malformed(fault),
@@ -66,11 +66,11 @@ impl Protocol for TinyMq {
         };
         match length {
             Length::Fits(length) => {
-                script.reject(refusal);
+                agenda.reject(refusal);
                 self.lines.skip(length);
             }
-            Length::Unreadable if Fields::new(line).word() != PUT => script.reject(refusal),
-            _ => script.fail(refusal),
+            Length::Unreadable if Fields::new(line).word() != PUT => agenda.reject(refusal),
+            _ => agenda.fail(refusal),
         }
         end
     }

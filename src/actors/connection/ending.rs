@@ -109,17 +109,17 @@ impl<P: Protocol> Connection<P> {
     fn discard_input(&mut self) {
         let Phase::Closing { discard_as, .. } = self.phase else { return };
         if P::CONFIRMS_SENDS {
-            self.script.give_up();
+            self.agenda.give_up();
         }
         loop {
             self.decode();
-            if self.script.is_empty() {
+            if self.agenda.is_empty() {
                 break;
             }
-            count_unsent::<P>(&self.core, discard_as, self.script.discard());
+            count_unsent::<P>(&self.core, discard_as, self.agenda.discard());
         }
-        self.script_weight = 0;
-        if self.script.has_ended() {
+        self.agenda_weight = 0;
+        if self.agenda.has_ended() {
             self.input.consume(self.input.len());
         }
     }
@@ -132,12 +132,12 @@ impl<P: Protocol> Connection<P> {
                 self.decode();
                 let max_body = self.core.limits.max_message;
                 if self.input_ended
-                    && self.script.is_empty()
-                    && self.protocol.decode_last(self.input.unread(), max_body, &mut self.script)
+                    && self.agenda.is_empty()
+                    && self.protocol.decode_last(self.input.unread(), max_body, &mut self.agenda)
                 {
                     self.input.consume(self.input.len());
                 }
-                if self.script.is_empty() {
+                if self.agenda.is_empty() {
                     if self.input_ended && !self.input.is_empty() {
                         self.refuse("input ended inside a request");
                     }
@@ -204,7 +204,7 @@ impl<P: Protocol> Connection<P> {
             Some(Deadline::Request) => {
                 self.refuse("request was not finished in time");
                 self.input.consume(self.input.len());
-                self.script.give_up();
+                self.agenda.give_up();
                 self.session.record_disconnect(Disconnect::Stalled);
                 self.begin_closing(DropReason::Disconnected);
             }

@@ -30,7 +30,7 @@ use super::roster::{Notice, Seat};
 use super::session::{Progress, Session};
 use crate::model::access::Principal;
 use crate::model::{DropReason, Name, Time};
-use crate::protocol::{Protocol, Script};
+use crate::protocol::{Agenda, Protocol};
 use crate::telemetry::Disconnect;
 
 /// A client that has been let in.
@@ -56,9 +56,9 @@ pub struct Connection<P> {
     input: Buffer,
     /// The client has sent all that it will.
     input_ended: bool,
-    script: Script,
-    /// Roughly the memory in the script and in the step that is running.
-    script_weight: usize,
+    agenda: Agenda,
+    /// Roughly the memory in the agenda and in the step that is running.
+    agenda_weight: usize,
     step: Stage,
     output: Output,
 
@@ -116,8 +116,8 @@ impl<P: Protocol> Connection<P> {
                 winding_down: false,
                 input: Buffer::default(),
                 input_ended: false,
-                script: Script::default(),
-                script_weight: 0,
+                agenda: Agenda::default(),
+                agenda_weight: 0,
                 step: Stage::Idle,
                 output: Output::default(),
                 paused: None,

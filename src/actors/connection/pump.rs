@@ -88,7 +88,7 @@ impl<P: Protocol> Connection<P> {
     }
 
     fn has_work(&self) -> bool {
-        !(matches!(self.step, Stage::Idle) && self.script.is_empty() && self.input.is_empty())
+        !(matches!(self.step, Stage::Idle) && self.agenda.is_empty() && self.input.is_empty())
     }
 
     fn may_start_step(&mut self, cx: &mut Context<'_>) -> bool {
@@ -97,28 +97,28 @@ impl<P: Protocol> Connection<P> {
     }
 
     fn next_step(&mut self) -> Option<Step> {
-        if self.script.is_empty() {
+        if self.agenda.is_empty() {
             self.decode();
         }
-        self.script.pop()
+        self.agenda.pop()
     }
 
-    /// Moves whole requests from the input to the script.
+    /// Moves whole requests from the input to the agenda.
     pub(super) fn decode(&mut self) {
         let (input, max_body) = (self.input.unread(), self.core.limits.max_message);
         let (mut used, mut requests) = (0, 0);
         while used < input.len()
-            && !self.script.has_ended()
-            && (requests < MAX_REQUESTS || self.script.is_empty())
+            && !self.agenda.has_ended()
+            && (requests < MAX_REQUESTS || self.agenda.is_empty())
         {
-            match self.protocol.decode(&input[used..], max_body, &mut self.script) {
+            match self.protocol.decode(&input[used..], max_body, &mut self.agenda) {
                 0 => break,
                 count => (used, requests) = (used + count, requests + 1),
             }
         }
         self.input.consume(used);
-        if !self.script.is_empty() {
-            self.script_weight = used + requests * size_of::<Op>();
+        if !self.agenda.is_empty() {
+            self.agenda_weight = used + requests * size_of::<Op>();
         }
         if used > 0 {
             self.deadlines.clear(Deadline::Request);
@@ -160,7 +160,7 @@ impl<P: Protocol> Connection<P> {
             self.session.hang_up();
             replies = Outcome::Empty.into();
         }
-        self.script.resume(rest);
+        self.agenda.resume(rest);
         self.step = Stage::Finished(replies);
     }
 
@@ -201,7 +201,7 @@ impl<P: Protocol> Connection<P> {
     /// Whether all that came so far has been carried out, save for an unfinished request.
     pub(super) fn is_caught_up(&self) -> bool {
         matches!(self.step, Stage::Idle)
-            && self.script.is_empty()
+            && self.agenda.is_empty()
             && self.output.buffer.len() <= ALLOWANCE
     }
 
@@ -212,7 +212,7 @@ impl<P: Protocol> Connection<P> {
                     *may_block && self.input.len() < READ_AHEAD
                 }
                 (Phase::Open, Stage::Idle) => {
-                    self.script.is_empty()
+                    self.agenda.is_empty()
                         && self.output.buffer.len() < OUTPUT_BUDGET
                         && self.paused.is_none()
                         || self.is_caught_up()
@@ -269,13 +269,13 @@ impl<P: Protocol> Connection<P> {
     fn report_holdings(&mut self) {
         self.input.narrow();
         self.output.narrow();
-        if self.script.is_empty() {
-            self.script.shrink();
+        if self.agenda.is_empty() {
+            self.agenda.shrink();
             if matches!(self.step, Stage::Idle) {
-                self.script_weight = 0;
+                self.agenda_weight = 0;
             }
         }
-        let own = self.input.capacity() + self.script_weight + self.output.buffer.capacity();
+        let own = self.input.capacity() + self.agenda_weight + self.output.buffer.capacity();
         let shared = self.output.shared_weight();
         let since = match own + shared {
             0 => None,

@@ -17,14 +17,14 @@ pub enum Step {
 /// Steps in request order. Neighbouring requests for one destination share a step, which is what
 /// makes them one actor message.
 #[derive(Debug, Default)]
-pub struct Script {
+pub struct Agenda {
     steps: VecDeque<Step>,
     /// The length of the latest run, which is the best guess at the next one's.
     run_length: usize,
     ended: bool,
 }
 
-impl Script {
+impl Agenda {
     #[inline(always)]
     pub fn queue(&mut self, queue: &Name, op: Op) {
         if !matches!(self.steps.back(), Some(Step::Run(Command::Queue { name, .. })) if name == queue)
