@@ -11,6 +11,9 @@ use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 use crate::config::Limits;
 use crate::model::{Message, Refusal};
 
+/// What a connection may buffer even under congestion, so that small requests always get through.
+pub const ALLOWANCE: usize = 4096;
+
 const LEAST_EBB: usize = 4 << 20;
 const EBB_DELAY: Duration = Duration::from_millis(500);
 

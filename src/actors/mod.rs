@@ -22,6 +22,7 @@ pub use self::core::Core;
 pub use alarm::{Driven, start_driving};
 pub use connection::{Client, Connection, Peer, Socket};
 pub use feed::Feed;
+pub use memory::ALLOWANCE;
 pub use recovery::restore_queues;
 pub use replies::Replies;
 pub use room::Parcel;

@@ -8,7 +8,7 @@ use tokio::sync::oneshot;
 pub use record::{Changes, Head};
 
 use crate::model::access::Change;
-use crate::model::{Body, Digest, Entry, Name, Refusal, Time};
+use crate::model::{Body, Digest, Entry, Name, Outcome, Refusal, Time};
 
 /// Where a broker records what it must not forget.
 ///
@@ -75,6 +75,19 @@ pub fn ask<T>(journal: &dyn Journal, make: impl FnOnce(Done<T>) -> Request) -> R
     let (done, receipt) = oneshot::channel();
     journal.submit(make(done));
     receipt
+}
+
+/// Asks for those bodies in `outcomes` that only the journal has, if there are any.
+pub fn read_paged_out(
+    journal: &dyn Journal,
+    queue: &Name,
+    outcomes: &[Outcome],
+) -> Option<Receipt<Vec<Option<Body>>>> {
+    let entries = outcomes.iter().filter_map(Outcome::delivery).map(|delivery| &delivery.entry);
+    let messages: Vec<_> =
+        entries.filter(|entry| entry.message.body.is_stored()).map(|entry| entry.arrived).collect();
+    (!messages.is_empty())
+        .then(|| ask(journal, |done| Request::Read { queue: queue.clone(), messages, done }))
 }
 
 /// A journal that has closed gives no answer.

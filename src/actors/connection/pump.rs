@@ -11,6 +11,7 @@ use super::deadlines::Deadline;
 use super::socket::Peer;
 use super::{Connection, Phase, Stage};
 use crate::actors::alarm::Driven;
+use crate::actors::memory::ALLOWANCE;
 use crate::actors::replies::Replies;
 use crate::actors::session::Progress;
 use crate::model::{Command, DropReason, Op, Outcome, Time};
@@ -30,9 +31,6 @@ const OUTPUT_BUDGET: usize = 1024 * 1024;
 
 /// How much input is read ahead while a step waits.
 const READ_AHEAD: usize = 64 * 1024;
-
-/// What a connection may buffer even under congestion, so that small requests always get through.
-const ALLOWANCE: usize = 4096;
 
 impl<P: Protocol> Driven for Connection<P> {
     fn drive(&mut self, cx: &mut Context<'_>) -> Poll<()> {

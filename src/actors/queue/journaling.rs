@@ -120,15 +120,7 @@ impl State {
     /// Asks for those bodies in `outcomes` that are on disk only. Asking from here puts the read ahead
     /// of any later removal.
     pub(super) fn read_bodies(&self, outcomes: &[Outcome]) -> Option<Receipt<Vec<Option<Body>>>> {
-        let journal = self.core.journal()?;
-        let stored = outcomes
-            .iter()
-            .filter_map(Outcome::delivery)
-            .filter(|delivery| delivery.entry.message.body.is_stored());
-        let messages: Vec<_> = stored.map(|delivery| delivery.entry.arrived).collect();
-        let queue = self.stats.name.clone();
-        (!messages.is_empty())
-            .then(|| storage::ask(journal, |done| Request::Read { queue, messages, done }))
+        storage::read_paged_out(self.core.journal()?, &self.stats.name, outcomes)
     }
 
     /// Readies the queue for operations that compare bodies. Returns whether there are any, and the

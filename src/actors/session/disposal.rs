@@ -10,7 +10,7 @@ use crate::actors::replies::{Origin, Replies};
 use crate::model::{
     Custody, Delivery, Destination, DropReason, Entry, History, Message, Name, Refusal, SendMode,
 };
-use crate::storage::{self, Request};
+use crate::storage;
 
 /// How long a message stays in its own queue before a full dead-letter queue is tried again.
 const RETRY: Duration = Duration::from_secs(1);
@@ -70,25 +70,9 @@ impl Session {
 
     /// Returns whether all bodies are at hand.
     async fn load(&self, from: &Handle<QueueActor>, portion: &mut Replies) -> bool {
-        let stored = portion
-            .deliveries()
-            .map(|delivery| &delivery.entry)
-            .filter(|entry| entry.message.body.is_stored());
-        let messages: Vec<_> = stored.map(|entry| entry.arrived).collect();
-        let Some(journal) = self.core.journal().filter(|_| !messages.is_empty()) else {
-            return true;
-        };
-        match storage::answer(storage::ask(journal, |done| Request::Read {
-            queue: from.name().clone(),
-            messages,
-            done,
-        }))
-        .await
-        {
-            Ok(bodies) => portion.fill_in(from, bodies),
-            Err(_) => return false,
-        }
-        true
+        let read = |journal| storage::read_paged_out(journal, from.name(), portion.outcomes());
+        let Some(receipt) = self.core.journal().and_then(read) else { return true };
+        storage::answer(receipt).await.map(|bodies| portion.fill_in(from, bodies)).is_ok()
     }
 
     /// Returns for each whether it was moved.

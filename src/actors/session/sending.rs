@@ -169,19 +169,20 @@ impl Session {
         // Whether a copy is routed depends on whether the message is a duplicate, which is its own affair.
         let singly =
             mode == SendMode::Unique && self.core.access.read().is_routed(to.kind, &to.name);
-        let together = vec![(to.clone(), messages)];
-        let mut unsent = match if singly {
-            Err((Refusal::Memory, together))
+        let unsent = if singly {
+            messages
         } else {
-            self.commit(together, mode).await
-        } {
-            Ok(()) => return vec![Ok(()); count],
-            // The queue took them, and then could not store them.
-            Err((refusal, unsent)) if unsent.is_empty() => return vec![Err(refusal); count],
-            Err((_, unsent)) => unsent,
+            match self.commit(vec![(to.clone(), messages)], mode).await {
+                Ok(()) => return vec![Ok(()); count],
+                Err((refusal, mut handed_back)) => match handed_back.pop() {
+                    Some((_, messages)) => messages,
+                    // The queue took them, and then could not store them.
+                    None => return vec![Err(refusal); count],
+                },
+            }
         };
         let mut results = Vec::with_capacity(count);
-        for message in unsent.pop().into_iter().flat_map(|(_, messages)| messages) {
+        for message in unsent {
             let attempt = async || {
                 self.commit(vec![(to.clone(), vec![message.clone()])], mode)
                     .await

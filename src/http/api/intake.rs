@@ -12,10 +12,8 @@ use tokio::time::timeout;
 
 use super::connection::Link;
 use super::error::Error;
+use crate::actors::ALLOWANCE;
 use crate::model::{FrontEnd, Refusal};
-
-/// What a request may hold even while buffers are over their limit.
-pub const ALLOWANCE: usize = 4096;
 
 /// What a byte of a batch can come to if its records are very short.
 const SWELLING: usize = 8;

@@ -11,10 +11,9 @@ use serde_json::json;
 
 use super::connection::Link;
 use super::error::Error;
-use super::intake::ALLOWANCE;
 use super::routes::Call;
 use super::wire::Payload;
-use crate::actors::Replies;
+use crate::actors::{ALLOWANCE, Replies};
 use crate::config::Span;
 use crate::model::access::Right;
 use crate::model::{
