@@ -107,12 +107,7 @@ impl Launch {
     /// Starts a broker and waits until its log says that it is ready.
     #[track_caller]
     pub fn start(self) -> Broker {
-        let mut process = self.spawn();
-        let site = wait_for("the broker to be ready", || {
-            assert!(!process.has_exited(), "the broker exited at start");
-            Site::from_log(&process.log())
-        });
-        Broker { process, site }
+        Broker::once_ready(self.spawn())
     }
 }
 
@@ -127,6 +122,15 @@ impl Broker {
     #[track_caller]
     pub fn start(flags: &str) -> Self {
         Launch::serve(Transport::Tcp).args(flags).start()
+    }
+
+    #[track_caller]
+    pub fn once_ready(mut process: Process) -> Self {
+        let site = wait_for("the broker to be ready", || {
+            assert!(!process.has_exited(), "the broker exited at start");
+            Site::from_log(&process.log())
+        });
+        Self { process, site }
     }
 }
 

@@ -1,6 +1,8 @@
 //! A broker as its clients see it: listeners to connect to and metrics to read.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use serde_json::Value;
 
@@ -8,8 +10,11 @@ use super::{Address, Client, eventually};
 
 /// Dialogues get this and not the process, so they cannot depend on how the broker is deployed.
 pub struct Site {
-    listeners: BTreeMap<String, Address>,
+    replicas: Vec<Listeners>,
+    turn: AtomicUsize,
 }
+
+type Listeners = BTreeMap<String, Address>;
 
 /// An answer from the `ops` listener.
 pub struct Response {
@@ -28,19 +33,26 @@ impl Site {
                 let address = Address::parse(&field(line, "address")?);
                 listeners.insert(field(line, "listener")?, address);
             } else if says(line, "ready") {
-                return Some(Self { listeners });
+                return Some(Self { replicas: vec![listeners], turn: AtomicUsize::new(0) });
             }
         }
         None
     }
 
-    /// The kinds of listener, in alphabetical order.
-    pub fn listeners(&self) -> Vec<&str> {
-        self.listeners.keys().map(String::as_str).collect()
+    /// One site made of several, which take turns at new connections.
+    pub fn spanning<'a>(sites: impl IntoIterator<Item = &'a Self>) -> Self {
+        let replicas = sites.into_iter().flat_map(|site| site.replicas.clone()).collect();
+        Self { replicas, turn: AtomicUsize::new(0) }
     }
 
+    /// The kinds of listener, in alphabetical order.
+    pub fn listeners(&self) -> Vec<&str> {
+        self.replicas[0].keys().map(String::as_str).collect()
+    }
+
+    /// The listener of the replica whose turn it is.
     pub fn address(&self, kind: &str) -> &Address {
-        &self.listeners[kind]
+        &self.replicas[self.turn.fetch_add(1, Relaxed) % self.replicas.len()][kind]
     }
 
     #[track_caller]
@@ -50,9 +62,14 @@ impl Site {
 
     #[track_caller]
     pub fn get(&self, path: &str) -> Response {
+        Self::get_from(self.address("ops"), path)
+    }
+
+    #[track_caller]
+    fn get_from(ops: &Address, path: &str) -> Response {
         let request =
             format!("GET {path} HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n");
-        let bytes = self.connect("ops").send(request).read_until_cut_off();
+        let bytes = Client::connect(ops).send(request).read_until_cut_off();
         let text = String::from_utf8(bytes).unwrap();
         let (head, body) = text.split_once("\r\n\r\n").expect("an HTTP response");
         Response {
@@ -62,11 +79,16 @@ impl Site {
         }
     }
 
+    /// The pages of all replicas, one after another. It uses up no turn.
     #[track_caller]
     pub fn metrics(&self) -> String {
-        let response = self.get("/metrics");
-        assert_eq!(response.status, 200);
-        response.body
+        let mut pages = String::new();
+        for listeners in &self.replicas {
+            let response = Self::get_from(&listeners["ops"], "/metrics");
+            assert_eq!(response.status, 200);
+            pages += &response.body;
+        }
+        pages
     }
 
     /// The sum of a series such as `name{label="x"}`, or of every series under a bare name.

@@ -1,0 +1,162 @@
+//! Real NATS servers with JetStream, on loopback.
+
+use std::fs;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+
+use rustix::process::Signal;
+use serde_json::Value;
+use socket2::{Domain, Socket, Type};
+use tempfile::TempDir;
+
+use super::{Address, Client, Launch, Process, eventually, wait_for};
+
+/// One server, or several that form a cluster. They are killed when dropped.
+pub struct Nats {
+    nodes: Vec<Node>,
+    directory: TempDir,
+}
+
+struct Node {
+    process: Option<Process>,
+    clients: Port,
+    routes: Port,
+    monitor: Port,
+}
+
+/// Bound and not listening, so the server can use the port, and no other test is given it while
+/// the server is down.
+struct Port(Socket);
+
+impl Port {
+    fn reserve() -> Self {
+        let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+        socket.bind(&SocketAddr::from((Ipv4Addr::LOCALHOST, 0)).into()).unwrap();
+        socket.set_reuse_address(true).unwrap();
+        Self(socket)
+    }
+
+    fn address(&self) -> SocketAddr {
+        self.0.local_addr().unwrap().as_socket().unwrap()
+    }
+}
+
+impl Nats {
+    #[track_caller]
+    pub fn start(nodes: usize) -> Self {
+        Self::start_with(nodes, "")
+    }
+
+    /// With these extra lines in each server's configuration.
+    #[track_caller]
+    pub fn start_with(nodes: usize, config: &str) -> Self {
+        let node = |_| Node {
+            process: None,
+            clients: Port::reserve(),
+            routes: Port::reserve(),
+            monitor: Port::reserve(),
+        };
+        let mut nats =
+            Self { nodes: (0..nodes).map(node).collect(), directory: TempDir::new().unwrap() };
+        for index in 0..nodes {
+            fs::write(nats.config_path(index), nats.config(index) + config).unwrap();
+        }
+        nats.restart();
+        nats
+    }
+
+    fn config_path(&self, index: usize) -> PathBuf {
+        self.directory.path().join(format!("{index}.conf"))
+    }
+
+    fn config(&self, index: usize) -> String {
+        let (node, store) = (&self.nodes[index], self.directory.path().join(index.to_string()));
+        let mut config = format!(
+            "server_name: n{index}\nlisten: \"{}\"\nhttp: \"{}\"\n\
+             jetstream {{ store_dir: {store:?}, sync_interval: always, max_file_store: 64GB }}\n",
+            node.clients.address(),
+            node.monitor.address(),
+        );
+        if self.nodes.len() > 1 {
+            let route = |node: &Node| format!("nats://{}", node.routes.address());
+            config += &format!(
+                "cluster {{ name: test, listen: \"{}\", routes: {:?} }}\n",
+                node.routes.address(),
+                Vec::from_iter(self.nodes.iter().map(route)),
+            );
+        }
+        config
+    }
+
+    /// Where a node takes clients.
+    pub fn address(&self, node: usize) -> SocketAddr {
+        self.nodes[node].clients.address()
+    }
+
+    /// The flags that make a broker use these servers, with a copy on each.
+    pub fn flags(&self) -> String {
+        let urls = (0..self.nodes.len()).map(|node| format!("nats://{}", self.address(node)));
+        let urls = Vec::from_iter(urls).join(",");
+        format!("--cluster {urls} --cluster-replicas {}", self.nodes.len())
+    }
+
+    #[track_caller]
+    pub fn kill(&mut self, node: usize) {
+        self.nodes[node].process.take().expect("a running node").stop_with(Signal::KILL);
+    }
+
+    /// Starts every node that is down, on its old ports and files, and waits until all serve.
+    #[track_caller]
+    pub fn restart(&mut self) {
+        for index in 0..self.nodes.len() {
+            let launch = Launch::tool("nats-server").arg("--config").arg(self.config_path(index));
+            self.nodes[index].process.get_or_insert_with(|| launch.spawn());
+        }
+        for node in &mut self.nodes {
+            let process = node.process.as_mut().unwrap();
+            eventually("NATS to start", || {
+                assert!(!process.has_exited(), "NATS exited at start");
+                process.log().contains("Server is ready")
+            });
+        }
+        if self.nodes.len() > 1 {
+            eventually("the NATS nodes to find each other", || self.has_formed());
+        }
+    }
+
+    /// Only the leader lists its followers, and it places no stream on one that it has not heard.
+    fn has_formed(&self) -> bool {
+        (0..self.nodes.len()).any(|node| {
+            let report = self.monitor(node, "/jsz");
+            report["meta_cluster"]["replicas"].as_array().is_some_and(|followers| {
+                let current = followers.iter().filter(|follower| follower["current"] == true);
+                current.count() == self.nodes.len() - 1
+            })
+        })
+    }
+
+    /// A page of a node's monitoring port, such as `/connz`.
+    #[track_caller]
+    pub fn monitor(&self, node: usize, path: &str) -> Value {
+        let mut client = Client::connect(&Address::Tcp(self.nodes[node].monitor.address()));
+        let bytes = client.send(format!("GET {path} HTTP/1.0\r\n\r\n")).read_until_cut_off();
+        let text = String::from_utf8(bytes).unwrap();
+        serde_json::from_str(text.split_once("\r\n\r\n").expect("an HTTP response").1).unwrap()
+    }
+
+    /// A stream's `config` and `state`, and the node that leads it.
+    #[track_caller]
+    pub fn stream(&self, name: &str) -> (Value, usize) {
+        let as_leader = |node: usize| {
+            self.nodes[node].process.as_ref()?;
+            let report = self.monitor(node, "/jsz?streams=true&config=true");
+            let accounts = report["account_details"].as_array()?.iter();
+            let mut streams =
+                accounts.filter_map(|account| account["stream_detail"].as_array()).flatten();
+            let stream = streams.find(|stream| stream["name"] == name)?;
+            let leads = self.nodes.len() == 1 || stream["cluster"]["leader"] == format!("n{node}");
+            leads.then(|| (stream.clone(), node))
+        };
+        wait_for(&format!("a leader of {name}"), || (0..self.nodes.len()).find_map(as_leader))
+    }
+}
