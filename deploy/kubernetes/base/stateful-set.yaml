@@ -3,7 +3,7 @@ kind: StatefulSet
 metadata:
   name: quintet
 spec:
-  # Replicas do not share queues.
+  # Replicas share queues only with the cluster component.
   replicas: 1
   serviceName: quintet
   volumeClaimTemplates:

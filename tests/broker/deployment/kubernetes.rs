@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::dashboard::DASHBOARD;
-use super::manifest::{BASE, MONITORED, Manifest};
+use super::manifest::{BASE, CLUSTER, EXISTING_NATS, IMPORTING, MONITORED, Manifest};
 use super::tools::{expect_success, items, named, read, text};
 
 #[test]
@@ -14,7 +14,7 @@ use super::tools::{expect_success, items, named, read, text};
 fn the_manifests_fit_the_kubernetes_schemas() {
     let directory = TempDir::new().unwrap();
     let file = directory.path().join("manifest.yaml");
-    for kustomization in [BASE, MONITORED] {
+    for kustomization in [BASE, MONITORED, CLUSTER, EXISTING_NATS, IMPORTING] {
         let manifest = Manifest::render(kustomization);
         fs::write(&file, &manifest.yaml).unwrap();
         let report = expect_success(&["kubernetes-validate", "--strict", file.to_str().unwrap()]);
@@ -30,15 +30,17 @@ fn the_manifests_fit_the_kubernetes_schemas() {
 
 #[test]
 #[ignore = "needs kubectl and PyYAML, which tests/run installs"]
-fn the_pod_has_what_the_restricted_profile_requires() {
-    let manifest = Manifest::render(BASE);
-    let pod = &manifest.pod()["spec"]["securityContext"];
-    assert_eq!(pod["runAsNonRoot"], true);
-    assert_eq!(pod["seccompProfile"]["type"], "RuntimeDefault");
+fn every_pod_has_what_the_restricted_profile_requires() {
+    let (base, cluster) = (Manifest::render(BASE), Manifest::render(CLUSTER));
+    for pod in [base.pod(), cluster.pod(), &cluster.only("StatefulSet")["spec"]["template"]] {
+        let context = &pod["spec"]["securityContext"];
+        assert_eq!(context["runAsNonRoot"], true);
+        assert_eq!(context["seccompProfile"]["type"], "RuntimeDefault");
 
-    let container = &manifest.container()["securityContext"];
-    assert_eq!(container["allowPrivilegeEscalation"], false);
-    assert_eq!(container["capabilities"], json!({"drop": ["ALL"]}));
+        let container = &pod["spec"]["containers"][0]["securityContext"];
+        assert_eq!(container["allowPrivilegeEscalation"], false);
+        assert_eq!(container["capabilities"], json!({"drop": ["ALL"]}));
+    }
 }
 
 #[test]
@@ -81,7 +83,7 @@ fn the_dashboard_is_where_the_grafana_sidecar_looks() {
 }
 
 #[track_caller]
-fn expect_selects(selector: &Value, resource: &Value) {
+pub fn expect_selects(selector: &Value, resource: &Value) {
     for (label, value) in selector.as_object().expect("a selector") {
         assert_eq!(resource["metadata"]["labels"][label], *value, "the label {label}");
     }

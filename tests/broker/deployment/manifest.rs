@@ -7,6 +7,9 @@ use super::tools::{expect_success, yaml_documents};
 pub const BASE: &str = "deploy/kubernetes/base";
 pub const MONITORED: &str = "deploy/kubernetes/overlays/monitored";
 pub const SCRIPTED: &str = "deploy/kubernetes/overlays/scripted";
+pub const CLUSTER: &str = "deploy/kubernetes/overlays/cluster";
+pub const EXISTING_NATS: &str = "deploy/kubernetes/overlays/existing-nats";
+pub const IMPORTING: &str = "deploy/kubernetes/overlays/importing";
 
 pub struct Manifest {
     pub yaml: String,
@@ -28,16 +31,22 @@ impl Manifest {
     }
 
     #[track_caller]
-    pub fn config_map(&self, name: &str) -> &Value {
+    pub fn named(&self, kind: &str, name: &str) -> &Value {
         self.resources
             .iter()
-            .find(|item| item["kind"] == "ConfigMap" && item["metadata"]["name"] == name)
-            .unwrap_or_else(|| panic!("no ConfigMap is named {name}"))
+            .find(|item| item["kind"] == kind && item["metadata"]["name"] == name)
+            .unwrap_or_else(|| panic!("no {kind} is named {name}"))
+    }
+
+    #[track_caller]
+    pub fn config_map(&self, name: &str) -> &Value {
+        self.named("ConfigMap", name)
     }
 
     /// The template of the broker's pod.
     pub fn pod(&self) -> &Value {
-        &self.only("StatefulSet")["spec"]["template"]
+        let deployment = self.resources.iter().find(|item| item["kind"] == "Deployment");
+        &deployment.unwrap_or_else(|| self.only("StatefulSet"))["spec"]["template"]
     }
 
     pub fn container(&self) -> &Value {

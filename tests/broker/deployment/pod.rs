@@ -13,7 +13,7 @@ use super::volume::data_in_mount;
 use crate::support::{Broker, GOD_TOKEN, Launch};
 
 /// What the broker may take after the drain, for replies, the script, the disk and spans.
-const FLUSH_SECONDS: u64 = 10;
+pub const FLUSH_SECONDS: u64 = 10;
 
 #[test]
 #[ignore = "needs kubectl and PyYAML, which tests/run installs"]
@@ -106,7 +106,7 @@ fn the_next_pod_finds_the_messages_in_a_private_directory_on_the_volume() {
     assert_eq!(data.permissions().mode() & 0o777, 0o700);
 }
 
-/// The container's variables, given a Secret that holds the god token.
+/// The container's variables, given a Secret that holds the god token, and no other.
 pub fn environment(manifest: &Manifest) -> BTreeMap<String, String> {
     let container = manifest.container();
     let mut variables = BTreeMap::new();
@@ -117,8 +117,12 @@ pub fn environment(manifest: &Manifest) -> BTreeMap<String, String> {
         }
     }
     for variable in items(&container["env"]) {
-        let is_token = variable["valueFrom"]["secretKeyRef"]["key"] == "god-token";
-        let value = if is_token { GOD_TOKEN } else { text(&variable["value"]) };
+        let secret = &variable["valueFrom"]["secretKeyRef"];
+        let value = match secret["key"].as_str() {
+            Some("god-token") => GOD_TOKEN,
+            Some(_) if secret["optional"] == true => continue,
+            _ => text(&variable["value"]),
+        };
         variables.insert(text(&variable["name"]).to_owned(), value.to_owned());
     }
     variables
