@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use crate::model::{Message, Name, ReplyKey};
+use crate::model::{Message, Name, ReplicaId, ReplyKey};
 
 #[derive(Default)]
 pub struct Askers(Mutex<HashMap<ReplyKey, oneshot::Sender<Message>>>);
@@ -20,8 +20,8 @@ pub struct Question<'a> {
 }
 
 impl Askers {
-    pub fn ask(&self) -> Question<'_> {
-        let key = ReplyKey(rand::random());
+    pub fn ask(&self, replica: Option<ReplicaId>) -> Question<'_> {
+        let key = ReplyKey { secret: rand::random(), replica };
         let (slot, reply) = oneshot::channel();
         self.0.lock().insert(key, slot);
         Question { askers: self, key, reply }

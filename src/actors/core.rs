@@ -10,15 +10,17 @@ use tokio::sync::oneshot;
 
 use super::askers::Askers;
 use super::clock::Clock;
+use super::cluster::Cluster;
 use super::memory::{Charge, Memory, Pool};
 use super::registry::{Registry, TakeCensus};
 use super::roster::{Notice, Roster};
 use crate::config::{Config, Limits};
 use crate::hooks::{Hooks, Host};
-use crate::model::Refusal;
-use crate::model::access::{Access, Change, Principal};
+use crate::model::access::{Access, Change, Principal, Right};
 use crate::model::rules::Rules;
-use crate::storage::{self, Journal, Receipt, Recovered, Request};
+use crate::model::{Kind, Name, Refusal};
+use crate::protocol::peer::{Listed, Listing};
+use crate::storage::{self, Journal, Recovered, Request, Standing};
 use crate::telemetry::traces::Sampler;
 use crate::telemetry::{Census, Metrics, Readiness};
 
@@ -39,7 +41,10 @@ pub struct Core {
     pub(super) askers: Askers,
     pub(super) access: RwLock<Access>,
     access_charge: Mutex<Charge>,
-    journal: OnceLock<Box<dyn Journal>>,
+    /// The data directory's.
+    journal: OnceLock<Arc<dyn Journal>>,
+    cluster: Option<Cluster>,
+    started: AtomicBool,
     draining: AtomicBool,
 }
 
@@ -50,6 +55,7 @@ impl Core {
         rules: Rules,
         metrics: Metrics,
         sampler: Option<Sampler>,
+        cluster: Option<Cluster>,
         home: &ArbiterHandle,
     ) -> Arc<Self> {
         let memory = Memory::new(&config.limits);
@@ -76,6 +82,8 @@ impl Core {
             askers: Askers::default(),
             access: RwLock::new(Access::new(config.god_token, rules)),
             journal: OnceLock::new(),
+            cluster,
+            started: AtomicBool::new(false),
             draining: AtomicBool::new(false),
         });
         let registry = Registry::new(Arc::clone(&core));
@@ -89,6 +97,42 @@ impl Core {
         let (done, census) = oneshot::channel();
         self.registry.do_send(TakeCensus(done));
         census.await.ok()
+    }
+
+    /// Those of this replica's queues that the listing asks for.
+    pub(super) async fn list_queues(
+        &self,
+        Listing { who, after, prefix, limit }: &Listing,
+    ) -> Result<Vec<Listed>, Refusal> {
+        let mut queues = self.census().await.ok_or(Refusal::Draining)?.queues;
+        let access = self.access.read();
+        let may = |right, name: &Name| access.allows(who, right, Kind::Queue, name);
+        queues.retain(|queue| {
+            *queue.name > **after
+                && queue.name.starts_with(prefix)
+                && [Right::Receive, Right::Send, Right::Admin]
+                    .into_iter()
+                    .any(|right| may(right, &queue.name))
+        });
+        if queues.len() > *limit {
+            queues.select_nth_unstable_by(*limit, |a, b| a.name.cmp(&b.name));
+            queues.truncate(*limit);
+        }
+        Ok(queues
+            .iter()
+            .map(|queue| {
+                (queue.name.clone(), may(Right::Receive, &queue.name).then(|| queue.counts()))
+            })
+            .collect())
+    }
+
+    /// From now on, a replica takes over queues without a client asking for them.
+    pub fn finish_starting(&self) {
+        self.started.store(true, Relaxed);
+    }
+
+    pub(super) fn has_started(&self) -> bool {
+        self.started.load(Relaxed)
     }
 
     /// From now on, sends are refused wherever the protocol can say so.
@@ -108,52 +152,99 @@ impl Core {
     }
 
     /// Records everything in `journal` from now on, and takes up the rights that it held.
-    pub fn attach_journal(&self, journal: Box<dyn Journal>, recovered: &Recovered) {
+    pub fn attach_journal(&self, journal: Arc<dyn Journal>, recovered: &Recovered) {
         let arrivals =
             recovered.messages.iter().filter_map(|(_, run)| run.last()).map(|entry| entry.arrived);
         self.clock.start_no_earlier_than(arrivals.max().unwrap_or_default());
-        self.apply_access(&mut self.access.write(), &recovered.access);
+        self.apply_access(&recovered.access);
         self.journal.get_or_init(|| journal);
     }
 
     #[inline]
-    pub(super) fn journal(&self) -> Option<&dyn Journal> {
-        self.journal.get().map(Box::as_ref)
+    pub fn cluster(&self) -> Option<&Cluster> {
+        self.cluster.as_ref()
+    }
+
+    /// Whether queues have a journal.
+    #[inline]
+    pub(super) fn is_durable(&self) -> bool {
+        self.journal.get().is_some() || self.cluster.is_some()
+    }
+
+    /// What a new actor for `queue` is to write to. Fails if the queue is not this replica's.
+    pub(super) fn journal_of(&self, queue: &Name) -> Result<Option<Arc<dyn Journal>>, Refusal> {
+        let Some(cluster) = &self.cluster else { return Ok(self.journal.get().cloned()) };
+        let journal = cluster.member()?.journal_of(queue);
+        journal
+            .filter(|journal| journal.standing() != Standing::Deposed)
+            .map(Some)
+            .ok_or(Refusal::Unavailable)
     }
 
     pub async fn close_journal(&self) -> Result<(), Refusal> {
-        let Some(journal) = self.journal() else { return Ok(()) };
-        storage::answer(storage::ask(journal, |done| Request::Close { done })).await
+        let Some(journal) = self.journal.get() else { return Ok(()) };
+        storage::answer(storage::ask(&**journal, |done| Request::Close { done })).await
     }
 
-    /// Acts at once. The receipt tells when the change is also stored.
-    pub(super) fn change_access(
+    /// Completes once the change is stored, and in force on every replica.
+    pub(super) async fn change_access(
         &self,
         who: &Principal,
         change: Change,
-    ) -> Result<Option<Receipt>, Refusal> {
-        let mut access = self.access.write();
+    ) -> Result<(), Refusal> {
+        if let Some(cluster) = &self.cluster {
+            let changes = self.vet_change(&self.access.read(), who, change)?;
+            return cluster.member()?.change_rights(changes).await;
+        }
+        // The lock keeps the journal's order the same as that in memory.
+        let receipt = {
+            let mut access = self.access.write();
+            let changes = self.vet_change(&access, who, change)?;
+            self.enact(&mut access, &changes);
+            self.journal
+                .get()
+                .map(|journal| storage::ask(&**journal, |done| Request::Access { changes, done }))
+        };
+        match receipt {
+            Some(receipt) => storage::answer(receipt).await,
+            None => Ok(()),
+        }
+    }
+
+    fn vet_change(
+        &self,
+        access: &Access,
+        who: &Principal,
+        change: Change,
+    ) -> Result<Vec<Change>, Refusal> {
         if !access.allows_change(who, &change) {
             return Err(Refusal::Permission);
         }
         if change.grows() && self.memory.room() == 0 {
             return Err(Refusal::Memory);
         }
-        if change.grows() && self.journal().map(Journal::room).transpose()? == Some(0) {
+        if change.grows()
+            && self.journal.get().map(|journal| journal.room()).transpose()? == Some(0)
+        {
             return Err(Refusal::DiskFull);
         }
-        if let Change::Login { token, on: false } = change {
-            self.roster.tell_all(Notice::Revoked(token));
-        }
-        let changes = access.spell_out(change);
-        self.apply_access(&mut access, &changes);
-        Ok(self
-            .journal()
-            .map(|journal| storage::ask(journal, |done| Request::Access { changes, done })))
+        Ok(access.spell_out(change))
     }
 
-    fn apply_access(&self, access: &mut Access, changes: &[Change]) {
-        changes.iter().for_each(|change| access.apply(change.clone()));
+    /// Takes up changes that are stored already.
+    pub(super) fn apply_access(&self, changes: &[Change]) {
+        self.enact(&mut self.access.write(), changes);
+    }
+
+    fn enact(&self, access: &mut Access, changes: &[Change]) {
+        for change in changes {
+            if let Change::Login { token, on: false } = *change
+                && !access.is_revoked(&token)
+            {
+                self.roster.tell_all(Notice::Revoked(token));
+            }
+            access.apply(change.clone());
+        }
         self.access_charge.lock().set(access.weight());
     }
 }

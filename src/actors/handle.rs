@@ -6,6 +6,7 @@
 
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
 use actix::{Addr, Handler};
 use tokio::sync::oneshot;
@@ -15,7 +16,11 @@ use super::core::Core;
 use super::memory::Charge;
 use super::registry::{Resident, Retired};
 use crate::model::{Name, Refusal, Time};
+use crate::storage::{Journal, Standing};
 use crate::telemetry::Stats;
+
+/// How often an actor that has been evicted looks whether it can retire.
+const HASTE: Duration = Duration::from_millis(10);
 
 pub struct Handle<A: Driven>(Arc<Inner<A>>);
 
@@ -24,6 +29,8 @@ pub struct WeakHandle<A: Driven>(Weak<Inner<A>>);
 struct Inner<A: Driven> {
     address: Addr<A>,
     stats: Arc<Stats>,
+    /// A queue's, if it has one.
+    journal: Option<Arc<dyn Journal>>,
     _own_weight: Charge,
 }
 
@@ -38,8 +45,27 @@ impl<A: Driven, M> actix::Message for Letter<A, M> {
 }
 
 impl<A: Driven> Handle<A> {
-    pub fn new(address: Addr<A>, stats: Arc<Stats>, own_weight: Charge) -> Self {
-        Self(Arc::new(Inner { address, stats, _own_weight: own_weight }))
+    pub fn new(
+        address: Addr<A>,
+        stats: Arc<Stats>,
+        journal: Option<Arc<dyn Journal>>,
+        own_weight: Charge,
+    ) -> Self {
+        Self(Arc::new(Inner { address, stats, journal, _own_weight: own_weight }))
+    }
+
+    #[inline]
+    pub fn journal(&self) -> Option<&dyn Journal> {
+        self.0.journal.as_deref()
+    }
+
+    pub fn shared_journal(&self) -> Option<Arc<dyn Journal>> {
+        self.0.journal.clone()
+    }
+
+    #[inline]
+    pub fn standing(&self) -> Standing {
+        self.journal().map_or(Standing::Serving, Journal::standing)
     }
 
     pub fn name(&self) -> &Name {
@@ -86,6 +112,11 @@ impl<A: Driven> WeakHandle<A> {
         self.0.upgrade().map(Handle)
     }
 
+    /// The same, but not for an actor that has lost its name to another replica.
+    pub fn current(&self) -> Option<Handle<A>> {
+        self.upgrade().filter(|handle| handle.standing() != Standing::Deposed)
+    }
+
     pub fn is_retired(&self) -> bool {
         self.0.strong_count() == 0
     }
@@ -95,6 +126,7 @@ impl<A: Driven> WeakHandle<A> {
 pub struct Tenure<A: Resident> {
     handle: Option<Handle<A>>,
     last_used: Time,
+    pub is_evicted: bool,
     alarm: Alarm,
     /// Is taken when it is used, and is left again when the actor next sets its timer.
     waker: Option<Waker>,
@@ -102,7 +134,13 @@ pub struct Tenure<A: Resident> {
 
 impl<A: Resident> Tenure<A> {
     pub fn new(handle: Handle<A>, now: Time) -> Self {
-        Self { handle: Some(handle), last_used: now, alarm: Alarm::default(), waker: None }
+        Self {
+            handle: Some(handle),
+            last_used: now,
+            is_evicted: false,
+            alarm: Alarm::default(),
+            waker: None,
+        }
     }
 
     /// Is gone once the actor has retired.
@@ -112,7 +150,7 @@ impl<A: Resident> Tenure<A> {
 
     /// When the actor may retire, if it holds nothing.
     pub fn retirement(&self, core: &Core) -> Time {
-        self.last_used + core.limits.retire_after
+        self.last_used + if self.is_evicted { HASTE } else { core.limits.retire_after }
     }
 
     /// Has the actor set its timer anew, unless that rings by `due` anyway.

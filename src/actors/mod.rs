@@ -3,6 +3,7 @@
 mod alarm;
 mod askers;
 mod clock;
+mod cluster;
 mod connection;
 mod core;
 mod feed;
@@ -20,6 +21,7 @@ mod workers;
 
 pub use self::core::Core;
 pub use alarm::{Driven, start_driving};
+pub use cluster::{Cluster, import};
 pub use connection::{Client, Connection, Peer, Socket};
 pub use feed::Feed;
 pub use memory::ALLOWANCE;

@@ -1,4 +1,4 @@
-//! Bringing back what the journal held at start.
+//! Bringing back what a journal holds.
 
 use std::collections::HashMap;
 

@@ -12,9 +12,10 @@ use super::alarm::Driven;
 use super::core::Core;
 use super::handle::{Handle, WeakHandle};
 use super::memory::Pool;
-use super::queue::QueueActor;
+use super::queue::{Evict, QueueActor};
 use super::room::RoomActor;
 use crate::model::{Kind, Name, Refusal};
+use crate::storage::Standing;
 use crate::telemetry::{Census, Stats};
 
 /// Roughly what an actor, its mailbox and its entry here take in memory.
@@ -64,7 +65,7 @@ pub async fn resolve<A: Resident>(
     name: &Name,
     purpose: Purpose,
 ) -> Result<Handle<A>, Refusal> {
-    if let Some(handle) = CACHES.with_borrow_mut(|caches| A::cache(caches).get(name)?.upgrade()) {
+    if let Some(handle) = CACHES.with_borrow_mut(|caches| A::cache(caches).get(name)?.current()) {
         return Ok(handle);
     }
     let (done, answer) = oneshot::channel();
@@ -103,6 +104,13 @@ impl Registry {
         thread: &ArbiterHandle,
     ) -> Result<Handle<A>, Refusal> {
         let core = Arc::clone(&self.core);
+        let journal = if A::KIND == Kind::Queue { core.journal_of(&name)? } else { None };
+        // An absent queue is empty only if it is not about to be loaded.
+        if journal.as_ref().is_some_and(|journal| journal.standing() != Standing::Serving)
+            && !matches!(purpose, Purpose::Restore)
+        {
+            return Err(Refusal::Unavailable);
+        }
         if self.queues.len() + self.rooms.len() >= core.limits.max_destinations
             && !matches!(purpose, Purpose::Restore)
         {
@@ -124,12 +132,21 @@ impl Registry {
         let handle = Handle::new(
             Addr::new(address),
             Arc::clone(&stats),
+            journal,
             core.memory.charge(Pool::Messages, weight),
         );
         A::table(self).insert(name, (handle.downgrade(), stats));
         let own = handle.clone();
         thread.spawn_fn(|| drop(Context::with_receiver(mailbox).run(A::new(own, core))));
         Ok(handle)
+    }
+
+    fn evict_deposed(&mut self) {
+        self.queues.retain(|_, (queue, _)| {
+            let deposed = queue.upgrade().filter(|queue| queue.standing() == Standing::Deposed);
+            deposed.inspect(|queue| queue.tell(Evict())).is_none()
+        });
+        shrink(&mut self.queues);
     }
 
     fn forget<A: Resident>(&mut self, name: &Name) {
@@ -173,7 +190,11 @@ impl<A: Resident> Handler<Resolve<A>> for Registry {
         _: &mut Context<Self>,
     ) {
         let found = match A::table(self).get(&name).map(|(handle, _)| handle.upgrade()) {
-            Some(Some(handle)) => Ok(handle),
+            Some(Some(handle)) if handle.standing() != Standing::Deposed => Ok(handle),
+            Some(Some(_)) => {
+                self.evict_deposed();
+                self.start(name, purpose, &thread)
+            }
             known => {
                 if known.is_some() {
                     self.forget::<A>(&name);
@@ -199,6 +220,21 @@ impl Handler<Retired> for Registry {
             Kind::Queue => self.forget::<QueueActor>(&name),
             Kind::Room => self.forget::<RoomActor>(&name),
         }
+    }
+}
+
+/// Some queues are no longer this replica's.
+pub struct EvictDeposed;
+
+impl actix::Message for EvictDeposed {
+    type Result = ();
+}
+
+impl Handler<EvictDeposed> for Registry {
+    type Result = ();
+
+    fn handle(&mut self, _: EvictDeposed, _: &mut Context<Self>) {
+        self.evict_deposed();
     }
 }
 

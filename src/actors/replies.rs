@@ -1,13 +1,13 @@
 //! Outcomes on their way to a client.
 
-use std::ops::RangeInclusive;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use super::cluster::Loan;
 use super::core::Core;
 use super::handle::Handle;
 use super::memory::{Charge, Pool};
-use super::queue::{Damaged, PutBack, QueueActor, Retract};
+use super::queue::{Added, Damaged, PutBack, QueueActor, Retract};
 use super::session::Session;
 use crate::hooks::Hook;
 use crate::model::{
@@ -29,8 +29,8 @@ pub struct Replies {
 /// What the journal must do before the client may be told.
 struct Pending {
     queue: Handle<QueueActor>,
-    /// Also the arrivals of the messages that the queue must give up again if storing fails.
-    stored: Option<(Receipt, Option<RangeInclusive<Time>>)>,
+    /// Also the messages that the queue must give up again if storing fails.
+    stored: Option<(Receipt, Option<Added>)>,
     bodies: Option<Receipt<Vec<Option<Body>>>>,
 }
 
@@ -44,12 +44,14 @@ pub enum Origin {
     Queue(Handle<QueueActor>, Arc<Core>),
     /// A reply address, which cannot take a message back.
     Reply(Name, Arc<Core>),
+    /// A queue on another replica.
+    Peer(Name, Box<Loan>, Arc<Core>),
 }
 
 impl Replies {
     /// `weight` is that of the messages in `outcomes`, which count as memory until they are settled.
     pub fn carrying(outcomes: Vec<Outcome>, weight: usize, origin: Origin) -> Self {
-        let (Origin::Queue(_, core) | Origin::Reply(_, core)) = &origin;
+        let (Origin::Queue(_, core) | Origin::Reply(_, core) | Origin::Peer(.., core)) = &origin;
         let charge = core.memory.charge(Pool::Messages, weight);
         Self { outcomes, cargo: Some(Cargo { origin, charge }), pending: None }
     }
@@ -63,7 +65,7 @@ impl Replies {
         &mut self,
         queue: Handle<QueueActor>,
         receipt: Receipt,
-        added: Option<RangeInclusive<Time>>,
+        added: Option<Added>,
     ) {
         self.pending(queue).stored = Some((receipt, added));
     }
@@ -91,7 +93,9 @@ impl Replies {
         {
             added.into_iter().for_each(|added| queue.tell(Retract(added)));
             self.replace(
-                |outcome| matches!(outcome, Outcome::Done | Outcome::Affected(_)),
+                |outcome| {
+                    matches!(outcome, Outcome::Done | Outcome::Affected(_) | Outcome::Has(true))
+                },
                 &refusal,
             );
         }
@@ -136,7 +140,7 @@ impl Replies {
     pub fn address(&self) -> Option<&Name> {
         self.cargo.as_ref().map(|cargo| match &cargo.origin {
             Origin::Queue(queue, _) => queue.name(),
-            Origin::Reply(address, _) => address,
+            Origin::Reply(address, _) | Origin::Peer(address, ..) => address,
         })
     }
 
@@ -151,7 +155,7 @@ impl Replies {
     pub(super) fn stats(&self) -> Option<&Stats> {
         match &self.cargo.as_ref()?.origin {
             Origin::Queue(queue, _) => Some(queue.stats()),
-            Origin::Reply(..) => None,
+            Origin::Reply(..) | Origin::Peer(..) => None,
         }
     }
 
@@ -176,15 +180,35 @@ impl Replies {
         }
         core.metrics.delivered[by].inc_by(delivered);
         core.metrics.consumed.inc_by(removed);
-        if let Some(stats) = self.stats() {
-            stats.delivered.add(delivered);
-            core.metrics
-                .queued_times
-                .observe(settled().map(|delivery| now.since(delivery.entry.arrived)));
-            if core.hooks.has(Hook::Deliver) {
-                let messages = settled().map(|delivery| delivery.entry.message.clone()).collect();
-                session.announce_deliveries(Destination::queue(address.clone()), messages);
+        if core.hooks.has(Hook::Deliver) && !address.is_reply_address() {
+            let messages = settled().map(|delivery| delivery.entry.message.clone()).collect();
+            session.announce_deliveries(Destination::queue(address.clone()), messages);
+        }
+        self.tell_queue(count, now);
+    }
+
+    /// The queue's side of that, for outcomes that another replica has written.
+    pub(super) fn settle_loan(mut self, count: usize) {
+        if let Some(Cargo { origin: Origin::Queue(_, core), .. }) = &self.cargo {
+            self.tell_queue(count.min(self.outcomes.len()), core.clock.now());
+        }
+    }
+
+    #[inline]
+    fn tell_queue(&mut self, count: usize, now: Time) {
+        match self.cargo.as_mut().map(|cargo| &mut cargo.origin) {
+            Some(Origin::Queue(queue, core)) => {
+                let settled = || {
+                    deliveries(&self.outcomes[..count])
+                        .filter(|delivery| delivery.custody != Custody::Peeked)
+                };
+                queue.stats().delivered.add(settled().count() as u64);
+                core.metrics
+                    .queued_times
+                    .observe(settled().map(|delivery| now.since(delivery.entry.arrived)));
             }
+            Some(Origin::Peer(_, loan, _)) => loan.settled = count,
+            Some(Origin::Reply(..)) | None => {}
         }
         self.record_removal(deliveries(&self.outcomes[..count]));
         self.outcomes.drain(..count);
@@ -209,8 +233,8 @@ impl Replies {
 
     /// Only now does the journal hear that a message was taken, so a crash before this repeats it.
     fn record_removal<'a>(&self, deliveries: impl Iterator<Item = &'a Delivery>) {
-        if let Some(Cargo { origin: Origin::Queue(queue, core), .. }) = &self.cargo
-            && let Some(journal) = core.journal()
+        if let Some(Cargo { origin: Origin::Queue(queue, _), .. }) = &self.cargo
+            && let Some(journal) = queue.journal()
         {
             let removed = deliveries.filter(|delivery| delivery.custody == Custody::Removed);
             let changes = Changes {
@@ -264,6 +288,8 @@ impl Drop for Replies {
         match origin {
             _ if entries.is_empty() => {}
             Origin::Queue(queue, _) => queue.tell(PutBack(entries)),
+            // Dropping the loan has its owner put them back.
+            Origin::Peer(..) => {}
             Origin::Reply(_, core) => {
                 core.metrics.drop_messages(DropReason::LateReply, entries.len())
             }

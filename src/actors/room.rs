@@ -22,9 +22,9 @@ const PARCEL_WEIGHT: usize = 128;
 
 /// Bodies that were published together. All rooms and subscribers share the one copy.
 pub struct Publication {
-    bodies: Vec<Body>,
+    pub bodies: Vec<Body>,
     /// Of the sampled bodies, by position.
-    traces: Vec<(usize, Trace)>,
+    pub traces: Vec<(usize, Trace)>,
     published: Time,
     charge: Charge,
 }
@@ -192,7 +192,6 @@ impl Handler<Letter<Self, Publish>> for RoomActor {
         let Publish(publication, done) = letter.content;
         self.tenure.touch(self.core.clock.now());
         self.drop_revoked();
-        self.stats.received.add(publication.bodies.len() as u64);
         let edition = Arc::new(Edition {
             publication,
             room: Arc::clone(&self.stats),

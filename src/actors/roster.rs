@@ -32,6 +32,8 @@ pub enum Notice {
     /// It holds buffers that others need.
     Evicted,
     Revoked(TokenHash),
+    /// The replica has lost touch with the others, so its subscribers miss what is published there.
+    CutOff,
     Shutdown,
 }
 

@@ -51,7 +51,7 @@ impl Workers {
         futures_util::future::try_join_all(pings).await.is_ok()
     }
 
-    /// Runs a task on the next thread. Dropping the result stops it.
+    /// The same as [`run_on`] the next thread.
     pub fn run<
         T: Send + 'static,
         F: Future<Output = T> + 'static,
@@ -60,16 +60,7 @@ impl Workers {
         &self,
         task: M,
     ) -> impl Future<Output = Option<T>> + use<T, F, M> {
-        let (mut done, result) = tokio::sync::oneshot::channel();
-        self.next().spawn_fn(|| {
-            actix::spawn(async move {
-                tokio::select! {
-                    output = task() => drop(done.send(output)),
-                    () = done.closed() => {}
-                }
-            });
-        });
-        async { result.await.ok() }
+        run_on(self.next(), task)
     }
 
     pub fn count(&self) -> usize {
@@ -80,4 +71,25 @@ impl Workers {
     pub fn next(&self) -> &ArbiterHandle {
         &self.threads[self.turn.fetch_add(1, Relaxed) % self.threads.len()]
     }
+}
+
+/// Runs a task on `thread`. Dropping the result stops it, and it is `None` if the thread has stopped.
+pub fn run_on<
+    T: Send + 'static,
+    F: Future<Output = T> + 'static,
+    M: FnOnce() -> F + Send + 'static,
+>(
+    thread: &ArbiterHandle,
+    task: M,
+) -> impl Future<Output = Option<T>> + use<T, F, M> {
+    let (mut done, result) = tokio::sync::oneshot::channel();
+    thread.spawn_fn(|| {
+        actix::spawn(async move {
+            tokio::select! {
+                output = task() => drop(done.send(output)),
+                () = done.closed() => {}
+            }
+        });
+    });
+    async { result.await.ok() }
 }

@@ -4,6 +4,7 @@ mod check;
 mod client;
 mod drop_in;
 mod listeners;
+mod membership;
 mod salvage;
 mod send_msg;
 mod serve;

@@ -11,7 +11,8 @@ use tokio::time::{sleep, timeout};
 
 use super::Failure;
 use super::check::exposure;
-use crate::actors::{Core, Notice, ScriptKeeper, Workers, restore_queues};
+use super::membership::Membership;
+use crate::actors::{Cluster, Core, Notice, ScriptKeeper, Workers, restore_queues};
 use crate::config::{Config, Service, Settings};
 use crate::http::Ops;
 use crate::model::rules::Rules;
@@ -63,11 +64,16 @@ async fn run(settings: &Settings, config: Config, rules: Rules) -> Result<ExitCo
     let home = workers.next().clone();
     let exposure = exposure(&config, &rules);
     let metrics = Metrics::new(config.limits.max_metric_labels)?;
+    let cluster = config
+        .cluster
+        .clone()
+        .map(|settings| metrics.add_cluster().map(|metrics| Cluster::new(settings, metrics)));
     let core = Core::start(
         &config,
         rules,
         metrics,
         exporter.as_ref().map(|exporter| exporter.sampler),
+        cluster.transpose()?,
         &home,
     );
     actix::spawn(workers.clone().return_memory(Arc::clone(&core.memory)));
@@ -84,26 +90,41 @@ async fn run(settings: &Settings, config: Config, rules: Rules) -> Result<ExitCo
             .map(|serving| drop(tasks.spawn_local(serving)))
     };
 
-    // Recovery can take a while, so the probes are answered from before it.
-    let mut messages = Vec::new();
-    if let Some((directory, storage)) = directory.zip(config.storage.clone()) {
+    // Recovering or joining can take a while, so the probes are answered from before it.
+    if directory.is_some() || config.cluster.is_some() {
         sockets
             .extract_if(.., |bound| bound.listener.service == Service::Ops)
             .try_for_each(&mut listen)?;
+    }
+    let mut messages = Vec::new();
+    if let Some((directory, storage)) = directory.zip(config.storage.clone()) {
         let metrics = core.metrics.add_disk()?;
         let (disk, recovered) =
             tokio::task::spawn_blocking(|| Disk::open(directory, storage, metrics)).await??;
-        core.attach_journal(Box::new(disk), &recovered);
+        core.attach_journal(Arc::new(disk), &recovered);
         messages = recovered.messages;
         tracing::info!(
             messages = messages.iter().map(|(_, run)| run.len()).sum::<usize>(),
             "recovered"
         );
     }
+    let mut membership = None;
+    if config.cluster.is_some() {
+        membership = tokio::select! {
+            joined = Membership::join(&core, &workers) => Some(joined?),
+            () = signals.next() => return Ok(ExitCode::SUCCESS),
+        };
+    }
     // The script comes first, so that it sees the messages that expired while the broker was down.
     script.load().await?;
     restore_queues(&core, &workers, messages).await;
+    if let Some(path) = config.cluster.as_ref().and_then(|cluster| cluster.import.as_deref())
+        && let Some(joined) = membership.take()
+    {
+        membership = Some(joined.import(path, &workers).await?);
+    }
     sockets.into_iter().try_for_each(listen)?;
+    core.finish_starting();
     drop(starting);
     if config.god_token.is_none()
         && config.listeners.iter().any(|listener| listener.service == Service::MiniMonkey)
@@ -121,7 +142,7 @@ async fn run(settings: &Settings, config: Config, rules: Rules) -> Result<ExitCo
     }
     let _unready = core.readiness.withhold("draining");
     let code = tokio::select! {
-        code = stop(&core, &config, &mut listeners, &script, exporter) => code,
+        code = stop(&core, &config, &mut listeners, &script, membership, exporter) => code,
         () = signals.next() => {
             tracing::warn!("stopped at once by a second signal");
             ExitCode::FAILURE
@@ -174,6 +195,7 @@ async fn stop(
     config: &Config,
     listeners: &mut JoinSet<()>,
     script: &ScriptKeeper,
+    membership: Option<Membership>,
     exporter: Option<Exporter>,
 ) -> ExitCode {
     tracing::info!("draining");
@@ -181,7 +203,10 @@ async fn stop(
     let queued = async || {
         timeout(FAREWELL, core.census()).await.ok().flatten().map(|census| census.messages())
     };
-    wait_until(config.drain, async || queued().await == Some(0)).await;
+    // A replica's queues go on elsewhere.
+    if membership.is_none() {
+        wait_until(config.drain, async || queued().await == Some(0)).await;
+    }
 
     listeners.shutdown().await;
     // Clients that do not read their last replies are cut off, so that what they did not get is
@@ -195,12 +220,18 @@ async fn stop(
         .await;
     }
     let _ = timeout(FAREWELL, script.unload()).await;
-    let (messages_left, stored) = (queued().await, core.close_journal().await);
+    let messages_left = queued().await;
+    let stored = match membership {
+        Some(membership) => membership.leave().await,
+        None => core.close_journal().await.map_err(Into::into),
+    };
     match &stored {
         Err(error) => {
             tracing::error!(messages_left, %error, "stopped without storing the last changes")
         }
-        Ok(()) if messages_left == Some(0) || config.storage.is_some() => {
+        Ok(())
+            if messages_left == Some(0) || config.storage.is_some() || config.cluster.is_some() =>
+        {
             tracing::info!(messages_left, "stopped")
         }
         Ok(()) => tracing::warn!(messages_left, "stopped"),

@@ -86,7 +86,7 @@ pub fn read(path: &Path) -> Result<Contents, Invalid> {
     Ok(Contents { settings, rules })
 }
 
-fn read_text(path: &Path) -> Result<String, String> {
+pub(super) fn read_text(path: &Path) -> Result<String, String> {
     text::decode(&std::fs::read(path).map_err(|error| error.to_string())?)
         .map_err(|bad| bad.to_string())
 }

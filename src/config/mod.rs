@@ -1,5 +1,6 @@
 //! The broker's one configuration. Flags, variables, the file and the drop-in commands only fill it in.
 
+mod cluster;
 mod file;
 mod listen;
 mod machine;
@@ -14,6 +15,7 @@ use std::time::Duration;
 use tracing::Level;
 use tracing::level_filters::LevelFilter;
 
+pub use cluster::{Cluster, Prefix};
 pub use listen::{Address, Listener, Service};
 pub use settings::Settings;
 use tls::TlsFiles;
@@ -27,6 +29,7 @@ pub struct Config {
     pub listeners: Vec<Listener>,
     pub hooks: Option<PathBuf>,
     pub storage: Option<Storage>,
+    pub cluster: Option<Cluster>,
     pub allowed_origins: Vec<String>,
     pub threads: NonZeroUsize,
     pub allow_duplicates: bool,

@@ -8,6 +8,7 @@ use std::time::Duration;
 use clap::builder::BoolishValueParser;
 use tracing::level_filters::LevelFilter;
 
+use super::cluster::{ClusterFlags, Prefix};
 use super::file::{self, Contents, ListenTable, QueueTable, RouteTable, UserTable};
 use super::units::{Period, Size, Span, Sync, Text, Threads};
 use super::{Config, Invalid, Limits, Listener, LogConfig, LogFormat, LogSink, Storage, machine};
@@ -44,9 +45,49 @@ pub struct Settings {
     #[arg(long, env = "QUINTET_SYNC", value_name = "always|DURATION", help_heading = "Storage")]
     sync: Option<Text<Sync>>,
 
-    /// The size of the data directory; past it, sends are refused [default: what the disk has]
+    /// The size of the data directory, or of a cluster's journal; past it, sends are refused
+    /// [default: what the disk has; 1GiB in a cluster]
     #[arg(long, env = "QUINTET_MAX_DISK", value_name = "SIZE", help_heading = "Storage")]
     max_disk: Option<Text<Size>>,
+
+    /// Act as one broker with the other replicas that use these NATS servers
+    #[arg(long, env = "QUINTET_CLUSTER", value_name = "URL", help_heading = "Cluster")]
+    // It is parsed later, since clap's errors would repeat a password.
+    #[arg(hide_env_values = true)]
+    cluster: Option<String>,
+
+    /// How many copies of each message JetStream keeps [default: 3]
+    #[arg(long, env = "QUINTET_CLUSTER_REPLICAS", value_name = "N", help_heading = "Cluster")]
+    cluster_replicas: Option<usize>,
+
+    /// Keeps this broker apart from others on the same NATS [default: quintet]
+    #[arg(long, env = "QUINTET_CLUSTER_PREFIX", value_name = "NAME", help_heading = "Cluster")]
+    cluster_prefix: Option<Text<Prefix>>,
+
+    /// A NATS credentials file, or a file with an nkey seed
+    #[arg(
+        long,
+        env = "QUINTET_CLUSTER_CREDENTIALS",
+        value_name = "FILE",
+        help_heading = "Cluster"
+    )]
+    cluster_credentials: Option<PathBuf>,
+
+    /// Require TLS, and trust only this authority [default: the system's, for tls:// URLs]
+    #[arg(long, env = "QUINTET_CLUSTER_CA", value_name = "FILE", help_heading = "Cluster")]
+    cluster_ca: Option<PathBuf>,
+
+    /// A client certificate to show NATS
+    #[arg(long, env = "QUINTET_CLUSTER_CERT", value_name = "FILE", help_heading = "Cluster")]
+    cluster_cert: Option<PathBuf>,
+
+    /// The key of that certificate
+    #[arg(long, env = "QUINTET_CLUSTER_KEY", value_name = "FILE", help_heading = "Cluster")]
+    cluster_key: Option<PathBuf>,
+
+    /// At start, move all that this data directory holds into the cluster
+    #[arg(long, env = "QUINTET_CLUSTER_IMPORT", value_name = "DIR", help_heading = "Cluster")]
+    cluster_import: Option<PathBuf>,
 
     /// Worker threads, or "auto" for one for each CPU that the container may use [default: 1]
     #[arg(long, env = "QUINTET_THREADS", value_name = "N")]
@@ -167,16 +208,34 @@ impl Settings {
             stall_timeout: period(given!(stall_timeout)),
             retire_after: period(given!(retire_after)),
         };
-        let storage = match (given!(data_dir), given!(sync), size(given!(max_disk))) {
+        let max_disk = size(given!(max_disk));
+        if max_disk.is_some_and(|bytes| bytes < MIB) {
+            return Err(Invalid("--max-disk must be at least 1MiB".to_owned()));
+        }
+        let cluster = ClusterFlags {
+            urls: given!(cluster),
+            copies: given!(cluster_replicas),
+            prefix: given!(cluster_prefix).map(|Text(prefix)| prefix),
+            credentials: given!(cluster_credentials),
+            ca: given!(cluster_ca),
+            cert: given!(cluster_cert),
+            key: given!(cluster_key),
+            import: given!(cluster_import),
+        };
+        let cluster = cluster.resolve(max_disk).map_err(Invalid)?;
+        let storage = match (given!(data_dir), given!(sync), max_disk) {
+            (None, None, _) if cluster.is_some() => None,
+            _ if cluster.is_some() => {
+                return Err(Invalid(
+                    "--cluster stores in NATS, so it takes no --data-dir or --sync; --cluster-import moves a data directory there".to_owned(),
+                ));
+            }
             (None, None, None) => None,
             (None, ..) => {
                 return Err(Invalid(
                     "--sync and --max-disk need --data-dir; without it nothing is stored"
                         .to_owned(),
                 ));
-            }
-            (_, _, Some(..MIB)) => {
-                return Err(Invalid("--max-disk must be at least 1MiB".to_owned()));
             }
             (Some(directory), sync, max_disk) => Some(Storage {
                 directory,
@@ -186,6 +245,7 @@ impl Settings {
         };
         let config = Config {
             storage,
+            cluster,
             limits,
             listeners: [self.listen.clone(), file.listen]
                 .into_iter()
@@ -207,8 +267,16 @@ impl Settings {
         Ok((config, rules))
     }
 
-    pub(super) fn paths(&mut self) -> [Option<&mut PathBuf>; 2] {
-        [self.hooks.as_mut(), self.data_dir.as_mut()]
+    pub(super) fn paths(&mut self) -> [&mut Option<PathBuf>; 7] {
+        [
+            &mut self.hooks,
+            &mut self.data_dir,
+            &mut self.cluster_credentials,
+            &mut self.cluster_ca,
+            &mut self.cluster_cert,
+            &mut self.cluster_key,
+            &mut self.cluster_import,
+        ]
     }
 }
 

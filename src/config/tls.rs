@@ -7,7 +7,7 @@ use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
-use rustls::{RootCertStore, ServerConfig};
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
 use crate::model::text;
 
@@ -30,8 +30,7 @@ pub fn cryptography() -> CryptoProvider {
 
 impl TlsFiles {
     pub fn load(&self) -> Result<Arc<ServerConfig>, String> {
-        let key = PrivateKeyDer::from_pem_slice(&read(&self.key)?)
-            .map_err(|error| format!("{:?} holds no usable key: {error}", self.key))?;
+        let key = private_key(&self.key)?;
         let provider = Arc::new(cryptography());
         let builder = ServerConfig::builder_with_provider(Arc::clone(&provider))
             .with_safe_default_protocol_versions()
@@ -39,10 +38,9 @@ impl TlsFiles {
         let builder = match &self.client_ca {
             None => builder.with_no_client_auth(),
             Some(path) => {
-                let mut roots = RootCertStore::empty();
-                roots.add_parsable_certificates(certificates(path)?);
                 let verifier =
-                    WebPkiClientVerifier::builder_with_provider(Arc::new(roots), provider).build();
+                    WebPkiClientVerifier::builder_with_provider(Arc::new(roots(path)?), provider)
+                        .build();
                 builder.with_client_cert_verifier(
                     verifier.map_err(|error| format!("{path:?}: {error}"))?,
                 )
@@ -51,6 +49,31 @@ impl TlsFiles {
         let config = builder.with_single_cert(certificates(&self.cert)?, key);
         config.map(Arc::new).map_err(|error| format!("{:?} and {:?}: {error}", self.cert, self.key))
     }
+}
+
+/// Trusts `ca` alone, and shows `identity`, a certificate and its key, to a server that asks for one.
+pub fn client_config(
+    ca: &Path,
+    identity: Option<&(PathBuf, PathBuf)>,
+) -> Result<ClientConfig, String> {
+    let builder = ClientConfig::builder_with_provider(Arc::new(cryptography()))
+        .with_safe_default_protocol_versions()
+        .map_err(|error| error.to_string())?
+        .with_root_certificates(roots(ca)?);
+    let Some((cert, key)) = identity else { return Ok(builder.with_no_client_auth()) };
+    let config = builder.with_client_auth_cert(certificates(cert)?, private_key(key)?);
+    config.map_err(|error| format!("{cert:?} and {key:?}: {error}"))
+}
+
+fn roots(path: &Path) -> Result<RootCertStore, String> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(certificates(path)?);
+    Ok(roots)
+}
+
+fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, String> {
+    PrivateKeyDer::from_pem_slice(&read(path)?)
+        .map_err(|error| format!("{path:?} holds no usable key: {error}"))
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {

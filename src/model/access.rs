@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::fmt;
 use std::hash::{Hash, Hasher};
 
+use serde::{Deserialize, Serialize};
 use subtle::ConstantTimeEq;
 
 use super::rules::Rules;
@@ -12,7 +13,7 @@ use super::{Destination, Digest, Kind, Name};
 /// Roughly what one login, grant or forward takes in memory, besides its names.
 const RULE_WEIGHT: usize = 256;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, enum_map::Enum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, enum_map::Enum, Serialize, Deserialize)]
 pub enum Right {
     Send,
     Receive,
@@ -20,7 +21,7 @@ pub enum Right {
 }
 
 /// The SHA-256 of a token. The token itself is never kept.
-#[derive(Clone, Copy, Eq)]
+#[derive(Clone, Copy, Eq, Serialize, Deserialize)]
 pub struct TokenHash(pub [u8; 32]);
 
 impl TokenHash {
@@ -49,7 +50,7 @@ impl fmt::Debug for TokenHash {
 }
 
 /// Whom a client acts as.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Principal {
     God,
     /// A client has the rights of its configured user, and those granted to its token at run time.
@@ -81,7 +82,7 @@ impl Principal {
 }
 
 /// A change that a client makes to logins, rights or forwards.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Change {
     /// Adds a login, or revokes it together with the token's rights.
     Login {
@@ -106,6 +107,15 @@ impl Change {
     pub fn grows(&self) -> bool {
         let (Self::Login { on, .. } | Self::Right { on, .. } | Self::Forward { on, .. }) = self;
         *on
+    }
+
+    /// The change that makes the same rule hold, or stop holding.
+    pub fn turned(&self, to: bool) -> Self {
+        let mut turned = self.clone();
+        let (Self::Login { on, .. } | Self::Right { on, .. } | Self::Forward { on, .. }) =
+            &mut turned;
+        *on = to;
+        turned
     }
 }
 
@@ -198,6 +208,21 @@ impl Access {
         }
         changes.push(change);
         changes
+    }
+
+    /// The rights and forwards that hold, as the changes that made them.
+    pub fn granted(&self) -> impl Iterator<Item = Change> {
+        let rights = self.grants.iter().flat_map(|(&token, held)| {
+            held.iter().cloned().map(move |(room, right)| Change::Right {
+                token,
+                room,
+                right,
+                on: true,
+            })
+        });
+        rights.chain(self.forwards.iter().flat_map(|(from, all)| {
+            all.iter().cloned().map(|to| Change::Forward { from: from.clone(), to, on: true })
+        }))
     }
 
     /// Applies one of the changes that [`Access::spell_out`] gives.

@@ -4,6 +4,8 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::access::{Change, Right};
 use super::{Body, Digest, LeaseId, Message, Name};
 
@@ -73,7 +75,7 @@ impl Command {
 }
 
 /// One request to a queue.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Op {
     Send(Message, SendMode),
     /// Gets the front message, waiting up to this long for one.
@@ -98,7 +100,7 @@ pub enum Op {
 }
 
 /// What a consumer makes of its lease.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Settlement {
     Ack,
     /// The message comes back after this delay.
@@ -108,7 +110,7 @@ pub enum Settlement {
 }
 
 /// The room that some messages need.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Space {
     pub messages: usize,
     pub bytes: usize,
@@ -143,9 +145,14 @@ impl Op {
             _ => Right::Receive,
         }
     }
+
+    /// Whether it does no harm to run it again when its answer was lost, and its messages put back.
+    pub fn is_repeatable(&self) -> bool {
+        self.right() == Right::Receive && !matches!(self, Self::Settle(..))
+    }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum SendMode {
     /// Refused if there is no room.
     Plain,
@@ -155,7 +162,7 @@ pub enum SendMode {
     Patient,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Fetch {
     /// Removes the message.
     Take,

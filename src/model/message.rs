@@ -3,13 +3,15 @@
 use std::fmt;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::time::nanos;
 use super::{Body, Digest, Hashing, Name, Time};
 
 const NO_TTL: u64 = u64::MAX;
 
 /// How reading wears a message out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Visits {
     /// The last of these visits removes it, unless its time runs out first.
     AtMost(u64),
@@ -26,7 +28,7 @@ impl Default for Visits {
 }
 
 /// The span of a sampled message's send.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Trace {
     pub trace_id: [u8; 16],
     pub span_id: [u8; 8],
@@ -35,7 +37,7 @@ pub struct Trace {
 /// A body and the terms on which it is queued.
 ///
 /// Queues hold millions of these, so what most messages lack sits behind one pointer.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Message {
     pub body: Body,
     /// Lower goes first.
@@ -44,7 +46,7 @@ pub struct Message {
     rare: Option<Box<Rare>>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 struct Rare {
     visits: Visits,
     reply_to: Option<Name>,
@@ -53,11 +55,13 @@ struct Rare {
     delay_nanos: u64,
     history: History,
     trace: Option<Trace>,
+    /// Each process hashes under a key of its own.
+    #[serde(skip)]
     digest: Option<(Hashing, Digest)>,
 }
 
 /// What has happened to a message in its queue.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct History {
     /// How often it has been leased.
     pub attempts: u32,
@@ -232,7 +236,7 @@ impl Default for Message {
 }
 
 /// A message in a queue.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entry {
     /// Unique within the queue, so it also identifies the message.
     pub arrived: Time,
@@ -240,7 +244,7 @@ pub struct Entry {
 }
 
 /// Names one lease of one message.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LeaseId {
     pub message: Time,
     lease: u64,

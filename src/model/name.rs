@@ -6,6 +6,10 @@ use std::ops::Deref;
 use std::str::FromStr;
 use std::sync::Arc;
 
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+use super::ReplicaId;
+
 const REPLY_PREFIX: &str = "quintet.reply.";
 
 /// 1 to 255 bytes of UTF-8 without control characters. Cheap to clone.
@@ -90,6 +94,18 @@ impl PartialEq for Name {
     }
 }
 
+impl Serialize for Name {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Name {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        <&str>::deserialize(deserializer)?.parse().map_err(de::Error::custom)
+    }
+}
+
 impl Hash for Name {
     fn hash<H: Hasher>(&self, state: &mut H) {
         self.0.hash(state);
@@ -156,19 +172,27 @@ impl FromStr for Destination {
     }
 }
 
-/// The secret part of a reply address.
+/// What a reply address is made of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct ReplyKey(pub [u8; 16]);
+pub struct ReplyKey {
+    pub secret: [u8; 16],
+    /// In a cluster, where the asker is connected.
+    pub replica: Option<ReplicaId>,
+}
 
 impl ReplyKey {
     pub fn address(self) -> Name {
-        Name([REPLY_PREFIX, &hex::encode(self.0)].concat().into())
+        let replica = self.replica.map(|replica| replica.to_string()).unwrap_or_default();
+        Name([REPLY_PREFIX, &hex::encode(self.secret), &replica].concat().into())
     }
 
     pub fn of(address: &Name) -> Option<Self> {
-        let mut key = [0; 16];
-        hex::decode_to_slice(address.strip_prefix(REPLY_PREFIX)?, &mut key).ok()?;
-        Some(Self(key))
+        let (digits, replica) = address.strip_prefix(REPLY_PREFIX)?.split_at_checked(32)?;
+        let mut secret = [0; 16];
+        hex::decode_to_slice(digits, &mut secret).ok()?;
+        let replica =
+            (!replica.is_empty()).then(|| u64::from_str_radix(replica, 16).map(ReplicaId));
+        Some(Self { secret, replica: replica.transpose().ok()? })
     }
 }
 
@@ -194,9 +218,11 @@ mod tests {
 
     #[test]
     fn a_reply_address_carries_its_key() {
-        let key = ReplyKey([0xab; 16]);
-        assert!(key.address().is_reply_address());
-        assert_eq!(ReplyKey::of(&key.address()), Some(key));
+        for replica in [None, Some(ReplicaId(7))] {
+            let key = ReplyKey { secret: [0xab; 16], replica };
+            assert!(key.address().is_reply_address());
+            assert_eq!(ReplyKey::of(&key.address()), Some(key));
+        }
         assert_eq!(ReplyKey::of(&name("quintet.reply.ab")), None);
     }
 }

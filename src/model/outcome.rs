@@ -1,12 +1,13 @@
 //! What the core answers, and the words in which it accounts for messages.
 
 use enum_map::Enum;
+use serde::{Deserialize, Serialize};
 use strum::IntoStaticStr;
 
 use super::Entry;
 
 /// The answer to one request.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Outcome {
     Done,
     Delivered(Delivery),
@@ -39,14 +40,14 @@ impl From<Delivery> for Outcome {
 }
 
 /// A message on its way to a consumer.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Delivery {
     pub entry: Entry,
     pub custody: Custody,
 }
 
 /// What the queue did with a message that it gave out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Custody {
     /// Kept no copy, so this one must go back if the consumer never gets it.
     Removed,
@@ -55,7 +56,7 @@ pub enum Custody {
     Peeked,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Counts {
     pub depth: usize,
     pub leased: usize,
@@ -64,12 +65,12 @@ pub struct Counts {
 }
 
 /// Why a request was not carried out. The variant's name labels the metric.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, IntoStaticStr)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, IntoStaticStr, Serialize, Deserialize)]
 #[strum(serialize_all = "snake_case")]
 pub enum Refusal {
     /// The request breaks its protocol, whose own words these are.
     #[error("{0}")]
-    Malformed(&'static str),
+    Malformed(#[serde(skip)] &'static str),
     #[error("message is too large")]
     TooLarge,
     #[error("broker is out of memory")]
@@ -95,6 +96,8 @@ pub enum Refusal {
     Hook(Box<str>),
     #[error("hook failed")]
     HookFailed,
+    #[error("the cluster is out of reach")]
+    Unavailable,
 }
 
 impl Refusal {
@@ -113,12 +116,18 @@ impl Refusal {
             Self::TooManyConnections,
             Self::Permission,
             Self::Draining,
+            Self::Unavailable,
         ]
     }
 
     /// Whether room is all that is lacking.
     pub fn is_full(&self) -> bool {
         matches!(self, Self::Memory | Self::DiskFull | Self::QueueFull | Self::TooManyDestinations)
+    }
+
+    /// Whether a sender that cannot be told of it is held back until it passes.
+    pub fn is_passing(&self) -> bool {
+        self.is_full() || *self == Self::Unavailable
     }
 }
 
@@ -164,7 +173,7 @@ impl DropReason {
 }
 
 /// A way into the broker.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Enum, IntoStaticStr)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Enum, IntoStaticStr, Serialize, Deserialize)]
 #[strum(serialize_all = "lowercase")]
 pub enum FrontEnd {
     TinyMq,

@@ -5,6 +5,7 @@ pub mod batch;
 mod lineup;
 mod minimonkey;
 mod msglite;
+pub mod peer;
 mod queued;
 mod syslog;
 #[cfg(test)]

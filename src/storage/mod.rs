@@ -1,6 +1,7 @@
 //! Keeping messages and rights across restarts.
 
 pub mod disk;
+pub mod nats;
 mod record;
 
 use tokio::sync::oneshot;
@@ -23,6 +24,20 @@ pub trait Journal: Send + Sync {
 
     /// Never blocks. It must be called from a worker or the main thread.
     fn submit(&self, request: Request);
+
+    fn standing(&self) -> Standing {
+        Standing::Serving
+    }
+}
+
+/// Whether the queues that write to a journal may act. Only in a cluster may they not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    Serving,
+    /// They are still being loaded, or the replica's lease has ended.
+    Paused,
+    /// For good: their messages are another owner's, or will be loaded anew.
+    Deposed,
 }
 
 /// Roughly what a message takes in a journal besides its body.
@@ -92,5 +107,5 @@ pub fn read_paged_out(
 
 /// A journal that has closed gives no answer.
 pub async fn answer<T>(receipt: Receipt<T>) -> Result<T, Refusal> {
-    receipt.await.unwrap_or(Err(Refusal::Draining))
+    receipt.await.unwrap_or(Err(Refusal::Storage))
 }

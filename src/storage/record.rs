@@ -5,9 +5,9 @@
 
 use std::time::Duration;
 
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::MESSAGE_OVERHEAD;
 use crate::model::access::{Change, Right, TokenHash};
 use crate::model::{Body, Entry, History, Message, Name, Time, Trace, Visits};
 
@@ -24,6 +24,11 @@ pub struct Changes {
 impl Changes {
     pub fn is_empty(&self) -> bool {
         self.added.is_empty() && self.updated.is_empty() && self.removed.is_empty()
+    }
+
+    /// Roughly what the added messages take in a journal.
+    pub fn weight(&self) -> usize {
+        self.bodies.len() + self.added.len() * MESSAGE_OVERHEAD
     }
 
     pub fn reserve(&mut self, messages: usize, bytes: usize) {
@@ -198,7 +203,7 @@ pub fn seal(value: &impl Serialize) -> Vec<u8> {
 }
 
 /// `None` if the bytes are not what [`seal`] made.
-pub fn unseal<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+pub fn unseal<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Option<T> {
     let (encoded, checksum) = bytes.split_last_chunk()?;
     (crc32fast::hash(encoded) == u32::from_le_bytes(*checksum))
         .then(|| postcard::from_bytes(encoded).ok())?

@@ -6,14 +6,12 @@ use std::sync::Arc;
 use enum_map::{Enum, EnumMap};
 use parking_lot::Mutex;
 use prometheus::core::{Collector, MetricVec, MetricVecBuilder};
-use prometheus::{
-    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
-    TextEncoder,
-};
+use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
 use strum::IntoStaticStr;
 
 use super::exposition::{Exposition, OTHER};
 use super::histogram::QueuedTimes;
+use super::journals::{ClusterMetrics, DiskMetrics};
 use super::stats::Census;
 use crate::model::{DropReason, FrontEnd, Name, Refusal, Time};
 
@@ -26,6 +24,8 @@ pub enum Disconnect {
     Stalled,
     Idle,
     Revoked,
+    /// A subscriber, whose replica has lost touch with the others.
+    Cluster,
 }
 
 pub struct Metrics {
@@ -76,31 +76,15 @@ impl HookMetrics {
     }
 }
 
-pub struct DiskMetrics {
-    pub used: IntGauge,
-    pub limit: IntGauge,
-    pub errors: IntCounter,
-    pub sync_seconds: Histogram,
-}
-
 impl Metrics {
     /// Adds the metrics that only a broker with a data directory has.
     pub fn add_disk(&self) -> prometheus::Result<DiskMetrics> {
-        let add = Builder(self.registry.clone());
-        let sync = HistogramOpts::from(opts(
-            "disk_sync_seconds",
-            "Time to write and sync one group of changes.",
-        ));
-        Ok(DiskMetrics {
-            used: add.gauge("disk_used_bytes", "The part of the data directory that is in use.")?,
-            limit: add
-                .gauge("disk_limit_bytes", "The size that the data directory could reach.")?,
-            errors: add
-                .counter("disk_errors_total", "Reads and writes that failed or found damage.")?,
-            sync_seconds: add.register(Histogram::with_opts(
-                sync.buckets(prometheus::exponential_buckets(0.000_25, 2.5, 12)?),
-            )?)?,
-        })
+        DiskMetrics::new(&Builder(self.registry.clone()))
+    }
+
+    /// Adds the metrics that only a replica of a cluster has.
+    pub fn add_cluster(&self) -> prometheus::Result<ClusterMetrics> {
+        ClusterMetrics::new(&Builder(self.registry.clone()))
     }
 
     pub fn new(max_labels: usize) -> prometheus::Result<Self> {

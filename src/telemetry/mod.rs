@@ -2,6 +2,7 @@
 
 mod exposition;
 mod histogram;
+mod journals;
 pub mod logs;
 mod metrics;
 mod overview;
@@ -9,7 +10,8 @@ mod readiness;
 mod stats;
 pub mod traces;
 
-pub use metrics::{Disconnect, DiskMetrics, HookMetrics, Metrics};
+pub use journals::{ClusterMetrics, DiskMetrics};
+pub use metrics::{Disconnect, HookMetrics, Metrics};
 pub use overview::Selection;
-pub use readiness::Readiness;
+pub use readiness::{Readiness, Unready};
 pub use stats::{Census, Stats};

@@ -88,7 +88,7 @@ impl<P: Protocol> Connection<P> {
                 Stage::Idle => Progress::default(),
             };
             let refused = replies.outcomes().iter().filter(
-                |outcome| matches!(outcome, Outcome::Refused(refusal) if refusal.is_full()),
+                |outcome| matches!(outcome, Outcome::Refused(refusal) if refusal.is_passing()),
             );
             count_unsent::<P>(&core, DropReason::Full, refused.count());
             count_unsent::<P>(&core, discard_as, rest.iter().map(Command::messages).sum());

@@ -171,7 +171,8 @@ impl<P: Protocol> Handler<Notice> for Connection<P> {
             Notice::Revoked(token) if self.session.who().token() == Some(token) => {
                 self.dismiss(Disconnect::Revoked);
             }
-            Notice::Revoked(_) => {}
+            Notice::CutOff if self.session.is_subscriber() => self.dismiss(Disconnect::Cluster),
+            Notice::Revoked(_) | Notice::CutOff => {}
             Notice::Shutdown => self.wind_down(),
         }
     }

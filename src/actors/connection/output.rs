@@ -66,7 +66,7 @@ impl Output {
             }
             if let Outcome::Refused(refusal) = outcome {
                 core.metrics.refuse(P::FRONT_END, refusal);
-                if !P::CONFIRMS_SENDS && (encoded == Encoded::Unfit || refusal.is_full()) {
+                if !P::CONFIRMS_SENDS && (encoded == Encoded::Unfit || refusal.is_passing()) {
                     core.metrics.discard(P::FRONT_END, DropReason::of(refusal), 1);
                 }
                 if encoded == Encoded::Last {

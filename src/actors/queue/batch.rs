@@ -22,6 +22,7 @@ pub struct Batch {
     pub sender: Option<FrontEnd>,
 }
 
+#[derive(Default)]
 pub struct Executed {
     pub replies: Replies,
     /// The operations that were not carried out.
@@ -30,9 +31,15 @@ pub struct Executed {
     pub blocked: bool,
     /// If present, nothing was carried out: the queue must first [learn](super::Learn) these hashes.
     pub lesson: Option<Receipt<Digests>>,
+    /// Nothing was carried out, because the queue is not this replica's.
+    pub moved: bool,
 }
 
 impl Executed {
+    pub fn moved(ops: VecDeque<Op>) -> Self {
+        Self { rest: ops, moved: true, ..Self::default() }
+    }
+
     /// For a batch of one operation that brings no message back.
     pub fn result(&self) -> Result<(), Refusal> {
         match self.replies.outcomes() {
@@ -61,9 +68,12 @@ pub(super) struct Run {
 
 impl State {
     pub(super) fn run(&mut self, Batch { mut ops, sender }: Batch) -> Executed {
+        if !self.is_serving() {
+            return Executed::moved(ops);
+        }
         let (compares, lesson) = self.prepare_hashing(ops.iter());
         if lesson.is_some() {
-            return Executed { replies: Replies::default(), rest: ops, blocked: false, lesson };
+            return Executed { rest: ops, lesson, ..Executed::default() };
         }
         let now = self.catch_up();
         self.reserve_changes(ops.iter());
@@ -112,7 +122,7 @@ impl State {
         if let Some(((receipt, added), own)) = stored.zip(self.handle()) {
             replies.await_storage(own.clone(), receipt, added);
         }
-        Executed { replies, rest: ops, blocked, lesson: None }
+        Executed { replies, rest: ops, blocked, lesson: None, moved: false }
     }
 
     /// Returns false if the consumer must wait for a message.

@@ -20,13 +20,18 @@ pub struct DiskBudget {
     pub largest: usize,
     /// The weight of the queue from which on bodies stay on disk only.
     pub page_out_from: usize,
-    /// The arrivals of the messages that the batch has added.
-    pub added: Option<RangeInclusive<Time>>,
+    pub added: Option<Added>,
+}
+
+/// The messages that a batch has added.
+pub struct Added {
+    arrivals: RangeInclusive<Time>,
+    count: usize,
 }
 
 impl State {
     pub(super) fn disk_budget(&self) -> Option<DiskBudget> {
-        let (journal, memory) = (self.core.journal()?, &self.core.memory);
+        let (journal, memory) = (self.journal.as_deref()?, &self.core.memory);
         let page_out_from =
             self.charge.bytes() + (memory.limit() / RESIDENT_SHARE).saturating_sub(memory.used());
         Some(DiskBudget {
@@ -40,7 +45,7 @@ impl State {
     /// Where changes collect until they are submitted. `None` without a journal.
     #[inline]
     pub(super) fn changes(&mut self) -> Option<&mut Changes> {
-        self.core.journal().map(|_| &mut **self.changes.get_or_insert_default())
+        self.journal.as_ref().map(|_| &mut **self.changes.get_or_insert_default())
     }
 
     pub(super) fn reserve_changes<'a>(&mut self, ops: impl Iterator<Item = &'a Op>) {
@@ -55,7 +60,7 @@ impl State {
 
     /// Pages out a body that the journal has, if memory is getting short.
     pub(super) fn spare_memory(&self, entry: &mut Entry) {
-        if self.core.journal().is_some()
+        if self.journal.is_some()
             && self.core.memory.used() > self.core.memory.limit() / RESIDENT_SHARE
         {
             entry.message.page_out();
@@ -68,8 +73,11 @@ impl State {
         if let Ok(room) = &mut disk.room {
             *room = room.saturating_sub(entry.message.body.len() + MESSAGE_OVERHEAD);
         }
-        disk.added =
-            Some(disk.added.as_ref().map_or(entry.arrived, |added| *added.start())..=entry.arrived);
+        let (first, count) = disk
+            .added
+            .as_ref()
+            .map_or((entry.arrived, 0), |added| (*added.arrivals.start(), added.count));
+        disk.added = Some(Added { arrivals: first..=entry.arrived, count: count + 1 });
         if self.queue.weight() + entry.message.weight() > disk.page_out_from && self.line.len() == 0
         {
             entry.message.page_out();
@@ -97,7 +105,7 @@ impl State {
     #[inline]
     pub(super) fn submit_changes(&mut self) {
         if let Some(changes) = self.changes.take().filter(|changes| !changes.is_empty())
-            && let Some(journal) = self.core.journal()
+            && let Some(journal) = self.journal.as_deref()
         {
             journal.submit(Request::Write {
                 queue: self.stats.name.clone(),
@@ -110,7 +118,7 @@ impl State {
     /// Tells when all that this queue has recorded so far is safe.
     pub(super) fn store_changes(&mut self) -> Option<Receipt> {
         let (queue, changes) = (self.stats.name.clone(), *self.changes.take().unwrap_or_default());
-        Some(storage::ask(self.core.journal()?, |done| Request::Write {
+        Some(storage::ask(self.journal.as_deref()?, |done| Request::Write {
             queue,
             changes,
             done: Some(done),
@@ -120,7 +128,7 @@ impl State {
     /// Asks for those bodies in `outcomes` that are on disk only. Asking from here puts the read ahead
     /// of any later removal.
     pub(super) fn read_bodies(&self, outcomes: &[Outcome]) -> Option<Receipt<Vec<Option<Body>>>> {
-        storage::read_paged_out(self.core.journal()?, &self.stats.name, outcomes)
+        storage::read_paged_out(self.journal.as_deref()?, &self.stats.name, outcomes)
     }
 
     /// Readies the queue for operations that compare bodies. Returns whether there are any, and the
@@ -129,7 +137,7 @@ impl State {
         &mut self,
         ops: impl Iterator<Item = &'a Op>,
     ) -> (bool, Option<Receipt<Digests>>) {
-        let Some(journal) = self.core.journal() else { return (false, None) };
+        let Some(journal) = self.journal.as_deref() else { return (false, None) };
         let wanted = ops.filter_map(|op| match op {
             Op::Has(_) => Some(Hashing::Sha256),
             Op::Send(_, SendMode::Unique) | Op::SendAll(_, SendMode::Unique, _)
@@ -155,16 +163,23 @@ impl State {
         self.refresh();
     }
 
-    /// Takes in messages that the journal held at start.
+    /// Takes in messages that the journal held, in order of arrival.
     pub fn restore(&mut self, entries: Vec<Entry>) {
+        if self.is_evicted() {
+            return;
+        }
         let now = self.catch_up();
+        entries.last().into_iter().for_each(|last| self.queue.follow(last.arrived));
         self.retry(entries, None, now);
         self.conclude(now);
     }
 
     /// Gives up those of these messages that it still has, because their sender was told that they
     /// were not stored.
-    pub fn retract(&mut self, arrivals: &RangeInclusive<Time>) {
+    pub fn retract(&mut self, Added { arrivals, count }: &Added) {
+        if self.is_evicted() {
+            return self.core.metrics.drop_messages(DropReason::Unstored, *count);
+        }
         let unstored = self.queue.remove_where(|entry| arrivals.contains(&entry.arrived));
         self.drop_entries(unstored, DropReason::Unstored);
         self.refresh();

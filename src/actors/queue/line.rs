@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use crate::actors::replies::Replies;
-use crate::model::Fetch;
+use crate::model::{Fetch, Outcome, Refusal};
 
 /// Orders waits by when they began, across all queues.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -34,6 +34,13 @@ impl Waiter {
 
     pub fn claim(&self) -> Option<oneshot::Sender<Replies>> {
         self.claim.lock().take()
+    }
+
+    /// Ends the wait, because the queue is not this replica's.
+    pub fn turn_away(&self) {
+        if let Some(delivery) = self.claim() {
+            let _ = delivery.send(Outcome::Refused(Refusal::Unavailable).into());
+        }
     }
 
     pub fn is_claimed(&self) -> bool {
@@ -61,6 +68,10 @@ impl Line {
 
     pub fn leave(&mut self, ticket: Ticket) {
         self.0.remove(&ticket);
+    }
+
+    pub fn turn_all_away(&mut self) {
+        std::mem::take(&mut self.0).values().for_each(Waiter::turn_away);
     }
 
     /// Claims the first waiter that still waits, if its way of fetching `suits`.

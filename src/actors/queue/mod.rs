@@ -11,7 +11,6 @@ mod policy;
 mod state;
 
 use std::cell::RefCell;
-use std::ops::RangeInclusive;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Poll;
@@ -21,6 +20,7 @@ use foldhash::HashMap;
 use tokio::sync::oneshot;
 
 pub use batch::{Batch, Executed};
+pub use journaling::Added;
 pub use line::{Ticket, Waiter};
 use state::State;
 
@@ -28,7 +28,7 @@ use super::alarm::{Driven, start_driving};
 use super::core::Core;
 use super::handle::{Handle, Letter};
 use super::registry::{Cache, Caches, Registry, Resident, Table, shrink};
-use crate::model::{Delivery, Entry, Kind, Name, Time};
+use crate::model::{Delivery, Entry, Kind, Name};
 use crate::storage::Digests;
 
 thread_local! {
@@ -44,8 +44,8 @@ impl QueueActor {
     pub fn run_nearby(name: &Name, batch: Batch) -> Result<Executed, Batch> {
         NEARBY.with_borrow(|queues| {
             match queues.get(name).and_then(|state| state.try_borrow_mut().ok()) {
-                Some(mut state) => Ok(state.run(batch)),
-                None => Err(batch),
+                Some(mut state) if !state.is_evicted() => Ok(state.run(batch)),
+                _ => Err(batch),
             }
         })
     }
@@ -53,7 +53,8 @@ impl QueueActor {
     /// The same for [`Join`]. Returns the queue if it lives on this thread.
     pub fn join_nearby(name: &Name, waiter: &Waiter) -> Option<Handle<Self>> {
         NEARBY.with_borrow(|queues| {
-            let mut state = queues.get(name)?.try_borrow_mut().ok()?;
+            let mut state =
+                queues.get(name)?.try_borrow_mut().ok().filter(|state| !state.is_evicted())?;
             state.join(waiter.clone());
             state.handle().cloned()
         })
@@ -92,7 +93,10 @@ impl Driven for QueueActor {
         let mut state = self.0.borrow_mut();
         std::task::ready!(state.poll(cx));
         NEARBY.with_borrow_mut(|queues| {
-            queues.remove(&state.stats.name);
+            // A queue that was evicted may have a successor by now.
+            if queues.get(&state.stats.name).is_some_and(|known| Rc::ptr_eq(known, &self.0)) {
+                queues.remove(&state.stats.name);
+            }
             shrink(queues);
         });
         Poll::Ready(())
@@ -101,15 +105,15 @@ impl Driven for QueueActor {
 
 /// Declares a letter, and what the queue's state does with its fields.
 macro_rules! letters {
-    ($($(#[$doc:meta])* $letter:ident($($field:ident: $type:ty),+) => |$state:ident| $handle:expr;)+) => {$(
+    ($($(#[$doc:meta])* $letter:ident($($field:ident: $type:ty),*) => |$state:ident| $handle:expr;)+) => {$(
         $(#[$doc])*
-        pub struct $letter($(pub $type),+);
+        pub struct $letter($(pub $type),*);
 
         impl Handler<Letter<Self, $letter>> for QueueActor {
             type Result = ();
 
             fn handle(&mut self, letter: Letter<Self, $letter>, _: &mut Context<Self>) {
-                let $letter($($field),+) = letter.content;
+                let $letter($($field),*) = letter.content;
                 let $state = &mut *self.0.borrow_mut();
                 $handle;
             }
@@ -125,6 +129,8 @@ letters! {
     PutBack(deliveries: Vec<Delivery>) => |state| state.put_back(deliveries);
     Restore(entries: Vec<Entry>, done: oneshot::Sender<()>) => |state| { state.restore(entries); _ = done.send(()) };
     Learn(digests: Digests, done: oneshot::Sender<()>) => |state| { state.learn_digests(&digests); _ = done.send(()) };
-    Retract(arrivals: RangeInclusive<Time>) => |state| state.retract(&arrivals);
+    Retract(added: Added) => |state| state.retract(&added);
+    /// The queue is no longer this replica's.
+    Evict() => |state| state.evict();
     Damaged(deliveries: Vec<Delivery>) => |state| state.drop_damaged(deliveries);
 }

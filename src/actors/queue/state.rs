@@ -14,7 +14,7 @@ use crate::actors::replies::{Origin, Replies};
 use crate::model::queue::Queue;
 use crate::model::rules::Policy;
 use crate::model::{Custody, Delivery, DropReason, Outcome, Space, Time};
-use crate::storage::Changes;
+use crate::storage::{Changes, Journal, Standing};
 use crate::telemetry::Stats;
 
 /// Finding the oldest message takes a search, so a busy queue does it only this often.
@@ -31,6 +31,7 @@ pub struct State {
     rules_edition: u64,
     /// Room that is kept for senders, by number, and when each lapses.
     pub(super) reservations: Vec<(u64, Space, Time)>,
+    pub(super) journal: Option<Arc<dyn Journal>>,
     /// What the journal has yet to be told.
     pub(super) changes: Option<Box<Changes>>,
     tenure: Tenure<QueueActor>,
@@ -44,6 +45,7 @@ impl State {
     pub(super) fn new(handle: Handle<QueueActor>, core: Arc<Core>) -> Self {
         Self {
             stats: Arc::clone(handle.stats()),
+            journal: handle.shared_journal(),
             tenure: Tenure::new(handle, core.clock.now()),
             queue: Queue::default(),
             line: Line::default(),
@@ -60,6 +62,9 @@ impl State {
 
     /// Puts a consumer at the back of the line, and serves it if it can be served now.
     pub fn join(&mut self, waiter: Waiter) {
+        if !self.is_serving() {
+            return waiter.turn_away();
+        }
         let now = self.catch_up();
         self.line.join(waiter);
         self.serve_line(now);
@@ -74,6 +79,9 @@ impl State {
 
     /// Takes back messages that never reached their consumer.
     pub fn put_back(&mut self, deliveries: Vec<Delivery>) {
+        if self.is_evicted() {
+            return;
+        }
         for Delivery { mut entry, custody } in deliveries {
             if custody == Custody::Removed {
                 self.spare_memory(&mut entry);
@@ -89,6 +97,26 @@ impl State {
         self.conclude(now);
     }
 
+    /// Forgets all that it holds. The journal has the messages, and the waiters look for the new owner.
+    pub fn evict(&mut self) {
+        self.tenure.is_evicted = true;
+        self.queue = Queue::default();
+        self.reservations.clear();
+        self.line.turn_all_away();
+        let now = self.catch_up();
+        self.conclude(now);
+    }
+
+    #[inline]
+    pub(super) fn is_evicted(&self) -> bool {
+        self.tenure.is_evicted
+    }
+
+    #[inline]
+    pub(super) fn is_serving(&self) -> bool {
+        self.journal.as_ref().is_none_or(|journal| journal.standing() == Standing::Serving)
+    }
+
     /// Brings the queue up to the present, which it returns.
     #[inline]
     pub(super) fn catch_up(&mut self) -> Time {
@@ -99,6 +127,11 @@ impl State {
             self.policy = self.core.access.read().rules().policy(&self.stats.name);
         }
         if self.next_change() <= now {
+            if self.journal.as_ref().is_some_and(|journal| journal.standing() == Standing::Deposed)
+            {
+                // The next owner lets the time pass, and nothing must be dropped or moved twice.
+                (self.queue, self.reservations) = Default::default();
+            }
             self.pass_time(now);
         }
         now

@@ -58,9 +58,10 @@ impl Session {
                     Fate::Salvage(reason) => self.salvage(portion, *reason).await,
                     Fate::DeadLetter(to) => {
                         let moved = self.move_dead_letters(&portion, to).await;
-                        // There is no point in loading more for a queue that is full.
-                        is_stuck =
-                            moved.iter().all(|result| result.as_ref().is_err_and(Refusal::is_full));
+                        // There is no point in loading more for a queue that takes none.
+                        is_stuck = moved
+                            .iter()
+                            .all(|result| result.as_ref().is_err_and(Refusal::is_passing));
                         portion.forget_or_delay(moved.iter().map(Result::is_ok), retry_at);
                     }
                 }
@@ -71,7 +72,7 @@ impl Session {
     /// Returns whether all bodies are at hand.
     async fn load(&self, from: &Handle<QueueActor>, portion: &mut Replies) -> bool {
         let read = |journal| storage::read_paged_out(journal, from.name(), portion.outcomes());
-        let Some(receipt) = self.core.journal().and_then(read) else { return true };
+        let Some(receipt) = from.journal().and_then(read) else { return true };
         storage::answer(receipt).await.map(|bodies| portion.fill_in(from, bodies)).is_ok()
     }
 

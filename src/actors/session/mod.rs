@@ -2,6 +2,7 @@
 //! so this is the one place where rights are checked.
 
 mod disposal;
+mod forwarding;
 mod queues;
 mod rooms;
 mod scripting;
@@ -21,7 +22,7 @@ use super::core::Core;
 use super::replies::Replies;
 use super::room::Parcel;
 use crate::hooks::{Conn, Hook};
-use crate::model::access::{Change, Principal, Right, TokenHash};
+use crate::model::access::{Principal, Right, TokenHash};
 use crate::model::{Command, Digest, FrontEnd, Kind, Name, Outcome, Refusal};
 use crate::telemetry::Disconnect;
 use crate::telemetry::traces::Parent;
@@ -129,7 +130,9 @@ impl Session {
             Command::Hold { name, message } => Box::pin(self.hold(name, message)).await.map(done),
             Command::Subscribe { room, tag } => Box::pin(self.subscribe(room, tag)).await.map(done),
             Command::Login(token) => Box::pin(self.log_in(&token)).await.map(done),
-            Command::Change(change) => Box::pin(self.change_access(change)).await.map(done),
+            Command::Change(change) => {
+                Box::pin(self.core.change_access(&self.who(), change)).await.map(done)
+            }
             Command::Will(change) => self.change_will(change).map(done),
             Command::Note(text) => {
                 let text = &text[..text.floor_char_boundary(MAX_NOTE)];
@@ -210,13 +213,6 @@ impl Session {
         self.who.replace(who);
         self.logged_in.set(true);
         Ok(())
-    }
-
-    async fn change_access(&self, change: Change) -> Result<(), Refusal> {
-        match self.core.change_access(&self.who(), change)? {
-            Some(receipt) => crate::storage::answer(receipt).await,
-            None => Ok(()),
-        }
     }
 
     fn identify(&self, token: &[u8]) -> Option<Principal> {

@@ -1,16 +1,19 @@
 //! Runs of operations on one queue.
 
+use std::borrow::Cow;
 use std::collections::VecDeque;
 
 use enum_map::EnumMap;
 
 use super::{Progress, Session};
+use crate::actors::cluster::Response;
 use crate::actors::queue::{Batch, Executed, Learn, QueueActor, Run};
 use crate::actors::registry::{Purpose, resolve};
 use crate::model::access::Right;
 use crate::model::{
     Command, Counts, Destination, DropReason, FrontEnd, Kind, Name, Op, Outcome, Refusal, SendMode,
 };
+use crate::protocol::peer::{Answer, Call, Listed, Listing};
 use crate::storage::{self, Digests, Receipt};
 
 impl Session {
@@ -21,7 +24,7 @@ impl Session {
         name: Name,
         ops: VecDeque<Op>,
     ) -> Result<Progress, Command> {
-        if self.core.journal().is_some()
+        if self.core.is_durable()
             || self.core.is_draining()
             || self.is_watched()
             || !self.may_use_freely(&name)
@@ -29,7 +32,7 @@ impl Session {
             return Err(Command::Queue { name, ops });
         }
         if name.is_reply_address() {
-            let answered = self.answer(&name, ops, Some(self.front_end()));
+            let answered = self.answer(&name, Batch { ops, sender: Some(self.front_end()) });
             return Ok(progress(name, answered));
         }
         match QueueActor::run_nearby(&name, Batch { ops, sender: Some(self.front_end()) }) {
@@ -76,6 +79,28 @@ impl Session {
         progress(name, executed)
     }
 
+    /// The first `limit` queues, by name, that the client has some right on.
+    pub async fn list_queues(
+        &self,
+        after: String,
+        prefix: String,
+        limit: usize,
+    ) -> Result<Vec<Listed>, Refusal> {
+        let listing = Listing { who: self.who(), after, prefix, limit };
+        let mut queues = self.core.list_queues(&listing).await?;
+        if let Some(member) = self.member()? {
+            for response in member.link.call_all(|| Call::List(Cow::Borrowed(&listing))).await {
+                if let Ok(Response { answer: Answer::Listed(more), .. }) = response {
+                    queues.extend(more);
+                }
+            }
+        }
+        queues.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        queues.dedup_by(|a, b| a.0 == b.0);
+        queues.truncate(limit);
+        Ok(queues)
+    }
+
     /// Whether the client has both rights that the wire protocols can use, and no route applies.
     fn may_use_freely(&self, queue: &Name) -> bool {
         let (access, who) = (self.core.access.read(), self.who.borrow());
@@ -103,7 +128,7 @@ impl Session {
     }
 
     /// Carries out operations that have been admitted. `sender` is as in [`Batch`].
-    pub(super) async fn execute(
+    pub(in crate::actors) async fn execute(
         &self,
         name: &Name,
         ops: VecDeque<Op>,
@@ -121,13 +146,25 @@ impl Session {
         ops: VecDeque<Op>,
         sender: Option<FrontEnd>,
     ) -> Executed {
-        if name.is_reply_address() {
-            return self.answer(name, ops, sender);
+        let batch = Batch { ops, sender };
+        match (self.core.cluster(), name.is_reply_address()) {
+            (None, true) => self.answer(name, batch),
+            (None, false) => self.reach_here(name, batch).await,
+            (Some(cluster), true) => {
+                let forwarded = Box::pin(self.forward_replies(cluster, name, batch)).await;
+                forwarded.unwrap_or_else(|batch| self.answer(name, batch))
+            }
+            (Some(cluster), false) => Box::pin(self.reach_in_cluster(cluster, name, batch)).await,
         }
-        let mut executed = self.reach(name, ops, sender).await;
+    }
+
+    /// Has the queue's actor in this process carry out `batch`.
+    pub(super) async fn reach_here(&self, name: &Name, batch: Batch) -> Executed {
+        let sender = batch.sender;
+        let mut executed = self.reach(name, batch).await;
         while let Some(lesson) = executed.lesson.take() {
             executed = match Box::pin(self.teach(name, lesson)).await {
-                Ok(()) => self.reach(name, executed.rest, sender).await,
+                Ok(()) => self.reach(name, Batch { ops: executed.rest, sender }).await,
                 Err(refusal) => {
                     finished(vec![Outcome::Refused(refusal); executed.rest.len()], VecDeque::new())
                 }
@@ -145,8 +182,8 @@ impl Session {
             .await
     }
 
-    async fn reach(&self, name: &Name, ops: VecDeque<Op>, sender: Option<FrontEnd>) -> Executed {
-        let batch = match QueueActor::run_nearby(name, Batch { ops, sender }) {
+    async fn reach(&self, name: &Name, batch: Batch) -> Executed {
+        let batch = match QueueActor::run_nearby(name, batch) {
             Ok(executed) => return executed,
             Err(batch) => batch,
         };
@@ -158,6 +195,7 @@ impl Session {
         };
         let queue = match resolve::<QueueActor>(&self.core, name, purpose).await {
             Ok(queue) => queue,
+            Err(Refusal::Unavailable) => return Executed::moved(batch.ops),
             Err(refusal) => return without_queue(batch.ops, &refusal),
         };
         let count = batch.ops.len();
@@ -167,7 +205,7 @@ impl Session {
         })
     }
 
-    fn answer(&self, address: &Name, ops: VecDeque<Op>, sender: Option<FrontEnd>) -> Executed {
+    pub(super) fn answer(&self, address: &Name, Batch { ops, sender }: Batch) -> Executed {
         let metrics = &self.core.metrics;
         let answer = |reply| {
             sender.inspect(|&sender| metrics.received[sender].inc());
@@ -206,16 +244,23 @@ fn progress(name: Name, Executed { replies, mut rest, blocked, .. }: Executed) -
     progress
 }
 
-/// Answers for a queue that could not be started, and is therefore empty.
-fn without_queue(mut ops: VecDeque<Op>, refusal: &Refusal) -> Executed {
+/// Answers for a queue that is out of reach, or that could not be started and is therefore empty.
+pub(super) fn without_queue(mut ops: VecDeque<Op>, refusal: &Refusal) -> Executed {
     let mut outcomes = Vec::new();
     while let Some(op) = ops.front() {
         match op {
-            Op::Send(_, SendMode::Patient) if *refusal == Refusal::Memory => break,
+            Op::Send(_, SendMode::Patient)
+                if matches!(refusal, Refusal::Memory | Refusal::Unavailable) =>
+            {
+                break;
+            }
             Op::Fetch(_, wait) if !wait.is_zero() => break,
             Op::SendAll(..) => {
                 outcomes.push(Outcome::Refused(refusal.clone()));
                 break;
+            }
+            _ if *refusal == Refusal::Unavailable => {
+                outcomes.push(Outcome::Refused(refusal.clone()))
             }
             Op::Send(..) | Op::Reserve(..) => outcomes.push(Outcome::Refused(refusal.clone())),
             Op::Fetch(..) => outcomes.push(Outcome::Empty),
@@ -226,9 +271,9 @@ fn without_queue(mut ops: VecDeque<Op>, refusal: &Refusal) -> Executed {
         }
         ops.pop_front();
     }
-    Executed { replies: outcomes.into(), blocked: !ops.is_empty(), rest: ops, lesson: None }
+    Executed { blocked: !ops.is_empty(), ..finished(outcomes, ops) }
 }
 
-fn finished(outcomes: Vec<Outcome>, rest: VecDeque<Op>) -> Executed {
-    Executed { replies: outcomes.into(), rest, blocked: false, lesson: None }
+pub(super) fn finished(outcomes: Vec<Outcome>, rest: VecDeque<Op>) -> Executed {
+    Executed { replies: outcomes.into(), rest, ..Executed::default() }
 }

@@ -3,7 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use futures_util::future::join_all;
+
 use super::Session;
+use crate::actors::cluster::{Broken, Link, Listening, Response};
 use crate::actors::handle::Handle;
 use crate::actors::memory::{Charge, Pool};
 use crate::actors::registry::{Purpose, resolve};
@@ -12,6 +15,7 @@ use crate::model::access::Right;
 use crate::model::{
     Body, Destination, DropReason, Kind, Message, Name, Outcome, Refusal, SendMode, WillChange,
 };
+use crate::protocol::peer::{Answer, Call};
 
 /// Roughly what a subscription takes in memory, besides its tag.
 const SUBSCRIPTION_WEIGHT: usize = 256;
@@ -25,6 +29,7 @@ pub struct Memberships {
 struct Subscription {
     room: Handle<RoomActor>,
     connection: u64,
+    _listening: Option<Listening>,
     charge: Charge,
 }
 
@@ -73,10 +78,11 @@ impl Session {
         if self.core.memory.room() < Publication::weight_of(&bodies) {
             return Err(Refusal::Memory);
         }
+        self.member()?;
         let room = resolve::<RoomActor>(&self.core, name, Purpose::Send).await?;
-        let reached = room
-            .ask(|done| Publish(Publication::new(bodies, Vec::new(), &self.core), done))
-            .await?;
+        let reached = self
+            .broadcast(name, Some(room), &Publication::new(bodies, Vec::new(), &self.core))
+            .await;
         self.core.metrics.received[self.front_end()].inc_by(count as u64);
         if reached == 0 {
             self.core.metrics.drop_messages(DropReason::NoSubscriber, count);
@@ -88,13 +94,72 @@ impl Session {
     pub(super) async fn fan_out(&self, rooms: &[&Name], publication: &Arc<Publication>) -> usize {
         let mut reached = 0;
         for name in rooms {
-            // A room that cannot be started has no subscribers to miss anything.
-            if let Ok(room) = resolve::<RoomActor>(&self.core, name, Purpose::Send).await {
-                reached +=
-                    room.ask(|done| Publish(Arc::clone(publication), done)).await.unwrap_or(0);
-            }
+            // A room that cannot be started has no subscribers here to miss anything.
+            let room = resolve::<RoomActor>(&self.core, name, Purpose::Send).await.ok();
+            reached += self.broadcast(name, room, publication).await;
         }
         reached
+    }
+
+    /// Returns how many subscribers the room has, on all replicas.
+    async fn broadcast(
+        &self,
+        name: &Name,
+        room: Option<Handle<RoomActor>>,
+        publication: &Arc<Publication>,
+    ) -> usize {
+        let mut reached = 0;
+        if let Some(room) = room {
+            room.stats().received.add(publication.bodies.len() as u64);
+            reached += room.ask(|done| Publish(Arc::clone(publication), done)).await.unwrap_or(0);
+        }
+        if let Ok(Some(member)) = self.member() {
+            reached += Box::pin(self.publish_to_peers(&member.link, name, publication)).await;
+        }
+        reached
+    }
+
+    async fn publish_to_peers(
+        &self,
+        link: &Link,
+        room: &Name,
+        Publication { bodies, traces, .. }: &Publication,
+    ) -> usize {
+        let call = |peer| {
+            link.call(
+                peer,
+                Call::Publish { room: room.clone(), bodies: bodies.into(), traces: traces.into() },
+            )
+        };
+        let reached = |response| match response {
+            Ok(Response { answer: Answer::Reached(subscribers), .. }) => subscribers,
+            Err(Broken::Unheard) => 0,
+            _ => {
+                self.core.metrics.drop_messages(DropReason::SubscriberGone, bodies.len());
+                1
+            }
+        };
+        join_all(link.peers_listening_to(room).into_iter().map(call))
+            .await
+            .into_iter()
+            .map(reached)
+            .sum()
+    }
+
+    /// Returns how many subscribers the room has here.
+    pub(in crate::actors) async fn publish_for_peer(
+        &self,
+        name: &Name,
+        publication: Arc<Publication>,
+    ) -> usize {
+        let Ok(room) = resolve::<RoomActor>(&self.core, name, Purpose::Look).await else {
+            return 0;
+        };
+        room.ask(|done| Publish(publication, done)).await.unwrap_or(0)
+    }
+
+    pub fn is_subscriber(&self) -> bool {
+        !self.rooms.borrow().subscriptions.is_empty()
     }
 
     pub(super) async fn subscribe(&self, name: Name, tag: Arc<[u8]>) -> Result<(), Refusal> {
@@ -104,6 +169,10 @@ impl Session {
             return Err(Refusal::Memory);
         }
         let room = resolve::<RoomActor>(&self.core, &name, Purpose::Receive).await?;
+        let listening = match self.member()? {
+            Some(member) => Some(Box::pin(member.link.listen(&name)).await?),
+            None => None,
+        };
         let subscriber = Subscriber {
             who: self.who(),
             tag,
@@ -114,6 +183,7 @@ impl Session {
             .or_insert_with(|| Subscription {
                 room,
                 connection: self.id,
+                _listening: listening,
                 charge: self.core.memory.charge(Pool::Messages, 0),
             })
             .charge

@@ -127,7 +127,7 @@ impl Session {
 
     /// Spares making messages of these sizes if it is plain that they would be refused.
     pub fn check_memory(&self, sizes: impl Iterator<Item = usize>) -> Result<(), Refusal> {
-        let in_memory = self.core.journal().is_none() && !self.core.hooks.has(Hook::Send);
+        let in_memory = !self.core.is_durable() && !self.core.hooks.has(Hook::Send);
         let weight = sizes.map(|size| size_of::<Entry>() + if in_memory { size } else { 0 }).sum();
         self.core.memory.check_room(weight)
     }
@@ -280,6 +280,7 @@ impl Session {
         let mut shares: HashMap<&Name, Vec<Message>> = HashMap::new();
         for ((to, messages), targets) in groups.iter().zip(targets) {
             if to.kind == Kind::Room {
+                self.member()?;
                 resolve::<RoomActor>(&self.core, &to.name, Purpose::Send).await?;
             }
             for queue in targets.iter().filter(|target| target.kind == Kind::Queue) {

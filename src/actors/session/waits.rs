@@ -42,7 +42,20 @@ impl Session {
         wait: Duration,
     ) -> Result<Progress, Refusal> {
         names.iter().try_for_each(|name| self.check(Right::Receive, Kind::Queue, name))?;
-        let timeout = sleep(wait);
+        if let Some(cluster) = self.core.cluster() {
+            return Box::pin(self.wait_in_cluster(cluster, names, fetch, wait)).await;
+        }
+        let until = (!wait.is_zero()).then(|| self.hung_up.run_until_cancelled(sleep(wait)));
+        self.stand_in_lines(names, fetch, until).await
+    }
+
+    /// Waits on queues of this process. Without `until`, it only takes what is there.
+    pub(super) async fn stand_in_lines(
+        &self,
+        names: &[Name],
+        fetch: Fetch,
+        until: Option<impl Future>,
+    ) -> Result<Progress, Refusal> {
         let (waiter, mut delivery) = Waiter::new(fetch);
         let mut lines = Lines { waiter, queues: Vec::with_capacity(names.len()) };
         let mut unavailable = None;
@@ -62,18 +75,17 @@ impl Session {
                     lines.queues.push(queue);
                     joined.await?;
                 }
-                Err(refusal) => unavailable = Some(refusal).filter(|_| !wait.is_zero()),
+                Err(refusal) => unavailable = Some(refusal).filter(|_| until.is_some()),
             }
         }
 
-        let waited = !lines.waiter.is_claimed() && !wait.is_zero() && unavailable.is_none();
-        let mut replies = None;
-        if waited {
+        let until = until.filter(|_| !lines.waiter.is_claimed() && unavailable.is_none());
+        let (waited, mut replies) = (until.is_some(), None);
+        if let Some(until) = until {
             tokio::select! {
                 biased;
                 delivered = &mut delivery => replies = Some(delivered),
-                () = self.hung_up.cancelled() => {}
-                () = timeout => {}
+                _ = until => {}
             }
         }
         let replies = match replies {
@@ -99,7 +111,7 @@ impl Session {
         results.into_iter().collect()
     }
 
-    /// Repeats `attempt` for as long as room is all that it lacks and the client can be held back.
+    /// Repeats `attempt` for as long as its refusal may pass and the client can be held back.
     pub(super) async fn persist(
         &self,
         attempt: impl AsyncFn() -> Result<(), Refusal>,
@@ -111,7 +123,7 @@ impl Session {
             let left = patience.saturating_sub(started.elapsed());
             match attempt().await {
                 Err(refusal)
-                    if refusal.is_full() && !left.is_zero() && !self.closed.is_cancelled() => {}
+                    if refusal.is_passing() && !left.is_zero() && !self.closed.is_cancelled() => {}
                 result => return result,
             }
             self.closed.run_until_cancelled(sleep(pause.min(left))).await;
@@ -128,7 +140,7 @@ impl Session {
     ) -> Result<Progress, Refusal> {
         let to = Destination::queue(name);
         self.check_send(&to)?;
-        let mut question = self.core.askers.ask();
+        let mut question = self.core.askers.ask(self.member()?.map(|member| member.link.me));
         let address = question.address();
         message.set_reply_to(Some(address.clone()));
         if let Some(Outcome::Refused(refusal)) = self.send_each(to, vec![message], mode).await.pop()

@@ -222,6 +222,8 @@ impl Handler<Notice> for HttpConnection {
             Notice::Evicted => return self.cut_off(Disconnect::Buffers, ctx),
             Notice::Revoked(token) if self.link.session.who().token() != Some(token) => return,
             Notice::Revoked(_) => self.link.session.record_disconnect(Disconnect::Revoked),
+            Notice::CutOff if !self.link.session.is_subscriber() => return,
+            Notice::CutOff => self.link.session.record_disconnect(Disconnect::Cluster),
             Notice::Shutdown => {}
         }
         self.link.ending.set(true);

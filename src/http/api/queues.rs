@@ -17,8 +17,7 @@ use crate::actors::{ALLOWANCE, Replies};
 use crate::config::Span;
 use crate::model::access::Right;
 use crate::model::{
-    Command, Counts, Custody, Delivery, Fetch, Kind, LeaseId, Name, Op, Outcome, Refusal,
-    Settlement,
+    Command, Counts, Custody, Delivery, Fetch, Kind, LeaseId, Name, Op, Outcome, Settlement,
 };
 
 /// The most messages or queues in one answer.
@@ -223,27 +222,14 @@ impl Link {
         options!(call, limit: NonZeroUsize, after: String, prefix: String);
         let (limit, after, prefix) =
             (at_most(limit, 100), after.unwrap_or_default(), prefix.unwrap_or_default());
-        let may = |right, name: &Name| self.session.check(right, Kind::Queue, name).is_ok();
-        let mut queues = self.core.census().await.ok_or(Refusal::Draining)?.queues;
-        queues.retain(|queue| {
-            *queue.name > *after
-                && queue.name.starts_with(&prefix)
-                && [Right::Receive, Right::Send, Right::Admin]
-                    .into_iter()
-                    .any(|right| may(right, &queue.name))
-        });
+        let mut queues = self.session.list_queues(after, prefix, limit + 1).await?;
         let more = queues.len() > limit;
-        if more {
-            queues.select_nth_unstable_by(limit, |a, b| a.name.cmp(&b.name));
-            queues.truncate(limit);
-        }
-        queues.sort_unstable_by(|a, b| a.name.cmp(&b.name));
-        // Counts take the right to receive.
-        let rows = queues.iter().map(|queue| match may(Right::Receive, &queue.name) {
-            true => shown_counts(&queue.name, queue.counts()),
-            false => json!({ "name": &*queue.name }),
+        queues.truncate(limit);
+        let rows = queues.iter().map(|(name, counts)| match counts {
+            Some(counts) => shown_counts(name, *counts),
+            None => json!({ "name": name }),
         });
-        let next = queues.last().filter(|_| more).map(|last| &*last.name);
+        let next = queues.last().filter(|_| more).map(|(name, _)| name);
         Ok(Payload::json(&json!({ "queues": rows.collect::<Vec<_>>(), "next": next })))
     }
 

@@ -89,6 +89,11 @@ impl Queue {
         Entry { arrived: self.tick(now), message: std::mem::take(message) }
     }
 
+    /// Has new messages arrive after this one, even if the clock that stamped it was ahead.
+    pub fn follow(&mut self, arrival: Time) {
+        self.last_tick = self.last_tick.max(arrival);
+    }
+
     /// Puts an entry in its place in line, or among the delayed ones if it is one.
     #[inline(always)]
     pub fn insert(&mut self, mut entry: Entry) {

@@ -69,6 +69,17 @@ impl Directory {
         }
     }
 
+    /// Deletes all that it stores. An interruption leaves it as it was, or empty.
+    pub fn clear(self) -> io::Result<()> {
+        for file in [self.path.join(PROGRESS_FILE), self.database(), self.log()] {
+            match fs::remove_file(file) {
+                Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+                _ => self.sync()?,
+            }
+        }
+        Ok(())
+    }
+
     pub fn database(&self) -> PathBuf {
         self.path.join(DATABASE_FILE)
     }

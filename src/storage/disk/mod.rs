@@ -21,7 +21,7 @@ pub use directory::Directory;
 pub use salvage::salvage;
 use writer::Writer;
 
-use super::{Changes, Journal, MESSAGE_OVERHEAD, Recovered, Request};
+use super::{Journal, Recovered, Request};
 use crate::config::Storage;
 use crate::model::Refusal;
 use crate::telemetry::DiskMetrics;
@@ -79,10 +79,6 @@ impl Shared {
     }
 }
 
-fn weight(changes: &Changes) -> usize {
-    changes.bodies.len() + changes.added.len() * MESSAGE_OVERHEAD
-}
-
 impl Disk {
     /// Reads what the directory holds, which blocks, and starts the writer.
     pub fn open(
@@ -116,7 +112,7 @@ impl Journal for Disk {
         }
         match &request {
             Request::Write { changes, .. } => {
-                _ = self.0.queued_bytes.fetch_add(weight(changes), Relaxed)
+                _ = self.0.queued_bytes.fetch_add(changes.weight(), Relaxed)
             }
             Request::Close { .. } => self.0.closed.store(true, Relaxed),
             _ => {}

@@ -105,7 +105,7 @@ impl Writer {
                 self.chores_due.get_or_insert_with(|| Instant::now() + CHORE_PERIOD);
                 match request {
                     Request::Write { queue, changes, done } => {
-                        self.uncommitted += super::weight(&changes);
+                        self.uncommitted += changes.weight();
                         self.store.apply(queue, changes);
                         waiting.extend(done);
                     }

@@ -1,0 +1,388 @@
+//! Calls between this replica and the others.
+//!
+//! A call has no timeout. It ends with its answer, with a lost frame, or when its peer falls silent.
+
+use std::collections::hash_map::Entry;
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio_util::sync::CancellationToken;
+
+use super::lease::Lease;
+use super::peers::Peer;
+use crate::actors::memory::{Memory, Pool};
+use crate::actors::replies::Replies;
+use crate::model::{Name, Outcome, Refusal, ReplicaId, Slot};
+use crate::protocol::peer::{self, Answer, Call, CallId, Frame, Heartbeat, Note, Received};
+use crate::telemetry::ClusterMetrics;
+
+/// How many KiB of large calls may be unanswered. NATS cuts off a receiver that is 64 MiB behind.
+const WINDOW: usize = 8 * 1024;
+
+/// Smaller calls, such as waits, which can stay unanswered for long, need no room in the window.
+const LARGE_CALL: usize = 4096;
+
+/// How many replicas that have left are remembered, to spare waiting for their silence.
+const REMEMBERED: usize = 64;
+
+/// Why a call has no answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Broken {
+    /// It was not carried out.
+    Unheard,
+    /// It may have been.
+    Unknown,
+}
+
+pub struct Response {
+    pub answer: Answer<'static>,
+    /// Present if there are messages in the answer.
+    pub loan: Option<Loan>,
+}
+
+/// Messages that their owner keeps until it hears how many were delivered. Dropping this tells it.
+pub struct Loan {
+    link: Arc<Link>,
+    owner: ReplicaId,
+    call: CallId,
+    pub settled: usize,
+}
+
+impl Drop for Loan {
+    fn drop(&mut self) {
+        self.link.tell(self.owner, &Note::Settle(self.call, self.settled));
+    }
+}
+
+/// Has other replicas send a room's messages here for as long as it lives.
+pub struct Listening(Arc<Link>, Name);
+
+impl Drop for Listening {
+    fn drop(&mut self) {
+        let Self(link, room) = self;
+        let mut state = link.state.lock();
+        let Entry::Occupied(mut subscribers) = state.rooms.entry(room.clone()) else { return };
+        *subscribers.get_mut() -= 1;
+        if *subscribers.get() == 0 {
+            subscribers.remove();
+            link.post_to_all(&mut state, &Note::Unlisten(room.clone()));
+        }
+    }
+}
+
+/// An encoded note on its way to NATS.
+pub struct Outgoing {
+    pub to: ReplicaId,
+    pub first_frame: u64,
+    pub note: Vec<u8>,
+}
+
+/// A peer's call, for this replica to [answer](Link::answer).
+pub struct Incoming {
+    pub from: ReplicaId,
+    pub id: CallId,
+    pub call: Call<'static>,
+    /// Ends a wait.
+    pub cancelled: CancellationToken,
+}
+
+pub struct Link {
+    pub me: ReplicaId,
+    pub lease: Lease,
+    pub part_size: usize,
+    pub metrics: ClusterMetrics,
+    memory: Arc<Memory>,
+    state: Mutex<State>,
+    outbox: mpsc::UnboundedSender<Outgoing>,
+    window: Semaphore,
+    next_call: AtomicU64,
+}
+
+/// Loans take this lock when they are dropped, so none may be dropped under it.
+#[derive(Default)]
+struct State {
+    peers: HashMap<ReplicaId, Peer>,
+    gone: VecDeque<ReplicaId>,
+    /// How many subscribers each room has here.
+    rooms: HashMap<Name, usize>,
+}
+
+impl Link {
+    pub fn new(
+        part_size: usize,
+        memory: Arc<Memory>,
+        metrics: ClusterMetrics,
+    ) -> (Arc<Self>, mpsc::UnboundedReceiver<Outgoing>) {
+        let (outbox, outgoing) = mpsc::unbounded_channel();
+        let link = Self {
+            me: ReplicaId(rand::random()),
+            lease: Lease::start(),
+            part_size,
+            metrics,
+            memory,
+            state: Mutex::default(),
+            outbox,
+            window: Semaphore::new(WINDOW),
+            next_call: AtomicU64::new(0),
+        };
+        (Arc::new(link), outgoing)
+    }
+
+    pub fn peers(&self) -> Vec<ReplicaId> {
+        self.state.lock().peers.keys().copied().collect()
+    }
+
+    pub fn peers_listening_to(&self, room: &Name) -> Vec<ReplicaId> {
+        let state = self.state.lock();
+        state.peers.iter().filter(|(_, peer)| peer.listens_to(room)).map(|(&id, _)| id).collect()
+    }
+
+    /// The slots that live peers say they own.
+    pub fn slots_of_peers(&self) -> Vec<Slot> {
+        self.state.lock().peers.values().flat_map(|peer| peer.slots.iter().copied()).collect()
+    }
+
+    pub fn knows(&self, replica: ReplicaId) -> bool {
+        self.state.lock().peers.contains_key(&replica)
+    }
+
+    /// A replica that has not been heard yet gets as long to be heard as any other.
+    pub fn is_gone(&self, replica: ReplicaId) -> bool {
+        let state = self.state.lock();
+        !state.peers.contains_key(&replica)
+            && (state.gone.contains(&replica) || self.lease.has_outlived(self.lease.started))
+    }
+
+    pub async fn call(&self, to: ReplicaId, call: Call<'_>) -> Result<Response, Broken> {
+        let id = self.next_call.fetch_add(1, Relaxed);
+        let note = peer::encode(&Note::Call(id, call));
+        let share = if note.len() < LARGE_CALL { 0 } else { (note.len() / 1024).min(WINDOW) };
+        let _room = self.window.acquire_many(share as u32).await;
+        self.begin(to, id, note)?.await.unwrap_or(Err(Broken::Unknown))
+    }
+
+    /// A call that `cancel` ends early. It is still answered, perhaps with a message.
+    pub async fn call_until(
+        &self,
+        to: ReplicaId,
+        call: Call<'_>,
+        cancel: impl Future,
+    ) -> Result<Response, Broken> {
+        struct Cancel<'a>(&'a Link, ReplicaId, CallId);
+        impl Drop for Cancel<'_> {
+            fn drop(&mut self) {
+                self.0.tell(self.1, &Note::Cancel(self.2));
+            }
+        }
+        let id = self.next_call.fetch_add(1, Relaxed);
+        let mut response = self.begin(to, id, peer::encode(&Note::Call(id, call)))?;
+        let unanswered = Cancel(self, to, id);
+        let response = tokio::select! {
+            biased;
+            response = &mut response => {
+                std::mem::forget(unanswered);
+                response
+            }
+            _ = cancel => {
+                drop(unanswered);
+                response.await
+            }
+        };
+        response.unwrap_or(Err(Broken::Unknown))
+    }
+
+    fn begin(
+        &self,
+        to: ReplicaId,
+        id: CallId,
+        note: Vec<u8>,
+    ) -> Result<oneshot::Receiver<Result<Response, Broken>>, Broken> {
+        let mut state = self.state.lock();
+        let peer = state.peers.get_mut(&to).ok_or(Broken::Unheard)?;
+        let (done, response) = oneshot::channel();
+        peer.dealings.calls.insert(id, done);
+        self.post(to, peer, note);
+        self.metrics.forwarded.inc();
+        Ok(response)
+    }
+
+    pub async fn call_all<'a>(&self, call: impl Fn() -> Call<'a>) -> Vec<Result<Response, Broken>> {
+        join_all(self.peers().into_iter().map(|peer| self.call(peer, call()))).await
+    }
+
+    /// Completes once every peer sends the room's messages here.
+    pub async fn listen(self: &Arc<Self>, room: &Name) -> Result<Listening, Refusal> {
+        *self.state.lock().rooms.entry(room.clone()).or_default() += 1;
+        let listening = Listening(Arc::clone(self), room.clone());
+        // A peer whose call breaks is told all the rooms anyway.
+        self.call_all(|| Call::Listen(room.clone())).await;
+        self.lease.holds().then_some(listening).ok_or(Refusal::Unavailable)
+    }
+
+    pub fn answer(&self, to: ReplicaId, id: CallId, answer: Answer<'_>) {
+        self.finish(to, id, peer::encode(&Note::Answer(id, answer)), None);
+    }
+
+    /// Answers with `replies`, and keeps their messages until the peer has settled them.
+    pub fn lend(&self, to: ReplicaId, id: CallId, replies: Replies, left: usize, blocked: bool) {
+        let answer = Answer::Ran { outcomes: replies.outcomes().into(), left, blocked };
+        let note = peer::encode(&Note::Answer(id, answer));
+        self.finish(to, id, note, has_messages(replies.outcomes()).then_some(replies));
+    }
+
+    fn finish(&self, to: ReplicaId, id: CallId, note: Vec<u8>, loan: Option<Replies>) {
+        let mut state = self.state.lock();
+        let Some(peer) = state.peers.get_mut(&to) else { return };
+        peer.dealings.waits.remove(&id);
+        peer.dealings.loans.extend(loan.map(|replies| (id, replies)));
+        self.post(to, peer, note);
+    }
+
+    fn tell(&self, to: ReplicaId, note: &Note) {
+        if let Some(peer) = self.state.lock().peers.get_mut(&to) {
+            self.post(to, peer, peer::encode(note));
+        }
+    }
+
+    pub fn tell_all(&self, note: &Note) {
+        self.post_to_all(&mut self.state.lock(), note);
+    }
+
+    fn post_to_all(&self, state: &mut State, note: &Note) {
+        state.peers.iter_mut().for_each(|(&to, peer)| self.post(to, peer, peer::encode(note)));
+    }
+
+    fn post(&self, to: ReplicaId, peer: &mut Peer, note: Vec<u8>) {
+        let first_frame = peer.frames_sent;
+        peer.frames_sent += note.len().div_ceil(self.part_size) as u64;
+        let _ = self.outbox.send(Outgoing { to, first_frame, note });
+    }
+
+    /// Notes that `id` is alive. A stranger is told this replica's rooms, which introduces it.
+    fn meet<'a>(&self, state: &'a mut State, id: ReplicaId) -> &'a mut Peer {
+        let peer = state.peers.entry(id).or_insert_with(|| {
+            tracing::info!(replica = %id, "met a replica");
+            let mut peer = Peer::new(self.memory.charge(Pool::Messages, 0));
+            self.post(id, &mut peer, rooms_note(&state.rooms));
+            peer
+        });
+        peer.heard = Instant::now();
+        peer
+    }
+
+    pub fn hear(&self, Heartbeat { from, slots, .. }: Heartbeat) {
+        self.meet(&mut self.state.lock(), from).slots = slots;
+    }
+
+    /// Takes in a frame, and returns the call that it completes, if there is one.
+    pub fn receive(self: &Arc<Self>, bytes: &[u8]) -> Option<Incoming> {
+        let frame = Frame::parse(bytes)?;
+        let from = frame.from;
+        let Received { lost, note } =
+            self.meet(&mut self.state.lock(), from).inbound.add(&frame, self.memory.limit());
+        let note = note.map(|bytes| peer::decode::<Note>(&bytes));
+        if lost || note == Some(None) {
+            self.metrics.errors.inc();
+            tracing::warn!(replica = %from, "lost a message from a replica; requests between the two start over");
+            self.tell(from, &Note::Reset);
+            self.reset(from);
+        }
+        match note?? {
+            Note::Call(id, Call::Listen(room)) => {
+                self.with_peer(from, |peer| peer.listen(room));
+                self.answer(from, id, Answer::Done);
+            }
+            Note::Call(id, call) => {
+                let cancelled = CancellationToken::new();
+                if matches!(call, Call::Wait { .. }) {
+                    self.with_peer(from, |peer| peer.dealings.waits.insert(id, cancelled.clone()));
+                }
+                return Some(Incoming { from, id, call, cancelled });
+            }
+            Note::Answer(id, answer) => {
+                let is_loan =
+                    matches!(&answer, Answer::Ran { outcomes, .. } if has_messages(outcomes));
+                let loan = is_loan.then(|| Loan {
+                    link: Arc::clone(self),
+                    owner: from,
+                    call: id,
+                    settled: 0,
+                });
+                let _ = self
+                    .with_peer(from, |peer| peer.dealings.calls.remove(&id))??
+                    .send(Ok(Response { answer, loan }));
+            }
+            Note::Cancel(id) => {
+                self.with_peer(from, |peer| peer.dealings.waits.remove(&id))??.cancel()
+            }
+            Note::Settle(id, count) => {
+                self.with_peer(from, |peer| peer.dealings.loans.remove(&id))??.settle_loan(count)
+            }
+            Note::Rooms(rooms) => self.with_peer(from, |peer| peer.listen_only(rooms))?,
+            Note::Unlisten(room) => self.with_peer(from, |peer| peer.unlisten(&room))?,
+            Note::Ping => {}
+            Note::Reset => self.reset(from),
+            Note::Goodbye => {
+                tracing::info!(replica = %from, "a replica has left");
+                self.forget(from, Broken::Unheard);
+            }
+        }
+        None
+    }
+
+    fn with_peer<R>(&self, id: ReplicaId, act: impl FnOnce(&mut Peer) -> R) -> Option<R> {
+        self.state.lock().peers.get_mut(&id).map(act)
+    }
+
+    fn reset(&self, id: ReplicaId) {
+        let dealings = {
+            let State { peers, rooms, .. } = &mut *self.state.lock();
+            let Some(peer) = peers.get_mut(&id) else { return };
+            self.post(id, peer, rooms_note(rooms));
+            std::mem::take(&mut peer.dealings)
+        };
+        dealings.abandon(Broken::Unknown);
+    }
+
+    /// Gives up on the peers that have been silent for too long.
+    pub fn forget_the_silent(&self) {
+        for id in self.peers() {
+            if self.with_peer(id, |peer| self.lease.has_outlived(peer.heard)) == Some(true) {
+                tracing::warn!(replica = %id, "a replica has fallen silent");
+                self.forget(id, Broken::Unknown);
+            }
+        }
+        self.metrics.replicas.set(self.peers().len() as i64 + 1);
+    }
+
+    pub fn end(&self) {
+        self.lease.end();
+        self.window.close();
+        self.peers().into_iter().for_each(|id| self.forget(id, Broken::Unknown));
+        self.metrics.replicas.set(0);
+    }
+
+    fn forget(&self, id: ReplicaId, why: Broken) {
+        let peer = {
+            let mut state = self.state.lock();
+            state.gone.push_front(id);
+            state.gone.truncate(REMEMBERED);
+            state.peers.remove(&id)
+        };
+        peer.into_iter().for_each(|peer| peer.dealings.abandon(why));
+    }
+}
+
+fn rooms_note(rooms: &HashMap<Name, usize>) -> Vec<u8> {
+    peer::encode(&Note::Rooms(rooms.keys().cloned().collect()))
+}
+
+fn has_messages(outcomes: &[Outcome]) -> bool {
+    outcomes.iter().any(|outcome| outcome.delivery().is_some())
+}

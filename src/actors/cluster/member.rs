@@ -1,0 +1,261 @@
+//! One stay of this replica in the cluster, from joining to its end.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use actix::{Arbiter, ArbiterHandle};
+use async_nats::{Client, ConnectErrorKind, Subscriber};
+use futures_util::StreamExt;
+use tokio::sync::mpsc::UnboundedReceiver;
+use tokio::sync::{Notify, watch};
+use tokio::time::{sleep, timeout};
+use tokio_util::task::TaskTracker;
+
+use super::Cluster;
+use super::lease::{HEARTBEAT, LEASE};
+use super::link::{Link, Outgoing};
+use super::rights::SharedRights;
+use super::slots::Slots;
+use crate::actors::core::Core;
+use crate::actors::roster::Notice;
+use crate::actors::workers::Workers;
+use crate::config::{self, Prefix};
+use crate::model::{ReplicaId, Time};
+use crate::protocol::peer::{self, Heartbeat, Note};
+use crate::storage::nats::{ELECTION_PATIENCE, Error, Streams, part_size};
+
+/// How long the others get to introduce themselves before this replica takes clients.
+const INTRODUCTIONS: Duration = Duration::from_millis(200);
+
+/// How often JetStream is asked how it is, and for slots that need an owner.
+const SURVEY_PERIOD: Duration = Duration::from_secs(1);
+
+/// How long each step of leaving may take.
+const PARTING: Duration = Duration::from_secs(3);
+
+pub struct Member {
+    pub link: Arc<Link>,
+    pub(super) core: Arc<Core>,
+    pub(super) workers: Workers,
+    pub(super) streams: Streams,
+    pub(super) slots: Slots,
+    pub(super) rights: SharedRights,
+    /// Runs all of its own tasks.
+    pub(super) thread: ArbiterHandle,
+    /// The calls of peers that are being carried out.
+    pub(super) serving: TaskTracker,
+    client: Client,
+    prefix: Prefix,
+    /// Signalled when it has heard itself.
+    echo: Notify,
+    farewell: watch::Sender<Farewell>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Farewell {
+    Staying,
+    /// It takes no more calls.
+    Deaf,
+    /// Its goodbye is the last thing in the outbox.
+    Said,
+    Sent,
+}
+
+impl Member {
+    /// Joins, and serves until that is no longer possible.
+    pub(super) async fn serve(core: Arc<Core>, workers: Workers) -> Error {
+        let Some(cluster) = core.cluster() else {
+            return Error::Lasting("there is no --cluster".to_owned());
+        };
+        let Err(error) = Self::join(cluster, Arc::clone(&core), workers).await;
+        error
+    }
+
+    async fn join(
+        cluster: &Cluster,
+        core: Arc<Core>,
+        workers: Workers,
+    ) -> Result<Infallible, Error> {
+        let Cluster { settings, metrics, .. } = cluster;
+        let client = connect(settings).await?;
+        let streams = Streams::open(&client, settings, metrics).await?;
+        let (link, outgoing) =
+            Link::new(part_size(&client), Arc::clone(&core.memory), metrics.clone());
+        let member = Arc::new(Self {
+            slots: Slots::new(settings.max_disk),
+            rights: SharedRights::new(streams.rights()),
+            thread: Arbiter::current(),
+            serving: TaskTracker::new(),
+            prefix: settings.prefix.clone(),
+            echo: Notify::new(),
+            farewell: watch::Sender::new(Farewell::Staying),
+            link,
+            core,
+            workers,
+            streams,
+            client,
+        });
+        let subscribe =
+            async |subject| member.client.subscribe(subject).await.map_err(Error::passing);
+        let frames = subscribe(member.subject_of(member.link.me)).await?;
+        let heartbeats = subscribe(member.heartbeat_subject()).await?;
+        let admission = async {
+            member.echo.notified().await;
+            let introductions = sleep(INTRODUCTIONS);
+            member.load_rights().await?;
+            member.survey().await?;
+            introductions.await;
+            cluster.admit(&member);
+            member.keep_surveying().await
+        };
+        let error = tokio::select! {
+            error = member.beat() => error,
+            error = member.send(outgoing) => error,
+            error = member.heed(heartbeats) => error,
+            error = member.receive(frames) => error,
+            error = admission => error,
+            error = member.follow_rights() => error,
+        };
+        member.link.end();
+        error
+    }
+
+    fn subject_of(&self, replica: ReplicaId) -> String {
+        format!("{}.replica.{replica}", self.prefix)
+    }
+
+    fn heartbeat_subject(&self) -> String {
+        format!("{}.heartbeat", self.prefix)
+    }
+
+    async fn beat(&self) -> Result<Infallible, Error> {
+        let Link { me, lease, .. } = &*self.link;
+        while lease.holds() {
+            if *self.farewell.borrow() == Farewell::Staying {
+                let sent = Time::default() + lease.started.elapsed();
+                let heartbeat =
+                    peer::encode(&Heartbeat { from: *me, sent, slots: self.slots.owned() });
+                // One that cannot be sent does not come back, which is all that matters.
+                let _ = timeout(
+                    HEARTBEAT,
+                    self.client.publish(self.heartbeat_subject(), heartbeat.into()),
+                )
+                .await;
+                self.link.tell_all(&Note::Ping);
+            }
+            sleep(HEARTBEAT).await;
+        }
+        Err(Error::Passing(format!("no heartbeat has come back for {} s", LEASE.as_secs())))
+    }
+
+    async fn heed(&self, mut heartbeats: Subscriber) -> Result<Infallible, Error> {
+        let Link { me, lease, .. } = &*self.link;
+        while let Some(message) = heartbeats.next().await {
+            match peer::decode::<Heartbeat>(&message.payload) {
+                Some(own) if own.from == *me => {
+                    lease.renew(
+                        lease.started
+                            + own.sent.since(Time::default()).min(lease.started.elapsed()),
+                    );
+                    self.link.forget_the_silent();
+                    self.echo.notify_one();
+                }
+                Some(heartbeat) => {
+                    self.slots.contest(&heartbeat.slots);
+                    self.link.hear(heartbeat);
+                }
+                None => self.link.metrics.errors.inc(),
+            }
+        }
+        Err(closed())
+    }
+
+    async fn send(&self, mut outgoing: UnboundedReceiver<Outgoing>) -> Result<Infallible, Error> {
+        let mut farewell = self.farewell.subscribe();
+        loop {
+            let Outgoing { to, first_frame, note } = tokio::select! {
+                biased;
+                next = outgoing.recv() => next.ok_or_else(closed)?,
+                _ = async { farewell.wait_for(|&farewell| farewell == Farewell::Said).await.map(drop) } => {
+                    self.client.flush().await.map_err(Error::passing)?;
+                    self.farewell.send_replace(Farewell::Sent);
+                    continue;
+                }
+            };
+            // After a pause, its words would only make the others think that it is back.
+            for frame in peer::frames(self.link.me, first_frame, &note, self.link.part_size)
+                .take_while(|_| self.link.lease.holds())
+            {
+                self.client
+                    .publish(self.subject_of(to), frame.into())
+                    .await
+                    .map_err(Error::passing)?;
+            }
+        }
+    }
+
+    async fn receive(self: &Arc<Self>, mut frames: Subscriber) -> Result<Infallible, Error> {
+        while let Some(message) = frames.next().await {
+            if let Some(call) = self.link.receive(&message.payload)
+                && *self.farewell.borrow() == Farewell::Staying
+            {
+                self.carry_out(call);
+            }
+        }
+        Err(closed())
+    }
+
+    async fn keep_surveying(self: &Arc<Self>) -> Result<Infallible, Error> {
+        let mut answered = Instant::now();
+        loop {
+            sleep(SURVEY_PERIOD).await;
+            match self.survey().await {
+                Ok(()) => answered = Instant::now(),
+                Err(error) if answered.elapsed() > ELECTION_PATIENCE => {
+                    return Err(Error::Passing(format!("JetStream does not answer: {error}")));
+                }
+                Err(_) => self.link.metrics.errors.inc(),
+            }
+        }
+    }
+
+    /// Hands over every slot, and tells the others.
+    pub(super) async fn leave(&self) -> Result<(), String> {
+        let kept = timeout(2 * PARTING, self.release_all()).await.is_err();
+        self.farewell.send_replace(Farewell::Deaf);
+        self.serving.close();
+        // A goodbye promises that every call which was carried out has been answered.
+        if timeout(PARTING, self.serving.wait()).await.is_ok() {
+            self.link.tell_all(&Note::Goodbye);
+        }
+        self.farewell.send_replace(Farewell::Said);
+        let _ = timeout(
+            PARTING,
+            self.farewell.subscribe().wait_for(|&farewell| farewell == Farewell::Sent),
+        )
+        .await;
+        if kept { Err("NATS did not take the handover in time".to_owned()) } else { Ok(()) }
+    }
+
+    /// Lets go of all that it had, once its thread has been stopped.
+    pub(super) fn end(&self) {
+        self.lose_all();
+        self.core.roster.tell_all(Notice::CutOff);
+    }
+}
+
+async fn connect(settings: &config::Cluster) -> Result<Client, Error> {
+    let servers: Vec<_> = settings.servers.iter().map(|server| server.address.clone()).collect();
+    let options = settings.connect_options().map_err(Error::Lasting)?;
+    options.connect(servers).await.map_err(|error| match error.kind() {
+        ConnectErrorKind::Dns | ConnectErrorKind::Io | ConnectErrorKind::TimedOut => {
+            Error::passing(error)
+        }
+        _ => Error::Lasting(error.to_string()),
+    })
+}
+
+fn closed() -> Error {
+    Error::passing("the connection has closed")
+}

@@ -1,0 +1,167 @@
+//! Where the cluster's NATS is, and how to get in.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use async_nats::{ConnectOptions, ServerAddr};
+use percent_encoding::percent_decode_str;
+
+use super::file::read_text;
+use super::tls::client_config;
+
+/// A new owner reads all of a slot's journal, so the size bounds how long a takeover lasts.
+const DEFAULT_MAX_DISK: u64 = 1 << 30;
+
+const CONNECT_PATIENCE: Duration = Duration::from_secs(2);
+
+/// A server that has missed three pings is given up. That leaves time to reach another one before
+/// the replica's lease ends.
+const PING_INTERVAL: Duration = Duration::from_millis(750);
+
+#[derive(Clone, Debug)]
+pub struct Cluster {
+    pub servers: Vec<NatsUrl>,
+    /// How many copies JetStream keeps.
+    pub copies: usize,
+    pub prefix: Prefix,
+    pub credentials: Option<PathBuf>,
+    pub ca: Option<PathBuf>,
+    /// A certificate and its key.
+    pub identity: Option<(PathBuf, PathBuf)>,
+    pub max_disk: u64,
+    pub import: Option<PathBuf>,
+}
+
+/// What the user has said of a cluster.
+#[derive(Default, PartialEq, Eq)]
+pub(super) struct ClusterFlags {
+    pub urls: Option<String>,
+    pub copies: Option<usize>,
+    pub prefix: Option<Prefix>,
+    pub credentials: Option<PathBuf>,
+    pub ca: Option<PathBuf>,
+    pub cert: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+    pub import: Option<PathBuf>,
+}
+
+impl ClusterFlags {
+    pub fn resolve(self, max_disk: Option<usize>) -> Result<Option<Cluster>, String> {
+        if self == Self::default() {
+            return Ok(None);
+        }
+        let urls = self.urls.ok_or("the --cluster-* settings need --cluster")?;
+        let cluster = Cluster {
+            servers: urls.split(',').map(str::parse).collect::<Result<_, _>>()?,
+            copies: match self.copies.unwrap_or(3) {
+                copies @ 1..=5 => copies,
+                _ => return Err("--cluster-replicas must be 1 to 5".to_owned()),
+            },
+            prefix: self.prefix.unwrap_or_default(),
+            identity: match (self.cert, self.key, &self.ca) {
+                (None, None, _) => None,
+                (Some(cert), Some(key), Some(_)) => Some((cert, key)),
+                _ => return Err("a client certificate needs all of --cluster-cert, --cluster-key and --cluster-ca".to_owned()),
+            },
+            credentials: self.credentials,
+            ca: self.ca,
+            max_disk: max_disk.map_or(DEFAULT_MAX_DISK, |bytes| bytes as u64),
+            import: self.import,
+        };
+        cluster.connect_options()?;
+        Ok(Some(cluster))
+    }
+}
+
+impl Cluster {
+    /// Reads the files, so each call sees renewed credentials and certificates.
+    pub fn connect_options(&self) -> Result<ConnectOptions, String> {
+        let mut options = ConnectOptions::new()
+            .name(format!("quintet {}", self.prefix))
+            .custom_inbox_prefix(format!("{}.inbox", self.prefix))
+            .connection_timeout(CONNECT_PATIENCE)
+            .ping_interval(PING_INTERVAL);
+        options = match self.servers.iter().find_map(|server| server.login.clone()) {
+            Some((user, Some(password))) => options.user_and_password(user, password),
+            Some((token, None)) => options.token(token),
+            None => options,
+        };
+        if let Some(path) = &self.credentials {
+            let text = read_text(path).map_err(|cause| format!("{path:?}: {cause}"))?;
+            options = match text.trim() {
+                seed if seed.starts_with("SU") => options.nkey(seed.to_owned()),
+                _ => options.credentials(&text).map_err(|_| {
+                    format!("{path:?} holds neither NATS credentials nor a user's nkey seed")
+                })?,
+            };
+        }
+        if let Some(ca) = &self.ca {
+            options = options
+                .require_tls(true)
+                .tls_client_config(client_config(ca, self.identity.as_ref())?);
+        }
+        Ok(options)
+    }
+}
+
+/// A server's address. Printing it never shows the login.
+#[derive(Clone)]
+pub struct NatsUrl {
+    pub address: ServerAddr,
+    /// A user and a password, or a token.
+    login: Option<(String, Option<String>)>,
+}
+
+impl FromStr for NatsUrl {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        const EXPECTED: &str = "--cluster: expected nats://HOST:PORT or tls://HOST:PORT, with any password percent-encoded";
+        let given: ServerAddr = text.trim().parse().map_err(|_| EXPECTED)?;
+        if given.is_websocket() || given.host().is_empty() {
+            return Err(EXPECTED);
+        }
+        let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
+        let login = given.username().map(|user| (decode(user), given.password().map(decode)));
+        let mut url = given.into_inner();
+        url.set_username("").and(url.set_password(None)).map_err(|()| EXPECTED)?;
+        Ok(Self { address: ServerAddr::from_url(url).map_err(|_| EXPECTED)?, login })
+    }
+}
+
+impl fmt::Debug for NatsUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.address.as_url_str())
+    }
+}
+
+/// The first word of every subject and stream that a broker uses.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Prefix(String);
+
+impl Default for Prefix {
+    fn default() -> Self {
+        Self("quintet".to_owned())
+    }
+}
+
+impl FromStr for Prefix {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
+        if (1..=64).contains(&text.len()) && text.bytes().all(is_plain) {
+            Ok(Self(text.to_owned()))
+        } else {
+            Err("expected 1 to 64 letters, digits, - and _")
+        }
+    }
+}
+
+impl fmt::Display for Prefix {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}

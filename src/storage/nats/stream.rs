@@ -1,0 +1,241 @@
+//! The requests that the broker makes of one JetStream stream.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use async_nats::header::NATS_SEQUENCE;
+use async_nats::jetstream::context::{ContextBuilder, CreateStreamErrorKind};
+use async_nats::jetstream::message::{PublishMessage, StreamMessage};
+use async_nats::jetstream::response::Response;
+use async_nats::jetstream::stream::{self, Config, LastRawMessageErrorKind, RawMessageError};
+use async_nats::jetstream::{Context, ErrorCode};
+use async_nats::{Client, StatusCode};
+use futures_util::StreamExt;
+use serde::Deserialize;
+use serde_json::json;
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::bytes::Bytes;
+
+use super::{Error, FORMAT};
+use crate::config::Cluster;
+use crate::telemetry::ClusterMetrics;
+
+const FORMAT_KEY: &str = "quintet.format";
+
+/// Short, because a request to a leader that has just died is never answered.
+const REQUEST_PATIENCE: Duration = Duration::from_millis(1500);
+
+/// JetStream takes up to nine seconds to replace a leader.
+pub const ELECTION_PATIENCE: Duration = Duration::from_secs(12);
+
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+
+/// The most messages that one read brings.
+const READ_COUNT: usize = 1000;
+
+/// A message and its sequence number in the stream.
+pub type Numbered = (u64, Bytes);
+
+#[derive(Clone)]
+pub struct Stream {
+    context: Context,
+    stream: std::sync::Arc<stream::Stream>,
+    /// What all of its subjects start with.
+    root: String,
+    pub metrics: ClusterMetrics,
+}
+
+impl Stream {
+    pub async fn open(
+        client: &Client,
+        Cluster { prefix, copies, .. }: &Cluster,
+        name: &str,
+        config: Config,
+        metrics: &ClusterMetrics,
+    ) -> Result<Self, Error> {
+        let context = ContextBuilder::new().timeout(REQUEST_PATIENCE).build(client.clone());
+        let (root, name) = (format!("{prefix}.{name}"), format!("{prefix}_{name}"));
+        let config = Config {
+            name: name.clone(),
+            subjects: vec![format!("{root}.*")],
+            num_replicas: *copies,
+            allow_direct: true,
+            metadata: [(FORMAT_KEY.to_owned(), FORMAT.to_string())].into(),
+            ..config
+        };
+        let stream =
+            context.get_or_create_stream(config).await.map_err(|error| match error.kind() {
+                CreateStreamErrorKind::JetStream(cause)
+                    if cause.error_code() == ErrorCode::STREAM_REPLICAS_NOT_SUPPORTED =>
+                {
+                    Error::Lasting(
+                        "a single server keeps one copy, so it needs --cluster-replicas 1"
+                            .to_owned(),
+                    )
+                }
+                _ => Error::Passing(format!("cannot open the stream {name}: {error}")),
+            })?;
+        let found = &stream.cached_info().config;
+        match found.metadata.get(FORMAT_KEY).and_then(|version| version.parse().ok()) {
+            Some(FORMAT) => {}
+            Some(other) => {
+                return Err(Error::Lasting(format!(
+                    "the stream {name} has format version {other}, and this broker knows only {FORMAT}"
+                )));
+            }
+            None => {
+                return Err(Error::Lasting(format!(
+                    "the stream {name} is not Quintet's; choose another --cluster-prefix"
+                )));
+            }
+        }
+        if found.num_replicas != *copies {
+            tracing::warn!(
+                stream = name,
+                copies = found.num_replicas,
+                "--cluster-replicas does not change a stream that exists"
+            );
+        }
+        Ok(Self { context, stream: stream.into(), root, metrics: metrics.clone() })
+    }
+
+    pub fn subject(&self, leaf: impl std::fmt::Display) -> String {
+        format!("{}.{leaf}", self.root)
+    }
+
+    pub fn part_size(&self) -> usize {
+        super::part_size(&self.context.client())
+    }
+
+    /// Repeats `attempt` for as long as an election could be what it fails for.
+    pub async fn persist<T>(
+        &self,
+        mut attempt: impl AsyncFnMut() -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let started = Instant::now();
+        loop {
+            match attempt().await {
+                Err(Error::Passing(cause)) => {
+                    self.metrics.errors.inc();
+                    if started.elapsed() > ELECTION_PATIENCE {
+                        return Err(Error::Passing(cause));
+                    }
+                }
+                result => return result,
+            }
+            sleep(RETRY_PAUSE).await;
+        }
+    }
+
+    /// Returns the message's number once most copies have it. After an error it may be stored or not.
+    pub async fn publish(&self, subject: &str, message: PublishMessage) -> Result<u64, Error> {
+        let sent = self.context.send_publish(subject.to_owned(), message).await;
+        Ok(sent.map_err(Error::passing)?.await.map_err(Error::passing)?.sequence)
+    }
+
+    /// The leader answers this.
+    pub async fn last(&self, subject: &str) -> Result<Option<Numbered>, Error> {
+        found(self.stream.get_last_raw_message_by_subject(subject).await)
+    }
+
+    /// The leader answers this.
+    pub async fn get(&self, number: u64) -> Result<Option<Numbered>, Error> {
+        found(self.stream.get_raw_message(number).await)
+    }
+
+    /// Some of the subject's messages from `first` on, until they come to `bytes`. Any copy may
+    /// answer, so the latest ones may be missing.
+    pub async fn read(
+        &self,
+        subject: &str,
+        first: u64,
+        bytes: usize,
+    ) -> Result<Vec<Numbered>, Error> {
+        let client = self.context.client();
+        let inbox = client.new_inbox();
+        let mut answers = client.subscribe(inbox.clone()).await.map_err(Error::passing)?;
+        let request = json!({ "seq": first, "next_by_subj": subject, "batch": READ_COUNT, "max_bytes": bytes });
+        let api = format!("$JS.API.DIRECT.GET.{}", self.name());
+        client
+            .publish_with_reply(api, inbox, request.to_string().into())
+            .await
+            .map_err(Error::passing)?;
+
+        let (mut messages, mut previous) = (Vec::new(), 0);
+        loop {
+            let answer = timeout(REQUEST_PATIENCE, answers.next()).await.ok().flatten();
+            let answer = answer.ok_or_else(|| Error::passing("a read was not answered in time"))?;
+            let header = |name| answer.headers.as_ref()?.get(name)?.as_str().parse::<u64>().ok();
+            match (
+                answer
+                    .status
+                    .filter(|&status| status != StatusCode::OK)
+                    .map(|status| status.as_u16()),
+                header(NATS_SEQUENCE),
+            ) {
+                (Some(204 | 404), _) => return Ok(messages),
+                // Each names the one before it, which shows if one was lost on the way.
+                (None, Some(number))
+                    if header(async_nats::header::NATS_LAST_SEQUENCE) == Some(previous) =>
+                {
+                    previous = number;
+                    messages.push((number, answer.payload));
+                }
+                (status, _) => {
+                    return Err(Error::Passing(format!(
+                        "a read broke off, with status {status:?}"
+                    )));
+                }
+            }
+        }
+    }
+
+    /// Deletes the subject's messages before `first_kept`.
+    pub async fn purge(&self, subject: &str, first_kept: u64) -> Result<(), Error> {
+        // To JetStream, 0 means everything.
+        let purge = self.stream.purge().filter(subject).sequence(first_kept.max(1));
+        purge.await.map(drop).map_err(Error::passing)
+    }
+
+    /// Its size in bytes, and how many messages each subject has.
+    pub async fn contents(&self) -> Result<(u64, HashMap<String, u64>), Error> {
+        #[derive(Deserialize)]
+        struct Info {
+            state: State,
+            cluster: Option<Group>,
+        }
+        #[derive(Deserialize)]
+        struct State {
+            bytes: u64,
+            #[serde(default)]
+            subjects: HashMap<String, u64>,
+        }
+        #[derive(Deserialize)]
+        struct Group {
+            leader: Option<String>,
+        }
+        let (api, request) = (
+            format!("STREAM.INFO.{}", self.name()),
+            json!({ "subjects_filter": self.subject("*") }),
+        );
+        match self.context.request(api, &request).await.map_err(Error::passing)? {
+            Response::Ok(Info { cluster: Some(Group { leader: None }), .. }) => {
+                Err(Error::passing("the stream has no leader"))
+            }
+            Response::Ok(Info { state, .. }) => Ok((state.bytes, state.subjects)),
+            Response::Err { error } => Err(Error::passing(error)),
+        }
+    }
+
+    fn name(&self) -> &str {
+        &self.stream.cached_info().config.name
+    }
+}
+
+fn found(result: Result<StreamMessage, RawMessageError>) -> Result<Option<Numbered>, Error> {
+    match result {
+        Ok(message) => Ok(Some((message.sequence, message.payload))),
+        Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => Ok(None),
+        Err(error) => Err(Error::passing(error)),
+    }
+}
