@@ -53,7 +53,7 @@ enum Command {
 ///
 /// A broker takes over the process's log, its panic hook and its termination signals.
 pub fn run(args: impl IntoIterator<Item = OsString>) -> ExitCode {
-    let outcome = match Cli::try_parse_from(normalize(args.into_iter().collect())) {
+    let outcome = match parse(normalize(args.into_iter().collect())) {
         Ok(Cli { command }) => execute(command),
         Err(error) => return usage(&error),
     };
@@ -74,11 +74,28 @@ fn execute(command: Command) -> Result<ExitCode, Failure> {
         Command::Check(settings) => check::check(&settings),
         Command::Client(command) => Ok(command.run()),
         Command::DropIn(original) => {
-            serve::serve(&Settings::try_parse_from(["quintet"])?, |config| original.apply(config))
+            serve::serve(&parse(vec!["quintet".into()])?, |config| original.apply(config))
         }
         Command::Salvage(salvage) => salvage.run(),
         Command::SendMsg(request) => request.send(),
     }
+}
+
+/// An empty variable counts as unset, since a pod cannot remove one that its image sets.
+fn parse<P: Parser>(args: Vec<OsString>) -> Result<P, clap::Error> {
+    fn ignore_empty(command: clap::Command) -> clap::Command {
+        let is_empty = |name| std::env::var_os(name).is_some_and(|value| value.is_empty());
+        command
+            .mut_args(|arg| {
+                if arg.get_env().map(ToOwned::to_owned).is_some_and(is_empty) {
+                    arg.env(None)
+                } else {
+                    arg
+                }
+            })
+            .mut_subcommands(ignore_empty)
+    }
+    P::from_arg_matches(&ignore_empty(P::command()).try_get_matches_from(args)?)
 }
 
 /// Turns a call through a symlink into a subcommand, and msglite's one-dash flags into usual ones.

@@ -61,6 +61,13 @@ fn variables_stand_in_for_flags() {
 }
 
 #[test]
+fn an_empty_variable_counts_as_unset() {
+    let launch =
+        Launch::serve(Transport::Tcp).env("QUINTET_DATA_DIR", "").env("QUINTET_THREADS", "");
+    assert!(!launch.start().metrics().contains("quintet_disk_"));
+}
+
+#[test]
 fn flags_beat_variables() {
     let broker = Launch::quintet(ONE_LISTENER)
         .args("--max-message 2KiB")

@@ -9,9 +9,10 @@ use tokio::time::{Instant, timeout_at};
 use super::Error;
 use super::chain::Chain;
 use super::commit::Commit;
-use super::index::{Index, Serial};
+use super::index::Index;
+use super::replay::Replay;
 use crate::model::{Body, Digest, Entry, Name, Refusal, ReplicaId, Time};
-use crate::storage::{Changes, Digests, Done, Head, Request};
+use crate::storage::{Changes, Digests, Done, Request};
 
 /// How long changes that nobody waits for may ride along with a later commit.
 const LINGER: Duration = Duration::from_millis(5);
@@ -23,9 +24,6 @@ const TRIM_DELAY: Duration = Duration::from_millis(500);
 
 /// How many bytes, and how many commits, are rewritten at a time, so that no request waits long.
 const CLEANING_STEP: (usize, usize) = (1 << 20, 1000);
-
-/// How many messages a queue is given at a time after a replay.
-const RESTORE_STEP: usize = 4096;
 
 pub struct Log {
     chain: Chain,
@@ -48,10 +46,7 @@ impl Log {
         let mut replay = Replay::default();
         chain
             .replay(|bytes, parts| match Commit::decode(bytes) {
-                Some(commit) => {
-                    let serial = replay.apply(commit);
-                    replay.index.place(serial, parts);
-                }
+                Some(commit) => replay.apply(commit, parts),
                 None => parts.iter().for_each(|&(record, _)| chain.report_missing(record)),
             })
             .await?;
@@ -202,39 +197,5 @@ impl Log {
             }
         }
         self.write(moved.into_iter().collect()).await
-    }
-}
-
-/// What the commits so far come to.
-#[derive(Default)]
-pub struct Replay {
-    index: Index,
-    added: Vec<(Name, Serial, Vec<Head>)>,
-}
-
-impl Replay {
-    pub fn apply(&mut self, commit: Commit) -> Serial {
-        let serial = self.index.apply(&commit);
-        let adding = commit.sections.into_iter().filter(|section| !section.added.is_empty());
-        self.added.extend(adding.map(|section| (section.queue, serial, section.added)));
-        serial
-    }
-
-    pub fn finish(self) -> (Index, Vec<(Name, Vec<Entry>)>) {
-        let mut queues = HashMap::<Name, Vec<Entry>>::new();
-        for (queue, serial, heads) in self.added {
-            let live: Vec<_> = heads
-                .iter()
-                .filter_map(|head| Some(self.index.current(&queue, head, serial)?.entry()))
-                .collect();
-            queues.entry(queue).or_default().extend(live);
-        }
-        let mut runs = Vec::new();
-        for (queue, mut entries) in queues {
-            entries.sort_by_key(|entry| entry.arrived);
-            entries.dedup_by_key(|entry| entry.arrived);
-            runs.extend(entries.chunks(RESTORE_STEP).map(|run| (queue.clone(), run.to_vec())));
-        }
-        (self.index, runs)
     }
 }

@@ -4,6 +4,7 @@ mod chain;
 mod commit;
 mod index;
 mod log;
+mod replay;
 mod rights;
 mod stream;
 

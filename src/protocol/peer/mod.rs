@@ -175,3 +175,6 @@ impl Reassembly {
         Received { lost: !in_order, note: Some(so_far) }
     }
 }
+
+#[cfg(test)]
+mod tests;

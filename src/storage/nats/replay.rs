@@ -1,0 +1,113 @@
+//! What a slot's commits come to, for its new owner.
+
+use std::collections::HashMap;
+
+use super::chain::Parts;
+use super::commit::Commit;
+use super::index::{Index, Serial};
+use crate::model::{Entry, Name};
+use crate::storage::Head;
+
+/// How many messages a queue is given at a time.
+const RESTORE_STEP: usize = 4096;
+
+#[derive(Default)]
+pub struct Replay {
+    index: Index,
+    added: Vec<(Name, Serial, Vec<Head>)>,
+}
+
+impl Replay {
+    pub fn apply(&mut self, commit: Commit, parts: Parts) {
+        let serial = self.index.apply(&commit);
+        self.index.place(serial, parts);
+        let adding = commit.sections.into_iter().filter(|section| !section.added.is_empty());
+        self.added.extend(adding.map(|section| (section.queue, serial, section.added)));
+    }
+
+    /// Also returns runs of each queue's entries, in order of arrival, without their bodies.
+    pub fn finish(self) -> (Index, Vec<(Name, Vec<Entry>)>) {
+        let mut queues = HashMap::<Name, Vec<Entry>>::new();
+        for (queue, serial, heads) in self.added {
+            let live: Vec<_> = heads
+                .iter()
+                .filter_map(|head| Some(self.index.current(&queue, head, serial)?.entry()))
+                .collect();
+            queues.entry(queue).or_default().extend(live);
+        }
+        let mut runs = Vec::new();
+        for (queue, mut entries) in queues {
+            // Of two with one id, the index knows the later.
+            entries.reverse();
+            entries.sort_by_key(|entry| entry.arrived);
+            entries.dedup_by_key(|entry| entry.arrived);
+            runs.extend(entries.chunks(RESTORE_STEP).map(|run| (queue.clone(), run.to_vec())));
+        }
+        (self.index, runs)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::model::{Message, Time, name};
+    use crate::storage::Changes;
+
+    proptest! {
+        #![proptest_config(crate::seeded(256))]
+
+        /// Each step adds a message, changes its terms, removes it or writes it anew.
+        #[test]
+        fn a_replay_from_the_floor_finds_exactly_the_live_messages(
+            commits in prop::collection::vec(prop::collection::vec((0..2usize, 0..6u64, 0..3u8, any::<u8>()), 1..4), 1..20),
+        ) {
+            let (mut index, mut stored, mut live) = (Index::default(), Vec::new(), BTreeMap::new());
+            for steps in commits {
+                let writes = steps.into_iter().map(|(queue, id, step, value)| {
+                    let (queue, mut changes) = (name(["a", "b"][queue]), Changes::default());
+                    let (key, mut message) = ((queue.clone(), Time(id)), Message::new(&vec![value; usize::from(value % 5)][..]));
+                    message.priority = value.into();
+                    let entry = Entry { arrived: Time(id), message };
+                    match step {
+                        0 => {
+                            changes.add(&entry);
+                            live.insert(key, (entry.message.priority, entry.message.body.to_vec()));
+                        }
+                        1 => {
+                            changes.update(&entry);
+                            live.entry(key).and_modify(|(priority, _)| *priority = value.into());
+                        }
+                        _ => {
+                            changes.removed.push(entry.arrived);
+                            live.remove(&key);
+                        }
+                    }
+                    (queue, changes)
+                });
+                let (commit, bytes) = Commit::encode(writes.collect());
+                let serial = index.apply(&commit);
+                index.place(serial, vec![(stored.len() as u64, bytes.len())]);
+                stored.push(bytes);
+            }
+
+            let mut replay = Replay::default();
+            for (record, bytes) in (0..).zip(&stored).filter(|&(record, _)| index.floor().is_some_and(|floor| record >= floor)) {
+                replay.apply(Commit::decode(bytes).unwrap(), vec![(record, bytes.len())]);
+            }
+            let (replayed, runs) = replay.finish();
+            let mut found = BTreeMap::new();
+            for (queue, run) in runs {
+                for Entry { arrived, message } in run {
+                    let (parts, body) = replayed.find(&queue, arrived).unwrap();
+                    found.insert((queue.clone(), arrived), (message.priority, stored[parts[0].0 as usize][body].to_vec()));
+                }
+            }
+            prop_assert_eq!((index.is_empty(), index.weight()), (live.is_empty(), replayed.weight()));
+            prop_assert_eq!(found, live);
+        }
+    }
+}
