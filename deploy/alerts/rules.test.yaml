@@ -157,3 +157,138 @@ tests:
             exp_annotations:
               summary: Subscribers that fell behind were disconnected in the last 5 minutes.
       - {alertname: QuintetSlowSubscribersCutOff, eval_time: 15m}
+
+  - name: a queue that moves to another replica, and misses a scrape on the way
+    interval: 1m
+    input_series:
+      - {series: 'quintet_queue_depth{queue="jobs", instance="a", pod="a"}', values: 2000+100x12 stale}
+      - {series: 'quintet_queue_depth{queue="jobs", instance="b", pod="b"}', values: _x14 3400+100x10}
+      - {series: 'quintet_queue_depth{queue="steady", instance="a", pod="a"}', values: 5000+0x12 stale}
+      - {series: 'quintet_queue_depth{queue="steady", instance="b", pod="b"}', values: _x12 5000+0x12}
+      - {series: 'quintet_queue_oldest_age_seconds{queue="jobs", instance="a", pod="a"}', values: 0+60x12 stale}
+      - {series: 'quintet_queue_oldest_age_seconds{queue="jobs", instance="b", pod="b"}', values: _x14 840+60x10}
+    alert_rule_test:
+      - alertname: QuintetBacklogGrowing
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, queue: jobs}
+            exp_annotations:
+              summary: Queue jobs keeps growing, and holds 4k messages.
+      - alertname: QuintetOldestMessageTooOld
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: {severity: warning, queue: jobs}
+            exp_annotations:
+              summary: A message has waited in queue jobs for 17m 0s.
+
+  - name: a replica that stays cut off, and one that reconnects
+    interval: 1m
+    input_series:
+      - {series: 'quintet_cluster_connected{instance="cut"}', values: 1 0 0 0}
+      - {series: 'quintet_cluster_connected{instance="back"}', values: 1 1 0 1}
+    alert_rule_test:
+      - {alertname: QuintetClusterUnreachable, eval_time: 1m}
+      - alertname: QuintetClusterUnreachable
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: cut}
+            exp_annotations:
+              summary: Replica cut cannot reach NATS, and refuses sends.
+
+  - name: requests that keep failing, and one election
+    interval: 1m
+    input_series:
+      - {series: 'quintet_cluster_errors_total{instance="failing"}', values: 0+2x15}
+      - {series: 'quintet_cluster_errors_total{instance="election"}', values: 0 40+0x14}
+    alert_rule_test:
+      - {alertname: QuintetClusterErrors, eval_time: 5m}
+      - alertname: QuintetClusterErrors
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: failing}
+            exp_annotations:
+              summary: Requests from failing to NATS keep failing.
+
+  - name: a takeover, then slots that nobody takes, beside a replica that is cut off
+    interval: 1m
+    input_series:
+      - {series: 'quintet_cluster_unowned_slots{instance="a"}', values: 0 0 80 0 0 3+0x3}
+      - {series: 'quintet_cluster_unowned_slots{instance="b"}', values: 0 0 80 0 0 3+0x3}
+      - {series: 'quintet_cluster_unowned_slots{instance="cut"}', values: 200+0x8}
+      - {series: 'quintet_cluster_connected{instance="a"}', values: 1+0x8}
+      - {series: 'quintet_cluster_connected{instance="b"}', values: 1+0x8}
+      - {series: 'quintet_cluster_connected{instance="cut"}', values: 0+0x8}
+    alert_rule_test:
+      - {alertname: QuintetClusterSlotsUnowned, eval_time: 2m}
+      - alertname: QuintetClusterSlotsUnowned
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: No replica serves the messages in 3 of the slots.
+
+  - name: slots that are lost once
+    interval: 1m
+    input_series:
+      - {series: 'quintet_cluster_lost_slots_total{instance="paused"}', values: 0+0x4 12+0x10}
+    alert_rule_test:
+      - {alertname: QuintetClusterSlotsLost, eval_time: 4m}
+      - alertname: QuintetClusterSlotsLost
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: paused}
+            exp_annotations:
+              summary: Replica paused lost slots without a handover in the last 5 minutes.
+      - {alertname: QuintetClusterSlotsLost, eval_time: 15m}
+
+  - name: replicas that do not see each other, and a cluster with one cut off
+    interval: 1m
+    input_series:
+      - {series: 'quintet_cluster_replicas{namespace="split", instance="a"}', values: 1+0x6}
+      - {series: 'quintet_cluster_replicas{namespace="split", instance="b"}', values: 1+0x6}
+      - {series: 'quintet_cluster_connected{namespace="split", instance="a"}', values: 1+0x6}
+      - {series: 'quintet_cluster_connected{namespace="split", instance="b"}', values: 1+0x6}
+      - {series: 'quintet_cluster_replicas{namespace="whole", instance="c"}', values: 2+0x6}
+      - {series: 'quintet_cluster_replicas{namespace="whole", instance="d"}', values: 2+0x6}
+      - {series: 'quintet_cluster_replicas{namespace="whole", instance="cut"}', values: 1+0x6}
+      - {series: 'quintet_cluster_connected{namespace="whole", instance="c"}', values: 1+0x6}
+      - {series: 'quintet_cluster_connected{namespace="whole", instance="d"}', values: 1+0x6}
+      - {series: 'quintet_cluster_connected{namespace="whole", instance="cut"}', values: 0+0x6}
+    alert_rule_test:
+      - {alertname: QuintetClusterSplit, eval_time: 4m}
+      - alertname: QuintetClusterSplit
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: split}
+            exp_annotations:
+              summary: A connected replica sees only 1 of the replicas, so they do not act as one broker.
+
+  - name: three replicas, then two, then one
+    interval: 1m
+    input_series:
+      - {series: 'quintet_cluster_replicas{instance="a"}', values: 3 2+0x11 1+0x11}
+      - {series: 'quintet_cluster_connected{instance="a"}', values: 1+0x24}
+    alert_rule_test:
+      - {alertname: QuintetClusterLastReplica, eval_time: 12m}
+      - alertname: QuintetClusterLastReplica
+        eval_time: 24m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Only one replica is live, so none could take over its queues.
+
+  - name: a journal that fills, reported once for all replicas
+    interval: 1m
+    input_series:
+      - {series: 'quintet_cluster_stored_bytes{instance="a", pod="a"}', values: 700+0x6 800+0x6}
+      - {series: 'quintet_cluster_stored_bytes{instance="b", pod="b"}', values: 700+0x6 800+0x6}
+      - {series: 'quintet_cluster_limit_bytes{instance="a", pod="a"}', values: 1000+0x13}
+      - {series: 'quintet_cluster_limit_bytes{instance="b", pod="b"}', values: 1000+0x13}
+    alert_rule_test:
+      - {alertname: QuintetClusterJournalNearlyFull, eval_time: 6m}
+      - alertname: QuintetClusterJournalNearlyFull
+        eval_time: 13m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: The journal is at 80% of its limit, near which sends are refused.

@@ -3,7 +3,7 @@
 use super::alerts::RULES;
 use super::tools::{expect_success_on, items, read_yaml, text};
 use super::workload::mixed_round;
-use crate::support::Broker;
+use crate::support::{Broker, Cluster};
 
 #[test]
 #[ignore = "needs promtool, which tests/run installs"]
@@ -17,13 +17,22 @@ fn promtool_accepts_a_live_scrape() {
     expect_success_on(&scrape, &["promtool", "check", "metrics"]);
 }
 
+#[test]
+#[ignore = "needs promtool and nats-server, which tests/run installs"]
+fn promtool_accepts_a_scrape_of_a_replica() {
+    let cluster = Cluster::start(1, 1, "");
+    mixed_round(&cluster);
+    expect_success_on(&cluster.metrics(), &["promtool", "check", "metrics"]);
+}
+
 /// The rules' unit tests make up their series, so they would not notice a renamed metric.
 #[test]
-#[ignore = "needs PyYAML, which tests/run installs"]
+#[ignore = "needs PyYAML and nats-server, which tests/run installs"]
 fn the_alerts_use_only_metrics_that_the_broker_has() {
     let broker = Broker::start("--data-dir data");
     mixed_round(&broker);
-    let (scrape, rules) = (broker.metrics(), read_yaml(RULES));
+    let scrape = broker.metrics() + &Cluster::start(1, 1, "").metrics();
+    let rules = read_yaml(RULES);
     for rule in items(&rules["groups"]).iter().flat_map(|group| items(&group["rules"])) {
         let words = text(&rule["expr"]).split(|c: char| !c.is_alphanumeric() && c != '_');
         for metric in words.filter(|word| word.starts_with("quintet_")) {

@@ -18,7 +18,11 @@ spec:
 
         - alert: QuintetBacklogGrowing
           # The wait is longer than the window, so that one large batch does not count as growth.
-          expr: quintet_queue_depth > 1000 and deriv(quintet_queue_depth[10m]) > 0
+          # A queue that moves to another replica changes labels and may miss a scrape. Neither may
+          # restart the wait.
+          expr: |
+            max without (instance, pod) (last_over_time(quintet_queue_depth[2m])) > 1000
+            and deriv(max without (instance, pod) (quintet_queue_depth)[10m:1m]) > 0
           for: 15m
           labels:
             severity: warning
@@ -26,7 +30,7 @@ spec:
             summary: Queue {{ $labels.queue }} keeps growing, and holds {{ $value | humanize }} messages.
 
         - alert: QuintetOldestMessageTooOld
-          expr: quintet_queue_oldest_age_seconds > 600
+          expr: max without (instance, pod) (last_over_time(quintet_queue_oldest_age_seconds[2m])) > 600
           for: 5m
           labels:
             severity: warning
@@ -79,3 +83,66 @@ spec:
             severity: warning
           annotations:
             summary: Subscribers that fell behind were disconnected in the last 5 minutes.
+
+    - name: quintet-cluster
+      rules:
+        - alert: QuintetClusterUnreachable
+          expr: quintet_cluster_connected == 0
+          for: 1m
+          labels:
+            severity: critical
+          annotations:
+            summary: Replica {{ $labels.instance }} cannot reach NATS, and refuses sends.
+
+        - alert: QuintetClusterErrors
+          # The wait is longer than the window, so that one election in NATS does not count.
+          expr: increase(quintet_cluster_errors_total[5m]) > 0
+          for: 10m
+          labels:
+            severity: warning
+          annotations:
+            summary: Requests from {{ $labels.instance }} to NATS keep failing.
+
+        - alert: QuintetClusterSlotsUnowned
+          # A replica that is cut off cannot tell who is alive.
+          expr: max without (instance, pod) (quintet_cluster_unowned_slots and quintet_cluster_connected == 1) > 0
+          for: 2m
+          labels:
+            severity: critical
+          annotations:
+            summary: No replica serves the messages in {{ $value }} of the slots.
+
+        - alert: QuintetClusterSlotsLost
+          expr: increase(quintet_cluster_lost_slots_total[5m]) > 0
+          labels:
+            severity: warning
+          annotations:
+            summary: Replica {{ $labels.instance }} lost slots without a handover in the last 5 minutes.
+
+        - alert: QuintetClusterSplit
+          # Replicas with different prefixes or servers are each healthy, and share no queue.
+          expr: |
+            min without (instance, pod) (quintet_cluster_replicas and quintet_cluster_connected == 1)
+            < sum without (instance, pod) (quintet_cluster_connected)
+          for: 5m
+          labels:
+            severity: critical
+          annotations:
+            summary: A connected replica sees only {{ $value }} of the replicas, so they do not act as one broker.
+
+        - alert: QuintetClusterLastReplica
+          expr: max without (instance, pod) (quintet_cluster_replicas and quintet_cluster_connected == 1) == 1
+          for: 10m
+          labels:
+            severity: warning
+          annotations:
+            summary: Only one replica is live, so none could take over its queues.
+
+        - alert: QuintetClusterJournalNearlyFull
+          # Every replica reports the same journal.
+          expr: max without (instance, pod) (quintet_cluster_stored_bytes / quintet_cluster_limit_bytes) > 0.75
+          for: 5m
+          labels:
+            severity: critical
+          annotations:
+            summary: The journal is at {{ $value | humanizePercentage }} of its limit, near which sends are refused.
