@@ -8,7 +8,7 @@ use tempfile::TempDir;
 
 use crate::support::wire::QueueProtocol::{self, Lineup};
 use crate::support::wire::minimonkey::{ADD_LOGIN, DEBUG, Dialect, LOGIN, PUBLISH};
-use crate::support::{Broker, GOD_TOKEN, Launch, Transport, eventually};
+use crate::support::{Broker, Cluster, GOD_TOKEN, Launch, Transport, eventually};
 
 fn by_protocol(name: &str, protocol: &str) -> String {
     format!("quintet_{name}_total{{protocol=\"{protocol}\"}}")
@@ -35,7 +35,6 @@ fn metrics_are_in_the_prometheus_text_format() {
 
 #[test]
 fn every_metric_label_and_reason_in_a_scrape_is_documented() {
-    let page = include_str!("../../docs/metrics.md");
     let directory = TempDir::new().unwrap();
     let script = directory.path().join("hooks.luau");
     fs::write(
@@ -50,7 +49,21 @@ fn every_metric_label_and_reason_in_a_scrape_is_documented() {
     broker.lineup().expect_pop("taken");
     broker.await_metric("quintet_hook_failures_total", 1);
 
-    let scrape = broker.metrics();
+    let samples = ["queue_depth", "room", "hook_events_total", "disk_sync_seconds", "unstored"];
+    expect_documented(&broker.metrics(), &samples);
+}
+
+#[test]
+#[ignore = "needs nats-server, which tests/run installs"]
+fn everything_in_a_scrape_of_a_replica_is_documented() {
+    let samples = ["cluster_connected", "cluster_write_seconds", "unavailable"];
+    expect_documented(&Cluster::start(1, 1, "").metrics(), &samples);
+}
+
+/// The scrape has to hold `samples`, which shows that it was understood.
+#[track_caller]
+fn expect_documented(scrape: &str, samples: &[&str]) {
+    let page = include_str!("../../docs/metrics.md");
     let mut words = BTreeSet::new();
     for line in scrape.lines() {
         if let Some(family) = line.strip_prefix("# TYPE quintet_") {
@@ -63,7 +76,7 @@ fn every_metric_label_and_reason_in_a_scrape_is_documented() {
                 .extend(rest.split('"').next().filter(|_| ["reason", "protocol"].contains(&label)));
         }
     }
-    for word in ["queue_depth", "room", "hook_events_total", "disk_sync_seconds", "unstored"] {
+    for word in samples {
         assert!(words.contains(word), "the scrape has no {word}");
     }
     words.retain(|word| !page.contains(&format!("`{word}`")));

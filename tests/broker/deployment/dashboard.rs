@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::prometheus::Prometheus;
 use super::tools::{items, named, read, text};
 use super::workload::mixed_round;
-use crate::support::{Broker, eventually};
+use crate::support::{Broker, Cluster, eventually};
 
 pub const DASHBOARD: &str = "grafana/overview.json";
 
@@ -40,24 +40,29 @@ fn no_two_panels_share_an_id_or_a_place() {
 }
 
 #[test]
-#[ignore = "needs Prometheus and PyYAML, which tests/run installs"]
-fn every_query_returns_data_from_a_broker_under_load() {
-    let broker = Broker::start("--data-dir data");
-    let prometheus = Prometheus::scraping(&broker);
-    let instance = broker.address("ops").tcp().to_string();
+#[ignore = "needs Prometheus, PyYAML and nats-server, which tests/run installs"]
+fn every_query_returns_data_from_a_broker_and_a_cluster_under_load() {
+    let (broker, cluster) = (Broker::start("--data-dir data"), Cluster::start(2, 1, ""));
+    let brokers = [&broker, &cluster.replicas[0], &cluster.replicas[1]];
+    let instances = brokers.map(|broker| broker.address("ops").tcp().to_string());
+    let prometheus = Prometheus::scraping(&instances);
+    let (single, replicas) = (&*instances[0], &*instances[1..].join("|"));
     let await_series = |query: &str, wanted: &dyn Fn(&Value) -> bool| {
-        let query = query
-            .replace("$instance", &instance)
-            .replace("$queue", "jobs")
-            .replace("$__rate_interval", "1m");
-        eventually(&format!("data from {query}"), || {
-            mixed_round(&broker);
-            prometheus.query(&query).iter().any(wanted)
-        });
+        let both = [(single, "quintet_cluster_", &*broker), (replicas, "quintet_disk_", &*cluster)];
+        for (instance, _, site) in both.iter().filter(|(_, lacked, _)| !query.contains(lacked)) {
+            let query = query
+                .replace("$instance", instance)
+                .replace("$queue", "jobs")
+                .replace("$__rate_interval", "1m");
+            eventually(&format!("data from {query}"), || {
+                mixed_round(site);
+                prometheus.query(&query).iter().any(wanted)
+            });
+        }
     };
 
     let dashboard = dashboard();
-    for (variable, choice) in [("instance", &*instance), ("queue", "jobs")] {
+    for (variable, choice) in [("instance", single), ("queue", "jobs")] {
         let source = text(&named(&dashboard["templating"]["list"], &json!(variable))["query"]);
         let arguments = source.strip_prefix("label_values(").unwrap().strip_suffix(')').unwrap();
         let (query, label) = arguments.rsplit_once(", ").unwrap();

@@ -5,6 +5,7 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::{PermissionsExt, chown};
 
 use rustix::process::{Signal, geteuid};
+use serde_json::json;
 use tempfile::TempDir;
 
 use super::manifest::{BASE, Manifest};
@@ -129,7 +130,7 @@ pub fn environment(manifest: &Manifest) -> BTreeMap<String, String> {
 }
 
 /// An empty volume as a kubelet prepares it: root's, and writable through the pod's `fsGroup`.
-fn volume(manifest: &Manifest) -> TempDir {
+pub fn volume(manifest: &Manifest) -> TempDir {
     let volume = TempDir::new().unwrap();
     let group = manifest.pod()["spec"]["securityContext"]["fsGroup"].as_u64().expect("an fsGroup");
     if geteuid().is_root() {
@@ -139,11 +140,19 @@ fn volume(manifest: &Manifest) -> TempDir {
     volume
 }
 
-/// Departs from the manifest only in moving the mount to `volume`, and each listener to a free port
-/// on loopback.
-fn start(manifest: &Manifest, mut variables: BTreeMap<String, String>, volume: &TempDir) -> Broker {
+/// Starts the base's pod, with its mount moved to `volume`.
+pub fn start(
+    manifest: &Manifest,
+    mut variables: BTreeMap<String, String>,
+    volume: &TempDir,
+) -> Broker {
     let data = volume.path().join(data_in_mount(manifest));
     variables.insert("QUINTET_DATA_DIR".to_owned(), data.to_str().unwrap().to_owned());
+    run(manifest, variables)
+}
+
+/// Departs from the manifest only in moving each listener to a free port on loopback.
+pub fn run(manifest: &Manifest, mut variables: BTreeMap<String, String>) -> Broker {
     let listen = variables.get_mut("QUINTET_LISTEN").unwrap();
     let kinds = listen.split(',').map(|listener| listener.split_once('=').unwrap().0);
     *listen = kinds.map(|kind| format!("{kind}=127.0.0.1:0")).collect::<Vec<_>>().join(",");
@@ -161,12 +170,15 @@ fn start(manifest: &Manifest, mut variables: BTreeMap<String, String>, volume: &
         let (user, group) = (&pod["runAsUser"], &pod["runAsGroup"]);
         launch = launch.args(&format!("--reuid {user} --regid {group} --clear-groups"));
     }
-    launch = launch.args("env --ignore-environment");
+    let path = format!("PATH={}:/usr/bin:/bin", image.path().display());
+    launch = launch.args("env --ignore-environment").arg(path);
     for (name, value) in variables {
         launch = launch.arg(format!("{name}={value}"));
     }
-    let arguments = items(&manifest.container()["args"]).iter().map(text);
-    arguments.fold(launch.arg(binary), Launch::arg).start()
+    let entrypoint = json!(["quintet"]);
+    let command = manifest.container().get("command").unwrap_or(&entrypoint);
+    let words = items(command).iter().chain(items(&manifest.container()["args"]));
+    words.map(text).fold(launch, Launch::arg).start()
 }
 
 #[track_caller]

@@ -1,4 +1,4 @@
-//! A real Prometheus that scrapes one broker, with the Compose file's configuration.
+//! A real Prometheus that scrapes brokers, with the Compose file's configuration.
 
 use std::fs;
 
@@ -7,7 +7,7 @@ use tempfile::TempDir;
 
 use super::alerts::RULES;
 use super::tools::{expect_success, read, read_yaml};
-use crate::support::{Launch, Process, Site, eventually, wait_for};
+use crate::support::{Launch, Process, eventually, wait_for};
 
 pub struct Prometheus {
     url: String,
@@ -16,11 +16,10 @@ pub struct Prometheus {
 }
 
 impl Prometheus {
-    pub fn scraping(site: &Site) -> Self {
+    pub fn scraping(targets: &[String]) -> Self {
         let mut settings = read_yaml("deploy/compose/prometheus.yaml");
         settings["global"]["scrape_interval"] = json!("1s");
-        settings["scrape_configs"][0]["static_configs"][0]["targets"] =
-            json!([site.address("ops").tcp()]);
+        settings["scrape_configs"][0]["static_configs"][0]["targets"] = json!(targets);
         let configuration = TempDir::new().unwrap();
         let file = configuration.path().join("prometheus.yaml");
         fs::write(&file, settings.to_string()).unwrap();

@@ -48,9 +48,14 @@ fn the_maintenance_pod_sees_the_volume_as_the_broker_does() {
     }
 
     let template = &claim(&manifest)["metadata"]["name"];
-    let set = text(&manifest.only("StatefulSet")["metadata"]["name"]);
     let mounted = &named(&pod["volumes"], template)["persistentVolumeClaim"]["claimName"];
-    assert_eq!(*mounted, format!("{}-{set}-0", text(template)));
+    assert_eq!(*mounted, claim_name(&manifest));
+}
+
+/// What Kubernetes calls the claim of the only pod.
+pub fn claim_name(manifest: &Manifest) -> String {
+    let set = text(&manifest.only("StatefulSet")["metadata"]["name"]);
+    format!("{}-{set}-0", text(&claim(manifest)["metadata"]["name"]))
 }
 
 fn claim(manifest: &Manifest) -> &Value {
