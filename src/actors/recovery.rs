@@ -8,12 +8,13 @@ use super::registry::{Purpose, resolve};
 use super::workers::Workers;
 use crate::model::{Entry, Name};
 
-/// Starts each queue on the next worker, and returns once all have their messages.
+/// Starts each queue on the next worker, and returns once all have their messages. False if a queue
+/// has stopped being this replica's meanwhile.
 pub async fn restore_queues(
     core: &std::sync::Arc<Core>,
     workers: &Workers,
     messages: Vec<(Name, Vec<Entry>)>,
-) {
+) -> bool {
     let mut queues: HashMap<Name, Vec<Vec<Entry>>> = HashMap::new();
     for (name, run) in messages {
         queues.entry(name).or_default().push(run);
@@ -26,15 +27,14 @@ pub async fn restore_queues(
         let core = std::sync::Arc::clone(core);
         workers.run(async move || {
             for (name, runs) in share {
-                let Ok(queue) = resolve::<QueueActor>(&core, &name, Purpose::Restore).await else {
-                    return;
-                };
+                let queue = resolve::<QueueActor>(&core, &name, Purpose::Restore).await.ok()?;
                 // One run at a time, so that the thread keeps answering probes.
                 for run in runs {
-                    let _ = queue.ask(|done| Restore(run, done)).await;
+                    queue.ask(|done| Restore(run, done)).await.ok()?;
                 }
             }
+            Some(())
         })
     });
-    futures_util::future::join_all(restoring).await;
+    futures_util::future::join_all(restoring).await.into_iter().all(|done| done == Some(Some(())))
 }

@@ -132,6 +132,15 @@ impl Replies {
             .collect()
     }
 
+    /// Puts the messages back, and refuses the requests that they answered.
+    pub fn withheld(self, refusal: &Refusal) -> Self {
+        let outcomes = self.outcomes.iter().map(|outcome| match outcome {
+            Outcome::Delivered(_) => Outcome::Refused(refusal.clone()),
+            other => other.clone(),
+        });
+        outcomes.collect::<Vec<_>>().into()
+    }
+
     pub fn outcomes(&self) -> &[Outcome] {
         &self.outcomes
     }

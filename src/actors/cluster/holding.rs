@@ -31,8 +31,8 @@ impl Holding {
         (Arc::new(Self { requests, link, is_loaded, is_deposed, stored, max_disk }), receiver)
     }
 
-    pub fn start_serving(&self) {
-        self.is_loaded.store(true, Relaxed);
+    pub fn set_loaded(&self, is_loaded: bool) {
+        self.is_loaded.store(is_loaded, Relaxed);
     }
 
     /// Returns whether that is news.

@@ -108,7 +108,10 @@ pub struct Link {
 #[derive(Default)]
 struct State {
     peers: HashMap<ReplicaId, Peer>,
-    gone: VecDeque<ReplicaId>,
+    /// Those that have said goodbye.
+    left: VecDeque<ReplicaId>,
+    /// Those that have fallen silent. One may come back.
+    silent: VecDeque<ReplicaId>,
     /// How many subscribers each room has here.
     rooms: HashMap<Name, usize>,
 }
@@ -156,7 +159,9 @@ impl Link {
     pub fn is_gone(&self, replica: ReplicaId) -> bool {
         let state = self.state.lock();
         !state.peers.contains_key(&replica)
-            && (state.gone.contains(&replica) || self.lease.has_outlived(self.lease.started))
+            && (state.left.contains(&replica)
+                || state.silent.contains(&replica)
+                || self.lease.has_outlived(self.lease.started))
     }
 
     pub async fn call(&self, to: ReplicaId, call: Call<'_>) -> Result<Response, Broken> {
@@ -277,13 +282,17 @@ impl Link {
     }
 
     pub fn hear(&self, Heartbeat { from, slots, .. }: Heartbeat) {
-        self.meet(&mut self.state.lock(), from).slots = slots;
+        let mut state = self.state.lock();
+        // Heartbeats have a subscription of their own, so a goodbye can overtake one.
+        if !state.left.contains(&from) {
+            self.meet(&mut state, from).slots = slots;
+        }
     }
 
     /// Takes in a frame, and returns the call that it completes, if there is one.
     pub fn receive(self: &Arc<Self>, bytes: &[u8]) -> Option<Incoming> {
         let frame = Frame::parse(bytes)?;
-        let from = frame.from;
+        let from = Some(frame.from).filter(|from| !self.state.lock().left.contains(from))?;
         let Received { lost, note } =
             self.meet(&mut self.state.lock(), from).inbound.add(&frame, self.memory.limit());
         let note = note.map(|bytes| peer::decode::<Note>(&bytes));
@@ -371,8 +380,9 @@ impl Link {
     fn forget(&self, id: ReplicaId, why: Broken) {
         let peer = {
             let mut state = self.state.lock();
-            state.gone.push_front(id);
-            state.gone.truncate(REMEMBERED);
+            let gone = if why == Broken::Unheard { &mut state.left } else { &mut state.silent };
+            gone.push_front(id);
+            gone.truncate(REMEMBERED);
             state.peers.remove(&id)
         };
         peer.into_iter().for_each(|peer| peer.dealings.abandon(why));

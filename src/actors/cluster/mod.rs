@@ -14,6 +14,7 @@ mod rights;
 mod serving;
 mod slots;
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -85,9 +86,10 @@ impl Cluster {
             let thread = Arbiter::builder().name(|_, _| "cluster".to_owned()).try_build();
             let thread = thread.map_err(|error| format!("cannot start a thread: {error}"))?;
             let (shared, workers) = (Arc::clone(core), workers.clone());
-            let serving = run_on(&thread.handle(), || Member::serve(shared, workers));
+            // It must go on through a handover.
+            let mut serving = pin!(run_on(&thread.handle(), || Member::serve(shared, workers)));
             let outcome = tokio::select! {
-                outcome = serving => outcome.map_or(Ok(()), Err),
+                outcome = &mut serving => outcome.map_or(Ok(()), Err),
                 () = self.leave.notified() => return self.hand_over().await,
             };
             // This ends every task of the member, and its connection.

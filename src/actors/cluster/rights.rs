@@ -39,7 +39,7 @@ impl Member {
             for change in &changes {
                 revision = member.rights.stream.put(change).await?;
             }
-            // A replica that does not answer catches up by itself, or loses its lease.
+            // A replica that does not answer catches up by itself, or leaves the cluster.
             tokio::join!(
                 member.catch_up(revision),
                 member.link.call_all(|| Call::CatchUp(revision))

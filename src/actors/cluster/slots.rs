@@ -141,8 +141,9 @@ impl Member {
         metrics.stored_bytes.set(usage.bytes.try_into().unwrap_or(i64::MAX));
         metrics.unowned_slots.set(unowned.len() as i64);
 
-        // Until the script is loaded, it would not see the messages that have expired.
-        if self.core.has_started() && !self.slots.leaving.is_cancelled() {
+        // Queues can start only once this member is admitted, and the script must see what has expired.
+        let is_admitted = self.core.cluster().is_some_and(|cluster| cluster.member().is_ok());
+        if is_admitted && self.core.has_started() && !self.slots.leaving.is_cancelled() {
             let replicas = [self.link.peers(), vec![self.link.me]].concat();
             for slot in unowned {
                 self.settle(slot, slot.heir(replicas.iter().copied()) == Some(self.link.me));
@@ -206,9 +207,11 @@ impl Member {
 
         let serving = async {
             place.send_replace(Place::Here(Arc::clone(&holding)));
-            restore_queues(&self.core, &self.workers, messages).await;
-            place.send_modify(|_| holding.start_serving());
-            self.keep(place, &holding).await;
+            let is_loaded = restore_queues(&self.core, &self.workers, messages).await;
+            place.send_modify(|_| holding.set_loaded(is_loaded));
+            if !(is_loaded && self.keep_while_used(place, &holding).await) {
+                self.evict(place, &holding).await;
+            }
             let _ = storage::ask(&*holding, |done| Request::Close { done }).await;
             std::future::pending::<()>().await
         };
@@ -228,35 +231,21 @@ impl Member {
         result
     }
 
-    /// Returns once the slot is to be released, and nothing more will be written to it.
-    async fn keep(&self, place: &watch::Sender<Place>, holding: &Arc<Holding>) {
-        // Each of the slot's queues has a reference, besides the caller's and the one in `place`.
-        let give_up_if_unused = || {
-            place.send_if_modified(|place| {
-                (Arc::strong_count(holding) == 2).then(|| *place = Place::Changing).is_some()
-            })
+    /// Returns true once no queue is left in the slot, and false once the replica is leaving.
+    async fn keep_while_used(&self, place: &watch::Sender<Place>, holding: &Arc<Holding>) -> bool {
+        let unused = async {
+            sleep(self.core.limits.retire_after).await;
+            await_unused(place, holding, self.core.limits.retire_after).await;
         };
-        while self
-            .slots
-            .leaving
-            .run_until_cancelled(sleep(self.core.limits.retire_after))
-            .await
-            .is_some()
-        {
-            if give_up_if_unused() {
-                return;
-            }
-        }
-        let settled = async {
-            while !give_up_if_unused() {
-                sleep(Duration::from_millis(10)).await;
-            }
-        };
-        // A slot that was still loading has missed the eviction.
+        self.slots.leaving.run_until_cancelled(unused).await.is_some()
+    }
+
+    /// Stops the slot's queues, and lets the takes that are under way be recorded.
+    async fn evict(&self, place: &watch::Sender<Place>, holding: &Arc<Holding>) {
         if holding.depose() {
             self.core.registry.do_send(EvictDeposed);
         }
-        let _ = timeout(SETTLING, settled).await;
+        let _ = timeout(SETTLING, await_unused(place, holding, Duration::from_millis(10))).await;
     }
 
     /// Completes once no slot is this replica's, and it will claim none.
@@ -281,5 +270,16 @@ impl Member {
             .filter_map(|slot| self.slots.holding(slot))
             .for_each(|holding| _ = holding.depose());
         self.core.registry.do_send(EvictDeposed);
+    }
+}
+
+/// Takes `holding` out of `place` once no queue uses it, so that none can start to.
+async fn await_unused(place: &watch::Sender<Place>, holding: &Arc<Holding>, period: Duration) {
+    // Each of the slot's queues has a reference, besides the caller's and the one in `place`.
+    let take = |place: &mut Place| {
+        (Arc::strong_count(holding) == 2).then(|| *place = Place::Changing).is_some()
+    };
+    while !place.send_if_modified(take) {
+        sleep(period).await;
     }
 }

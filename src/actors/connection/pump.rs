@@ -14,7 +14,7 @@ use crate::actors::alarm::Driven;
 use crate::actors::memory::ALLOWANCE;
 use crate::actors::replies::Replies;
 use crate::actors::session::Progress;
-use crate::model::{Command, DropReason, Op, Outcome, Time};
+use crate::model::{Command, DropReason, Op, Outcome, Refusal, Time};
 use crate::protocol::{Protocol, Step};
 
 /// Rounds of the cycle before other actors get their turn.
@@ -154,9 +154,12 @@ impl<P: Protocol> Connection<P> {
 
     fn finish_step(&mut self, Progress { mut replies, rest, waited }: Progress) {
         // The client's goodbye may be in the kernel and not yet seen here.
-        if waited && self.client.socket.peer() != Peer::Open {
+        let has_hung_up = || self.client.socket.peer() != Peer::Open;
+        if waited && has_hung_up() {
             self.session.hang_up();
             replies = Outcome::Empty.into();
+        } else if self.session.was_given_up(has_hung_up) {
+            replies = replies.withheld(&Refusal::Unavailable);
         }
         self.agenda.resume(rest);
         self.step = Stage::Finished(replies);

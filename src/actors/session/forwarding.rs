@@ -23,6 +23,9 @@ use crate::storage::nats::ELECTION_PATIENCE;
 /// How long a request waits before it looks again for a queue that is changing hands.
 const PAUSE: Duration = Duration::from_millis(20);
 
+/// Longer than a request takes without a fault, and shorter than clients tend to wait.
+const HOLD_UP: Duration = Duration::from_millis(750);
+
 /// How often a waiting consumer looks whether the cluster is back.
 const OUTAGE_PAUSE: Duration = Duration::from_millis(250);
 
@@ -41,8 +44,18 @@ impl Session {
         &self,
         cluster: &Cluster,
         name: &Name,
-        mut batch: Batch,
+        batch: Batch,
     ) -> Executed {
+        self.timed(self.pursue(cluster, name, batch)).await
+    }
+
+    pub(super) async fn timed<T>(&self, work: impl Future<Output = T>) -> T {
+        let (started, result) = (Instant::now(), work.await);
+        self.held_up.update(|held_up| held_up || started.elapsed() > HOLD_UP);
+        result
+    }
+
+    async fn pursue(&self, cluster: &Cluster, name: &Name, mut batch: Batch) -> Executed {
         let (deadline, sender) = (Instant::now() + ELECTION_PATIENCE, batch.sender);
         while let Ok((member, route)) = locate(cluster, name, deadline).await {
             match route {

@@ -41,6 +41,8 @@ pub struct Session {
     logged_in: Cell<bool>,
     /// `on_connect` let the client in, so `on_disconnect` is told when it goes.
     admitted: Cell<bool>,
+    /// A request has waited for the cluster for so long that the client may have given up.
+    held_up: Cell<bool>,
     /// False while it only moves messages that the broker already had.
     counts_as_received: bool,
     /// The span in whose course the client sends.
@@ -95,6 +97,7 @@ impl Session {
             who: RefCell::new(who),
             logged_in: Cell::new(false),
             admitted: Cell::new(false),
+            held_up: Cell::new(false),
             counts_as_received: true,
             parent: Cell::new(None),
             inbox,
@@ -173,6 +176,13 @@ impl Session {
     /// Syslog has no way to say no, and its senders would lose more by being disconnected.
     fn hears_refusals(&self) -> bool {
         self.front_end() != FrontEnd::Syslog
+    }
+
+    /// Whether the client has hung up while the cluster kept it waiting, and so must be given no message.
+    #[inline]
+    pub fn was_given_up(&self, has_hung_up: impl FnOnce() -> bool) -> bool {
+        self.held_up.set(self.held_up.get() && has_hung_up());
+        self.held_up.get()
     }
 
     pub fn hang_up(&self) {

@@ -135,7 +135,10 @@ impl Session {
         sender: Option<FrontEnd>,
     ) -> Executed {
         let mut executed = self.execute_unconfirmed(name, ops, sender).await;
-        executed.replies.confirm().await;
+        match self.core.cluster() {
+            Some(_) => self.timed(executed.replies.confirm()).await,
+            None => executed.replies.confirm().await,
+        }
         executed
     }
 

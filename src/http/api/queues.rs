@@ -155,6 +155,9 @@ impl Link {
                 replies.clear();
             }
         }
+        if self.session.was_given_up(|| self.has_hung_up()) {
+            replies.clear();
+        }
         let payload = messages(replies);
         self.hold(payload.size());
         payload

@@ -1,6 +1,7 @@
 //! The requests that the broker makes of one JetStream stream.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use async_nats::header::NATS_SEQUENCE;
@@ -13,6 +14,7 @@ use async_nats::{Client, StatusCode};
 use futures_util::StreamExt;
 use serde::Deserialize;
 use serde_json::json;
+use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::bytes::Bytes;
 
@@ -33,13 +35,17 @@ const RETRY_PAUSE: Duration = Duration::from_millis(50);
 /// The most messages that one read brings.
 const READ_COUNT: usize = 1000;
 
+/// How many reads may be under way. NATS cuts off a client that is 64 MiB behind.
+const READS: usize = 4;
+
 /// A message and its sequence number in the stream.
 pub type Numbered = (u64, Bytes);
 
 #[derive(Clone)]
 pub struct Stream {
     context: Context,
-    stream: std::sync::Arc<stream::Stream>,
+    stream: Arc<stream::Stream>,
+    reads: Arc<Semaphore>,
     /// What all of its subjects start with.
     root: String,
     pub metrics: ClusterMetrics,
@@ -96,7 +102,13 @@ impl Stream {
                 "--cluster-replicas does not change a stream that exists"
             );
         }
-        Ok(Self { context, stream: stream.into(), root, metrics: metrics.clone() })
+        Ok(Self {
+            context,
+            stream: stream.into(),
+            reads: Semaphore::new(READS).into(),
+            root,
+            metrics: metrics.clone(),
+        })
     }
 
     pub fn subject(&self, leaf: impl std::fmt::Display) -> String {
@@ -112,12 +124,13 @@ impl Stream {
         &self,
         mut attempt: impl AsyncFnMut() -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let started = Instant::now();
+        let mut failing_since = None;
         loop {
             match attempt().await {
                 Err(Error::Passing(cause)) => {
                     self.metrics.errors.inc();
-                    if started.elapsed() > ELECTION_PATIENCE {
+                    if failing_since.get_or_insert_with(Instant::now).elapsed() > ELECTION_PATIENCE
+                    {
                         return Err(Error::Passing(cause));
                     }
                 }
@@ -151,7 +164,7 @@ impl Stream {
         first: u64,
         bytes: usize,
     ) -> Result<Vec<Numbered>, Error> {
-        let client = self.context.client();
+        let (client, _turn) = (self.context.client(), self.reads.acquire().await);
         let inbox = client.new_inbox();
         let mut answers = client.subscribe(inbox.clone()).await.map_err(Error::passing)?;
         let request = json!({ "seq": first, "next_by_subj": subject, "batch": READ_COUNT, "max_bytes": bytes });
