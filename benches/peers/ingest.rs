@@ -86,7 +86,7 @@ impl Ingest {
 
     fn take(&mut self, out: &mut Vec<u8>) {
         if self.redis {
-            (0..LINES).for_each(|turn| Wire::Redis.take(out, turn));
+            Wire::Redis.take(out, 0..LINES);
         } else {
             out.extend(head(&format!("take?max={LINES}"), 0));
         }

@@ -1,12 +1,15 @@
 //! Quintet beside Redis, beanstalkd and NATS, all under one load generator. Run it with
 //! `benches/run`, which installs the peers.
 
+mod cluster;
 mod engine;
 mod fan_out;
 mod footprint;
 mod ingest;
+mod jetstream;
 mod queueing;
 mod race;
+mod replicas;
 mod report;
 mod requests;
 mod scaling;
@@ -36,6 +39,7 @@ fn main() -> Result<()> {
     let mut report =
         Report::start(std::env::args().skip(1).filter(|arg| !arg.starts_with("--")).collect());
     speed::rows(&mut report)?;
+    cluster::rows(&mut report)?;
     footprint::rows(&mut report)?;
     scaling::rows(&mut report)?;
     threads::rows(&mut report)?;

@@ -100,6 +100,8 @@ struct Client {
     replies_due: usize,
     /// Takes that follow once the sends have been answered.
     takes_owed: u64,
+    /// Acks that follow once the whole pull has arrived.
+    acks_owed: Vec<u8>,
 }
 
 struct Traffic {
@@ -118,7 +120,8 @@ struct Traffic {
 impl Traffic {
     /// Gives a client that awaits nothing its next requests, or lets it rest.
     fn proceed(&mut self, index: usize, out: &mut Vec<u8>) {
-        let client = &mut self.clients[index];
+        let (client, wire) = (&mut self.clients[index], self.wire.of(index));
+        out.append(&mut client.acks_owed);
         while client.replies_due == 0 {
             let (sends, takes) = match self.plan {
                 _ if client.takes_owed > 0 => (0, std::mem::take(&mut client.takes_owed)),
@@ -136,14 +139,12 @@ impl Traffic {
             }
             for id in self.sends..self.sends + sends {
                 stamp(&mut self.body, id);
-                self.wire.send(out, id, &self.body);
+                wire.send(out, id, &self.body);
             }
-            for turn in self.takes..self.takes + takes {
-                self.wire.take(out, turn);
-            }
+            wire.take(out, self.takes..self.takes + takes);
             (self.sends, self.takes) = (self.sends + sends, self.takes + takes);
             self.arrived.resize(self.sends.div_ceil(64) as usize, 0);
-            client.replies_due = sends as usize * self.wire.acks_per_send() + takes as usize;
+            client.replies_due = sends as usize * wire.acks_per_send() + takes as usize;
         }
     }
 
@@ -175,6 +176,15 @@ impl Load for Traffic {
                 Event::Reserved(body, id) => {
                     self.tick_off(body)?;
                     out.of(client).extend([b"delete ", id, b"\r\n"].into_iter().flatten());
+                    continue;
+                }
+                Event::Pulled(body, subject) => {
+                    self.tick_off(body)?;
+                    let ack = [b"PUB ", subject, b" 0\r\n\r\n"];
+                    self.clients[client].acks_owed.extend(ack.into_iter().flatten());
+                }
+                Event::Ping => {
+                    out.of(client).extend_from_slice(b"PONG\r\n");
                     continue;
                 }
             }

@@ -7,9 +7,14 @@ use anyhow::{Context, Result};
 use crate::report::quantile;
 use crate::server::Server;
 
+#[derive(Clone, Copy)]
+pub struct Pace {
+    pub rounds: usize,
+    pub turn: Duration,
+}
+
 /// A machine's speed drifts from second to second, so the turns are short and many.
-const ROUNDS: usize = 21;
-const TURN: Duration = Duration::from_millis(200);
+pub const BRISK: Pace = Pace { rounds: 21, turn: Duration::from_millis(200) };
 
 /// Clients that are connected to a broker.
 pub trait Work {
@@ -19,6 +24,11 @@ pub trait Work {
     /// The round trips of the last run, in microseconds.
     fn latencies(&self) -> &[f64] {
         &[]
+    }
+
+    /// Waits for work that the turn has left behind. It counts as CPU time, but not in the rate.
+    fn settle(&mut self, _server: &Server) -> Result<()> {
+        Ok(())
     }
 
     /// Readies the broker for the next turn. It is not timed.
@@ -49,10 +59,11 @@ pub struct Sample {
 }
 
 impl Contender {
-    fn turn(&mut self) -> Result<Sample> {
+    fn turn(&mut self, length: Duration) -> Result<Sample> {
         let (cpu, started) = (self.server.cpu_time()?, Instant::now());
-        let messages = self.work.run(started + TURN).context(self.server.name)? as f64;
+        let messages = self.work.run(started + length).context(self.server.name)? as f64;
         let rate = messages / started.elapsed().as_secs_f64();
+        self.work.settle(&self.server).context(self.server.name)?;
         let cpu_nanos = self.server.cpu_time()?.saturating_sub(cpu).as_nanos() as f64 / messages;
         self.work.tidy()?;
         let latencies = self.work.latencies();
@@ -66,11 +77,11 @@ impl Contender {
 }
 
 /// Gives each contender a turn to warm up, and returns its samples from the turns after that.
-pub fn race(contenders: &mut [Contender]) -> Result<Vec<Vec<Sample>>> {
+pub fn race(pace: Pace, contenders: &mut [Contender]) -> Result<Vec<Vec<Sample>>> {
     let mut samples = vec![Vec::new(); contenders.len()];
-    for round in 0..=ROUNDS {
+    for round in 0..=pace.rounds {
         for (contender, samples) in contenders.iter_mut().zip(&mut samples) {
-            samples.extend(Some(contender.turn()?).filter(|_| round > 0));
+            samples.extend(Some(contender.turn(pace.turn)?).filter(|_| round > 0));
         }
     }
     contenders.iter_mut().try_for_each(|contender| contender.work.finish())?;

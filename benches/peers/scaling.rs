@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use crate::queueing::{PIPELINED, contender};
-use crate::race::{Sample, race};
+use crate::race::{BRISK, Sample, race};
 use crate::report::{Ratios, Report, Row, median};
 use crate::wires::Wire;
 
@@ -20,7 +20,7 @@ pub fn rows(report: &mut Report) -> Result<()> {
     for (case, size, wire) in cases {
         report.row(&format!("cost at {case}"), || {
             let with_backlog = |size| contender(wire(size), "", PIPELINED, size);
-            let samples = race(&mut [with_backlog(size)?, with_backlog(size / 10)?])?;
+            let samples = race(BRISK, &mut [with_backlog(size)?, with_backlog(size / 10)?])?;
             let nanos = |samples: &[Sample]| {
                 samples.iter().map(|sample| 1e9 / sample.rate).collect::<Vec<_>>()
             };

@@ -4,6 +4,7 @@ use std::fs;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::process::{Child, Command, Stdio};
 use std::sync::OnceLock;
+use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -11,11 +12,28 @@ use tempfile::TempDir;
 
 pub const GOD_TOKEN: &str = "benchmark";
 
+const GLANCE: Duration = Duration::from_millis(50);
+
 static CORES: OnceLock<[usize; 2]> = OnceLock::new();
 
 /// Sets the core on which servers run, and the generator's, which a second thread has to share.
 pub fn pin_to(cores: [usize; 2]) {
     CORES.get_or_init(|| cores);
+}
+
+pub fn free_address() -> Result<SocketAddr> {
+    Ok(TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?)
+}
+
+/// Tries until it works, for at most half a minute.
+pub fn retry<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    let started = Instant::now();
+    loop {
+        match attempt() {
+            Err(_) if started.elapsed() < Duration::from_secs(30) => sleep(GLANCE),
+            outcome => return outcome,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -42,7 +60,7 @@ impl Broker {
     }
 
     pub fn start_with(self, flags: &str) -> Result<Server> {
-        let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
+        let address = free_address()?;
         let port = address.port();
         let (program, args) = match self {
             Self::Quintet(kind) => (
@@ -69,6 +87,8 @@ pub struct Server {
     pub address: SocketAddr,
     /// Whether it also runs on the generator's core.
     pub shares_core: bool,
+    /// The other processes of its cluster.
+    others: Vec<Server>,
     _directory: TempDir,
 }
 
@@ -76,6 +96,7 @@ impl Server {
     fn start(name: &'static str, program: &str, args: &str, address: SocketAddr) -> Result<Self> {
         let directory = TempDir::new_in(env!("CARGO_TARGET_TMPDIR"))?;
         fs::write(directory.path().join("reader.luau"), include_str!("reader.luau"))?;
+        fs::write(directory.path().join("node.conf"), include_str!("node.conf"))?;
         let [own, shared] = CORES.get().context("no core was chosen")?;
         let shares_core = args.contains("--threads");
         let cores = if shares_core { format!("{own},{shared}") } else { own.to_string() };
@@ -87,17 +108,35 @@ impl Server {
             .stdout(Stdio::null())
             .stderr(Stdio::null())
             .spawn()?;
-        let mut server = Self { name, child, address, shares_core, _directory: directory };
+        let mut server =
+            Self { name, child, address, shares_core, others: Vec::new(), _directory: directory };
         let started = Instant::now();
         while TcpStream::connect(address).is_err() {
             ensure!(server.child.try_wait()?.is_none(), "{program} {args} exited at start");
             ensure!(started.elapsed() < Duration::from_secs(10), "{program} does not listen");
-            std::thread::sleep(Duration::from_millis(5));
+            sleep(Duration::from_millis(5));
         }
         Ok(server)
     }
 
-    /// The time that its threads have spent running, in user and kernel mode.
+    /// Treats `servers` as one, whose clients connect to the one at index `entrance`.
+    pub fn cluster(mut servers: Vec<Self>, entrance: usize) -> Self {
+        let mut server = servers.remove(entrance);
+        server.others = servers;
+        server
+    }
+
+    /// Waits until it uses less than a twentieth of its core.
+    pub fn await_rest(&self) -> Result<()> {
+        retry(|| {
+            let before = self.cpu_time()?;
+            sleep(GLANCE);
+            ensure!(self.cpu_time()?.saturating_sub(before) < GLANCE / 20, "it does not rest");
+            Ok(())
+        })
+    }
+
+    /// The time that the threads of all its processes have spent running, in user and kernel mode.
     pub fn cpu_time(&self) -> Result<Duration> {
         let mut nanos = 0;
         for thread in fs::read_dir(format!("/proc/{}/task", self.child.id()))? {
@@ -107,7 +146,8 @@ impl Server {
             };
             nanos += figures.split(' ').next().unwrap_or_default().parse::<u64>()?;
         }
-        Ok(Duration::from_nanos(nanos))
+        let others = self.others.iter().map(Self::cpu_time).sum::<Result<Duration>>()?;
+        Ok(Duration::from_nanos(nanos) + others)
     }
 
     pub fn resident_bytes(&self) -> Result<f64> {

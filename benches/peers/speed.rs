@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use crate::queueing::{self, PIPELINED, Shape};
-use crate::race::{Contender, Sample, race};
+use crate::race::{BRISK, Contender, Pace, Sample, race};
 use crate::report::{Ratios, Report, Row, median};
 use crate::server::Broker;
 use crate::wires::Wire;
@@ -76,8 +76,16 @@ pub fn rows(report: &mut Report) -> Result<()> {
 
 /// Compares the first contender with the fastest of the others in each round.
 pub fn compare<const N: usize>(target: f64, contenders: [Result<Contender>; N]) -> Result<Row> {
+    compare_at(BRISK, target, contenders)
+}
+
+pub fn compare_at<const N: usize>(
+    pace: Pace,
+    target: f64,
+    contenders: [Result<Contender>; N],
+) -> Result<Row> {
     let mut contenders = contenders.into_iter().collect::<Result<Vec<_>>>()?;
-    let samples = race(&mut contenders)?;
+    let samples = race(pace, &mut contenders)?;
     let (ours, theirs) = (&samples[0], &samples[1..]);
     let best = |round: usize| theirs.iter().map(|samples| samples[round].rate).fold(0.0, f64::max);
     let ratios =
@@ -97,8 +105,11 @@ pub fn compare<const N: usize>(target: f64, contenders: [Result<Contender>; N]) 
 
 fn describe(samples: &[Sample]) -> String {
     let rate = median(samples.iter().map(|sample| sample.rate));
-    let rate =
-        if rate < 1e6 { format!("{:.0}k/s", rate / 1e3) } else { format!("{:.2}M/s", rate / 1e6) };
+    let rate = match rate {
+        ..1e4 => format!("{:.1}k/s", rate / 1e3),
+        ..1e6 => format!("{:.0}k/s", rate / 1e3),
+        _ => format!("{:.2}M/s", rate / 1e6),
+    };
     let mut text =
         format!("{rate}, {:.0} ns", median(samples.iter().map(|sample| sample.cpu_nanos)));
     let (p50, p99): (Vec<_>, Vec<_>) = samples.iter().filter_map(|sample| sample.latency).unzip();

@@ -1,8 +1,11 @@
 //! The queue protocols, as the generator speaks them.
 
+use std::ops::Range;
+
 use anyhow::{Context, Result, bail};
 
 use crate::engine::Greeting;
+use crate::fan_out::NATS_HELLO;
 use crate::server::Broker;
 
 /// What a reply means.
@@ -11,6 +14,9 @@ pub enum Event<'a> {
     Body(&'a [u8]),
     /// A body that must still be deleted, under this id.
     Reserved(&'a [u8], &'a [u8]),
+    /// A body that must still be acknowledged, at this subject.
+    Pulled(&'a [u8], &'a [u8]),
+    Ping,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -31,6 +37,8 @@ pub enum Wire {
     QueuedAsking,
     Redis,
     Beanstalkd,
+    /// Replies go to the inbox with this number.
+    JetStream(u64),
 }
 
 impl Wire {
@@ -42,12 +50,25 @@ impl Wire {
             Self::Queued | Self::QueuedAsking => Broker::Quintet("queued"),
             Self::Redis => Broker::Redis,
             Self::Beanstalkd => Broker::Beanstalkd,
+            Self::JetStream(_) => Broker::Nats,
+        }
+    }
+
+    /// The wire as one client speaks it.
+    pub fn of(self, client: usize) -> Self {
+        match self {
+            Self::JetStream(_) => Self::JetStream(client as u64),
+            _ => self,
         }
     }
 
     pub fn greeting(self, client: usize) -> Greeting {
         match self {
             Self::LineupApart => Greeting(format!("USE q{client}\r\n").into(), b"+OK\r\n"),
+            Self::JetStream(_) => Greeting(
+                format!("{NATS_HELLO}SUB inbox.{client} 1\r\nPING\r\n").into(),
+                b"PONG\r\n",
+            ),
             _ => Greeting::default(),
         }
     }
@@ -94,6 +115,10 @@ impl Wire {
             Self::Queued | Self::QueuedAsking => out.extend_from_slice(b"ENQUE "),
             Self::Redis => put(out, "*3\r\n$5\r\nRPUSH\r\n$1\r\nq\r\n$", size, "\r\n"),
             Self::Beanstalkd => put(out, "put 1 0 600 ", size, "\r\n"),
+            Self::JetStream(inbox) => {
+                put(out, "PUB q inbox.", inbox, " ");
+                put(out, "", size, "\r\n");
+            }
         }
         out.extend_from_slice(body);
         out.extend_from_slice(match self {
@@ -104,8 +129,20 @@ impl Wire {
         });
     }
 
-    /// Writes take number `turn`.
-    pub fn take(self, out: &mut Vec<u8>, turn: u64) {
+    /// Writes the takes with these numbers.
+    pub fn take(self, out: &mut Vec<u8>, turns: Range<u64>) {
+        match self {
+            Self::JetStream(inbox) if !turns.is_empty() => {
+                let batch = turns.end - turns.start;
+                put(out, "PUB $JS.API.CONSUMER.MSG.NEXT.q.c inbox.", inbox, " ");
+                put(out, "", u64::from(batch.ilog10()) + 1, "\r\n");
+                put(out, "", batch, "\r\n");
+            }
+            _ => turns.for_each(|turn| self.take_one(out, turn)),
+        }
+    }
+
+    fn take_one(self, out: &mut Vec<u8>, turn: u64) {
         out.extend_from_slice(match self {
             Self::Lineup | Self::LineupApart | Self::LineupRanked(_) => b"POP\r\n",
             Self::Msglite => b"< 1 q\r\n",
@@ -114,6 +151,7 @@ impl Wire {
             Self::Queued | Self::QueuedAsking => b"DEQUE\n",
             Self::Redis => b"*2\r\n$4\r\nLPOP\r\n$1\r\nq\r\n",
             Self::Beanstalkd => b"reserve\r\n",
+            Self::JetStream(_) => unreachable!("a pull asks for its whole batch"),
         });
     }
 
@@ -133,6 +171,8 @@ impl Wire {
             [b'I', b'T', b'E', b'M', b' ', body @ ..] => {
                 return Ok(Some((Event::Body(body), start)));
             }
+            [b'M', b'S', b'G', ..] => return parse_nats(line, input, start),
+            b"PING" => return Ok(Some((Event::Ping, start))),
             [b'$', length @ ..] => (length, 2),
             [b'>', ..] => (field(line, 1)?, 2),
             [b'R', b'E', b'S', ..] => (field(line, 2)?, 2),
@@ -150,6 +190,25 @@ impl Wire {
         };
         Ok(Some((event, end + trailer)))
     }
+}
+
+/// A pulled message or the confirmation of a publish, whose payload begins at `start`.
+fn parse_nats<'a>(
+    head: &'a [u8],
+    input: &'a [u8],
+    start: usize,
+) -> Result<Option<(Event<'a>, usize)>> {
+    let pulled = head.starts_with(b"MSG q ");
+    let end = start + number(field(head, if pulled { 4 } else { 3 })?)?;
+    if input.len() < end + 2 {
+        return Ok(None);
+    }
+    let event = match &input[start..end] {
+        body if pulled => Event::Pulled(body, field(head, 3)?),
+        answer if answer.starts_with(br#"{"stream":"#) => Event::Ack,
+        answer => bail!(unexpected(answer)),
+    };
+    Ok(Some((event, end + 2)))
 }
 
 pub fn put(out: &mut Vec<u8>, before: &str, number: u64, after: &str) {
