@@ -42,6 +42,8 @@ pub fn init(config: &LogConfig, exporter: Option<&Exporter>) -> Result<(), OpenE
     let levels = Targets::new()
         .with_target(env!("CARGO_CRATE_NAME"), config.level)
         .with_target(traces::TARGET, LevelFilter::INFO)
+        // The broker reports what matters of these itself.
+        .with_target("async_nats", LevelFilter::OFF)
         .with_default(config.level.min(LevelFilter::WARN));
     // The filters are global: tracing-subscriber's per-layer ones lose track of a throttled event.
     let subscriber =

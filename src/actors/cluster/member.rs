@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use actix::{Arbiter, ArbiterHandle};
-use async_nats::{Client, ConnectErrorKind, Subscriber};
+use async_nats::{Client, ConnectErrorKind, Event, Subscriber};
 use futures_util::StreamExt;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::sync::{Notify, watch};
@@ -247,7 +247,14 @@ impl Member {
 
 async fn connect(settings: &config::Cluster) -> Result<Client, Error> {
     let servers: Vec<_> = settings.servers.iter().map(|server| server.address.clone()).collect();
-    let options = settings.connect_options().map_err(Error::Lasting)?;
+    let options =
+        settings.connect_options().map_err(Error::Lasting)?.event_callback(|event| async move {
+            // Among them is a missing permission, which would otherwise look like silence.
+            if matches!(event, Event::Disconnected | Event::SlowConsumer(_) | Event::ServerError(_))
+            {
+                tracing::warn!(%event, "trouble on the connection to NATS");
+            }
+        });
     options.connect(servers).await.map_err(|error| match error.kind() {
         ConnectErrorKind::Dns | ConnectErrorKind::Io | ConnectErrorKind::TimedOut => {
             Error::passing(error)

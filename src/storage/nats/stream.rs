@@ -30,6 +30,9 @@ const REQUEST_PATIENCE: Duration = Duration::from_millis(1500);
 /// JetStream takes up to nine seconds to replace a leader.
 pub const ELECTION_PATIENCE: Duration = Duration::from_secs(12);
 
+/// A copy that is this far behind its leader, or that has just been made, is no fault.
+const ORDINARY_LAG: Duration = Duration::from_millis(500);
+
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 
 /// The most messages that one read brings.
@@ -128,9 +131,11 @@ impl Stream {
         loop {
             match attempt().await {
                 Err(Error::Passing(cause)) => {
-                    self.metrics.errors.inc();
-                    if failing_since.get_or_insert_with(Instant::now).elapsed() > ELECTION_PATIENCE
-                    {
+                    let failing_for = failing_since.get_or_insert_with(Instant::now).elapsed();
+                    if failing_for > ORDINARY_LAG {
+                        self.metrics.errors.inc();
+                    }
+                    if failing_for > ELECTION_PATIENCE {
                         return Err(Error::Passing(cause));
                     }
                 }

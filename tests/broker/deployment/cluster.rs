@@ -39,7 +39,7 @@ fn a_replica_has_a_limit_for_the_journal_and_no_data_volume() {
         let manifest = Manifest::render(overlay);
         let variables = environment(&manifest);
         assert!(variables.contains_key("QUINTET_MAX_DISK"), "{overlay}");
-        assert!(!variables.contains_key("QUINTET_DATA_DIR"), "{overlay}");
+        assert_eq!(variables["QUINTET_DATA_DIR"], "", "{overlay}");
         let mut mounts = manifest.container()["volumeMounts"].as_array().into_iter().flatten();
         assert!(mounts.all(|mount| mount["readOnly"] == true), "{overlay}");
     }
@@ -120,7 +120,7 @@ fn variables_on(nodes: &[Node], manifest: &Manifest) -> BTreeMap<String, String>
 fn variables(manifest: &Manifest, urls: String) -> BTreeMap<String, String> {
     let mut variables = environment(manifest);
     variables.insert("QUINTET_CLUSTER".to_owned(), urls);
-    // The image sets this, whatever the manifest says.
-    variables.insert("QUINTET_DATA_DIR".to_owned(), "data".to_owned());
+    // The image sets this.
+    variables.entry("QUINTET_DATA_DIR".to_owned()).or_insert("data".to_owned());
     variables
 }

@@ -19,8 +19,9 @@ spec:
           matchLabelKeys: [pod-template-hash]
       containers:
         - name: quintet
-          # The image names a data directory, which a replica refuses, and a pod cannot unset it.
-          command: [env, --unset=QUINTET_DATA_DIR, quintet]
+          env:
+            # The image names a data directory, which a replica refuses.
+            - {name: QUINTET_DATA_DIR, value: ""}
           volumeMounts:
             - {mountPath: /var/lib/quintet, $patch: delete}
           # SIGTERM closes the clients, so the Service has to drop this pod before they reconnect.
