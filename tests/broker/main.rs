@@ -3,6 +3,7 @@
 
 mod cli;
 mod client;
+mod cluster;
 mod configured;
 mod deployment;
 mod dialogues;

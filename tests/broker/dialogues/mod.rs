@@ -7,17 +7,19 @@
 /// Makes a test of each dialogue for each setup. To add a setup, add a line to the first rule.
 macro_rules! dialogues {
     ($($dialogue:ident),+ $(,)?) => {
-        dialogues!(@setup tcp, Launch::serve(Transport::Tcp).args("--threads 1"), $($dialogue)+);
-        dialogues!(@setup unix, Launch::serve(Transport::Unix).args("--threads 3"), $($dialogue)+);
-        dialogues!(@setup disk, Launch::serve(Transport::Tcp).args("--threads 2 --data-dir data"), $($dialogue)+);
+        dialogues!(@setup tcp, Broker::start("--threads 1"), $($dialogue)+);
+        dialogues!(@setup unix, Launch::serve(Transport::Unix).args("--threads 3").start(), $($dialogue)+);
+        dialogues!(@setup disk, Broker::start("--threads 2 --data-dir data"), $($dialogue)+);
+        dialogues!(@setup cluster, Cluster::start(3, 1, "--threads 2"), $(#[ignore = "needs nats-server"] $dialogue)+);
     };
-    (@setup $setup:ident, $launch:expr, $($dialogue:ident)+) => {
+    (@setup $setup:ident, $site:expr, $($(#[$attribute:meta])* $dialogue:ident)+) => {
         mod $setup {
-            use crate::support::{Launch, Transport};
+            use crate::support::*;
             $(
                 #[test]
+                $(#[$attribute])*
                 fn $dialogue() {
-                    super::$dialogue(&$launch.start());
+                    super::$dialogue(&$site);
                 }
             )+
         }

@@ -1,10 +1,8 @@
 //! The harness: starts brokers, connects to them and waits for conditions.
 
 mod client;
-#[allow(dead_code)]
 mod cluster;
 mod launch;
-#[allow(dead_code)]
 mod nats;
 mod process;
 mod site;
@@ -14,7 +12,6 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 pub use client::{Address, Client, assert_bytes};
-#[allow(unused_imports)]
 pub use cluster::Cluster;
 pub use launch::{Broker, GOD_TOKEN, Launch, Transport};
 pub use nats::Nats;

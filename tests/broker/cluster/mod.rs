@@ -1,0 +1,113 @@
+//! Replicas on real NATS servers. What they share with a single node is in the dialogues.
+
+mod connecting;
+mod faults;
+mod format;
+mod line;
+mod names;
+mod outage;
+mod ownership;
+mod restarts;
+mod rooms;
+mod rules;
+mod sizes;
+mod space;
+mod takeover;
+mod traffic;
+
+use std::fs;
+use std::ops::Range;
+
+use rustix::process::Signal;
+use tempfile::TempDir;
+
+use crate::support::{Broker, Cluster, Nats, Site, Transport, assert_bytes};
+
+const JOURNAL: &str = "quintet_journal";
+const MIB: u64 = 1 << 20;
+const NOTHING: [&str; 0] = [];
+
+/// On Unix sockets, because a dead replica's port may pass to another test.
+#[track_caller]
+fn start(replicas: usize, flags: &str) -> Cluster {
+    Cluster::on(Nats::start(1), Transport::Unix, replicas, flags)
+}
+
+/// Makes a replica the owner of a queue, by using the name there first.
+#[track_caller]
+fn claim(cluster: &Cluster, replica: usize, queue: &str) {
+    let mut http = cluster.replicas[replica].http();
+    http.put(queue, "claim");
+    assert_eq!(http.drain(queue), ["claim"]);
+    // The take is recorded after its reply, and has to be before any fault.
+    http.put(queue, "claim");
+    let leased = http.take(queue, "lease=1h");
+    assert_eq!(http.settle(queue, "ack", &leased), 1);
+    assert_eq!(cluster.owner(queue), replica);
+}
+
+#[track_caller]
+fn stop(mut broker: Broker) {
+    let exit = broker.process.stop_with(Signal::TERM);
+    assert!(exit.status.success(), "{exit:?}");
+}
+
+#[track_caller]
+fn kill(mut broker: Broker) {
+    broker.process.stop_with(Signal::KILL);
+}
+
+/// Files for flags to name.
+struct Files(TempDir);
+
+impl Files {
+    fn new() -> Self {
+        Self(TempDir::new().unwrap())
+    }
+
+    fn path(&self, name: &str) -> String {
+        self.0.path().join(name).display().to_string()
+    }
+
+    /// Returns the path.
+    fn write(&self, name: &str, contents: impl AsRef<[u8]>) -> String {
+        fs::write(self.path(name), contents).unwrap();
+        self.path(name)
+    }
+}
+
+/// 1 KiB that has its number all through it.
+fn body(number: usize) -> String {
+    format!("{number:07}.").repeat(128)
+}
+
+fn lines(numbers: Range<usize>) -> String {
+    numbers.map(|number| body(number) + "\n").collect()
+}
+
+#[track_caller]
+fn send(site: &Site, queue: &str, numbers: Range<usize>) {
+    let mut http = site.http();
+    for first in numbers.clone().step_by(500) {
+        http.put(queue, &lines(first..numbers.end.min(first + 500)));
+    }
+}
+
+/// Takes exactly these bodies, in order.
+#[track_caller]
+fn expect_next(site: &Site, queue: &str, mut numbers: Range<usize>) {
+    let mut http = site.http();
+    while !numbers.is_empty() {
+        let taken = http.take(queue, &format!("max={}", numbers.len().min(500)));
+        assert!(!taken.is_empty(), "{numbers:?} are missing");
+        for message in taken {
+            assert_bytes(message.body, body(numbers.next().unwrap()));
+        }
+    }
+}
+
+#[track_caller]
+fn expect_all(site: &Site, queue: &str, numbers: Range<usize>) {
+    expect_next(site, queue, numbers);
+    assert_eq!(site.http().drain(queue), NOTHING);
+}

@@ -1,0 +1,87 @@
+//! What consumers see when a replica goes.
+
+use super::{NOTHING, claim, kill, start, stop};
+use crate::support::Broker;
+use crate::support::wire::http::{bodies, request};
+use crate::support::wire::tinymq::get;
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_dead_owners_queue_is_taken_over_with_nobody_asking() {
+    let mut cluster = start(3, "");
+    claim(&cluster, 0, "q");
+    cluster.replicas[1].http().put("q", "a\nb");
+    kill(cluster.remove(0));
+    cluster.await_depth("q", 2);
+    cluster.await_metric("quintet_cluster_replicas", 2 * 2);
+    cluster.await_metric("quintet_cluster_unowned_slots", 0);
+    assert_eq!(cluster.http().drain("q"), ["a", "b"]);
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_change_of_owner_ends_leases() {
+    let mut cluster = start(2, "");
+    claim(&cluster, 0, "q");
+    let mut http = cluster.replicas[1].http();
+    http.put("q", "job");
+    let old = http.take("q", "lease=1h");
+    stop(cluster.remove(0));
+
+    let new = http.take("q", "lease=1h");
+    assert_eq!(bodies(&new), ["job"]);
+    assert_eq!(new[0].attempts, 2);
+    assert_eq!(http.settle("q", "ack", &old), 0);
+    assert_eq!(http.settle("q", "ack", &new), 1);
+}
+
+fn consumers_keep_waiting(end: fn(Broker)) {
+    let mut cluster = start(3, "");
+    claim(&cluster, 0, "q");
+    let (mut http, mut tinymq) = (cluster.replicas[1].http(), cluster.replicas[1].tinymq());
+    let mut msglite = cluster.replicas[2].msglite();
+    http.send(request("POST /v1/queues/q/take?wait=1h", &[], ""));
+    tinymq.send(get("T3600000", "q"));
+    msglite.ready("other q");
+    cluster.await_waiters("q", 3);
+
+    end(cluster.remove(0));
+    cluster.await_waiters("q", 3);
+    cluster.http().put("q", "x\nx\nx");
+    assert_eq!(bodies(&http.answer().messages()), ["x"]);
+    tinymq.expect("REP 1.0 OK 1\r\nx");
+    msglite.expect_delivery("q", "x");
+    assert_eq!(cluster.http().drain("q"), NOTHING);
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn consumers_keep_waiting_when_the_owner_stops() {
+    consumers_keep_waiting(stop);
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn consumers_keep_waiting_when_the_owner_is_killed() {
+    consumers_keep_waiting(kill);
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_forwarder_that_dies_gives_back_its_unwritten_take_and_leaves_the_line() {
+    let mut cluster = start(2, "");
+    claim(&cluster, 0, "default");
+    claim(&cluster, 0, "awaited");
+    // Far more than a socket holds.
+    let large = vec![b'x'; 1_000_000];
+    cluster.replicas[0].lineup().push(1, &large);
+    let (mut stalled, mut waiter) = (cluster.replicas[1].lineup(), cluster.replicas[1].msglite());
+    stalled.send("POP\r\n").expect("$1000000\r\n");
+    waiter.ready("awaited");
+    cluster.await_waiters("awaited", 1);
+
+    kill(cluster.remove(1));
+    cluster.http().put("awaited", "kept");
+    cluster.msglite().ready("default").expect_delivery("default", &large);
+    cluster.msglite().ready("awaited").expect_delivery("awaited", "kept");
+}
