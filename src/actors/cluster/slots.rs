@@ -118,6 +118,26 @@ impl Member {
         Err(Refusal::Unavailable)
     }
 
+    /// For a request that another replica has sent here, which claims nothing. It waits out a loading.
+    pub async fn owns(self: &Arc<Self>, queue: &Name) -> bool {
+        let slot = Slot::of(queue);
+        let mut place = self.slots.place(slot).subscribe();
+        while self.link.lease.holds() && !self.slots.leaving.is_cancelled() {
+            let is_elsewhere = match &*place.borrow_and_update() {
+                Place::Here(holding) if holding.standing() == Standing::Serving => return true,
+                Place::Unknown | Place::There(_) => true,
+                Place::Changing | Place::Here(_) => false,
+            };
+            if is_elsewhere {
+                // The journal may name this replica without its knowing.
+                self.settle(slot, false);
+                break;
+            }
+            self.slots.leaving.run_until_cancelled(place.changed()).await;
+        }
+        false
+    }
+
     /// `owner` has said that it does not have the queue.
     pub fn doubt(&self, queue: &Name, owner: ReplicaId) {
         self.slots.place(Slot::of(queue)).send_if_modified(|place| {

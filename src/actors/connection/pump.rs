@@ -181,7 +181,9 @@ impl<P: Protocol> Connection<P> {
     fn write(&mut self, cx: &mut Context<'_>) -> bool {
         let target = if self.core.memory.is_congested() { ALLOWANCE } else { FLUSH_FROM };
         self.output.encode_feed(target, &mut self.protocol);
+        // In a cluster, any step may wait for a handover, which waits for these replies.
         let more_soon = matches!(self.step, Stage::Running { may_block: false, .. })
+            && self.core.cluster().is_none()
             && self.output.feed.is_empty();
         if self.output.is_empty() || (more_soon && self.output.buffer.len() < FLUSH_FROM) {
             return false;

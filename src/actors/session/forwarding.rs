@@ -56,7 +56,10 @@ impl Session {
     }
 
     async fn pursue(&self, cluster: &Cluster, name: &Name, mut batch: Batch) -> Executed {
-        let (deadline, sender) = (Instant::now() + ELECTION_PATIENCE, batch.sender);
+        // A consumer that has a message already must not hold it through a handover, which waits for it.
+        let is_optional = matches!(batch.ops.front(), Some(Op::GatherMore(..)));
+        let patience = if is_optional { 5 * PAUSE } else { ELECTION_PATIENCE };
+        let (deadline, sender) = (Instant::now() + patience, batch.sender);
         while let Ok((member, route)) = locate(cluster, name, deadline).await {
             match route {
                 Route::Here => match self.reach_here(name, batch).await {
@@ -164,9 +167,7 @@ impl Session {
     }
 
     async fn confirm_owner(&self, name: &Name) -> Option<()> {
-        let (_, route) =
-            locate(self.core.cluster()?, name, Instant::now() + ELECTION_PATIENCE).await.ok()?;
-        (route == Route::Here).then_some(())
+        self.member().ok()??.owns(name).await.then_some(())
     }
 
     /// The lines may be on several replicas, which share no claim. So each may offer a message, and

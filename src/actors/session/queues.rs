@@ -262,6 +262,7 @@ pub(super) fn without_queue(mut ops: VecDeque<Op>, refusal: &Refusal) -> Execute
                 outcomes.push(Outcome::Refused(refusal.clone()));
                 break;
             }
+            Op::GatherMore(..) => {}
             _ if *refusal == Refusal::Unavailable => {
                 outcomes.push(Outcome::Refused(refusal.clone()))
             }
@@ -270,7 +271,7 @@ pub(super) fn without_queue(mut ops: VecDeque<Op>, refusal: &Refusal) -> Execute
             Op::Has(_) => outcomes.push(Outcome::Has(false)),
             Op::Count => outcomes.push(Outcome::Counts(Counts::default())),
             Op::Settle(..) | Op::Purge => outcomes.push(Outcome::Affected(0)),
-            Op::Gather(..) | Op::GatherMore(..) | Op::Peek(_) => {}
+            Op::Gather(..) | Op::Peek(_) => {}
         }
         ops.pop_front();
     }

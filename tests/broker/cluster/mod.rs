@@ -3,6 +3,7 @@
 mod connecting;
 mod faults;
 mod format;
+mod handover;
 mod line;
 mod names;
 mod outage;
