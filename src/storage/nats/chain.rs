@@ -134,11 +134,11 @@ impl Chain {
             let message = PublishMessage::build()
                 .payload(sealed.clone())
                 .expected_last_subject_sequence(previous);
-            let error = match self.stream.publish(&self.subject, message).await {
+            let error = match self.stream.publish(&self.subject, message).await? {
                 Ok(number) => return Ok(number),
                 Err(error) => error,
             };
-            // This attempt or an earlier one may have been stored without an answer.
+            // An earlier attempt may have been stored without an answer.
             match self.stream.last(&self.subject).await? {
                 Some((number, bytes)) if bytes == sealed => Ok(number),
                 last if last.as_ref().map_or(0, |(number, _)| *number) == previous => Err(error),

@@ -43,7 +43,7 @@ impl Rights {
     }
 
     async fn write(&self, key: &str, message: PublishMessage) -> Result<Revision, Error> {
-        self.0.persist(async || self.0.publish(&self.0.subject(key), message.clone()).await).await
+        self.0.persist(async || self.0.publish(&self.0.subject(key), message.clone()).await?).await
     }
 
     /// Hands `apply` the changes after `seen`, at least as far as `wanted`, and moves `seen` along.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_nats::header::NATS_SEQUENCE;
-use async_nats::jetstream::context::{ContextBuilder, CreateStreamErrorKind};
+use async_nats::jetstream::context::{ContextBuilder, CreateStreamErrorKind, PublishErrorKind};
 use async_nats::jetstream::message::{PublishMessage, StreamMessage};
 use async_nats::jetstream::response::Response;
 use async_nats::jetstream::stream::{self, Config, LastRawMessageErrorKind, RawMessageError};
@@ -145,10 +145,25 @@ impl Stream {
         }
     }
 
-    /// Returns the message's number once most copies have it. After an error it may be stored or not.
-    pub async fn publish(&self, subject: &str, message: PublishMessage) -> Result<u64, Error> {
+    /// Returns the message's number once most copies have it. The outer error is for a lack of any
+    /// answer, after which it may be stored or not, and the inner one for a refusal.
+    pub async fn publish(
+        &self,
+        subject: &str,
+        message: PublishMessage,
+    ) -> Result<Result<u64, Error>, Error> {
         let sent = self.context.send_publish(subject.to_owned(), message).await;
-        Ok(sent.map_err(Error::passing)?.await.map_err(Error::passing)?.sequence)
+        match sent.map_err(Error::passing)?.await {
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    PublishErrorKind::TimedOut | PublishErrorKind::StreamNotFound
+                ) =>
+            {
+                Err(Error::passing(error))
+            }
+            answer => Ok(answer.map(|ack| ack.sequence).map_err(Error::passing)),
+        }
     }
 
     /// The leader answers this.
