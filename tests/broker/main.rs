@@ -1,8 +1,10 @@
 //! Black-box tests: each one starts the real binary and talks to it over sockets.
 #![allow(clippy::unwrap_used, clippy::expect_used)]
 
+mod abuse;
 mod cli;
 mod client;
+mod clock;
 mod cluster;
 mod configured;
 mod deployment;
@@ -15,7 +17,9 @@ mod limits;
 mod memory;
 mod ops;
 mod races;
+mod readme;
 mod shutdown;
+mod soak;
 mod status_page;
 mod storage;
 mod support;

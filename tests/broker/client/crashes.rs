@@ -6,7 +6,7 @@ use std::process::{Child, Command, Stdio};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 
-use super::{BINARY, configured, output, shell, url};
+use super::{configured, output, shell, url};
 use crate::support::{Site, eventually};
 
 const EVENTS: usize = 100_000;
@@ -32,7 +32,7 @@ struct Worker {
 
 impl Worker {
     fn start(site: &Site, ledger: &Arc<Mutex<Ledger>>) -> Self {
-        let mut child = Command::new(BINARY)
+        let mut child = Command::new(crate::support::binary())
             .args(["take", "events", "--follow", "--lease", "1s", "--url", &url(site)])
             .env_clear()
             .stdout(Stdio::piped())

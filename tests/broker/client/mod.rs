@@ -7,7 +7,6 @@ mod log_collection;
 mod sending;
 mod taking;
 
-use std::path::Path;
 use std::{env, fs};
 
 use rustix::process::Signal;
@@ -15,15 +14,14 @@ use tempfile::NamedTempFile;
 
 use crate::support::{Broker, Launch, Site, Transport};
 
-const BINARY: &str = env!("CARGO_BIN_EXE_quintet");
-
 fn url(site: &Site) -> String {
     format!("http://{}", site.address("http").tcp())
 }
 
 /// A script in which `quintet` is the binary under test, pointed at `url`.
 fn shell_at(url: &str, script: &str) -> Launch {
-    let directory = Path::new(BINARY).parent().unwrap().display();
+    let binary = crate::support::binary();
+    let directory = binary.parent().unwrap().display();
     let path = format!("{directory}:{}", env::var("PATH").unwrap());
     let bash = Launch::tool("bash").args("-e -o pipefail -c").arg(script);
     bash.env("PATH", &path).env("QUINTET_URL", url).env("no_proxy", "*")

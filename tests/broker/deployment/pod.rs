@@ -162,7 +162,11 @@ pub fn run(manifest: &Manifest, mut variables: BTreeMap<String, String>) -> Brok
     let image = TempDir::new().unwrap();
     fs::set_permissions(&image, Permissions::from_mode(0o755)).unwrap();
     let binary = image.path().join("quintet");
-    expect_success(&["install", env!("CARGO_BIN_EXE_quintet"), binary.to_str().unwrap()]);
+    expect_success(&[
+        "install",
+        crate::support::binary().to_str().unwrap(),
+        binary.to_str().unwrap(),
+    ]);
 
     let mut launch = Launch::tool("setpriv").arg("--no-new-privs");
     if geteuid().is_root() {

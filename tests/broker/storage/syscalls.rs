@@ -21,7 +21,7 @@ fn traced(data: &Data, file: &str, calls: &str, fault: &str, flags: &str) -> Lau
     let mut launch = Launch::tool("strace")
         .args(&format!("-D -f -qq -o /dev/null -e trace={calls} -e inject={calls}:{fault} -P"))
         .arg(data.0.path().canonicalize().unwrap().join("data").join(file))
-        .arg(env!("CARGO_BIN_EXE_quintet"))
+        .arg(crate::support::binary())
         .args("serve --log-format json")
         .args(flags)
         .env("god_token", GOD_TOKEN);

@@ -4,7 +4,7 @@ use std::env;
 use std::ffi::OsStr;
 use std::ops::Deref;
 use std::os::unix::fs::symlink;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use tempfile::TempDir;
@@ -15,9 +15,13 @@ use super::{Site, wait_for};
 /// The `god_token` of every broker that [`Launch::serve`] starts.
 pub const GOD_TOKEN: &str = "open sesame";
 
-const BINARY: &str = env!("CARGO_BIN_EXE_quintet");
 const LISTENERS: [&str; 8] =
     ["tinymq", "queued", "lineup", "msglite", "minimonkey", "http", "syslog", "ops"];
+
+/// The one that Cargo has built, unless `QUINTET_TEST_BINARY` names another, such as a release.
+pub fn binary() -> PathBuf {
+    env::var_os("QUINTET_TEST_BINARY").unwrap_or(env!("CARGO_BIN_EXE_quintet").into()).into()
+}
 
 #[derive(Clone, Copy)]
 pub enum Transport {
@@ -34,14 +38,14 @@ pub struct Launch {
 impl Launch {
     /// `quintet` with these blank-separated arguments and nothing else.
     pub fn quintet(args: &str) -> Self {
-        Self::program(Path::new(BINARY), TempDir::new().unwrap()).args(args)
+        Self::program(&binary(), TempDir::new().unwrap()).args(args)
     }
 
     /// The binary, called through a symlink with this name.
     pub fn symlink(name: &str) -> Self {
         let directory = TempDir::new().unwrap();
         let link = directory.path().join(name);
-        symlink(BINARY, &link).unwrap();
+        symlink(binary(), &link).unwrap();
         Self::program(&link, directory)
     }
 

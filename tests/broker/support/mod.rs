@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 pub use client::{Address, Client, assert_bytes};
 pub use cluster::Cluster;
-pub use launch::{Broker, GOD_TOKEN, Launch, Transport};
+pub use launch::{Broker, GOD_TOKEN, Launch, Transport, binary};
 pub use nats::Nats;
 pub use process::Process;
 pub use site::Site;

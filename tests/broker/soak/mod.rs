@@ -1,0 +1,1 @@
+//! Every front end at once, for as long as asked.
