@@ -7,6 +7,8 @@
 mod actors;
 mod cli;
 mod config;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod hooks;
 mod http;
 mod model;

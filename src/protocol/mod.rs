@@ -37,7 +37,7 @@ pub trait Protocol: Clone + Send + Unpin + 'static {
     fn decode(&mut self, input: &[u8], max_body: usize, agenda: &mut Agenda) -> usize;
 
     /// Is given what is left when the input ends. Returns whether that was a whole request after all.
-    fn decode_last(&mut self, _input: &[u8], _max_body: usize, _script: &mut Agenda) -> bool {
+    fn decode_last(&mut self, _input: &[u8], _max_body: usize, _agenda: &mut Agenda) -> bool {
         false
     }
 

@@ -4,34 +4,11 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 
 use super::*;
+use crate::fuzz::streams::decode;
 use crate::model::Command;
 use crate::seeded;
 
 const MAX_BODY: usize = 16;
-
-/// Feeds `pieces` to a decoder as a connection would, and lists its requests one by one.
-fn decode<'a, P: Protocol>(
-    mut protocol: P,
-    pieces: impl IntoIterator<Item = &'a [u8]>,
-) -> Vec<Step> {
-    let mut agenda = Agenda::default();
-    let (mut input, mut steps) = (Vec::new(), Vec::new());
-    for piece in pieces {
-        input.extend_from_slice(piece);
-        while !agenda.has_ended() && !input.is_empty() {
-            let used = protocol.decode(&input, MAX_BODY, &mut agenda);
-            if used == 0 {
-                break;
-            }
-            input.drain(..used);
-            while let Some(step) = agenda.pop() {
-                protocol.encode(Reply::Outcome(&Outcome::Done, ""), &mut Vec::new());
-                steps.push(step);
-            }
-        }
-    }
-    steps
-}
 
 fn check_splits<P: Protocol>(protocol: P, input: &[u8], cuts: &[Index]) {
     let whole = decode(protocol.clone(), [input]);

@@ -197,7 +197,10 @@ impl Rule {
 /// Encodes `value`, followed by its CRC-32.
 pub fn seal(value: &impl Serialize) -> Vec<u8> {
     // Encoding fails only for sequences of unknown length, of which the format has none.
-    let mut bytes = postcard::to_stdvec(value).unwrap_or_default();
+    checksummed(postcard::to_stdvec(value).unwrap_or_default())
+}
+
+pub fn checksummed(mut bytes: Vec<u8>) -> Vec<u8> {
     bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
     bytes
 }

@@ -2,6 +2,8 @@
 
 mod database;
 mod directory;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod page;
 mod recovery;
 mod salvage;

@@ -23,7 +23,7 @@ const READ_AHEAD: usize = 256 * 1024;
 
 /// This type is part of the stored format.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Record<'a> {
+pub(super) struct Record<'a> {
     writer: ReplicaId,
     /// Lets a writer that got no answer recognize its record.
     nonce: u64,
@@ -271,14 +271,14 @@ impl Record<'_> {
 
 /// Puts commits together from their parts.
 #[derive(Default)]
-struct Assembly {
+pub(super) struct Assembly {
     latest: u64,
     bytes: Vec<u8>,
     parts: Parts,
 }
 
 impl Assembly {
-    fn add(&mut self, number: u64, record: &Record, apply: impl FnOnce(&[u8], Parts)) {
+    pub fn add(&mut self, number: u64, record: &Record, apply: impl FnOnce(&[u8], Parts)) {
         self.latest = number;
         let Role::Part { first, last } = record.role else { return self.parts.clear() };
         if first {

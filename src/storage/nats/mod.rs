@@ -2,6 +2,8 @@
 
 mod chain;
 mod commit;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod index;
 mod log;
 mod replay;

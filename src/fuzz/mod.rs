@@ -1,0 +1,155 @@
+//! What must hold for every input to each parser. Only `cargo fuzz` and the tests build this.
+
+#![allow(clippy::unwrap_used, reason = "a panic is how a fault is reported")]
+
+pub(crate) mod streams;
+
+use std::time::Duration;
+
+use crate::model::queue::Queue;
+use crate::model::{Destination, Entry, Fetch, Name, Op, Time, text};
+use crate::protocol::peer::{self, Call, Frame, Heartbeat, Note, Reassembly};
+use crate::protocol::{Lineup, MiniMonkey, Msglite, Queued, Syslog, TinyMq, batch};
+use crate::storage;
+
+/// A client's bytes.
+pub fn tinymq(input: &[u8]) {
+    streams::check(TinyMq::default(), input);
+}
+
+/// A client's bytes.
+pub fn queued(input: &[u8]) {
+    streams::check(Queued::default(), input);
+}
+
+/// A client's bytes.
+pub fn lineup(input: &[u8]) {
+    streams::check(Lineup::default(), input);
+}
+
+/// A client's bytes.
+pub fn msglite(input: &[u8]) {
+    streams::check(Msglite::default(), input);
+}
+
+/// A client's bytes.
+pub fn minimonkey(input: &[u8]) {
+    streams::check(MiniMonkey::default(), input);
+}
+
+/// A client's bytes.
+pub fn syslog(input: &[u8]) {
+    streams::check(Syslog::new(Destination::queue(Name::syslog_queue())), input);
+}
+
+/// The body of an HTTP batch. Records lie in order, and no line's bytes are left out.
+pub fn batch(input: &[u8]) {
+    let _ = text::decode(input);
+    let Ok(body) = text::unmark(input) else { return };
+    let lines: Vec<_> = batch::lines(&body).unwrap().into_iter().flatten().collect();
+    let content = |bytes: &[u8]| bytes.iter().filter(|byte| !b"\r\n".contains(byte)).count();
+    assert_eq!(
+        lines.iter().map(|line| content(&body[line.clone()])).sum::<usize>(),
+        content(&body)
+    );
+
+    let values: Vec<_> = batch::json(&body).unwrap_or_default().into_iter().flatten().collect();
+    for value in &values {
+        serde_json::from_str::<serde::de::IgnoredAny>(&String::from_utf8_lossy(
+            &body[value.clone()],
+        ))
+        .unwrap();
+    }
+    for records in [lines, values] {
+        assert!(records.windows(2).all(|pair| pair[0].end <= pair[1].start));
+    }
+}
+
+/// A row of the database, without its checksum, which no fuzzer would guess.
+pub fn data_directory(input: &[u8]) {
+    check_entries(storage::disk::fuzz::read_row(input));
+}
+
+/// A slot's records, in [`pieces`] and without their checksums.
+pub fn cluster_journal(input: &[u8]) {
+    storage::nats::fuzz::replay(pieces(input)).into_iter().for_each(check_entries);
+}
+
+/// A heartbeat, a note, or frames in [`pieces`].
+pub fn cluster_notes(input: &[u8]) {
+    let _ = peer::decode::<Heartbeat>(input);
+    let mut reassembly = Reassembly::default();
+    let notes = pieces(input).filter_map(|piece| reassembly.add(&Frame::parse(piece)?, 1000).note);
+    for bytes in notes.chain([input.into()]) {
+        let Some(note) = peer::decode::<Note>(&bytes) else { continue };
+        assert_eq!(peer::decode(&peer::encode(&note)).as_ref(), Some(&note));
+        let Note::Call(_, Call::Run { ops, .. }) = note else { continue };
+        let mut queue = Queue::default();
+        let sent = ops.into_owned().into_iter().filter_map(|op| match op {
+            Op::Send(mut message, _) => Some(queue.receive(&mut message, Time(1))),
+            _ => None,
+        });
+        check_entries(sent.collect());
+    }
+}
+
+/// Runs of bytes, each after a byte that gives its length.
+fn pieces(mut input: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let (&length, rest) = input.split_first()?;
+        let piece;
+        (piece, input) = rest.split_at(rest.len().min(length.into()));
+        Some(piece)
+    })
+}
+
+/// Whatever was decoded can be queued and used, and a queue that is emptied has nothing left.
+fn check_entries(entries: Vec<Entry>) {
+    let (mut queue, count) = (Queue::default(), entries.len());
+    for entry in entries {
+        queue.follow(entry.arrived);
+        let _ = (entry.message.loaded_weight(), entry.message.timeout_secs());
+        queue.insert(entry);
+    }
+    assert_eq!(queue.held(), count);
+    let mut gone = queue.expire(Time(1000)).len();
+    queue.fetch(Fetch::Lease(Duration::from_secs(1)), Time(1000));
+    gone += queue.remove_where(|_| true).len();
+    assert_eq!((gone, queue.weight(), queue.counts().bytes), (count, 0, 0));
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    /// The seeds include every input that has ever shown a fault.
+    #[test]
+    fn every_seed_passes() {
+        macro_rules! targets {
+            ($($target:ident),+) => { [$((stringify!($target), super::$target as fn(&[u8]))),+] };
+        }
+        let targets = targets!(
+            tinymq,
+            queued,
+            lineup,
+            msglite,
+            minimonkey,
+            syslog,
+            batch,
+            data_directory,
+            cluster_journal,
+            cluster_notes
+        );
+        for (name, target) in targets {
+            let seeds: Vec<_> =
+                fs::read_dir(format!("{}/fuzz/seeds/{name}", env!("CARGO_MANIFEST_DIR")))
+                    .unwrap()
+                    .collect();
+            assert!(!seeds.is_empty(), "{name} has no seeds");
+            for seed in seeds.into_iter().map(|seed| seed.unwrap().path()) {
+                println!("{}", seed.display());
+                target(&fs::read(seed).unwrap());
+            }
+        }
+    }
+}
