@@ -220,10 +220,10 @@ impl Core {
         if !access.allows_change(who, &change) {
             return Err(Refusal::Permission);
         }
-        if change.grows() && self.memory.room() == 0 {
+        if access.is_grown_by(&change) && self.memory.room() == 0 {
             return Err(Refusal::Memory);
         }
-        if change.grows()
+        if access.is_grown_by(&change)
             && self.journal.get().map(|journal| journal.room()).transpose()? == Some(0)
         {
             return Err(Refusal::DiskFull);

@@ -30,6 +30,11 @@ impl Feed {
         self.weight <= limit || self.parcels.len() == 1
     }
 
+    /// The body that [`Feed::encode`] will begin with.
+    pub fn next_body(&self) -> Option<&[u8]> {
+        self.parcels.iter().find_map(|parcel| parcel.bodies().first()).map(|body| &**body)
+    }
+
     /// Has `encode` append messages, given their tag and body, until `out` has grown by `budget`.
     #[inline]
     pub fn encode(

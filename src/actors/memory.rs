@@ -14,13 +14,18 @@ use crate::model::{Message, Refusal};
 /// What a connection may buffer even under congestion, so that small requests always get through.
 pub const ALLOWANCE: usize = 4096;
 
+/// What the connections themselves may take, however small the limit is.
+const LEAST_FOR_CONNECTIONS: usize = 16 << 20;
+
 const LEAST_EBB: usize = 4 << 20;
 const EBB_DELAY: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Enum)]
 pub enum Pool {
-    /// Queued messages, and the bookkeeping for them, for names, rights and connections.
+    /// Queued messages, and the bookkeeping for them, for names and for rights.
     Messages,
+    /// What connections take even while they are idle.
+    Connections,
     /// Input and output that connections hold.
     Buffers,
     /// Published messages that some subscriber has yet to get.
@@ -96,6 +101,20 @@ impl Memory {
             .saturating_sub(self.used[Pool::Messages].load(Relaxed))
     }
 
+    /// Connections have a share of their own, so that a full broker still admits its consumers.
+    pub fn room_for_connections(&self) -> usize {
+        self.connection_share().saturating_sub(self.used[Pool::Connections].load(Relaxed))
+    }
+
+    /// Whether the connections that there are should leave the rest of their share to new ones.
+    pub fn is_crowded(&self) -> bool {
+        self.room_for_connections() < self.connection_share() / 2
+    }
+
+    fn connection_share(&self) -> usize {
+        (self.limit / 4).max(LEAST_FOR_CONNECTIONS)
+    }
+
     /// What connections hold, with their subscriptions.
     pub fn buffered(&self) -> usize {
         self.used[Pool::Buffers].load(Relaxed) + self.used[Pool::Feeds].load(Relaxed)
@@ -104,6 +123,11 @@ impl Memory {
     /// By how much that is too much.
     pub fn excess(&self) -> usize {
         self.buffered().saturating_sub(self.buffer_limit)
+    }
+
+    /// By how much it is more than leaves ample room for a large request.
+    pub fn surplus(&self) -> usize {
+        self.buffered().saturating_sub(self.buffer_limit / 2)
     }
 
     pub fn is_congested(&self) -> bool {
@@ -188,7 +212,7 @@ impl Charge {
             if total > self.memory.peak.load(Relaxed) {
                 self.memory.peak.store(total, Relaxed);
             }
-            if self.pool != Pool::Messages && self.memory.is_congested() {
+            if matches!(self.pool, Pool::Buffers | Pool::Feeds) && self.memory.is_congested() {
                 self.memory.congestion.notify_one();
             }
         }

@@ -19,7 +19,7 @@ use crate::storage::Standing;
 use crate::telemetry::{Census, Stats};
 
 /// Roughly what an actor, its mailbox and its entry here take in memory.
-const ACTOR_WEIGHT: usize = 2560;
+const ACTOR_WEIGHT: usize = 3072;
 
 /// How many names of each kind a thread remembers.
 const CACHE_SIZE: usize = 4096;

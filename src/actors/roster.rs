@@ -11,12 +11,12 @@ use actix::Recipient;
 use parking_lot::Mutex;
 
 use super::core::Core;
-use super::memory::{Charge, Pool};
+use super::memory::{ALLOWANCE, Charge, Pool};
 use crate::model::access::TokenHash;
 use crate::model::{FrontEnd, Refusal, Time};
 
 /// Roughly what an idle connection takes in memory.
-const CONNECTION_WEIGHT: usize = 2048;
+const CONNECTION_WEIGHT: usize = 3072;
 
 /// How long a connection may sit on its buffers before congestion can cost it its life.
 const GRACE: Duration = Duration::from_millis(500);
@@ -66,8 +66,9 @@ impl Roster {
         }
     }
 
-    /// Evicts the stalled connections that hold most, until `excess` bytes will be free.
-    fn evict(&self, mut excess: usize, now: Time) {
+    /// Evicts the stalled connections that hold most, until `excess` bytes will be free. Those
+    /// past their allowance go until `surplus` bytes will be, or a crowd would refill the room at once.
+    fn evict(&self, mut excess: usize, mut surplus: usize, now: Time) {
         let describe = |entry: &Arc<Entry>| {
             let stalled = now.since(Time(entry.holding_since.load(Relaxed))) >= GRACE;
             (entry.held.load(Relaxed), stalled, Arc::clone(entry))
@@ -79,10 +80,11 @@ impl Roster {
         holders
             .sort_unstable_by_key(|&(held, stalled, _)| Reverse((stalled && held > MODEST, held)));
         for (held, stalled, entry) in holders {
-            if excess == 0 {
+            if excess == 0 && (surplus == 0 || held <= 2 * ALLOWANCE) {
                 break;
             }
             excess = excess.saturating_sub(held);
+            surplus = surplus.saturating_sub(held);
             if let Some(notices) = entry.notices.get().filter(|_| stalled) {
                 notices.do_send(Notice::Evicted);
             }
@@ -101,9 +103,16 @@ pub struct Seat {
 }
 
 impl Seat {
-    pub fn take(core: &Arc<Core>, front_end: FrontEnd) -> Result<Self, Refusal> {
+    /// `extra` is what the connection costs more than most, even while it is idle.
+    pub fn take(core: &Arc<Core>, front_end: FrontEnd, extra: usize) -> Result<Self, Refusal> {
+        let weight = CONNECTION_WEIGHT + extra;
         let mut entries = core.roster.entries.lock();
         if entries.len() >= core.limits.max_connections {
+            return Err(Refusal::TooManyConnections);
+        }
+        if core.memory.room_for_connections() < weight {
+            // Evicting those that have stalled makes room for the client's next try.
+            core.memory.congestion.notify_one();
             return Err(Refusal::TooManyConnections);
         }
         let id = core.roster.next_id.fetch_add(1, Relaxed);
@@ -115,13 +124,13 @@ impl Seat {
             front_end,
             entry,
             buffers: core.memory.charge(Pool::Buffers, 0),
-            own_weight: core.memory.charge(Pool::Messages, CONNECTION_WEIGHT),
+            own_weight: core.memory.charge(Pool::Connections, weight),
         })
     }
 
-    /// For a connection that costs more than most even while it is idle.
-    pub fn weigh_more(&mut self, bytes: usize) {
-        self.own_weight.set(CONNECTION_WEIGHT + bytes);
+    /// Raises the `extra` that the seat was taken with.
+    pub fn weigh_more(&mut self, extra: usize) {
+        self.own_weight.set(self.own_weight.bytes().max(CONNECTION_WEIGHT + extra));
     }
 
     pub fn listen(&self, notices: Recipient<Notice>) {
@@ -148,9 +157,13 @@ impl Drop for Seat {
 pub async fn relieve_congestion(core: Arc<Core>) {
     loop {
         core.memory.congestion.notified().await;
-        while core.memory.is_congested() {
-            core.roster.evict(core.memory.excess(), core.clock.now());
+        // Even if the congestion has passed, since it may have done so by refusing a request.
+        loop {
+            core.roster.evict(core.memory.excess(), core.memory.surplus(), core.clock.now());
             tokio::time::sleep(CONGESTION_CHECK).await;
+            if !core.memory.is_congested() {
+                break;
+            }
         }
         core.memory.relief.notify_waiters();
     }

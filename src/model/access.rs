@@ -10,8 +10,8 @@ use subtle::ConstantTimeEq;
 use super::rules::Rules;
 use super::{Destination, Digest, Kind, Name};
 
-/// Roughly what one login, grant or forward takes in memory, besides its names.
-const RULE_WEIGHT: usize = 256;
+/// Roughly what one login, grant or forward takes in memory, besides its names, while its table grows.
+const RULE_WEIGHT: usize = 384;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, enum_map::Enum, Serialize, Deserialize)]
 pub enum Right {
@@ -191,6 +191,17 @@ impl Access {
             }
             Change::Right { room, .. } => admin(room),
             Change::Forward { from, to, .. } => admin(from) && admin(to),
+        }
+    }
+
+    /// Whether `change` can add to what is kept. Barring a token does, but one that has a login, a user
+    /// or a right does not count, because a full broker must still be able to shut its holder out.
+    pub fn is_grown_by(&self, change: &Change) -> bool {
+        match change {
+            Change::Login { token, on: false } => {
+                self.log_in(*token).is_none() && !self.is_revoked(token)
+            }
+            _ => change.grows(),
         }
     }
 

@@ -20,6 +20,9 @@ const REFUSAL_LINGER: Duration = Duration::from_secs(1);
 pub trait Server: Clone + Send + 'static {
     const FRONT_END: FrontEnd;
 
+    /// Roughly what an idle connection takes in memory, beyond what any does.
+    const EXTRA_WEIGHT: usize = 0;
+
     /// Serves `client` on the current thread.
     fn start(self, client: Client, core: Arc<Core>);
 
@@ -45,7 +48,7 @@ impl<P: Protocol> Server for P {
 pub async fn serve_clients<S: Server>(server: S, bound: Bound, core: Arc<Core>, workers: Workers) {
     loop {
         let incoming = bound.accept(&core.readiness).await;
-        let seat = match Seat::take(&core, S::FRONT_END) {
+        let seat = match Seat::take(&core, S::FRONT_END, S::EXTRA_WEIGHT) {
             Ok(seat) => seat,
             Err(refusal) => {
                 core.metrics.refuse(S::FRONT_END, &refusal);

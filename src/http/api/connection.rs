@@ -10,6 +10,8 @@ use std::time::Duration;
 
 use actix::{Actor, ActorContext, AsyncContext, Context, Handler};
 use futures_util::future::LocalBoxFuture;
+use hyper::Request;
+use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -20,7 +22,8 @@ use super::queues::accepted;
 use super::routes::respond;
 use super::wire::Wire;
 use crate::actors::{
-    Client, Core, Driven, Feed, Notice, Parcel, Peer, Replies, Seat, Session, Socket, start_driving,
+    ALLOWANCE, Client, Core, Driven, Feed, Notice, Parcel, Peer, Replies, Seat, Session, Socket,
+    start_driving,
 };
 use crate::model::access::Principal;
 use crate::model::{Command, DropReason, FrontEnd, Name, Refusal, Time};
@@ -30,10 +33,25 @@ use crate::telemetry::Disconnect;
 const MAX_BUFFER: usize = 64 * 1024;
 
 /// Roughly what hyper keeps for a connection.
-const HYPER_WEIGHT: usize = 16 * 1024;
+pub const HYPER_WEIGHT: usize = 28 * 1024;
+
+/// hyper's read buffer grows, and for good, once it is filled with this much.
+const FIRST_BUFFER: usize = 8 * 1024;
+
+/// What a request counts as holding while the rest of it is awaited, so that it can be evicted.
+const UNFINISHED_WEIGHT: usize = 20 * 1024;
 
 /// How often a socket is looked at that holds input which is not being read.
 const PEER_CHECK: Duration = Duration::from_millis(250);
+
+/// How much of a request has come.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Arrival {
+    Nothing,
+    /// This many bytes, and hyper has yet to find the head's end.
+    Head(usize),
+    Body,
+}
 
 /// What the actor, hyper's socket and the handlers share.
 pub struct Link {
@@ -53,6 +71,11 @@ pub struct Link {
     pub reading_body: Cell<bool>,
     /// The current response is the last.
     pub ending: Cell<bool>,
+    /// The number of the current request.
+    pub request: Cell<u64>,
+    arrival: Cell<Arrival>,
+    /// The current request has had to be waited for.
+    unfinished: Cell<bool>,
     seat: RefCell<Seat>,
     /// The bytes of the current request or response, and since when it or the feed has held any.
     holding: Cell<(usize, Time)>,
@@ -65,13 +88,59 @@ impl Link {
 
     pub fn hold(&self, bytes: usize) {
         let shared = self.feed.borrow().weight();
+        let own = bytes + if self.unfinished.get() { UNFINISHED_WEIGHT } else { 0 };
         let since = match self.holding.get().1 {
-            _ if bytes + shared == 0 => Time::NEVER,
+            _ if own + shared == 0 => Time::NEVER,
             Time::NEVER => self.core.clock.now(),
             since => since,
         };
         self.holding.set((bytes, since));
-        self.seat.borrow_mut().hold(bytes, shared, since);
+        self.seat.borrow_mut().hold(own, shared, since);
+    }
+
+    /// The next request may have begun by the time that the last one's body has been dealt with.
+    pub fn finish_body(&self, request: u64) {
+        if self.request.get() == request && self.arrival.get() == Arrival::Body {
+            self.set_arrival(Arrival::Nothing);
+        }
+    }
+
+    fn set_arrival(&self, arrival: Arrival) {
+        self.arrival.set(arrival);
+        if arrival == Arrival::Nothing && self.unfinished.take() {
+            self.hold(self.held());
+        }
+    }
+
+    /// How much hyper may read at once. While memory is short, that is too little to grow its buffer.
+    pub fn read_limit(&self) -> usize {
+        let is_short = self.core.memory.is_congested() || self.core.memory.is_crowded();
+        match self.arrival.get() {
+            _ if !is_short => usize::MAX,
+            Arrival::Head(length) => FIRST_BUFFER.saturating_sub(length).min(ALLOWANCE),
+            Arrival::Nothing | Arrival::Body => ALLOWANCE,
+        }
+    }
+
+    /// Charges for what hyper has read into its buffer.
+    pub fn note_read(&self, count: usize) {
+        let buffered = match self.arrival.get() {
+            Arrival::Head(length) => length + count,
+            Arrival::Nothing | Arrival::Body => count,
+        };
+        if self.arrival.get() != Arrival::Body {
+            self.arrival.set(Arrival::Head(buffered));
+        }
+        if buffered >= FIRST_BUFFER {
+            self.seat.borrow_mut().weigh_more(HYPER_WEIGHT + 2 * buffered);
+        }
+    }
+
+    /// hyper wanted to read, and the client had sent nothing.
+    pub fn note_silence(&self) {
+        if self.arrival.get() != Arrival::Nothing && !self.unfinished.replace(true) {
+            self.hold(self.held());
+        }
     }
 
     /// Runs a command that waits, and ends the wait if the client closes.
@@ -111,10 +180,9 @@ pub struct HttpConnection {
 }
 
 impl HttpConnection {
-    pub fn start(api: Api, Client { socket, mut seat, peer, user, .. }: Client, core: Arc<Core>) {
+    pub fn start(api: Api, Client { socket, seat, peer, user, .. }: Client, core: Arc<Core>) {
         Self::create(|ctx| {
             seat.listen(ctx.address().recipient());
-            seat.weigh_more(HYPER_WEIGHT);
             let inbox = Some(ctx.address().recipient());
             let session = Session::new(
                 Arc::clone(&core),
@@ -136,6 +204,9 @@ impl HttpConnection {
                 streaming: Cell::new(false),
                 reading_body: Cell::new(false),
                 ending: Cell::new(false),
+                request: Cell::new(0),
+                arrival: Cell::new(Arrival::Nothing),
+                unfinished: Cell::new(false),
                 seat: RefCell::new(seat),
                 holding: Cell::new((0, Time::NEVER)),
             });
@@ -152,7 +223,12 @@ impl HttpConnection {
 
 async fn serve(link: Rc<Link>) {
     // Each request is a task of its own, so that a send is not cut in half when its client goes.
-    let service = service_fn(|request| actix::spawn(respond(Rc::clone(&link), request)));
+    let service = service_fn(|request: Request<Incoming>| {
+        link.request.update(|number| number + 1);
+        let is_whole = request.body().is_end_stream();
+        link.set_arrival(if is_whole { Arrival::Nothing } else { Arrival::Body });
+        actix::spawn(respond(Rc::clone(&link), request))
+    });
     let mut connection = http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(link.core.limits.stall_timeout.min(Duration::from_secs(86_400)))

@@ -18,6 +18,9 @@ use crate::model::{FrontEnd, Refusal};
 /// What a byte of a batch can come to if its records are very short.
 const SWELLING: usize = 8;
 
+/// The room that a body gets at once. Many that grew in small steps would leave garbage of every size.
+const FIRST_ROOM: usize = 256 * 1024;
+
 /// Deflate cannot do better than this.
 const MAX_INFLATION: usize = 1032;
 
@@ -89,7 +92,8 @@ impl Link {
 
     /// `None` if the body is longer than `limit`.
     async fn collect(&self, body: &mut Incoming, limit: usize) -> Result<Option<Vec<u8>>, Error> {
-        let mut bytes = Vec::new();
+        let declared = body.size_hint().upper().and_then(|length| usize::try_from(length).ok());
+        let (mut bytes, most) = (Vec::new(), declared.unwrap_or(limit));
         while let Some(frame) = body.frame().await {
             let frame = frame
                 .map_err(|error| Error::bad_request(format!("cannot read the body: {error}")))?;
@@ -101,14 +105,19 @@ impl Link {
             // One request may exceed the buffers' limit by itself, but not on top of others.
             if total > ALLOWANCE
                 && self.core.memory.is_congested()
-                && self.core.memory.buffered() > bytes.len() + self.core.limits.max_buffers / 2
+                && self.core.memory.buffered() > self.held() + self.core.limits.max_buffers / 2
             {
                 return Err(Refusal::Memory.into());
             }
             self.core.metrics.bytes_in[FrontEnd::Http].inc_by(data.len() as u64);
+            if total > ALLOWANCE {
+                bytes.reserve(most.min(FIRST_ROOM).saturating_sub(bytes.len()));
+            }
             bytes.extend_from_slice(data);
-            self.hold(total);
+            // Spare capacity counts, since the allocator fills it with pages that others have used.
+            self.hold(bytes.capacity().min(most));
         }
+        self.finish_body(self.request.get());
         Ok(Some(bytes))
     }
 
@@ -122,10 +131,11 @@ impl Link {
 
     /// Reads past what is left of a refused request, so that a client that is still sending gets the
     /// response instead of a reset.
-    pub async fn skip_body(&self, body: &mut Incoming) {
+    pub async fn skip_body(&self, request: u64, body: &mut Incoming) {
         let _ = timeout(self.core.limits.stall_timeout, async {
             while let Some(Ok(_)) = body.frame().await {}
         })
         .await;
+        self.finish_body(request);
     }
 }

@@ -31,6 +31,7 @@ impl Api {
 
 impl Server for Api {
     const FRONT_END: FrontEnd = FrontEnd::Http;
+    const EXTRA_WEIGHT: usize = connection::HYPER_WEIGHT;
 
     fn start(self, client: Client, core: Arc<Core>) {
         connection::HttpConnection::start(self, client, core);

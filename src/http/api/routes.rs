@@ -142,8 +142,8 @@ pub async fn respond(link: Rc<Link>, request: Request<Incoming>) -> Response<Pay
     // A client that has not been told to continue is not sending.
     let is_sending = began_body || !head.headers.contains_key(header::EXPECT);
     if is_sending && status != StatusCode::REQUEST_TIMEOUT && !body.is_end_stream() {
-        let link = Rc::clone(&link);
-        actix::spawn(async move { link.skip_body(&mut body).await });
+        let (request, link) = (link.request.get(), Rc::clone(&link));
+        actix::spawn(async move { link.skip_body(request, &mut body).await });
     }
 
     let content_type = if payload.is_stream() { "text/event-stream" } else { JSON };

@@ -10,10 +10,11 @@ use std::time::Duration;
 use hyper::body::{Body, Bytes, Frame, SizeHint};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, Sleep, sleep};
+use tokio_util::bytes::BufMut;
 
 use super::connection::Link;
-use super::events;
-use crate::actors::Replies;
+use super::events::Progress;
+use crate::actors::{ALLOWANCE, Replies};
 use crate::model::FrontEnd;
 use crate::telemetry::Disconnect;
 
@@ -30,6 +31,7 @@ pub struct Payload {
     replies: Vec<Replies>,
     /// Present if the connection's feed follows.
     heartbeat: Option<Pin<Box<Sleep>>>,
+    progress: Progress,
     link: Option<Rc<Link>>,
 }
 
@@ -39,7 +41,13 @@ impl Payload {
     }
 
     pub fn whole(bytes: Vec<u8>, replies: Vec<Replies>) -> Self {
-        Self { bytes: Some(bytes.into()), replies, heartbeat: None, link: None }
+        Self {
+            bytes: Some(bytes.into()),
+            replies,
+            heartbeat: None,
+            progress: Progress::default(),
+            link: None,
+        }
     }
 
     pub fn stream() -> Self {
@@ -71,20 +79,18 @@ impl Body for Payload {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
-        let Self { bytes, replies, heartbeat, link: Some(link) } = &mut *self else {
+        let Self { bytes, replies, heartbeat, progress, link: Some(link) } = &mut *self else {
             return Poll::Ready(None);
         };
         let bytes = match (bytes.take(), heartbeat) {
             (Some(bytes), _) => bytes,
             (None, Some(heartbeat)) if !link.ending.get() || !link.feed.borrow().is_empty() => {
-                // The connection's actor polls hyper whenever the feed grows.
-                let mut chunk = Vec::new();
-                link.feed.borrow_mut().encode(
-                    &mut chunk,
-                    EVENT_CHUNK,
-                    FrontEnd::Http,
-                    |_, body, out| events::encode(body, out),
-                );
+                // hyper is polled again whenever the feed grows, and after a flush.
+                let budget = if link.core.memory.is_congested() { ALLOWANCE } else { EVENT_CHUNK };
+                if link.held() >= budget {
+                    return Poll::Pending;
+                }
+                let mut chunk = progress.encode(&mut link.feed.borrow_mut(), budget);
                 if chunk.is_empty() {
                     ready!(heartbeat.as_mut().poll(cx));
                     chunk.extend_from_slice(b":\n\n");
@@ -145,7 +151,23 @@ impl AsyncRead for Wire {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut **self.link.socket.borrow_mut()).poll_read(cx, buffer)
+        let link = &self.link;
+        let limit = link.read_limit();
+        if limit == 0 {
+            link.session.record_disconnect(Disconnect::Buffers);
+            return Poll::Ready(Err(io::ErrorKind::OutOfMemory.into()));
+        }
+        let read = tokio_util::io::poll_read_buf(
+            Pin::new(&mut **link.socket.borrow_mut()),
+            cx,
+            &mut buffer.limit(limit),
+        );
+        match read {
+            Poll::Ready(Ok(count)) => link.note_read(count),
+            Poll::Ready(Err(_)) => {}
+            Poll::Pending => link.note_silence(),
+        }
+        read.map_ok(drop)
     }
 }
 
@@ -185,6 +207,9 @@ impl AsyncWrite for Wire {
                 replies.settle(count, &self.link.session);
             }
             self.link.hold(0);
+            if self.link.streaming.get() {
+                cx.waker().wake_by_ref();
+            }
         }
         Poll::Ready(Ok(()))
     }

@@ -1,0 +1,126 @@
+//! Clients that have the broker remember more and more.
+
+use std::io::{self, BufWriter, Write};
+use std::net::Shutdown;
+use std::thread;
+
+use super::{Crowd, GOD, MIB, Trial, size};
+use crate::support::wire::QueueProtocol;
+use crate::support::wire::http::request;
+use crate::support::wire::minimonkey::{
+    ADD_LOGIN, ADD_PUBLISH, Dialect::LittleEndian, ENTER, LINK, LOGIN, PUBLISH, REVOKE_LOGIN,
+};
+use crate::support::{Broker, GOD_TOKEN, Launch, Transport};
+
+/// Each `--max-memory` to try, with other flags. A large one shows whether an item is charged what it
+/// costs, which the bound's fixed part hides otherwise.
+fn setups(large: usize) -> Vec<(usize, &'static str)> {
+    let stored = "--data-dir data --sync 1s";
+    size(vec![(40 * MIB, "")], vec![(32 * MIB, ""), (large, ""), (large, stored)])
+}
+
+/// Sends `count` requests on one connection, and expects them to fill the broker and no more.
+#[track_caller]
+fn hoard(what: &str, kind: &str, large: usize, count: usize, nth: impl Fn(usize) -> Vec<u8>) {
+    for (max_memory, flags) in setups(large) {
+        let name = format!("{what}, {kind} {flags}");
+        let mut trial =
+            Trial::start_with(&name, max_memory, Launch::serve(Transport::Tcp).args(flags));
+        let client = trial.connect(kind);
+        let (mut reader, mut writer) = (client.writer(), BufWriter::new(client.writer()));
+        thread::scope(|scope| {
+            scope.spawn(move || io::copy(&mut reader, &mut io::sink()).unwrap());
+            (0..count).for_each(|n| writer.write_all(&nth(n)).unwrap());
+            writer.into_inner().unwrap().shutdown(Shutdown::Write).unwrap();
+        });
+        assert!(trial.metric("quintet_refusals_total{reason=\"memory\"}") > 0, "{name}");
+        trial.expect_full();
+    }
+}
+
+/// MiniMonkey frames, after a login if they are a connection's first.
+fn frames(n: usize, frames: &[(u8, &str)]) -> Vec<u8> {
+    let opening = if n == 0 { &[(LOGIN, GOD_TOKEN), (ENTER, "room")][..] } else { &[] };
+    let all = opening.iter().chain(frames);
+    all.flat_map(|&(code, payload)| LittleEndian.frame(code, payload)).collect()
+}
+
+#[track_caller]
+fn names(kind: &str, nth: impl Fn(usize) -> Vec<u8>) {
+    hoard("names", kind, 1024 * MIB, size(15_000, 1_000_000), nth);
+}
+
+#[test]
+fn a_million_queues() {
+    for protocol in [QueueProtocol::TinyMq, QueueProtocol::Queued, QueueProtocol::Lineup] {
+        names(protocol.listener(), |n| {
+            let name = n.to_string();
+            [protocol.select(&name).0.into(), protocol.send_request(&name, b"x")].concat()
+        });
+    }
+}
+
+#[test]
+fn a_million_queues_over_http() {
+    names("http", |n| request(&format!("POST /v1/queues/{n}/messages"), &[], "x"));
+}
+
+#[test]
+fn a_million_rooms() {
+    names("minimonkey", |n| frames(n, &[(ENTER, &n.to_string()), (PUBLISH, "x")]));
+    names("http", |n| request(&format!("POST /v1/rooms/{n}/messages"), &[GOD], "x"));
+}
+
+/// msglite's sender is held back instead of refused, so it never gets to the end of its names.
+#[test]
+fn a_million_msglite_addresses() {
+    let mut trial = Trial::start_with("names, msglite", 40 * MIB, Launch::serve(Transport::Tcp));
+    let sends = (0..size(15_000, 1_000_000)).map(|n| format!("> 0 3600 {n}\r\n"));
+    let crowd = Crowd::connect(&trial, "msglite", 1);
+    crowd.send(String::from_iter(sends));
+    trial.expect_full();
+}
+
+#[track_caller]
+fn rules(what: &str, code: u8) {
+    let nth = |n: usize| frames(n, &[(code, &n.to_string())]);
+    hoard(what, "minimonkey", 340 * MIB, size(110_000, 1_000_000), nth);
+}
+
+#[test]
+fn a_million_rights() {
+    rules("rights", ADD_PUBLISH);
+}
+
+#[test]
+fn a_million_forwards() {
+    let nth = |n: usize| frames(n, &[(ENTER, &n.to_string()), (LINK, "to")]);
+    hoard("forwards", "minimonkey", 340 * MIB, size(110_000, 1_000_000), nth);
+}
+
+#[test]
+fn a_million_logins() {
+    rules("logins", ADD_LOGIN);
+}
+
+/// A revocation is remembered even for a token that nobody has heard of.
+#[test]
+fn a_million_revocations() {
+    rules("revocations", REVOKE_LOGIN);
+}
+
+#[test]
+fn a_full_broker_still_revokes_a_token_that_it_knows() {
+    let broker = Broker::start("--max-memory 256KiB");
+    let mut god = broker.god_in("room");
+    god.ok(ADD_PUBLISH, "known");
+    let mut holder = broker.user_in("known", "room");
+    let accepted = LittleEndian.success("add login")[0];
+    let refused = (0..10_000).any(|n| {
+        god.send(LittleEndian.frame(ADD_LOGIN, n.to_string()));
+        god.read_frame().0 != accepted
+    });
+    assert!(refused);
+    god.fails(REVOKE_LOGIN, "unknown").ok(REVOKE_LOGIN, "known");
+    holder.expect_closed();
+}
