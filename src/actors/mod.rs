@@ -22,7 +22,7 @@ mod workers;
 pub use self::core::Core;
 pub use alarm::{Driven, start_driving};
 pub use cluster::{Cluster, import};
-pub use connection::{Client, Connection, Peer, Socket};
+pub use connection::{Client, Connection, PEER_CHECK, Peer, Socket};
 pub use feed::Feed;
 pub use memory::ALLOWANCE;
 pub use recovery::restore_queues;

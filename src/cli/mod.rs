@@ -8,6 +8,7 @@ mod membership;
 mod salvage;
 mod send_msg;
 mod serve;
+mod stop;
 
 use std::error::Error;
 use std::ffi::OsString;

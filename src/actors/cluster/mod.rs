@@ -9,7 +9,6 @@ mod import;
 mod lease;
 mod link;
 mod member;
-mod peers;
 mod rights;
 mod serving;
 mod slots;

@@ -7,7 +7,7 @@ use std::task::Context;
 use std::time::Duration;
 
 use super::deadlines::Deadline;
-use super::socket::Peer;
+use super::socket::{PEER_CHECK, Peer};
 use super::{Connection, Phase, Stage};
 use crate::actors::core::Core;
 use crate::actors::session::Progress;
@@ -15,7 +15,6 @@ use crate::model::{Command, DropReason, Outcome, Refusal};
 use crate::protocol::{Protocol, Reply};
 use crate::telemetry::Disconnect;
 
-const PEER_CHECK: Duration = Duration::from_millis(250);
 const QUIET: Duration = Duration::from_millis(500);
 
 impl<P: Protocol> Connection<P> {

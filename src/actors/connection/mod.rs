@@ -20,7 +20,7 @@ use futures_util::future::LocalBoxFuture;
 use buffer::Buffer;
 use deadlines::Deadlines;
 use output::Output;
-pub use socket::{Peer, Socket};
+pub use socket::{PEER_CHECK, Peer, Socket};
 
 use super::alarm::{Alarm, start_driving};
 use super::core::Core;

@@ -2,6 +2,7 @@
 
 use std::os::fd::{AsFd, BorrowedFd};
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -12,6 +13,9 @@ use tokio_rustls::server::TlsStream;
 const HALF_CLOSED: PollFlags = PollFlags::RDHUP;
 #[cfg(not(target_os = "linux"))]
 const HALF_CLOSED: PollFlags = PollFlags::HUP;
+
+/// How often a socket that holds unread input is [asked](Socket::peer) whether its client has gone.
+pub const PEER_CHECK: Duration = Duration::from_millis(250);
 
 pub trait Socket: AsyncRead + AsyncWrite + Unpin {
     fn descriptor(&self) -> BorrowedFd<'_>;

@@ -22,8 +22,8 @@ use super::queues::accepted;
 use super::routes::respond;
 use super::wire::Wire;
 use crate::actors::{
-    ALLOWANCE, Client, Core, Driven, Feed, Notice, Parcel, Peer, Replies, Seat, Session, Socket,
-    start_driving,
+    ALLOWANCE, Client, Core, Driven, Feed, Notice, PEER_CHECK, Parcel, Peer, Replies, Seat,
+    Session, Socket, start_driving,
 };
 use crate::model::access::Principal;
 use crate::model::{Command, DropReason, FrontEnd, Name, Refusal, Time};
@@ -40,9 +40,6 @@ const FIRST_BUFFER: usize = 8 * 1024;
 
 /// What a request counts as holding while the rest of it is awaited, so that it can be evicted.
 const UNFINISHED_WEIGHT: usize = 20 * 1024;
-
-/// How often a socket is looked at that holds input which is not being read.
-const PEER_CHECK: Duration = Duration::from_millis(250);
 
 /// How much of a request has come.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -2,24 +2,27 @@
 //!
 //! A call has no timeout. It ends with its answer, with a lost frame, or when its peer falls silent.
 
+mod inbound;
+mod peer;
+
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc, oneshot};
-use tokio_util::sync::CancellationToken;
+
+pub use inbound::Incoming;
+use peer::Peer;
 
 use super::lease::Lease;
-use super::peers::Peer;
-use crate::actors::memory::{Memory, Pool};
+use crate::actors::memory::Memory;
 use crate::actors::replies::Replies;
 use crate::model::{Name, Outcome, Refusal, ReplicaId, Slot};
-use crate::protocol::peer::{self, Answer, Call, CallId, Frame, Heartbeat, Note, Received};
+use crate::protocol::peer::{Answer, Call, CallId, Note, encode};
 use crate::telemetry::ClusterMetrics;
 
 /// How many KiB of large calls may be unanswered. NATS cuts off a receiver that is 64 MiB behind.
@@ -27,9 +30,6 @@ const WINDOW: usize = 8 * 1024;
 
 /// Smaller calls, such as waits, which can stay unanswered for long, need no room in the window.
 const LARGE_CALL: usize = 4096;
-
-/// How many replicas that have left are remembered, to spare waiting for their silence.
-const REMEMBERED: usize = 64;
 
 /// Why a call has no answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -81,15 +81,6 @@ pub struct Outgoing {
     pub to: ReplicaId,
     pub first_frame: u64,
     pub note: Vec<u8>,
-}
-
-/// A peer's call, for this replica to [answer](Link::answer).
-pub struct Incoming {
-    pub from: ReplicaId,
-    pub id: CallId,
-    pub call: Call<'static>,
-    /// Ends a wait.
-    pub cancelled: CancellationToken,
 }
 
 pub struct Link {
@@ -166,7 +157,7 @@ impl Link {
 
     pub async fn call(&self, to: ReplicaId, call: Call<'_>) -> Result<Response, Broken> {
         let id = self.next_call.fetch_add(1, Relaxed);
-        let note = peer::encode(&Note::Call(id, call));
+        let note = encode(&Note::Call(id, call));
         let share = if note.len() < LARGE_CALL { 0 } else { (note.len() / 1024).min(WINDOW) };
         let _room = self.window.acquire_many(share as u32).await;
         self.begin(to, id, note)?.await.unwrap_or(Err(Broken::Unknown))
@@ -186,7 +177,7 @@ impl Link {
             }
         }
         let id = self.next_call.fetch_add(1, Relaxed);
-        let mut response = self.begin(to, id, peer::encode(&Note::Call(id, call)))?;
+        let mut response = self.begin(to, id, encode(&Note::Call(id, call)))?;
         let unanswered = Cancel(self, to, id);
         let response = tokio::select! {
             biased;
@@ -231,13 +222,13 @@ impl Link {
     }
 
     pub fn answer(&self, to: ReplicaId, id: CallId, answer: Answer<'_>) {
-        self.finish(to, id, peer::encode(&Note::Answer(id, answer)), None);
+        self.finish(to, id, encode(&Note::Answer(id, answer)), None);
     }
 
     /// Answers with `replies`, and keeps their messages until the peer has settled them.
     pub fn lend(&self, to: ReplicaId, id: CallId, replies: Replies, left: usize, blocked: bool) {
         let answer = Answer::Ran { outcomes: replies.outcomes().into(), left, blocked };
-        let note = peer::encode(&Note::Answer(id, answer));
+        let note = encode(&Note::Answer(id, answer));
         self.finish(to, id, note, has_messages(replies.outcomes()).then_some(replies));
     }
 
@@ -251,7 +242,7 @@ impl Link {
 
     fn tell(&self, to: ReplicaId, note: &Note) {
         if let Some(peer) = self.state.lock().peers.get_mut(&to) {
-            self.post(to, peer, peer::encode(note));
+            self.post(to, peer, encode(note));
         }
     }
 
@@ -260,7 +251,7 @@ impl Link {
     }
 
     fn post_to_all(&self, state: &mut State, note: &Note) {
-        state.peers.iter_mut().for_each(|(&to, peer)| self.post(to, peer, peer::encode(note)));
+        state.peers.iter_mut().for_each(|(&to, peer)| self.post(to, peer, encode(note)));
     }
 
     fn post(&self, to: ReplicaId, peer: &mut Peer, note: Vec<u8>) {
@@ -268,129 +259,6 @@ impl Link {
         peer.frames_sent += note.len().div_ceil(self.part_size) as u64;
         let _ = self.outbox.send(Outgoing { to, first_frame, note });
     }
-
-    /// Notes that `id` is alive. A stranger is told this replica's rooms, which introduces it.
-    fn meet<'a>(&self, state: &'a mut State, id: ReplicaId) -> &'a mut Peer {
-        let peer = state.peers.entry(id).or_insert_with(|| {
-            tracing::info!(replica = %id, "met a replica");
-            let mut peer = Peer::new(self.memory.charge(Pool::Messages, 0));
-            self.post(id, &mut peer, rooms_note(&state.rooms));
-            peer
-        });
-        peer.heard = Instant::now();
-        peer
-    }
-
-    pub fn hear(&self, Heartbeat { from, slots, .. }: Heartbeat) {
-        let mut state = self.state.lock();
-        // Heartbeats have a subscription of their own, so a goodbye can overtake one.
-        if !state.left.contains(&from) {
-            self.meet(&mut state, from).slots = slots;
-        }
-    }
-
-    /// Takes in a frame, and returns the call that it completes, if there is one.
-    pub fn receive(self: &Arc<Self>, bytes: &[u8]) -> Option<Incoming> {
-        let frame = Frame::parse(bytes)?;
-        let from = Some(frame.from).filter(|from| !self.state.lock().left.contains(from))?;
-        let Received { lost, note } =
-            self.meet(&mut self.state.lock(), from).inbound.add(&frame, self.memory.limit());
-        let note = note.map(|bytes| peer::decode::<Note>(&bytes));
-        if lost || note == Some(None) {
-            self.metrics.errors.inc();
-            tracing::warn!(replica = %from, "lost a message from a replica; requests between the two start over");
-            self.tell(from, &Note::Reset);
-            self.reset(from);
-        }
-        match note?? {
-            Note::Call(id, Call::Listen(room)) => {
-                self.with_peer(from, |peer| peer.listen(room));
-                self.answer(from, id, Answer::Done);
-            }
-            Note::Call(id, call) => {
-                let cancelled = CancellationToken::new();
-                if matches!(call, Call::Wait { .. }) {
-                    self.with_peer(from, |peer| peer.dealings.waits.insert(id, cancelled.clone()));
-                }
-                return Some(Incoming { from, id, call, cancelled });
-            }
-            Note::Answer(id, answer) => {
-                let is_loan =
-                    matches!(&answer, Answer::Ran { outcomes, .. } if has_messages(outcomes));
-                let loan = is_loan.then(|| Loan {
-                    link: Arc::clone(self),
-                    owner: from,
-                    call: id,
-                    settled: 0,
-                });
-                let _ = self
-                    .with_peer(from, |peer| peer.dealings.calls.remove(&id))??
-                    .send(Ok(Response { answer, loan }));
-            }
-            Note::Cancel(id) => {
-                self.with_peer(from, |peer| peer.dealings.waits.remove(&id))??.cancel()
-            }
-            Note::Settle(id, count) => {
-                self.with_peer(from, |peer| peer.dealings.loans.remove(&id))??.settle_loan(count)
-            }
-            Note::Rooms(rooms) => self.with_peer(from, |peer| peer.listen_only(rooms))?,
-            Note::Unlisten(room) => self.with_peer(from, |peer| peer.unlisten(&room))?,
-            Note::Ping => {}
-            Note::Reset => self.reset(from),
-            Note::Goodbye => {
-                tracing::info!(replica = %from, "a replica has left");
-                self.forget(from, Broken::Unheard);
-            }
-        }
-        None
-    }
-
-    fn with_peer<R>(&self, id: ReplicaId, act: impl FnOnce(&mut Peer) -> R) -> Option<R> {
-        self.state.lock().peers.get_mut(&id).map(act)
-    }
-
-    fn reset(&self, id: ReplicaId) {
-        let dealings = {
-            let State { peers, rooms, .. } = &mut *self.state.lock();
-            let Some(peer) = peers.get_mut(&id) else { return };
-            self.post(id, peer, rooms_note(rooms));
-            std::mem::take(&mut peer.dealings)
-        };
-        dealings.abandon(Broken::Unknown);
-    }
-
-    /// Gives up on the peers that have been silent for too long.
-    pub fn forget_the_silent(&self) {
-        for id in self.peers() {
-            if self.with_peer(id, |peer| self.lease.has_outlived(peer.heard)) == Some(true) {
-                tracing::warn!(replica = %id, "a replica has fallen silent");
-                self.forget(id, Broken::Unknown);
-            }
-        }
-        self.metrics.replicas.set(self.peers().len() as i64 + 1);
-    }
-
-    pub fn end(&self) {
-        self.lease.end();
-        self.window.close();
-        self.peers().into_iter().for_each(|id| self.forget(id, Broken::Unknown));
-        self.metrics.replicas.set(0);
-    }
-
-    fn forget(&self, id: ReplicaId, why: Broken) {
-        let peer = {
-            let mut state = self.state.lock();
-            let gone = if why == Broken::Unheard { &mut state.left } else { &mut state.silent };
-            gone.push_front(id);
-            gone.truncate(REMEMBERED);
-            state.peers.remove(&id)
-        };
-        peer.into_iter().for_each(|peer| peer.dealings.abandon(why));
-    }
-}
-
-fn rooms_note(rooms: &HashMap<Name, usize>) -> Vec<u8> {
-    peer::encode(&Note::Rooms(rooms.keys().cloned().collect()))
 }
 
 fn has_messages(outcomes: &[Outcome]) -> bool {

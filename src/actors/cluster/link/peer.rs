@@ -6,7 +6,7 @@ use std::time::Instant;
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
-use super::link::{Broken, Response};
+use super::{Broken, Response};
 use crate::actors::memory::Charge;
 use crate::actors::replies::Replies;
 use crate::model::{Name, Slot};
