@@ -138,6 +138,9 @@ impl std::ops::Add for Space {
 }
 
 impl Op {
+    /// Takes the front message, if there is one.
+    pub const TAKE: Self = Self::Fetch(Fetch::Take, Duration::ZERO);
+
     pub fn right(&self) -> Right {
         match self {
             Self::Send(..) | Self::SendAll(..) | Self::Reserve(..) => Right::Send,

@@ -1,12 +1,11 @@
 //! lineup: a priority queue.
 
 use std::ops::ControlFlow;
-use std::time::Duration;
 
 use super::text::{Fields, Length, Line, Lines, MAX_LINE, Terminated, put_line, put_number, words};
 use super::{Agenda, Encoded, Protocol, Reply, Step};
 use crate::model::Refusal::Malformed;
-use crate::model::{Command, Fetch, FrontEnd, Message, Name, Op, Outcome, Refusal, SendMode};
+use crate::model::{Command, FrontEnd, Message, Name, Op, Outcome, Refusal, SendMode};
 
 words!(PUSH, GIVE, POP, TAKE, PING, EXIT, USE);
 
@@ -26,6 +25,10 @@ impl Protocol for Lineup {
     const FRONT_END: FrontEnd = FrontEnd::Lineup;
 
     fn decode(&mut self, input: &[u8], max_body: usize, agenda: &mut Agenda) -> usize {
+        if let Some(end) = self.lines.repeated_take(input) {
+            agenda.queue(&self.queue, Op::TAKE);
+            return end;
+        }
         let (line, end) = match self.lines.next(input, MAX_LINE, agenda) {
             ControlFlow::Break(used) => return used,
             ControlFlow::Continue(Line::Whole { text, end }) => (text, end),
@@ -37,7 +40,10 @@ impl Protocol for Lineup {
         let mut fields = Fields::new(line);
         match (fields.word(), fields.rest()) {
             (PUSH | GIVE, _) => return self.push(fields, input, end, max_body, agenda),
-            (POP | TAKE, []) => agenda.queue(&self.queue, Op::Fetch(Fetch::Take, Duration::ZERO)),
+            (POP | TAKE, []) => {
+                self.lines.remember_take(&input[..end]);
+                agenda.queue(&self.queue, Op::TAKE);
+            }
             (PING, []) => agenda.answer(Outcome::Text("PONG".into())),
             (EXIT, []) => agenda.end(Step::Close),
             (USE, name) => match Name::parse(name) {

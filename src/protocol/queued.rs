@@ -2,14 +2,13 @@
 
 use std::ops::ControlFlow;
 use std::sync::LazyLock;
-use std::time::Duration;
 
 use base64::Engine;
 
 use super::text::{Fields, Line, Lines, MAX_LINE, put_number, words};
 use super::{Agenda, Encoded, Protocol, Reply};
 use crate::model::Refusal::Malformed;
-use crate::model::{Body, Digest, Fetch, FrontEnd, Message, Name, Op, Outcome, Refusal, SendMode};
+use crate::model::{Body, Digest, FrontEnd, Message, Name, Op, Outcome, Refusal, SendMode};
 
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 static BASE64: LazyLock<base64::engine::Simd> =
@@ -38,6 +37,10 @@ impl Protocol for Queued {
     const FRONT_END: FrontEnd = FrontEnd::Queued;
 
     fn decode(&mut self, input: &[u8], max_body: usize, agenda: &mut Agenda) -> usize {
+        if let Some(end) = self.lines.repeated_take(input) {
+            agenda.queue(&self.queue, Op::TAKE);
+            return end;
+        }
         if self.skipping {
             let newline = memchr::memchr(b'\n', input);
             self.skipping = newline.is_none();
@@ -46,7 +49,9 @@ impl Protocol for Queued {
         match self.lines.next(input, encoded_len(max_body) + MAX_LINE, agenda) {
             ControlFlow::Break(used) => used,
             ControlFlow::Continue(Line::Whole { text, end }) => {
-                if let Err(refusal) = self.request(Fields::new(text), max_body, agenda) {
+                if let Err(refusal) =
+                    self.request(Fields::new(text), &input[..end], max_body, agenda)
+                {
                     agenda.reject(refusal);
                 }
                 end
@@ -88,6 +93,7 @@ impl Queued {
     fn request(
         &mut self,
         mut fields: Fields<'_>,
+        line: &[u8],
         max_body: usize,
         agenda: &mut Agenda,
     ) -> Result<(), Refusal> {
@@ -100,7 +106,10 @@ impl Queued {
                     with_decoded(data, |body| (body.len() <= max_body).then(|| Body::from(body)))?;
                 Op::Send(Message::new(body.ok_or(Refusal::TooLarge)?), SendMode::Unique)
             }
-            (DEQUE, []) => Op::Fetch(Fetch::Take, Duration::ZERO),
+            (DEQUE, []) => {
+                self.lines.remember_take(line);
+                Op::TAKE
+            }
             (SIZE, []) => Op::Count,
             (DEQUE | SIZE, _) => return Err(Malformed("this command takes no data")),
             (HAS, hash) => {

@@ -9,6 +9,9 @@ use crate::model::{BadName, Name};
 /// The longest command line, without its line end.
 pub const MAX_LINE: usize = 4096;
 
+/// Room for a name and the fields around it.
+const MAX_TAKE: usize = 320;
+
 /// Finds the line that starts a request.
 #[derive(Clone, Debug, Default)]
 pub struct Lines {
@@ -18,6 +21,8 @@ pub struct Lines {
     searched: usize,
     /// Bytes of a rejected request that are still to be thrown away.
     skip: usize,
+    /// The last line with its end, if it was a take.
+    take: Vec<u8>,
 }
 
 pub enum Line<'a> {
@@ -38,6 +43,7 @@ impl Lines {
         limit: usize,
         agenda: &mut Agenda,
     ) -> ControlFlow<usize, Line<'a>> {
+        self.take.clear();
         if self.skip > 0 {
             let skipped = self.skip.min(input.len());
             self.skip -= skipped;
@@ -75,6 +81,19 @@ impl Lines {
             return ControlFlow::Break(newline + 1);
         }
         ControlFlow::Continue(Line::Whole { text, end: newline + 1 })
+    }
+
+    /// Has [`Lines::repeated_take`] look for this line, which includes its end.
+    pub fn remember_take(&mut self, line: &[u8]) {
+        if line.len() <= MAX_TAKE {
+            self.take.extend_from_slice(line);
+        }
+    }
+
+    /// Consumers send one line over and over, which need not be parsed again. Returns its length.
+    #[inline(always)]
+    pub fn repeated_take(&self, input: &[u8]) -> Option<usize> {
+        (!self.take.is_empty() && input.starts_with(&self.take)).then_some(self.take.len())
     }
 
     /// Throws away the next `count` bytes, so that a rejected body is not run as commands.
@@ -224,6 +243,10 @@ impl<'a> Terminated<'a> {
 pub struct LastName(Option<Name>);
 
 impl LastName {
+    pub fn get(&self) -> Option<&Name> {
+        self.0.as_ref()
+    }
+
     pub fn parse(&mut self, bytes: &[u8]) -> Result<&Name, BadName> {
         match &mut self.0 {
             Some(name) if name.as_bytes() == bytes => {}

@@ -16,6 +16,8 @@ const MAX_OPENING: usize = 64;
 pub struct TinyMq {
     lines: Lines,
     name: LastName,
+    /// That of the last GET.
+    wait: Duration,
     /// Clients repeat the first three fields, so the latest are kept with what they mean.
     opening: Option<(Vec<u8>, Opening)>,
 }
@@ -32,6 +34,12 @@ impl Protocol for TinyMq {
     const FRONT_END: FrontEnd = FrontEnd::TinyMq;
 
     fn decode(&mut self, input: &[u8], max_body: usize, agenda: &mut Agenda) -> usize {
+        if let Some(end) = self.lines.repeated_take(input)
+            && let Some(name) = self.name.get()
+        {
+            agenda.queue(name, Op::Fetch(Fetch::Read, self.wait));
+            return end;
+        }
         let (line, end) = match self.lines.next(input, MAX_LINE, agenda) {
             ControlFlow::Break(used) => return used,
             ControlFlow::Continue(Line::Whole { text, end }) => (text, end),
@@ -55,7 +63,9 @@ impl Protocol for TinyMq {
                 return end + length;
             }
             (Ok(Opening { time, .. }), Length::Fits(0), Ok(name)) => {
-                agenda.queue(name, Op::Fetch(Fetch::Read, time.unwrap_or_default()));
+                self.wait = time.unwrap_or_default();
+                self.lines.remember_take(&input[..end]);
+                agenda.queue(name, Op::Fetch(Fetch::Read, self.wait));
                 return end;
             }
             (Err(fault), ..) => Malformed(fault),

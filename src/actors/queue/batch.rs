@@ -126,7 +126,7 @@ impl State {
     }
 
     /// Returns false if the consumer must wait for a message.
-    #[inline]
+    #[inline(always)]
     pub(super) fn fetch(&mut self, fetch: Fetch, wait: Duration, run: &mut Run) -> bool {
         if run.received > 0 {
             self.trim();
@@ -171,7 +171,8 @@ impl State {
 
     /// Starting to hash adds to every message that the queue holds.
     pub(super) fn can_afford_hashing(&self) -> bool {
-        self.queue.cost_of_hashing() <= self.core.memory.room_for_consumers()
+        let cost = self.queue.cost_of_hashing();
+        cost == 0 || cost <= self.core.memory.room_for_consumers()
     }
 
     #[inline]
@@ -182,7 +183,7 @@ impl State {
     }
 
     /// Counts the message as received and dropped if it is one.
-    #[inline]
+    #[inline(always)]
     pub(super) fn is_duplicate(
         &mut self,
         message: &mut Message,
@@ -201,7 +202,7 @@ impl State {
         duplicate
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn check_room(&self, mut space: Space, run: &Run) -> Result<(), Refusal> {
         self.check_policy(space)?;
         if let Some(disk) = &run.disk {

@@ -11,7 +11,7 @@ use crate::telemetry::traces::{self, Subject};
 
 impl State {
     /// Whether the queue's own limits let `space` in.
-    #[inline]
+    #[inline(always)]
     pub(super) fn check_policy(&self, space: Space) -> Result<(), Refusal> {
         let Some(policy) =
             self.policy.as_ref().filter(|policy| policy.when_full == WhenFull::Refuse)

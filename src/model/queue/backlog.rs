@@ -10,6 +10,10 @@ use crate::model::{Entry, Time};
 
 const CHUNK: usize = if cfg!(test) { 4 } else { 128 };
 
+/// How far a chunk in the middle of the line may grow. With few such chunks, their index and their ends
+/// stay in the cache however the priorities are scattered.
+const WIDE: usize = if cfg!(test) { 12 } else { 2048 };
+
 /// A place in line: priority, then arrival.
 type Place = (u64, Time);
 
@@ -41,7 +45,7 @@ struct Chunk {
     /// The earliest arrival. It is out of date in the first chunk, which entries are taken from.
     oldest: Time,
     /// A deep queue's chunks are not in the cache, so an entry is added without looking at the
-    /// others. A chunk is sorted when it splits or comes first.
+    /// others. A chunk is sorted when it comes first.
     sorted: bool,
 }
 
@@ -49,6 +53,9 @@ impl Chunk {
     fn sort(&mut self) {
         if !std::mem::replace(&mut self.sorted, true) {
             self.entries.make_contiguous().sort_unstable_by_key(place);
+            // The bodies lie all over the heap. Touched together, they load in parallel.
+            let bytes = self.entries.iter().filter_map(|entry| entry.message.body.first());
+            std::hint::black_box(bytes.fold(0, |sum, byte| sum ^ byte));
         }
     }
 
@@ -89,14 +96,14 @@ impl Backlog {
         self.deadlines.first().map_or(Time::NEVER, |&(due, _)| due)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn insert(&mut self, entry: Entry) {
         self.len += 1;
         // Nearly every message goes to the very end, and expires no sooner than those before it.
         if let Some(mut last) = self.chunks.last_entry() {
             let chunk = last.get_mut();
             if chunk.ends_before(place(&entry)) {
-                if chunk.entries.len() == CHUNK {
+                if chunk.entries.len() >= CHUNK {
                     return self.start_chunk(place(&entry), entry, CHUNK);
                 }
                 if chunk.due <= entry.deadline() && chunk.oldest <= entry.arrived {
@@ -109,19 +116,27 @@ impl Backlog {
 
     fn insert_anywhere(&mut self, entry: Entry) {
         let at = place(&entry);
-        let first = self.chunks.keys().next().copied();
+        let (first, last) =
+            (self.chunks.keys().next().copied(), self.chunks.keys().next_back().copied());
         let Some((&key, chunk)) = self.chunks.range_mut(..=at).next_back() else {
             return self.insert_first(entry);
         };
-        if chunk.entries.len() == CHUNK {
-            chunk.sort();
+        if chunk.entries.len() >= if first == Some(key) { CHUNK } else { WIDE } {
+            // Only behind a sorted chunk can the usual message go straight to the end.
+            if last == Some(key) {
+                chunk.sort();
+            }
             if chunk.ends_before(at) {
                 return self.start_chunk(at, entry, 1);
             }
-            let mut tail = VecDeque::with_capacity(CHUNK);
-            tail.extend(chunk.entries.drain(CHUNK / 2..));
+            let half = chunk.entries.len() / 2;
+            if !chunk.sorted {
+                chunk.entries.make_contiguous().select_nth_unstable_by_key(half, place);
+            }
+            let (tail, sorted) = (chunk.entries.split_off(half), chunk.sorted);
+            chunk.entries.shrink_to_fit();
             chunk.oldest = oldest(&chunk.entries);
-            self.attach(place(&tail[0]), tail);
+            self.attach(place(&tail[0]), tail, sorted);
             return self.insert_anywhere(entry);
         }
         let deadline = entry.deadline();
@@ -134,6 +149,9 @@ impl Backlog {
         if first == Some(key) {
             chunk.entries.insert(chunk.entries.partition_point(|other| place(other) < at), entry);
         } else {
+            if chunk.entries.len() == chunk.entries.capacity() {
+                chunk.entries.reserve_exact(chunk.entries.len() / 2 + 1);
+            }
             chunk.entries.push_back(entry);
             chunk.sorted = false;
         }
@@ -145,7 +163,7 @@ impl Backlog {
             return self.start_chunk(FIRST_PLACE, entry, self.last_capacity);
         };
         let entries = self.detach(first);
-        self.attach(FIRST_PLACE, entries);
+        self.attach(FIRST_PLACE, entries, true);
         self.insert_anywhere(entry);
     }
 
@@ -158,7 +176,7 @@ impl Backlog {
         }
         let key = *first.key();
         let mut entries = self.detach(key);
-        self.last_capacity = entries.capacity();
+        self.last_capacity = entries.capacity().min(CHUNK);
         entries.pop_front()
     }
 
@@ -201,27 +219,32 @@ impl Backlog {
         self.len -= entries.len();
         removed.extend(entries.extract_if(.., |entry| unwanted(entry)));
         self.len += entries.len();
+        // A wide chunk is cut up, so that the next expiry in it costs no more than in any other.
+        while entries.len() > CHUNK {
+            let tail = entries.split_off((entries.len() - 1) / CHUNK * CHUNK);
+            self.attach(place(&tail[0]), tail.into(), true);
+        }
         if entries.len() <= entries.capacity() / 2 {
             entries.shrink_to_fit();
         }
         if !entries.is_empty() {
-            self.attach(key, entries.into());
+            self.attach(key, entries.into(), true);
         }
     }
 
     fn start_chunk(&mut self, key: Place, entry: Entry, capacity: usize) {
         let mut entries = VecDeque::with_capacity(capacity);
         entries.push_back(entry);
-        self.attach(key, entries);
+        self.attach(key, entries, true);
     }
 
-    /// Adds a chunk of sorted entries.
-    fn attach(&mut self, key: Place, entries: VecDeque<Entry>) {
+    /// The first chunk must be `sorted`.
+    fn attach(&mut self, key: Place, entries: VecDeque<Entry>, sorted: bool) {
         let due = entries.iter().map(Entry::deadline).min().unwrap_or(Time::NEVER);
         if due != Time::NEVER {
             self.deadlines.insert((due, key));
         }
-        self.chunks.insert(key, Chunk { oldest: oldest(&entries), entries, due, sorted: true });
+        self.chunks.insert(key, Chunk { oldest: oldest(&entries), entries, due, sorted });
     }
 
     /// Removes a chunk, and returns its entries in order.

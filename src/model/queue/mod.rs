@@ -104,7 +104,7 @@ impl Queue {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn fetch(&mut self, fetch: Fetch, now: Time) -> Option<Delivery> {
         let front = self.backlog.front()?;
         match fetch {
@@ -230,7 +230,7 @@ impl Queue {
 
     /// The time, made later than any that was returned before.
     fn tick(&mut self, now: Time) -> Time {
-        self.last_tick = now.max(Time(self.last_tick.0 + 1));
+        self.last_tick = now.max(Time(self.last_tick.0.saturating_add(1)));
         self.last_tick
     }
 

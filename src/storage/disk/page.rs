@@ -118,10 +118,13 @@ impl Page {
     }
 
     fn position(&self, message: Time) -> Option<usize> {
-        self.slots
-            .binary_search_by_key(&message.0, |slot| slot.head.arrived)
-            .ok()
-            .filter(|&at| self.slots[at].live)
+        // Most messages go in order, so the first that is left is the likeliest.
+        let next = self.slots.len() - self.live;
+        let found = match self.slots.get(next) {
+            Some(slot) if slot.head.arrived == message.0 => Some(next),
+            _ => self.slots.binary_search_by_key(&message.0, |slot| slot.head.arrived).ok(),
+        };
+        found.filter(|&at| self.slots[at].live)
     }
 
     pub fn get(&self, message: Time) -> Option<&Slot> {
