@@ -1,8 +1,8 @@
 //! The memory budget.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
 use enum_map::{Enum, EnumMap};
@@ -45,6 +45,8 @@ pub struct Memory {
     peak: AtomicUsize,
     /// Signalled when use has fallen far below that.
     ebb: Notify,
+    /// Half of the queues and rooms have retired since then.
+    is_deserted: AtomicBool,
     /// In KiB. See [`Memory::workspace`].
     workspace: Arc<Semaphore>,
     workspace_size: u32,
@@ -64,6 +66,7 @@ impl Memory {
             relief: Notify::new(),
             peak: AtomicUsize::new(0),
             ebb: Notify::new(),
+            is_deserted: AtomicBool::new(false),
         })
     }
 
@@ -159,10 +162,16 @@ impl Memory {
         loop {
             self.ebb.notified().await;
             tokio::time::sleep(EBB_DELAY).await;
-            if self.has_ebbed() {
+            if self.is_deserted.swap(false, Relaxed) || self.has_ebbed() {
                 return self.peak.store(self.used(), Relaxed);
             }
         }
+    }
+
+    /// Counts as an ebb, since a backlog that was on disk leaves more behind than it was charged.
+    pub(super) fn note_desertion(&self) {
+        self.is_deserted.store(true, Relaxed);
+        self.ebb.notify_one();
     }
 
     fn has_ebbed(&self) -> bool {

@@ -46,6 +46,11 @@ thread_local! {
     static CACHES: RefCell<Caches> = RefCell::default();
 }
 
+/// Empties this thread's cache, whose retired names keep scattered bits of the heap alive.
+pub fn clear_cache() {
+    CACHES.take();
+}
+
 /// Why a client wants a name, which decides whether a full broker starts an actor for it.
 #[derive(Clone, Copy, Debug)]
 pub enum Purpose {
@@ -90,11 +95,13 @@ pub struct Registry {
     core: Arc<Core>,
     pub(super) queues: Table<QueueActor>,
     pub(super) rooms: Table<RoomActor>,
+    /// The most names since memory was last handed back for their sake.
+    crowd: usize,
 }
 
 impl Registry {
     pub fn new(core: Arc<Core>) -> Self {
-        Self { core, queues: Table::new(), rooms: Table::new() }
+        Self { core, queues: Table::new(), rooms: Table::new(), crowd: 0 }
     }
 
     fn start<A: Resident>(
@@ -111,9 +118,7 @@ impl Registry {
         {
             return Err(Refusal::Unavailable);
         }
-        if self.queues.len() + self.rooms.len() >= core.limits.max_destinations
-            && !matches!(purpose, Purpose::Restore)
-        {
+        if self.names() >= core.limits.max_destinations && !matches!(purpose, Purpose::Restore) {
             return Err(Refusal::TooManyDestinations);
         }
         let weight = ACTOR_WEIGHT + name.len();
@@ -139,6 +144,10 @@ impl Registry {
         let own = handle.clone();
         thread.spawn_fn(|| drop(Context::with_receiver(mailbox).run(A::new(own, core))));
         Ok(handle)
+    }
+
+    fn names(&self) -> usize {
+        self.queues.len() + self.rooms.len()
     }
 
     fn evict_deposed(&mut self) {
@@ -216,9 +225,14 @@ impl Handler<Retired> for Registry {
     type Result = ();
 
     fn handle(&mut self, Retired(kind, name): Retired, _: &mut Context<Self>) {
+        self.crowd = self.crowd.max(self.names());
         match kind {
             Kind::Queue => self.forget::<QueueActor>(&name),
             Kind::Room => self.forget::<RoomActor>(&name),
+        }
+        if self.names() <= self.crowd / 2 {
+            self.crowd = 0;
+            self.core.memory.note_desertion();
         }
     }
 }

@@ -10,6 +10,7 @@ use actix::{Arbiter, ArbiterHandle};
 use rustfs_mimalloc::MiMalloc;
 
 use super::memory::Memory;
+use super::registry::clear_cache;
 
 #[derive(Clone)]
 pub struct Workers {
@@ -36,8 +37,12 @@ impl Workers {
         loop {
             memory.ebbed().await;
             for thread in &*self.threads {
-                thread.spawn_fn(|| MiMalloc::collect(true));
+                thread.spawn_fn(|| {
+                    clear_cache();
+                    MiMalloc::collect(true);
+                });
             }
+            MiMalloc::collect(true);
         }
     }
 

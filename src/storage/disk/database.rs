@@ -14,6 +14,9 @@ use crate::storage::record::{checksum_of, seal, unseal};
 
 pub const BLOCK: u64 = 4096;
 
+/// SQLite stores nothing longer.
+const MAX_BLOB: u64 = 1_000_000_000;
+
 /// Heads and bodies are apart, so that a start reads only heads and a take rewrites only heads.
 const SCHEMA: &str = "
     CREATE TABLE IF NOT EXISTS heads (page INTEGER PRIMARY KEY, record BLOB NOT NULL);
@@ -34,6 +37,17 @@ pub struct PageRecord {
     pub queue: String,
     /// In order of arrival, each with the offset of its body.
     pub heads: Vec<(Head, u64)>,
+}
+
+impl PageRecord {
+    /// A checksum only shows that a row is as it was written. This shows that it makes sense.
+    pub fn unseal(sealed: &[u8]) -> Option<Self> {
+        let is_sound = |Self { heads, .. }: &Self| {
+            heads.is_sorted_by(|(a, _), (b, _)| a.arrived < b.arrived)
+                && heads.iter().all(|(head, offset)| head.size.max(*offset) <= MAX_BLOB)
+        };
+        unseal(sealed).filter(is_sound)
+    }
 }
 
 /// Shows whether any row has gone missing.
@@ -192,6 +206,11 @@ impl Database {
         let mut steps = statement.query([])?;
         while steps.next()?.is_some() {}
         Ok(())
+    }
+
+    /// Empties SQLite's cache.
+    pub fn release_memory(&self) {
+        let _ = self.0.execute_batch("PRAGMA shrink_memory");
     }
 
     /// Syncs the log and moves it into the database. `truncate` also frees the log's file.

@@ -11,7 +11,7 @@ use crate::storage::record::{Rule, checksum_of, unseal};
 
 /// The page in a row of `heads`, unless it is damaged.
 pub fn decode(id: PageId, sealed: &[u8]) -> Option<Page> {
-    let record = unseal::<PageRecord>(sealed).filter(|record| record.page == id)?;
+    let record = PageRecord::unseal(sealed).filter(|record| record.page == id)?;
     let (queue, first) =
         (record.queue.parse::<Name>().ok()?, Time(record.heads.first()?.0.arrived));
     Some(Page::stored(queue, first, record, checksum_of(sealed)))

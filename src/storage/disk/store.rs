@@ -10,7 +10,7 @@ use super::page::Page;
 use crate::model::access::Change;
 use crate::model::{Body, Digest, Name, Time};
 use crate::storage::Changes;
-use crate::storage::record::{Rule, checksum_of, seal, unseal};
+use crate::storage::record::{Rule, checksum_of, seal};
 
 /// Pages in memory beyond this are dropped as soon as they are stored.
 const CACHE_WEIGHT: usize = 4 << 20;
@@ -128,7 +128,7 @@ impl Store {
         };
         if !self.cache.contains_key(&id) {
             let sealed = self.database.heads(id)?.unwrap_or_default();
-            let record: PageRecord = unseal(&sealed).ok_or_else(corrupt)?;
+            let record = PageRecord::unseal(&sealed).ok_or_else(corrupt)?;
             let page = Page::stored(queue.clone(), first, record, checksum_of(&sealed));
             self.cached_weight += page.weight();
             self.cache.insert(id, page);

@@ -6,6 +6,7 @@ use std::sync::mpsc::{SyncSender, sync_channel};
 use std::time::{Duration, Instant};
 
 use rusqlite::ErrorCode;
+use rustfs_mimalloc::MiMalloc;
 
 use super::Shared;
 use super::directory::{Directory, Progress};
@@ -237,6 +238,11 @@ impl Writer {
         // Under a backlog the log keeps its room, which takes will need if others fill the disk.
         if was_idle && is_healthy && is_roomy {
             self.sync(used < LEAST_SLACK);
+        }
+        if was_idle {
+            // The allocator hands memory back only in the course of this thread's allocations.
+            self.store.database.release_memory();
+            MiMalloc::collect(true);
         }
         // Others may free room on a disk that is short of it, and refused sends do not wake this thread.
         if self.measure_room() < 8 * self.log_size || !was_idle {
