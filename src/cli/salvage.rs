@@ -19,12 +19,16 @@ impl Salvage {
         let report = disk::salvage(&self.data_dir)?;
         writeln!(
             std::io::stdout(),
-            "kept {} messages and {} rules, and passed over {} damaged places; the old data is in {:?}",
-            report.messages,
-            report.rules,
-            report.faults,
+            "kept {} and {}, and passed over {}; the old data is in {:?}",
+            counted(report.messages, "message"),
+            counted(report.rules, "rule"),
+            counted(report.faults, "damaged place"),
             report.old_file
         )?;
         Ok(ExitCode::SUCCESS)
     }
+}
+
+fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

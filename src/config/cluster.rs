@@ -14,11 +14,10 @@ use super::tls::client_config;
 /// A new owner reads all of a slot's journal, so the size bounds how long a takeover lasts.
 const DEFAULT_MAX_DISK: u64 = 1 << 30;
 
-const CONNECT_PATIENCE: Duration = Duration::from_secs(2);
-
-/// A server that has missed three pings is given up. That leaves time to reach another one before
-/// the replica's lease ends.
-const PING_INTERVAL: Duration = Duration::from_millis(750);
+/// A server that has missed three pings is given up, and may be the first that is tried again. Together
+/// these leave time to reach another before the replica's lease ends.
+const PING_INTERVAL: Duration = Duration::from_millis(600);
+const CONNECT_PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug)]
 pub struct Cluster {
@@ -37,7 +36,7 @@ pub struct Cluster {
 /// What the user has said of a cluster.
 #[derive(Default, PartialEq, Eq)]
 pub(super) struct ClusterFlags {
-    pub urls: Option<String>,
+    pub urls: Option<Vec<String>>,
     pub copies: Option<usize>,
     pub prefix: Option<Prefix>,
     pub credentials: Option<PathBuf>,
@@ -52,9 +51,15 @@ impl ClusterFlags {
         if self == Self::default() {
             return Ok(None);
         }
-        let urls = self.urls.ok_or("the --cluster-* settings need --cluster")?;
+        if let Some(path) = self.import.as_ref().filter(|path| !path.is_dir()) {
+            return Err(format!("--cluster-import: {path:?} is not a directory"));
+        }
+        let urls = self
+            .urls
+            .filter(|urls| !urls.is_empty())
+            .ok_or("the --cluster-* settings need --cluster")?;
         let cluster = Cluster {
-            servers: urls.split(',').map(str::parse).collect::<Result<_, _>>()?,
+            servers: urls.iter().flat_map(|urls| urls.split(',')).map(str::parse).collect::<Result<_, _>>()?,
             copies: match self.copies.unwrap_or(3) {
                 copies @ 1..=5 => copies,
                 _ => return Err("--cluster-replicas must be 1 to 5".to_owned()),
@@ -90,8 +95,11 @@ impl Cluster {
         };
         if let Some(path) = &self.credentials {
             let text = read_text(path).map_err(|cause| format!("{path:?}: {cause}"))?;
+            let text = text.lines().map(|line| line.trim().to_owned() + "\n").collect::<String>();
             options = match text.trim() {
-                seed if seed.starts_with("SU") => options.nkey(seed.to_owned()),
+                seed if seed.starts_with("SU") && nkeys::KeyPair::from_seed(seed).is_ok() => {
+                    options.nkey(seed.to_owned())
+                }
                 _ => options.credentials(&text).map_err(|_| {
                     format!("{path:?} holds neither NATS credentials nor a user's nkey seed")
                 })?,

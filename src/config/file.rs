@@ -16,7 +16,7 @@ use crate::model::rules::{Glob, Pattern, Policy, Route, Rules, User, WhenFull};
 use crate::model::{Destination, Name, text};
 
 #[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, expecting = "a [[listen]] table")]
 pub struct ListenTable {
     protocol: Text<Service>,
     address: Text<Address>,
@@ -26,7 +26,7 @@ pub struct ListenTable {
 }
 
 #[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, expecting = "a [[queue]] table")]
 pub struct QueueTable {
     r#match: Text<Glob>,
     max_length: Option<NonZeroUsize>,
@@ -39,14 +39,14 @@ pub struct QueueTable {
 }
 
 #[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, expecting = "a [[route]] table")]
 pub struct RouteTable {
     from: Text<Pattern>,
     to: Vec<Spanned<Text<Destination>>>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, expecting = "a [[user]] table")]
 pub struct UserTable {
     name: Spanned<Text<Name>>,
     token: Option<Spanned<Text<String>>>,

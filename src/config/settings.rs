@@ -10,7 +10,7 @@ use tracing::level_filters::LevelFilter;
 
 use super::cluster::{ClusterFlags, Prefix};
 use super::file::{self, Contents, ListenTable, QueueTable, RouteTable, UserTable};
-use super::units::{Period, Size, Span, Sync, Text, Threads};
+use super::units::{Period, Size, Span, Sync, Text, Threads, one_or_many};
 use super::{Config, Invalid, Limits, Listener, LogConfig, LogFormat, LogSink, Storage, machine};
 use crate::model::access::TokenHash;
 use crate::model::rules::Rules;
@@ -54,7 +54,8 @@ pub struct Settings {
     #[arg(long, env = "QUINTET_CLUSTER", value_name = "URL", help_heading = "Cluster")]
     // It is parsed later, since clap's errors would repeat a password.
     #[arg(hide_env_values = true)]
-    cluster: Option<String>,
+    #[serde(deserialize_with = "one_or_many")]
+    cluster: Option<Vec<String>>,
 
     /// How many copies of each message JetStream keeps [default: 3]
     #[arg(long, env = "QUINTET_CLUSTER_REPLICAS", value_name = "N", help_heading = "Cluster")]
@@ -100,6 +101,7 @@ pub struct Settings {
 
     /// Let web pages from this origin use the HTTP API
     #[arg(long, env = "QUINTET_ALLOW_ORIGIN", value_name = "ORIGIN", value_delimiter = ',')]
+    #[serde(deserialize_with = "one_or_many")]
     allow_origin: Option<Vec<String>>,
 
     /// How long consumers may go on after SIGTERM, unless the queues empty first [default: 0s]
@@ -233,7 +235,7 @@ impl Settings {
             (None, None, None) => None,
             (None, ..) => {
                 return Err(Invalid(
-                    "--sync and --max-disk need --data-dir; without it nothing is stored"
+                    "--sync and --max-disk need --data-dir (or, for the second, --cluster); without it nothing is stored"
                         .to_owned(),
                 ));
             }
@@ -281,7 +283,9 @@ impl Settings {
 }
 
 fn god_token() -> Result<Option<TokenHash>, Invalid> {
-    let Some(token) = std::env::var_os("god_token").filter(|token| !token.is_empty()) else {
+    // The second is MiniMonkey's own name for it.
+    let mut given = ["QUINTET_GOD_TOKEN", "god_token"].into_iter().filter_map(std::env::var_os);
+    let Some(token) = given.find(|token| !token.is_empty()) else {
         return Ok(None);
     };
     TokenHash::of(token.as_bytes())

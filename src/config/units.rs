@@ -29,7 +29,7 @@ impl FromStr for Size {
     }
 }
 
-/// `500ms`, `30s` or `24h`.
+/// `500ms`, `30s` or `24h`. A bare number is refused, since a wrong guess at its unit could expire messages.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Span(pub Duration);
 
@@ -109,6 +109,22 @@ impl<'de, T: FromStr<Err: fmt::Display>> Deserialize<'de> for Text<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         deserializer.deserialize_any(TextVisitor(PhantomData))
     }
+}
+
+/// Reads a list of strings, or a lone one.
+pub fn one_or_many<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<Vec<String>>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "expected a string, or a list of strings")]
+    enum Given {
+        One(String),
+        Many(Vec<String>),
+    }
+    Ok(Some(match Given::deserialize(deserializer)? {
+        Given::One(text) => vec![text],
+        Given::Many(texts) => texts,
+    }))
 }
 
 struct TextVisitor<T>(PhantomData<T>);

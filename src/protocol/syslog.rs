@@ -64,7 +64,7 @@ impl Protocol for Syslog {
                 return skipped;
             }
             Skip::Line => {
-                let Some(end) = memchr::memchr(b'\n', input) else { return input.len() };
+                let Some(end) = record_end(input) else { return input.len() };
                 self.skip = Skip::Bytes(0);
                 return end + 1;
             }
@@ -90,7 +90,7 @@ impl Protocol for Syslog {
         let limit = max_body + MAX_DIGITS + 2;
         let window = &input[..input.len().min(limit)];
         let from = std::mem::take(&mut self.searched).min(window.len());
-        match memchr::memchr(b'\n', &window[from..]) {
+        match record_end(&window[from..]) {
             Some(at) => {
                 self.line(&input[..from + at], max_body, agenda);
                 from + at + 1
@@ -128,4 +128,9 @@ impl Protocol for Syslog {
             Encoded::Unfit
         }
     }
+}
+
+/// Some senders, such as Python's, end a record with a NUL instead of a line feed.
+fn record_end(input: &[u8]) -> Option<usize> {
+    memchr::memchr2(b'\n', 0, input)
 }

@@ -63,7 +63,7 @@ splits_do_not_matter! {
         b"> 1 1 b\nx\n", b"> 17 1 a\r\n",
     ];
     syslog_ignores_splits, Syslog::new("queue:s".parse().unwrap()), &[
-        b"<13>hello\n", b"<13>hello\r\n", b"7 <13>a\nb", b"17 <13>aaaaaaaaaaaaa", b"2026 plain\n",
+        b"<13>hello\n", b"<13>hello\r\n", b"<13>nul\0", b"7 <13>a\nb", b"17 <13>aaaaaaaaaaaaa", b"2026 plain\n",
         b"<13>aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa\n", b"0 <\n",
     ];
     minimonkey_ignores_splits, MiniMonkey::default(), &[

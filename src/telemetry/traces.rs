@@ -1,6 +1,7 @@
 //! Traces: a span for a sampled message's send, and one for each of its deliveries.
 
 use std::env;
+use std::num::NonZeroU64;
 use std::time::Duration;
 
 use opentelemetry::propagation::TextMapPropagator;
@@ -109,6 +110,7 @@ impl Exporter {
                 "the OTLP endpoint must start with http:// or https://".to_owned(),
             ));
         }
+        check_variables()?;
         let sampler = Sampler::parse(
             variable("OTEL_TRACES_SAMPLER").as_deref(),
             variable("OTEL_TRACES_SAMPLER_ARG").as_deref(),
@@ -166,6 +168,20 @@ impl Exporter {
             tracing::warn!("the last spans did not reach the collector");
         }
     }
+}
+
+/// Refuses the values that the SDK would pass over, or would fail every export for.
+fn check_variables() -> Result<(), SetupError> {
+    let fault = if variable("OTEL_TRACES_EXPORTER").is_some_and(|names| !names.contains("otlp")) {
+        "OTEL_TRACES_EXPORTER is neither otlp nor none"
+    } else if otlp_variable("TIMEOUT").is_some_and(|millis| millis.parse::<NonZeroU64>().is_err()) {
+        "the OTLP timeout must be a number of milliseconds above zero"
+    } else if otlp_variable("COMPRESSION").is_some_and(|kind| !["gzip", "none"].contains(&&*kind)) {
+        "the OTLP compression is neither gzip nor none"
+    } else {
+        return Ok(());
+    };
+    Err(SetupError(fault.to_owned()))
 }
 
 /// OpenTelemetry treats an empty variable as unset, and its keywords as having no case.

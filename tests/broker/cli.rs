@@ -68,6 +68,34 @@ fn an_empty_variable_counts_as_unset() {
 }
 
 #[test]
+fn the_god_token_has_a_variable_like_the_others() {
+    let broker = Launch::serve(Transport::Tcp).env("QUINTET_GOD_TOKEN", "other").start();
+    broker.user_in("other", "news");
+}
+
+#[test]
+fn check_finds_the_mistakes_in_a_clusters_files() {
+    let directory = tempfile::TempDir::new().unwrap();
+    let check = |flag, contents: &str| {
+        let file = directory.path().join("file");
+        std::fs::write(&file, contents).unwrap();
+        Launch::quintet("check --cluster nats://127.0.0.1").arg(flag).arg(file).run()
+    };
+    let seed = nkeys::KeyPair::new_user().seed().unwrap();
+    let creds = format!(
+        "\u{feff}---BEGIN JWT--- \r\na.b.c \r\n---END JWT---\r\n---BEGIN SEED---\r\n{seed} \r\n---END SEED---"
+    );
+    assert!(check("--cluster-credentials", &creds).status.success());
+    assert!(
+        check("--config", "cluster = ['nats://a', 'nats://b']\nallow_origin = 'https://a'")
+            .status
+            .success()
+    );
+    check("--cluster-credentials", &seed[..20]).expect_complaint("nkey seed");
+    check("--cluster-import", "").expect_complaint("is not a directory");
+}
+
+#[test]
 fn flags_beat_variables() {
     let broker = Launch::quintet(ONE_LISTENER)
         .args("--max-message 2KiB")

@@ -180,4 +180,12 @@ fn bad_settings_are_named() {
     {
         collector.launch().env(name, value).run().expect_complaint(value);
     }
+    for (name, value, cause) in [
+        ("OTEL_TRACES_EXPORTER", "console", "OTEL_TRACES_EXPORTER"),
+        ("OTEL_EXPORTER_OTLP_TIMEOUT", "10s", "milliseconds"),
+        ("OTEL_EXPORTER_OTLP_TIMEOUT", "0", "above zero"),
+        ("OTEL_EXPORTER_OTLP_COMPRESSION", "zstd", "compression"),
+    ] {
+        collector.launch().env(name, value).run().expect_complaint(cause);
+    }
 }

@@ -256,11 +256,19 @@ async fn connect(settings: &config::Cluster) -> Result<Client, Error> {
             }
         });
     options.connect(servers).await.map_err(|error| match error.kind() {
+        ConnectErrorKind::Io if is_tls_failure(&error) => Error::Lasting(error.to_string()),
         ConnectErrorKind::Dns | ConnectErrorKind::Io | ConnectErrorKind::TimedOut => {
             Error::passing(error)
         }
         _ => Error::Lasting(error.to_string()),
     })
+}
+
+/// async-nats reports a failed handshake as any other failure of the socket.
+fn is_tls_failure(error: &dyn std::error::Error) -> bool {
+    let cause =
+        error.source().and_then(|source| source.downcast_ref::<std::io::Error>()?.get_ref());
+    cause.is_some_and(|cause| cause.is::<rustls::Error>())
 }
 
 fn closed() -> Error {

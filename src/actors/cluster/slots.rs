@@ -213,7 +213,12 @@ impl Member {
     }
 
     async fn own(&self, slot: Slot, chain: Chain) -> Result<(), Error> {
-        let (log, messages) = Log::claim(chain, self.link.me).await?;
+        let (log, messages) = Log::claim(chain, self.link.me).await.inspect_err(|error| {
+            // Losing the race to another replica is no fault.
+            if !matches!(error, Error::Fenced) {
+                tracing::warn!(slot = slot.0, %error, "cannot claim a slot");
+            }
+        })?;
         let Slots { stored, max_disk, .. } = &self.slots;
         let (holding, requests) =
             Holding::new(Arc::clone(&self.link), Arc::clone(stored), *max_disk);

@@ -41,6 +41,13 @@ const READ_COUNT: usize = 1000;
 /// How many reads may be under way. NATS cuts off a client that is 64 MiB behind.
 const READS: usize = 4;
 
+/// What JetStream says of a stream that it will not create however often it is asked.
+const LASTING: [ErrorCode; 3] = [
+    ErrorCode::STREAM_SUBJECT_OVERLAP,
+    ErrorCode::JETSTREAM_NOT_ENABLED_FOR_ACCOUNT,
+    ErrorCode::STREAM_MAX_BYTES_REQUIRED,
+];
+
 /// A message and its sequence number in the stream.
 pub type Numbered = (u64, Bytes);
 
@@ -81,6 +88,11 @@ impl Stream {
                         "a single server keeps one copy, so it needs --cluster-replicas 1"
                             .to_owned(),
                     )
+                }
+                CreateStreamErrorKind::JetStream(cause)
+                    if LASTING.contains(&cause.error_code()) =>
+                {
+                    Error::Lasting(format!("cannot create the stream {name}: {cause}"))
                 }
                 _ => Error::Passing(format!("cannot open the stream {name}: {error}")),
             })?;
@@ -225,8 +237,11 @@ impl Stream {
 
     /// Deletes the subject's messages before `first_kept`.
     pub async fn purge(&self, subject: &str, first_kept: u64) -> Result<(), Error> {
-        // To JetStream, 0 means everything.
-        let purge = self.stream.purge().filter(subject).sequence(first_kept.max(1));
+        // To JetStream, 0 means everything, and to older servers so does 1.
+        if first_kept <= 1 {
+            return Ok(());
+        }
+        let purge = self.stream.purge().filter(subject).sequence(first_kept);
         purge.await.map(drop).map_err(Error::passing)
     }
 

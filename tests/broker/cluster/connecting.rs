@@ -97,6 +97,7 @@ fn tls_works_with_a_client_certificate() {
     let (cert, key) = issue("client");
     let flags = format!("--cluster-ca {ca} --cluster-cert {cert} --cluster-key {key}");
     expect_service(replica(&nats, "tls://").args(&flags));
+    expect_fatal(replica(&nats, "tls://").args(&format!("--cluster-ca {cert}")), "certificate");
 }
 
 #[test]

@@ -1,18 +1,27 @@
-//! The format version on what the broker keeps in NATS.
+//! What the broker keeps in NATS.
 
 use serde_json::Value;
 
 use super::{JOURNAL, start, stop};
-use crate::support::{Address, Client, Nats};
+use crate::support::wire::http::bodies;
+use crate::support::wire::minimonkey::{Dialect, LOGIN, PUBLISH};
+use crate::support::{Address, Client, Cluster, Launch, Nats, Transport};
+
+fn subscribe(nats: &Nats, subject: &str) -> Client {
+    let mut client = Client::connect(&Address::Tcp(nats.address(0)));
+    client.expect("INFO ").read_line("\r\n");
+    client
+        .send(format!("CONNECT {{\"verbose\":false}}\r\nSUB {subject} 1\r\nPING\r\n"))
+        .expect("PONG\r\n");
+    client
+}
 
 /// Changes a stream's stamp through JetStream's API.
 fn stamp(nats: &Nats, stream: &str, format: &str) {
     let mut config = nats.stream(stream).0["config"].take();
     config["metadata"]["quintet.format"] = format.into();
     let config = config.to_string();
-    let mut client = Client::connect(&Address::Tcp(nats.address(0)));
-    client.expect("INFO ").read_line("\r\n");
-    client.send("CONNECT {\"verbose\":false}\r\nSUB reply 1\r\n");
+    let mut client = subscribe(nats, "reply");
     client.send(format!("PUB $JS.API.STREAM.UPDATE.{stream} reply {}\r\n", config.len()));
     client.send(config + "\r\n").expect("MSG reply ").read_line("\r\n");
     let reply: Value = serde_json::from_str(&client.read_line("\r\n")).unwrap();
@@ -36,4 +45,47 @@ fn a_newer_format_is_refused_and_left_alone() {
     }
     cluster.add(1);
     assert_eq!(cluster.http().drain("q"), ["kept"]);
+}
+
+/// The fixture is a server's store as the first release left it. It must never be written anew.
+#[test]
+#[ignore = "needs nats-server"]
+fn streams_of_format_1_open_whole() {
+    let mut nats = Nats::start(1);
+    nats.kill(0);
+    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/cluster-format-1/jetstream");
+    assert!(Launch::tool("cp").arg("-r").arg(fixture).arg(nats.store(0)).run().status.success());
+    nats.restart();
+    let cluster = Cluster::on(nats, Transport::Unix, 1, "");
+
+    let mut http = cluster.http();
+    let jobs = http.take("jobs", "max=9");
+    assert_eq!(bodies(&jobs), ["urgent", "leased", "plain"]);
+    assert_eq!(jobs[1].attempts, 2);
+    assert_eq!(http.counts("jobs"), [0, 0, 1]);
+    cluster.await_dropped("expired", 1);
+    assert_eq!(http.drain("parts"), ["0123456789".repeat(300)]);
+    let mut reader = cluster.tinymq();
+    reader.expect_get("read", "twice");
+    reader.expect_get("read", "twice");
+    reader.expect_empty("read");
+
+    let mut subscriber = cluster.subscriber("archive");
+    cluster.user_in("writer", "news").ok(PUBLISH, "forwarded");
+    subscriber.expect_delivery("archive", "forwarded");
+    cluster.minimonkey(Dialect::LittleEndian).fails(LOGIN, "gone");
+}
+
+/// Older servers would take that for a purge of everything.
+#[test]
+#[ignore = "needs nats-server"]
+fn a_new_journal_is_never_purged_up_to_its_first_record() {
+    let cluster = start(1, "");
+    let mut purges = subscribe(&cluster.nats, "$JS.API.STREAM.PURGE.*");
+    let mut http = cluster.http();
+    assert!(http.take("q", "wait=700ms").is_empty());
+    http.put("q", "a");
+    while !purges.read_line("\r\n").starts_with("MSG ") {}
+    let purge: Value = serde_json::from_str(&purges.read_line("\r\n")).unwrap();
+    assert_eq!(purge["seq"], 2);
 }

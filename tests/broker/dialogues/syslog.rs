@@ -5,6 +5,7 @@ use crate::support::wire::http::request;
 
 dialogues!(
     both_framings_may_mix_and_be_split_anywhere,
+    a_nul_ends_a_line_but_not_a_counted_record,
     only_a_line_may_be_ended_by_a_close,
     an_oversized_record_is_skipped_and_counted,
     a_web_page_cannot_post_records,
@@ -31,6 +32,11 @@ fn both_framings_may_mix_and_be_split_anywhere(site: &Site) {
         client.half_close().expect_closed();
         assert_eq!(site.http().drain("syslog"), records);
     }
+}
+
+fn a_nul_ends_a_line_but_not_a_counted_record(site: &Site) {
+    site.connect("syslog").send("<1>a\0<1>b\n\x005 <1>\0c").half_close().expect_closed();
+    assert_eq!(site.http().drain("syslog"), ["<1>a", "<1>b", "<1>\\x00c"]);
 }
 
 fn only_a_line_may_be_ended_by_a_close(site: &Site) {

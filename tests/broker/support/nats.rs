@@ -69,8 +69,13 @@ impl Nats {
         self.directory.path().join(format!("{index}.conf"))
     }
 
+    /// Where a node keeps its streams.
+    pub fn store(&self, node: usize) -> PathBuf {
+        self.directory.path().join(node.to_string())
+    }
+
     fn config(&self, index: usize) -> String {
-        let (node, store) = (&self.nodes[index], self.directory.path().join(index.to_string()));
+        let (node, store) = (&self.nodes[index], self.store(index));
         let mut config = format!(
             "server_name: n{index}\nlisten: \"{}\"\nhttp: \"{}\"\n\
              jetstream {{ store_dir: {store:?}, sync_interval: always, max_file_store: 64GB }}\n",
