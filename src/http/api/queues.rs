@@ -77,14 +77,31 @@ impl<'a> From<&'a Delivery> for Shown<'a> {
     }
 }
 
+impl Shown<'_> {
+    /// Roughly its length as JSON, and seldom less.
+    fn size(&self) -> usize {
+        let escaped = |byte| match byte {
+            b'"' | b'\\' | b'\n' | b'\r' | b'\t' => 2,
+            ..b' ' => 6,
+            _ => 1,
+        };
+        let texts = [self.body, self.reply_to].into_iter().flatten();
+        let text: usize = texts.map(|text| text.bytes().map(escaped).sum::<usize>()).sum();
+        text + self.body_base64.as_ref().map_or(0, String::len) + self.id.len() + 80
+    }
+}
+
 /// The messages in `replies`, which are settled once the response has been written.
 fn messages(replies: Vec<Replies>) -> Payload {
     #[derive(Serialize)]
     struct Answer<'a> {
         messages: Vec<Shown<'a>>,
     }
-    let messages = replies.iter().flat_map(Replies::deliveries).map(Shown::from).collect();
-    let bytes = serde_json::to_vec(&Answer { messages }).unwrap_or_default();
+    let messages = Vec::from_iter(replies.iter().flat_map(Replies::deliveries).map(Shown::from));
+    // A buffer that had to grow would leave as much garbage as it ends up holding.
+    let mut bytes = Vec::with_capacity(messages.iter().map(Shown::size).sum());
+    // Neither these types nor a vector can fail.
+    let _ = serde_json::to_writer(&mut bytes, &Answer { messages });
     Payload::whole(bytes, replies)
 }
 

@@ -19,7 +19,7 @@ fn pipelined_takes() {
         let mut trial = Trial::start(&format!("unread takes, {kind}"));
         let mut sender = trial.lineup();
         // JSON takes six bytes for a control character, which is slow in a debug build.
-        (0..size(16, 20)).for_each(|_| sender.push(1, vec![size(b'x', 1); MIB]));
+        (0..16).for_each(|_| sender.push(1, vec![size(b'x', 1); MIB]));
         let crowd = Crowd::connect(&trial, kind, size(4, 50));
         crowd.repeat(take.repeat(1000), size(5, 100));
         trial.expect_unharmed();

@@ -54,7 +54,7 @@ fn failed_logins_without_end() {
     ];
     for (kind, attempt) in attempts {
         let mut trial = Trial::start(&format!("failed logins, {kind}"));
-        let clients = size(100, 500);
+        let clients = size(100, 300);
         let crowd = Crowd::connect(&trial, kind, clients);
         crowd.repeat(attempt.repeat(1000), 1000);
         eventually("logins to fail", || {

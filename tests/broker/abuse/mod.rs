@@ -1,7 +1,8 @@
 //! Clients that misbehave. Whatever they do, the broker stays within its memory, does not spin, and
 //! serves the others.
 //!
-//! The slow cases run at a reduced size unless `QUINTET_TEST_FULL` is set. `--nocapture` shows the peaks.
+//! The slow cases run at a reduced size unless `QUINTET_TEST_FULL` is set. The full size needs a release
+//! build in `QUINTET_TEST_BINARY`, since a debug one fills 32 MiB by itself. `--nocapture` shows the peaks.
 
 mod crowd;
 mod deaf;
