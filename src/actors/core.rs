@@ -16,7 +16,7 @@ use super::registry::{Registry, TakeCensus};
 use super::roster::{Notice, Roster};
 use crate::config::{Config, Limits};
 use crate::hooks::{Hooks, Host};
-use crate::model::access::{Access, Change, Principal, Right};
+use crate::model::access::{Access, Right};
 use crate::model::rules::Rules;
 use crate::model::{Kind, Name, Refusal};
 use crate::protocol::peer::{Listed, Listing};
@@ -40,9 +40,9 @@ pub struct Core {
     pub(super) registry: Addr<Registry>,
     pub(super) askers: Askers,
     pub(super) access: RwLock<Access>,
-    access_charge: Mutex<Charge>,
+    pub(super) access_charge: Mutex<Charge>,
     /// The data directory's.
-    journal: OnceLock<Arc<dyn Journal>>,
+    pub(super) journal: OnceLock<Arc<dyn Journal>>,
     cluster: Option<Cluster>,
     started: AtomicBool,
     draining: AtomicBool,
@@ -184,67 +184,5 @@ impl Core {
     pub async fn close_journal(&self) -> Result<(), Refusal> {
         let Some(journal) = self.journal.get() else { return Ok(()) };
         storage::answer(storage::ask(&**journal, |done| Request::Close { done })).await
-    }
-
-    /// Completes once the change is stored, and in force on every replica.
-    pub(super) async fn change_access(
-        &self,
-        who: &Principal,
-        change: Change,
-    ) -> Result<(), Refusal> {
-        if let Some(cluster) = &self.cluster {
-            let changes = self.vet_change(&self.access.read(), who, change)?;
-            return cluster.member()?.change_rights(changes).await;
-        }
-        // The lock keeps the journal's order the same as that in memory.
-        let receipt = {
-            let mut access = self.access.write();
-            let changes = self.vet_change(&access, who, change)?;
-            self.enact(&mut access, &changes);
-            self.journal
-                .get()
-                .map(|journal| storage::ask(&**journal, |done| Request::Access { changes, done }))
-        };
-        match receipt {
-            Some(receipt) => storage::answer(receipt).await,
-            None => Ok(()),
-        }
-    }
-
-    fn vet_change(
-        &self,
-        access: &Access,
-        who: &Principal,
-        change: Change,
-    ) -> Result<Vec<Change>, Refusal> {
-        if !access.allows_change(who, &change) {
-            return Err(Refusal::Permission);
-        }
-        if access.is_grown_by(&change) && self.memory.room() == 0 {
-            return Err(Refusal::Memory);
-        }
-        if access.is_grown_by(&change)
-            && self.journal.get().map(|journal| journal.room()).transpose()? == Some(0)
-        {
-            return Err(Refusal::DiskFull);
-        }
-        Ok(access.spell_out(change))
-    }
-
-    /// Takes up changes that are stored already.
-    pub(super) fn apply_access(&self, changes: &[Change]) {
-        self.enact(&mut self.access.write(), changes);
-    }
-
-    fn enact(&self, access: &mut Access, changes: &[Change]) {
-        for change in changes {
-            if let Change::Login { token, on: false } = *change
-                && !access.is_revoked(&token)
-            {
-                self.roster.tell_all(Notice::Revoked(token));
-            }
-            access.apply(change.clone());
-        }
-        self.access_charge.lock().set(access.weight());
     }
 }

@@ -13,6 +13,7 @@ mod queue;
 mod recovery;
 mod registry;
 mod replies;
+mod rights;
 mod room;
 mod roster;
 mod script_keeper;

@@ -14,6 +14,7 @@ use super::core::Core;
 use super::memory::{ALLOWANCE, Charge, Pool};
 use crate::model::access::TokenHash;
 use crate::model::{FrontEnd, Refusal, Time};
+use crate::telemetry::Disconnect;
 
 /// Roughly what an idle connection takes in memory.
 const CONNECTION_WEIGHT: usize = 3072;
@@ -29,8 +30,8 @@ const CONGESTION_CHECK: Duration = Duration::from_millis(20);
 /// News for a connection from outside.
 #[derive(Clone, Copy, Debug)]
 pub enum Notice {
-    /// It holds buffers that others need.
-    Evicted,
+    /// It holds buffers that others need, or holds up a stop.
+    Evicted(Disconnect),
     Revoked(TokenHash),
     /// The replica has lost touch with the others, so its subscribers miss what is published there.
     CutOff,
@@ -86,7 +87,7 @@ impl Roster {
             excess = excess.saturating_sub(held);
             surplus = surplus.saturating_sub(held);
             if let Some(notices) = entry.notices.get().filter(|_| stalled) {
-                notices.do_send(Notice::Evicted);
+                notices.do_send(Notice::Evicted(Disconnect::Buffers));
             }
         }
     }

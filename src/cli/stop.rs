@@ -10,6 +10,7 @@ use tokio::time::{sleep, timeout};
 use super::membership::Membership;
 use crate::actors::{Core, Notice, ScriptKeeper};
 use crate::config::Config;
+use crate::telemetry::Disconnect;
 use crate::telemetry::traces::Exporter;
 
 /// How long clients get to read their last replies.
@@ -36,7 +37,9 @@ pub async fn stop(
     listeners.shutdown().await;
     // Clients that do not read their last replies are cut off, so that what they did not get is
     // known before the journal closes.
-    for (notice, patience) in [(Notice::Shutdown, FAREWELL), (Notice::Evicted, FAREWELL / 4)] {
+    for (notice, patience) in
+        [(Notice::Shutdown, FAREWELL), (Notice::Evicted(Disconnect::Stalled), FAREWELL / 4)]
+    {
         // Told again each time, for the sake of clients that were still on their way to a worker.
         wait_until(patience, async || {
             core.roster.tell_all(notice);

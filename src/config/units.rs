@@ -33,6 +33,15 @@ impl FromStr for Size {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Span(pub Duration);
 
+impl Span {
+    /// For clients, whose figures may also be a number of seconds.
+    pub fn or_seconds(text: &str) -> Result<Duration, &'static str> {
+        let seconds =
+            text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+        seconds.map_or_else(|| text.parse().map(|Self(span)| span), Ok)
+    }
+}
+
 impl FromStr for Span {
     type Err = &'static str;
 

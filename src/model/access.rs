@@ -81,7 +81,7 @@ impl Principal {
     }
 }
 
-/// A change that a client makes to logins, rights or forwards.
+/// A change that a client makes to logins, rights or forwards. A cluster stores it as it is serialized.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Change {
     /// Adds a login, or revokes it together with the token's rights.

@@ -119,9 +119,12 @@ pub struct Space {
 
 impl Space {
     pub fn of(messages: &[Message]) -> Self {
-        messages.iter().fold(Self::default(), |sum, message| {
-            sum + Self { messages: 1, bytes: message.body.len(), weight: message.weight() }
-        })
+        messages.iter().fold(Self::default(), |sum, message| sum + Self::of_one(message))
+    }
+
+    #[inline(always)]
+    pub fn of_one(message: &Message) -> Self {
+        Self { messages: 1, bytes: message.body.len(), weight: message.weight() }
     }
 }
 

@@ -37,7 +37,7 @@ impl BadName {
 }
 
 impl Name {
-    pub const MAX_LEN: usize = 255;
+    const MAX_LEN: usize = 255;
 
     pub fn parse(bytes: &[u8]) -> Result<Self, BadName> {
         if bytes.is_empty() {

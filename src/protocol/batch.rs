@@ -8,7 +8,7 @@ use serde::de::{self, IgnoredAny};
 use serde_json::value::RawValue;
 
 /// Bounds the bookkeeping for a batch of very short records.
-pub const MAX_RECORDS: usize = 500_000;
+const MAX_RECORDS: usize = 500_000;
 
 /// Where a record lies in the body, or why it is none.
 pub type Record = Result<Range<usize>, &'static str>;

@@ -105,6 +105,20 @@ pub fn read_paged_out(
         .then(|| ask(journal, |done| Request::Read { queue: queue.clone(), messages, done }))
 }
 
+/// Cuts `entries` into runs whose bodies are few enough to be loaded at once.
+pub fn portions(entries: Vec<Entry>) -> impl Iterator<Item = Vec<Entry>> {
+    const PORTION: usize = 1 << 20;
+    let mut entries = entries.into_iter().peekable();
+    std::iter::from_fn(move || {
+        let (mut portion, mut weight) = (Vec::new(), 0);
+        while let Some(entry) = entries.next_if(|_| weight < PORTION) {
+            weight += entry.message.loaded_weight();
+            portion.push(entry);
+        }
+        (!portion.is_empty()).then_some(portion)
+    })
+}
+
 /// A journal that has closed gives no answer.
 pub async fn answer<T>(receipt: Receipt<T>) -> Result<T, Refusal> {
     receipt.await.unwrap_or(Err(Refusal::Storage))

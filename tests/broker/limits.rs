@@ -120,6 +120,20 @@ fn max_destinations_refuses_new_names_only() {
 }
 
 #[test]
+fn at_max_destinations_syslog_is_held_back_and_a_refused_take_drops_nothing() {
+    let broker = Broker::start("--max-destinations 1 --retire-after 10ms");
+    Lineup.send(&broker, "jobs", &["hi"]);
+    let mut taker = broker.msglite();
+    taker.send("< 5 other\r\n");
+    taker.expect_error();
+    broker.connect("syslog").send("<1>held\n").expect_silence(100);
+    Lineup.expect_contents(&broker, "jobs", &["hi"]);
+    broker.await_depth("syslog", 1);
+    assert_eq!(broker.metric("quintet_messages_received_total"), 2);
+    assert_eq!(broker.metric("quintet_messages_dropped_total"), 0);
+}
+
+#[test]
 fn a_retired_queue_frees_its_place() {
     let broker = Broker::start("--max-destinations 1 --retire-after 10ms");
     for queue in ["first", "second"] {

@@ -8,9 +8,6 @@ use crate::actors::session::Session;
 use crate::model::{DropReason, Entry, Message, Name, Op, Refusal, SendMode, Time};
 use crate::storage::{self, Changes, Journal, Recovered, Request};
 
-/// How many bytes of messages are moved at a time.
-const PORTION: usize = 1 << 20;
-
 /// Each portion leaves `from` only once the cluster has confirmed it, so that this can be stopped
 /// and run again. Returns how many messages it has moved. It must run on a worker.
 pub async fn import(
@@ -30,13 +27,7 @@ pub async fn import(
     stored.messages.sort_by_key(|(_, run)| run.first().map(|entry| entry.arrived));
     let mut moved = 0;
     for (queue, run) in stored.messages {
-        let mut entries = run.into_iter().peekable();
-        while entries.peek().is_some() {
-            let (mut portion, mut weight) = (Vec::new(), 0);
-            while let Some(entry) = entries.next_if(|_| weight < PORTION) {
-                weight += entry.message.loaded_weight();
-                portion.push(entry);
-            }
+        for portion in storage::portions(run) {
             let moving = move_portion(&core, from, &queue, portion);
             moved += moving
                 .await

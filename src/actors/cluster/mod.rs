@@ -25,7 +25,7 @@ use tokio::time::sleep;
 pub use import::import;
 pub(super) use link::{Broken, Link, Listening, Loan, Response};
 pub(super) use member::Member;
-pub(super) use slots::Route;
+pub(super) use slots::Location;
 
 use super::core::Core;
 use super::workers::{Workers, run_on};

@@ -41,7 +41,7 @@ impl Member {
                 }
             }
             Call::Wait { queue, fetch } => {
-                match session.wait_for_peer(queue, fetch, cancelled.cancelled()).await {
+                match session.wait_if_owner(queue, fetch, cancelled.cancelled()).await {
                     Some(replies) => return link.lend(from, id, replies, 0, false),
                     None => Answer::Moved,
                 }
@@ -58,6 +58,7 @@ impl Member {
             Call::List(listing) => {
                 Answer::Listed(self.core.list_queues(&listing).await.unwrap_or_default())
             }
+            // The link has noted it, in order with the peer's other word on its rooms.
             Call::Listen(_) => Answer::Done,
         };
         link.answer(from, id, answer);

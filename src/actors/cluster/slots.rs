@@ -26,7 +26,7 @@ const SETTLING: Duration = Duration::from_secs(2);
 
 /// Where a queue runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Route {
+pub enum Location {
     Here,
     There(ReplicaId),
 }
@@ -96,15 +96,17 @@ impl Member {
 
     /// Claims the queue's slot if it has no owner. This goes on for as long as NATS fails to answer,
     /// so the caller must limit it.
-    pub async fn route(self: &Arc<Self>, queue: &Name) -> Result<Route, Refusal> {
+    pub async fn locate(self: &Arc<Self>, queue: &Name) -> Result<Location, Refusal> {
         let slot = Slot::of(queue);
         let mut place = self.slots.place(slot).subscribe();
         while self.link.lease.holds() {
             let is_unknown = match &*place.borrow_and_update() {
                 Place::Here(holding) if holding.standing() == Standing::Serving => {
-                    return Ok(Route::Here);
+                    return Ok(Location::Here);
                 }
-                &Place::There(owner) if self.link.knows(owner) => return Ok(Route::There(owner)),
+                &Place::There(owner) if self.link.knows(owner) => {
+                    return Ok(Location::There(owner));
+                }
                 Place::Unknown | Place::There(_) => true,
                 Place::Changing | Place::Here(_) => false,
             };

@@ -78,7 +78,8 @@ impl<P: Protocol> Connection<P> {
         self.phase = Phase::Closing { discard_as, write_shut: false };
         self.session.close();
         let step = std::mem::replace(&mut self.step, Stage::Idle);
-        let (session, core) = (Rc::clone(&self.session), Arc::clone(&self.core));
+        let (session, core, sends) =
+            (Rc::clone(&self.session), Arc::clone(&self.core), self.step_sends);
         // The step that is under way runs to its end, so that each of its messages is accounted for.
         actix::spawn(async move {
             let Progress { replies, rest, .. } = match step {
@@ -87,7 +88,7 @@ impl<P: Protocol> Connection<P> {
                 Stage::Idle => Progress::default(),
             };
             let refused = replies.outcomes().iter().filter(
-                |outcome| matches!(outcome, Outcome::Refused(refusal) if refusal.is_passing()),
+                |outcome| matches!(outcome, Outcome::Refused(refusal) if sends && refusal.is_passing()),
             );
             count_unsent::<P>(&core, DropReason::Full, refused.count());
             count_unsent::<P>(&core, discard_as, rest.iter().map(Command::messages).sum());

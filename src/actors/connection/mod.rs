@@ -60,6 +60,8 @@ pub struct Connection<P> {
     /// Roughly the memory in the agenda and in the step that is running.
     agenda_weight: usize,
     step: Stage,
+    /// That step brings messages whose sender gets no confirmation, and so may be held back.
+    step_sends: bool,
     output: Output,
 
     /// Is ready when the buffers of all connections are back within their limit.
@@ -119,6 +121,7 @@ impl<P: Protocol> Connection<P> {
                 agenda: Agenda::default(),
                 agenda_weight: 0,
                 step: Stage::Idle,
+                step_sends: false,
                 output: Output::default(),
                 paused: None,
                 holding_since: None,
@@ -167,7 +170,7 @@ impl<P: Protocol> Handler<Notice> for Connection<P> {
 
     fn handle(&mut self, notice: Notice, _: &mut Context<Self>) {
         match notice {
-            Notice::Evicted => self.cut_off(Disconnect::Buffers),
+            Notice::Evicted(why) => self.cut_off(why),
             Notice::Revoked(token) if self.session.who().token() == Some(token) => {
                 self.dismiss(Disconnect::Revoked);
             }

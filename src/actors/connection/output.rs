@@ -43,10 +43,11 @@ impl Output {
             + self.unsettled.iter().map(|(replies, _)| replies.weight()).sum::<usize>()
     }
 
-    /// Encodes `replies`. Returns the refusal, if any, with which the protocol ends the connection.
+    /// Encodes `replies`, to a step that `sent` messages or none. Returns the refusal, if any, with which the protocol ends the connection.
     pub fn push<P: Protocol>(
         &mut self,
         replies: Replies,
+        sent: bool,
         protocol: &mut P,
         core: &Core,
     ) -> Option<Refusal> {
@@ -66,7 +67,9 @@ impl Output {
             }
             if let Outcome::Refused(refusal) = outcome {
                 core.metrics.refuse(P::FRONT_END, refusal);
-                if !P::CONFIRMS_SENDS && (encoded == Encoded::Unfit || refusal.is_passing()) {
+                if !P::CONFIRMS_SENDS
+                    && (encoded == Encoded::Unfit || (sent && refusal.is_passing()))
+                {
                     core.metrics.discard(P::FRONT_END, DropReason::of(refusal), 1);
                 }
                 if encoded == Encoded::Last {

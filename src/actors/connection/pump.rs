@@ -124,6 +124,8 @@ impl<P: Protocol> Connection<P> {
     }
 
     fn start_step(&mut self, step: Step) {
+        self.step_sends =
+            !P::CONFIRMS_SENDS && matches!(&step, Step::Run(command) if command.messages() > 0);
         match step {
             Step::Run(command) => match self.session.run_at_once(command) {
                 Ok(progress) => self.finish_step(progress),
@@ -141,8 +143,7 @@ impl<P: Protocol> Connection<P> {
         let relief = (matches!(command, Command::Publish { .. })
             && self.core.memory.is_congested())
         .then(|| Box::pin(Arc::clone(&self.core.memory).uncongested()));
-        let may_be_held = !P::CONFIRMS_SENDS && command.messages() > 0;
-        let may_block = command.may_block() || may_be_held || relief.is_some();
+        let may_block = command.may_block() || self.step_sends || relief.is_some();
         let progress = Box::pin(async move {
             if let Some(relief) = relief {
                 relief.await;
@@ -169,7 +170,9 @@ impl<P: Protocol> Connection<P> {
         if self.output.is_empty() {
             self.holding_since = None;
         }
-        if let Some(refusal) = self.output.push(replies, &mut self.protocol, &self.core) {
+        if let Some(refusal) =
+            self.output.push(replies, self.step_sends, &mut self.protocol, &self.core)
+        {
             self.begin_closing(if refusal.is_full() {
                 DropReason::Full
             } else {

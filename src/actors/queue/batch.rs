@@ -77,7 +77,8 @@ impl State {
         }
         let now = self.catch_up();
         self.reserve_changes(ops.iter());
-        let ceiling = self.charge.bytes().saturating_add(self.core.memory.room());
+        let ceiling =
+            (self.queue.weight() + self.reserved().weight).saturating_add(self.core.memory.room());
         let outcomes = Vec::with_capacity(ops.len());
         let mut run = Run {
             now,
@@ -97,11 +98,7 @@ impl State {
             && run.fetched < FETCH_BUDGET
             && let Some(op) = ops.front_mut()
         {
-            match op {
-                Op::Send(message, mode) => blocked = !self.send(message, *mode, &mut run),
-                Op::Fetch(fetch, wait) => blocked = !self.fetch(*fetch, *wait, &mut run),
-                other => blocked = !self.apply(other, &mut run),
-            }
+            blocked = !self.apply(op, &mut run);
             if !blocked {
                 ops.pop_front();
             }
@@ -151,7 +148,7 @@ impl State {
             return true;
         }
         if !self.is_duplicate(message, mode, run) {
-            let space = Space { messages: 1, bytes: message.body.len(), weight: message.weight() };
+            let space = Space::of_one(message);
             match self
                 .check_room(space, run)
                 .map(|()| None)

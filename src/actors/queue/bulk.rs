@@ -1,4 +1,4 @@
-//! The operations that work on many messages at once.
+//! Which code carries out each operation, and the operations that work on many messages at once.
 
 use std::time::Duration;
 
@@ -16,7 +16,8 @@ const GATHER_BUDGET: usize = 4 << 20;
 const RESERVATION: Duration = Duration::from_secs(30);
 
 impl State {
-    /// Carries out one of the less common operations. Returns false if it is handed back.
+    /// Carries out one operation. Returns false if it is handed back.
+    #[inline(always)]
     pub(super) fn apply(&mut self, op: &mut Op, run: &mut Run) -> bool {
         let outcome = match op {
             Op::Send(message, mode) => return self.send(message, *mode, run),
@@ -79,6 +80,7 @@ impl State {
         GATHER_BUDGET.min(self.core.memory.room_for_consumers())
     }
 
+    #[inline(never)]
     fn gather(&mut self, fetch: Fetch, most: usize, has_one: bool, run: &mut Run) -> bool {
         // A lease takes memory until it is settled.
         if matches!(fetch, Fetch::Lease(_))
@@ -108,6 +110,7 @@ impl State {
     }
 
     /// Returns how many messages were no duplicates.
+    #[inline(never)]
     fn send_all(
         &mut self,
         messages: &mut [Message],
@@ -139,6 +142,7 @@ impl State {
         Ok(kept)
     }
 
+    #[inline(never)]
     fn settle(&mut self, ids: &[LeaseId], settlement: Settlement, now: Time) -> usize {
         let delay = match settlement {
             Settlement::Extend(span) => {

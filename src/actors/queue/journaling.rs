@@ -19,7 +19,7 @@ pub struct DiskBudget {
     /// The most that the journal could take at once if it were empty.
     pub largest: usize,
     /// The weight of the queue from which on bodies stay on disk only.
-    pub page_out_from: usize,
+    page_out_from: usize,
     pub added: Option<Added>,
 }
 

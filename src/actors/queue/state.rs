@@ -201,7 +201,7 @@ impl State {
     /// Makes the effects of an operation known: to the journal, the budget, the metrics and the timer.
     pub(super) fn conclude(&mut self, now: Time) {
         self.submit_changes();
-        self.charge.set(self.queue.weight() + self.reserved().weight);
+        self.charge.set(self.queue.weight() + self.queue.slack() + self.reserved().weight);
         self.stats.set_counts(self.queue.counts());
         self.stats.consumers.set(self.line.len());
         self.age_is_stale = self.queue.depth() > 0 && now < self.age_fresh_until;

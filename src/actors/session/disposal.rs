@@ -15,9 +15,6 @@ use crate::storage;
 /// How long a message stays in its own queue before a full dead-letter queue is tried again.
 const RETRY: Duration = Duration::from_secs(1);
 
-/// How many bytes of messages are loaded and dealt with at a time.
-const PORTION: usize = 1 << 20;
-
 pub enum Fate {
     /// They leave their queue for good only once this one has them.
     DeadLetter(Name),
@@ -32,18 +29,19 @@ impl Session {
         entries: Vec<Entry>,
         fate: Fate,
     ) -> impl Future<Output = ()> {
-        let charge = self.core.memory.charge_messages(entries.iter().map(|entry| &entry.message));
-        self.counts_as_received = matches!(fate, Fate::Salvage(_));
+        let mut charge =
+            self.core.memory.charge_messages(entries.iter().map(|entry| &entry.message));
+        self.counts_as_received = false;
         async move {
-            drop(charge);
-            let mut entries = entries.into_iter().peekable();
             let mut is_stuck = false;
-            while entries.peek().is_some() {
-                let (mut portion, mut weight) = (Vec::new(), 0);
-                while let Some(entry) = entries.next_if(|_| weight < PORTION) {
-                    weight += entry.message.loaded_weight();
-                    portion.push(Delivery { entry, custody: Custody::Removed }.into());
-                }
+            for portion in storage::portions(entries) {
+                let held = portion.iter().map(|entry| entry.message.weight()).sum::<usize>();
+                let weight = portion.iter().map(|entry| entry.message.loaded_weight()).sum();
+                charge.set(charge.bytes() - held);
+                let portion = portion
+                    .into_iter()
+                    .map(|entry| Delivery { entry, custody: Custody::Removed }.into())
+                    .collect();
                 let mut portion = Replies::carrying(
                     portion,
                     weight,

@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::queues::{finished, without_queue};
 use super::{Progress, Session};
-use crate::actors::cluster::{Broken, Cluster, Member, Response, Route};
+use crate::actors::cluster::{Broken, Cluster, Location, Member, Response};
 use crate::actors::queue::{Batch, Executed};
 use crate::actors::replies::{Origin, Replies};
 use crate::model::access::Right;
@@ -60,13 +60,13 @@ impl Session {
         let is_optional = matches!(batch.ops.front(), Some(Op::GatherMore(..)));
         let patience = if is_optional { 5 * PAUSE } else { ELECTION_PATIENCE };
         let (deadline, sender) = (Instant::now() + patience, batch.sender);
-        while let Ok((member, route)) = locate(cluster, name, deadline).await {
-            match route {
-                Route::Here => match self.reach_here(name, batch).await {
+        while let Ok((member, location)) = locate(cluster, name, deadline).await {
+            match location {
+                Location::Here => match self.reach_here(name, batch).await {
                     Executed { moved: true, rest, .. } => batch = Batch { ops: rest, sender },
                     executed => return executed,
                 },
-                Route::There(owner) => {
+                Location::There(owner) => {
                     let call = Call::Run {
                         queue: name.clone(),
                         ops: Cow::Borrowed(&batch.ops),
@@ -97,7 +97,10 @@ impl Session {
         let Ok(member) = cluster.member() else {
             return Ok(without_queue(batch.ops, &Refusal::Unavailable));
         };
-        let Some(asker) = ReplyKey::of(address).and_then(|key| key.replica) else {
+        let Some(asker) = ReplyKey::of(address)
+            .and_then(|key| key.replica)
+            .filter(|&asker| asker != member.link.me)
+        else {
             return Err(batch);
         };
         let call = Call::Run {
@@ -152,7 +155,7 @@ impl Session {
     }
 
     /// `None` if the queue is not here, or leaves meanwhile.
-    pub(in crate::actors) async fn wait_for_peer(
+    pub(in crate::actors) async fn wait_if_owner(
         &self,
         name: Name,
         fetch: Fetch,
@@ -231,10 +234,10 @@ impl Session {
                 .run_until_cancelled(locate(cluster, name, Instant::now() + ELECTION_PATIENCE))
                 .await?;
             let replies = match &found {
-                Ok((_, Route::Here)) => {
-                    self.wait_for_peer(name.clone(), fetch, leave.cancelled()).await
+                Ok((_, Location::Here)) => {
+                    self.wait_if_owner(name.clone(), fetch, leave.cancelled()).await
                 }
-                Ok((member, Route::There(owner))) => {
+                Ok((member, Location::There(owner))) => {
                     let call = Call::Wait { queue: name.clone(), fetch };
                     let response =
                         member.link.call_until(*owner, call, leave.cancelled()).await.ok();
@@ -261,10 +264,10 @@ async fn locate(
     cluster: &Cluster,
     name: &Name,
     deadline: Instant,
-) -> Result<(Arc<Member>, Route), Refusal> {
+) -> Result<(Arc<Member>, Location), Refusal> {
     let member =
         cluster.member().ok().filter(|_| Instant::now() < deadline).ok_or(Refusal::Unavailable)?;
-    let route =
-        timeout_at(deadline, member.route(name)).await.map_err(|_| Refusal::Unavailable)??;
-    Ok((member, route))
+    let location =
+        timeout_at(deadline, member.locate(name)).await.map_err(|_| Refusal::Unavailable)??;
+    Ok((member, location))
 }

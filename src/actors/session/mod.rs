@@ -1,5 +1,5 @@
 //! One client's dealings with the core. Every front end runs its commands through a [`Session`],
-//! so this is the one place where rights are checked.
+//! and each asks `Access` for the client's rights.
 
 mod disposal;
 mod forwarding;

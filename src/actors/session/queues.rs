@@ -252,9 +252,7 @@ pub(super) fn without_queue(mut ops: VecDeque<Op>, refusal: &Refusal) -> Execute
     let mut outcomes = Vec::new();
     while let Some(op) = ops.front() {
         match op {
-            Op::Send(_, SendMode::Patient)
-                if matches!(refusal, Refusal::Memory | Refusal::Unavailable) =>
-            {
+            Op::Send(_, SendMode::Patient) if refusal.is_passing() => {
                 break;
             }
             Op::Fetch(_, wait) if !wait.is_zero() => break,

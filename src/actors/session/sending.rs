@@ -175,9 +175,15 @@ impl Session {
             match self.commit(vec![(to.clone(), messages)], mode).await {
                 Ok(()) => return vec![Ok(()); count],
                 Err((refusal, mut handed_back)) => match handed_back.pop() {
-                    Some((_, messages)) => messages,
-                    // The queue took them, and then could not store them.
-                    None => return vec![Err(refusal); count],
+                    Some((_, messages))
+                        if refusal.is_full()
+                            || refusal == Refusal::TooLarge
+                            || mode == SendMode::Patient =>
+                    {
+                        messages
+                    }
+                    // They may be stored, or some copies may, and the sender is to decide on a retry.
+                    _ => return vec![Err(refusal); count],
                 },
             }
         };
@@ -232,7 +238,12 @@ impl Session {
         match (&groups[..], &targets[..]) {
             ([], _) => {}
             ([(Destination { kind: Kind::Queue, .. }, _)], [targets]) if targets.len() == 1 => {
-                self.commit_to_one(groups, mode).await?
+                let result = self.commit_to_one(groups, mode).await;
+                // What the queue took and could not store, it counts as dropped.
+                if result.as_ref().is_err_and(|(_, handed_back)| handed_back.is_empty()) {
+                    self.count_received(count);
+                }
+                result?
             }
             _ => {
                 if let Err(refusal) = self.commit_to_many(&groups, &targets, mode).await {
@@ -240,10 +251,14 @@ impl Session {
                 }
             }
         }
-        if self.counts_as_received {
-            self.core.metrics.received[self.front_end()].inc_by(count as u64);
-        }
+        self.count_received(count);
         Ok(())
+    }
+
+    fn count_received(&self, messages: usize) {
+        if self.counts_as_received {
+            self.core.metrics.received[self.front_end()].inc_by(messages as u64);
+        }
     }
 
     /// The queue decides alone, and no message is copied.

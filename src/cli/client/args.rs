@@ -49,8 +49,7 @@ pub fn name(text: &str) -> Result<Name, String> {
 
 /// A duration such as `500ms`, or a number of seconds, as in the HTTP API.
 pub fn duration(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    let span = seconds.map_or_else(|| text.parse().map(|Span(span)| span), Ok)?;
+    let span = Span::or_seconds(text)?;
     if span > LONGEST { Err("must be ten years at most") } else { Ok(span) }
 }
 

@@ -292,7 +292,7 @@ impl Handler<Notice> for HttpConnection {
 
     fn handle(&mut self, notice: Notice, ctx: &mut Context<Self>) {
         match notice {
-            Notice::Evicted => return self.cut_off(Disconnect::Buffers, ctx),
+            Notice::Evicted(why) => return self.cut_off(why, ctx),
             Notice::Revoked(token) if self.link.session.who().token() != Some(token) => return,
             Notice::Revoked(_) => self.link.session.record_disconnect(Disconnect::Revoked),
             Notice::CutOff if !self.link.session.is_subscriber() => return,

@@ -37,9 +37,7 @@ impl TryFrom<String> for Timeout {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        let seconds =
-            text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-        seconds.map_or_else(|| text.parse().map(|Span(span)| span), Ok).map(Self)
+        Span::or_seconds(&text).map(Self)
     }
 }
 

@@ -1,7 +1,7 @@
 //! Entries in delivery order, with their deadlines.
 //!
 //! Entries lie in chunks, and only chunks are indexed: by their place in line and by their
-//! earliest deadline. So an entry pays for no tree node, each operation touches one chunk however
+//! earliest deadline. So an entry pays for no tree node, a send or a take touches one chunk however
 //! long the queue is, and memory is freed as the queue drains.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -10,7 +10,7 @@ use crate::model::{Entry, Time};
 
 const CHUNK: usize = if cfg!(test) { 4 } else { 128 };
 
-/// How far a chunk in the middle of the line may grow. With few such chunks, their index and their ends
+/// How far a chunk other than the first may grow. With few such chunks, their index and their ends
 /// stay in the cache however the priorities are scattered.
 const WIDE: usize = if cfg!(test) { 12 } else { 2048 };
 
@@ -45,7 +45,7 @@ struct Chunk {
     /// The earliest arrival. It is out of date in the first chunk, which entries are taken from.
     oldest: Time,
     /// A deep queue's chunks are not in the cache, so an entry is added without looking at the
-    /// others. A chunk is sorted when it comes first.
+    /// others. It is sorted at the latest when it comes first.
     sorted: bool,
 }
 
@@ -67,6 +67,19 @@ impl Chunk {
 impl Backlog {
     pub fn len(&self) -> usize {
         self.len
+    }
+
+    #[cfg(test)]
+    pub fn chunks(&self) -> usize {
+        self.chunks.len()
+    }
+
+    /// The memory that the chunks at the two ends have to spare. The others are at least half full.
+    pub fn slack(&self) -> usize {
+        let mut chunks = self.chunks.values();
+        let ends = chunks.next().into_iter().chain(chunks.next_back());
+        ends.map(|chunk| chunk.entries.capacity() - chunk.entries.len()).sum::<usize>()
+            * size_of::<Entry>()
     }
 
     pub fn front(&self) -> Option<&Entry> {
@@ -125,9 +138,9 @@ impl Backlog {
             // Only behind a sorted chunk can the usual message go straight to the end.
             if last == Some(key) {
                 chunk.sort();
-            }
-            if chunk.ends_before(at) {
-                return self.start_chunk(at, entry, 1);
+                if chunk.ends_before(at) {
+                    return self.start_chunk(at, entry, 1);
+                }
             }
             let half = chunk.entries.len() / 2;
             if !chunk.sorted {
@@ -180,6 +193,7 @@ impl Backlog {
         entries.pop_front()
     }
 
+    /// Where priorities differ, this looks at every chunk.
     pub fn pop_oldest(&mut self) -> Option<Entry> {
         let lowest = self.front()?.message.priority;
         let (_, last) = self.chunks.last_key_value()?;

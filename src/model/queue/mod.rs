@@ -62,6 +62,11 @@ impl Queue {
         self.tally.weight() + (self.held() - self.depth()) * Hidden::WEIGHT
     }
 
+    /// The memory that is kept for more of them.
+    pub fn slack(&self) -> usize {
+        self.backlog.slack()
+    }
+
     /// Time changes nothing before this.
     pub fn next_deadline(&self) -> Time {
         let hidden = self

@@ -193,3 +193,29 @@ proptest! {
         check(actions);
     }
 }
+
+fn queue_of(priorities: impl IntoIterator<Item = u64>) -> Queue {
+    let mut queue = Queue::default();
+    for priority in priorities {
+        let mut message = Message::default();
+        message.priority = priority;
+        let entry = queue.receive(&mut message, Time(1));
+        queue.insert(entry);
+    }
+    queue
+}
+
+#[test]
+fn falling_priorities_share_chunks() {
+    let queue = queue_of([0; 4].into_iter().chain((1..=100).rev()));
+    assert!(queue.backlog.chunks() <= 104 / 2, "{}", queue.backlog.chunks());
+}
+
+#[test]
+fn a_chunk_that_has_drained_still_counts() {
+    let mut queue = queue_of([0; 4]);
+    for _ in 0..3 {
+        queue.fetch(Fetch::Take, Time(1));
+    }
+    assert_eq!(queue.weight() + queue.slack(), 4 * size_of::<Entry>());
+}

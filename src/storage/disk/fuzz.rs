@@ -17,7 +17,7 @@ pub fn read_row(row: &[u8]) -> Vec<Entry> {
         );
     }
     let Some(mut page) = decode(1, &sealed) else { return Vec::new() };
-    let entries: Vec<_> = page.slots().map(|slot| slot.head.entry()).collect();
+    let entries: Vec<_> = page.cells().map(|cell| cell.head.entry()).collect();
     page.bodies = Some(row.to_vec());
     for entry in &entries {
         let found = page.get(entry.arrived).filter(|_| page.covers(entry.arrived));

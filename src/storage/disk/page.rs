@@ -20,7 +20,7 @@ pub struct Page {
     pub queue: Name,
     /// Its key in the queue's index: no message in it arrived earlier.
     pub first: Time,
-    slots: Vec<Slot>,
+    cells: Vec<Cell>,
     live: usize,
     /// Absent until they are needed.
     pub bodies: Option<Vec<u8>>,
@@ -31,13 +31,13 @@ pub struct Page {
     pub used: bool,
 }
 
-pub struct Slot {
+pub struct Cell {
     pub head: Head,
     offset: u64,
     live: bool,
 }
 
-impl Slot {
+impl Cell {
     /// `None` if the body is damaged.
     pub fn body<'a>(&self, bodies: &'a [u8]) -> Option<&'a [u8]> {
         self.raw_body(bodies).filter(|body| crc32fast::hash(body) == self.head.checksum)
@@ -55,7 +55,7 @@ impl Page {
         Self {
             queue,
             first,
-            slots: Vec::new(),
+            cells: Vec::new(),
             live: 0,
             bodies: Some(Vec::new()),
             stored: None,
@@ -65,14 +65,14 @@ impl Page {
     }
 
     pub fn stored(queue: Name, first: Time, record: PageRecord, checksum: u32) -> Self {
-        let slots: Vec<_> = record
+        let cells: Vec<_> = record
             .heads
             .into_iter()
-            .map(|(head, offset)| Slot { head, offset, live: true })
+            .map(|(head, offset)| Cell { head, offset, live: true })
             .collect();
         Self {
-            live: slots.len(),
-            slots,
+            live: cells.len(),
+            cells,
             bodies: None,
             stored: Some(checksum),
             ..Self::new(queue, first)
@@ -85,27 +85,27 @@ impl Page {
 
     /// Roughly the memory that it takes.
     pub fn weight(&self) -> usize {
-        256 + self.slots.capacity() * size_of::<Slot>()
+        256 + self.cells.capacity() * size_of::<Cell>()
             + self.bodies.as_ref().map_or(0, Vec::capacity)
     }
 
     pub fn has_room_for(&self, head: &Head) -> bool {
         let limit = if self.stored.is_some() { FULL_IF_STORED } else { FULL };
         let fits = |bodies: &Vec<u8>| {
-            bodies.len() + self.slots.len() * HEAD_WEIGHT + head.size as usize <= limit
+            bodies.len() + self.cells.len() * HEAD_WEIGHT + head.size as usize <= limit
         };
-        self.slots.is_empty() || (!self.is_empty() && self.bodies.as_ref().is_some_and(fits))
+        self.cells.is_empty() || (!self.is_empty() && self.bodies.as_ref().is_some_and(fits))
     }
 
     /// Makes room for as much of this as it could take.
     pub fn reserve(&mut self, messages: usize, bytes: usize) {
-        self.slots.reserve(messages.min(FULL / (bytes / messages.max(1) + HEAD_WEIGHT)));
+        self.cells.reserve(messages.min(FULL / (bytes / messages.max(1) + HEAD_WEIGHT)));
         self.bodies.get_or_insert_default().reserve(bytes.min(FULL));
     }
 
     pub fn push(&mut self, head: Head, body: &[u8]) {
         let bodies = self.bodies.get_or_insert_default();
-        self.slots.push(Slot { head, offset: bodies.len() as u64, live: true });
+        self.cells.push(Cell { head, offset: bodies.len() as u64, live: true });
         bodies.extend_from_slice(body);
         self.live += 1;
         (self.bodies_changed, self.used) = (true, true);
@@ -114,53 +114,53 @@ impl Page {
     /// Whether `message` would be in this page if it is anywhere.
     pub fn covers(&self, message: Time) -> bool {
         self.first <= message
-            && self.slots.last().is_some_and(|last| message.0 <= last.head.arrived)
+            && self.cells.last().is_some_and(|last| message.0 <= last.head.arrived)
     }
 
     fn position(&self, message: Time) -> Option<usize> {
         // Most messages go in order, so the first that is left is the likeliest.
-        let next = self.slots.len() - self.live;
-        let found = match self.slots.get(next) {
-            Some(slot) if slot.head.arrived == message.0 => Some(next),
-            _ => self.slots.binary_search_by_key(&message.0, |slot| slot.head.arrived).ok(),
+        let next = self.cells.len() - self.live;
+        let found = match self.cells.get(next) {
+            Some(cell) if cell.head.arrived == message.0 => Some(next),
+            _ => self.cells.binary_search_by_key(&message.0, |cell| cell.head.arrived).ok(),
         };
-        found.filter(|&at| self.slots[at].live)
+        found.filter(|&at| self.cells[at].live)
     }
 
-    pub fn get(&self, message: Time) -> Option<&Slot> {
-        self.position(message).map(|at| &self.slots[at])
+    pub fn get(&self, message: Time) -> Option<&Cell> {
+        self.position(message).map(|at| &self.cells[at])
     }
 
     pub fn edit(&mut self, message: Time) -> Option<&mut Head> {
         let at = self.position(message)?;
-        Some(&mut self.slots[at].head)
+        Some(&mut self.cells[at].head)
     }
 
     pub fn remove(&mut self, message: Time) {
         if let Some(at) = self.position(message) {
-            self.slots[at].live = false;
+            self.cells[at].live = false;
             self.live -= 1;
         }
     }
 
-    pub fn slots(&self) -> impl Iterator<Item = &Slot> {
-        self.slots.iter().filter(|slot| slot.live)
+    pub fn cells(&self) -> impl Iterator<Item = &Cell> {
+        self.cells.iter().filter(|cell| cell.live)
     }
 
     /// Whether most of its bodies are those of messages that have gone.
     pub fn is_sparse(&self) -> bool {
-        let stored = self.slots.last().map_or(0, |last| last.offset.saturating_add(last.head.size));
-        !self.is_empty() && self.slots().map(|slot| slot.head.size).sum::<u64>() < stored / 2
+        let stored = self.cells.last().map_or(0, |last| last.offset.saturating_add(last.head.size));
+        !self.is_empty() && self.cells().map(|cell| cell.head.size).sum::<u64>() < stored / 2
     }
 
     /// Keeps only the bodies of the messages that are left. The bodies must have been loaded.
     pub fn compact(&mut self) {
         let Some(old) = self.bodies.take() else { return };
         let mut bodies = Vec::new();
-        self.slots.retain(|slot| slot.live);
-        for slot in &mut self.slots {
-            let body = slot.raw_body(&old).unwrap_or_default();
-            slot.offset = bodies.len() as u64;
+        self.cells.retain(|cell| cell.live);
+        for cell in &mut self.cells {
+            let body = cell.raw_body(&old).unwrap_or_default();
+            cell.offset = bodies.len() as u64;
             bodies.extend_from_slice(body);
         }
         (self.bodies, self.bodies_changed) = (Some(bodies), true);
@@ -174,7 +174,7 @@ impl Page {
         seal(&Borrowed(
             page,
             &self.queue,
-            self.slots().map(|slot| (&slot.head, slot.offset)).collect(),
+            self.cells().map(|cell| (&cell.head, cell.offset)).collect(),
         ))
     }
 }

@@ -50,7 +50,7 @@ pub fn recover(directory: &Directory) -> Result<(Store, Recovered), OpenError> {
             let queue = index.entry(page.queue.clone());
             recovered
                 .messages
-                .push((queue.key().clone(), page.slots().map(|slot| slot.head.entry()).collect()));
+                .push((queue.key().clone(), page.cells().map(|cell| cell.head.entry()).collect()));
             queue.or_default().insert(page.first, id);
         });
         pages.map_err(failed)?;

@@ -132,13 +132,13 @@ fn copy_intact(old: Option<Database>, to: &Path, commits: u64) -> rusqlite::Resu
     for (id, mut page) in pages {
         let bodies = old.bodies(id).ok().flatten().unwrap_or_default();
         let damaged: Vec<_> = page
-            .slots()
-            .filter(|slot| slot.body(&bodies).is_none())
-            .map(|slot| Time(slot.head.arrived))
+            .cells()
+            .filter(|cell| cell.body(&bodies).is_none())
+            .map(|cell| Time(cell.head.arrived))
             .collect();
         report.faults += damaged.len();
         damaged.into_iter().for_each(|message| page.remove(message));
-        report.messages += page.slots().count();
+        report.messages += page.cells().count();
         if !page.is_empty() {
             let sealed = page.seal(id);
             summary.count(&sealed);

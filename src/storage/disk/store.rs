@@ -171,8 +171,8 @@ impl Store {
             self.find(queue, first)?;
             let Some(page) = self.load_bodies(id)? else { continue };
             let bodies = page.bodies.as_deref().unwrap_or_default();
-            digests.extend(page.slots().filter_map(|slot| {
-                Some((Time(slot.head.arrived), Digest::of(slot.body(bodies)?)))
+            digests.extend(page.cells().filter_map(|cell| {
+                Some((Time(cell.head.arrived), Digest::of(cell.body(bodies)?)))
             }));
         }
         Ok(digests)

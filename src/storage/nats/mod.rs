@@ -10,8 +10,6 @@ mod replay;
 mod rights;
 mod stream;
 
-use std::collections::HashMap;
-
 use async_nats::Client;
 use async_nats::jetstream::stream::Config;
 
@@ -105,8 +103,8 @@ impl Streams {
 
     /// Fails unless the stream has a leader.
     pub async fn usage(&self) -> Result<Usage, Error> {
-        let (bytes, subjects): (_, HashMap<_, _>) = self.journal.contents().await?;
-        let slots = subjects.keys().filter_map(|subject| subject.rsplit('.').next()?.parse().ok());
+        let (bytes, subjects) = self.journal.contents().await?;
+        let slots = subjects.iter().filter_map(|subject| subject.rsplit('.').next()?.parse().ok());
         Ok(Usage { bytes, slots: slots.map(Slot).collect() })
     }
 }

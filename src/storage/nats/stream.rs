@@ -245,8 +245,8 @@ impl Stream {
         purge.await.map(drop).map_err(Error::passing)
     }
 
-    /// Its size in bytes, and how many messages each subject has.
-    pub async fn contents(&self) -> Result<(u64, HashMap<String, u64>), Error> {
+    /// Its size in bytes, and the subjects that have messages.
+    pub async fn contents(&self) -> Result<(u64, Vec<String>), Error> {
         #[derive(Deserialize)]
         struct Info {
             state: State,
@@ -270,7 +270,9 @@ impl Stream {
             Response::Ok(Info { cluster: Some(Group { leader: None }), .. }) => {
                 Err(Error::passing("the stream has no leader"))
             }
-            Response::Ok(Info { state, .. }) => Ok((state.bytes, state.subjects)),
+            Response::Ok(Info { state, .. }) => {
+                Ok((state.bytes, state.subjects.into_keys().collect()))
+            }
             Response::Err { error } => Err(Error::passing(error)),
         }
     }

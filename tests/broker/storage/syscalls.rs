@@ -106,6 +106,7 @@ fn rides_out(calls: &str, error: &str, flags: &str, status: u16, reason: &str) {
     break_disk(&data);
     assert_eq!(http.post("/v1/queues/q/batch", lines(900..905)).status, status);
     broker.await_dropped("unstored", 5);
+    assert_eq!(broker.metric("quintet_messages_received_total"), 15);
     broker.tinymq().send(tinymq::put("L1", "q", body(905))).expect("REP 1.0 FAIL");
     broker.lineup().send("PUSH 1 1\r\nx\r\n").expect("-");
     broker.queued().send("ENQUE eA==\n").expect("ERROR");

@@ -58,15 +58,13 @@ impl Link {
             self.reset(from);
         }
         match note?? {
-            Note::Call(id, Call::Listen(room)) => {
-                self.with_peer(from, |peer| peer.listen(room));
-                self.answer(from, id, Answer::Done);
-            }
             Note::Call(id, call) => {
                 let cancelled = CancellationToken::new();
-                if matches!(call, Call::Wait { .. }) {
-                    self.with_peer(from, |peer| peer.dealings.waits.insert(id, cancelled.clone()));
-                }
+                self.with_peer(from, |peer| match &call {
+                    Call::Wait { .. } => _ = peer.dealings.waits.insert(id, cancelled.clone()),
+                    Call::Listen(room) => peer.listen(room.clone()),
+                    _ => {}
+                });
                 return Some(Incoming { from, id, call, cancelled });
             }
             Note::Answer(id, answer) => {
