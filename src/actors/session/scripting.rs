@@ -1,10 +1,13 @@
 //! Where a session calls the operator's script, and carries out what that sends.
 
 use super::Session;
-use super::sending::{Group, Vetted, group};
+use super::sending::{Vetted, group};
 use crate::actors::replies::Replies;
 use crate::hooks::{Hook, Outgoing, Script, Verdict};
 use crate::model::{Destination, DropReason, FrontEnd, Message, Outcome, Refusal, SendMode};
+
+/// Where a message is to go, if it is neither dropped nor refused.
+type Ruling = Result<Option<Destination>, Refusal>;
 
 impl Session {
     /// Runs `call` if the script defines `hook`. What it sends goes out in the background.
@@ -56,61 +59,77 @@ impl Session {
     pub(super) async fn vet(
         &self,
         to: Destination,
-        messages: Vec<Message>,
+        mut messages: Vec<Message>,
         stop_at_refusal: bool,
     ) -> Vetted {
-        let mut largest = (to.clone(), self.core.access.read().largest_body(&to));
-        if !self.core.hooks.has(Hook::Send)
-            && messages.iter().all(|message| message.body.len() <= largest.1)
+        let rulings = self.rule_on(&to, &mut messages, stop_at_refusal).await;
+        let largest = |to: &Destination| self.core.access.read().largest_body(to);
+        let usual_largest = largest(&to);
+        if rulings.is_empty() && messages.iter().all(|message| message.body.len() <= usual_largest)
         {
             let verdicts = vec![Ok(true); messages.len()];
-            return Vetted {
-                verdicts,
-                groups: if messages.is_empty() { Vec::new() } else { vec![(to, messages)] },
-            };
+            let groups = if messages.is_empty() { Vec::new() } else { vec![(to, messages)] };
+            return Vetted { verdicts, groups };
         }
-        let count = messages.len();
-        let (mut verdicts, mut groups) = (Vec::with_capacity(count), Vec::<Group>::new());
-        let mut record = |to: &Destination,
-                          message: Message,
-                          mut verdict: Result<Verdict, Refusal>| {
-            if *to != largest.0 {
-                largest = (to.clone(), self.core.access.read().largest_body(to));
-            }
-            match (&verdict, groups.last_mut()) {
-                (Ok(Verdict::Accept), _) if message.body.len() > largest.1 => {
-                    verdict = Err(Refusal::TooLarge)
-                }
-                (Ok(Verdict::Accept), Some((last, messages))) if last == to => {
-                    messages.push(message)
-                }
-                (Ok(Verdict::Accept), last) => {
-                    let mut messages = Vec::with_capacity(if last.is_none() { count } else { 1 });
-                    messages.push(message);
-                    groups.push((to.clone(), messages));
-                }
-                (Ok(Verdict::Drop), _) => {
-                    self.core.metrics.discard(self.front_end(), DropReason::Hook, 1)
-                }
-                (Err(_), _) => {}
-            }
-            let going = verdict.is_ok() || !stop_at_refusal;
-            verdicts.push(verdict.map(|verdict| verdict == Verdict::Accept));
-            going
-        };
 
-        let (who, mut messages) = (self.who(), messages.into_iter());
-        self.call_while(|script| {
-            let mut bound_for = to.clone();
-            let (last, verdict) = script.map_or((0, Ok(Verdict::Accept)), |script| {
-                script.on_send(&mut bound_for, messages.as_mut_slice(), &self.conn, &who)
+        let (mut rulings, mut verdicts, mut going) =
+            (rulings.into_iter().peekable(), Vec::new(), Vec::new());
+        for (at, message) in messages.into_iter().enumerate() {
+            let bound_for = match rulings.next_if(|&(position, _)| position == at) {
+                None => Ok(Some((usual_largest, to.clone()))),
+                Some((_, ruling)) => {
+                    ruling.map(|other| other.map(|other| (largest(&other), other)))
+                }
+            };
+            verdicts.push(match bound_for {
+                Ok(Some((largest, _))) if message.body.len() > largest => Err(Refusal::TooLarge),
+                Ok(Some((_, to))) => {
+                    going.push((to, message));
+                    Ok(true)
+                }
+                Ok(None) => {
+                    self.core.metrics.discard(self.front_end(), DropReason::Hook, 1);
+                    Ok(false)
+                }
+                Err(refusal) => Err(refusal),
             });
-            messages.by_ref().take(last).all(|message| record(&to, message, Ok(Verdict::Accept)))
-                && messages.next().is_some_and(|message| record(&bound_for, message, verdict))
-                && messages.len() > 0
+            if stop_at_refusal && verdicts.last().is_some_and(Result::is_err) {
+                break;
+            }
+        }
+        Vetted { verdicts, groups: group(going) }
+    }
+
+    /// Lets `on_send` change the messages where they lie. Returns, by position, those that it does not
+    /// let go on to `to`.
+    async fn rule_on(
+        &self,
+        to: &Destination,
+        messages: &mut [Message],
+        stop_at_refusal: bool,
+    ) -> Vec<(usize, Ruling)> {
+        let (mut rulings, mut next) = (Vec::new(), 0);
+        if messages.is_empty() || !self.core.hooks.has(Hook::Send) {
+            return rulings;
+        }
+        let who = self.who();
+        self.call_while(|script| {
+            let Some(script) = script else { return false };
+            let mut bound_for = to.clone();
+            let (last, verdict) =
+                script.on_send(&mut bound_for, &mut messages[next..], &self.conn, &who);
+            let stops = stop_at_refusal && verdict.is_err();
+            if verdict != Ok(Verdict::Accept) || bound_for != *to {
+                rulings.push((
+                    next + last,
+                    verdict.map(|verdict| (verdict == Verdict::Accept).then_some(bound_for)),
+                ));
+            }
+            next += last + 1;
+            !stops && next < messages.len()
         })
         .await;
-        Vetted { verdicts, groups }
+        rulings
     }
 
     /// Sends what a script has sent. The script has moved on, so a refusal is a drop.

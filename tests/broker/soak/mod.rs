@@ -63,8 +63,8 @@ fn every_message_is_accounted_for_and_nothing_builds_up() {
     usage::expect_release(&broker, start);
     if length >= LONG {
         usage::expect_plateau(&samples);
-        usage::expect_heap_back(&broker, start);
     }
+    usage::expect_heap_back(&broker, start);
     assert!(!broker.process.log().contains("\"ERROR\""), "the broker logged an error");
 }
 
