@@ -9,7 +9,7 @@ const MIB: u64 = 1 << 20;
 /// The token that `rooms::grants` bars stays barred, and is charged for.
 const BARRED_TOKEN: u64 = 512;
 /// SQLite and Luau keep their caches, and the allocator keeps pages that are partly in use.
-const WARM_HEAP: u64 = 12 * MIB;
+const WARM_HEAP: u64 = 8 * MIB;
 
 #[derive(Clone, Copy)]
 pub struct Sample {
