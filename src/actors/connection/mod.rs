@@ -62,6 +62,8 @@ pub struct Connection<P> {
     step: Stage,
     /// That step brings messages whose sender gets no confirmation, and so may be held back.
     step_sends: bool,
+    /// It waits, and has got no message. A pipeline of those holds its buffers as a stalled client does.
+    step_idles: bool,
     output: Output,
 
     /// Is ready when the buffers of all connections are back within their limit.
@@ -122,6 +124,7 @@ impl<P: Protocol> Connection<P> {
                 agenda_weight: 0,
                 step: Stage::Idle,
                 step_sends: false,
+                step_idles: false,
                 output: Output::default(),
                 paused: None,
                 holding_since: None,

@@ -124,6 +124,10 @@ impl<P: Protocol> Connection<P> {
     }
 
     fn start_step(&mut self, step: Step) {
+        self.step_idles = matches!(
+            step,
+            Step::Run(Command::Wait { .. } | Command::Ask { .. } | Command::Login(_))
+        );
         self.step_sends =
             !P::CONFIRMS_SENDS && matches!(&step, Step::Run(command) if command.messages() > 0);
         match step {
@@ -167,8 +171,9 @@ impl<P: Protocol> Connection<P> {
     }
 
     pub(super) fn reply(&mut self, replies: Replies) {
-        if self.output.is_empty() {
-            self.holding_since = None;
+        self.step_idles &= replies.weight() == 0;
+        if !replies.outcomes().is_empty() {
+            self.note_progress();
         }
         if let Some(refusal) =
             self.output.push(replies, self.step_sends, &mut self.protocol, &self.core)
@@ -197,11 +202,17 @@ impl<P: Protocol> Connection<P> {
             self.deadlines.clear(Deadline::Idle);
         }
         match written {
-            Poll::Ready(Ok(())) if self.output.is_empty() => self.holding_since = None,
+            Poll::Ready(Ok(())) => self.note_progress(),
             Poll::Ready(Err(_)) => self.lose_client(),
-            Poll::Ready(Ok(())) | Poll::Pending => {}
+            Poll::Pending => {}
         }
         written.is_ready()
+    }
+
+    fn note_progress(&mut self) {
+        if self.output.is_empty() && !self.step_idles {
+            self.holding_since = None;
+        }
     }
 
     /// Whether all that came so far has been carried out, save for an unfinished request.

@@ -47,6 +47,14 @@ fn a_huge_length() {
 }
 
 #[test]
+fn pipelined_waits_that_time_out() {
+    let mut trial = Trial::start("pipelined waits");
+    let crowd = Crowd::connect(&trial, "tinymq", size(100, 300));
+    crowd.repeat("GET 1.0 T300 0 empty\r\n".repeat(1000), 1000);
+    trial.expect_unharmed();
+}
+
+#[test]
 fn failed_logins_without_end() {
     let attempts = [
         ("minimonkey", LittleEndian.frame(LOGIN, "guess")),
