@@ -22,6 +22,7 @@ use std::ops::Range;
 use rustix::process::Signal;
 use tempfile::TempDir;
 
+use crate::support::numbered::{body, lines, send};
 use crate::support::{Broker, Cluster, Nats, Site, Transport, assert_bytes};
 
 const JOURNAL: &str = "quintet_journal";
@@ -74,23 +75,6 @@ impl Files {
     fn write(&self, name: &str, contents: impl AsRef<[u8]>) -> String {
         fs::write(self.path(name), contents).unwrap();
         self.path(name)
-    }
-}
-
-/// 1 KiB that has its number all through it.
-fn body(number: usize) -> String {
-    format!("{number:07}.").repeat(128)
-}
-
-fn lines(numbers: Range<usize>) -> String {
-    numbers.map(|number| body(number) + "\n").collect()
-}
-
-#[track_caller]
-fn send(site: &Site, queue: &str, numbers: Range<usize>) {
-    let mut http = site.http();
-    for first in numbers.clone().step_by(500) {
-        http.put(queue, &lines(first..numbers.end.min(first + 500)));
     }
 }
 

@@ -17,6 +17,7 @@ use std::path::{Path, PathBuf};
 use rustix::process::Signal;
 use tempfile::TempDir;
 
+use crate::support::numbered::{body, lines, send};
 use crate::support::{Broker, Launch, Site, Transport, assert_bytes};
 
 const DATABASE: &str = "queues.db";
@@ -95,29 +96,12 @@ fn kill(mut broker: Broker) {
     broker.process.stop_with(Signal::KILL);
 }
 
-/// 1 KiB that has its number all through it.
-fn body(number: usize) -> String {
-    format!("{number:07}.").repeat(128)
-}
-
-fn lines(numbers: Range<usize>) -> String {
-    numbers.map(|number| body(number) + "\n").collect()
-}
-
 /// The number of a [`body`], which has to be unaltered.
 #[track_caller]
 fn number_of(bytes: &[u8]) -> usize {
     let number = String::from_utf8_lossy(&bytes[..7]).parse().expect("a numbered body");
     assert_bytes(bytes, body(number));
     number
-}
-
-#[track_caller]
-fn send(site: &Site, queue: &str, numbers: Range<usize>) {
-    let mut http = site.http();
-    for first in numbers.clone().step_by(200) {
-        http.put(queue, &lines(first..numbers.end.min(first + 200)));
-    }
 }
 
 /// Takes exactly these bodies, in order.

@@ -4,6 +4,7 @@ mod client;
 mod cluster;
 mod launch;
 mod nats;
+pub mod numbered;
 mod process;
 mod site;
 pub mod wire;
