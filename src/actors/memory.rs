@@ -78,9 +78,11 @@ impl Memory {
         self.used.values().map(|used| used.load(Relaxed)).sum()
     }
 
-    /// How many more bytes senders may bring.
+    /// How many more bytes senders may bring. Buffers past their own limit are about to be freed, and
+    /// must not let a stalled crowd fill the broker meanwhile.
     pub fn room(&self) -> usize {
-        self.limit.saturating_sub(self.used())
+        let doomed = self.used[Pool::Buffers].load(Relaxed).saturating_sub(self.buffer_limit);
+        (self.limit + doomed).saturating_sub(self.used())
     }
 
     /// The most that one send can ever take, since even an empty broker has names and connections.

@@ -37,6 +37,17 @@ fn most_of_a_request_on_each_of_many_connections() {
 }
 
 #[test]
+fn a_crowd_that_has_just_stalled_leaves_room_for_a_send() {
+    let mut trial = Trial::start("just stalled");
+    let crowd = Crowd::connect(&trial, "minimonkey", 5000);
+    crowd.send([&[LOGIN, 0xff, 0xff][..], &[b'x'; 5000]].concat());
+    eventually("the crowd to be cut down", || {
+        trial.expect_regular_served();
+        trial.metric("quintet_disconnects_total") > 0
+    });
+}
+
+#[test]
 fn most_of_an_http_head_on_each_of_many_connections() {
     stall("http", "GET /v1/queues HTTP/1.1\r\nCookie: ", 60_000);
     stall("ops", "GET /metrics HTTP/1.1\r\nCookie: ", 15_000);
