@@ -1,7 +1,6 @@
---!strict
--- What a script sees, for the type checker: scripts/lint-lua.sh puts this before each script.
+-- What a script sees, as a definition file for Luau's type checker and for editors.
 
-type Message = {
+export type Message = {
 	kind: "queue" | "room",
 	name: string,
 	body: string,
@@ -14,11 +13,11 @@ type Message = {
 	drop: boolean?,
 }
 
-type Conn = { protocol: string, peer: string, user: string, [string]: any }
+export type Conn = { protocol: string, peer: string, user: string, [string]: any }
 
-type Options = { priority: number?, ttl_ms: number?, delay_ms: number?, visits: number?, reply_to: string? }
+export type Options = { priority: number?, ttl_ms: number?, delay_ms: number?, visits: number?, reply_to: string? }
 
-type Quintet = {
+declare quintet: {
 	send: (queue: string, body: string, options: Options?) -> (boolean, string?),
 	publish: (room: string, body: string) -> (boolean, string?),
 	log: (level: "debug" | "info" | "warn" | "error", text: any) -> (),
