@@ -5,7 +5,7 @@ use std::time::Instant;
 use rustix::process::Signal;
 
 use super::traffic::{SEATS, Traffic};
-use super::{JOURNAL, claim, kill, stop};
+use super::{JOURNAL, claim};
 use crate::support::{Cluster, Nats, Transport, eventually};
 
 /// The first replica owns the queue.
@@ -33,7 +33,7 @@ fn the_owner_is_killed() {
     let (mut cluster, mut traffic) = start();
     traffic.around(|traffic| {
         let fault = Instant::now();
-        kill(cluster.remove(0));
+        cluster.remove(0).kill();
         traffic.follow(&cluster);
         traffic.recovers(&SEATS, fault);
     });
@@ -46,7 +46,7 @@ fn the_owner_is_paused_past_its_lease_and_resumed() {
     let (mut cluster, mut traffic) = start();
     traffic.around(|traffic| {
         let (fault, mut paused) = (Instant::now(), cluster.remove(0));
-        paused.process.signal(Signal::STOP);
+        paused.process.pause();
         cluster.owner("default");
         // Its own clients stay with it, so it wakes up to their requests.
         traffic.recovers(&SEATS[1..], fault);
@@ -79,7 +79,7 @@ fn every_replica_is_restarted_in_turn() {
     for _ in SEATS {
         traffic.around(|traffic| {
             let fault = Instant::now();
-            stop(cluster.remove(0));
+            cluster.remove(0).stop();
             traffic.follow(&cluster);
             traffic.recovers(&SEATS, fault);
             cluster.add(1);

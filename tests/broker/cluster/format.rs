@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::{JOURNAL, start, stop};
+use super::{JOURNAL, start};
 use crate::support::wire::http::bodies;
 use crate::support::wire::minimonkey::{Dialect, LOGIN, PUBLISH};
 use crate::support::{Address, Client, Cluster, Launch, Nats, Transport};
@@ -33,7 +33,7 @@ fn stamp(nats: &Nats, stream: &str, format: &str) {
 fn a_newer_format_is_refused_and_left_alone() {
     let mut cluster = start(1, "");
     cluster.http().put("q", "kept");
-    stop(cluster.remove(0));
+    cluster.remove(0).stop();
     for stream in [JOURNAL, "quintet_access"] {
         let format =
             || cluster.nats.stream(stream).0["config"]["metadata"]["quintet.format"].take();

@@ -2,7 +2,7 @@
 
 use rustix::process::Signal;
 
-use super::{claim, kill, start, stop};
+use super::{claim, start};
 use crate::support::eventually;
 use crate::support::wire::http::request;
 
@@ -11,7 +11,7 @@ use crate::support::wire::http::request;
 fn a_replica_that_stops_says_goodbye() {
     let mut cluster = start(2, "");
     claim(&cluster, 0, "q");
-    stop(cluster.remove(0));
+    cluster.remove(0).stop();
     eventually("the goodbye", || cluster.replicas[0].process.log().contains("a replica has left"));
 }
 
@@ -21,7 +21,7 @@ fn a_consumer_that_gives_up_during_a_takeover_takes_nothing_with_it() {
     let mut cluster = start(2, "");
     claim(&cluster, 0, "default");
     cluster.replicas[1].http().put("default", "a\nb\nc");
-    kill(cluster.remove(0));
+    cluster.remove(0).kill();
 
     let (mut lineup, mut msglite, mut http) = (cluster.lineup(), cluster.msglite(), cluster.http());
     lineup.send("POP\r\n").half_close();
@@ -38,10 +38,10 @@ fn a_consumer_that_gives_up_during_a_takeover_takes_nothing_with_it() {
 fn a_replica_that_joins_again_loads_the_queues_that_were_left_for_it() {
     let mut cluster = start(2, "");
     let mut sleeper = cluster.remove(0);
-    sleeper.process.signal(Signal::STOP);
+    sleeper.process.pause();
     cluster.http().put("q", "a\nb");
     cluster.await_metric("quintet_cluster_replicas", 1);
-    stop(cluster.remove(0));
+    cluster.remove(0).stop();
 
     sleeper.process.signal(Signal::CONT);
     sleeper.await_depth("q", 2);

@@ -19,11 +19,10 @@ mod traffic;
 use std::fs;
 use std::ops::Range;
 
-use rustix::process::Signal;
 use tempfile::TempDir;
 
 use crate::support::numbered::{body, lines, send};
-use crate::support::{Broker, Cluster, Nats, Site, Transport, assert_bytes};
+use crate::support::{Cluster, Nats, Site, Transport, assert_bytes};
 
 const JOURNAL: &str = "quintet_journal";
 const MIB: u64 = 1 << 20;
@@ -46,17 +45,6 @@ fn claim(cluster: &Cluster, replica: usize, queue: &str) {
     let leased = http.take(queue, "lease=1h");
     assert_eq!(http.settle(queue, "ack", &leased), 1);
     assert_eq!(cluster.owner(queue), replica);
-}
-
-#[track_caller]
-fn stop(mut broker: Broker) {
-    let exit = broker.process.stop_with(Signal::TERM);
-    assert!(exit.status.success(), "{exit:?}");
-}
-
-#[track_caller]
-fn kill(mut broker: Broker) {
-    broker.process.stop_with(Signal::KILL);
 }
 
 /// Files for flags to name.

@@ -1,6 +1,6 @@
 //! Names and prefixes keep things apart, whatever they would mean to NATS.
 
-use super::{NOTHING, start, stop};
+use super::{NOTHING, start};
 use crate::support::wire::minimonkey::Dialect::LittleEndian;
 use crate::support::wire::minimonkey::*;
 use crate::support::{Launch, Transport};
@@ -16,7 +16,7 @@ fn a_queue_name_is_never_a_wildcard() {
         cluster.replicas[0].tinymq().put("L1", name, name);
         cluster.replicas[1].tinymq().put("L1", name, name);
     }
-    stop(cluster.remove(0));
+    cluster.remove(0).stop();
     cluster.add(1);
     for name in NAMES {
         cluster.tinymq().expect_get(name, name);

@@ -1,10 +1,10 @@
 //! What outlives every process, and what moves in from a single node.
 
-use super::{Files, NOTHING, expect_all, kill, send, start, stop};
+use super::{Files, NOTHING, expect_all, send, start};
 use crate::support::wire::http::bodies;
 use crate::support::wire::minimonkey::Dialect::LittleEndian;
 use crate::support::wire::minimonkey::*;
-use crate::support::{Launch, Site, Transport, eventually};
+use crate::support::{Broker, Launch, Site, Transport, eventually};
 
 fn fill(site: &Site) {
     let (mut http, mut tinymq) = (site.http(), site.tinymq());
@@ -57,7 +57,7 @@ fn check(site: &Site) {
 fn order_terms_and_rights_survive_a_stop_of_everything() {
     let mut cluster = start(3, "");
     fill(&cluster);
-    cluster.replicas.drain(..).for_each(stop);
+    cluster.replicas.drain(..).for_each(Broker::stop);
     cluster.nats.kill(0);
     cluster.nats.restart();
     cluster.add(2);
@@ -70,7 +70,7 @@ fn order_terms_and_rights_survive_a_kill_of_everything() {
     let mut cluster = start(3, "");
     fill(&cluster);
     cluster.nats.kill(0);
-    cluster.replicas.drain(..).for_each(kill);
+    cluster.replicas.drain(..).for_each(Broker::kill);
     cluster.nats.restart();
     cluster.add(2);
     check(&cluster);
@@ -83,13 +83,13 @@ fn an_import_moves_a_data_directory_into_the_cluster_once() {
     let single = || Launch::serve(Transport::Unix).arg("--data-dir").arg(files.path("data"));
     let node = single().start();
     fill(&node);
-    stop(node);
+    node.stop();
 
     let cluster = start(2, "");
     // One of the queues already has an owner, and a message.
     cluster.http().post("/v1/queues/numbered/messages?priority=0", "resident").ok();
     let import = || cluster.launch().arg("--cluster-import").arg(files.path("data")).start();
-    stop(import());
+    import().stop();
     let _again = import();
     assert_eq!(bodies(&cluster.http().take("numbered", "")), ["resident"]);
     check(&cluster);
@@ -104,9 +104,9 @@ fn an_import_refuses_a_directory_in_use_and_empties_one_that_is_not() {
     let node = single().start();
     node.http().put("q", "a\nb");
     import().args("--log-level error").run().expect_complaint("in use");
-    stop(node);
+    node.stop();
 
-    stop(import().start());
+    import().start().stop();
     assert_eq!(single().start().http().drain("q"), NOTHING);
     assert_eq!(cluster.http().drain("q"), ["a", "b"]);
 }

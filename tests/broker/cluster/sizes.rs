@@ -1,6 +1,6 @@
 //! More than fits in one NATS message, or in memory.
 
-use super::{claim, expect_all, expect_next, lines, send, start, stop};
+use super::{claim, expect_all, expect_next, lines, send, start};
 use crate::support::assert_bytes;
 
 #[test]
@@ -14,7 +14,7 @@ fn the_largest_body_passes_through_another_replica_and_a_takeover() {
     }
     cluster.replicas[2].tinymq().expect_get(&name, &largest);
     cluster.await_metric("quintet_messages_consumed_total", 3);
-    stop(cluster.remove(0));
+    cluster.remove(0).stop();
     let other = 1 - cluster.owner(&name);
     let mut tinymq = cluster.replicas[other].tinymq();
     tinymq.expect_get(&name, &largest);
@@ -41,7 +41,7 @@ fn a_batch_of_many_mebibytes_passes_through_another_replica_and_a_takeover() {
     cluster.replicas[1].http().put("q", &lines(0..12_000));
     expect_next(&cluster.replicas[2], "q", 0..3000);
     cluster.await_metric("quintet_messages_consumed_total", 3002);
-    stop(cluster.remove(0));
+    cluster.remove(0).stop();
     expect_all(&cluster.replicas[1 - cluster.owner("q")], "q", 3000..12_000);
 }
 
@@ -53,7 +53,7 @@ fn a_backlog_of_three_times_the_memory_survives_a_takeover_in_order() {
     claim(&cluster, 0, "q");
     send(&cluster.replicas[1], "q", 0..MESSAGES);
     expect_next(&cluster.replicas[0], "q", 0..2000);
-    stop(cluster.remove(0));
+    cluster.remove(0).stop();
     cluster.await_depth("q", MESSAGES as u64 - 2000);
     assert!(cluster.metric("quintet_memory_used_bytes") <= 16 * super::MIB);
     expect_all(&cluster, "q", 2000..MESSAGES);

@@ -1,6 +1,6 @@
 //! How large the journal gets.
 
-use super::{JOURNAL, MIB, claim, expect_all, expect_next, lines, send, start, stop};
+use super::{JOURNAL, MIB, claim, expect_all, expect_next, lines, send, start};
 use crate::support::{Cluster, eventually};
 
 const STORED: &str = "quintet_cluster_stored_bytes";
@@ -22,7 +22,7 @@ fn consumed_messages_are_trimmed_even_behind_one_that_stays() {
     eventually("the journal to shrink", || journal_bytes(&cluster) < MIB);
     eventually("the gauge to fall", || cluster.replicas[0].metric(STORED) < MIB);
 
-    stop(cluster.remove(0));
+    cluster.remove(0).stop();
     assert_eq!(cluster.http().drain("q"), ["stays"]);
 }
 

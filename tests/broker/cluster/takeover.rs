@@ -1,6 +1,6 @@
 //! What consumers see when a replica goes.
 
-use super::{NOTHING, claim, kill, start, stop};
+use super::{NOTHING, claim, start};
 use crate::support::Broker;
 use crate::support::wire::http::{bodies, request};
 use crate::support::wire::tinymq::get;
@@ -11,7 +11,7 @@ fn a_dead_owners_queue_is_taken_over_with_nobody_asking() {
     let mut cluster = start(3, "");
     claim(&cluster, 0, "q");
     cluster.replicas[1].http().put("q", "a\nb");
-    kill(cluster.remove(0));
+    cluster.remove(0).kill();
     cluster.await_depth("q", 2);
     cluster.await_metric("quintet_cluster_replicas", 2 * 2);
     cluster.await_metric("quintet_cluster_unowned_slots", 0);
@@ -26,7 +26,7 @@ fn a_change_of_owner_ends_leases() {
     let mut http = cluster.replicas[1].http();
     http.put("q", "job");
     let old = http.take("q", "lease=1h");
-    stop(cluster.remove(0));
+    cluster.remove(0).stop();
 
     let new = http.take("q", "lease=1h");
     assert_eq!(bodies(&new), ["job"]);
@@ -57,13 +57,13 @@ fn consumers_keep_waiting(end: fn(Broker)) {
 #[test]
 #[ignore = "needs nats-server"]
 fn consumers_keep_waiting_when_the_owner_stops() {
-    consumers_keep_waiting(stop);
+    consumers_keep_waiting(Broker::stop);
 }
 
 #[test]
 #[ignore = "needs nats-server"]
 fn consumers_keep_waiting_when_the_owner_is_killed() {
-    consumers_keep_waiting(kill);
+    consumers_keep_waiting(Broker::kill);
 }
 
 #[test]
@@ -80,7 +80,7 @@ fn a_forwarder_that_dies_gives_back_its_unwritten_take_and_leaves_the_line() {
     waiter.ready("awaited");
     cluster.await_waiters("awaited", 1);
 
-    kill(cluster.remove(1));
+    cluster.remove(1).kill();
     cluster.http().put("awaited", "kept");
     cluster.msglite().ready("default").expect_delivery("default", &large);
     cluster.msglite().ready("awaited").expect_delivery("awaited", "kept");

@@ -10,7 +10,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 use socket2::Socket;
 
-use super::{Data, Dice, body, kill, lines, number_of};
+use super::{Data, Dice, body, lines, number_of};
 use crate::support::wire::{http, lineup};
 use crate::support::{Site, eventually};
 
@@ -167,7 +167,7 @@ fn survives_kills(flags: &str, seed: u64) {
             eventually("every client to work", || steps.iter().all(|done| done.load(Relaxed) > 0));
             // This picks the moment, and waits for nothing.
             thread::sleep(Duration::from_micros(fork().below(120_000) as u64));
-            kill(broker);
+            broker.kill();
         });
         (leaser.latest, taker.latest) = Default::default();
     }
@@ -207,7 +207,7 @@ fn a_kill_during_moves_to_a_dead_letter_queue_loses_nothing() {
         super::send(&broker, "q", round * 100..(round + 1) * 100);
         assert!(!broker.http().take("q", "max=1000&lease=1ms").is_empty());
         thread::sleep(Duration::from_micros(dice.below(6000) as u64));
-        kill(broker);
+        broker.kill();
     }
     let (broker, mut seen) = (data.serve_with("", CONFIG, "").start(), BTreeSet::new());
     eventually("every message in one queue or the other", || {

@@ -5,7 +5,7 @@ use std::fs;
 use rustix::process::Signal;
 
 use super::{DATABASE, Data, Dice, ERRORS, LOG, body, contents, expect_all, expect_next};
-use super::{kill, number_of, send, stop};
+use super::{number_of, send};
 use crate::support::{Broker, Site, wait_for};
 
 const MESSAGES: usize = 400;
@@ -111,17 +111,17 @@ fn damage_at_random(file: &str, end: fn(Broker)) {
 
 #[test]
 fn no_damage_to_the_database_is_served_or_passed_over_in_silence() {
-    damage_at_random(DATABASE, stop);
+    damage_at_random(DATABASE, Broker::stop);
 }
 
 #[test]
 fn no_damage_to_the_log_is_served_or_passed_over_in_silence() {
-    damage_at_random(LOG, kill);
+    damage_at_random(LOG, Broker::kill);
 }
 
 #[test]
 fn a_torn_tail_is_cut_off_and_logged() {
-    let sound = filled(kill);
+    let sound = filled(Broker::kill);
     for zero_filled in [false, true] {
         let data = Data::copy_of(&sound.path());
         edit(&data, LOG, |bytes| {
@@ -133,14 +133,14 @@ fn a_torn_tail_is_cut_off_and_logged() {
         let log = broker.process.log();
         assert!(log.lines().any(|line| line.contains("torn tail") && line.contains(LOG)), "{log}");
         send(&broker, "q", 360..370);
-        kill(broker);
+        broker.kill();
         expect_all(&data.start(""), "q", 0..370);
     }
 }
 
 #[test]
 fn damage_within_the_log_is_no_torn_tail() {
-    let data = filled(kill);
+    let data = filled(Broker::kill);
     edit(&data, LOG, |bytes| flip_in_body(bytes, 210));
     let before = contents(&data.path());
     let exit = data.serve("").run();
@@ -151,7 +151,7 @@ fn damage_within_the_log_is_no_torn_tail() {
 
 #[test]
 fn a_damaged_body_costs_one_message_and_is_reported() {
-    let data = filled(stop);
+    let data = filled(Broker::stop);
     edit(&data, DATABASE, |bytes| flip_in_body(bytes, 100));
     assert_eq!(
         salvage(&Data::copy_of(&data.path())),
@@ -167,13 +167,13 @@ fn a_damaged_body_costs_one_message_and_is_reported() {
     broker.await_dropped("damaged", 1);
     broker.await_refusals("damaged", 1);
     assert!(broker.metric(ERRORS) > 0);
-    stop(broker);
+    broker.stop();
     expect_all(&data.start(""), "q", 101..MESSAGES);
 }
 
 #[test]
 fn a_damaged_body_does_not_cost_the_rest_of_an_http_answer() {
-    let sound = filled(stop);
+    let sound = filled(Broker::stop);
     edit(&sound, DATABASE, |bytes| flip_in_body(bytes, 100));
     for options in ["max=1000", "max=1000&lease=1h"] {
         let data = Data::copy_of(&sound.path());
@@ -192,7 +192,7 @@ fn a_damaged_body_does_not_cost_the_rest_of_an_http_answer() {
 
 #[test]
 fn a_salvage_keeps_the_front_of_a_truncated_database() {
-    let data = filled(stop);
+    let data = filled(Broker::stop);
     edit(&data, DATABASE, |bytes| bytes.truncate(bytes.len() - 2 * BLOCK));
     assert!(is_noticed(&data));
     assert!(salvage(&data).starts_with(&Vec::from_iter(0..MESSAGES / 2)));
@@ -200,7 +200,7 @@ fn a_salvage_keeps_the_front_of_a_truncated_database() {
 
 #[test]
 fn a_salvage_does_without_the_first_block() {
-    let data = filled(stop);
+    let data = filled(Broker::stop);
     edit(&data, DATABASE, |bytes| bytes[..BLOCK].fill(0));
     assert!(is_noticed(&data));
     assert_eq!(salvage(&data).len(), MESSAGES);
@@ -208,7 +208,7 @@ fn a_salvage_does_without_the_first_block() {
 
 #[test]
 fn an_emptied_database_is_not_taken_for_a_new_one() {
-    let data = filled(kill);
+    let data = filled(Broker::kill);
     edit(&data, DATABASE, Vec::clear);
     let before = contents(&data.path());
     let exit = data.serve("").run();
@@ -219,7 +219,7 @@ fn an_emptied_database_is_not_taken_for_a_new_one() {
 
 #[test]
 fn a_damaged_progress_file_costs_nothing() {
-    let data = filled(kill);
+    let data = filled(Broker::kill);
     edit(&data, "progress", |bytes| bytes[1] ^= 1);
     expect_all(&data.start(""), "q", 0..MESSAGES);
 }

@@ -4,7 +4,7 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-use super::{DATABASE, Data, LOG, contents, expect_all, kill, send};
+use super::{DATABASE, Data, LOG, contents, expect_all, send};
 
 fn mode(path: &Path) -> u32 {
     fs::metadata(path).unwrap().permissions().mode() & 0o777
@@ -15,7 +15,7 @@ fn a_newer_or_unreadable_format_is_refused_and_left_untouched() {
     let data = Data::new();
     let broker = data.start("");
     send(&broker, "q", 0..3);
-    kill(broker);
+    broker.kill();
     fs::set_permissions(data.path(), Permissions::from_mode(0o750)).unwrap();
     for (version, cause) in [("2\n", "format version 2"), ("", "FORMAT"), ("one", "FORMAT")] {
         fs::write(data.file("FORMAT"), version).unwrap();
@@ -37,7 +37,7 @@ fn a_directory_in_use_is_refused() {
     data.serve("").run().expect_complaint("in use");
     data.salvage().run().expect_complaint("in use");
     send(&broker, "q", 3..6);
-    kill(broker);
+    broker.kill();
     expect_all(&data.start(""), "q", 0..6);
 }
 
@@ -51,7 +51,7 @@ fn the_directory_and_its_files_are_private() {
         }
         let broker = data.start("");
         send(&broker, "q", 0..1);
-        kill(broker);
+        broker.kill();
         assert_eq!(
             Vec::from_iter(contents(&data.path()).keys()),
             ["FORMAT", "progress", DATABASE, LOG]

@@ -6,7 +6,7 @@ use std::io::Read;
 use std::net::TcpListener;
 use std::path::Path;
 
-use super::{Data, contents, expect_all, kill, send, stop};
+use super::{Data, contents, expect_all, send};
 use crate::support::wire::http::bodies;
 use crate::support::wire::minimonkey::Dialect::LittleEndian;
 use crate::support::wire::minimonkey::*;
@@ -147,7 +147,9 @@ fn check_rights(broker: &Broker) {
 
 #[test]
 fn all_of_it_survives_a_stop_and_a_kill() {
-    for (sync, end) in [("always", stop as fn(Broker)), ("always", kill), ("1h", kill)] {
+    for (sync, end) in
+        [("always", Broker::stop as fn(Broker)), ("always", Broker::kill), ("1h", Broker::kill)]
+    {
         let data = Data::new();
         let (broker, _collector) = start(&data, &format!("--sync {sync}"));
         fill(&broker);
@@ -172,7 +174,7 @@ fn a_salvage_of_a_sound_directory_keeps_all_of_it() {
     let data = Data::new();
     let (broker, _collector) = start(&data, "");
     fill(&broker);
-    kill(broker);
+    broker.kill();
     let exit = data.salvage().run();
     assert!(exit.stdout.contains("over 0 damaged"), "{exit:?}");
     check(&data);

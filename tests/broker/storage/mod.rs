@@ -14,7 +14,6 @@ use std::fs;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use rustix::process::Signal;
 use tempfile::TempDir;
 
 use crate::support::numbered::{body, lines, send};
@@ -83,17 +82,6 @@ fn contents(directory: &Path) -> BTreeMap<String, Vec<u8>> {
     files
         .map(|file| (file.file_name().into_string().unwrap(), fs::read(file.path()).unwrap()))
         .collect()
-}
-
-#[track_caller]
-fn stop(mut broker: Broker) {
-    let exit = broker.process.stop_with(Signal::TERM);
-    assert!(exit.status.success(), "{exit:?}");
-}
-
-#[track_caller]
-fn kill(mut broker: Broker) {
-    broker.process.stop_with(Signal::KILL);
 }
 
 /// The number of a [`body`], which has to be unaltered.

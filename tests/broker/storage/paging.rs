@@ -1,6 +1,6 @@
 //! Bodies that are on disk only.
 
-use super::{Data, MIB, body, expect_all, expect_next, kill, number_of, send, stop};
+use super::{Data, MIB, body, expect_all, expect_next, number_of, send};
 use crate::support::wire::QueueProtocol;
 use crate::support::wire::http::{Taken, request};
 use crate::support::{Broker, eventually};
@@ -13,7 +13,7 @@ fn numbers(messages: &[Taken]) -> Vec<usize> {
 fn restarted(data: &Data, config: &str, script: &str, prepare: impl FnOnce(&Broker)) -> Broker {
     let broker = data.start("");
     prepare(&broker);
-    kill(broker);
+    broker.kill();
     data.serve_with("--threads 2", config, script).start()
 }
 
@@ -28,7 +28,7 @@ fn a_backlog_of_eight_times_the_memory_survives_and_comes_out_in_order() {
     send(&broker, "q", 0..MESSAGES);
     expect_next(&broker, "q", 0..10_000);
     assert!(broker.process.peak_memory() < most, "{} of {most}", broker.process.peak_memory());
-    stop(broker);
+    broker.stop();
 
     let broker = data.start(FLAGS);
     expect_all(&broker, "q", 10_000..MESSAGES);
@@ -105,7 +105,7 @@ fn dead_letters_keep_them() {
     let leased = broker.http().take("q", "max=200&lease=1h");
     broker.http().settle("q", "nack", &leased[..100]);
     broker.await_metric("quintet_messages_dead_lettered_total", 100);
-    stop(broker);
+    broker.stop();
 
     // The stop ended the last attempt of the others.
     let broker = data.serve_with("", CONFIG, "").start();
@@ -161,7 +161,7 @@ fn many_peeks_at_paged_out_bodies_stay_within_memory() {
     let data = Data::new();
     let broker = data.start("--max-memory 16MiB");
     send(&broker, "q", 0..5000);
-    kill(broker);
+    broker.kill();
     let broker = data.start("--max-memory 16MiB --max-message 1MiB");
     broker.http().post("/v1/queues/q/messages?priority=0", vec![b'x'; 1 << 20]).ok();
     let before = broker.process.peak_memory();

@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader, Write};
 use std::thread;
 
-use super::{Data, expect_all, kill, number_of, send, stop};
+use super::{Data, expect_all, number_of, send};
 use crate::support::wire::http::bodies;
 use crate::support::{eventually, takes_at_least};
 
@@ -14,7 +14,7 @@ fn deadlines_and_delays_run_on() {
         let broker = data.start("");
         broker.http().post("/v1/queues/brief/messages?ttl=1s", "expires").ok();
         broker.http().post("/v1/queues/late/messages?delay=1s", "appears").ok();
-        kill(broker);
+        broker.kill();
         let broker = data.start("");
         assert_eq!(bodies(&broker.http().take("late", "wait=1h")), ["appears"]);
         assert_eq!(broker.http().drain("brief"), [""; 0]);
@@ -27,7 +27,7 @@ fn a_lease_from_before_a_restart_settles_nothing() {
     let broker = data.start("");
     broker.http().put("q", "job");
     let old = broker.http().take("q", "lease=1h");
-    stop(broker);
+    broker.stop();
 
     let broker = data.start("");
     let mut http = broker.http();
@@ -59,7 +59,7 @@ fn a_clean_stop_under_takes_repeats_nothing_and_loses_nothing() {
                 numbers
             });
             eventually("some takes", || broker.metric("quintet_messages_delivered_total") > 50);
-            stop(broker);
+            broker.stop();
             let numbers = consumer.join().unwrap();
             assert_eq!(numbers, Vec::from_iter(taken..taken + numbers.len()));
             taken += numbers.len();
@@ -79,6 +79,6 @@ fn messages_whose_reply_was_never_written_are_not_recorded_as_taken() {
     let mut stalled = broker.lineup();
     stalled.send("POP\r\n").expect("$1000000\r\n");
     broker.http().put("other", "this commit would carry the take");
-    kill(broker);
+    broker.kill();
     data.start("").lineup().expect_pop(&large);
 }

@@ -1,6 +1,6 @@
 //! How much of the disk is used, and what happens at `--max-disk`.
 
-use super::{Data, MIB, body, expect_all, expect_next, kill, lines, send};
+use super::{Data, MIB, body, expect_all, expect_next, lines, send};
 use crate::support::{Site, eventually};
 
 const USED: &str = "quintet_disk_used_bytes";
@@ -41,7 +41,7 @@ fn a_full_disk_refuses_sends_until_consumers_have_drained_it() {
             assert!(broker.metric("quintet_refusals_total{reason=\"disk_full\"}") > 0);
             eventually("a warning", || broker.process.log().contains("nearly full"));
             if restart {
-                kill(broker);
+                broker.kill();
                 broker = data.start(&flags);
             }
             let leased = broker.http().take("q", "max=100&lease=1h");
@@ -106,6 +106,6 @@ fn use_falls_after_a_drain() {
     eventually("the gauge to rise", || broker.metric(USED) > 19 * MIB);
     expect_all(&broker, "q", 0..20_000);
     eventually("the files to shrink", || data.size() < 2 * MIB && broker.metric(USED) < 2 * MIB);
-    kill(broker);
+    broker.kill();
     expect_all(&data.start(""), "stays", 0..1);
 }

@@ -5,7 +5,7 @@ use std::fs;
 
 use rustix::process::Signal;
 
-use super::{DATABASE, Data, ERRORS, LOG, body, expect_all, expect_next, lines, send, stop};
+use super::{DATABASE, Data, ERRORS, LOG, body, expect_all, expect_next, lines, send};
 use crate::support::wire::minimonkey::{ADD_LOGIN, LINK};
 use crate::support::wire::tinymq;
 use crate::support::{Broker, GOD_TOKEN, Launch, Site, eventually, takes_at_least, wait_for};
@@ -98,7 +98,7 @@ fn rides_out(calls: &str, error: &str, flags: &str, status: u16, reason: &str) {
     let data = Data::new();
     let broker = data.start("");
     send(&broker, "q", 0..300);
-    stop(broker);
+    broker.stop();
     let broker = traced(&data, FAULTY, calls, &format!("error={error}"), flags).start();
     send(&broker, "q", 300..310);
     let mut http = broker.http();
@@ -122,7 +122,7 @@ fn rides_out(calls: &str, error: &str, flags: &str, status: u16, reason: &str) {
 
     mend_disk(&data);
     eventually("sends to work", || http.post("/v1/queues/q/messages", body(310)).status == 200);
-    super::kill(broker);
+    broker.kill();
     expect_all(&data.start(""), "q", 201..311);
 }
 
@@ -173,7 +173,7 @@ fn probes_are_answered_during_recovery() {
     let data = Data::new();
     let broker = data.start("");
     send(&broker, "q", 0..10);
-    stop(broker);
+    broker.stop();
     let process = traced(&data, DATABASE, "pread64", "delay_enter=3s:when=1", "").spawn();
     let early = wait_for("the ops listener", || {
         Site::from_log(&(process.log() + "ready")).filter(|site| site.listeners().contains(&"ops"))

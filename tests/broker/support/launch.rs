@@ -7,6 +7,7 @@ use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use rustix::process::Signal;
 use tempfile::TempDir;
 
 use super::process::{Exit, Process};
@@ -135,6 +136,18 @@ impl Broker {
             Site::from_log(&process.log())
         });
         Self { process, site }
+    }
+
+    /// Sends SIGTERM, and expects a clean exit.
+    #[track_caller]
+    pub fn stop(mut self) {
+        let exit = self.process.stop_with(Signal::TERM);
+        assert!(exit.status.success(), "{exit:?}");
+    }
+
+    #[track_caller]
+    pub fn kill(mut self) {
+        self.process.stop_with(Signal::KILL);
     }
 }
 

@@ -6,7 +6,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use tempfile::TempDir;
 
 use super::wait_for;
@@ -72,6 +72,15 @@ impl Process {
     pub fn signal(&mut self, signal: Signal) {
         assert!(!self.has_exited(), "it exited before the signal");
         kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    /// Returns once all of its threads have stopped. SIGCONT resumes it.
+    #[track_caller]
+    pub fn pause(&mut self) {
+        self.signal(Signal::STOP);
+        let (pid, options) =
+            (Pid::from_child(&self.child), WaitIdOptions::STOPPED | WaitIdOptions::NOHANG);
+        wait_for("the process to stop", || waitid(WaitId::Pid(pid), options).unwrap());
     }
 
     #[track_caller]
