@@ -12,14 +12,14 @@ const PUBLIC_KEY: &str = "UCFIRY65OQE7DFP5KLNS2PF2LVZMUZYJX4OZIEQ36N2IQANUB5XVZ4
 const OTHER_SEED: &str = "SUAAEAQCAIBAEAQCAIBAEAQCAIBAEAQCAIBAEAQCAIBAEAQCAIBAEAT6EE";
 
 /// `start` is what comes before the address in the URL.
-fn replica(nats: &Nats, start: &str) -> Launch {
+pub fn replica(nats: &Nats, start: &str) -> Launch {
     let flags = format!("--cluster {start}{} --cluster-replicas 1", nats.address(0));
     Launch::serve(Transport::Unix).args(&flags)
 }
 
 /// Returns all that the replica logs.
 #[track_caller]
-fn expect_service(launch: Launch) -> String {
+pub fn expect_service(launch: Launch) -> String {
     let mut broker = launch.args("--log-level debug").start();
     broker.http().put("q", "hi");
     assert_eq!(broker.http().drain("q"), ["hi"]);
@@ -28,7 +28,7 @@ fn expect_service(launch: Launch) -> String {
 
 /// Returns the one line of the complaint.
 #[track_caller]
-fn expect_fatal(launch: Launch, cause: &str) -> String {
+pub fn expect_fatal(launch: Launch, cause: &str) -> String {
     let exit = launch.args("--log-level error").run();
     exit.expect_complaint(cause);
     exit.stderr

@@ -1,5 +1,6 @@
 //! Replicas on real NATS servers. What they share with a single node is in the dialogues.
 
+mod accounts;
 mod connecting;
 mod faults;
 mod format;
