@@ -6,7 +6,9 @@ use std::sync::Arc;
 use tokio::net::{UdpSocket, UnixDatagram};
 
 use super::listener::{Bound, Raw};
+use super::overflow::Overflow;
 use crate::actors::{Core, Session};
+use crate::config::Listener;
 use crate::model::access::Principal;
 use crate::model::{Body, DropReason, FrontEnd, Message, Refusal};
 
@@ -49,11 +51,25 @@ pub async fn serve_datagrams(bound: Bound<Raw>, core: Arc<Core>) -> io::Result<(
     } else {
         Receiver::Udp(UdpSocket::from_std(socket.into())?)
     };
-    let (metrics, listener) = (&core.metrics, &bound.listener);
+    let overflow = Overflow::of(&bound.socket)?;
+    tokio::select! {
+        result = receive(&receiver, &bound.listener, &core, &overflow) => result,
+        never = overflow.count(&core.metrics) => match never {},
+    }
+}
+
+async fn receive(
+    receiver: &Receiver,
+    listener: &Listener,
+    core: &Arc<Core>,
+    overflow: &Overflow,
+) -> io::Result<()> {
+    let metrics = &core.metrics;
     // One byte more than fits tells a record that was cut short.
     let mut buffer = vec![0; MAX_DATAGRAM + 1];
     loop {
         receiver.readable().await?;
+        overflow.suspect();
         let (mut records, mut bytes) = (Vec::new(), 0);
         for _ in 0..BATCH {
             let Ok((length, peer)) = receiver.try_receive(&mut buffer) else { break };
@@ -71,7 +87,7 @@ pub async fn serve_datagrams(bound: Bound<Raw>, core: Arc<Core>) -> io::Result<(
         for run in records.chunk_by(|a, b| a.0 == b.0) {
             let peer = run[0].0.map_or_else(|| "unix".into(), |peer| peer.to_string().into());
             let session = Session::new(
-                Arc::clone(&core),
+                Arc::clone(core),
                 FrontEnd::Syslog,
                 0,
                 peer,

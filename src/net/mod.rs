@@ -3,6 +3,7 @@
 mod clients;
 mod datagrams;
 mod listener;
+mod overflow;
 
 pub use clients::{Server, serve_clients};
 pub use datagrams::serve_datagrams;

@@ -2,9 +2,11 @@
 
 use std::net::UdpSocket;
 
+use rustix::process::Signal;
+
 use super::{Files, bearer, listen};
 use crate::support::wire::http::bodies;
-use crate::support::{Broker, GOD_TOKEN};
+use crate::support::{Broker, GOD_TOKEN, eventually};
 
 fn start(config: &str, extra: &str) -> Broker {
     let listeners = [
@@ -30,6 +32,24 @@ fn a_datagram_is_one_record_and_drops_are_counted() {
     broker.await_dropped("full", 2);
     broker.await_dropped("too_large", 1);
     assert_eq!(broker.http().drain("syslog"), ["<1>a\\nb\\n", "4 <1>c"]);
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn datagrams_that_overflow_the_kernels_buffer_are_counted() {
+    // More than the largest buffer that the broker can get.
+    let (mut broker, record, count) = (start("", ""), "x".repeat(50_000), 400);
+    for round in 1..=2 {
+        let dropped = broker.metric("quintet_messages_dropped_total");
+        broker.process.pause();
+        send_datagrams(&broker, &vec![&*record; count as usize]);
+        broker.process.signal(Signal::CONT);
+        eventually("every datagram to be queued or counted", || {
+            let full = broker.metric(r#"quintet_messages_dropped_total{reason="full"}"#);
+            full > dropped && broker.metric("quintet_queue_depth") + full == round * count
+        });
+    }
+    assert_eq!(broker.metric("quintet_messages_received_total"), 2 * count);
 }
 
 /// Sends 200 records through `queue`, which holds 20.
