@@ -15,8 +15,7 @@ use super::{Progress, Session};
 use crate::actors::cluster::{Broken, Cluster, Location, Member, Response};
 use crate::actors::queue::{Batch, Executed};
 use crate::actors::replies::{Origin, Replies};
-use crate::model::access::Right;
-use crate::model::{Fetch, Kind, Name, Op, Outcome, Refusal, ReplyKey};
+use crate::model::{Fetch, Name, Op, Outcome, Refusal, ReplyKey};
 use crate::protocol::peer::{Answer, Call};
 use crate::storage::nats::ELECTION_PATIENCE;
 
@@ -67,12 +66,7 @@ impl Session {
                     executed => return executed,
                 },
                 Location::There(owner) => {
-                    let call = Call::Run {
-                        queue: name.clone(),
-                        ops: Cow::Borrowed(&batch.ops),
-                        sender: batch.sender,
-                    };
-                    match member.link.call(owner, call).await {
+                    match member.link.call(owner, call_to_run(name, &batch)).await {
                         Ok(response) if response.answer != Answer::Moved => {
                             return self.executed(name, batch.ops, response);
                         }
@@ -103,12 +97,7 @@ impl Session {
         else {
             return Err(batch);
         };
-        let call = Call::Run {
-            queue: address.clone(),
-            ops: Cow::Borrowed(&batch.ops),
-            sender: batch.sender,
-        };
-        match member.link.call(asker, call).await {
+        match member.link.call(asker, call_to_run(address, &batch)).await {
             Ok(response) => Ok(self.executed(address, batch.ops, response)),
             Err(_) => Err(batch),
         }
@@ -181,7 +170,7 @@ impl Session {
         names: &[Name],
         fetch: Fetch,
         wait: Duration,
-    ) -> Result<Progress, Refusal> {
+    ) -> Progress {
         let mut timeout_passes = std::pin::pin!(sleep(wait));
         // One queue at a time, so that an earlier address has its say first.
         for name in names {
@@ -190,11 +179,11 @@ impl Session {
             match replies.outcomes() {
                 [Outcome::Empty] => {}
                 [Outcome::Refused(Refusal::Unavailable)] if !wait.is_zero() => {}
-                _ => return Ok(replies.into()),
+                _ => return replies.into(),
             }
         }
         if wait.is_zero() || self.hung_up.is_cancelled() {
-            return Ok(Outcome::Empty.into());
+            return Outcome::Empty.into();
         }
 
         let leave = CancellationToken::new();
@@ -215,10 +204,8 @@ impl Session {
             }
         };
         let _ = timeout(LEAVING_PATIENCE, leaving).await;
-        let Some(replies) = offer else { return Ok(Outcome::Empty.into()) };
-        // A reload may have taken the right away meanwhile.
-        replies.address().map(|name| self.check(Right::Receive, Kind::Queue, name)).transpose()?;
-        Ok(Progress { replies, rest: Vec::new(), waited: true })
+        let Some(replies) = offer else { return Outcome::Empty.into() };
+        Progress { replies, rest: Vec::new(), waited: true }
     }
 
     /// Follows the queue from owner to owner, until it gives a message or a refusal, or until `leave`.
@@ -258,6 +245,10 @@ impl Session {
                 .await?;
         }
     }
+}
+
+fn call_to_run<'a>(name: &Name, batch: &'a Batch) -> Call<'a> {
+    Call::Run { queue: name.clone(), ops: Cow::Borrowed(&batch.ops), sender: batch.sender }
 }
 
 async fn locate(

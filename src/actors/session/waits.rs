@@ -42,11 +42,17 @@ impl Session {
         wait: Duration,
     ) -> Result<Progress, Refusal> {
         names.iter().try_for_each(|name| self.check(Right::Receive, Kind::Queue, name))?;
-        if let Some(cluster) = self.core.cluster() {
-            return Box::pin(self.wait_in_cluster(cluster, names, fetch, wait)).await;
+        let progress = if let Some(cluster) = self.core.cluster() {
+            Box::pin(self.wait_in_cluster(cluster, names, fetch, wait)).await
+        } else {
+            let until = (!wait.is_zero()).then(|| self.hung_up.run_until_cancelled(sleep(wait)));
+            self.stand_in_lines(names, fetch, until).await?
+        };
+        // A reload may have taken the right away meanwhile.
+        if let Some(name) = progress.replies.address() {
+            self.check(Right::Receive, Kind::Queue, name)?;
         }
-        let until = (!wait.is_zero()).then(|| self.hung_up.run_until_cancelled(sleep(wait)));
-        self.stand_in_lines(names, fetch, until).await
+        Ok(progress)
     }
 
     /// Waits on queues of this process. Without `until`, it only takes what is there.
@@ -98,8 +104,6 @@ impl Session {
         let mut replies = replies.map_err(|_| Refusal::Draining)?;
         lines.queues.retain(|queue| Some(queue.name()) != replies.address());
         drop(lines);
-        // A reload may have taken the right away meanwhile.
-        replies.address().map(|name| self.check(Right::Receive, Kind::Queue, name)).transpose()?;
         replies.confirm().await;
         Ok(Progress { replies, rest: Vec::new(), waited })
     }
