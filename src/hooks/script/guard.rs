@@ -1,13 +1,10 @@
 //! Giving a call its budget, and dealing with its failure.
 
 use mlua::Function;
-use mlua::state::{GcIncParams, GcMode};
 
 use super::{MAX_REASON, Script};
 use crate::hooks::Hook;
 use crate::model::Refusal;
-
-const SMALL_HEAP: usize = 2 << 20;
 
 impl Script {
     /// `None` if the script does not define `hook`.
@@ -38,7 +35,6 @@ impl Script {
         // Luau does not collect before it fails an allocation, so one call's garbage could cost the
         // next its memory.
         let memory = self.lua.used_memory();
-        self.pace_collector(memory);
         if memory > self.last_memory.replace(memory) + self.memory_limit / 4
             || result.as_ref().is_err_and(is_out_of_memory)
         {
@@ -57,15 +53,6 @@ impl Script {
         let error = self.describe(&error, function.info().line_defined);
         tracing::error!(hook, error, "hook failed");
         Err(Refusal::HookFailed)
-    }
-
-    /// Each cycle marks all of the libraries, so a small heap may grow further between two. One that
-    /// grows enough in a call for that to pass the limit is collected straight after it.
-    fn pace_collector(&self, memory: usize) {
-        let goal = if memory < SMALL_HEAP { 350 } else { 200 };
-        if self.collector_goal.replace(goal) != goal {
-            self.lua.gc_set_mode(GcMode::Incremental(GcIncParams::default().goal(goal)));
-        }
     }
 
     /// One line that starts with the place in the script. `fallback` is the line for an error that

@@ -39,8 +39,6 @@ pub struct Script {
     memory_limit: usize,
     /// What was in use after the previous call.
     last_memory: Cell<usize>,
-    /// The size of the heap at which a collection is to end, in percent of what is live.
-    collector_goal: Cell<i32>,
     hooks: EnumMap<Hook, Option<Function>>,
     with_message: Function,
     /// Where the prelude notes which message of a run it has come to.
@@ -98,7 +96,6 @@ impl Script {
             host: host.clone(),
             memory_limit,
             last_memory: Cell::new(0),
-            collector_goal: Cell::new(0),
             hooks: EnumMap::default(),
             with_message,
             destination: RefCell::default(),
