@@ -46,8 +46,13 @@ impl TlsFiles {
                 )
             }
         };
-        let config = builder.with_single_cert(certificates(&self.cert)?, key);
-        config.map(Arc::new).map_err(|error| format!("{:?} and {:?}: {error}", self.cert, self.key))
+        let mut config = builder
+            .with_single_cert(certificates(&self.cert)?, key)
+            .map_err(|error| format!("{:?} and {:?}: {error}", self.cert, self.key))?;
+        // A sender that only writes would leave them unread. Its close would then be a reset, which
+        // destroys whatever its kernel had yet to send.
+        config.send_tls13_tickets = 0;
+        Ok(Arc::new(config))
     }
 }
 

@@ -7,6 +7,7 @@ mod nats;
 pub mod numbered;
 mod process;
 mod site;
+pub mod tls;
 pub mod wire;
 
 use std::thread;
