@@ -42,6 +42,8 @@ impl Budget {
             let had_tick = watched.saw_tick();
             if watched.step() {
                 if !had_tick && watched.saw_tick() {
+                    // Machine code may cache a table across an interrupt. This is safe because the key
+                    // exists, and the prelude reads it only after a call.
                     run.raw_set("stop", true)?;
                 }
                 return Ok(VmState::Continue);
