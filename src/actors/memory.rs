@@ -24,6 +24,8 @@ const EBB_DELAY: Duration = Duration::from_millis(500);
 pub enum Pool {
     /// Queued messages, and the bookkeeping for them, for names and for rights.
     Messages,
+    /// Messages on their way from a queue to a client.
+    Replies,
     /// What connections take even while they are idle.
     Connections,
     /// Input and output that connections hold.
@@ -101,9 +103,8 @@ impl Memory {
 
     /// Consumers may go a little past the limit, since they are what brings the broker back under it.
     pub fn room_for_consumers(&self) -> usize {
-        self.limit
-            .saturating_add(self.limit / 16)
-            .saturating_sub(self.used[Pool::Messages].load(Relaxed))
+        let used = self.used[Pool::Messages].load(Relaxed) + self.used[Pool::Replies].load(Relaxed);
+        self.limit.saturating_add(self.limit / 16).saturating_sub(used)
     }
 
     /// Connections have a share of their own, so that a full broker still admits its consumers.
@@ -130,9 +131,11 @@ impl Memory {
         self.buffered().saturating_sub(self.buffer_limit)
     }
 
-    /// By how much it is more than leaves ample room for a large request.
+    /// By how much it is more than leaves ample room for a large request. Replies count too, since
+    /// those that wait for buffers can each hold a copy of one message, and so keep senders out.
     pub fn surplus(&self) -> usize {
-        self.buffered().saturating_sub(self.buffer_limit / 2)
+        let replies = self.used[Pool::Replies].load(Relaxed).saturating_sub(self.limit / 4);
+        self.buffered().saturating_sub(self.buffer_limit / 2) + replies
     }
 
     pub fn is_congested(&self) -> bool {

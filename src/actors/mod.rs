@@ -29,7 +29,7 @@ pub use memory::ALLOWANCE;
 pub use recovery::restore_queues;
 pub use replies::Replies;
 pub use room::Parcel;
-pub use roster::{Notice, Seat};
+pub use roster::{Notice, Seat, TLS_BUFFERS};
 pub use script_keeper::ScriptKeeper;
 pub use session::Session;
 pub use workers::Workers;

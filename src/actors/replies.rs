@@ -52,7 +52,7 @@ impl Replies {
     /// `weight` is that of the messages in `outcomes`, which count as memory until they are settled.
     pub fn carrying(outcomes: Vec<Outcome>, weight: usize, origin: Origin) -> Self {
         let (Origin::Queue(_, core) | Origin::Reply(_, core) | Origin::Peer(.., core)) = &origin;
-        let charge = core.memory.charge(Pool::Messages, weight);
+        let charge = core.memory.charge(Pool::Replies, weight);
         Self { outcomes, cargo: Some(Cargo { origin, charge }), pending: None }
     }
 

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use actix::Recipient;
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 
 use super::core::Core;
 use super::memory::{ALLOWANCE, Charge, Pool};
@@ -18,6 +19,12 @@ use crate::telemetry::Disconnect;
 
 /// Roughly what an idle connection takes in memory.
 const CONNECTION_WEIGHT: usize = 3072;
+
+/// What TLS adds to that: its keys, and the room for one record.
+const TLS_WEIGHT: usize = 32 * 1024;
+
+/// What TLS may hold besides, during a handshake or while a client is behind.
+pub const TLS_BUFFERS: usize = 32 * 1024;
 
 /// How long a connection may sit on its buffers before congestion can cost it its life.
 const GRACE: Duration = Duration::from_millis(500);
@@ -51,6 +58,8 @@ pub struct Roster {
 #[derive(Default)]
 struct Entry {
     notices: OnceLock<Recipient<Notice>>,
+    /// Stands in for `notices` until the connection has an actor.
+    evicted: Notify,
     held: AtomicUsize,
     /// When `held` last stopped being zero without the client having caught up since.
     holding_since: AtomicU64,
@@ -86,8 +95,10 @@ impl Roster {
             }
             excess = excess.saturating_sub(held);
             surplus = surplus.saturating_sub(held);
-            if let Some(notices) = entry.notices.get().filter(|_| stalled) {
-                notices.do_send(Notice::Evicted(Disconnect::Buffers));
+            match entry.notices.get() {
+                _ if !stalled => {}
+                Some(notices) => notices.do_send(Notice::Evicted(Disconnect::Buffers)),
+                None => entry.evicted.notify_one(),
             }
         }
     }
@@ -98,6 +109,7 @@ pub struct Seat {
     pub id: u64,
     core: Arc<Core>,
     front_end: FrontEnd,
+    has_tls: bool,
     entry: Arc<Entry>,
     buffers: Charge,
     own_weight: Charge,
@@ -105,8 +117,13 @@ pub struct Seat {
 
 impl Seat {
     /// `extra` is what the connection costs more than most, even while it is idle.
-    pub fn take(core: &Arc<Core>, front_end: FrontEnd, extra: usize) -> Result<Self, Refusal> {
-        let weight = CONNECTION_WEIGHT + extra;
+    pub fn take(
+        core: &Arc<Core>,
+        front_end: FrontEnd,
+        has_tls: bool,
+        extra: usize,
+    ) -> Result<Self, Refusal> {
+        let weight = idle_weight(has_tls) + extra;
         let mut entries = core.roster.entries.lock();
         if entries.len() >= core.limits.max_connections {
             return Err(Refusal::TooManyConnections);
@@ -123,6 +140,7 @@ impl Seat {
             id,
             core: Arc::clone(core),
             front_end,
+            has_tls,
             entry,
             buffers: core.memory.charge(Pool::Buffers, 0),
             own_weight: core.memory.charge(Pool::Connections, weight),
@@ -131,7 +149,24 @@ impl Seat {
 
     /// Raises the `extra` that the seat was taken with.
     pub fn weigh_more(&mut self, extra: usize) {
-        self.own_weight.set(self.own_weight.bytes().max(CONNECTION_WEIGHT + extra));
+        self.own_weight.set(self.own_weight.bytes().max(idle_weight(self.has_tls) + extra));
+    }
+
+    /// What to count, beside the connection's own buffers, while input or output is unfinished.
+    pub fn hidden_buffers(&self) -> usize {
+        if self.has_tls { TLS_BUFFERS } else { 0 }
+    }
+
+    /// Awaits the socket. `None` if its handshake stalls and others need the room.
+    pub async fn await_opening<T>(&mut self, opening: impl Future<Output = T>) -> Option<T> {
+        self.hold(self.hidden_buffers(), 0, self.core.clock.now());
+        let opened = tokio::select! {
+            biased;
+            opened = opening => Some(opened),
+            () = self.entry.evicted.notified() => None,
+        };
+        self.hold(0, 0, Time::NEVER);
+        opened
     }
 
     pub fn listen(&self, notices: Recipient<Notice>) {
@@ -152,6 +187,10 @@ impl Drop for Seat {
         self.core.roster.entries.lock().remove(&self.id);
         self.core.metrics.connections[self.front_end].dec();
     }
+}
+
+fn idle_weight(has_tls: bool) -> usize {
+    CONNECTION_WEIGHT + if has_tls { TLS_WEIGHT } else { 0 }
 }
 
 /// Sleeps until connections hold too much, then evicts until they do not.

@@ -10,6 +10,7 @@ use super::listener::{Bound, Incoming};
 use crate::actors::{Client, Connection, Core, Seat, Workers};
 use crate::model::{FrontEnd, Outcome, Refusal};
 use crate::protocol::{Protocol, Reply};
+use crate::telemetry::Disconnect;
 
 /// How many clients past the limit are being told so at one time. Any more are just closed.
 static REFUSALS: Semaphore = Semaphore::const_new(32);
@@ -48,7 +49,8 @@ impl<P: Protocol> Server for P {
 pub async fn serve_clients<S: Server>(server: S, bound: Bound, core: Arc<Core>, workers: Workers) {
     loop {
         let incoming = bound.accept(&core.readiness).await;
-        let seat = match Seat::take(&core, S::FRONT_END, S::EXTRA_WEIGHT) {
+        let has_tls = bound.listener.tls.is_some();
+        let mut seat = match Seat::take(&core, S::FRONT_END, has_tls, S::EXTRA_WEIGHT) {
             Ok(seat) => seat,
             Err(refusal) => {
                 core.metrics.refuse(S::FRONT_END, &refusal);
@@ -62,11 +64,12 @@ pub async fn serve_clients<S: Server>(server: S, bound: Bound, core: Arc<Core>, 
         workers.next().spawn_fn(move || {
             actix::spawn(async move {
                 let peer = incoming.peer();
-                match incoming.open(core.limits.stall_timeout).await {
-                    Ok(socket) => {
+                match seat.await_opening(incoming.open(core.limits.stall_timeout)).await {
+                    Some(Ok(socket)) => {
                         server.start(Client { socket, seat, peer, user, idle_timeout }, core)
                     }
-                    Err(error) => {
+                    None => core.metrics.disconnect(S::FRONT_END, &peer, Disconnect::Buffers),
+                    Some(Err(error)) => {
                         core.metrics.protocol_errors[S::FRONT_END].inc();
                         tracing::warn!(peer, %error, "lost a connection as it opened");
                     }

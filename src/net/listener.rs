@@ -10,12 +10,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rustls::ServerConfig;
+use rustls::{ServerConfig, ServerConnection};
 use socket2::{Domain, SockAddr, SockRef, TcpKeepalive, Type};
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use tokio_rustls::TlsAcceptor;
 
-use crate::actors::Socket;
+use crate::actors::{Socket, TLS_BUFFERS};
 use crate::config::{Address, Listener, Service};
 use crate::telemetry::Readiness;
 
@@ -212,7 +212,8 @@ impl Incoming {
         }
         let socket = TcpStream::from_std(socket)?;
         let Some(tls) = tls else { return Ok(Box::new(socket)) };
-        let handshake = Box::pin(TlsAcceptor::from(tls).accept(socket));
+        let limit = |tls: &mut ServerConnection| tls.set_buffer_limit(Some(TLS_BUFFERS));
+        let handshake = Box::pin(TlsAcceptor::from(tls).accept_with(socket, limit));
         Ok(Box::new(tokio::time::timeout(patience, handshake).await??))
     }
 }

@@ -187,6 +187,13 @@ impl Metrics {
         self.drop_messages(reason, count);
     }
 
+    /// Counts and logs that the broker is closing a connection.
+    pub fn disconnect(&self, front_end: FrontEnd, peer: &str, why: Disconnect) {
+        self.disconnects[why].inc();
+        let (protocol, reason): (&str, &str) = (front_end.into(), why.into());
+        tracing::warn!(peer, protocol, reason, "disconnected a client");
+    }
+
     pub fn refuse(&self, front_end: FrontEnd, refusal: &Refusal) {
         match refusal {
             Refusal::Malformed(_) => self.protocol_errors[front_end].inc(),

@@ -292,7 +292,10 @@ impl<P: Protocol> Connection<P> {
                 self.agenda_weight = 0;
             }
         }
-        let own = self.input.capacity() + self.agenda_weight + self.output.buffer.capacity();
+        let mut own = self.input.capacity() + self.agenda_weight + self.output.buffer.capacity();
+        if !(self.input.is_empty() && self.output.is_empty()) {
+            own += self.client.seat.hidden_buffers();
+        }
         let shared = self.output.shared_weight();
         let since = match own + shared {
             0 => None,

@@ -166,11 +166,8 @@ impl Session {
         self.logged_in.get()
     }
 
-    /// Counts and logs that the broker is closing the connection.
     pub fn record_disconnect(&self, why: Disconnect) {
-        self.core.metrics.disconnects[why].inc();
-        let (protocol, reason): (&str, &str) = (self.front_end().into(), why.into());
-        tracing::warn!(peer = self.peer(), protocol, reason, "disconnected a client");
+        self.core.metrics.disconnect(self.front_end(), self.peer(), why);
     }
 
     /// Syslog has no way to say no, and its senders would lose more by being disconnected.

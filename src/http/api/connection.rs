@@ -76,6 +76,8 @@ pub struct Link {
     seat: RefCell<Seat>,
     /// The bytes of the current request or response, and since when it or the feed has held any.
     holding: Cell<(usize, Time)>,
+    /// The weight of the messages that wait for buffers to be encoded into.
+    waiting: Cell<usize>,
 }
 
 impl Link {
@@ -84,8 +86,11 @@ impl Link {
     }
 
     pub fn hold(&self, bytes: usize) {
-        let shared = self.feed.borrow().weight();
-        let own = bytes + if self.unfinished.get() { UNFINISHED_WEIGHT } else { 0 };
+        let shared = self.feed.borrow().weight() + self.waiting.get();
+        let mut own = bytes + if self.unfinished.get() { UNFINISHED_WEIGHT } else { 0 };
+        if own + shared > 0 {
+            own += self.seat.borrow().hidden_buffers();
+        }
         let since = match self.holding.get().1 {
             _ if own + shared == 0 => Time::NEVER,
             Time::NEVER => self.core.clock.now(),
@@ -93,6 +98,14 @@ impl Link {
         };
         self.holding.set((bytes, since));
         self.seat.borrow_mut().hold(own, shared, since);
+    }
+
+    /// Waits until buffers are within their limit, and is meanwhile known to hold `weight`.
+    pub async fn await_buffers(&self, weight: usize) {
+        self.waiting.set(weight);
+        self.hold(self.held());
+        Arc::clone(&self.core.memory).uncongested().await;
+        self.waiting.set(0);
     }
 
     /// The next request may have begun by the time that the last one's body has been dealt with.
@@ -205,6 +218,7 @@ impl HttpConnection {
                 arrival: Cell::new(Arrival::Nothing),
                 unfinished: Cell::new(false),
                 seat: RefCell::new(seat),
+                waiting: Cell::new(0),
                 holding: Cell::new((0, Time::NEVER)),
             });
             Self { serving: Box::pin(serve(Rc::clone(&link))), link }

@@ -1,7 +1,6 @@
 //! The requests that take from, settle and inspect queues.
 
 use std::num::NonZeroUsize;
-use std::sync::Arc;
 use std::time::Duration;
 
 use base64::Engine;
@@ -162,9 +161,9 @@ impl Link {
 
     /// Encodes messages, but large ones only once buffers are within their limit.
     pub async fn show(&self, mut replies: Vec<Replies>) -> Payload {
-        let memory = &self.core.memory;
-        if memory.is_congested() && replies.iter().map(Replies::weight).sum::<usize>() > ALLOWANCE {
-            Arc::clone(memory).uncongested().await;
+        let weight = replies.iter().map(Replies::weight).sum();
+        if weight > ALLOWANCE && self.core.memory.is_congested() {
+            self.await_buffers(weight).await;
             // That was a wait too, and a client that has left meanwhile takes no message with it.
             if self.has_hung_up() {
                 replies.clear();

@@ -18,10 +18,20 @@ const SOCKET_BUFFER: usize = 32 * 1024;
 pub struct Crowd(Vec<Socket>);
 
 impl Crowd {
-    #[track_caller]
-    pub fn connect(site: &Site, kind: &str, count: usize) -> Self {
+    pub fn allow_descriptors() {
         let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
         setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
+    }
+
+    pub fn prepare(socket: &Socket) {
+        socket.set_recv_buffer_size(SOCKET_BUFFER).unwrap();
+        // An orderly close would keep thousands of ports from other tests for a minute.
+        socket.set_linger(Some(Duration::ZERO)).unwrap();
+    }
+
+    #[track_caller]
+    pub fn connect(site: &Site, kind: &str, count: usize) -> Self {
+        Self::allow_descriptors();
         let connect = |_| {
             let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
             // With loopback's own segment size, buffers this small would wait for each delayed ACK.
@@ -29,9 +39,7 @@ impl Crowd {
                 socket.set_tcp_mss(SOCKET_BUFFER as u32 / 4).unwrap();
                 socket.set_send_buffer_size(SOCKET_BUFFER).unwrap();
             }
-            socket.set_recv_buffer_size(SOCKET_BUFFER).unwrap();
-            // An orderly close would keep thousands of ports from other tests for a minute.
-            socket.set_linger(Some(Duration::ZERO)).unwrap();
+            Self::prepare(&socket);
             socket.connect_timeout(&site.address(kind).tcp().into(), PATIENCE).unwrap();
             socket.set_nonblocking(true).unwrap();
             socket

@@ -38,11 +38,7 @@ fn pipelined_reads_of_one_message() {
         trial.tinymq().put("T3600000", "q", vec![b'x'; MIB]);
         let crowd = Crowd::connect(&trial, kind, size(50, 100));
         crowd.send(read.repeat(1000));
-        // Until enough are cut off, the replies that wait for buffers rightly fill the memory.
-        eventually("the crowd to give up its memory", || {
-            trial.metric("quintet_disconnects_total") > 0
-                && trial.metric("quintet_memory_used_bytes") < 24 * MIB as u64
-        });
+        trial.await_evictions();
         trial.expect_unharmed();
     }
 }

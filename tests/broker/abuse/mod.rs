@@ -9,6 +9,7 @@ mod deaf;
 mod endless;
 mod hoarding;
 mod stalling;
+mod tls;
 mod trial;
 
 use crowd::Crowd;

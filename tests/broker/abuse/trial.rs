@@ -76,6 +76,15 @@ impl Trial {
         self.expect_bounded();
     }
 
+    /// Until enough of a crowd is cut off, the replies that wait for buffers rightly fill the memory.
+    #[track_caller]
+    pub fn await_evictions(&self) {
+        eventually("the crowd to give up its memory", || {
+            self.metric("quintet_disconnects_total") > 0
+                && self.metric("quintet_memory_used_bytes") < self.max_memory as u64 * 3 / 4
+        });
+    }
+
     #[track_caller]
     pub fn expect_regular_served(&mut self) {
         self.regular.push(1, "hi");
