@@ -11,6 +11,9 @@ use tempfile::TempDir;
 
 use super::{Address, Client, Launch, Process, eventually, wait_for};
 
+/// Between two nodes: NATS's default pool of three, and one for the system account.
+const ROUTES_PER_PEER: usize = 4;
+
 /// One server, or several that form a cluster. They are killed when dropped.
 pub struct Nats {
     nodes: Vec<Node>,
@@ -125,8 +128,17 @@ impl Nats {
             });
         }
         if self.nodes.len() > 1 {
-            eventually("the NATS nodes to find each other", || self.has_formed());
+            eventually("the NATS nodes to find each other", || {
+                self.has_formed() && self.has_every_route()
+            });
         }
+    }
+
+    /// Two nodes that dial each other at once may both hang up, and try again a second later. Until
+    /// then their clients are cut off from each other, although a leader has been elected.
+    fn has_every_route(&self) -> bool {
+        let routes = ROUTES_PER_PEER * (self.nodes.len() - 1);
+        (0..self.nodes.len()).all(|node| self.monitor(node, "/routez")["num_routes"] == routes)
     }
 
     /// Only the leader lists its followers, and it places no stream on one that it has not heard.
