@@ -5,15 +5,19 @@
 //! latter, as [`run`]. `docs/architecture.md` tours the code.
 
 mod actors;
+mod broker;
 mod cli;
+mod cluster;
 mod config;
+mod frontend;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod hooks;
-mod http;
 mod model;
-mod net;
+mod ops;
 mod protocol;
+mod runtime;
+mod session;
 mod storage;
 mod telemetry;
 

@@ -105,6 +105,21 @@ pageTest("a send shows up without a reload", async (page) => {
   await eventually(async () => / 16\.7L.* 0\.0$/.test(await line.getAttribute("d")), true);
 });
 
+pageTest("the limit that comes first is named, with the room that is left", async (page) => {
+  await page.goto(ORIGIN);
+  await eventually(async () => /^[\d.,]+ [MG]iB of memory$/.test(await page.locator("#capacity strong").textContent()), true);
+
+  const disk = { limit: "disk", available: 3 * 2 ** 30, used_ratio: 0.625 };
+  const memory = { limit: "memory", available: 200 * 2 ** 20, used_ratio: 0.041 };
+  await overrideStats(page, { capacity: [disk, memory] });
+  await expectText(page, "#capacity strong", "3 GiB of disk");
+  await expectText(
+    page,
+    "#capacity small",
+    "The disk limit comes first. The backlog has taken 63% of it, and 4.1% of memory, which has 200 MiB left.",
+  );
+});
+
 pageTest("leased, delayed and dead-lettered messages are shown", async (page) => {
   const { totals, queues } = await (await fetch(`${ORIGIN}/stats`)).json();
   const counts = { leased: 7, delayed: 8, dead_lettered: 9 };

@@ -17,9 +17,9 @@ const PACE: Pace = Pace { rounds: 7, turn: Duration::from_secs(1) };
 
 pub fn rows(report: &mut Report) -> Result<()> {
     for (way, replica, target) in [("the owner", 0, 1.0), ("another replica", 1, 0.5)] {
-        report.row(&format!("cluster, through {way}"), || {
-            compare_at(PACE, target, [quintet(replica), work_queue()])
-        })?;
+        let (work, ours) = (format!("cluster, through {way}"), || quintet(replica));
+        report
+            .timed_row(&work, PACE, ours, |ours| compare_at(PACE, target, [ours, work_queue()]))?;
     }
     Ok(())
 }

@@ -115,10 +115,11 @@ impl Engine {
         Ok(())
     }
 
-    fn read(&mut self, client: usize, buffer: &mut [u8], load: &mut impl Load) -> Result<()> {
+    fn read(&mut self, client: usize, buffer: &mut Vec<u8>, load: &mut impl Load) -> Result<()> {
         loop {
             let leftover = &mut self.leftovers[client];
             let held = leftover.len();
+            buffer.resize(buffer.len().max(held + READ_SIZE), 0);
             buffer[..held].copy_from_slice(leftover);
             let count = match self.sockets[client].read(&mut buffer[held..held + READ_SIZE]) {
                 Ok(0) => bail!("the broker closed a connection after {}", leftover.escape_ascii()),

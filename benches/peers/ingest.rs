@@ -125,7 +125,7 @@ impl Ingest {
     }
 }
 
-fn head(action: &str, length: usize) -> Vec<u8> {
+pub fn head(action: &str, length: usize) -> Vec<u8> {
     format!(
         "POST /v1/queues/q/{action} HTTP/1.1\r\nHost: localhost\r\nContent-Length: {length}\r\n\r\n"
     )

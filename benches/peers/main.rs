@@ -1,12 +1,14 @@
 //! Quintet beside Redis, beanstalkd and NATS, all under one load generator. Run it with
 //! `benches/run`, which installs the peers.
 
+mod baseline;
 mod cluster;
 mod engine;
 mod fan_out;
 mod footprint;
 mod ingest;
 mod jetstream;
+mod logs;
 mod queueing;
 mod race;
 mod replicas;
@@ -16,13 +18,13 @@ mod scaling;
 mod server;
 mod speed;
 mod threads;
+mod turns;
 mod wires;
 
 use anyhow::{Result, ensure};
+use report::Report;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
-
-use report::Report;
 
 fn main() -> Result<()> {
     let allowed = sched_getaffinity(None)?;
@@ -39,9 +41,11 @@ fn main() -> Result<()> {
     let mut report =
         Report::start(std::env::args().skip(1).filter(|arg| !arg.starts_with("--")).collect());
     speed::rows(&mut report)?;
+    logs::rows(&mut report)?;
     cluster::rows(&mut report)?;
     footprint::rows(&mut report)?;
     scaling::rows(&mut report)?;
     threads::rows(&mut report)?;
+    turns::rows(&mut report)?;
     report.finish()
 }

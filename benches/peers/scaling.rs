@@ -18,9 +18,10 @@ pub fn rows(report: &mut Report) -> Result<()> {
         ("100,000 names", 100_000, Wire::TinyMqNames),
     ];
     for (case, size, wire) in cases {
-        report.row(&format!("cost at {case}"), || {
-            let with_backlog = |size| contender(wire(size), "", PIPELINED, size);
-            let samples = race(BRISK, &mut [with_backlog(size)?, with_backlog(size / 10)?])?;
+        let with_backlog = |size| contender(wire(size), "", PIPELINED, size);
+        let (work, ours) = (format!("cost at {case}"), || with_backlog(size));
+        report.timed_row(&work, BRISK, ours, |ours| {
+            let samples = race(BRISK, &mut [ours?, with_backlog(size / 10)?])?;
             let nanos = |samples: &[Sample]| {
                 samples.iter().map(|sample| 1e9 / sample.rate).collect::<Vec<_>>()
             };

@@ -2,12 +2,14 @@
 
 use std::fs;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::sync::OnceLock;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
+use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
 pub const GOD_TOKEN: &str = "benchmark";
@@ -62,9 +64,10 @@ impl Broker {
     pub fn start_with(self, flags: &str) -> Result<Server> {
         let address = free_address()?;
         let port = address.port();
+        let quintet = crate::baseline::binary();
         let (program, args) = match self {
             Self::Quintet(kind) => (
-                env!("CARGO_BIN_EXE_quintet"),
+                quintet.as_str(),
                 format!("serve --listen {kind}={address} --listen ops=127.0.0.1:0"),
             ),
             Self::Redis => (
@@ -150,10 +153,35 @@ impl Server {
         Ok(Duration::from_nanos(nanos) + others)
     }
 
+    /// The file that tells how long Quintet's first worker has run.
+    pub fn worker_schedstat(&self) -> Result<PathBuf> {
+        for thread in fs::read_dir(format!("/proc/{}/task", self.child.id()))? {
+            let thread = thread?.path();
+            if fs::read_to_string(thread.join("comm")).is_ok_and(|name| name.trim() == "worker-0") {
+                return Ok(thread.join("schedstat"));
+            }
+        }
+        bail!("it has no worker")
+    }
+
+    pub fn reload(&self) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.child), Signal::HUP)?)
+    }
+
     pub fn resident_bytes(&self) -> Result<f64> {
-        let figures = fs::read_to_string(format!("/proc/{}/smaps_rollup", self.child.id()))?;
-        let line =
-            figures.lines().find_map(|line| line.strip_prefix("Rss:")).context("no Rss line")?;
+        self.figure("smaps_rollup", "Rss:")
+    }
+
+    pub fn peak_resident_bytes(&self) -> Result<f64> {
+        self.figure("status", "VmHWM:")
+    }
+
+    fn figure(&self, file: &str, name: &str) -> Result<f64> {
+        let figures = fs::read_to_string(format!("/proc/{}/{file}", self.child.id()))?;
+        let line = figures
+            .lines()
+            .find_map(|line| line.strip_prefix(name))
+            .with_context(|| format!("no {name} line"))?;
         Ok(line.trim().trim_end_matches(" kB").parse::<f64>()? * 1024.0)
     }
 }

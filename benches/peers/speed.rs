@@ -2,12 +2,12 @@
 
 use anyhow::Result;
 
-use crate::queueing::{self, PIPELINED, Shape};
+use crate::queueing::{PIPELINED, Shape};
 use crate::race::{BRISK, Contender, Pace, Sample, race};
 use crate::report::{Ratios, Report, Row, median};
 use crate::server::Broker;
 use crate::wires::Wire;
-use crate::{fan_out, ingest, requests};
+use crate::{fan_out, ingest, queueing, requests};
 
 const HOOKS: &str = "--hooks reader.luau";
 
@@ -24,9 +24,8 @@ pub fn rows(report: &mut Report) -> Result<()> {
         ("one at a time", ONE_AT_A_TIME, Wire::Lineup, Wire::Beanstalkd, 1.8),
         ("16 KiB bodies", LARGE, Wire::Lineup, Wire::Redis, 1.1),
     ] {
-        report.row(work, || {
-            compare(target, [wire, peer].map(|wire| queueing::contender(wire, "", shape, 0)))
-        })?;
+        let on = |wire| queueing::contender(wire, "", shape, 0);
+        report.timed_row(work, BRISK, || on(wire), |ours| compare(target, [ours, on(peer)]))?;
     }
     for (work, shape, flags, redis_flags, target) in [
         ("pipelined, with an on_send that reads the body", PIPELINED, HOOKS, "", 1.0),
@@ -52,25 +51,26 @@ pub fn rows(report: &mut Report) -> Result<()> {
             1.5,
         ),
     ] {
-        let contenders = [(Wire::Lineup, flags), (Wire::Redis, redis_flags)];
-        report.row(work, || {
-            compare(
-                target,
-                contenders.map(|(wire, flags)| queueing::contender(wire, flags, shape, 0)),
-            )
+        let ours = || queueing::contender(Wire::Lineup, flags, shape, 0);
+        report.timed_row(work, BRISK, ours, |ours| {
+            compare(target, [ours, queueing::contender(Wire::Redis, redis_flags, shape, 0)])
         })?;
     }
-    report.row("ingest, HTTP batches", || {
-        compare(2.0, [Broker::Quintet("http"), Broker::Redis].map(ingest::contender))
+    let ours = || ingest::contender(Broker::Quintet("http"));
+    report.timed_row("ingest, HTTP batches", BRISK, ours, |ours| {
+        compare(2.0, [ours, ingest::contender(Broker::Redis)])
     })?;
     for subscribers in [1, 10, 100] {
-        let brokers = [Broker::Quintet("minimonkey"), Broker::Nats, Broker::Redis];
-        report.row(&format!("fan-out to {subscribers}"), || {
-            compare(3.0, brokers.map(|broker| fan_out::contender(broker, subscribers)))
+        let on = |broker| fan_out::contender(broker, subscribers);
+        let (work, ours) =
+            (format!("fan-out to {subscribers}"), || on(Broker::Quintet("minimonkey")));
+        report.timed_row(&work, BRISK, ours, |ours| {
+            compare(3.0, [ours, on(Broker::Nats), on(Broker::Redis)])
         })?;
     }
-    report.row("request/reply", || {
-        compare(1.0, [Broker::Quintet("msglite"), Broker::Nats].map(requests::contender))
+    let ours = || requests::contender(Broker::Quintet("msglite"));
+    report.timed_row("request/reply", BRISK, ours, |ours| {
+        compare(1.0, [ours, requests::contender(Broker::Nats)])
     })
 }
 

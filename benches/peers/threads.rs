@@ -3,6 +3,7 @@
 use anyhow::Result;
 
 use crate::queueing::{PIPELINED, contender};
+use crate::race::BRISK;
 use crate::report::{Report, Row};
 use crate::speed::compare;
 use crate::wires::Wire;
@@ -11,9 +12,10 @@ pub fn rows(report: &mut Report) -> Result<()> {
     for (case, wire) in
         [("one queue", Wire::Lineup), ("a queue for each connection", Wire::LineupApart)]
     {
-        report.row(&format!("two threads against one, {case}"), || {
-            let contenders =
-                ["--threads 2", "--threads 1"].map(|flags| contender(wire, flags, PIPELINED, 0));
+        let with = |flags| contender(wire, flags, PIPELINED, 0);
+        let (work, ours) = (format!("two threads against one, {case}"), || with("--threads 2"));
+        report.timed_row(&work, BRISK, ours, |ours| {
+            let contenders = [ours, with("--threads 1")];
             Ok(Row { target: "none".to_owned(), ..compare(0.0, contenders)? })
         })?;
     }

@@ -128,6 +128,21 @@ tests:
             exp_annotations:
               summary: The data directory is at 80% of its limit, near which sends are refused.
 
+  - name: a backlog that will fill the disk and not the memory, and a large one that is steady
+    interval: 1m
+    input_series:
+      - {series: 'quintet_capacity_used_ratio{instance="filling", limit="disk"}', values: 0.3+0.005x40}
+      - {series: 'quintet_capacity_used_ratio{instance="filling", limit="memory"}', values: 0.3+0.001x40}
+      - {series: 'quintet_capacity_used_ratio{instance="steady", limit="disk"}', values: 0.7+0x40}
+    alert_rule_test:
+      - {alertname: QuintetFillingUp, eval_time: 9m}
+      - alertname: QuintetFillingUp
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: filling, limit: disk}
+            exp_annotations:
+              summary: At this rate the backlog meets the disk limit within four hours, and sends are refused.
+
   - name: one disk error, and old ones that a restart forgets
     interval: 1m
     input_series:

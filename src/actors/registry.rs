@@ -1,177 +1,177 @@
-//! The actor that starts queues and rooms on demand, and each thread's cache of its answers.
+//! The actor that starts queues and rooms on demand.
 
-use std::cell::RefCell;
-use std::collections::HashMap;
-use std::hash::BuildHasher;
+use std::collections::{BTreeSet, HashMap};
+use std::ops::Bound;
 use std::sync::Arc;
 
-use actix::{Actor, Addr, Arbiter, ArbiterHandle, Context, Handler};
+use actix::{Actor, Addr, ArbiterHandle, AsyncContext, Context, Handler, Recipient};
 use tokio::sync::oneshot;
 
-use super::alarm::Driven;
-use super::core::Core;
-use super::handle::{Handle, WeakHandle};
-use super::memory::Pool;
-use super::queue::{Evict, QueueActor};
+use super::handle::{Handle, Shared, WeakHandle, shrink};
+use super::lifecycle::{Lifecycle, NamedActor, Retired};
+use super::queue::{Evict, QueueActor, QueueHost};
 use super::room::RoomActor;
 use crate::model::{Kind, Name, Refusal};
-use crate::storage::Standing;
-use crate::telemetry::{Census, Stats};
+use crate::runtime::Runtime;
+use crate::runtime::memory::Pool;
+use crate::storage::Ownership;
+use crate::telemetry::{Snapshot, Stats};
 
-/// Roughly what an actor, its mailbox and its entry here take in memory.
-const ACTOR_WEIGHT: usize = 3072;
+/// Roughly the memory of an actor, its mailbox and its row here.
+const ACTOR_SIZE: usize = 3072;
 
-/// How many names of each kind a thread remembers.
-const CACHE_SIZE: usize = 4096;
+const ABSENT: Refusal = Refusal::Malformed("no such queue");
 
-/// An actor that serves one name.
-pub trait Resident: Driven {
-    const KIND: Kind;
-
-    fn new(handle: Handle<Self>, core: Arc<Core>) -> Self;
-    fn table(registry: &mut Registry) -> &mut Table<Self>;
-    fn cache(caches: &mut Caches) -> &mut Cache<Self>;
-}
-
-pub type Table<A> = HashMap<Name, (WeakHandle<A>, Arc<Stats>)>;
-pub type Cache<A> = foldhash::HashMap<Name, WeakHandle<A>>;
-
-#[derive(Default)]
-pub struct Caches {
-    pub queues: Cache<QueueActor>,
-    pub rooms: Cache<RoomActor>,
-}
-
-thread_local! {
-    static CACHES: RefCell<Caches> = RefCell::default();
-}
-
-/// Empties this thread's cache, whose retired names keep scattered bits of the heap alive.
-pub fn clear_cache() {
-    CACHES.take();
-}
-
-/// Why a client wants a name, which decides whether a full broker starts an actor for it.
+/// Why a name is wanted. This decides whether a full broker starts an actor for it.
 #[derive(Clone, Copy, Debug)]
 pub enum Purpose {
     Send,
     Receive,
-    /// It has no use for an actor that is not there yet, and gets [`ABSENT`] instead.
+    /// Only an existing actor is of use, so none is started.
     Look,
-    /// It brings messages that the broker had before, and no limit may turn those away.
+    /// The messages are already the broker's, so no limit may turn them away.
     Restore,
+    /// The same, for messages that are leaving another queue.
+    Move,
 }
 
-const ABSENT: Refusal = Refusal::Malformed("no such queue");
+/// The live actors, by name.
+#[derive(Default)]
+pub struct Tables {
+    queues: Table<QueueActor>,
+    rooms: Table<RoomActor>,
+}
 
-/// Finds the actor for `name`, starting it on this thread if there is none.
-pub async fn resolve<A: Resident>(
-    core: &Core,
-    name: &Name,
-    purpose: Purpose,
-) -> Result<Handle<A>, Refusal> {
-    if let Some(handle) = CACHES.with_borrow_mut(|caches| A::cache(caches).get(name)?.current()) {
-        return Ok(handle);
+type Table<A> = HashMap<Name, (WeakHandle<A>, Arc<Stats>)>;
+
+/// An actor that the registry can start.
+pub trait Registered: NamedActor {
+    fn new(handle: &Handle<Self>, lifecycle: Lifecycle<Self>, host: Arc<dyn QueueHost>) -> Self;
+    fn table(tables: &mut Tables) -> &mut Table<Self>;
+}
+
+impl Registered for QueueActor {
+    fn new(handle: &Handle<Self>, lifecycle: Lifecycle<Self>, host: Arc<dyn QueueHost>) -> Self {
+        Self::new(handle, lifecycle, host)
     }
-    let (done, answer) = oneshot::channel();
-    core.registry.do_send(Resolve {
-        name: name.clone(),
-        purpose,
-        thread: Arbiter::current(),
-        done,
-    });
-    let handle = answer.await.map_err(|_| Refusal::Draining)??;
-    CACHES.with_borrow_mut(|caches| {
-        let cache = A::cache(caches);
-        if cache.len() >= CACHE_SIZE {
-            cache.clear();
-        }
-        cache.insert(handle.name().clone(), handle.downgrade());
-    });
-    Ok(handle)
+
+    fn table(tables: &mut Tables) -> &mut Table<Self> {
+        &mut tables.queues
+    }
+}
+
+impl Registered for RoomActor {
+    fn new(handle: &Handle<Self>, lifecycle: Lifecycle<Self>, _: Arc<dyn QueueHost>) -> Self {
+        Self::new(handle, lifecycle)
+    }
+
+    fn table(tables: &mut Tables) -> &mut Table<Self> {
+        &mut tables.rooms
+    }
 }
 
 pub struct Registry {
-    core: Arc<Core>,
-    pub(super) queues: Table<QueueActor>,
-    pub(super) rooms: Table<RoomActor>,
-    /// The most names since memory was last handed back for their sake.
-    crowd: usize,
+    runtime: Arc<Runtime>,
+    host: Arc<dyn QueueHost>,
+    own_address: Arc<Recipient<Retired>>,
+    tables: Tables,
+    /// The names in the table of queues, in order.
+    queue_names: BTreeSet<Name>,
+    /// The most names that there have been since memory was last returned to the system.
+    peak_names: usize,
 }
 
 impl Registry {
-    pub fn new(core: Arc<Core>) -> Self {
-        Self { core, queues: Table::new(), rooms: Table::new(), crowd: 0 }
+    pub fn new(runtime: Arc<Runtime>, host: Arc<dyn QueueHost>, ctx: &Context<Self>) -> Self {
+        let own_address = Arc::new(ctx.address().recipient());
+        Self {
+            runtime,
+            host,
+            own_address,
+            tables: Tables::default(),
+            queue_names: BTreeSet::new(),
+            peak_names: 0,
+        }
     }
 
-    fn start<A: Resident>(
+    fn start<A: Registered>(
         &mut self,
         name: Name,
         purpose: Purpose,
         thread: &ArbiterHandle,
     ) -> Result<Handle<A>, Refusal> {
-        let core = Arc::clone(&self.core);
-        let journal = if A::KIND == Kind::Queue { core.journal_of(&name)? } else { None };
+        let Runtime { limits, memory, .. } = &*self.runtime;
+        let journal = if A::KIND == Kind::Queue { self.host.journal_of(&name)? } else { None };
+        let is_restoring = matches!(purpose, Purpose::Restore);
         // An absent queue is empty only if it is not about to be loaded.
-        if journal.as_ref().is_some_and(|journal| journal.standing() != Standing::Serving)
-            && !matches!(purpose, Purpose::Restore)
+        if journal.as_ref().is_some_and(|journal| journal.ownership() != Ownership::Serving)
+            && !is_restoring
         {
             return Err(Refusal::Unavailable);
         }
-        if self.names() >= core.limits.max_destinations && !matches!(purpose, Purpose::Restore) {
+        if self.names() >= limits.max_destinations
+            && !matches!(purpose, Purpose::Restore | Purpose::Move)
+        {
             return Err(Refusal::TooManyDestinations);
         }
-        let weight = ACTOR_WEIGHT + name.len();
-        let room = match purpose {
-            Purpose::Send => core.memory.room(),
-            Purpose::Receive => core.memory.room_for_consumers(),
-            Purpose::Restore => usize::MAX,
+        let size = ACTOR_SIZE + name.len();
+        let available = match purpose {
+            Purpose::Send => memory.available(),
+            Purpose::Receive => memory.available_to_consumers(),
+            Purpose::Restore | Purpose::Move => usize::MAX,
             Purpose::Look => return Err(ABSENT),
         };
-        if room < weight {
+        if available < size {
             return Err(Refusal::Memory);
         }
 
         let (address, mailbox) = actix::dev::channel::channel(0);
         let stats = Arc::new(Stats::new(name.clone()));
-        let handle = Handle::new(
-            Addr::new(address),
-            Arc::clone(&stats),
+        let handle = Handle::new(Shared {
+            address: Addr::new(address),
+            runtime: Arc::clone(&self.runtime),
+            stats: Arc::clone(&stats),
             journal,
-            core.memory.charge(Pool::Messages, weight),
-        );
-        A::table(self).insert(name, (handle.downgrade(), stats));
-        let own = handle.clone();
-        thread.spawn_fn(|| drop(Context::with_receiver(mailbox).run(A::new(own, core))));
+            _memory: memory.reserve(Pool::Messages, size),
+        });
+        if A::KIND == Kind::Queue {
+            self.queue_names.insert(name.clone());
+        }
+        A::table(&mut self.tables).insert(name, (handle.downgrade(), stats));
+        let (own, host, registry) =
+            (handle.clone(), Arc::clone(&self.host), Arc::clone(&self.own_address));
+        thread.spawn_fn(move || {
+            let actor = A::new(&own, Lifecycle::new(own.clone(), registry), host);
+            Context::with_receiver(mailbox).run(actor);
+        });
         Ok(handle)
     }
 
     fn names(&self) -> usize {
-        self.queues.len() + self.rooms.len()
+        self.tables.queues.len() + self.tables.rooms.len()
     }
 
-    fn evict_deposed(&mut self) {
-        self.queues.retain(|_, (queue, _)| {
-            let deposed = queue.upgrade().filter(|queue| queue.standing() == Standing::Deposed);
-            deposed.inspect(|queue| queue.tell(Evict())).is_none()
+    fn evict_fenced(&mut self) {
+        self.tables.queues.retain(|name, (queue, _)| {
+            let fenced = queue.upgrade().filter(Handle::is_fenced);
+            let Some(queue) = fenced else { return true };
+            queue.tell(Evict());
+            self.queue_names.remove(name);
+            false
         });
-        shrink(&mut self.queues);
+        shrink(&mut self.tables.queues);
     }
 
-    fn forget<A: Resident>(&mut self, name: &Name) {
-        let table = A::table(self);
-        // A successor may have been started before the news came.
+    fn forget<A: Registered>(&mut self, name: &Name) {
+        let table = A::table(&mut self.tables);
+        // A new actor may have been started for the name before the news came.
         if table.get(name).is_some_and(|(handle, _)| handle.is_retired()) {
             table.remove(name);
+            if A::KIND == Kind::Queue {
+                self.queue_names.remove(name);
+            }
         }
         shrink(table);
-    }
-}
-
-/// Frees the room that a crowd of names has left behind.
-pub fn shrink<V, S: BuildHasher>(table: &mut HashMap<Name, V, S>) {
-    if table.capacity() > 1024.max(table.len() * 8) {
-        table.shrink_to(table.len() * 2);
     }
 }
 
@@ -179,18 +179,19 @@ impl Actor for Registry {
     type Context = Context<Self>;
 }
 
-struct Resolve<A: Resident> {
-    name: Name,
-    purpose: Purpose,
-    thread: ArbiterHandle,
-    done: oneshot::Sender<Result<Handle<A>, Refusal>>,
+/// Finds the actor for a name, or starts one on `thread`.
+pub struct Resolve<A: Registered> {
+    pub name: Name,
+    pub purpose: Purpose,
+    pub thread: ArbiterHandle,
+    pub done: oneshot::Sender<Result<Handle<A>, Refusal>>,
 }
 
-impl<A: Resident> actix::Message for Resolve<A> {
+impl<A: Registered> actix::Message for Resolve<A> {
     type Result = ();
 }
 
-impl<A: Resident> Handler<Resolve<A>> for Registry {
+impl<A: Registered> Handler<Resolve<A>> for Registry {
     type Result = ();
 
     fn handle(
@@ -198,73 +199,85 @@ impl<A: Resident> Handler<Resolve<A>> for Registry {
         Resolve { name, purpose, thread, done }: Resolve<A>,
         _: &mut Context<Self>,
     ) {
-        let found = match A::table(self).get(&name).map(|(handle, _)| handle.upgrade()) {
-            Some(Some(handle)) if handle.standing() != Standing::Deposed => Ok(handle),
-            Some(Some(_)) => {
-                self.evict_deposed();
-                self.start(name, purpose, &thread)
-            }
-            known => {
-                if known.is_some() {
-                    self.forget::<A>(&name);
-                }
-                self.start(name, purpose, &thread)
-            }
-        };
-        let _ = done.send(found);
+        let known = A::table(&mut self.tables).get(&name).map(|(handle, _)| handle.upgrade());
+        match known {
+            Some(Some(handle)) if !handle.is_fenced() => return drop(done.send(Ok(handle))),
+            Some(Some(_)) => self.evict_fenced(),
+            Some(None) => self.forget::<A>(&name),
+            None => {}
+        }
+        let _ = done.send(self.start(name, purpose, &thread));
     }
-}
-
-pub struct Retired(pub Kind, pub Name);
-
-impl actix::Message for Retired {
-    type Result = ();
 }
 
 impl Handler<Retired> for Registry {
     type Result = ();
 
     fn handle(&mut self, Retired(kind, name): Retired, _: &mut Context<Self>) {
-        self.crowd = self.crowd.max(self.names());
+        self.peak_names = self.peak_names.max(self.names());
         match kind {
             Kind::Queue => self.forget::<QueueActor>(&name),
             Kind::Room => self.forget::<RoomActor>(&name),
         }
-        if self.names() <= self.crowd / 2 {
-            self.crowd = 0;
-            self.core.memory.note_desertion();
+        if self.names() <= self.peak_names / 2 {
+            self.peak_names = 0;
+            self.runtime.memory.note_names_halved();
         }
     }
 }
 
-/// Some queues are no longer this replica's.
-pub struct EvictDeposed;
+/// Stops the queues whose journals are fenced.
+pub struct EvictFenced;
 
-impl actix::Message for EvictDeposed {
+impl actix::Message for EvictFenced {
     type Result = ();
 }
 
-impl Handler<EvictDeposed> for Registry {
+impl Handler<EvictFenced> for Registry {
     type Result = ();
 
-    fn handle(&mut self, _: EvictDeposed, _: &mut Context<Self>) {
-        self.evict_deposed();
+    fn handle(&mut self, _: EvictFenced, _: &mut Context<Self>) {
+        self.evict_fenced();
     }
 }
 
-pub struct TakeCensus(pub oneshot::Sender<Census>);
+pub struct TakeSnapshot(pub oneshot::Sender<Snapshot>);
 
-impl actix::Message for TakeCensus {
+impl actix::Message for TakeSnapshot {
     type Result = ();
 }
 
-impl Handler<TakeCensus> for Registry {
+impl Handler<TakeSnapshot> for Registry {
     type Result = ();
 
-    fn handle(&mut self, TakeCensus(done): TakeCensus, _: &mut Context<Self>) {
-        let _ = done.send(Census {
-            queues: self.queues.values().map(|(_, stats)| Arc::clone(stats)).collect(),
-            rooms: self.rooms.values().map(|(_, stats)| Arc::clone(stats)).collect(),
+    fn handle(&mut self, TakeSnapshot(done): TakeSnapshot, _: &mut Context<Self>) {
+        let _ = done.send(Snapshot {
+            queues: self.tables.queues.values().map(|(_, stats)| Arc::clone(stats)).collect(),
+            rooms: self.tables.rooms.values().map(|(_, stats)| Arc::clone(stats)).collect(),
         });
+    }
+}
+
+/// Gets the figures of the first `most` queues from a name on, in order of name.
+pub struct ListQueues {
+    pub from: Bound<String>,
+    pub most: usize,
+    pub done: oneshot::Sender<Vec<Arc<Stats>>>,
+}
+
+impl actix::Message for ListQueues {
+    type Result = ();
+}
+
+impl Handler<ListQueues> for Registry {
+    type Result = ();
+
+    fn handle(&mut self, ListQueues { from, most, done }: ListQueues, _: &mut Context<Self>) {
+        let names =
+            self.queue_names.range::<str, _>((from.as_ref().map(String::as_str), Bound::Unbounded));
+        let queues = names
+            .filter_map(|name| self.tables.queues.get(name))
+            .map(|(_, stats)| Arc::clone(stats));
+        let _ = done.send(queues.take(most).collect());
     }
 }

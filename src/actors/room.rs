@@ -4,106 +4,126 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::task::Poll;
 
-use actix::{Actor, Context, Handler, Recipient};
+use actix::{Actor, Context, Handler};
 use tokio::sync::oneshot;
 
-use super::alarm::{Driven, start_driving};
-use super::core::Core;
-use super::handle::{Handle, Letter, Tenure};
-use super::memory::{Charge, Pool};
-use super::registry::{Cache, Caches, Registry, Resident, Table};
-use crate::model::access::{Principal, Right};
-use crate::model::{Body, DropReason, FrontEnd, Kind, Message, Time, Trace};
+use super::handle::{ActorMessage, Handle};
+use super::lifecycle::{Lifecycle, NamedActor};
+use crate::model::{Body, DropReason, Envelopes, Headers, Kind, Message, MessageId, Time, Trace};
+use crate::runtime::Runtime;
+use crate::runtime::memory::{Pool, Reservation};
+use crate::runtime::slices::Slicer;
+use crate::runtime::timer::{Driven, start_driving};
 use crate::telemetry::Stats;
-use crate::telemetry::traces::{self, Subject};
 
-/// Roughly what one subscriber's reference to a publication takes in memory.
-const PARCEL_WEIGHT: usize = 128;
+/// Roughly the memory of one subscriber's reference to a publication.
+const PARCEL_SIZE: usize = 128;
 
-/// Bodies that were published together. All rooms and subscribers share the one copy.
+/// All that a room knows of a subscriber.
+pub trait Subscriber: Send {
+    /// Is asked before each delivery. The room forgets a subscriber that says no.
+    fn is_active(&self) -> bool;
+
+    fn deliver(&self, parcel: Parcel);
+}
+
+/// Bodies that were published together. All rooms and subscribers share this one copy.
 pub struct Publication {
     pub bodies: Vec<Body>,
-    /// Of the sampled bodies, by position.
+    /// By position.
+    pub envelopes: Envelopes,
+    /// The traces of the sampled bodies, by position.
     pub traces: Vec<(usize, Trace)>,
-    published: Time,
-    charge: Charge,
+    pub published: Time,
+    memory: Reservation,
 }
 
 impl Publication {
-    pub fn weight_of(bodies: &[Body]) -> usize {
-        bodies.iter().map(|body| size_of::<Body>() + body.len()).sum()
+    pub fn memory_size_of<'a>(bodies: impl IntoIterator<Item = &'a Body>) -> usize {
+        bodies.into_iter().map(|body| size_of::<Body>() + body.len()).sum()
     }
 
-    pub fn of(messages: &[Message], core: &Core) -> Arc<Self> {
+    /// The messages must have ids.
+    pub async fn of(messages: &[Message], runtime: &Runtime) -> Arc<Self> {
+        let (mut bodies, mut envelopes) =
+            (Vec::with_capacity(messages.len()), Envelopes::default());
+        let bodies_of = (0..).zip(messages).map(|(at, message)| {
+            envelopes.push(at, message.id().unwrap_or_default(), message.headers());
+            message.body.clone()
+        });
+        Slicer::default().extend(&mut bodies, bodies_of).await;
         let traces =
             messages.iter().enumerate().filter_map(|(at, message)| Some((at, message.trace()?)));
-        Self::new(
-            messages.iter().map(|message| message.body.clone()).collect(),
-            traces.collect(),
-            core,
-        )
+        Self::new(bodies, envelopes, traces.collect(), runtime)
     }
 
-    pub fn new(mut bodies: Vec<Body>, traces: Vec<(usize, Trace)>, core: &Core) -> Arc<Self> {
+    pub fn new(
+        mut bodies: Vec<Body>,
+        envelopes: Envelopes,
+        traces: Vec<(usize, Trace)>,
+        runtime: &Runtime,
+    ) -> Arc<Self> {
         bodies.shrink_to(2 * bodies.len());
         Arc::new(Self {
-            charge: core.memory.charge(Pool::Feeds, Self::weight_of(&bodies)),
+            memory: runtime
+                .memory
+                .reserve(Pool::Feeds, Self::memory_size_of(&bodies) + envelopes.size()),
             bodies,
+            envelopes,
             traces,
-            published: core.clock.now(),
+            published: runtime.clock.now(),
         })
     }
 }
 
-/// A publication as it goes out of one room.
-struct Edition {
+/// A publication as it leaves one room.
+struct Broadcast {
     publication: Arc<Publication>,
     room: Arc<Stats>,
-    core: Arc<Core>,
-    _parcels: Charge,
+    runtime: Arc<Runtime>,
+    _parcels: Reservation,
 }
 
-/// One subscriber's share of a publication. Whatever is left of it when it is dropped is counted.
+/// One subscriber's share of a publication. Dropping it counts the undelivered bodies as dropped.
 pub struct Parcel {
-    edition: Arc<Edition>,
-    pub tag: Arc<[u8]>,
-    done: usize,
-}
-
-impl actix::Message for Parcel {
-    type Result = ();
+    broadcast: Arc<Broadcast>,
+    /// The position of the first body that has not been delivered.
+    next: usize,
 }
 
 impl Parcel {
+    pub fn publication(&self) -> &Publication {
+        &self.broadcast.publication
+    }
+
+    pub fn room(&self) -> &Stats {
+        &self.broadcast.room
+    }
+
     /// The bodies that are still to be delivered.
     pub fn bodies(&self) -> &[Body] {
-        &self.edition.publication.bodies[self.done..]
+        &self.publication().bodies[self.next..]
+    }
+
+    /// The id and the headers of the first of those.
+    pub fn next_envelope(&self) -> Option<(MessageId, Option<&Headers>)> {
+        self.publication().envelopes.find(self.next as u64)
     }
 
     /// The memory that the parcel keeps alive.
-    pub fn weight(&self) -> usize {
-        self.edition.publication.charge.bytes() + PARCEL_WEIGHT
+    pub fn memory_size(&self) -> usize {
+        self.publication().memory.bytes() + PARCEL_SIZE
     }
 
-    /// Passes over bodies that were delivered, and bodies that the subscriber could not be sent.
-    pub fn advance(&mut self, delivered: usize, unfit: usize, by: FrontEnd) {
-        let Edition { publication, room, core, .. } = &*self.edition;
-        let passed = self.done..self.done + delivered + unfit;
-        for &(at, trace) in publication.traces.iter().filter(|(at, _)| passed.contains(at)) {
-            let subject =
-                Subject { kind: Kind::Room, name: &room.name, size: publication.bodies[at].len() };
-            traces::delivered(trace, subject, by, core.clock.now().since(publication.published));
-        }
-        self.done = passed.end;
-        room.delivered.add(delivered as u64);
-        core.metrics.delivered[by].inc_by(delivered as u64);
-        core.metrics.drop_messages(DropReason::TooLarge, unfit);
+    /// Moves past `count` bodies, and returns their positions in the publication.
+    pub fn advance(&mut self, count: usize) -> std::ops::Range<usize> {
+        self.next += count;
+        self.next - count..self.next
     }
 
     pub fn discard(&mut self, reason: DropReason) {
-        let left = self.bodies().len();
-        self.done += left;
-        self.edition.core.metrics.drop_messages(reason, left);
+        let left = self.advance(self.bodies().len());
+        self.broadcast.runtime.metrics.drop_messages(reason, left.len());
     }
 }
 
@@ -113,55 +133,31 @@ impl Drop for Parcel {
     }
 }
 
-pub struct Subscriber {
-    pub who: Principal,
-    pub tag: Arc<[u8]>,
-    pub inbox: Recipient<Parcel>,
-}
-
 pub struct RoomActor {
-    core: Arc<Core>,
-    tenure: Tenure<Self>,
+    runtime: Arc<Runtime>,
+    lifecycle: Lifecycle<Self>,
     stats: Arc<Stats>,
-    /// By connection.
-    subscribers: BTreeMap<u64, Subscriber>,
-    /// The version of the rights against which the subscribers were last checked.
-    checked: Option<u64>,
+    subscribers: BTreeMap<u64, Box<dyn Subscriber>>,
 }
 
 impl RoomActor {
-    fn drop_revoked(&mut self) {
-        let access = self.core.access.read();
-        if self.checked.replace(access.version()) != Some(access.version()) {
-            let room = &self.stats.name;
-            self.subscribers.retain(|_, subscriber| {
-                access.allows(&subscriber.who, Right::Receive, Kind::Room, room)
-            });
-            self.stats.consumers.set(self.subscribers.len());
+    pub(super) fn new(handle: &Handle<Self>, lifecycle: Lifecycle<Self>) -> Self {
+        Self {
+            runtime: Arc::clone(handle.runtime()),
+            stats: Arc::clone(handle.stats()),
+            lifecycle,
+            subscribers: BTreeMap::new(),
         }
+    }
+
+    fn note_use(&mut self) {
+        self.lifecycle.touch(self.runtime.clock.now());
+        self.stats.consumers.set(self.subscribers.len());
     }
 }
 
-impl Resident for RoomActor {
+impl NamedActor for RoomActor {
     const KIND: Kind = Kind::Room;
-
-    fn new(handle: Handle<Self>, core: Arc<Core>) -> Self {
-        Self {
-            stats: Arc::clone(handle.stats()),
-            tenure: Tenure::new(handle, core.clock.now()),
-            subscribers: BTreeMap::new(),
-            checked: None,
-            core,
-        }
-    }
-
-    fn table(registry: &mut Registry) -> &mut Table<Self> {
-        &mut registry.rooms
-    }
-
-    fn cache(caches: &mut Caches) -> &mut Cache<Self> {
-        &mut caches.rooms
-    }
 }
 
 impl Actor for RoomActor {
@@ -175,65 +171,66 @@ impl Actor for RoomActor {
 impl Driven for RoomActor {
     fn drive(&mut self, cx: &mut std::task::Context<'_>) -> Poll<()> {
         if self.subscribers.is_empty() {
-            self.tenure.poll_retirement(&self.core, cx)
+            self.lifecycle.poll_retirement(&self.runtime, cx)
         } else {
             Poll::Pending
         }
     }
 }
 
-/// Is answered with the number of subscribers that were sent the publication.
+/// The answer is the number of subscribers that were given the publication.
 pub struct Publish(pub Arc<Publication>, pub oneshot::Sender<usize>);
 
-impl Handler<Letter<Self, Publish>> for RoomActor {
+impl Handler<ActorMessage<Self, Publish>> for RoomActor {
     type Result = ();
 
-    fn handle(&mut self, letter: Letter<Self, Publish>, _: &mut Context<Self>) {
-        let Publish(publication, done) = letter.content;
-        self.tenure.touch(self.core.clock.now());
-        self.drop_revoked();
-        let edition = Arc::new(Edition {
+    fn handle(&mut self, message: ActorMessage<Self, Publish>, _: &mut Context<Self>) {
+        let Publish(publication, done) = message.content;
+        self.subscribers.retain(|_, subscriber| subscriber.is_active());
+        self.note_use();
+        let broadcast = Arc::new(Broadcast {
             publication,
             room: Arc::clone(&self.stats),
-            core: Arc::clone(&self.core),
-            _parcels: self.core.memory.charge(Pool::Feeds, self.subscribers.len() * PARCEL_WEIGHT),
+            runtime: Arc::clone(&self.runtime),
+            _parcels: self
+                .runtime
+                .memory
+                .reserve(Pool::Feeds, self.subscribers.len() * PARCEL_SIZE),
         });
-        for Subscriber { tag, inbox, .. } in self.subscribers.values() {
-            inbox.do_send(Parcel { edition: Arc::clone(&edition), tag: Arc::clone(tag), done: 0 });
+        for subscriber in self.subscribers.values() {
+            subscriber.deliver(Parcel { broadcast: Arc::clone(&broadcast), next: 0 });
         }
         let _ = done.send(self.subscribers.len());
     }
 }
 
+/// Replaces any subscriber that has the same id.
 pub struct Subscribe {
-    pub connection: u64,
-    pub subscriber: Subscriber,
+    pub id: u64,
+    pub subscriber: Box<dyn Subscriber>,
     pub done: oneshot::Sender<()>,
 }
 
-impl Handler<Letter<Self, Subscribe>> for RoomActor {
+impl Handler<ActorMessage<Self, Subscribe>> for RoomActor {
     type Result = ();
 
-    fn handle(&mut self, letter: Letter<Self, Subscribe>, _: &mut Context<Self>) {
-        let Subscribe { connection, subscriber, done } = letter.content;
-        self.subscribers.insert(connection, subscriber);
-        self.stats.consumers.set(self.subscribers.len());
-        // The right may have been revoked while this letter was on its way.
-        self.checked = None;
+    fn handle(&mut self, message: ActorMessage<Self, Subscribe>, _: &mut Context<Self>) {
+        let Subscribe { id, subscriber, done } = message.content;
+        self.subscribers.insert(id, subscriber);
+        self.note_use();
         let _ = done.send(());
     }
 }
 
 pub struct Unsubscribe {
-    pub connection: u64,
+    pub id: u64,
 }
 
-impl Handler<Letter<Self, Unsubscribe>> for RoomActor {
+impl Handler<ActorMessage<Self, Unsubscribe>> for RoomActor {
     type Result = ();
 
-    fn handle(&mut self, letter: Letter<Self, Unsubscribe>, _: &mut Context<Self>) {
-        self.tenure.touch(self.core.clock.now());
-        self.subscribers.remove(&letter.content.connection);
-        self.stats.consumers.set(self.subscribers.len());
+    fn handle(&mut self, message: ActorMessage<Self, Unsubscribe>, _: &mut Context<Self>) {
+        self.subscribers.remove(&message.content.id);
+        self.note_use();
     }
 }

@@ -9,6 +9,7 @@ use crate::config::{Address, Config, Service, Settings};
 use crate::hooks::{Hooks, Host};
 use crate::model::Name;
 use crate::model::rules::Rules;
+use crate::runtime::clock::Clock;
 use crate::telemetry::Metrics;
 
 pub fn check(settings: &Settings) -> Result<ExitCode, Failure> {
@@ -16,7 +17,8 @@ pub fn check(settings: &Settings) -> Result<ExitCode, Failure> {
     let host = Host {
         max_message: config.limits.max_message,
         metrics: Metrics::new(0)?.hooks,
-        room: Arc::new(|| usize::MAX),
+        available: Arc::new(|| usize::MAX),
+        new_id: Clock::new_id,
     };
     Hooks::new(config.hooks.as_deref(), host).load()?;
     if let Some(warning) = exposure(&config, &rules) {

@@ -7,45 +7,47 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 
-use crate::actors::{Core, Workers};
+use crate::broker::Broker;
 use crate::config::{Config, Service};
-use crate::http::{Api, Ops};
-use crate::net::{Bound, Raw, serve_clients, serve_datagrams};
+use crate::frontend::http::Api;
+use crate::frontend::{Bound, Raw, serve_clients, serve_datagrams};
+use crate::ops::Ops;
 use crate::protocol::{Lineup, MiniMonkey, Msglite, Queued, Syslog, TinyMq};
 
-/// Serves `bound` for as long as the future lives.
+/// Serves `bound` until the broker stops. Probes are answered for as long as the future lives.
 pub fn serve(
     bound: Bound<Raw>,
     config: &Config,
-    core: &Arc<Core>,
-    workers: &Workers,
+    broker: &Arc<Broker>,
     ops: &Rc<Ops>,
 ) -> io::Result<LocalBoxFuture<'static, ()>> {
-    let (core, workers, listener) = (Arc::clone(core), workers.clone(), bound.listener.clone());
+    let (broker, listener) = (Arc::clone(broker), bound.listener.clone());
+    let max_body = config.limits.max_message;
     macro_rules! clients {
         ($server:expr) => {
-            serve_clients($server, bound.for_streams()?, core, workers).boxed_local()
+            serve_clients($server, bound.for_streams()?, broker).boxed_local()
         };
     }
     Ok(match listener.service {
-        Service::TinyMq => clients!(TinyMq::default()),
-        Service::Queued => clients!(Queued::default()),
-        Service::Lineup => clients!(Lineup::default()),
-        Service::Msglite => clients!(Msglite::default()),
-        Service::MiniMonkey => clients!(MiniMonkey::default()),
+        Service::TinyMq => clients!(TinyMq::new(max_body)),
+        Service::Queued => clients!(Queued::new(max_body)),
+        Service::Lineup => clients!(Lineup::new(max_body)),
+        Service::Msglite => clients!(Msglite::new(max_body)),
+        Service::MiniMonkey => clients!(MiniMonkey::new(max_body)),
         Service::Http => {
             clients!(Api::new(&config.allowed_origins, listener.address.is_loopback()))
         }
-        Service::Syslog => clients!(Syslog::new(listener.to)),
+        Service::Syslog => clients!(Syslog::new(listener.to, max_body)),
         Service::SyslogUdp => {
-            let readiness = core.readiness.clone();
-            let receiving = workers.run(move || serve_datagrams(bound, core));
+            let runtime = Arc::clone(&broker.runtime);
+            let receiving = serve_datagrams(bound, broker)?;
             Box::pin(async move {
                 if let Some(Err(error)) = receiving.await {
                     tracing::error!(%error, "cannot receive datagrams");
-                    let _unready =
-                        readiness.withhold(format!("the syslog-udp listener has failed: {error}"));
-                    std::future::pending().await
+                    let _unready = runtime
+                        .readiness
+                        .withhold(format!("the syslog-udp listener has failed: {error}"));
+                    runtime.stopping.cancelled().await
                 }
             })
         }

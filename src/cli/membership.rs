@@ -6,36 +6,35 @@ use std::sync::Arc;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Failure;
-use crate::actors::{Core, Workers, import};
+use crate::broker::Broker;
 use crate::config::{Storage, Sync};
+use crate::runtime::clock::Clock;
+use crate::storage;
+use crate::storage::Request;
 use crate::storage::disk::{Directory, Disk};
-use crate::storage::{self, Request};
 use crate::telemetry::Metrics;
 
 pub struct Membership {
-    core: Arc<Core>,
+    broker: Arc<Broker>,
     staying: AbortOnDropHandle<Result<(), String>>,
 }
 
 impl Membership {
     /// Waits for as long as NATS is out of reach.
-    pub async fn join(core: &Arc<Core>, workers: &Workers) -> Result<Self, Failure> {
-        let cluster = core.cluster().ok_or("there is no --cluster")?;
-        let (shared, threads) = (Arc::clone(core), workers.clone());
-        let mut staying = AbortOnDropHandle::new(actix::spawn(async move {
-            let Some(cluster) = shared.cluster() else { return Ok(()) };
-            cluster.stay(&shared, &threads).await
-        }));
+    pub async fn join(broker: &Arc<Broker>) -> Result<Self, Failure> {
+        let cluster = broker.cluster().ok_or("there is no --cluster")?;
+        let stay = Arc::clone(cluster).stay(Arc::clone(broker) as _);
+        let mut staying = AbortOnDropHandle::new(actix::spawn(stay));
         tokio::select! {
             () = cluster.joined() => {}
             ended = &mut staying => ended??,
         }
-        Ok(Self { core: Arc::clone(core), staying })
+        Ok(Self { broker: Arc::clone(broker), staying })
     }
 
     /// Moves in what a single node has stored.
-    pub async fn import(self, path: &Path, workers: &Workers) -> Result<Self, Failure> {
-        match move_in(&self.core, workers, path).await {
+    pub async fn import(self, path: &Path) -> Result<Self, Failure> {
+        match move_in(&self.broker, path).await {
             Ok(()) => Ok(self),
             Err(failure) => {
                 let _ = self.leave().await;
@@ -46,20 +45,23 @@ impl Membership {
 
     /// Hands this replica's queues over.
     pub async fn leave(self) -> Result<(), Failure> {
-        self.core.cluster().inspect(|cluster| cluster.leave());
+        self.broker.cluster().inspect(|cluster| cluster.leave());
         Ok(self.staying.await??)
     }
 }
 
-async fn move_in(core: &Arc<Core>, workers: &Workers, path: &Path) -> Result<(), Failure> {
+async fn move_in(broker: &Arc<Broker>, path: &Path) -> Result<(), Failure> {
     let directory = Directory::claim_existing(path)?;
     let settings = Storage { directory: path.to_owned(), sync: Sync::Always, max_disk: None };
     let unreported = Metrics::new(0)?.add_disk()?;
+    let clock = Arc::new(Clock::start());
+    let its_clock = Arc::clone(&clock);
     let (disk, stored) =
-        tokio::task::spawn_blocking(|| Disk::open(directory, settings, unreported)).await??;
-    let core = Arc::clone(core);
+        tokio::task::spawn_blocking(|| Disk::open(directory, settings, unreported, its_clock))
+            .await??;
+    let (workers, broker) = (&broker.runtime.workers, Arc::clone(broker));
     let moving = workers.run(async move || {
-        let moved = import(core, &disk, stored).await;
+        let moved = broker.import(&disk, stored, &clock).await;
         let closed = storage::answer(storage::ask(&disk, |done| Request::Close { done })).await;
         closed.map_err(|refusal| refusal.to_string()).and(moved)
     });

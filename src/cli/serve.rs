@@ -11,11 +11,15 @@ use super::Failure;
 use super::check::exposure;
 use super::membership::Membership;
 use super::stop::{Termination, stop};
-use crate::actors::{Cluster, Core, ScriptKeeper, Workers, restore_queues};
+use crate::actors::clear_caches;
+use crate::broker::{Broker, ScriptHost};
 use crate::config::{Config, Service, Settings};
-use crate::http::Ops;
+use crate::frontend::{Bound, Certificates, Raw};
 use crate::model::rules::Rules;
-use crate::net::{Bound, Certificates, Raw};
+use crate::ops::Ops;
+use crate::runtime::Runtime;
+use crate::runtime::workers::Workers;
+use crate::storage::Recovered;
 use crate::storage::disk::{Directory, Disk};
 use crate::telemetry::traces::Exporter;
 use crate::telemetry::{Metrics, logs};
@@ -63,26 +67,21 @@ async fn run(settings: &Settings, config: Config, rules: Rules) -> Result<ExitCo
     let cluster = config
         .cluster
         .clone()
-        .map(|settings| metrics.add_cluster().map(|metrics| Cluster::new(settings, metrics)));
-    let core = Core::start(
-        &config,
-        rules,
-        metrics,
-        exporter.as_ref().map(|exporter| exporter.sampler),
-        cluster.transpose()?,
-        &home,
-    );
-    actix::spawn(workers.clone().return_memory(Arc::clone(&core.memory)));
-    let script = ScriptKeeper::start(Arc::clone(&core), &home);
-    let starting = core.readiness.withhold("starting");
-    let ops = Ops::new(Arc::clone(&core), workers.clone());
+        .map(|settings| metrics.add_cluster().map(|metrics| (settings, metrics)));
+    let sampler = exporter.as_ref().map(|exporter| exporter.sampler);
+    let runtime = Runtime::start(&config, rules, metrics, sampler, workers.clone());
+    let broker = Broker::start(Arc::clone(&runtime), cluster.transpose()?, &home);
+    actix::spawn(workers.clone().return_memory(Arc::clone(&runtime.memory), clear_caches));
+    let script = ScriptHost::start(Arc::clone(&broker), &home);
+    let starting = runtime.readiness.withhold("starting");
+    let ops = Ops::new(Arc::clone(&runtime), broker.directory.clone());
     let certificates: Vec<_> = sockets.iter().map(|bound| bound.certificates.clone()).collect();
     let (mut probes, mut listeners) = (JoinSet::new(), JoinSet::new());
     let mut listen = |bound: Bound<Raw>| {
         let service = bound.listener.service;
         tracing::info!(listener = %service, address = %bound.listener.address, "listening");
         let tasks = if service == Service::Ops { &mut probes } else { &mut listeners };
-        super::listeners::serve(bound, &config, &core, &workers, &ops)
+        super::listeners::serve(bound, &config, &broker, &ops)
             .map(|serving| drop(tasks.spawn_local(serving)))
     };
 
@@ -92,35 +91,34 @@ async fn run(settings: &Settings, config: Config, rules: Rules) -> Result<ExitCo
             .extract_if(.., |bound| bound.listener.service == Service::Ops)
             .try_for_each(&mut listen)?;
     }
-    let mut messages = Vec::new();
+    let mut recovered = Recovered::default();
     if let Some((directory, storage)) = directory.zip(config.storage.clone()) {
-        let metrics = core.metrics.add_disk()?;
-        let (disk, recovered) =
-            tokio::task::spawn_blocking(|| Disk::open(directory, storage, metrics)).await??;
-        core.attach_journal(Arc::new(disk), &recovered);
-        messages = recovered.messages;
-        tracing::info!(
-            messages = messages.iter().map(|(_, run)| run.len()).sum::<usize>(),
-            "recovered"
-        );
+        let metrics = runtime.metrics.add_disk()?;
+        let clock = Arc::clone(&runtime.clock);
+        let disk;
+        (disk, recovered) =
+            tokio::task::spawn_blocking(|| Disk::open(directory, storage, metrics, clock))
+                .await??;
+        broker.attach_journal(Arc::new(disk), &mut recovered).await;
+        tracing::info!(messages = recovered.message_count(), "recovered");
     }
     let mut membership = None;
     if config.cluster.is_some() {
         membership = tokio::select! {
-            joined = Membership::join(&core, &workers) => Some(joined?),
+            joined = Membership::join(&broker) => Some(joined?),
             () = signals.next() => return Ok(ExitCode::SUCCESS),
         };
     }
     // The script comes first, so that it sees the messages that expired while the broker was down.
     script.load().await?;
-    restore_queues(&core, &workers, messages).await;
+    broker.directory.restore(&workers, recovered).await;
     if let Some(path) = config.cluster.as_ref().and_then(|cluster| cluster.import.as_deref())
         && let Some(joined) = membership.take()
     {
-        membership = Some(joined.import(path, &workers).await?);
+        membership = Some(joined.import(path).await?);
     }
     sockets.into_iter().try_for_each(listen)?;
-    core.finish_starting();
+    broker.cluster().inspect(|cluster| cluster.start_claiming());
     drop(starting);
     if config.god_token.is_none()
         && config.listeners.iter().any(|listener| listener.service == Service::MiniMonkey)
@@ -133,12 +131,12 @@ async fn run(settings: &Settings, config: Config, rules: Rules) -> Result<ExitCo
     loop {
         tokio::select! {
             () = signals.next() => break,
-            _ = hangups.recv() => reload(settings, &config, &certificates, &core, &script).await,
+            _ = hangups.recv() => reload(settings, &config, &certificates, &runtime, &script).await,
         }
     }
-    let _unready = core.readiness.withhold("draining");
+    let _unready = runtime.readiness.withhold("draining");
     let code = tokio::select! {
-        code = stop(&core, &config, &mut listeners, &script, membership, exporter) => code,
+        code = stop(&broker, &config, &mut listeners, &script, membership, exporter) => code,
         () = signals.next() => {
             tracing::warn!("stopped at once by a second signal");
             ExitCode::FAILURE
@@ -155,17 +153,17 @@ async fn reload(
     settings: &Settings,
     config: &Config,
     certificates: &[Option<Certificates>],
-    core: &Core,
-    script: &ScriptKeeper,
+    runtime: &Runtime,
+    script: &ScriptHost,
 ) {
     let failed = |what, error: &dyn std::error::Error| {
-        core.metrics.failed_reloads.inc();
+        runtime.metrics.failed_reloads.inc();
         tracing::error!(%error, "cannot reload the {what}; the old one stays");
     };
     match settings.resolve() {
         Ok((new, rules)) => {
             exposure(config, &rules).inspect(|warning| tracing::warn!("{warning}"));
-            core.replace_rules(rules);
+            runtime.replace_rules(rules);
             for (old, current) in config.listeners.iter().zip(certificates) {
                 let same = new
                     .listeners

@@ -8,50 +8,52 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use super::membership::Membership;
-use crate::actors::{Core, Notice, ScriptKeeper};
+use crate::broker::{Broker, ScriptHost};
 use crate::config::Config;
+use crate::runtime::Runtime;
+use crate::runtime::connections::{FAREWELL, Notice};
 use crate::telemetry::Disconnect;
 use crate::telemetry::traces::Exporter;
 
-/// How long clients get to read their last replies.
-const FAREWELL: Duration = Duration::from_secs(2);
+/// How long `on_send` gets for the records that have been read. The rest are refused.
+const BACKLOG_PATIENCE: Duration = Duration::from_secs(5);
 
 pub async fn stop(
-    core: &Core,
+    broker: &Broker,
     config: &Config,
     listeners: &mut JoinSet<()>,
-    script: &ScriptKeeper,
+    script: &ScriptHost,
     membership: Option<Membership>,
     exporter: Option<Exporter>,
 ) -> ExitCode {
     tracing::info!("draining");
-    core.start_draining();
+    broker.runtime.start_draining();
     let queued = async || {
-        timeout(FAREWELL, core.census()).await.ok().flatten().map(|census| census.messages())
+        timeout(FAREWELL, broker.directory.snapshot())
+            .await
+            .ok()
+            .flatten()
+            .map(|snapshot| snapshot.messages())
     };
     // A replica's queues go on elsewhere.
     if membership.is_none() {
         wait_until(config.drain, async || queued().await == Some(0)).await;
     }
 
-    listeners.shutdown().await;
-    // Clients that do not read their last replies are cut off, so that what they did not get is
-    // known before the journal closes.
-    for (notice, patience) in
-        [(Notice::Shutdown, FAREWELL), (Notice::Evicted(Disconnect::Stalled), FAREWELL / 4)]
-    {
-        // Told again each time, for the sake of clients that were still on their way to a worker.
-        wait_until(patience, async || {
-            core.roster.tell_all(notice);
-            core.roster.is_empty()
-        })
-        .await;
+    let dropped_before = broker.runtime.metrics.dropped_counts();
+    close_connections(&broker.runtime, listeners).await;
+    let _ = timeout(FAREWELL, script.stop()).await;
+    for (reason, count) in broker.runtime.metrics.dropped_counts() {
+        // Nobody will scrape these counts.
+        let messages = count - dropped_before[reason];
+        if messages > 0 {
+            tracing::warn!(messages, reason = <&str>::from(reason), "dropped while stopping");
+        }
     }
-    let _ = timeout(FAREWELL, script.unload()).await;
     let messages_left = queued().await;
     let stored = match membership {
         Some(membership) => membership.leave().await,
-        None => core.close_journal().await.map_err(Into::into),
+        None => broker.close_journal().await.map_err(Into::into),
     };
     match &stored {
         Err(error) => {
@@ -70,7 +72,28 @@ pub async fn stop(
     if stored.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
-async fn wait_until(patience: Duration, condition: impl AsyncFn() -> bool) {
+/// Returns once every message that was read has been stored or counted.
+async fn close_connections(runtime: &Runtime, listeners: &mut JoinSet<()>) {
+    runtime.stopping.cancel();
+    let mut tell = async |notice, patience| {
+        // Told again each time, for the sake of clients that were still on their way to a worker.
+        wait_until(patience, async || {
+            runtime.connections.tell_all(notice);
+            runtime.connections.close_unopened(runtime.clock.now());
+            while listeners.try_join_next().is_some() {}
+            listeners.is_empty() && runtime.connections.is_empty() && runtime.unfinished.is_empty()
+        })
+        .await;
+    };
+    tell(Notice::Shutdown, FAREWELL).await;
+    tell(Notice::LastCall, BACKLOG_PATIENCE).await;
+    runtime.run_out_of_time();
+    tell(Notice::LastCall, FAREWELL).await;
+    tell(Notice::Evicted(Disconnect::Stalled), FAREWELL / 4).await;
+    listeners.shutdown().await;
+}
+
+async fn wait_until(patience: Duration, mut condition: impl AsyncFnMut() -> bool) {
     let polling = async {
         while !condition().await {
             sleep(Duration::from_millis(20)).await;

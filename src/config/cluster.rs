@@ -15,7 +15,7 @@ use super::tls::client_config;
 const DEFAULT_MAX_DISK: u64 = 1 << 30;
 
 /// A server that has missed three pings is given up, and may be the first that is tried again. Together
-/// these leave time to reach another before the replica's lease ends.
+/// these leave time to reach another before the replica's liveness ends.
 const PING_INTERVAL: Duration = Duration::from_millis(600);
 const CONNECT_PATIENCE: Duration = Duration::from_secs(1);
 

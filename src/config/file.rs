@@ -23,6 +23,7 @@ pub struct ListenTable {
     user: Option<Spanned<Text<Name>>>,
     tls: Option<Spanned<TlsFiles>>,
     to: Option<Spanned<Text<Destination>>>,
+    record_source: Option<Spanned<bool>>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -254,6 +255,16 @@ impl File<'_> {
                 return Err(self.fault(to.span(), "listen.to", "only syslog listeners have this"));
             }
             listener.to = self.destination(to, "listen.to")?;
+        }
+        if let Some(record_source) = table.record_source {
+            if listener.service == Service::Ops {
+                return Err(self.fault(
+                    record_source.span(),
+                    "listen.record_source",
+                    "the ops listener takes no messages",
+                ));
+            }
+            listener.record_source = record_source.into_inner();
         }
         if let Some(tls) = table.tls {
             if listener.service == Service::SyslogUdp

@@ -18,6 +18,8 @@ pub struct Listener {
     pub user: Name,
     /// Where a syslog listener sends its records.
     pub to: Destination,
+    /// Whether messages get headers that say where they came from.
+    pub record_source: bool,
     pub tls: Option<Arc<rustls::ServerConfig>>,
     /// Clients that stay silent this long are disconnected.
     pub idle_timeout: Option<Duration>,
@@ -26,7 +28,16 @@ pub struct Listener {
 impl Listener {
     pub fn new(service: Service, address: Address) -> Self {
         let to = Destination::queue(Name::syslog_queue());
-        Self { service, address, user: Name::anonymous(), to, tls: None, idle_timeout: None }
+        let record_source = matches!(service, Service::Http | Service::Syslog | Service::SyslogUdp);
+        Self {
+            service,
+            address,
+            user: Name::anonymous(),
+            to,
+            record_source,
+            tls: None,
+            idle_timeout: None,
+        }
     }
 
     /// What `quintet serve` listens on unless it is told otherwise.

@@ -12,14 +12,13 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use tracing::Level;
-use tracing::level_filters::LevelFilter;
-
 pub use cluster::{Cluster, Prefix};
 pub use listen::{Address, Listener, Service};
 pub use settings::Settings;
 use tls::TlsFiles;
 pub use tls::cryptography;
+use tracing::Level;
+use tracing::level_filters::LevelFilter;
 pub use units::{Span, Sync};
 
 use crate::model::access::TokenHash;
@@ -61,6 +60,7 @@ pub struct Limits {
     pub max_metric_labels: usize,
     pub stall_timeout: Duration,
     pub retire_after: Duration,
+    pub idempotency_window: Duration,
 }
 
 #[derive(Debug)]

@@ -9,9 +9,11 @@ use clap::builder::BoolishValueParser;
 use tracing::level_filters::LevelFilter;
 
 use super::cluster::{ClusterFlags, Prefix};
-use super::file::{self, Contents, ListenTable, QueueTable, RouteTable, UserTable};
+use super::file::{Contents, ListenTable, QueueTable, RouteTable, UserTable};
 use super::units::{Period, Size, Span, Sync, Text, Threads, one_or_many};
-use super::{Config, Invalid, Limits, Listener, LogConfig, LogFormat, LogSink, Storage, machine};
+use super::{
+    Config, Invalid, Limits, Listener, LogConfig, LogFormat, LogSink, Storage, file, machine,
+};
 use crate::model::access::TokenHash;
 use crate::model::rules::Rules;
 
@@ -148,13 +150,22 @@ pub struct Settings {
     max_metric_labels: Option<usize>,
 
     /// Time to finish a request, to log in, for a blocked write to move, or for a held-back sender
-    /// to find room [default: 30s]
+    /// to find space [default: 30s]
     #[arg(long, env = "QUINTET_STALL_TIMEOUT", value_name = "DURATION", help_heading = "Limits")]
     stall_timeout: Option<Text<Period>>,
 
     /// How long an empty, unused queue or room lives on [default: 30s]
     #[arg(long, env = "QUINTET_RETIRE_AFTER", value_name = "DURATION", help_heading = "Limits")]
     retire_after: Option<Text<Period>>,
+
+    /// How long a send's Idempotency-Key is remembered [default: 10m]
+    #[arg(
+        long,
+        env = "QUINTET_IDEMPOTENCY_WINDOW",
+        value_name = "DURATION",
+        help_heading = "Limits"
+    )]
+    idempotency_window: Option<Text<Period>>,
 
     /// off, error, warn, info or debug [default: info]
     #[arg(long, env = "QUINTET_LOG_LEVEL", value_name = "LEVEL", help_heading = "Log")]
@@ -209,6 +220,8 @@ impl Settings {
             max_metric_labels: given!(max_metric_labels).unwrap_or(1000),
             stall_timeout: period(given!(stall_timeout)),
             retire_after: period(given!(retire_after)),
+            idempotency_window: given!(idempotency_window)
+                .map_or(Duration::from_mins(10), |Text(Period(span))| span),
         };
         let max_disk = size(given!(max_disk));
         if max_disk.is_some_and(|bytes| bytes < MIB) {

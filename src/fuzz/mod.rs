@@ -6,40 +6,43 @@ pub(crate) mod streams;
 
 use std::time::Duration;
 
+use streams::MAX_BODY;
+
+use crate::cluster::wire;
+use crate::cluster::wire::{Call, Frame, Heartbeat, Note, Reassembly};
 use crate::model::queue::Queue;
 use crate::model::{Destination, Entry, Fetch, Name, Op, Time, text};
-use crate::protocol::peer::{self, Call, Frame, Heartbeat, Note, Reassembly};
 use crate::protocol::{Lineup, MiniMonkey, Msglite, Queued, Syslog, TinyMq, batch};
 use crate::storage;
 
 /// A client's bytes.
 pub fn tinymq(input: &[u8]) {
-    streams::check(TinyMq::default(), input);
+    streams::check(TinyMq::new(MAX_BODY), input);
 }
 
 /// A client's bytes.
 pub fn queued(input: &[u8]) {
-    streams::check(Queued::default(), input);
+    streams::check(Queued::new(MAX_BODY), input);
 }
 
 /// A client's bytes.
 pub fn lineup(input: &[u8]) {
-    streams::check(Lineup::default(), input);
+    streams::check(Lineup::new(MAX_BODY), input);
 }
 
 /// A client's bytes.
 pub fn msglite(input: &[u8]) {
-    streams::check(Msglite::default(), input);
+    streams::check(Msglite::new(MAX_BODY), input);
 }
 
 /// A client's bytes.
 pub fn minimonkey(input: &[u8]) {
-    streams::check(MiniMonkey::default(), input);
+    streams::check(MiniMonkey::new(MAX_BODY), input);
 }
 
 /// A client's bytes.
 pub fn syslog(input: &[u8]) {
-    streams::check(Syslog::new(Destination::queue(Name::syslog_queue())), input);
+    streams::check(Syslog::new(Destination::queue(Name::syslog_queue()), MAX_BODY), input);
 }
 
 /// The body of an HTTP batch. Records lie in order, and no line's bytes are left out.
@@ -77,12 +80,12 @@ pub fn cluster_journal(input: &[u8]) {
 
 /// A heartbeat, a note, or frames in [`pieces`].
 pub fn cluster_notes(input: &[u8]) {
-    let _ = peer::decode::<Heartbeat>(input);
+    let _ = wire::decode::<Heartbeat>(input);
     let mut reassembly = Reassembly::default();
     let notes = pieces(input).filter_map(|piece| reassembly.add(&Frame::parse(piece)?, 1000).note);
     for bytes in notes.chain([input.into()]) {
-        let Some(note) = peer::decode::<Note>(&bytes) else { continue };
-        assert_eq!(peer::decode(&peer::encode(&note)).as_ref(), Some(&note));
+        let Some(note) = wire::decode::<Note>(&bytes) else { continue };
+        assert_eq!(wire::decode(&wire::encode(&note)).as_ref(), Some(&note));
         let Note::Call(_, Call::Run { ops, .. }) = note else { continue };
         let mut queue = Queue::default();
         let sent = ops.into_owned().into_iter().filter_map(|op| match op {
@@ -108,14 +111,14 @@ fn check_entries(entries: Vec<Entry>) {
     let (mut queue, count) = (Queue::default(), entries.len());
     for entry in entries {
         queue.follow(entry.arrived);
-        let _ = (entry.message.loaded_weight(), entry.message.timeout_secs());
+        let _ = (entry.message.loaded_size(), entry.message.timeout_secs());
         queue.insert(entry);
     }
     assert_eq!(queue.held(), count);
-    let mut gone = queue.expire(Time(1000)).len();
+    let mut gone = queue.expire(Time(1000), usize::MAX).len();
     queue.fetch(Fetch::Lease(Duration::from_secs(1)), Time(1000));
-    gone += queue.remove_where(|_| true).len();
-    assert_eq!((gone, queue.weight(), queue.counts().bytes), (count, 0, 0));
+    gone += std::iter::from_fn(|| queue.pop_any()).count();
+    assert_eq!((gone, queue.memory_size(), queue.counts().bytes), (count, 0, 0));
 }
 
 #[cfg(test)]

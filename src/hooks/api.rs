@@ -6,8 +6,9 @@ use std::time::Duration;
 use mlua::{Function, Lua, LuaString, Table, Value, Variadic};
 use parking_lot::Mutex;
 
+use super::envelope::{ScriptHeaders, Shown};
 use super::{Host, fields, json};
-use crate::model::{Destination, Kind, Message, Refusal};
+use crate::model::{Destination, Headers, Kind, Message, RecentHeaders, Refusal};
 
 /// How much one call may send.
 const MAX_OUTBOX: usize = 16 << 20;
@@ -18,7 +19,7 @@ const MAX_LOG_LINE: usize = 4096;
 pub type Outgoing = (Destination, Message);
 
 #[derive(Clone)]
-pub struct Timer {
+pub struct Interval {
     pub period: Duration,
     pub(super) action: Function,
 }
@@ -28,10 +29,13 @@ pub struct Timer {
 pub struct Requests {
     pub outbox: Vec<Outgoing>,
     /// Of what the current call has sent.
-    pub weight: usize,
-    pub timers: Vec<Timer>,
+    pub memory_size: usize,
+    pub timers: Vec<Interval>,
     /// The script has started, and can set no more timers.
     pub started: bool,
+    pub shown: Shown,
+    /// Lets the messages that a script gives the same headers share them.
+    pub recent_headers: RecentHeaders,
 }
 
 pub fn install(lua: &Lua, host: &Host, requests: &Arc<Mutex<Requests>>) -> mlua::Result<()> {
@@ -41,7 +45,13 @@ pub fn install(lua: &Lua, host: &Host, requests: &Arc<Mutex<Requests>>) -> mlua:
         let send = move |_: &Lua, (name, body, options): (LuaString, LuaString, Option<Table>)| {
             let to = Destination { kind, name: fields::name(&name, kind.into())? };
             let mut message = Message::new(&*body.as_bytes());
-            options.map(|options| fields::read_terms(&options, &mut message)).transpose()?;
+            if let Some(options) = options {
+                fields::read_options(&options, &mut message)?;
+                let shown = requests.lock().shown.headers.clone();
+                if let Some(headers) = ScriptHeaders::read(&options, shown.as_ref())? {
+                    message.set_headers(headers.pack(None, &mut requests.lock().recent_headers).0);
+                }
+            }
             let refusal = post(&host, &mut requests.lock(), (to, message)).err();
             Ok((refusal.is_none(), refusal.map(|refusal| refusal.to_string())))
         };
@@ -60,7 +70,7 @@ pub fn install(lua: &Lua, host: &Host, requests: &Arc<Mutex<Requests>>) -> mlua:
                 "a script may set {MAX_TIMERS} timers, at its top level or in on_start"
             )));
         }
-        requests.timers.push(Timer { period, action });
+        requests.timers.push(Interval { period, action });
         Ok(())
     };
     quintet.set("every", lua.create_function(every)?)?;
@@ -95,12 +105,12 @@ fn post(host: &Host, requests: &mut Requests, (to, message): Outgoing) -> Result
         host.metrics.too_large.inc();
         return Err(Refusal::TooLarge);
     }
-    let weight = requests.weight + message.weight();
-    if weight > MAX_OUTBOX.max(2 * host.max_message).min((host.room)()) {
+    let memory_size = requests.memory_size + message.loaded_size();
+    if memory_size > MAX_OUTBOX.max(2 * host.max_message).min((host.available)()) {
         host.metrics.no_memory.inc();
         return Err(Refusal::Memory);
     }
-    requests.weight = weight;
+    requests.memory_size = memory_size;
     requests.outbox.push((to, message));
     Ok(())
 }
@@ -123,4 +133,22 @@ fn log(level: &str, text: &str) -> mlua::Result<()> {
         _ => return Err(mlua::Error::runtime("the level must be debug, info, warn or error")),
     }
     Ok(())
+}
+
+/// The function through which the prelude gets a field of the message at a place in the run.
+pub fn envelope_reader(
+    lua: &Lua,
+    host: &Host,
+    requests: &Arc<Mutex<Requests>>,
+) -> mlua::Result<Function> {
+    let (new_id, requests) = (host.new_id, Arc::clone(requests));
+    lua.create_function(move |lua, (field, place): (LuaString, u64)| {
+        if field == "headers" {
+            let headers = requests.lock().shown.headers.clone();
+            return lua.create_table_from(Headers::pairs(headers.as_ref())).map(Value::Table);
+        }
+        let id = requests.lock().shown.id.get_or_insert_with(new_id).after(place);
+        let text = if field == "time" { id.time.display().to_string() } else { id.to_string() };
+        lua.create_string(text).map(Value::String)
+    })
 }

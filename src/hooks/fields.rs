@@ -12,9 +12,11 @@ const MAX_RUN: usize = 32 * 1024;
 /// How many of the first messages can go to the prelude together. At least one can.
 pub fn run_length(messages: &[Message]) -> usize {
     let (mut bytes, Some(first)) = (0, messages.first()) else { return 0 };
-    let alike = messages.iter().take_while(|message| {
+    let alike = (0..).zip(messages).take_while(|&(place, message)| {
         bytes += 2 + message.body.len();
-        bytes <= MAX_RUN && message.has_terms_of(first)
+        bytes <= MAX_RUN
+            && message.has_options_of(first)
+            && message.id() == first.id().map(|id| id.after(place))
     });
     alike.count().max(1)
 }
@@ -81,9 +83,9 @@ pub fn read_body(fields: &Table, message: &mut Message) -> mlua::Result<()> {
     Ok(())
 }
 
-/// Applies the terms in `fields`. Those that a script left alone keep their exact values, which its
+/// Applies the options in `fields`. Those that a script left alone keep their exact values, which its
 /// floating-point numbers may not hold.
-pub fn read_terms(fields: &Table, message: &mut Message) -> mlua::Result<()> {
+pub fn read_options(fields: &Table, message: &mut Message) -> mlua::Result<()> {
     let span = |millis: f64| Duration::try_from_secs_f64(millis / 1e3).unwrap_or(Duration::MAX);
     if let Some(priority) =
         amount(fields, "priority")?.filter(|&priority| priority != message.priority as f64)

@@ -16,7 +16,7 @@ pub fn library(lua: &Lua, limit: usize) -> mlua::Result<Table> {
         lua.to_value(&serde_json::from_slice::<Json>(&text).map_err(Error::runtime)?)
     };
     let encode = move |lua: &Lua, value: Value| {
-        let mut encoder = Encoder { array_mark: lua.array_metatable(), room: limit };
+        let mut encoder = Encoder { array_mark: lua.array_metatable(), available: limit };
         let text = encoder.convert(&value, 0)?.to_string();
         if text.len() > limit { Err(too_long()) } else { Ok(text) }
     };
@@ -36,7 +36,7 @@ struct Encoder {
     /// The metatable of what was decoded from an array.
     array_mark: Table,
     /// Tables can share their parts, so a small one can stand for a vast text.
-    room: usize,
+    available: usize,
 }
 
 impl Encoder {
@@ -80,7 +80,7 @@ impl Encoder {
     }
 
     fn spend(&mut self, bytes: usize) -> mlua::Result<()> {
-        self.room = self.room.checked_sub(bytes).ok_or_else(too_long)?;
+        self.available = self.available.checked_sub(bytes).ok_or_else(too_long)?;
         Ok(())
     }
 }

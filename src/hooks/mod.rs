@@ -2,6 +2,7 @@
 
 mod api;
 mod budget;
+mod envelope;
 mod fields;
 mod json;
 mod script;
@@ -11,11 +12,11 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU16;
 use std::sync::atomic::Ordering::Relaxed;
 
+pub use api::{Interval, Outgoing};
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
-
-pub use api::{Outgoing, Timer};
 pub use script::{Conn, Script, Verdict};
 
+use crate::model::MessageId;
 use crate::telemetry::HookMetrics;
 
 /// The global functions that a script may define.
@@ -43,7 +44,9 @@ pub struct Host {
     pub max_message: usize,
     pub metrics: HookMetrics,
     /// How many more bytes of messages the broker can hold.
-    pub room: Arc<dyn Fn() -> usize + Send + Sync>,
+    pub available: Arc<dyn Fn() -> usize + Send + Sync>,
+    /// Makes the first id of a run of messages.
+    pub new_id: fn() -> MessageId,
 }
 
 pub struct Hooks {

@@ -2,7 +2,10 @@
 --!optimize 2
 -- Runs before the operator's script, and returns the glue through which the broker calls it.
 
-local error, type = error, type
+local clone, error, next, rawget, rawset, setmetatable, type = table.clone, error, next, rawget, rawset, setmetatable, type
+
+-- Gets a field of the envelope from the broker, for the message at a place in the run.
+local read_envelope: (field: string, place: number) -> any = ...
 
 -- A search can compare every byte of the text with every byte of the pattern within one step of the
 -- instruction budget, so the two together have a limit of their own.
@@ -34,6 +37,8 @@ tables.move = function(source: any, first: any, last: any, ...: any): ...any
 	return move(source, first, last, ...)
 end
 
+type Headers = { [string]: string }
+
 export type Message = {
 	kind: string,
 	name: string,
@@ -60,6 +65,59 @@ for _, name in { "send", "publish" } do
 	end
 end
 
+-- The message whose turn it is, and whether the hook has read or set its headers.
+local current: any, uses_headers = nil, false
+-- The headers that the run came with, once they have been needed.
+local given: Headers? = nil
+
+local function given_headers(): Headers
+	local headers: Headers = given or read_envelope("headers", 0)
+	given = headers
+	return headers
+end
+
+-- Most hooks never use the envelope, so its fields are made when they are first read.
+local lazy = table.freeze({
+	__index = function(msg: any, field: any): any
+		if field ~= "headers" and field ~= "message_id" and field ~= "time" then
+			return nil
+		elseif msg ~= current then
+			error(`msg.{field} must first be read while its hook runs`, 2)
+		elseif field ~= "headers" then
+			rawset(msg, field, read_envelope(field, run.at - 1))
+		elseif not uses_headers then
+			uses_headers = true
+			rawset(msg, field, clone(given_headers()))
+		end
+		return rawget(msg, field)
+	end,
+	__newindex = function(msg: any, field: any, value: any)
+		uses_headers = uses_headers or (field == "headers" and msg == current)
+		rawset(msg, field, value)
+	end,
+})
+
+-- Headers that the hook has removed become an empty table.
+local function has_given_headers(msg: any): boolean
+	local field: any = rawget(msg, "headers") or {}
+	rawset(msg, "headers", field)
+	if type(field) ~= "table" then
+		return false
+	end
+	local headers: Headers, before = field :: any, given_headers()
+	for name, value in next, headers do
+		if before[name] ~= value then
+			return false
+		end
+	end
+	for name in next, before do
+		if rawget(headers, name) == nil then
+			return false
+		end
+	end
+	return true
+end
+
 local byte, sub = string.byte, string.sub
 
 -- Calls the hook for a run of messages that differ only in their bodies, because crossing the C
@@ -81,7 +139,7 @@ local function call(
 	attempts: number
 ): (any, any, Message?)
 	local start = 1
-	run.stop = false
+	run.stop, given = false, nil
 	for at = 1, count do
 		run.at = at
 		local body = bodies
@@ -106,16 +164,19 @@ local function call(
 		if reply_to then
 			msg.reply_to = reply_to
 		end
+		current, uses_headers = setmetatable(msg :: {}, lazy), false
 		local verdict, reason = hook(msg, second)
-		local same = not msg.drop
+		current = nil
+		local same = (not uses_headers or has_given_headers(msg))
+			and not rawget(msg :: any, "drop")
 			and msg.kind == kind
 			and msg.name == name
 			and msg.body == body
 			and msg.priority == priority
-			and msg.ttl_ms == ttl_ms
+			and rawget(msg :: any, "ttl_ms") == ttl_ms
 			and msg.delay_ms == delay_ms
 			and msg.visits == visits
-			and msg.reply_to == reply_to
+			and rawget(msg :: any, "reply_to") == reply_to
 		if verdict == false or not same or run.stop then
 			return verdict, reason, if same then nil else msg
 		end

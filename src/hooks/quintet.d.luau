@@ -1,8 +1,13 @@
 -- What a script sees, as a definition file for Luau's type checker and for editors.
 
+export type Headers = { [string]: string }
+
 export type Message = {
 	kind: "queue" | "room",
 	name: string,
+	message_id: string,
+	time: string,
+	headers: Headers,
 	body: string,
 	priority: number,
 	ttl_ms: number?,
@@ -15,11 +20,18 @@ export type Message = {
 
 export type Conn = { protocol: string, peer: string, user: string, [string]: any }
 
-export type Options = { priority: number?, ttl_ms: number?, delay_ms: number?, visits: number?, reply_to: string? }
+export type Options = {
+	priority: number?,
+	ttl_ms: number?,
+	delay_ms: number?,
+	visits: number?,
+	reply_to: string?,
+	headers: Headers?,
+}
 
 declare quintet: {
 	send: (queue: string, body: string, options: Options?) -> (boolean, string?),
-	publish: (room: string, body: string) -> (boolean, string?),
+	publish: (room: string, body: string, options: Options?) -> (boolean, string?),
 	log: (level: "debug" | "info" | "warn" | "error", text: any) -> (),
 	count: (name: string) -> (),
 	every: (ms: number, action: () -> ()) -> (),

@@ -1,53 +1,16 @@
 //! Who may do what, and where messages are copied to.
 
 use std::collections::{HashMap, HashSet};
-use std::fmt;
-use std::hash::{Hash, Hasher};
+use std::hash::Hash;
 
 use serde::{Deserialize, Serialize};
-use subtle::ConstantTimeEq;
 
+pub use super::credentials::{Right, TokenHash};
 use super::rules::Rules;
-use super::{Destination, Digest, Kind, Name};
+use super::{Destination, Kind, Name};
 
 /// Roughly what one login, grant or forward takes in memory, besides its names, while its table grows.
-const RULE_WEIGHT: usize = 384;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, enum_map::Enum, Serialize, Deserialize)]
-pub enum Right {
-    Send,
-    Receive,
-    Admin,
-}
-
-/// The SHA-256 of a token. The token itself is never kept.
-#[derive(Clone, Copy, Eq, Serialize, Deserialize)]
-pub struct TokenHash(pub [u8; 32]);
-
-impl TokenHash {
-    /// `None` unless the token is 1 to 255 bytes.
-    pub fn of(token: &[u8]) -> Option<Self> {
-        (1..=255).contains(&token.len()).then(|| Self(Digest::of(token).0))
-    }
-}
-
-impl PartialEq for TokenHash {
-    fn eq(&self, other: &Self) -> bool {
-        self.0.ct_eq(&other.0).into()
-    }
-}
-
-impl Hash for TokenHash {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        self.0.hash(state);
-    }
-}
-
-impl fmt::Debug for TokenHash {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("<token>")
-    }
-}
+const RULE_SIZE: usize = 384;
 
 /// Whom a client acts as.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -127,8 +90,7 @@ pub struct Access {
     logins: HashMap<TokenHash, bool>,
     grants: HashMap<TokenHash, HashSet<(Name, Right)>>,
     forwards: HashMap<Name, HashSet<Name>>,
-    weight: usize,
-    version: u64,
+    memory_size: usize,
 }
 
 impl Access {
@@ -142,7 +104,6 @@ impl Access {
 
     /// Returns the tokens that have lost their user.
     pub fn replace_rules(&mut self, rules: Rules) -> Vec<TokenHash> {
-        self.version += 1;
         let old = std::mem::replace(&mut self.rules, rules);
         let lost = old
             .tokens
@@ -238,23 +199,22 @@ impl Access {
 
     /// Applies one of the changes that [`Access::spell_out`] gives.
     pub fn apply(&mut self, change: Change) {
-        self.version += 1;
         match change {
             Change::Login { token, on } => {
                 if self.logins.insert(token, on).is_none() {
-                    self.weight += RULE_WEIGHT;
+                    self.memory_size += RULE_SIZE;
                 }
             }
             Change::Right { token, room, right, on } => {
-                let weight = RULE_WEIGHT + room.len();
+                let memory_size = RULE_SIZE + room.len();
                 if set_member(&mut self.grants, token, (room, right), on) {
-                    self.reweigh(weight, on);
+                    self.resize(memory_size, on);
                 }
             }
             Change::Forward { from, to, on } => {
-                let weight = RULE_WEIGHT + from.len() + to.len();
+                let memory_size = RULE_SIZE + from.len() + to.len();
                 if set_member(&mut self.forwards, from, to, on) {
-                    self.reweigh(weight, on);
+                    self.resize(memory_size, on);
                 }
             }
         }
@@ -300,17 +260,13 @@ impl Access {
             .unwrap_or(usize::MAX)
     }
 
-    /// Rises with every change, so that a room knows when to look at its subscribers again.
-    pub fn version(&self) -> u64 {
-        self.version
+    pub fn memory_size(&self) -> usize {
+        self.memory_size
     }
 
-    pub fn weight(&self) -> usize {
-        self.weight
-    }
-
-    fn reweigh(&mut self, weight: usize, added: bool) {
-        self.weight = if added { self.weight + weight } else { self.weight - weight };
+    fn resize(&mut self, memory_size: usize, added: bool) {
+        self.memory_size =
+            if added { self.memory_size + memory_size } else { self.memory_size - memory_size };
     }
 }
 
@@ -371,7 +327,7 @@ mod tests {
         for on in [true, true, false, false] {
             access.apply(publish_right(token, on));
             access.apply(Change::Forward { from: name("a"), to: name("b"), on });
-            assert_eq!(access.weight() > 0, on);
+            assert_eq!(access.memory_size() > 0, on);
         }
     }
 

@@ -18,19 +18,23 @@ pub enum Body {
     /// Has no reference counts, which would cost a short message a quarter of its size.
     Small(Box<[u8]>),
     Large(Arc<[u8]>),
-    /// This many bytes, which only the journal has. It is loaded before anybody gets to see it.
-    Stored(usize),
+    /// Only the journal has it. It is loaded before anybody gets to see it, together with headers of
+    /// at most `headers_size`.
+    Stored {
+        size: usize,
+        headers_size: usize,
+    },
 }
 
 impl Body {
     /// Its length, wherever its bytes are.
     #[inline]
     pub fn size(&self) -> usize {
-        if let Self::Stored(size) = self { *size } else { self.len() }
+        if let Self::Stored { size, .. } = self { *size } else { self.len() }
     }
 
     pub fn is_stored(&self) -> bool {
-        matches!(self, Self::Stored(_))
+        matches!(self, Self::Stored { .. })
     }
 }
 
@@ -54,7 +58,7 @@ impl Deref for Body {
         match self {
             Self::Small(bytes) => bytes,
             Self::Large(bytes) => bytes,
-            Self::Stored(_) => &[],
+            Self::Stored { .. } => &[],
         }
     }
 }

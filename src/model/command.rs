@@ -1,4 +1,4 @@
-//! What front ends ask of the core.
+//! What front ends ask of the broker.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -7,9 +7,10 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::access::{Change, Right};
+use super::queue::Demand;
 use super::{Body, Digest, LeaseId, Message, Name};
 
-/// One unit of work for the core. Each operation or body in it gets one outcome.
+/// One unit of work. Each operation or body in it gets one outcome.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Command {
     /// A run of operations on one queue.
@@ -23,7 +24,7 @@ pub enum Command {
         fetch: Fetch,
         wait: Duration,
     },
-    /// Sends a message once there is room for it.
+    /// Sends a message once there is capacity for it.
     Hold {
         name: Name,
         message: Message,
@@ -63,10 +64,22 @@ impl Command {
         matches!(self, Self::Wait { .. } | Self::Hold { .. } | Self::Ask { .. } | Self::Login(_))
     }
 
+    /// What is left of it for a client that can be given no message.
+    pub fn without_takes(mut self) -> Option<Self> {
+        match &mut self {
+            Self::Wait { .. } => None,
+            Self::Queue { ops, .. } => {
+                ops.retain(|op| !matches!(op, Op::Fetch(..) | Op::Gather(..) | Op::GatherMore(..)));
+                (!ops.is_empty()).then_some(self)
+            }
+            _ => Some(self),
+        }
+    }
+
     /// How many messages it brings.
     pub fn messages(&self) -> usize {
         match self {
-            Self::Queue { ops, .. } => ops.iter().filter(|op| matches!(op, Op::Send(..))).count(),
+            Self::Queue { ops, .. } => ops.iter().filter(|op| op.is_send()).count(),
             Self::Hold { .. } | Self::Ask { .. } => 1,
             Self::Publish { bodies, .. } => bodies.len(),
             _ => 0,
@@ -86,17 +99,19 @@ pub enum Op {
     GatherMore(Fetch, usize),
     /// Copies up to this many messages, with one outcome for each.
     Peek(usize),
-    /// Is answered with the number of these leases that were still running.
+    /// Is answered with the number of these leases that could still be settled.
     Settle(Vec<LeaseId>, Settlement),
     Has(Digest),
     Count,
     /// Is answered with the number of messages dropped.
     Purge,
-    /// Sends all of these or none, and gives up the reservation with this number, if there is one.
-    /// Is answered with the number that were no duplicates. If it is refused, it is handed back too.
+    /// Sends all of these or none. The answer is the number that were not duplicates, and a refused
+    /// one is handed back too. They use up their part of the reservation with this id. Sending none
+    /// ends it.
     SendAll(Vec<Message>, SendMode, Option<u64>),
-    /// Keeps room under this number, so that a send to several queues can be all or nothing.
-    Reserve(u64, Space),
+    /// Reserves capacity under this id, so that a send to several queues can be all or nothing. The
+    /// demand is boxed, to keep the common operations small.
+    Reserve(u64, Box<Demand>, SendMode),
 }
 
 /// What a consumer makes of its lease.
@@ -109,22 +124,40 @@ pub enum Settlement {
     Extend(Duration),
 }
 
-/// The room that some messages need.
+/// The capacity that some messages need.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Space {
     pub messages: usize,
+    /// The size of the bodies.
     pub bytes: usize,
-    pub weight: usize,
+    pub memory_size: usize,
+    /// The part of the memory that is headers.
+    pub headers_size: usize,
 }
 
 impl Space {
-    pub fn of(messages: &[Message]) -> Self {
-        messages.iter().fold(Self::default(), |sum, message| sum + Self::of_one(message))
-    }
-
+    /// It leaves out the headers, which several messages may share.
     #[inline(always)]
     pub fn of_one(message: &Message) -> Self {
-        Self { messages: 1, bytes: message.body.len(), weight: message.weight() }
+        Self {
+            messages: 1,
+            bytes: message.body.len(),
+            memory_size: message.memory_size(),
+            headers_size: 0,
+        }
+    }
+}
+
+impl std::ops::Sub for Space {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self {
+            messages: self.messages.saturating_sub(other.messages),
+            bytes: self.bytes.saturating_sub(other.bytes),
+            memory_size: self.memory_size.saturating_sub(other.memory_size),
+            headers_size: self.headers_size.saturating_sub(other.headers_size),
+        }
     }
 }
 
@@ -135,7 +168,8 @@ impl std::ops::Add for Space {
         Self {
             messages: self.messages + other.messages,
             bytes: self.bytes + other.bytes,
-            weight: self.weight + other.weight,
+            memory_size: self.memory_size + other.memory_size,
+            headers_size: self.headers_size + other.headers_size,
         }
     }
 }
@@ -143,6 +177,10 @@ impl std::ops::Add for Space {
 impl Op {
     /// Takes the front message, if there is one.
     pub const TAKE: Self = Self::Fetch(Fetch::Take, Duration::ZERO);
+
+    pub fn is_send(&self) -> bool {
+        matches!(self, Self::Send(..))
+    }
 
     pub fn right(&self) -> Right {
         match self {
@@ -160,12 +198,16 @@ impl Op {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum SendMode {
-    /// Refused if there is no room.
+    /// Refused if there is no capacity.
     Plain,
     /// As `Plain`, but dropped if the queue already holds the same body.
     Unique,
-    /// Waits for room, because the sender gets no reply that could carry a refusal.
-    Patient,
+    /// Waits for capacity, because the sender gets no reply that could carry a refusal.
+    Blocking,
+    /// May pass the queue's own limits, because the broker is stopping. Only syslog records may.
+    Stopping,
+    /// Needs no memory or disk, because the message is leaving another queue.
+    Move,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

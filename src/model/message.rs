@@ -1,12 +1,15 @@
-//! A message, and what a queue adds to it.
+//! A message and its options.
 
-use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::time::nanos;
-use super::{Body, Digest, Hashing, Name, Time};
+use super::ttl::ShortTtl;
+use super::{
+    Body, Content, Digest, Entry, Envelope, Hashing, Headers, History, MessageId, Name, Time,
+};
 
 const NO_TTL: u64 = u64::MAX;
 
@@ -34,7 +37,7 @@ pub struct Trace {
     pub span_id: [u8; 8],
 }
 
-/// A body and the terms on which it is queued.
+/// A body and the options with which it is queued.
 ///
 /// Queues hold millions of these, so what most messages lack sits behind one pointer.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -42,8 +45,28 @@ pub struct Message {
     pub body: Body,
     /// Lower goes first.
     pub priority: u64,
-    ttl_nanos: u64,
+    ttl: ShortTtl,
+    /// Its place in the run whose first id is in the extras.
+    serial: u32,
+    extras: Option<SharedExtras>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct SharedExtras(#[serde(with = "super::sharing")] Arc<Extras>);
+
+/// The messages of a batch share theirs, until one of them needs a change.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+struct Extras {
+    /// Zero if the id is derived.
+    first_id: MessageId,
+    headers: Option<Headers>,
+    history: History,
     rare: Option<Box<Rare>>,
+    /// How much of their size the other messages that share them account for.
+    discount: u8,
+    /// Each process hashes under a key of its own.
+    #[serde(skip)]
+    digest: Option<(Hashing, Digest)>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -53,64 +76,129 @@ struct Rare {
     /// msglite shows a consumer the sender's own figure, even where that is not the time to live.
     stated_timeout: Option<u64>,
     delay_nanos: u64,
-    history: History,
+    long_ttl_nanos: u64,
     trace: Option<Trace>,
-    /// Each process hashes under a key of its own.
-    #[serde(skip)]
-    digest: Option<(Hashing, Digest)>,
 }
 
-/// What has happened to a message in its queue.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct History {
-    /// How often it has been leased.
-    pub attempts: u32,
-    /// Tells its latest lease from the earlier ones.
-    pub lease: u64,
-    /// It is hidden until then. Zero if it is not delayed.
-    pub not_before: Time,
-    /// One of its leases ran out, so from now on it is leased alone.
-    pub suspect: bool,
-    /// `on_drop` sent it, and is not told if it is dropped in its turn.
-    pub salvaged: bool,
+impl Extras {
+    /// Whether there is nothing here but an envelope and a hash.
+    fn has_no_options(&self) -> bool {
+        self.history == History::default()
+            && self.rare.as_deref().is_none_or(|rare| *rare == Rare::default())
+    }
+}
+
+/// Gives the messages of one run their ids, and headers that they share.
+pub struct Stamper {
+    extras: SharedExtras,
+    next: u32,
+}
+
+impl Stamper {
+    /// For about `count` messages, of which the first gets `envelope`.
+    pub fn new(Envelope { id, headers }: Envelope, count: usize) -> Self {
+        let discount = (Message::EXTRAS_SIZE - Message::EXTRAS_SIZE.div_ceil(count.max(1))) as u8;
+        let extras = Extras { first_id: id, headers, discount, ..Extras::default() };
+        Self { extras: SharedExtras(Arc::new(extras)), next: 0 }
+    }
+
+    /// A message that has an id stays as it is, and one that has headers keeps them.
+    #[inline]
+    pub fn stamp(&mut self, message: &mut Message) {
+        if message.extras.is_none() {
+            (message.extras, message.serial) = (Some(self.extras.clone()), self.next);
+        } else if message.id().is_none() {
+            message.serial = self.next;
+            let (own, shared) = (message.extras_mut(), &self.extras.0);
+            own.first_id = shared.first_id;
+            own.headers = own.headers.take().or_else(|| shared.headers.clone());
+        }
+        self.next += 1;
+    }
 }
 
 impl Message {
     pub const DEFAULT_PRIORITY: u64 = 1024;
 
-    /// What a message gains with its first uncommon term, or its hash.
-    pub(super) const RARE_WEIGHT: usize = size_of::<Rare>();
+    /// The memory that a message gains with its own id, its first attempt, or its hash.
+    pub(super) const EXTRAS_SIZE: usize = (size_of::<Extras>() + 16).next_multiple_of(16);
 
     /// A message with the default priority, one visit and no time limit.
+    #[inline]
     pub fn new(body: impl Into<Body>) -> Self {
-        Self { body: body.into(), priority: Self::DEFAULT_PRIORITY, ttl_nanos: NO_TTL, rare: None }
-    }
-
-    pub fn ttl(&self) -> Option<Duration> {
-        (self.ttl_nanos != NO_TTL).then(|| Duration::from_nanos(self.ttl_nanos))
-    }
-
-    pub fn set_ttl(&mut self, ttl: Option<Duration>) {
-        self.ttl_nanos = ttl.map_or(NO_TTL, nanos);
-        if let Some(rare) = &mut self.rare {
-            rare.stated_timeout = None;
+        Self {
+            body: body.into(),
+            priority: Self::DEFAULT_PRIORITY,
+            ttl: ShortTtl::NONE,
+            serial: 0,
+            extras: None,
         }
     }
 
-    pub fn visits(&self) -> Visits {
-        self.rare.as_ref().map(|rare| rare.visits).unwrap_or_default()
+    /// `None` if it is to be derived from the message's arrival in a queue, or is paged out.
+    #[inline]
+    pub fn id(&self) -> Option<MessageId> {
+        let first = Some(self.extras()?.first_id).filter(|first| first.time != Time(0))?;
+        Some(first.after(self.serial.into()))
     }
 
+    pub fn set_id(&mut self, id: MessageId) {
+        (self.extras_mut().first_id, self.serial) = (id, 0);
+    }
+
+    #[inline]
+    pub fn headers(&self) -> Option<&Headers> {
+        self.extras()?.headers.as_ref()
+    }
+
+    pub fn set_headers(&mut self, headers: Option<Headers>) {
+        if headers.as_ref() != self.headers() {
+            self.extras_mut().headers = headers;
+        }
+    }
+
+    #[inline]
+    pub(super) fn ttl_nanos(&self) -> u64 {
+        match self.ttl {
+            ShortTtl::NONE => NO_TTL,
+            ShortTtl::LONG => self.rare().map_or(NO_TTL, |rare| rare.long_ttl_nanos),
+            short => short.nanos(),
+        }
+    }
+
+    #[inline]
+    pub fn ttl(&self) -> Option<Duration> {
+        Some(self.ttl_nanos()).filter(|&nanos| nanos != NO_TTL).map(Duration::from_nanos)
+    }
+
+    #[inline]
+    pub fn set_ttl(&mut self, ttl: Option<Duration>) {
+        self.ttl = ttl.map_or(ShortTtl::NONE, ShortTtl::new);
+        let long = ttl.filter(|_| self.ttl == ShortTtl::LONG).map(nanos);
+        if long.is_some() || self.rare().is_some() {
+            let rare = self.rare_mut();
+            (rare.long_ttl_nanos, rare.stated_timeout) = (long.unwrap_or(0), None);
+        }
+    }
+
+    #[inline]
+    pub fn visits(&self) -> Visits {
+        self.rare().map(|rare| rare.visits).unwrap_or_default()
+    }
+
+    #[inline]
     pub fn set_visits(&mut self, visits: Visits) {
         if visits != self.visits() {
             self.rare_mut().visits = visits;
         }
     }
 
+    #[inline]
     pub fn reply_to(&self) -> Option<&Name> {
-        self.rare.as_ref()?.reply_to.as_ref()
+        self.rare()?.reply_to.as_ref()
     }
 
+    #[inline]
     pub fn set_reply_to(&mut self, address: Option<Name>) {
         if address.as_ref() != self.reply_to() {
             self.rare_mut().reply_to = address;
@@ -118,8 +206,9 @@ impl Message {
     }
 
     /// How long it is to stay hidden once it has arrived.
+    #[inline]
     pub fn delay(&self) -> Duration {
-        Duration::from_nanos(self.rare.as_ref().map_or(0, |rare| rare.delay_nanos))
+        self.rare().map_or(Duration::ZERO, |rare| Duration::from_nanos(rare.delay_nanos))
     }
 
     pub fn set_delay(&mut self, delay: Duration) {
@@ -131,23 +220,34 @@ impl Message {
     /// Turns the delay into a time. The time to live starts only then.
     #[inline]
     pub(super) fn start_delay(&mut self, now: Time) {
-        if let Some(rare) = self.rare.as_mut().filter(|rare| rare.delay_nanos > 0) {
-            let delay = std::mem::take(&mut rare.delay_nanos);
-            rare.history.not_before = now + Duration::from_nanos(delay);
-            self.ttl_nanos = self.ttl_nanos.saturating_add(delay);
+        if self.rare().is_some_and(|rare| rare.delay_nanos > 0) {
+            self.turn_delay_into_time(now);
         }
     }
 
+    #[inline(never)]
+    fn turn_delay_into_time(&mut self, now: Time) {
+        let (delay, stated) = (self.delay(), self.rare().and_then(|rare| rare.stated_timeout));
+        self.set_ttl(self.ttl().map(|ttl| ttl.saturating_add(delay)));
+        let rare = self.rare_mut();
+        (rare.delay_nanos, rare.stated_timeout) = (0, stated);
+        let extras = self.extras_mut();
+        extras.history.not_before = now + delay;
+        extras.rare.take_if(|rare| **rare == Rare::default());
+    }
+
+    #[inline]
     pub fn history(&self) -> History {
-        self.rare.as_ref().map(|rare| rare.history).unwrap_or_default()
+        self.extras().map(|extras| extras.history).unwrap_or_default()
     }
 
     pub fn history_mut(&mut self) -> &mut History {
-        &mut self.rare_mut().history
+        &mut self.extras_mut().history
     }
 
+    #[inline]
     pub fn trace(&self) -> Option<Trace> {
-        self.rare.as_ref()?.trace
+        self.rare()?.trace
     }
 
     pub fn set_trace(&mut self, trace: Trace) {
@@ -155,42 +255,75 @@ impl Message {
     }
 
     /// The time to live in whole seconds, as msglite states it.
+    #[inline]
     pub fn timeout_secs(&self) -> Option<u64> {
-        let stated = self.rare.as_ref().and_then(|rare| rare.stated_timeout);
-        stated
-            .or_else(|| (self.ttl_nanos != NO_TTL).then(|| self.ttl_nanos.div_ceil(1_000_000_000)))
+        let nanos = Some(self.ttl_nanos()).filter(|&nanos| nanos != NO_TTL);
+        let stated = self.rare().and_then(|rare| rare.stated_timeout);
+        stated.or_else(|| nanos.map(|nanos| nanos.div_ceil(1_000_000_000)))
     }
 
     /// Sets the time to live from a msglite timeout, where 0 counts as 1.
+    #[inline]
     pub fn set_timeout_secs(&mut self, seconds: u64) {
         self.set_ttl(Some(Duration::from_secs(seconds.max(1))));
-        if self.timeout_secs() != Some(seconds) {
+        if seconds == 0 || self.ttl == ShortTtl::LONG {
             self.rare_mut().stated_timeout = Some(seconds);
         }
     }
 
+    /// A message with the same options.
+    #[inline]
+    pub fn with_body(&self, body: &[u8]) -> Self {
+        let mut message = Self { body: body.into(), extras: self.extras.clone(), ..*self };
+        message.forget_digest();
+        message
+    }
+
     pub fn set_body(&mut self, body: Body) {
         self.body = body;
-        if let Some(rare) = &mut self.rare {
-            rare.digest = None;
+        self.forget_digest();
+    }
+
+    #[inline]
+    pub(super) fn forget_digest(&mut self) {
+        if self.extras().is_some_and(|extras| extras.digest.is_some()) {
+            self.extras_mut().digest = None;
         }
     }
 
-    /// Leaves the body to the journal.
+    /// Leaves the body and the envelope to the journal.
     pub fn page_out(&mut self) {
-        self.body = Body::Stored(self.body.size());
+        if self.body.is_stored() {
+            return;
+        }
+        let headers_size = self.headers().map_or(0, Headers::size);
+        self.body = Body::Stored { size: self.body.len(), headers_size };
+        self.extras.take_if(|extras| extras.0.has_no_options() && extras.0.digest.is_none());
+        if self.extras.is_some() {
+            let extras = self.extras_mut();
+            (extras.first_id, extras.headers) = Default::default();
+        }
+        self.serial = 0;
     }
 
-    pub fn has_terms_of(&self, other: &Self) -> bool {
-        (self.priority, self.ttl_nanos, &self.rare)
-            == (other.priority, other.ttl_nanos, &other.rare)
+    /// Undoes [`Message::page_out`].
+    pub fn load(&mut self, Content { body, envelope }: Content) {
+        self.body = body;
+        if let Some(Envelope { id, headers }) = envelope {
+            self.set_id(id);
+            self.extras_mut().headers = headers;
+        }
     }
 
-    /// Whether a priority and a time to live are all the terms that it has.
+    /// Whether it differs from `other` only in its body and in its place in their run.
+    pub fn has_options_of(&self, other: &Self) -> bool {
+        (self.priority, self.ttl, &self.extras) == (other.priority, other.ttl, &other.extras)
+    }
+
+    /// Whether it has no options but a priority and a time to live.
+    #[inline]
     pub fn is_ordinary(&self) -> bool {
-        self.rare
-            .as_deref()
-            .is_none_or(|rare| *rare == Rare { digest: rare.digest, ..Rare::default() })
+        self.extras().is_none_or(Extras::has_no_options)
     }
 
     /// The body's hash, computed once and kept. `None` if that would take a body that is paged out.
@@ -203,82 +336,68 @@ impl Message {
     }
 
     pub(super) fn known_digest(&self, hashing: Hashing) -> Option<Digest> {
-        self.rare.as_ref()?.digest.filter(|&(known, _)| known == hashing).map(|(_, digest)| digest)
+        self.extras()?.digest.filter(|&(known, _)| known == hashing).map(|(_, digest)| digest)
     }
 
     pub(super) fn set_digest(&mut self, hashing: Hashing, digest: Digest) {
-        self.rare_mut().digest = Some((hashing, digest));
+        let digest = Some((hashing, digest));
+        match self.extras {
+            // This spares the atomic check of whether they are shared.
+            None => {
+                self.extras = Some(SharedExtras(Arc::new(Extras { digest, ..Extras::default() })))
+            }
+            Some(_) => self.extras_mut().digest = digest,
+        }
     }
 
-    /// The memory that this takes once its body has been loaded.
+    /// The memory that this takes on its way to a consumer, with its body loaded and its headers.
     #[inline]
-    pub fn loaded_weight(&self) -> usize {
-        self.weight() + self.body.size() - self.body.len()
+    pub fn loaded_size(&self) -> usize {
+        self.memory_size()
+            + match self.body {
+                Body::Stored { size, headers_size } => size + headers_size,
+                _ => self.headers().map_or(0, Headers::size),
+            }
     }
 
-    /// The memory that this takes in a queue, in bytes.
-    pub fn weight(&self) -> usize {
-        let rare = self.rare.as_ref().map_or(0, |rare| {
+    /// The memory that this takes in a queue, in bytes. Headers are shared, and so are counted apart.
+    #[inline]
+    pub fn memory_size(&self) -> usize {
+        let rare = |rare: &Rare| {
             size_of::<Rare>() + rare.reply_to.as_ref().map_or(0, |name| name.len() + 16)
+        };
+        let extras = self.extras().map_or(0, |extras| {
+            Self::EXTRAS_SIZE.saturating_sub(extras.discount.into()) + self.rare().map_or(0, rare)
         });
-        size_of::<Entry>() + self.body.len().next_multiple_of(16) + rare
+        size_of::<Entry>() + self.body.len().next_multiple_of(16) + extras
+    }
+
+    #[inline(always)]
+    fn extras(&self) -> Option<&Extras> {
+        self.extras.as_ref().map(|extras| &*extras.0)
+    }
+
+    #[inline(always)]
+    fn rare(&self) -> Option<&Rare> {
+        self.extras()?.rare.as_deref()
+    }
+
+    fn extras_mut(&mut self) -> &mut Extras {
+        let shared = self.extras.get_or_insert_with(|| SharedExtras(Arc::default()));
+        let extras = Arc::make_mut(&mut shared.0);
+        extras.discount = 0;
+        extras
     }
 
     fn rare_mut(&mut self) -> &mut Rare {
-        self.rare.get_or_insert_default()
+        self.extras_mut().rare.get_or_insert_default()
     }
 }
 
 impl Default for Message {
+    #[inline]
     fn default() -> Self {
         Self::new(Body::default())
-    }
-}
-
-/// A message in a queue.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Entry {
-    /// Unique within the queue, so it also identifies the message.
-    pub arrived: Time,
-    pub message: Message,
-}
-
-/// Names one lease of one message.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct LeaseId {
-    pub message: Time,
-    lease: u64,
-}
-
-impl fmt::Display for LeaseId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:016x}{:016x}", self.message.0, self.lease)
-    }
-}
-
-impl LeaseId {
-    /// An id for a message that is not leased. It settles nothing.
-    pub fn none(message: Time) -> Self {
-        Self { message, lease: 0 }
-    }
-
-    pub fn parse(text: &str) -> Option<Self> {
-        let id = u128::from_str_radix(text, 16).ok().filter(|_| text.len() == 32)?;
-        Some(Self { message: Time((id >> 64) as u64), lease: id as u64 })
-    }
-}
-
-impl Entry {
-    pub fn lease_id(&self) -> LeaseId {
-        LeaseId { message: self.arrived, lease: self.message.history().lease }
-    }
-
-    /// When time alone removes it.
-    pub fn deadline(&self) -> Time {
-        match self.message.visits() {
-            Visits::AtLeast(_) => Time::NEVER,
-            _ => Time(self.arrived.0.saturating_add(self.message.ttl_nanos)),
-        }
     }
 }
 
@@ -302,5 +421,43 @@ mod tests {
         assert_eq!(message.timeout_secs(), Some(0));
         message.set_timeout_secs(u64::MAX);
         assert_eq!(message.timeout_secs(), Some(u64::MAX));
+    }
+
+    #[test]
+    fn every_time_to_live_is_kept_exactly() {
+        let days = |days: u64| Duration::from_hours(24 * days);
+        let short = [
+            Duration::ZERO,
+            Duration::from_millis(1),
+            days(24) + Duration::from_millis(1),
+            days(24_000),
+        ];
+        let long = [Duration::from_nanos(1), days(25) + Duration::from_millis(1), days(25_000)];
+        for (ttl, is_short) in
+            short.map(|ttl| (ttl, true)).into_iter().chain(long.map(|ttl| (ttl, false)))
+        {
+            let mut message = Message::default();
+            message.set_ttl(Some(ttl));
+            assert_eq!((message.ttl(), message.extras.is_none()), (Some(ttl), is_short));
+        }
+    }
+
+    #[test]
+    fn a_stamped_batch_costs_a_byte_for_each_message_and_none_once_paged_out() {
+        let envelope = Envelope {
+            id: MessageId { time: Time(7), scope: 1 },
+            headers: Headers::new([("a", "b")]),
+        };
+        let (mut stamper, mut batch) =
+            (Stamper::new(envelope.clone(), 1000), vec![Message::default(); 1000]);
+        batch.iter_mut().for_each(|message| stamper.stamp(message));
+        let last = &mut batch[999];
+        assert_eq!(
+            (last.id(), last.headers()),
+            (Some(envelope.id.after(999)), envelope.headers.as_ref())
+        );
+        assert_eq!(last.memory_size(), size_of::<Entry>() + 1);
+        last.page_out();
+        assert_eq!(last.memory_size(), size_of::<Entry>());
     }
 }

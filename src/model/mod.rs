@@ -6,21 +6,37 @@
 pub mod access;
 mod body;
 mod command;
+mod credentials;
+mod entry;
+mod envelope;
+mod headers;
+mod history;
+mod key;
 mod message;
 mod name;
 mod outcome;
 pub mod queue;
 pub mod rules;
+mod run;
+pub mod sharing;
 mod slot;
 pub mod text;
 mod time;
+mod ttl;
 
 pub use body::{Body, Digest, Hashing};
 pub use command::{Command, Fetch, Op, SendMode, Settlement, Space, WillChange};
-pub use message::{Entry, History, LeaseId, Message, Trace, Visits};
+pub use entry::Entry;
+pub use envelope::{Content, Envelope, Envelopes, MessageId, size_of_distinct};
+pub use headers::{BadHeader, Headers, RecentHeaders};
+pub use history::{History, LeaseId, LeaseState};
+pub use key::{Fingerprint, Key, KeyId};
+pub use message::{Message, Stamper, Trace, Visits};
+
 #[cfg(test)]
 pub use name::name;
 pub use name::{BadName, Destination, Kind, Name, ReplyKey};
 pub use outcome::{Counts, Custody, Delivery, DropReason, FrontEnd, Outcome, Refusal};
+pub use run::{Position, Run, RunId};
 pub use slot::{ReplicaId, Slot};
 pub use time::Time;

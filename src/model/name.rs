@@ -112,6 +112,12 @@ impl Hash for Name {
     }
 }
 
+impl std::borrow::Borrow<str> for Name {
+    fn borrow(&self) -> &str {
+        self
+    }
+}
+
 impl Deref for Name {
     type Target = str;
 

@@ -1,4 +1,4 @@
-//! What the core answers, and the words in which it accounts for messages.
+//! What the broker answers, and the reasons for refusals and drops.
 
 use enum_map::Enum;
 use serde::{Deserialize, Serialize};
@@ -22,6 +22,10 @@ pub enum Outcome {
 }
 
 impl Outcome {
+    pub fn refusal(&self) -> Option<&Refusal> {
+        if let Self::Refused(refusal) = self { Some(refusal) } else { None }
+    }
+
     pub fn delivery(&self) -> Option<&Delivery> {
         if let Self::Delivered(delivery) = self { Some(delivery) } else { None }
     }
@@ -98,6 +102,8 @@ pub enum Refusal {
     HookFailed,
     #[error("the cluster is out of reach")]
     Unavailable,
+    #[error("this Idempotency-Key was used for a different body")]
+    KeyReused,
 }
 
 impl Refusal {
@@ -117,10 +123,11 @@ impl Refusal {
             Self::Permission,
             Self::Draining,
             Self::Unavailable,
+            Self::KeyReused,
         ]
     }
 
-    /// Whether room is all that is lacking.
+    /// Whether it is only for lack of capacity.
     pub fn is_full(&self) -> bool {
         matches!(self, Self::Memory | Self::DiskFull | Self::QueueFull | Self::TooManyDestinations)
     }
@@ -137,13 +144,13 @@ impl Refusal {
 pub enum DropReason {
     Expired,
     Duplicate,
-    /// There was no room, and its sender could not be told or held back any longer.
+    /// There was no capacity, and its sender could not be told or held back any longer.
     Full,
     /// Its sender's connection ended for another reason before its turn came.
     Disconnected,
     /// It was refused, and its sender could not be told.
     Refused,
-    /// It was the oldest in a full queue that makes room.
+    /// It was the oldest ready message in a full queue with `drop-oldest`.
     Overflow,
     MaxAttempts,
     Purged,
@@ -162,6 +169,11 @@ pub enum DropReason {
 }
 
 impl DropReason {
+    /// For the messages behind one whose `refusal` ended the connection.
+    pub fn after(refusal: &Refusal) -> Self {
+        if refusal.is_full() { Self::Full } else { Self::Disconnected }
+    }
+
     /// For a message whose sender cannot be told of `refusal`.
     pub fn of(refusal: &Refusal) -> Self {
         match refusal {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use enum_map::EnumMap;
 
-use super::access::{Right, TokenHash};
+use super::credentials::{Right, TokenHash};
 use super::{Destination, Kind, Name};
 
 #[derive(Debug)]

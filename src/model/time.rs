@@ -1,7 +1,7 @@
 //! The model's notion of time.
 
 use std::ops::Add;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
@@ -16,6 +16,11 @@ pub struct Time(pub u64);
 impl Time {
     /// Later than every deadline.
     pub const NEVER: Self = Self(u64::MAX);
+
+    /// As RFC 3339 in UTC, to the millisecond.
+    pub fn display(self) -> impl std::fmt::Display {
+        humantime::format_rfc3339_millis(SystemTime::UNIX_EPOCH + Duration::from_nanos(self.0))
+    }
 
     /// How long ago `earlier` was, or zero if it is still to come.
     pub fn since(self, earlier: Self) -> Duration {

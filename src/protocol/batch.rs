@@ -4,7 +4,8 @@ use std::borrow::Cow;
 use std::fmt;
 use std::ops::Range;
 
-use serde::de::{self, IgnoredAny};
+use serde::de;
+use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
 
 /// Bounds the bookkeeping for a batch of very short records.
@@ -28,8 +29,10 @@ pub fn lines(body: &[u8]) -> Result<Vec<Record>, BadBatch> {
         let line = std::mem::replace(&mut start, end + 1)..end;
         line.start..end - usize::from(body[line].ends_with(b"\r"))
     });
-    let records: Vec<_> =
-        lines.filter(|line| !line.is_empty()).take(MAX_RECORDS + 1).map(Ok).collect();
+    // A vector that grew would leave as much garbage as it ends up holding.
+    let most = memchr::memchr_iter(b'\n', body).count().min(MAX_RECORDS) + 1;
+    let mut records = Vec::with_capacity(most);
+    records.extend(lines.filter(|line| !line.is_empty()).take(MAX_RECORDS + 1).map(Ok));
     if records.len() > MAX_RECORDS { Err(BadBatch::TooMany) } else { Ok(records) }
 }
 

@@ -1,9 +1,10 @@
 //! lineup: a priority queue.
 
-use std::ops::ControlFlow;
+use bytes::{Buf, BufMut, BytesMut};
+use tokio_util::codec::{Decoder, Encoder};
 
+use super::codec::{DecodeError, Decoded, Frame, Protocol, Reply, Request, Unfit};
 use super::text::{Fields, Length, Line, Lines, MAX_LINE, Terminated, put_line, put_number, words};
-use super::{Agenda, Encoded, Protocol, Reply, Step};
 use crate::model::Refusal::Malformed;
 use crate::model::{Command, FrontEnd, Message, Name, Op, Outcome, Refusal, SendMode};
 
@@ -11,64 +12,73 @@ words!(PUSH, GIVE, POP, TAKE, PING, EXIT, USE);
 
 #[derive(Clone, Debug)]
 pub struct Lineup {
+    max_body: usize,
     lines: Lines,
     queue: Name,
-}
-
-impl Default for Lineup {
-    fn default() -> Self {
-        Self { lines: Lines::default(), queue: Name::default_queue() }
-    }
 }
 
 impl Protocol for Lineup {
     const FRONT_END: FrontEnd = FrontEnd::Lineup;
 
-    fn decode(&mut self, input: &[u8], max_body: usize, agenda: &mut Agenda) -> usize {
-        if let Some(end) = self.lines.repeated_take(input) {
-            agenda.queue(&self.queue, Op::TAKE);
-            return end;
+    fn destination(&self) -> Option<&Name> {
+        Some(&self.queue)
+    }
+}
+
+impl Decoder for Lineup {
+    type Item = Frame;
+    type Error = DecodeError;
+
+    #[inline(always)]
+    fn decode(&mut self, input: &mut BytesMut) -> Decoded {
+        if self.lines.repeated_take(input) {
+            return Ok(Some(Frame::Queue(Op::TAKE)));
         }
-        let (line, end) = match self.lines.next(input, MAX_LINE, agenda) {
-            ControlFlow::Break(used) => return used,
-            ControlFlow::Continue(Line::Whole { text, end }) => (text, end),
-            ControlFlow::Continue(Line::TooLong) => {
-                agenda.fail(Malformed("INVALID_COMMAND"));
-                return input.len();
-            }
+        let (line, end) = match self.lines.next(input, MAX_LINE)? {
+            None => return Ok(None),
+            Some(Line::Whole { length, end }) => (&input[..length], end),
+            Some(Line::TooLong) => return Err(Malformed("INVALID_COMMAND").into()),
         };
         let mut fields = Fields::new(line);
-        match (fields.word(), fields.rest()) {
-            (PUSH | GIVE, _) => return self.push(fields, input, end, max_body, agenda),
+        let frame = match (fields.word(), fields.rest()) {
+            (PUSH | GIVE, _) => {
+                let (priority, length) = self.header(fields)?;
+                return self.push(priority, length, input, end);
+            }
             (POP | TAKE, []) => {
                 self.lines.remember_take(&input[..end]);
-                agenda.queue(&self.queue, Op::TAKE);
+                Frame::Queue(Op::TAKE)
             }
-            (PING, []) => agenda.answer(Outcome::Text("PONG".into())),
-            (EXIT, []) => agenda.end(Step::Close),
+            (PING, []) => Frame::answer(Outcome::Text("PONG".into())),
+            (EXIT, []) => Request::Close.into(),
             (USE, name) => match Name::parse(name) {
                 Ok(name) => {
                     self.queue = name;
-                    agenda.answer(Outcome::Done);
+                    Frame::answer(Outcome::Done)
                 }
-                Err(bad) => agenda.reject(Malformed(bad.text())),
+                Err(bad) => Frame::reject(Malformed(bad.text())),
             },
-            (POP | TAKE | PING | EXIT, _) => agenda.reject(Malformed("INVALID_COMMAND")),
+            (POP | TAKE | PING | EXIT, _) => Frame::reject(Malformed("INVALID_COMMAND")),
             (_, rest) => {
                 let word = Fields::new(line).next().unwrap_or_default().into();
-                agenda.run(Command::Custom { word, rest: rest.into(), unknown: "INVALID_COMMAND" });
+                Frame::run(Command::Custom { word, rest: rest.into(), unknown: "INVALID_COMMAND" })
             }
-        }
-        end
+        };
+        input.advance(end);
+        Ok(Some(frame))
     }
+}
 
-    fn encode(&mut self, reply: Reply<'_>, out: &mut Vec<u8>) -> Encoded {
-        let Reply::Outcome(outcome, _) = reply else { return Encoded::Unfit };
+impl Encoder<Reply<'_>> for Lineup {
+    type Error = Unfit;
+
+    fn encode(&mut self, reply: Reply<'_>, out: &mut BytesMut) -> Result<(), Unfit> {
+        let Reply::Outcome(outcome, _) = reply else { return Err(Unfit) };
         match outcome {
             Outcome::Done => out.extend_from_slice(b"+OK\r\n"),
             Outcome::Delivered(delivery) => {
                 let body = &*delivery.entry.message.body;
-                out.push(b'$');
+                out.put_u8(b'$');
                 put_number(out, body.len());
                 out.extend_from_slice(b"\r\n");
                 out.extend_from_slice(body);
@@ -76,11 +86,11 @@ impl Protocol for Lineup {
             }
             Outcome::Empty => out.extend_from_slice(b"-NO_MESSAGES\r\n"),
             Outcome::Text(text) => {
-                out.push(b'+');
+                out.put_u8(b'+');
                 put_line(out, text);
             }
             Outcome::Refused(refusal) => {
-                out.push(b'-');
+                out.put_u8(b'-');
                 match refusal {
                     Refusal::TooLarge => put_line(out, "MESSAGE_SIZE_INVALID"),
                     Refusal::Permission => put_line(out, "PERMISSION_DENIED"),
@@ -88,44 +98,52 @@ impl Protocol for Lineup {
                     other => put_line(out, &other.to_string()),
                 }
             }
-            _ => return Encoded::Unfit,
+            _ => return Err(Unfit),
         }
-        Encoded::Written
+        Ok(())
     }
 }
 
 impl Lineup {
-    /// Decodes a PUSH whose line ends at `start`.
+    pub fn new(max_body: usize) -> Self {
+        Self { max_body, lines: Lines::default(), queue: Name::default_queue() }
+    }
+
+    /// A PUSH's priority, if that is a number, and its length.
+    #[inline(always)]
+    fn header(&self, mut fields: Fields<'_>) -> Result<(Option<u64>, usize), Refusal> {
+        match (fields.number(), Length::parse(fields.next(), self.max_body), fields.rest()) {
+            (priority, Length::Fits(length), []) => Ok((priority, length)),
+            (None, ..) => Err(Malformed("EXPECTED_PRIORITY")),
+            (_, Length::Unreadable, _) => Err(Malformed("EXPECTED_MESSAGE_LENGTH")),
+            (_, Length::TooLarge, _) => Err(Refusal::TooLarge),
+            (_, Length::Fits(_), _) => Err(Malformed("EXPECTED_TERMINATOR")),
+        }
+    }
+
+    /// Decodes the body that begins at `start`, and consumes the whole request.
+    #[inline(always)]
     fn push(
         &mut self,
-        mut fields: Fields<'_>,
-        input: &[u8],
+        priority: Option<u64>,
+        length: usize,
+        input: &mut BytesMut,
         start: usize,
-        max_body: usize,
-        agenda: &mut Agenda,
-    ) -> usize {
-        match (fields.number(), Length::parse(fields.next(), max_body), fields.rest()) {
-            (Some(priority), Length::Fits(length), []) => {
-                match Terminated::at(input, start, length) {
-                    Terminated::Whole { body, end } => {
-                        let mut message = Message::new(body);
-                        message.priority = priority;
-                        agenda.queue(&self.queue, Op::Send(message, SendMode::Plain));
-                        return end;
-                    }
-                    Terminated::Incomplete => return 0,
-                    Terminated::Unterminated => agenda.fail(Malformed("EXPECTED_TERMINATOR")),
-                }
+    ) -> Decoded {
+        let Some(priority) = priority else {
+            self.lines.skip(length);
+            input.advance(start);
+            return Ok(Some(Frame::reject(Malformed("EXPECTED_PRIORITY"))));
+        };
+        match Terminated::at(input, start, length) {
+            Terminated::Whole { body, end } => {
+                let mut message = Message::new(body);
+                message.priority = priority;
+                input.advance(end);
+                Ok(Some(Frame::Queue(Op::Send(message, SendMode::Plain))))
             }
-            (None, Length::Fits(length), []) => {
-                agenda.reject(Malformed("EXPECTED_PRIORITY"));
-                self.lines.skip(length);
-            }
-            (None, ..) => agenda.fail(Malformed("EXPECTED_PRIORITY")),
-            (_, Length::Unreadable, _) => agenda.fail(Malformed("EXPECTED_MESSAGE_LENGTH")),
-            (_, Length::TooLarge, _) => agenda.fail(Refusal::TooLarge),
-            (_, Length::Fits(_), _) => agenda.fail(Malformed("EXPECTED_TERMINATOR")),
+            Terminated::Incomplete => Ok(None),
+            Terminated::Unterminated => Err(Malformed("EXPECTED_TERMINATOR").into()),
         }
-        start
     }
 }

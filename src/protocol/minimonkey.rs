@@ -2,7 +2,11 @@
 
 use std::collections::VecDeque;
 
-use super::{Agenda, Encoded, Protocol, Reply, Step};
+use bytes::{Buf, BytesMut};
+use tokio_util::codec::{Decoder, Encoder};
+
+use super::codec::{DecodeError, Decoded, Frame, Protocol, Reply, Request, Unfit};
+use super::text::skip;
 use crate::model::Refusal::Malformed;
 use crate::model::access::{Change, Right, TokenHash};
 use crate::model::{Command, FrontEnd, Name, Outcome, Refusal, WillChange};
@@ -34,7 +38,7 @@ enum Dialect {
 /// What a reply calls the request that it answers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
 #[strum(serialize_all = "lowercase")]
-enum Word {
+enum Verb {
     Login,
     Enter,
     Publish,
@@ -52,15 +56,16 @@ enum Word {
     Code,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct MiniMonkey {
+    max_body: usize,
     dialect: Option<Dialect>,
     logged_in: bool,
     /// What the frames behind a login mean depends on its outcome, so they wait for it.
     logging_in: bool,
     room: Option<Name>,
     /// The words of the requests that await their replies.
-    unanswered: VecDeque<Word>,
+    unanswered: VecDeque<Verb>,
     /// Bytes of a refused frame that are still to be thrown away.
     skip: usize,
 }
@@ -69,20 +74,27 @@ impl Protocol for MiniMonkey {
     const FRONT_END: FrontEnd = FrontEnd::MiniMonkey;
     const NEEDS_LOGIN: bool = true;
 
-    fn decode(&mut self, input: &[u8], max_body: usize, agenda: &mut Agenda) -> usize {
+    fn destination(&self) -> Option<&Name> {
+        self.room.as_ref()
+    }
+}
+
+impl Decoder for MiniMonkey {
+    type Item = Frame;
+    type Error = DecodeError;
+
+    #[inline(always)]
+    fn decode(&mut self, input: &mut BytesMut) -> Decoded {
         if self.skip > 0 {
-            let skipped = self.skip.min(input.len());
-            self.skip -= skipped;
-            return skipped;
+            self.skip -= skip(input, self.skip);
         }
-        let (&[code, a, b, ..], false) = (input, self.logging_in) else { return 0 };
+        let (&[code, a, b, ..], false) = (&input[..], self.logging_in) else { return Ok(None) };
         if self.dialect.is_none() {
             if HTTP_OPENINGS.iter().any(|opening| input.starts_with(opening)) {
-                agenda.end(Step::Foreign);
-                return input.len();
+                return Err(DecodeError::Http);
             }
             if HTTP_OPENINGS.iter().any(|opening| opening.starts_with(input)) {
-                return 0;
+                return Ok(None);
             }
             let big = code < BIG_ENDIAN_BIT && a == 0 && b > 0;
             self.dialect = Some(if big { Dialect::BigEndian } else { Dialect::LittleEndian });
@@ -92,36 +104,46 @@ impl Protocol for MiniMonkey {
             usize::from(if big { u16::from_be_bytes([a, b]) } else { u16::from_le_bytes([a, b]) });
         let code = code & !BIG_ENDIAN_BIT;
 
-        let word = match self.admit(code, length, max_body) {
-            Ok(word) => word,
-            Err((word, refusal)) => {
-                self.unanswered.push_back(word);
-                agenda.reject(refusal);
-                self.skip = length;
-                return HEADER;
+        let verb = match self.check_header(code, length) {
+            Ok(verb) => verb,
+            Err((verb, refusal)) => {
+                input.advance(HEADER);
+                self.skip = length - skip(input, length);
+                self.unanswered.push_back(verb);
+                return Ok(Some(Frame::reject(refusal)));
             }
         };
-        let Some(payload) = input[HEADER..].get(..length) else { return 0 };
-        self.unanswered.push_back(word);
-        if let Err(refusal) = self.request(code, payload, agenda) {
-            agenda.reject(refusal);
+        let Some(payload) = input[HEADER..].get(..length) else { return Ok(None) };
+        self.unanswered.push_back(verb);
+        if code == PUBLISH {
+            let body = payload.into();
+            input.advance(HEADER + length);
+            return Ok(Some(Frame::Publish(body)));
         }
-        HEADER + length
+        let request = self.request(code, payload);
+        input.advance(HEADER + length);
+        Ok(Some(
+            request.unwrap_or_else(|refusal| Request::Answer(Outcome::Refused(refusal))).into(),
+        ))
     }
+}
 
-    #[inline]
-    fn encode(&mut self, reply: Reply<'_>, out: &mut Vec<u8>) -> Encoded {
+impl Encoder<Reply<'_>> for MiniMonkey {
+    type Error = Unfit;
+
+    #[inline(always)]
+    fn encode(&mut self, reply: Reply<'_>, out: &mut BytesMut) -> Result<(), Unfit> {
         match reply {
             Reply::Published { body, .. } if body.len() > usize::from(u16::MAX) => {
-                return Encoded::Unfit;
+                return Err(Unfit);
             }
             Reply::Published { tag, body } => {
                 self.put_frame(out, ENTER, &[tag]);
                 self.put_frame(out, PUBLISH, &[body]);
             }
             Reply::Outcome(outcome, _) => {
-                let Some(word) = self.unanswered.pop_front() else { return Encoded::Unfit };
-                let success = *outcome == Outcome::Done;
+                let Some(verb) = self.unanswered.pop_front() else { return Err(Unfit) };
+                let success = matches!(outcome, Outcome::Done);
                 if self.logging_in && self.unanswered.is_empty() {
                     self.logging_in = false;
                     self.logged_in |= success;
@@ -132,49 +154,66 @@ impl Protocol for MiniMonkey {
                     (_, true) => 0x7F,
                     (_, false) => 0x7E,
                 };
-                if success && word == Word::Publish {
+                if success && verb == Verb::Publish {
                     // Nearly every reply is this one, and a constant is quicker to write.
-                    self.put_frame(out, code, &[b"publish successful"]);
-                    return Encoded::Written;
+                    let mut frame = *b"\0\0\0publish successful";
+                    let header = self.header(code, frame.len() - HEADER);
+                    frame[..HEADER].copy_from_slice(&header);
+                    out.extend_from_slice(&frame);
+                    return Ok(());
                 }
                 let verdict: &[u8] = if success { b" successful" } else { b" failure" };
-                self.put_frame(out, code, &[<&str>::from(word).as_bytes(), verdict]);
+                self.put_frame(out, code, &[<&str>::from(verb).as_bytes(), verdict]);
             }
         }
-        Encoded::Written
+        Ok(())
     }
 }
 
 impl MiniMonkey {
-    /// Judges a frame by its header alone.
-    fn admit(&self, code: u8, length: usize, max_body: usize) -> Result<Word, (Word, Refusal)> {
-        if code != LOGIN && !self.logged_in {
-            return Err((Word::Login, Refusal::Permission));
+    pub fn new(max_body: usize) -> Self {
+        Self {
+            max_body,
+            dialect: None,
+            logged_in: false,
+            logging_in: false,
+            room: None,
+            unanswered: VecDeque::new(),
+            skip: 0,
         }
-        let (word, needs_room) = match code {
-            LOGIN => (Word::Login, false),
-            ENTER => (Word::Enter, false),
-            PUBLISH => (Word::Publish, true),
-            0x04 => (Word::Subscribe, true),
-            0x10..=0x15 => (Word::Permissions, true),
-            0x16 => (Word::AddLogin, false),
-            0x17 => (Word::RevokeLogin, false),
-            0x20..=0x23 => (Word::Death, false),
-            0x30 => (Word::Link, true),
-            0x31 => (Word::Unlink, true),
-            0x7F => (Word::Debug, false),
-            _ => return Err((Word::Code, Malformed("unknown code"))),
-        };
-        if needs_room && self.room.is_none() {
-            return Err((Word::Room, Malformed("no current room")));
-        }
-        if matches!(code, PUBLISH | 0x20) && length > max_body {
-            return Err((word, Refusal::TooLarge));
-        }
-        Ok(word)
     }
 
-    fn request(&mut self, code: u8, payload: &[u8], agenda: &mut Agenda) -> Result<(), Refusal> {
+    /// Judges a frame by its header alone.
+    #[inline]
+    fn check_header(&self, code: u8, length: usize) -> Result<Verb, (Verb, Refusal)> {
+        if code != LOGIN && !self.logged_in {
+            return Err((Verb::Login, Refusal::Permission));
+        }
+        let (verb, needs_room) = match code {
+            LOGIN => (Verb::Login, false),
+            ENTER => (Verb::Enter, false),
+            PUBLISH => (Verb::Publish, true),
+            0x04 => (Verb::Subscribe, true),
+            0x10..=0x15 => (Verb::Permissions, true),
+            0x16 => (Verb::AddLogin, false),
+            0x17 => (Verb::RevokeLogin, false),
+            0x20..=0x23 => (Verb::Death, false),
+            0x30 => (Verb::Link, true),
+            0x31 => (Verb::Unlink, true),
+            0x7F => (Verb::Debug, false),
+            _ => return Err((Verb::Code, Malformed("unknown code"))),
+        };
+        if needs_room && self.room.is_none() {
+            return Err((Verb::Room, Malformed("no current room")));
+        }
+        if matches!(code, PUBLISH | 0x20) && length > self.max_body {
+            return Err((verb, Refusal::TooLarge));
+        }
+        Ok(verb)
+    }
+
+    /// Decodes any frame but a publish.
+    fn request(&mut self, code: u8, payload: &[u8]) -> Result<Request, Refusal> {
         let room = self.room.as_ref().ok_or(Malformed("no current room"));
         let name = || Name::parse(payload).map_err(|bad| Malformed(bad.text()));
         let token = || TokenHash::of(payload).ok_or(Malformed("token is not 1 to 255 bytes"));
@@ -189,14 +228,9 @@ impl MiniMonkey {
             }))
         };
         let command = match code {
-            PUBLISH => {
-                agenda.publish(room?, payload.into());
-                return Ok(());
-            }
             ENTER => {
                 self.room = Some(name()?);
-                agenda.answer(Outcome::Done);
-                return Ok(());
+                return Ok(Request::Answer(Outcome::Done));
             }
             LOGIN => {
                 self.logging_in = true;
@@ -219,22 +253,25 @@ impl MiniMonkey {
             }
             _ => Command::Note(String::from_utf8_lossy(payload).into_owned()),
         };
-        agenda.run(command);
-        Ok(())
+        Ok(Request::Run(command))
     }
 
     /// Writes one frame. The parts together must fit its 16-bit length.
     #[inline(always)]
-    fn put_frame(&self, out: &mut Vec<u8>, code: u8, parts: &[&[u8]]) {
-        let length = parts.iter().map(|part| part.len()).sum::<usize>() as u16;
-        let [a, b] = if self.dialect == Some(Dialect::BigEndian) {
-            length.to_be_bytes()
-        } else {
-            length.to_le_bytes()
-        };
-        out.extend_from_slice(&[code, a, b]);
+    fn put_frame(&self, out: &mut BytesMut, code: u8, parts: &[&[u8]]) {
+        out.extend_from_slice(&self.header(code, parts.iter().map(|part| part.len()).sum()));
         for part in parts {
             out.extend_from_slice(part);
         }
+    }
+
+    #[inline(always)]
+    fn header(&self, code: u8, length: usize) -> [u8; HEADER] {
+        let [a, b] = if self.dialect == Some(Dialect::BigEndian) {
+            (length as u16).to_be_bytes()
+        } else {
+            (length as u16).to_le_bytes()
+        };
+        [code, a, b]
     }
 }

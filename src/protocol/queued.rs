@@ -1,12 +1,13 @@
 //! queued: a FIFO without duplicates, one line each way.
 
-use std::ops::ControlFlow;
 use std::sync::LazyLock;
 
 use base64::Engine;
+use bytes::{Buf, BufMut, BytesMut};
+use tokio_util::codec::{Decoder, Encoder};
 
+use super::codec::{DecodeError, Decoded, Frame, Protocol, Reply, Unfit};
 use super::text::{Fields, Line, Lines, MAX_LINE, put_number, words};
-use super::{Agenda, Encoded, Protocol, Reply};
 use crate::model::Refusal::Malformed;
 use crate::model::{Body, Digest, FrontEnd, Message, Name, Op, Outcome, Refusal, SendMode};
 
@@ -21,56 +22,57 @@ words!(ENQUE, DEQUE, SIZE, HAS, USE);
 
 #[derive(Clone, Debug)]
 pub struct Queued {
+    max_body: usize,
     lines: Lines,
     queue: Name,
     /// The rest of a line that was too long is being thrown away.
     skipping: bool,
 }
 
-impl Default for Queued {
-    fn default() -> Self {
-        Self { lines: Lines::default(), queue: Name::default_queue(), skipping: false }
-    }
-}
-
 impl Protocol for Queued {
     const FRONT_END: FrontEnd = FrontEnd::Queued;
 
-    fn decode(&mut self, input: &[u8], max_body: usize, agenda: &mut Agenda) -> usize {
-        if let Some(end) = self.lines.repeated_take(input) {
-            agenda.queue(&self.queue, Op::TAKE);
-            return end;
+    fn destination(&self) -> Option<&Name> {
+        Some(&self.queue)
+    }
+}
+
+impl Decoder for Queued {
+    type Item = Frame;
+    type Error = DecodeError;
+
+    #[inline(always)]
+    fn decode(&mut self, input: &mut BytesMut) -> Decoded {
+        if self.lines.repeated_take(input) {
+            return Ok(Some(Frame::Queue(Op::TAKE)));
         }
         if self.skipping {
             let newline = memchr::memchr(b'\n', input);
             self.skipping = newline.is_none();
-            return newline.map_or(input.len(), |at| at + 1);
+            input.advance(newline.map_or(input.len(), |at| at + 1));
         }
-        match self.lines.next(input, encoded_len(max_body) + MAX_LINE, agenda) {
-            ControlFlow::Break(used) => used,
-            ControlFlow::Continue(Line::Whole { text, end }) => {
-                if let Err(refusal) =
-                    self.request(Fields::new(text), &input[..end], max_body, agenda)
-                {
-                    agenda.reject(refusal);
-                }
-                end
+        match self.lines.next(input, encoded_len(self.max_body) + MAX_LINE)? {
+            None => Ok(None),
+            Some(Line::Whole { length, end }) => {
+                let frame = self.request(Fields::new(&input[..length]), &input[..end]);
+                input.advance(end);
+                Ok(Some(frame.unwrap_or_else(Frame::reject)))
             }
-            ControlFlow::Continue(Line::TooLong) if self.lines.is_past_first() => {
-                agenda.reject(Refusal::TooLarge);
+            Some(Line::TooLong) if self.lines.is_past_first() => {
                 self.skipping = true;
-                1
+                Ok(Some(Frame::reject(Refusal::TooLarge)))
             }
             // A first line that cannot be seen whole may be an HTTP request.
-            ControlFlow::Continue(Line::TooLong) => {
-                agenda.fail(Refusal::TooLarge);
-                input.len()
-            }
+            Some(Line::TooLong) => Err(Refusal::TooLarge.into()),
         }
     }
+}
 
-    fn encode(&mut self, reply: Reply<'_>, out: &mut Vec<u8>) -> Encoded {
-        let Reply::Outcome(outcome, _) = reply else { return Encoded::Unfit };
+impl Encoder<Reply<'_>> for Queued {
+    type Error = Unfit;
+
+    fn encode(&mut self, reply: Reply<'_>, out: &mut BytesMut) -> Result<(), Unfit> {
+        let Reply::Outcome(outcome, _) = reply else { return Err(Unfit) };
         match outcome {
             Outcome::Done => out.extend_from_slice(b"OK"),
             Outcome::Delivered(delivery) => put_base64(out, b"ITEM ", &delivery.entry.message.body),
@@ -82,28 +84,28 @@ impl Protocol for Queued {
                 put_number(out, counts.depth);
             }
             Outcome::Refused(refusal) => put_base64(out, b"ERROR ", refusal.to_string().as_bytes()),
-            _ => return Encoded::Unfit,
+            _ => return Err(Unfit),
         }
-        out.push(b'\n');
-        Encoded::Written
+        out.put_u8(b'\n');
+        Ok(())
     }
 }
 
 impl Queued {
-    fn request(
-        &mut self,
-        mut fields: Fields<'_>,
-        line: &[u8],
-        max_body: usize,
-        agenda: &mut Agenda,
-    ) -> Result<(), Refusal> {
+    pub fn new(max_body: usize) -> Self {
+        Self { max_body, lines: Lines::default(), queue: Name::default_queue(), skipping: false }
+    }
+
+    #[inline(always)]
+    fn request(&mut self, mut fields: Fields<'_>, line: &[u8]) -> Result<Frame, Refusal> {
         let op = match (fields.word(), fields.rest()) {
             (ENQUE, _) if fields.remainder().is_empty() => {
                 return Err(Malformed("ENQUE needs data"));
             }
             (ENQUE, data) => {
-                let body =
-                    with_decoded(data, |body| (body.len() <= max_body).then(|| Body::from(body)))?;
+                let body = with_decoded(data, |body| {
+                    (body.len() <= self.max_body).then(|| Body::from(body))
+                })?;
                 Op::Send(Message::new(body.ok_or(Refusal::TooLarge)?), SendMode::Unique)
             }
             (DEQUE, []) => {
@@ -118,13 +120,11 @@ impl Queued {
             }
             (USE, name) => {
                 self.queue = Name::parse(name).map_err(|bad| Malformed(bad.text()))?;
-                agenda.answer(Outcome::Done);
-                return Ok(());
+                return Ok(Frame::answer(Outcome::Done));
             }
             _ => return Err(Malformed("unknown command")),
         };
-        agenda.queue(&self.queue, op);
-        Ok(())
+        Ok(Frame::Queue(op))
     }
 }
 
@@ -145,7 +145,7 @@ fn with_decoded<T>(text: &[u8], read: impl FnOnce(&[u8]) -> T) -> Result<T, Refu
     decoded.ok_or(Malformed("data is not padded standard Base64"))
 }
 
-fn put_base64(out: &mut Vec<u8>, prefix: &[u8], bytes: &[u8]) {
+fn put_base64(out: &mut BytesMut, prefix: &[u8], bytes: &[u8]) {
     out.extend_from_slice(prefix);
     let start = out.len();
     out.resize(start + encoded_len(bytes.len()), 0);

@@ -1,14 +1,13 @@
-//! Every decoder gives the same steps however its input is split.
+//! Every decoder gives the same requests however its input is split.
 
+use bytes::BytesMut;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 
 use super::*;
-use crate::fuzz::streams::decode;
+use crate::fuzz::streams::{MAX_BODY, decode};
 use crate::model::Command;
 use crate::seeded;
-
-const MAX_BODY: usize = 16;
 
 fn check_splits<P: Protocol>(protocol: P, input: &[u8], cuts: &[Index]) {
     let whole = decode(protocol.clone(), [input]);
@@ -46,27 +45,27 @@ macro_rules! splits_do_not_matter {
 }
 
 splits_do_not_matter! {
-    tinymq_ignores_splits, TinyMq::default(), &[
+    tinymq_ignores_splits, TinyMq::new(MAX_BODY), &[
         b"PUT 1.0 L1 5 a b\r\nhello", b"put  1.0 T5&L2 2 a \n\r\n", b"GET 1.0 T500 0 a\r\n",
         b"PUT 1.0 L0 3 a\r\nabc", b"PUT 1.0 L1 17 a\r\n", b"GET 2.0 L1 0 a\n", b"PUT 1.0 L1 0 \n",
     ];
-    queued_ignores_splits, Queued::default(), &[
+    queued_ignores_splits, Queued::new(MAX_BODY), &[
         b"ENQUE aGk=\n", b"enque \r\n", b"ENQUE\n", b"DEQUE\n", b"USE a b\n", b"SIZE\n",
         b"HAS 47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU=\n", b"HAS aGk=\n", b"ENQUE !\n",
     ];
-    lineup_ignores_splits, Lineup::default(), &[
+    lineup_ignores_splits, Lineup::new(MAX_BODY), &[
         b"PUSH 1 5\r\nhello\r\n", b"give 9 0\n\n", b"PUSH 1 2\r\n\r\n\r\n", b"POP\r\n", b"PING\n",
         b"USE b\r\n", b"PUSH x 3\r\nPOP\r\n", b"PUSH 1 17\r\n", b"NOPE\r\n",
     ];
-    msglite_ignores_splits, Msglite::default(), &[
+    msglite_ignores_splits, Msglite::new(MAX_BODY), &[
         b"> 5 1 a\r\nhello\r\n", b"> 0 0 a b \r\n", b"? 2 3 a\n\r\n\n", b"< 1 a\r\n", b"< 0 a b a\n",
         b"> 1 1 b\nx\n", b"> 17 1 a\r\n",
     ];
-    syslog_ignores_splits, Syslog::new("queue:s".parse().unwrap()), &[
+    syslog_ignores_splits, Syslog::new("queue:s".parse().unwrap(), MAX_BODY), &[
         b"<13>hello\n", b"<13>hello\r\n", b"<13>nul\0", b"7 <13>a\nb", b"17 <13>aaaaaaaaaaaaa", b"2026 plain\n",
         b"<13>aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa\n", b"0 <\n",
     ];
-    minimonkey_ignores_splits, MiniMonkey::default(), &[
+    minimonkey_ignores_splits, MiniMonkey::new(MAX_BODY), &[
         b"\x01\x01\x00t", b"\x01\x00\x01t", b"\x81\x00\x01t", b"\x82\x00\x01r", b"\x83\x00\x02hi",
         b"\x83\x00\x11aaaaaaaaaaaaaaaaa", b"\x84\x00\x00", b"\x92\x00\x01u", b"\xb0\x00\x01s",
         b"\xa2\x00\x00", b"\xc0\x00\x01x", b"\xff\x00\x01x",
@@ -74,15 +73,14 @@ splits_do_not_matter! {
 }
 
 #[test]
-fn neighbouring_requests_for_one_queue_share_a_step() {
-    let (mut lineup, mut agenda) = (Lineup::default(), Agenda::default());
-    let mut input = &b"PUSH 1 1\r\na\r\nPOP\r\nPOP\r\nUSE b\r\nPOP\r\n"[..];
-    while !input.is_empty() {
-        input = &input[lineup.decode(input, MAX_BODY, &mut agenda)..];
-    }
-    let runs = std::iter::from_fn(|| agenda.pop()).filter_map(|step| match step {
-        Step::Run(Command::Queue { name, ops }) => Some((name.to_string(), ops.len())),
-        _ => None,
-    });
+fn neighbouring_requests_for_one_queue_share_a_command() {
+    let (mut lineup, mut requests) = (Lineup::new(MAX_BODY), PendingRequests::default());
+    let mut input = BytesMut::from("PUSH 1 1\r\na\r\nPOP\r\nPOP\r\nUSE b\r\nPOP\r\n");
+    assert_eq!(requests.decode(&mut lineup, &mut input, usize::MAX), 5);
+    let runs =
+        std::iter::from_fn(|| requests.pop_if(|_| true)).filter_map(|request| match request {
+            Request::Run(Command::Queue { name, ops }) => Some((name.to_string(), ops.len())),
+            _ => None,
+        });
     assert_eq!(runs.collect::<Vec<_>>(), [("default".into(), 3), ("b".into(), 1)]);
 }

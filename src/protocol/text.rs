@@ -1,15 +1,15 @@
 //! What the four text protocols share: lines as people type them, fields, numbers and bodies.
 
-use std::ops::ControlFlow;
+use bytes::{Buf, BytesMut};
 
-use super::{Agenda, Step};
+use super::codec::DecodeError;
 use crate::model::text::BYTE_ORDER_MARK;
 use crate::model::{BadName, Name};
 
 /// The longest command line, without its line end.
 pub const MAX_LINE: usize = 4096;
 
-/// Room for a name and the fields around it.
+/// Enough for a name and the fields around it.
 const MAX_TAKE: usize = 320;
 
 /// Finds the line that starts a request.
@@ -25,9 +25,12 @@ pub struct Lines {
     take: Vec<u8>,
 }
 
-pub enum Line<'a> {
+/// A line at the start of the input.
+#[derive(Clone, Copy)]
+pub enum Line {
     Whole {
-        text: &'a [u8],
+        /// Without its line end.
+        length: usize,
         /// Where the input goes on after the line end.
         end: usize,
     },
@@ -35,52 +38,48 @@ pub enum Line<'a> {
 }
 
 impl Lines {
-    /// The next line, or else what `decode` is to return.
+    /// Finds the next line, and leaves it at the start of `input`. `None` asks for more input.
     #[inline(always)]
-    pub fn next<'a>(
+    pub fn next(
         &mut self,
-        input: &'a [u8],
+        input: &mut BytesMut,
         limit: usize,
-        agenda: &mut Agenda,
-    ) -> ControlFlow<usize, Line<'a>> {
+    ) -> Result<Option<Line>, DecodeError> {
         self.take.clear();
         if self.skip > 0 {
-            let skipped = self.skip.min(input.len());
-            self.skip -= skipped;
-            return ControlFlow::Break(skipped);
+            self.skip -= skip(input, self.skip);
         }
         if !self.past_mark {
             if input.len() < BYTE_ORDER_MARK.len() && BYTE_ORDER_MARK.starts_with(input) {
-                return ControlFlow::Break(0);
+                return Ok(None);
             }
             self.past_mark = true;
             if input.starts_with(BYTE_ORDER_MARK) {
-                return ControlFlow::Break(BYTE_ORDER_MARK.len());
+                input.advance(BYTE_ORDER_MARK.len());
             }
         }
         let blanks = input.iter().take_while(|byte| byte.is_ascii_whitespace()).count();
         if blanks > 0 {
-            return ControlFlow::Break(blanks);
+            input.advance(blanks);
         }
 
         let window = &input[..input.len().min(limit.saturating_add(2))];
         let from = std::mem::take(&mut self.searched).min(window.len());
         let Some(newline) = memchr::memchr(b'\n', &window[from..]).map(|at| from + at) else {
             if window.len() == limit.saturating_add(2) {
-                return ControlFlow::Continue(Line::TooLong);
+                return Ok(Some(Line::TooLong));
             }
             self.searched = window.len();
-            return ControlFlow::Break(0);
+            return Ok(None);
         };
         let text = input[..newline].strip_suffix(b"\r").unwrap_or(&input[..newline]);
         if text.len() > limit {
-            return ControlFlow::Continue(Line::TooLong);
+            return Ok(Some(Line::TooLong));
         }
         if !std::mem::replace(&mut self.past_first, true) && is_http_request(text) {
-            agenda.end(Step::Foreign);
-            return ControlFlow::Break(newline + 1);
+            return Err(DecodeError::Http);
         }
-        ControlFlow::Continue(Line::Whole { text, end: newline + 1 })
+        Ok(Some(Line::Whole { length: text.len(), end: newline + 1 }))
     }
 
     /// Has [`Lines::repeated_take`] look for this line, which includes its end.
@@ -90,10 +89,14 @@ impl Lines {
         }
     }
 
-    /// Consumers send one line over and over, which need not be parsed again. Returns its length.
+    /// Consumers send one line over and over. Moves past it, if it is next, without parsing it again.
     #[inline(always)]
-    pub fn repeated_take(&self, input: &[u8]) -> Option<usize> {
-        (!self.take.is_empty() && input.starts_with(&self.take)).then_some(self.take.len())
+    pub fn repeated_take(&self, input: &mut BytesMut) -> bool {
+        let is_next = !self.take.is_empty() && input.starts_with(&self.take);
+        if is_next {
+            input.advance(self.take.len());
+        }
+        is_next
     }
 
     /// Throws away the next `count` bytes, so that a rejected body is not run as commands.
@@ -105,6 +108,13 @@ impl Lines {
     pub fn is_past_first(&self) -> bool {
         self.past_first
     }
+}
+
+/// Throws away up to `most` bytes, and returns how many.
+pub fn skip(input: &mut BytesMut, most: usize) -> usize {
+    let count = most.min(input.len());
+    input.advance(count);
+    count
 }
 
 pub fn is_http_request(line: &[u8]) -> bool {
@@ -257,12 +267,12 @@ impl LastName {
 }
 
 #[inline]
-pub fn put_number(out: &mut Vec<u8>, number: impl itoa::Integer) {
+pub fn put_number(out: &mut BytesMut, number: impl itoa::Integer) {
     out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
 }
 
 /// Writes `text` and a line end. Control characters become blanks, so that it stays one line.
-pub fn put_line(out: &mut Vec<u8>, text: &str) {
+pub fn put_line(out: &mut BytesMut, text: &str) {
     out.extend(text.bytes().map(|byte| if byte.is_ascii_control() { b' ' } else { byte }));
     out.extend_from_slice(b"\r\n");
 }

@@ -1,19 +1,24 @@
 //! TinyMQ: messages with a lifetime.
 
-use std::ops::ControlFlow;
 use std::time::Duration;
 
+use bytes::{Buf, BytesMut};
+use tokio_util::codec::{Decoder, Encoder};
+
+use super::codec::{DecodeError, Decoded, Frame, Protocol, Reply, Unfit};
 use super::text::{Fields, LastName, Length, Line, Lines, MAX_LINE, number, put_number, words};
-use super::{Agenda, Encoded, Protocol, Reply};
 use crate::model::Refusal::Malformed;
-use crate::model::{BadName, Fetch, FrontEnd, Message, Op, Outcome, Refusal, SendMode, Visits};
+use crate::model::{
+    BadName, Fetch, FrontEnd, Message, Name, Op, Outcome, Refusal, SendMode, Visits,
+};
 
 words!(PUT, GET);
 
 const MAX_OPENING: usize = 64;
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct TinyMq {
+    max_body: usize,
     lines: Lines,
     name: LastName,
     /// That of the last GET.
@@ -33,40 +38,44 @@ struct Opening {
 impl Protocol for TinyMq {
     const FRONT_END: FrontEnd = FrontEnd::TinyMq;
 
-    fn decode(&mut self, input: &[u8], max_body: usize, agenda: &mut Agenda) -> usize {
-        if let Some(end) = self.lines.repeated_take(input)
-            && let Some(name) = self.name.get()
-        {
-            agenda.queue(name, Op::Fetch(Fetch::Read, self.wait));
-            return end;
+    fn destination(&self) -> Option<&Name> {
+        self.name.get()
+    }
+}
+
+impl Decoder for TinyMq {
+    type Item = Frame;
+    type Error = DecodeError;
+
+    #[inline(always)]
+    fn decode(&mut self, input: &mut BytesMut) -> Decoded {
+        if self.lines.repeated_take(input) {
+            return Ok(Some(Frame::Queue(Op::Fetch(Fetch::Read, self.wait))));
         }
-        let (line, end) = match self.lines.next(input, MAX_LINE, agenda) {
-            ControlFlow::Break(used) => return used,
-            ControlFlow::Continue(Line::Whole { text, end }) => (text, end),
-            ControlFlow::Continue(Line::TooLong) => {
-                agenda.fail(Malformed(BadName::TooLong.text()));
-                return input.len();
-            }
+        let (line, end) = match self.lines.next(input, MAX_LINE)? {
+            None => return Ok(None),
+            Some(Line::Whole { length, end }) => (&input[..length], end),
+            Some(Line::TooLong) => return Err(Malformed(BadName::TooLong.text()).into()),
         };
         let (opening, mut fields) = self.opening(line);
-        let length = Length::parse(fields.next(), max_body);
+        let length = Length::parse(fields.next(), self.max_body);
         let name = self.name.parse(fields.rest());
 
         // Faults are reported from left to right.
         let refusal = match (opening, length, name) {
-            (Ok(Opening { is_put: true, visits, time }), Length::Fits(length), Ok(name)) => {
-                let Some(body) = input[end..].get(..length) else { return 0 };
+            (Ok(Opening { is_put: true, visits, time }), Length::Fits(length), Ok(_)) => {
+                let Some(body) = input[end..].get(..length) else { return Ok(None) };
                 let mut message = Message::new(body);
                 message.set_visits(visits);
                 message.set_ttl(time);
-                agenda.queue(name, Op::Send(message, SendMode::Plain));
-                return end + length;
+                input.advance(end + length);
+                return Ok(Some(Frame::Queue(Op::Send(message, SendMode::Plain))));
             }
-            (Ok(Opening { time, .. }), Length::Fits(0), Ok(name)) => {
+            (Ok(Opening { time, .. }), Length::Fits(0), Ok(_)) => {
                 self.wait = time.unwrap_or_default();
                 self.lines.remember_take(&input[..end]);
-                agenda.queue(name, Op::Fetch(Fetch::Read, self.wait));
-                return end;
+                input.advance(end);
+                return Ok(Some(Frame::Queue(Op::Fetch(Fetch::Read, self.wait))));
             }
             (Err(fault), ..) => Malformed(fault),
             (_, Length::TooLarge, _) => Refusal::TooLarge,
@@ -75,18 +84,20 @@ impl Protocol for TinyMq {
             _ => Malformed("unknown data length"),
         };
         match length {
-            Length::Fits(length) => {
-                agenda.reject(refusal);
-                self.lines.skip(length);
-            }
-            Length::Unreadable if Fields::new(line).word() != PUT => agenda.reject(refusal),
-            _ => agenda.fail(refusal),
+            Length::Fits(length) => self.lines.skip(length),
+            Length::Unreadable if Fields::new(line).word() != PUT => {}
+            _ => return Err(refusal.into()),
         }
-        end
+        input.advance(end);
+        Ok(Some(Frame::reject(refusal)))
     }
+}
 
-    fn encode(&mut self, reply: Reply<'_>, out: &mut Vec<u8>) -> Encoded {
-        let Reply::Outcome(outcome, _) = reply else { return Encoded::Unfit };
+impl Encoder<Reply<'_>> for TinyMq {
+    type Error = Unfit;
+
+    fn encode(&mut self, reply: Reply<'_>, out: &mut BytesMut) -> Result<(), Unfit> {
+        let Reply::Outcome(outcome, _) = reply else { return Err(Unfit) };
         let (ok, fail) = (b"REP 1.0 OK ", b"REP 1.0 FAIL ");
         match outcome {
             Outcome::Done => out.extend_from_slice(b"REP 1.0 OK 0\r\n"),
@@ -95,15 +106,25 @@ impl Protocol for TinyMq {
             Outcome::Refused(Refusal::TooLarge) => put(out, fail, b"too large data length"),
             Outcome::Refused(full) if full.is_full() => put(out, fail, b"queue is full"),
             Outcome::Refused(other) => put(out, fail, other.to_string().as_bytes()),
-            _ => return Encoded::Unfit,
+            _ => return Err(Unfit),
         }
-        Encoded::Written
+        Ok(())
     }
 }
 
 impl TinyMq {
+    pub fn new(max_body: usize) -> Self {
+        Self {
+            max_body,
+            lines: Lines::default(),
+            name: LastName::default(),
+            wait: Duration::ZERO,
+            opening: None,
+        }
+    }
+
     /// Reads the first three fields, and returns the others.
-    #[inline]
+    #[inline(always)]
     fn opening<'a>(&mut self, line: &'a [u8]) -> (Result<Opening, &'static str>, Fields<'a>) {
         if let Some((text, opening)) = &self.opening
             && let Some(rest @ [b' ', ..]) = line.strip_prefix(text.as_slice())
@@ -130,7 +151,7 @@ impl TinyMq {
 }
 
 #[inline(always)]
-fn put(out: &mut Vec<u8>, status: &[u8], body: &[u8]) {
+fn put(out: &mut BytesMut, status: &[u8], body: &[u8]) {
     out.extend_from_slice(status);
     put_number(out, body.len());
     out.extend_from_slice(b"\r\n");
@@ -139,9 +160,9 @@ fn put(out: &mut Vec<u8>, status: &[u8], body: &[u8]) {
 
 /// Reads `L3`, `T500`, or one of each joined by `|` or `&`.
 fn lifetime(option: &[u8]) -> Option<(Visits, Option<Duration>)> {
-    let term = |text: &[u8], letter: u8| {
+    let term = |text: &[u8], message: u8| {
         let (first, digits) = text.split_first()?;
-        number(digits).filter(|_| first.eq_ignore_ascii_case(&letter))
+        number(digits).filter(|_| first.eq_ignore_ascii_case(&message))
     };
     let visits = |text| term(text, b'L').filter(|&visits| visits > 0);
     let time = |text| term(text, b'T').map(Duration::from_millis);

@@ -1,15 +1,25 @@
-//! Keeping messages and rights across restarts.
+//! Keeping messages, keys and rights across restarts.
 
+mod changes;
 pub mod disk;
 pub mod nats;
 mod record;
+mod runs;
+mod transaction;
 
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use changes::Changes;
+pub use record::{Head, decode, encode};
+pub use runs::Freeze;
 use tokio::sync::oneshot;
-
-pub use record::{Changes, Head};
+pub use transaction::{Gate, Transaction};
 
 use crate::model::access::Change;
-use crate::model::{Body, Digest, Entry, Name, Outcome, Refusal, Time};
+use crate::model::{
+    Content, Digest, Entry, Hashing, Key, Name, Outcome, Refusal, Run, RunId, Time,
+};
 
 /// Where a broker records what it must not forget.
 ///
@@ -17,37 +27,64 @@ use crate::model::{Body, Digest, Entry, Name, Outcome, Refusal, Time};
 /// stored if that becomes possible, so a later success covers all that came before it.
 pub trait Journal: Send + Sync {
     /// How many more bytes of messages it would take, or why it takes none.
-    fn room(&self) -> Result<usize, Refusal>;
+    fn available(&self) -> Result<usize, Refusal>;
 
     /// The most that it would take at once if it were empty.
     fn capacity(&self) -> usize;
 
     /// Never blocks. It must be called from a worker or the main thread.
-    fn submit(&self, request: Request);
-
-    fn standing(&self) -> Standing {
-        Standing::Serving
+    fn submit(&self, request: Request) {
+        if let Request::Write { changes, .. } = &request {
+            self.expect(changes.memory_size());
+        }
+        self.gate().pass(request, self);
     }
+
+    /// Takes this many bytes off what is available, until they are stored.
+    fn expect(&self, bytes: usize);
+
+    fn gate(&self) -> &Gate;
+
+    /// Takes requests that have passed the gate. Their writes are stored in one commit.
+    fn append(&self, requests: Vec<Request>);
+
+    fn ownership(&self) -> Ownership {
+        Ownership::Serving
+    }
+}
+
+/// Smaller differences between two clocks come from being preempted between the readings.
+pub const LEAST_STEP: Duration = Duration::from_secs(1);
+
+/// The broker's clock, which gives the times that a journal stores.
+pub trait Timekeeper: Send + Sync {
+    fn now(&self) -> Time;
+
+    /// How many nanoseconds it is ahead of the system's clock, which is so after that has been set.
+    fn lead(&self) -> i64;
+
+    /// Resumes the time that an earlier broker kept, which had this lead.
+    fn set_lead(&self, lead: i64);
 }
 
 /// Whether the queues that write to a journal may act. Only in a cluster may they not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum Ownership {
     Serving,
-    /// They are still being loaded, or the replica's lease has ended.
+    /// They are still being loaded, or the replica's liveness has ended.
     Paused,
     /// For good: their messages are another owner's, or will be loaded anew.
-    Deposed,
+    Fenced,
 }
 
-/// Roughly what a message takes in a journal besides its body.
-pub const MESSAGE_OVERHEAD: usize = 32;
-
 pub type Receipt<T = ()> = oneshot::Receiver<Result<T, Refusal>>;
-type Done<T = ()> = oneshot::Sender<Result<T, Refusal>>;
+pub type Done<T = ()> = oneshot::Sender<Result<T, Refusal>>;
 
 /// The hashes of messages, in order of arrival.
 pub type Digests = Vec<(Time, Digest)>;
+
+/// Roughly how many bytes of bodies one [`Request::Hash`] reads.
+const HASH_STEP: usize = 1 << 20;
 
 pub enum Request {
     /// Changes one queue. Without `done`, the journal may take its time.
@@ -56,16 +93,31 @@ pub enum Request {
         changes: Changes,
         done: Option<Done>,
     },
-    /// Gets the bodies of these messages. `None` stands for one that is damaged.
+    /// Gets the bodies and envelopes of these messages. `None` stands for one that is damaged.
     Read {
         queue: Name,
         messages: Vec<Time>,
-        done: Done<Vec<Option<Body>>>,
+        done: Done<Vec<Option<Content>>>,
     },
-    /// Gets the SHA-256 of every body in a queue.
+    /// Gets the hashes of the next bodies in a queue, from the arrival `from` on. None are left if
+    /// the answer is empty.
     Hash {
         queue: Name,
+        hashing: Hashing,
+        from: Time,
         done: Done<Digests>,
+    },
+    /// Packs messages into cold runs. `done` is told once their memory is free.
+    Freeze {
+        queue: Name,
+        runs: Vec<Freeze>,
+        done: Done,
+    },
+    /// Opens cold runs, and gets the entries of each in order of arrival. Any that are missing were damaged.
+    Thaw {
+        queue: Name,
+        runs: Vec<RunId>,
+        done: Done<Vec<Vec<Entry>>>,
     },
     Access {
         changes: Vec<Change>,
@@ -80,9 +132,24 @@ pub enum Request {
 /// What a journal held when it was opened.
 #[derive(Default)]
 pub struct Recovered {
-    /// Runs of one queue's entries. Their bodies are still in the journal.
+    /// Stretches of one queue's entries, each in order of arrival. Their bodies are still in the journal.
     pub messages: Vec<(Name, Vec<Entry>)>,
+    pub runs: Vec<(Name, Arc<Run>)>,
     pub access: Vec<Change>,
+    /// Each with the name that it is stored under. Of two with one id, the later holds.
+    pub keys: Vec<(Name, Key)>,
+    /// Its last user closed it, so it has every change that was made.
+    pub was_closed: bool,
+}
+
+impl Recovered {
+    pub fn message_count(&self) -> usize {
+        self.messages
+            .iter()
+            .map(|(_, entries)| entries.len())
+            .chain(self.runs.iter().map(|(_, run)| run.len()))
+            .sum()
+    }
 }
 
 /// Submits the request that `make` builds.
@@ -97,7 +164,7 @@ pub fn read_paged_out(
     journal: &dyn Journal,
     queue: &Name,
     outcomes: &[Outcome],
-) -> Option<Receipt<Vec<Option<Body>>>> {
+) -> Option<Receipt<Vec<Option<Content>>>> {
     let entries = outcomes.iter().filter_map(Outcome::delivery).map(|delivery| &delivery.entry);
     let messages: Vec<_> =
         entries.filter(|entry| entry.message.body.is_stored()).map(|entry| entry.arrived).collect();
@@ -110,13 +177,20 @@ pub fn portions(entries: Vec<Entry>) -> impl Iterator<Item = Vec<Entry>> {
     const PORTION: usize = 1 << 20;
     let mut entries = entries.into_iter().peekable();
     std::iter::from_fn(move || {
-        let (mut portion, mut weight) = (Vec::new(), 0);
-        while let Some(entry) = entries.next_if(|_| weight < PORTION) {
-            weight += entry.message.loaded_weight();
+        let (mut portion, mut memory_size) = (Vec::new(), 0);
+        while let Some(entry) = entries.next_if(|_| memory_size < PORTION) {
+            memory_size += entry.message.loaded_size();
             portion.push(entry);
         }
         (!portion.is_empty()).then_some(portion)
     })
+}
+
+/// A receipt that succeeds at once.
+pub fn ready() -> Receipt {
+    let (done, receipt) = oneshot::channel();
+    let _ = done.send(Ok(()));
+    receipt
 }
 
 /// A journal that has closed gives no answer.

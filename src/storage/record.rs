@@ -7,51 +7,12 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::MESSAGE_OVERHEAD;
 use crate::model::access::{Change, Right, TokenHash};
-use crate::model::{Body, Entry, History, Message, Name, Time, Trace, Visits};
+use crate::model::{
+    Body, Entry, History, LeaseId, LeaseState, Message, Name, Time, Trace, Visits, sharing,
+};
 
-/// What happened to one queue. It is applied in the order of the fields.
-#[derive(Debug, Default)]
-pub struct Changes {
-    pub added: Vec<Head>,
-    /// The bodies of the added messages, one after another.
-    pub bodies: Vec<u8>,
-    pub updated: Vec<(Time, Terms)>,
-    pub removed: Vec<Time>,
-}
-
-impl Changes {
-    pub fn is_empty(&self) -> bool {
-        self.added.is_empty() && self.updated.is_empty() && self.removed.is_empty()
-    }
-
-    /// Roughly what the added messages take in a journal.
-    pub fn weight(&self) -> usize {
-        self.bodies.len() + self.added.len() * MESSAGE_OVERHEAD
-    }
-
-    pub fn reserve(&mut self, messages: usize, bytes: usize) {
-        self.added.reserve(messages);
-        self.bodies.reserve(bytes);
-    }
-
-    pub fn add(&mut self, Entry { arrived, message }: &Entry) {
-        self.added.push(Head {
-            arrived: arrived.0,
-            size: message.body.len() as u64,
-            checksum: crc32fast::hash(&message.body),
-            terms: Terms::of(message),
-        });
-        self.bodies.extend_from_slice(&message.body);
-    }
-
-    pub fn update(&mut self, Entry { arrived, message }: &Entry) {
-        self.updated.push((*arrived, Terms::of(message)));
-    }
-}
-
-/// All of a message but its body.
+/// All of a message but its body and its envelope.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Head {
     /// In nanoseconds since the Unix epoch.
@@ -59,18 +20,26 @@ pub struct Head {
     pub size: u64,
     /// The CRC-32 of the body.
     pub checksum: u32,
-    pub terms: Terms,
+    pub options: Options,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Terms {
+pub struct Options {
     priority: u64,
     ttl: Option<Duration>,
-    rare: Option<Box<RareTerms>>,
+    extras: Extras,
+}
+
+/// The first two are encoded as an `Option` is, which is what format 1 has here.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+enum Extras {
+    None,
+    Some(Box<StoredExtras>),
+    WithLease(Box<(StoredExtras, LeaseId, LeaseState)>),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-struct RareTerms {
+struct StoredExtras {
     visits: StoredVisits,
     reply_to: Option<String>,
     timeout_secs: Option<u64>,
@@ -88,55 +57,96 @@ enum StoredVisits {
     Unlimited,
 }
 
-impl Terms {
+impl Options {
+    #[inline]
+    pub(super) fn of(message: &Message) -> Self {
+        let extras = if message.is_ordinary() { Extras::None } else { Extras::of(message) };
+        Self { priority: message.priority, ttl: message.ttl(), extras }
+    }
+
+    #[inline]
+    pub(super) fn message(&self, body: Body) -> Message {
+        let mut message = Message::new(body);
+        message.priority = self.priority;
+        message.set_ttl(self.ttl);
+        match &self.extras {
+            Extras::None => {}
+            Extras::Some(extras) => {
+                extras.apply(&mut message, LeaseId::default(), LeaseState::None)
+            }
+            Extras::WithLease(leased) => leased.0.apply(&mut message, leased.1, leased.2),
+        }
+        message
+    }
+
+    pub(super) fn shift(&mut self, shift: impl Fn(Time) -> Time) {
+        let extras = match &mut self.extras {
+            Extras::None => return,
+            Extras::Some(extras) => &mut **extras,
+            Extras::WithLease(leased) => &mut leased.0,
+        };
+        extras.not_before = shift(Time(extras.not_before)).0;
+    }
+}
+
+impl Extras {
     fn of(message: &Message) -> Self {
-        let rare = (!message.is_ordinary()).then(|| {
-            let History { attempts, not_before, suspect, salvaged, lease: _ } = message.history();
-            Box::new(RareTerms {
-                visits: match message.visits() {
-                    Visits::AtMost(visits) => StoredVisits::AtMost(visits),
-                    Visits::AtLeast(visits) => StoredVisits::AtLeast(visits),
-                    Visits::Unlimited => StoredVisits::Unlimited,
-                },
-                reply_to: message.reply_to().map(ToString::to_string),
-                timeout_secs: message.timeout_secs(),
-                attempts,
-                not_before: not_before.0,
-                suspect,
-                salvaged,
-                trace: message.trace().map(|trace| (trace.trace_id, trace.span_id)),
-            })
+        let History { attempts, lease, lease_state, not_before, suspect, salvaged } =
+            message.history();
+        let extras = StoredExtras {
+            visits: match message.visits() {
+                Visits::AtMost(visits) => StoredVisits::AtMost(visits),
+                Visits::AtLeast(visits) => StoredVisits::AtLeast(visits),
+                Visits::Unlimited => StoredVisits::Unlimited,
+            },
+            reply_to: message.reply_to().map(ToString::to_string),
+            timeout_secs: message.timeout_secs(),
+            attempts,
+            not_before: not_before.0,
+            suspect,
+            salvaged,
+            trace: message.trace().map(|trace| (trace.trace_id, trace.span_id)),
+        };
+        match lease_state {
+            LeaseState::None => Self::Some(Box::new(extras)),
+            open => Self::WithLease(Box::new((extras, lease, open))),
+        }
+    }
+}
+
+impl StoredExtras {
+    fn apply(&self, message: &mut Message, lease: LeaseId, lease_state: LeaseState) {
+        message.set_visits(match self.visits {
+            StoredVisits::AtMost(visits) => Visits::AtMost(visits),
+            StoredVisits::AtLeast(visits) => Visits::AtLeast(visits),
+            StoredVisits::Unlimited => Visits::Unlimited,
         });
-        Self { priority: message.priority, ttl: message.ttl(), rare }
+        message.set_reply_to(self.reply_to.as_deref().and_then(|name| name.parse().ok()));
+        if let Some(seconds) =
+            self.timeout_secs.filter(|&seconds| message.timeout_secs() != Some(seconds))
+        {
+            message.set_timeout_secs(seconds);
+        }
+        let Self { attempts, not_before, suspect, salvaged, .. } = *self;
+        *message.history_mut() = History {
+            attempts,
+            lease,
+            lease_state,
+            not_before: Time(not_before),
+            suspect,
+            salvaged,
+        };
+        if let Some((trace_id, span_id)) = self.trace {
+            message.set_trace(Trace { trace_id, span_id });
+        }
     }
 }
 
 impl Head {
-    /// The entry, with its body left in the journal.
-    pub fn entry(&self) -> Entry {
-        let mut message = Message::new(Body::Stored(self.size as usize));
-        message.priority = self.terms.priority;
-        message.set_ttl(self.terms.ttl);
-        if let Some(rare) = &self.terms.rare {
-            message.set_visits(match rare.visits {
-                StoredVisits::AtMost(visits) => Visits::AtMost(visits),
-                StoredVisits::AtLeast(visits) => Visits::AtLeast(visits),
-                StoredVisits::Unlimited => Visits::Unlimited,
-            });
-            message.set_reply_to(rare.reply_to.as_deref().and_then(|name| name.parse().ok()));
-            if let Some(seconds) =
-                rare.timeout_secs.filter(|&seconds| message.timeout_secs() != Some(seconds))
-            {
-                message.set_timeout_secs(seconds);
-            }
-            let RareTerms { attempts, not_before, suspect, salvaged, .. } = **rare;
-            *message.history_mut() =
-                History { attempts, not_before: Time(not_before), suspect, salvaged, lease: 0 };
-            if let Some((trace_id, span_id)) = rare.trace {
-                message.set_trace(Trace { trace_id, span_id });
-            }
-        }
-        Entry { arrived: Time(self.arrived), message }
+    /// The entry, with its body and envelope left in the journal. Its headers take at most `headers_size`.
+    pub fn entry(&self, headers_size: usize) -> Entry {
+        let body = Body::Stored { size: self.size as usize, headers_size };
+        Entry { arrived: Time(self.arrived), message: self.options.message(body) }
     }
 }
 
@@ -196,8 +206,17 @@ impl Rule {
 
 /// Encodes `value`, followed by its CRC-32.
 pub fn seal(value: &impl Serialize) -> Vec<u8> {
+    checksummed(encode(value))
+}
+
+pub fn encode(value: &impl Serialize) -> Vec<u8> {
     // Encoding fails only for sequences of unknown length, of which the format has none.
-    checksummed(postcard::to_stdvec(value).unwrap_or_default())
+    sharing::scope(|| postcard::to_stdvec(value)).unwrap_or_default()
+}
+
+/// Also returns the bytes that follow the value.
+pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Option<(T, &'a [u8])> {
+    sharing::scope(|| postcard::take_from_bytes(bytes)).ok()
 }
 
 pub fn checksummed(mut bytes: Vec<u8>) -> Vec<u8> {
@@ -207,9 +226,13 @@ pub fn checksummed(mut bytes: Vec<u8>) -> Vec<u8> {
 
 /// `None` if the bytes are not what [`seal`] made.
 pub fn unseal<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Option<T> {
-    let (encoded, checksum) = bytes.split_last_chunk()?;
-    (crc32fast::hash(encoded) == u32::from_le_bytes(*checksum))
-        .then(|| postcard::from_bytes(encoded).ok())?
+    decode(checked(bytes)?).map(|(value, _)| value)
+}
+
+/// The bytes before the checksum, if that is right.
+pub fn checked(sealed: &[u8]) -> Option<&[u8]> {
+    let (encoded, checksum) = sealed.split_last_chunk()?;
+    (crc32fast::hash(encoded) == u32::from_le_bytes(*checksum)).then_some(encoded)
 }
 
 /// The CRC-32 at the end of what [`seal`] made.
@@ -221,6 +244,7 @@ pub fn checksum_of(sealed: &[u8]) -> u32 {
 mod tests {
     use super::*;
     use crate::model::name;
+    use crate::storage::Changes;
 
     #[test]
     fn every_term_survives_and_every_flipped_bit_is_noticed() {
@@ -230,15 +254,21 @@ mod tests {
         message.set_visits(Visits::AtLeast(3));
         message.set_reply_to(Some(name("back")));
         message.set_trace(Trace { trace_id: [1; 16], span_id: [2; 8] });
-        *message.history_mut() =
-            History { attempts: 2, lease: 0, not_before: Time(9), suspect: true, salvaged: true };
+        *message.history_mut() = History {
+            attempts: 2,
+            lease: LeaseId::none(Time(6)),
+            lease_state: LeaseState::Running,
+            not_before: Time(9),
+            suspect: true,
+            salvaged: true,
+        };
         let mut entry = Entry { arrived: Time(7), message };
         let mut changes = Changes::default();
-        changes.add(&entry);
+        changes.add(&entry, &name("q"));
 
         let mut sealed = seal(&changes.added[0]);
         entry.message.page_out();
-        assert_eq!(unseal::<Head>(&sealed).unwrap().entry(), entry);
+        assert_eq!(unseal::<Head>(&sealed).unwrap().entry(0), entry);
         for bit in 0..sealed.len() * 8 {
             sealed[bit / 8] ^= 1 << (bit % 8);
             assert_eq!(unseal::<Head>(&sealed), None);

@@ -6,40 +6,27 @@ use std::sync::Arc;
 use prometheus::proto::MetricFamily;
 use prometheus::{GaugeVec, IntCounterVec, Registry};
 
-use super::metrics::{Builder, opts};
-use super::stats::{Census, Stats};
+use super::builder::{Builder, opts};
+use super::stats::{Snapshot, Stats, Traffic};
 use crate::model::Time;
 
 /// The label under which names past the cap are summed.
 pub const OTHER: &str = "__other__";
 
-/// What earlier scrapes have shown of one name.
-#[derive(Debug, Default)]
-pub struct Reported {
-    labelled: bool,
-    /// Its counts at the last scrape.
-    seen: Counts,
-    /// How much of them went to [`OTHER`].
-    as_other: Counts,
-}
-
-/// Received and delivered.
-type Counts = [u64; 2];
-
 pub struct Exposition {
     max_labels: usize,
-    other_queues: Counts,
-    other_rooms: Counts,
+    other_queues: Traffic,
+    other_rooms: Traffic,
 }
 
 impl Exposition {
     pub fn new(max_labels: usize) -> Self {
-        Self { max_labels, other_queues: Counts::default(), other_rooms: Counts::default() }
+        Self { max_labels, other_queues: Traffic::default(), other_rooms: Traffic::default() }
     }
 
     pub fn families(
         &mut self,
-        Census { queues, rooms }: Census,
+        Snapshot { queues, rooms }: Snapshot,
         now: Time,
     ) -> prometheus::Result<Vec<MetricFamily>> {
         let add = Builder(Registry::new());
@@ -140,7 +127,7 @@ fn label(mut all: Vec<Arc<Stats>>, most: usize, size: impl Fn(&Stats) -> u64) ->
 
 /// Books each name's growth since the last scrape to its own series or to [`OTHER`]'s, so that no
 /// counter falls or jumps when a name gains or loses its label.
-fn count(names: &Labelled, counters: &[IntCounterVec; 2], other: &mut Counts) {
+fn count(names: &Labelled, counters: &[IntCounterVec; 2], other: &mut Traffic) {
     for (group, labelled) in [(&names.own, true), (&names.other, false)] {
         for stats in group {
             let mut reported = stats.reported.lock();
@@ -160,7 +147,7 @@ fn count(names: &Labelled, counters: &[IntCounterVec; 2], other: &mut Counts) {
             }
         }
     }
-    if !names.other.is_empty() || *other != Counts::default() {
+    if !names.other.is_empty() || *other != Traffic::default() {
         for (counter, total) in counters.iter().zip(*other) {
             counter.with_label_values(&[OTHER]).inc_by(total);
         }

@@ -1,10 +1,14 @@
 //! The metrics that come with a data directory, or with a cluster.
 
+use std::sync::Arc;
+
 use prometheus::{Histogram, HistogramOpts, IntCounter, IntGauge};
 
-use super::metrics::{Builder, opts};
+use super::builder::{Builder, opts};
+use super::capacity::JournalSpace;
 
 pub struct DiskMetrics {
+    pub space: Arc<JournalSpace>,
     pub used: IntGauge,
     pub limit: IntGauge,
     pub errors: IntCounter,
@@ -12,8 +16,9 @@ pub struct DiskMetrics {
 }
 
 impl DiskMetrics {
-    pub(super) fn new(add: &Builder) -> prometheus::Result<Self> {
+    pub(super) fn new(add: &Builder, space: Arc<JournalSpace>) -> prometheus::Result<Self> {
         Ok(Self {
+            space,
             used: add.gauge("disk_used_bytes", "The part of the data directory that is in use.")?,
             limit: add
                 .gauge("disk_limit_bytes", "The size that the data directory could reach.")?,
@@ -30,6 +35,7 @@ impl DiskMetrics {
 
 #[derive(Clone)]
 pub struct ClusterMetrics {
+    pub space: Arc<JournalSpace>,
     pub connected: IntGauge,
     pub replicas: IntGauge,
     pub owned_slots: IntGauge,
@@ -44,8 +50,9 @@ pub struct ClusterMetrics {
 }
 
 impl ClusterMetrics {
-    pub(super) fn new(add: &Builder) -> prometheus::Result<Self> {
+    pub(super) fn new(add: &Builder, space: Arc<JournalSpace>) -> prometheus::Result<Self> {
         Ok(Self {
+            space,
             connected: add.gauge("cluster_connected", "1 while this replica is in the cluster.")?,
             replicas: add.gauge("cluster_replicas", "Live replicas, this one included.")?,
             owned_slots: add.gauge("cluster_owned_slots", "Slots whose queues run here.")?,

@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 use std::fs::File;
-use std::io::{self, IsTerminal};
+use std::io;
+use std::io::IsTerminal;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -11,20 +12,19 @@ use parking_lot::Mutex;
 use tracing::callsite::Identifier;
 use tracing::level_filters::LevelFilter;
 use tracing::{Event, Level, Subscriber};
+use tracing_subscriber::Layer;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::writer::{BoxMakeWriter, MakeWriterExt};
 use tracing_subscriber::layer::{Context, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
-use tracing_subscriber::{Layer, Registry};
 
-use super::traces::{self, Exporter};
+use super::traces;
+use super::traces::{BoxedLayer, Exporter};
 use crate::config::{LogConfig, LogFormat, LogSink};
 
 /// Each log statement may write this many lines in a [`WINDOW`].
 const BURST: u32 = 50;
 const WINDOW: Duration = Duration::from_secs(10);
-
-pub(super) type BoxedLayer = Box<dyn Layer<Registry> + Send + Sync>;
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot open the log file {path:?}: {source}")]

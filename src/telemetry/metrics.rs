@@ -5,14 +5,15 @@ use std::sync::Arc;
 
 use enum_map::{Enum, EnumMap};
 use parking_lot::Mutex;
-use prometheus::core::{Collector, MetricVec, MetricVecBuilder};
-use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
+use prometheus::{IntCounter, IntCounterVec, IntGauge, Registry, TextEncoder};
 use strum::IntoStaticStr;
 
+use super::builder::Builder;
+use super::capacity::Capacities;
 use super::exposition::{Exposition, OTHER};
 use super::histogram::QueuedTimes;
 use super::journals::{ClusterMetrics, DiskMetrics};
-use super::stats::Census;
+use super::stats::Snapshot;
 use crate::model::{DropReason, FrontEnd, Name, Refusal, Time};
 
 /// Why the broker closed a connection.
@@ -34,6 +35,8 @@ pub struct Metrics {
     pub consumed: IntCounter,
     pub dropped: EnumMap<DropReason, IntCounter>,
     pub dead_lettered: IntCounter,
+    pub idempotency_keys: IntGauge,
+    pub repeats: IntCounter,
     pub hooks: HookMetrics,
     pub queued_times: QueuedTimes,
     pub bytes_in: EnumMap<FrontEnd, IntCounter>,
@@ -45,6 +48,8 @@ pub struct Metrics {
     pub disconnects: EnumMap<Disconnect, IntCounter>,
     pub memory_used: IntGauge,
     pub memory_limit: IntGauge,
+    pub capacities: Capacities,
+    cold_messages: IntGauge,
     refusals: IntCounterVec,
     registry: Registry,
     exposition: Mutex<Exposition>,
@@ -79,12 +84,12 @@ impl HookMetrics {
 impl Metrics {
     /// Adds the metrics that only a broker with a data directory has.
     pub fn add_disk(&self) -> prometheus::Result<DiskMetrics> {
-        DiskMetrics::new(&Builder(self.registry.clone()))
+        DiskMetrics::new(&Builder(self.registry.clone()), Arc::clone(&self.capacities.journal))
     }
 
     /// Adds the metrics that only a replica of a cluster has.
     pub fn add_cluster(&self) -> prometheus::Result<ClusterMetrics> {
-        ClusterMetrics::new(&Builder(self.registry.clone()))
+        ClusterMetrics::new(&Builder(self.registry.clone()), Arc::clone(&self.capacities.journal))
     }
 
     pub fn new(max_labels: usize) -> prometheus::Result<Self> {
@@ -149,9 +154,18 @@ impl Metrics {
             memory_used: add.gauge("memory_used_bytes", "Memory counted against the limit.")?,
             memory_limit: add
                 .gauge("memory_limit_bytes", "The memory limit, past which sends are refused.")?,
+            capacities: Capacities::new(&add)?,
+            cold_messages: add
+                .gauge("cold_messages", "Messages of which memory holds only a summary.")?,
             dead_lettered: add.counter(
                 "messages_dead_lettered_total",
                 "Messages moved to a dead-letter queue.",
+            )?,
+            idempotency_keys: add
+                .gauge("idempotency_keys", "Idempotency keys that are remembered.")?,
+            repeats: add.counter(
+                "repeated_sends_total",
+                "Sends that stored nothing, because their idempotency key was known.",
             )?,
             hooks: HookMetrics {
                 failures: add.counter_vec(
@@ -181,6 +195,10 @@ impl Metrics {
         }
     }
 
+    pub fn dropped_counts(&self) -> EnumMap<DropReason, u64> {
+        EnumMap::from_fn(|reason| self.dropped[reason].get())
+    }
+
     /// Counts messages that were read from a client and dropped before they reached a destination.
     pub fn discard(&self, from: FrontEnd, reason: DropReason, count: usize) {
         self.received[from].inc_by(count as u64);
@@ -202,74 +220,12 @@ impl Metrics {
     }
 
     /// Everything, in Prometheus's text format.
-    pub fn render(&self, census: Census, now: Time) -> prometheus::Result<String> {
+    pub fn render(&self, snapshot: Snapshot, now: Time) -> prometheus::Result<String> {
+        let cold = snapshot.queues.iter().map(|queue| queue.cold.get()).sum::<u64>();
+        self.cold_messages.set(cold.try_into().unwrap_or(i64::MAX));
         let mut families = self.registry.gather();
-        families.extend(self.exposition.lock().families(census, now)?);
+        families.extend(self.exposition.lock().families(snapshot, now)?);
         families.push(self.queued_times.family());
         TextEncoder::new().encode_to_string(&families)
     }
-}
-
-/// Makes metrics and registers them.
-pub(super) struct Builder(pub Registry);
-
-impl Builder {
-    pub fn register<C: Collector + Clone + 'static>(&self, collector: C) -> prometheus::Result<C> {
-        self.0.register(Box::new(collector.clone()))?;
-        Ok(collector)
-    }
-
-    pub fn counter(&self, name: &str, help: &str) -> prometheus::Result<IntCounter> {
-        self.register(IntCounter::with_opts(opts(name, help))?)
-    }
-
-    pub fn gauge(&self, name: &str, help: &str) -> prometheus::Result<IntGauge> {
-        self.register(IntGauge::with_opts(opts(name, help))?)
-    }
-
-    pub fn counter_vec(
-        &self,
-        name: &str,
-        label: &str,
-        help: &str,
-    ) -> prometheus::Result<IntCounterVec> {
-        self.register(IntCounterVec::new(opts(name, help), &[label])?)
-    }
-
-    pub fn gauge_vec(
-        &self,
-        name: &str,
-        label: &str,
-        help: &str,
-    ) -> prometheus::Result<IntGaugeVec> {
-        self.register(IntGaugeVec::new(opts(name, help), &[label])?)
-    }
-
-    fn counters<K: Enum + Into<&'static str>>(
-        &self,
-        name: &str,
-        label: &str,
-        help: &str,
-    ) -> prometheus::Result<EnumMap<K, IntCounter>> {
-        Ok(for_each_label(&self.counter_vec(name, label, help)?))
-    }
-
-    fn gauges<K: Enum + Into<&'static str>>(
-        &self,
-        name: &str,
-        label: &str,
-        help: &str,
-    ) -> prometheus::Result<EnumMap<K, IntGauge>> {
-        Ok(for_each_label(&self.gauge_vec(name, label, help)?))
-    }
-}
-
-pub(super) fn opts(name: &str, help: &str) -> Opts {
-    Opts::new(name, help).namespace("quintet")
-}
-
-fn for_each_label<B: MetricVecBuilder, K: Enum + Into<&'static str>>(
-    family: &MetricVec<B>,
-) -> EnumMap<K, B::M> {
-    EnumMap::from_fn(|key: K| family.with_label_values(&[key.into()]))
 }

@@ -1,5 +1,7 @@
 //! What the broker tells its operators: metrics, logs, traces and readiness.
 
+mod builder;
+mod capacity;
 mod exposition;
 mod histogram;
 mod journals;
@@ -14,4 +16,4 @@ pub use journals::{ClusterMetrics, DiskMetrics};
 pub use metrics::{Disconnect, HookMetrics, Metrics};
 pub use overview::Selection;
 pub use readiness::{Readiness, Unready};
-pub use stats::{Census, Stats};
+pub use stats::{Snapshot, Stats};

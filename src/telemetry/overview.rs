@@ -2,18 +2,14 @@
 //! how many queues there are.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use super::stats::{Census, Stats};
+use super::stats::{Snapshot, Stats};
 use crate::model::Time;
 
 const MAX_ROWS: usize = 1000;
-
-/// Rates are averaged over at least this long.
-const RATE_WINDOW: Duration = Duration::from_millis(900);
 
 type Column = (&'static str, fn(&Stats, Time) -> f64);
 
@@ -38,27 +34,6 @@ const ROOM_COLUMNS: &[Column] = &[
     ("in_rate", |room, _| room.rates.lock().per_second[0]),
     ("out_rate", |room, _| room.rates.lock().per_second[1]),
 ];
-
-/// Messages in and out, as of the last look.
-#[derive(Debug, Default)]
-pub struct Rates {
-    sampled: Option<(Time, [u64; 2])>,
-    per_second: [f64; 2],
-}
-
-impl Rates {
-    fn update(&mut self, counts: [u64; 2], now: Time) {
-        match self.sampled {
-            Some((then, _)) if now.since(then) < RATE_WINDOW => return,
-            Some((then, before)) => {
-                self.per_second = [0, 1]
-                    .map(|at| (counts[at] - before[at]) as f64 / now.since(then).as_secs_f64());
-            }
-            None => {}
-        }
-        self.sampled = Some((now, counts));
-    }
-}
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
@@ -90,7 +65,7 @@ impl Selection {
     /// The tables of queues and of rooms.
     pub fn tables(
         &self,
-        Census { queues, rooms }: &Census,
+        Snapshot { queues, rooms }: &Snapshot,
         now: Time,
     ) -> Result<(Table, Table), String> {
         Ok((

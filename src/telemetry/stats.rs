@@ -7,8 +7,6 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::exposition::Reported;
-use super::overview::Rates;
 use crate::model::{Counts, Name, Time};
 
 #[derive(Debug, Default)]
@@ -39,6 +37,10 @@ pub struct Stats {
     pub dead_lettered: Figure,
     /// The size of the bodies in a queue.
     pub bytes: Figure,
+    /// How many of its messages are in cold runs.
+    pub cold: Figure,
+    /// The memory that no paging would free.
+    pub lasting_memory: Figure,
     /// When a queue's oldest message arrived.
     oldest: AtomicU64,
     /// Waiters on a queue, or subscribers to a room.
@@ -58,6 +60,8 @@ impl Stats {
             delayed: Figure::default(),
             dead_lettered: Figure::default(),
             bytes: Figure::default(),
+            cold: Figure::default(),
+            lasting_memory: Figure::default(),
             oldest: AtomicU64::new(Time::NEVER.0),
             rates: Mutex::default(),
             consumers: Figure::default(),
@@ -99,14 +103,51 @@ impl Stats {
 
 /// All live queues and rooms.
 #[derive(Debug, Default)]
-pub struct Census {
+pub struct Snapshot {
     pub queues: Vec<Arc<Stats>>,
     pub rooms: Vec<Arc<Stats>>,
 }
 
-impl Census {
+impl Snapshot {
     /// How many messages the queues hold.
     pub fn messages(&self) -> u64 {
         self.queues.iter().map(|queue| queue.held()).sum()
+    }
+}
+
+/// What earlier scrapes have shown of one name.
+#[derive(Debug, Default)]
+pub(super) struct Reported {
+    pub labelled: bool,
+    /// Its counts at the last scrape.
+    pub seen: Traffic,
+    /// How much of them went to the series for all other names.
+    pub as_other: Traffic,
+}
+
+/// Messages received and delivered.
+pub(super) type Traffic = [u64; 2];
+
+/// Rates are averaged over at least this long.
+const RATE_WINDOW: Duration = Duration::from_millis(900);
+
+/// Messages in and out, as of the last look.
+#[derive(Debug, Default)]
+pub(super) struct Rates {
+    sampled: Option<(Time, [u64; 2])>,
+    pub per_second: [f64; 2],
+}
+
+impl Rates {
+    pub fn update(&mut self, counts: [u64; 2], now: Time) {
+        match self.sampled {
+            Some((then, _)) if now.since(then) < RATE_WINDOW => return,
+            Some((then, before)) => {
+                self.per_second = [0, 1]
+                    .map(|at| (counts[at] - before[at]) as f64 / now.since(then).as_secs_f64());
+            }
+            None => {}
+        }
+        self.sampled = Some((now, counts));
     }
 }

@@ -16,11 +16,12 @@ use tracing::Span;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
 use tracing_subscriber::Layer;
 
-use super::logs::BoxedLayer;
 use crate::model::{DropReason, FrontEnd, Kind, Trace};
 
 /// The target of these spans, which the log's level does not apply to.
 pub(super) const TARGET: &str = "quintet::messages";
+
+pub(super) type BoxedLayer = Box<dyn Layer<tracing_subscriber::Registry> + Send + Sync>;
 
 /// How long the last spans get to reach the collector.
 const FLUSH: Duration = Duration::from_secs(2);

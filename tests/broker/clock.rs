@@ -202,3 +202,70 @@ fn a_replica_whose_clock_is_behind_takes_a_queue_over_in_order() {
     cluster.add(1);
     assert_eq!(cluster.http().drain("line"), ["first", "second"]);
 }
+
+/// Sends messages whose terms outlast the test, and one whose term does not.
+fn send_with_terms(site: &Site) {
+    let mut http = site.http();
+    http.post("/v1/queues/mortal/messages?ttl=1h", "x").ok();
+    http.post("/v1/queues/delayed/messages?delay=1h", "x").ok();
+    http.post("/v1/queues/briefly-delayed/messages?delay=3s", "x").ok();
+}
+
+#[track_caller]
+fn expect_terms_kept(site: &Site) {
+    let mut http = site.http();
+    assert_eq!(http.counts("delayed"), [0, 0, 1]);
+    assert_eq!(http.drain("mortal"), ["x"]);
+    assert_eq!(http.take("briefly-delayed", "wait=15s").len(), 1);
+    http.call("DELETE /v1/queues/delayed/messages", &[], "").ok();
+}
+
+#[test]
+#[ignore = "needs libfaketime"]
+fn terms_outlast_a_restart_that_follows_a_step_of_the_clock() {
+    for (offset, signal) in
+        [(2 * DAY, Signal::TERM), (2 * DAY, Signal::KILL), (-2 * DAY, Signal::TERM)]
+    {
+        let (clock, data) = (WallClock::new(), TempDir::new().unwrap());
+        let start = || {
+            clock.govern(Launch::serve(Transport::Tcp)).arg("--data-dir").arg(data.path()).start()
+        };
+        let mut broker = start();
+        clock.jump(&broker, offset);
+        send_with_terms(&broker);
+        for _ in 0..2 {
+            broker.process.stop_with(signal);
+            broker = start();
+        }
+        expect_terms_kept(&broker);
+
+        // Time that passes while the broker is down still counts.
+        send_with_terms(&broker);
+        broker.process.stop_with(signal);
+        clock.set(offset + DAY);
+        let broker = start();
+        assert_eq!(broker.http().drain("delayed"), ["x"]);
+        assert_eq!(broker.http().drain("mortal"), [""; 0]);
+    }
+}
+
+#[test]
+#[ignore = "needs libfaketime and nats-server"]
+fn terms_outlast_a_handover_between_replicas_whose_clocks_differ() {
+    let cluster = Cluster::on(Nats::start(1), Transport::Unix, 0, "");
+    let clock = WallClock::new();
+    let start = || clock.govern(cluster.launch()).start();
+    let mut replica = start();
+    for offset in [2 * DAY, -2 * DAY, 0] {
+        clock.jump(&replica, offset);
+        send_with_terms(&replica);
+        for _ in 0..2 {
+            replica.stop();
+            replica = start();
+        }
+        expect_terms_kept(&replica);
+    }
+    // What was taken on a translated clock stays taken.
+    replica.stop();
+    assert_eq!(start().http().counts("mortal"), [0, 0, 0]);
+}

@@ -1,9 +1,9 @@
 //! The limit flags other than `--max-memory`.
 
-use crate::support::wire::QueueProtocol::{self, Lineup};
+use crate::support::wire::QueueProtocol::Lineup;
 use crate::support::wire::minimonkey::Dialect::LittleEndian;
 use crate::support::wire::minimonkey::{ADD_PUBLISH, DEBUG, LINK, PUBLISH, SUBSCRIBE};
-use crate::support::wire::{lineup, msglite, queued, tinymq};
+use crate::support::wire::{QueueProtocol, lineup, msglite, queued, tinymq};
 use crate::support::{Broker, Launch, Transport, eventually, takes_at_least};
 
 #[test]

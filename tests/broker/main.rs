@@ -2,6 +2,8 @@
 #![allow(clippy::unwrap_used, clippy::expect_used)]
 
 mod abuse;
+mod backlog;
+mod busy;
 mod cli;
 mod client;
 mod clock;
@@ -10,14 +12,20 @@ mod configured;
 mod deployment;
 mod dialogues;
 mod drop_ins;
+mod envelopes;
+mod gone;
 mod health;
 mod hooks;
 mod http_limits;
+mod layout;
 mod limits;
 mod memory;
 mod ops;
+mod outliving;
+mod places;
 mod races;
 mod readme;
+mod same_rules;
 mod shutdown;
 mod soak;
 mod status_page;

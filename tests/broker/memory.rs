@@ -3,9 +3,9 @@
 use std::io::Write;
 use std::thread;
 
-use crate::support::wire::QueueProtocol::{self, Lineup, Msglite};
+use crate::support::wire::QueueProtocol::{Lineup, Msglite};
 use crate::support::wire::minimonkey::PUBLISH;
-use crate::support::wire::{lineup, msglite, queued, tinymq};
+use crate::support::wire::{QueueProtocol, lineup, msglite, queued, tinymq};
 use crate::support::{Broker, takes_at_least};
 
 const LIMIT: u64 = 4 << 20;

@@ -6,7 +6,8 @@ use std::fs;
 use rustix::process::Signal;
 use tempfile::TempDir;
 
-use crate::support::wire::QueueProtocol::{self, Lineup};
+use crate::support::wire::QueueProtocol;
+use crate::support::wire::QueueProtocol::Lineup;
 use crate::support::wire::minimonkey::{ADD_LOGIN, DEBUG, Dialect, LOGIN, PUBLISH};
 use crate::support::{Broker, Cluster, GOD_TOKEN, Launch, Transport, eventually};
 

@@ -3,7 +3,8 @@
 use std::io::Write;
 use std::thread;
 
-use crate::support::wire::QueueProtocol::{self, Lineup, Msglite, Queued, TinyMq};
+use crate::support::wire::QueueProtocol;
+use crate::support::wire::QueueProtocol::{Lineup, Msglite, Queued, TinyMq};
 use crate::support::wire::minimonkey::Dialect::LittleEndian;
 use crate::support::wire::minimonkey::PUBLISH;
 use crate::support::wire::msglite::message;

@@ -1,252 +1,258 @@
-//! Carrying out a run of operations.
+//! Running a batch of operations.
 
 use std::collections::VecDeque;
-use std::time::Duration;
 
+use tokio::sync::oneshot;
+
+use super::commit::Commit;
 use super::journaling::DiskBudget;
-use super::line::Claimed;
+use super::replies::Replies;
 use super::state::State;
-use crate::actors::replies::Replies;
 use crate::model::{
-    DropReason, Fetch, FrontEnd, Message, Op, Outcome, Refusal, SendMode, Space, Time, Visits,
+    DropReason, Entry, Envelope, Op, Outcome, Refusal, SendMode, Settlement, Stamper, Time,
 };
-use crate::storage::{Digests, MESSAGE_OVERHEAD, Receipt};
+use crate::runtime::clock::Clock;
+use crate::storage::{Receipt, Transaction, ready};
 
-/// A batch ends early once it has fetched this many bytes, so that a client that does not read
-/// cannot draw a whole queue into its connection.
+/// A batch ends early once it has fetched this many bytes. Otherwise a consumer that does not read
+/// could draw a whole queue out.
 const FETCH_BUDGET: usize = 256 * 1024;
 
 pub struct Batch {
     pub ops: VecDeque<Op>,
-    /// Under which the messages are counted as received, unless the sender counts them.
-    pub sender: Option<FrontEnd>,
+    /// Ties its writes to those of other batches.
+    pub transaction: Option<Transaction>,
+}
+
+impl From<VecDeque<Op>> for Batch {
+    fn from(ops: VecDeque<Op>) -> Self {
+        Self { ops, transaction: None }
+    }
+}
+
+impl From<Op> for Batch {
+    fn from(op: Op) -> Self {
+        VecDeque::from([op]).into()
+    }
 }
 
 #[derive(Default)]
 pub struct Executed {
     pub replies: Replies,
-    /// The operations that were not carried out.
+    /// The operations that were not run.
     pub rest: VecDeque<Op>,
-    /// Whether the first of them must wait: for a message if it fetches, for room if it sends.
+    /// The first of them must wait: for a message if it fetches, for capacity if it sends.
     pub blocked: bool,
-    /// If present, nothing was carried out: the queue must first [learn](super::Learn) these hashes.
-    pub lesson: Option<Receipt<Digests>>,
-    /// Nothing was carried out, because the queue is not this replica's.
+    /// How many messages the queue accepted, duplicates included.
+    pub received: u64,
+    /// If present, nothing was run, because the queue has other work to finish first. Run the batch
+    /// again once this succeeds.
+    pub busy: Option<Receipt>,
+    /// Nothing was run, because the queue's journal is not serving.
     pub moved: bool,
 }
 
 impl Executed {
+    /// Outcomes that were decided without a queue.
+    pub fn answered(outcomes: Vec<Outcome>, rest: VecDeque<Op>) -> Self {
+        Self { replies: outcomes.into(), rest, ..Self::default() }
+    }
+
     pub fn moved(ops: VecDeque<Op>) -> Self {
         Self { rest: ops, moved: true, ..Self::default() }
     }
 
-    /// For a batch of one operation that brings no message back.
+    /// The first refusal, if there is one.
     pub fn result(&self) -> Result<(), Refusal> {
-        match self.replies.outcomes() {
-            [Outcome::Refused(refusal)] => Err(refusal.clone()),
-            _ => Ok(()),
-        }
+        self.replies.refusal().cloned().map_or(Ok(()), Err)
     }
 }
 
-/// One batch as it is being carried out.
-pub(super) struct Run {
+/// One batch while it runs.
+pub(super) struct Execution {
     pub now: Time,
     pub outcomes: Vec<Outcome>,
-    /// The weight that the queue may reach, together with what this batch has fetched.
-    ceiling: usize,
+    /// The memory that the queue may reach, together with what this batch has fetched.
+    pub ceiling: usize,
     pub fetched: usize,
-    received: u64,
-    duplicates: usize,
-    /// Some operation in the batch compares bodies that may be paged out.
-    compares: bool,
+    pub received: u64,
+    pub duplicates: usize,
+    /// The messages that new ones have pushed out.
+    pub overflow: Vec<Entry>,
+    /// Some operation in the batch compares bodies, and all of them are hashed.
+    pub compares: bool,
     /// Present if there is a journal.
-    disk: Option<DiskBudget>,
-    /// The client is about to be told of a change that a crash must not undo.
-    pub must_store: bool,
+    pub disk: Option<DiskBudget>,
+    /// Present while arrivals are not the time of day, so that no id may be derived from them.
+    pub stamper: Option<Stamper>,
+    /// The receipts of purges.
+    purges: Vec<Receipt>,
+    /// An outcome tells of a change that a crash must not undo.
+    must_store: bool,
+}
+
+/// What follows an operation.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Flow {
+    Next,
+    /// The batch ends with it.
+    Last,
+    /// The batch ends, and the operation is handed back.
+    Blocked,
+    /// The same, because it needs runs that are not loaded.
+    Cold,
 }
 
 impl State {
-    pub(super) fn run(&mut self, Batch { mut ops, sender }: Batch) -> Executed {
+    pub(super) fn run(&mut self, Batch { mut ops, transaction }: Batch) -> Executed {
         if !self.is_serving() {
             return Executed::moved(ops);
         }
-        let (compares, lesson) = self.prepare_hashing(ops.iter());
-        if lesson.is_some() {
-            return Executed { rest: ops, lesson, ..Executed::default() };
-        }
         let now = self.catch_up();
-        self.reserve_changes(ops.iter());
-        let ceiling =
-            (self.queue.weight() + self.reserved().weight).saturating_add(self.core.memory.room());
-        let outcomes = Vec::with_capacity(ops.len());
-        let mut run = Run {
-            now,
-            outcomes,
-            ceiling,
-            fetched: 0,
-            received: 0,
-            duplicates: 0,
-            compares,
-            disk: self.disk_budget(),
-            must_store: false,
+        let prepared = if self.is_behind { Err(ready()) } else { self.prepare_hashing(&ops, now) };
+        let compares = match prepared {
+            Ok(compares) => compares,
+            Err(busy) => {
+                self.conclude(now);
+                return Executed { rest: ops, busy: Some(busy), ..Executed::default() };
+            }
         };
-        let mut blocked = false;
+        if let Some((transaction, journal)) = transaction.as_ref().zip(self.journal.as_ref()) {
+            transaction.join(journal);
+        }
+        self.reserve_changes(ops.iter());
+        let in_use = self.queue.memory_size() + self.reserved().memory_size;
+        let mut run =
+            Execution {
+                now,
+                outcomes: Vec::with_capacity(ops.len()),
+                ceiling: in_use.saturating_add(self.runtime.memory.available()),
+                fetched: 0,
+                received: 0,
+                duplicates: 0,
+                overflow: Vec::new(),
+                compares,
+                disk: self.disk_budget(),
+                stamper: self.runtime.clock.is_stepped(now).then(|| {
+                    Stamper::new(Envelope { id: Clock::new_id(), headers: None }, ops.len())
+                }),
+                purges: Vec::new(),
+                must_store: false,
+            };
 
-        // Operations are judged where they lie, and a message moves once: into the queue.
-        while !blocked
+        // Operations run in place, so that a message moves only once: into the queue.
+        let (mut flow, count) = (Flow::Next, ops.len());
+        while flow == Flow::Next
             && run.fetched < FETCH_BUDGET
+            && !self.is_behind
             && let Some(op) = ops.front_mut()
         {
-            blocked = !self.apply(op, &mut run);
-            if !blocked {
+            flow = self.apply(op, &mut run);
+            if matches!(flow, Flow::Next | Flow::Last) {
                 ops.pop_front();
             }
+        }
+        let thawed = (flow == Flow::Cold).then(|| self.await_thaw(now)).flatten();
+        if run.fetched > 0 {
+            self.note_consumer(now);
+        }
+        if let Some(paging) = self.paging.as_mut().filter(|_| !run.overflow.is_empty()) {
+            paging.note_overflow(&[], now);
         }
 
         if run.received > 0 {
             self.stats.received.add(run.received);
-            sender.inspect(|&sender| self.core.metrics.received[sender].inc_by(run.received));
-            self.core.metrics.drop_messages(DropReason::Duplicate, run.duplicates);
-            self.trim();
+            self.runtime.metrics.drop_messages(DropReason::Duplicate, run.duplicates);
+            self.drop_entries(run.overflow, DropReason::Overflow);
+            if self.overflowing.is_some() && !self.is_behind {
+                self.pass_time(now);
+            }
         }
-        let stored = run
-            .disk
-            .filter(|_| run.must_store || run.received > 0)
-            .and_then(|disk| Some((self.store_changes()?, disk.added)));
+        let mut commits = Vec::from_iter(run.purges.into_iter().map(Commit::from));
+        if let Some(disk) = run.disk.filter(|_| run.must_store || run.received > 0) {
+            let (done, receipt) = oneshot::channel();
+            self.submit_changes_for(done);
+            let added = disk
+                .added
+                .zip(self.paging.as_mut())
+                .map(|(added, paging)| added.held_back_by(paging));
+            commits.push(Commit::new(receipt, self.handle().cloned().zip(added)));
+        }
         self.conclude(now);
         let mut replies = self.replies(run.outcomes, run.fetched);
-        if let Some(((receipt, added), own)) = stored.zip(self.handle()) {
-            replies.await_storage(own.clone(), receipt, added);
+        for commit in commits {
+            replies.depend_on(commit, 0..replies.outcomes().len());
         }
-        Executed { replies, rest: ops, blocked, lesson: None, moved: false }
+        let ops_left = ops.len();
+        Executed {
+            replies,
+            rest: ops,
+            blocked: flow == Flow::Blocked,
+            received: run.received,
+            busy: thawed.filter(|_| ops_left == count),
+            ..Executed::default()
+        }
     }
 
-    /// Returns false if the consumer must wait for a message.
     #[inline(always)]
-    pub(super) fn fetch(&mut self, fetch: Fetch, wait: Duration, run: &mut Run) -> bool {
-        if run.received > 0 {
-            self.trim();
-        }
-        let Some(front) = self.queue.front() else {
-            run.outcomes.extend(wait.is_zero().then_some(Outcome::Empty));
-            return wait.is_zero();
-        };
-        run.fetched += front.message.loaded_weight();
-        if let Some(delivery) = self.queue.fetch(fetch, run.now) {
-            self.record_delivery(&delivery);
-            run.outcomes.push(Outcome::Delivered(delivery));
-        }
-        true
-    }
-
-    /// Returns false, and leaves the message alone, if the sender must wait for room.
-    #[inline]
-    pub(super) fn send(&mut self, message: &mut Message, mode: SendMode, run: &mut Run) -> bool {
-        if let Err(refusal) = self.check_hashing(mode) {
-            run.outcomes.push(Outcome::Refused(refusal));
-            return true;
-        }
-        if !self.is_duplicate(message, mode, run) {
-            let space = Space::of_one(message);
-            match self
-                .check_room(space, run)
-                .map(|()| None)
-                .or_else(|refusal| self.taker_for(message).map(Some).ok_or(refusal))
-            {
-                Ok(taker) => self.admit(message, taker, run),
-                Err(refusal) if mode == SendMode::Patient && refusal.is_full() => return false,
-                Err(refusal) => {
-                    run.outcomes.push(Outcome::Refused(refusal));
-                    return true;
+    fn apply(&mut self, op: &mut Op, run: &mut Execution) -> Flow {
+        let (outcome, flow) = match op {
+            Op::Send(message, mode) => {
+                match self.enqueue(std::slice::from_mut(message), *mode, None, run) {
+                    Ok(_) => (Outcome::Done, Flow::Next),
+                    Err(refusal) if *mode != SendMode::Blocking => {
+                        (Outcome::Refused(refusal), Flow::Next)
+                    }
+                    Err(refusal) if refusal.is_full() => return Flow::Blocked,
+                    // Its sender may take the refusal as the end, and then what follows must not run.
+                    Err(refusal) => (Outcome::Refused(refusal), Flow::Last),
                 }
             }
-        }
-        run.outcomes.push(Outcome::Done);
-        true
-    }
-
-    /// Starting to hash adds to every message that the queue holds.
-    pub(super) fn can_afford_hashing(&self) -> bool {
-        let cost = self.queue.cost_of_hashing();
-        cost == 0 || cost <= self.core.memory.room_for_consumers()
-    }
-
-    #[inline]
-    pub(super) fn check_hashing(&self, mode: SendMode) -> Result<(), Refusal> {
-        let is_fine =
-            mode != SendMode::Unique || self.core.allow_duplicates || self.can_afford_hashing();
-        if is_fine { Ok(()) } else { Err(Refusal::Memory) }
-    }
-
-    /// Counts the message as received and dropped if it is one.
-    #[inline(always)]
-    pub(super) fn is_duplicate(
-        &mut self,
-        message: &mut Message,
-        mode: SendMode,
-        run: &mut Run,
-    ) -> bool {
-        if mode != SendMode::Unique || self.core.allow_duplicates {
-            if !run.compares {
-                self.queue.rest();
-            }
-            return false;
-        }
-        let duplicate = self.queue.has_same_body(message);
-        run.received += u64::from(duplicate);
-        run.duplicates += usize::from(duplicate);
-        duplicate
-    }
-
-    #[inline(always)]
-    pub(super) fn check_room(&self, mut space: Space, run: &Run) -> Result<(), Refusal> {
-        self.check_policy(space)?;
-        if let Some(disk) = &run.disk {
-            let wanted = space + self.reserved();
-            if space.bytes + space.messages * MESSAGE_OVERHEAD > disk.largest {
-                return Err(Refusal::TooLarge);
-            }
-            if wanted.bytes + wanted.messages * MESSAGE_OVERHEAD > disk.room.clone()? {
-                return Err(Refusal::DiskFull);
-            }
-            // The bodies need no memory.
-            space.weight -= space.bytes;
-        }
-        if self.queue.weight() + self.reserved().weight + run.fetched + space.weight <= run.ceiling
-        {
-            Ok(())
-        } else if space.messages > 1 && space.weight > self.core.memory.largest_send() {
-            Err(Refusal::TooLarge)
-        } else {
-            Err(Refusal::Memory)
-        }
-    }
-
-    /// A message that a waiting consumer removes at once needs no room.
-    pub(super) fn taker_for(&mut self, message: &Message) -> Option<Claimed> {
-        let removes = |fetch| {
-            fetch == Fetch::Take || (fetch == Fetch::Read && message.visits() == Visits::AtMost(1))
+            Op::Fetch(fetch, wait) => return self.fetch(*fetch, *wait, run),
+            other => return self.apply_rare(other, run),
         };
-        message.delay().is_zero().then(|| self.line.claim_first(removes))?
+        run.outcomes.push(outcome);
+        flow
     }
 
-    #[inline(always)]
-    pub(super) fn admit(&mut self, message: &mut Message, taker: Option<Claimed>, run: &mut Run) {
-        if let Some(policy) = &self.policy
-            && message.ttl().is_none()
-        {
-            message.set_ttl(policy.ttl);
-        }
-        let mut entry = self.queue.receive(message, run.now);
-        if let Some(disk) = &mut run.disk {
-            self.record_arrival(&mut entry, disk);
-        }
-        self.queue.insert(entry);
-        run.received += 1;
-        if let Some(taker) = taker {
-            self.hand_over(taker, run.now);
-        }
-        self.serve_line(run.now);
+    /// The operations that do not come by the thousand.
+    #[inline(never)]
+    fn apply_rare(&mut self, op: &mut Op, run: &mut Execution) -> Flow {
+        let outcome = match op {
+            Op::Send(..) | Op::Fetch(..) => return self.apply(op, run),
+            Op::Gather(fetch, most) => return self.gather(*fetch, *most, false, run),
+            Op::GatherMore(fetch, most) => return self.gather(*fetch, *most, true, run),
+            Op::Peek(most) => return self.peek(*most, run),
+            Op::SendAll(messages, mode, reservation) => {
+                match self.enqueue(messages, *mode, *reservation, run) {
+                    Ok(kept) => Outcome::Affected(kept),
+                    Err(refusal) => {
+                        run.outcomes.push(Outcome::Refused(refusal));
+                        return Flow::Blocked;
+                    }
+                }
+            }
+            Op::Reserve(id, demand, mode) => self.reserve(*id, demand, *mode, run).into(),
+            Op::Settle(ids, settlement) => {
+                run.must_store |= !matches!(settlement, Settlement::Extend(_));
+                Outcome::Affected(self.settle(ids, *settlement, run.now))
+            }
+            Op::Has(_) if !run.compares => Outcome::Refused(Refusal::Memory),
+            Op::Has(digest) => {
+                // A sender may take a yes for a confirmation.
+                let has = self.queue.has(digest);
+                run.must_store |= has;
+                Outcome::Has(has)
+            }
+            Op::Count if self.overflowing.is_some() => return Flow::Cold,
+            Op::Count => Outcome::Counts(self.queue.counts()),
+            Op::Purge => {
+                let (count, receipt) = self.purge();
+                run.purges.push(receipt);
+                Outcome::Affected(count)
+            }
+        };
+        run.outcomes.push(outcome);
+        Flow::Next
     }
 }

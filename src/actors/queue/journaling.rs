@@ -1,13 +1,10 @@
 //! What a queue tells the journal, if there is one.
 
-use std::ops::RangeInclusive;
-
+use super::Added;
 use super::state::State;
-use crate::model::{
-    Body, Custody, Delivery, Digest, DropReason, Entry, Hashing, Op, Outcome, Refusal, SendMode,
-    Time,
-};
-use crate::storage::{self, Changes, Digests, MESSAGE_OVERHEAD, Receipt, Request};
+use crate::model::queue::{JournalCapacity, MESSAGE_OVERHEAD};
+use crate::model::{Custody, Delivery, DropReason, Entry, Op, Time};
+use crate::storage::{Changes, Done, Request};
 
 /// Bodies stay in memory as well until this share of `--max-memory` is in use. The rest of it is for
 /// the bookkeeping of messages whose bodies are on disk only.
@@ -15,28 +12,19 @@ const RESIDENT_SHARE: usize = 3;
 
 /// What a batch may still store.
 pub struct DiskBudget {
-    pub room: Result<usize, Refusal>,
-    /// The most that the journal could take at once if it were empty.
-    pub largest: usize,
-    /// The weight of the queue from which on bodies stay on disk only.
+    pub capacity: JournalCapacity,
+    /// Once the queue takes this much memory, new bodies stay on disk only.
     page_out_from: usize,
     pub added: Option<Added>,
 }
 
-/// The messages that a batch has added.
-pub struct Added {
-    arrivals: RangeInclusive<Time>,
-    count: usize,
-}
-
 impl State {
     pub(super) fn disk_budget(&self) -> Option<DiskBudget> {
-        let (journal, memory) = (self.journal.as_deref()?, &self.core.memory);
-        let page_out_from =
-            self.charge.bytes() + (memory.limit() / RESIDENT_SHARE).saturating_sub(memory.used());
+        let (journal, memory) = (self.journal.as_deref()?, &self.runtime.memory);
+        let page_out_from = self.reservation.bytes()
+            + (memory.limit() / RESIDENT_SHARE).saturating_sub(memory.used());
         Some(DiskBudget {
-            room: journal.room(),
-            largest: journal.capacity(),
+            capacity: JournalCapacity { available: journal.available(), most: journal.capacity() },
             page_out_from,
             added: None,
         })
@@ -61,24 +49,23 @@ impl State {
     /// Pages out a body that the journal has, if memory is getting short.
     pub(super) fn spare_memory(&self, entry: &mut Entry) {
         if self.journal.is_some()
-            && self.core.memory.used() > self.core.memory.limit() / RESIDENT_SHARE
+            && self.runtime.memory.used() > self.runtime.memory.limit() / RESIDENT_SHARE
         {
+            self.queue.hash(&mut entry.message);
             entry.message.page_out();
         }
     }
 
     /// Also pages the body out if memory is getting short and no consumer is about to get it.
     pub(super) fn record_arrival(&mut self, entry: &mut Entry, disk: &mut DiskBudget) {
-        self.changes().into_iter().for_each(|changes| changes.add(entry));
-        if let Ok(room) = &mut disk.room {
-            *room = room.saturating_sub(entry.message.body.len() + MESSAGE_OVERHEAD);
+        let name = &self.stats.name;
+        self.changes.get_or_insert_default().add(entry, name);
+        if let Ok(available) = &mut disk.capacity.available {
+            *available = available.saturating_sub(entry.message.body.len() + MESSAGE_OVERHEAD);
         }
-        let (first, count) = disk
-            .added
-            .as_ref()
-            .map_or((entry.arrived, 0), |added| (*added.arrivals.start(), added.count));
-        disk.added = Some(Added { arrivals: first..=entry.arrived, count: count + 1 });
-        if self.queue.weight() + entry.message.weight() > disk.page_out_from && self.line.len() == 0
+        disk.added = Some(Added::including(disk.added.take(), entry));
+        if self.queue.memory_size() + entry.message.memory_size() > disk.page_out_from
+            && self.waiters.len() == 0
         {
             entry.message.page_out();
         }
@@ -94,7 +81,7 @@ impl State {
             .for_each(|changes| changes.removed.extend(entries.iter().map(|entry| entry.arrived)));
     }
 
-    /// A visit or a lease changes a message that stays. A removal is recorded when it is settled.
+    /// Records a visit or a lease. A removal is recorded later, when the message has been delivered.
     #[inline]
     pub(super) fn record_delivery(&mut self, delivery: &Delivery) {
         if delivery.custody != Custody::Removed {
@@ -115,94 +102,61 @@ impl State {
         }
     }
 
-    /// Tells when all that this queue has recorded so far is safe.
-    pub(super) fn store_changes(&mut self) -> Option<Receipt> {
+    /// Submits the changes. `done` is told once all that this queue has recorded so far is stored.
+    pub(super) fn submit_changes_for(&mut self, done: Done) {
         let (queue, changes) = (self.stats.name.clone(), *self.changes.take().unwrap_or_default());
-        Some(storage::ask(self.journal.as_deref()?, |done| Request::Write {
-            queue,
-            changes,
-            done: Some(done),
-        }))
-    }
-
-    /// Asks for those bodies in `outcomes` that are on disk only. Asking from here puts the read ahead
-    /// of any later removal.
-    pub(super) fn read_bodies(&self, outcomes: &[Outcome]) -> Option<Receipt<Vec<Option<Body>>>> {
-        storage::read_paged_out(self.journal.as_deref()?, &self.stats.name, outcomes)
-    }
-
-    /// Readies the queue for operations that compare bodies. Returns whether there are any, and the
-    /// hashes that must be [learnt](State::learn_digests) before they can run.
-    pub(super) fn prepare_hashing<'a>(
-        &mut self,
-        ops: impl Iterator<Item = &'a Op>,
-    ) -> (bool, Option<Receipt<Digests>>) {
-        let Some(journal) = self.journal.as_deref() else { return (false, None) };
-        let wanted = ops.filter_map(|op| match op {
-            Op::Has(_) => Some(Hashing::Sha256),
-            Op::Send(_, SendMode::Unique) | Op::SendAll(_, SendMode::Unique, _)
-                if !self.core.allow_duplicates =>
-            {
-                Some(Hashing::Keyed)
-            }
-            _ => None,
-        });
-        let Some(wanted) = wanted.max().filter(|_| self.can_afford_hashing()) else {
-            return (false, None);
-        };
-        let queue = self.stats.name.clone();
-        (
-            true,
-            (!self.queue.start_hashing(wanted))
-                .then(|| storage::ask(journal, |done| Request::Hash { queue, done })),
-        )
-    }
-
-    pub fn learn_digests(&mut self, digests: &[(Time, Digest)]) {
-        self.queue.learn_digests(digests);
-        self.refresh();
+        match &self.journal {
+            Some(journal) => journal.submit(Request::Write { queue, changes, done: Some(done) }),
+            None => _ = done.send(Ok(())),
+        }
     }
 
     /// Takes in messages that the journal held, in order of arrival.
-    pub fn restore(&mut self, entries: Vec<Entry>) {
+    ///
+    /// Their leases go on only if `was_closed`. After a crash nobody knows whether a worker ever got
+    /// the message, and a lease that ran out while the queue was away could not be extended.
+    pub fn restore(&mut self, mut entries: Vec<Entry>, was_closed: bool) {
         if self.is_evicted() {
             return;
         }
         let now = self.catch_up();
         entries.last().into_iter().for_each(|last| self.queue.follow(last.arrived));
+        for entry in &mut entries {
+            let history = entry.message.history();
+            if history.is_leased() && !(was_closed && history.not_before > now) {
+                entry.message.history_mut().interrupt_lease();
+                self.record_update(entry);
+            }
+        }
         self.retry(entries, None, now);
         self.conclude(now);
     }
 
-    /// Gives up those of these messages that it still has, because their sender was told that they
-    /// were not stored.
-    pub fn retract(&mut self, Added { arrivals, count }: &Added) {
+    /// Drops the messages of a failed write, whose sender was told that they were not stored.
+    pub fn retract(&mut self, Added { arrivals, priorities, count, .. }: Added) {
         if self.is_evicted() {
-            return self.core.metrics.drop_messages(DropReason::Unstored, *count);
+            // One batch's arrivals follow each other without a gap.
+            let ids = (arrivals.start().0..=arrivals.end().0).map(Time);
+            self.changes().into_iter().for_each(|changes| changes.removed.extend(ids.clone()));
+            self.submit_changes();
+            return self.runtime.metrics.drop_messages(DropReason::Unstored, count);
         }
-        let unstored = self.queue.remove_where(|entry| arrivals.contains(&entry.arrived));
+        let unstored = self.queue.remove_arrivals(arrivals, priorities);
         self.drop_entries(unstored, DropReason::Unstored);
         self.refresh();
     }
 
     /// Drops messages whose bodies turned out to be damaged as they were being delivered.
     pub fn drop_damaged(&mut self, deliveries: Vec<Delivery>) {
-        let (taken, kept): (Vec<_>, Vec<_>) =
-            deliveries.into_iter().partition(|delivery| delivery.custody == Custody::Removed);
-        let mut damaged: Vec<_> = taken.into_iter().map(|delivery| delivery.entry).collect();
-        if !kept.is_empty() {
-            damaged.extend(
-                self.queue.remove_where(|entry| {
-                    kept.iter().any(|copy| copy.entry.arrived == entry.arrived)
-                }),
-            );
-        }
+        let damaged = deliveries.into_iter().flat_map(|Delivery { entry, custody }| {
+            let (arrived, priority) = (entry.arrived, entry.message.priority);
+            match custody {
+                Custody::Removed => vec![entry],
+                _ => self.queue.remove_arrivals(arrived..=arrived, priority..=priority),
+            }
+        });
+        let damaged = damaged.collect();
         self.drop_entries(damaged, DropReason::Damaged);
         self.refresh();
-    }
-
-    fn refresh(&mut self) {
-        let now = self.catch_up();
-        self.conclude(now);
     }
 }

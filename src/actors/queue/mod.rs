@@ -1,14 +1,22 @@
 //! The actor for one queue.
 //!
-//! Other threads reach a queue through its mailbox. On its own thread the actor cannot be running
-//! while the caller is, so a letter is handled on the spot, which spares two task switches.
+//! Other threads reach a queue through its mailbox. On its own thread the actor cannot be running while
+//! the caller is, so a batch runs by a plain call, which saves two task switches.
 
+mod background;
 mod batch;
-mod bulk;
+mod cold;
+mod commit;
+mod drops;
+mod enqueue;
+mod host;
+mod jobs;
 mod journaling;
-mod line;
-mod policy;
+mod paging;
+mod replies;
 mod state;
+mod take;
+mod waiters;
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -16,20 +24,22 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use actix::{Actor, Context, Handler};
-use foldhash::HashMap;
-use tokio::sync::oneshot;
-
 pub use batch::{Batch, Executed};
-pub use journaling::Added;
-pub use line::{Ticket, Waiter};
+use commit::Added;
+pub use commit::Commit;
+use foldhash::HashMap;
+pub use host::QueueHost;
+pub use replies::{Lender, Replies};
 use state::State;
+use tokio::sync::oneshot;
+use tokio_util::task::task_tracker::TaskTrackerToken;
+pub use waiters::{Waiter, WaiterId};
 
-use super::alarm::{Driven, start_driving};
-use super::core::Core;
-use super::handle::{Handle, Letter};
-use super::registry::{Cache, Caches, Registry, Resident, Table, shrink};
-use crate::model::{Delivery, Entry, Kind, Name};
-use crate::storage::Digests;
+use super::handle::{ActorMessage, Handle, shrink};
+use super::lifecycle::{Lifecycle, NamedActor};
+use crate::model::{Delivery, Entry, Kind, Name, Run};
+use crate::runtime::timer::{Driven, start_driving};
+use crate::storage::Receipt;
 
 thread_local! {
     /// The queues whose actors run on this thread.
@@ -39,6 +49,16 @@ thread_local! {
 pub struct QueueActor(Rc<RefCell<State>>);
 
 impl QueueActor {
+    pub(super) fn new(
+        handle: &Handle<Self>,
+        lifecycle: Lifecycle<Self>,
+        host: Arc<dyn QueueHost>,
+    ) -> Self {
+        let state = Rc::new(RefCell::new(State::new(handle, lifecycle, host)));
+        NEARBY.with_borrow_mut(|queues| queues.insert(handle.name().clone(), Rc::clone(&state)));
+        Self(state)
+    }
+
     /// Handles `batch` at once if the queue lives on this thread, and otherwise gives it back.
     #[inline]
     pub fn run_nearby(name: &Name, batch: Batch) -> Result<Executed, Batch> {
@@ -50,34 +70,18 @@ impl QueueActor {
         })
     }
 
-    /// The same for [`Join`]. Returns the queue if it lives on this thread.
+    /// The same for [`Join`]. Returns the queue if it lives on this thread and has taken the waiter.
     pub fn join_nearby(name: &Name, waiter: &Waiter) -> Option<Handle<Self>> {
         NEARBY.with_borrow(|queues| {
             let mut state =
                 queues.get(name)?.try_borrow_mut().ok().filter(|state| !state.is_evicted())?;
-            state.join(waiter.clone());
-            state.handle().cloned()
+            state.join(waiter.clone()).is_none().then(|| state.handle().cloned())?
         })
     }
 }
 
-impl Resident for QueueActor {
+impl NamedActor for QueueActor {
     const KIND: Kind = Kind::Queue;
-
-    fn new(handle: Handle<Self>, core: Arc<Core>) -> Self {
-        let name = handle.name().clone();
-        let state = Rc::new(RefCell::new(State::new(handle, core)));
-        NEARBY.with_borrow_mut(|queues| queues.insert(name, Rc::clone(&state)));
-        Self(state)
-    }
-
-    fn table(registry: &mut Registry) -> &mut Table<Self> {
-        &mut registry.queues
-    }
-
-    fn cache(caches: &mut Caches) -> &mut Cache<Self> {
-        &mut caches.queues
-    }
 }
 
 impl Actor for QueueActor {
@@ -93,7 +97,7 @@ impl Driven for QueueActor {
         let mut state = self.0.borrow_mut();
         std::task::ready!(state.poll(cx));
         NEARBY.with_borrow_mut(|queues| {
-            // A queue that was evicted may have a successor by now.
+            // An evicted queue may already have been replaced.
             if queues.get(&state.stats.name).is_some_and(|known| Rc::ptr_eq(known, &self.0)) {
                 queues.remove(&state.stats.name);
             }
@@ -103,17 +107,17 @@ impl Driven for QueueActor {
     }
 }
 
-/// Declares a letter, and what the queue's state does with its fields.
-macro_rules! letters {
-    ($($(#[$doc:meta])* $letter:ident($($field:ident: $type:ty),*) => |$state:ident| $handle:expr;)+) => {$(
+/// Declares each actor message, and what the queue's state does with its fields.
+macro_rules! messages {
+    ($($(#[$doc:meta])* $message:ident($($field:ident: $type:ty),*) => |$state:ident| $handle:expr;)+) => {$(
         $(#[$doc])*
-        pub struct $letter($(pub $type),*);
+        pub struct $message($(pub $type),*);
 
-        impl Handler<Letter<Self, $letter>> for QueueActor {
+        impl Handler<ActorMessage<Self, $message>> for QueueActor {
             type Result = ();
 
-            fn handle(&mut self, letter: Letter<Self, $letter>, _: &mut Context<Self>) {
-                let $letter($($field),*) = letter.content;
+            fn handle(&mut self, message: ActorMessage<Self, $message>, _: &mut Context<Self>) {
+                let $message($($field),*) = message.content;
                 let $state = &mut *self.0.borrow_mut();
                 $handle;
             }
@@ -121,16 +125,18 @@ macro_rules! letters {
     )+};
 }
 
-letters! {
-    Run(batch: Batch, done: oneshot::Sender<Executed>) => |state| _ = done.send(state.run(batch));
-    /// Is answered once the waiter has been served or stands in line.
-    Join(waiter: Waiter, done: oneshot::Sender<()>) => |state| { state.join(waiter); _ = done.send(()) };
-    Leave(ticket: Ticket) => |state| state.leave(ticket);
-    PutBack(deliveries: Vec<Delivery>) => |state| state.put_back(deliveries);
-    Restore(entries: Vec<Entry>, done: oneshot::Sender<()>) => |state| { state.restore(entries); _ = done.send(()) };
-    Learn(digests: Digests, done: oneshot::Sender<()>) => |state| { state.learn_digests(&digests); _ = done.send(()) };
-    Retract(added: Added) => |state| state.retract(&added);
-    /// The queue is no longer this replica's.
+messages! {
+    Execute(batch: Batch, done: oneshot::Sender<Executed>) => |state| _ = done.send(state.run(batch));
+    /// A receipt in the answer means that the queue is busy. Ask again once it succeeds.
+    Join(waiter: Waiter, done: oneshot::Sender<Option<Receipt>>) => |state| _ = done.send(state.join(waiter));
+    Leave(id: WaiterId) => |state| state.leave(id);
+    /// The token keeps a stop from closing the journal before it has heard of this.
+    PutBack(deliveries: Vec<Delivery>, _unfinished: TaskTrackerToken) => |state| state.put_back(deliveries);
+    Restore(entries: Vec<Entry>, was_closed: bool, done: oneshot::Sender<()>) => |state| { state.restore(entries, was_closed); _ = done.send(()) };
+    RestoreRuns(runs: Vec<Arc<Run>>, done: oneshot::Sender<()>) => |state| { state.restore_runs(runs); _ = done.send(()) };
+    TakeDeadLetters(most: usize, done: oneshot::Sender<Option<(Name, Replies)>>) => |state| _ = done.send(state.take_dead_letters(most));
+    Retract(added: Added, done: oneshot::Sender<()>) => |state| { state.retract(added); _ = done.send(()) };
+    /// The queue's journal has been fenced.
     Evict() => |state| state.evict();
     Damaged(deliveries: Vec<Delivery>) => |state| state.drop_damaged(deliveries);
 }

@@ -1,40 +1,53 @@
 //! What a queue actor holds.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use super::QueueActor;
-use super::line::{Claimed, Line, Ticket, Waiter};
-use crate::actors::core::Core;
-use crate::actors::handle::{Handle, Tenure};
-use crate::actors::memory::{Charge, Pool};
-use crate::actors::replies::{Origin, Replies};
-use crate::model::queue::Queue;
+use super::jobs::Background;
+use super::paging::Paging;
+use super::replies::Replies;
+use super::waiters::{Claimed, Waiter, WaiterId, Waiters};
+use super::{Lifecycle, QueueActor, QueueHost};
+use crate::actors::handle::Handle;
+use crate::model::queue::{Admission, Queue};
 use crate::model::rules::Policy;
 use crate::model::{Custody, Delivery, DropReason, Outcome, Space, Time};
-use crate::storage::{Changes, Journal, Standing};
+use crate::runtime::Runtime;
+use crate::runtime::memory::{Pool, Reservation};
+use crate::runtime::slices::{SLICE, wake_after_others};
+use crate::storage::{Changes, Journal, Ownership, Receipt, ready};
 use crate::telemetry::Stats;
 
 /// Finding the oldest message takes a search, so a busy queue does it only this often.
 const AGE_REFRESH: Duration = Duration::from_millis(250);
 
 pub struct State {
-    pub(super) core: Arc<Core>,
+    pub(super) runtime: Arc<Runtime>,
+    pub(super) host: Arc<dyn QueueHost>,
     pub(super) stats: Arc<Stats>,
     pub(super) queue: Queue,
-    pub(super) line: Line,
-    pub(super) charge: Charge,
+    pub(super) waiters: Waiters,
+    pub(super) reservation: Reservation,
     pub(super) policy: Option<Arc<Policy>>,
-    /// The edition of the rules that the policy comes from.
-    rules_edition: u64,
-    /// Room that is kept for senders, by number, and when each lapses.
+    /// The version of the rules that the policy comes from. Its low half is enough, and keeps this
+    /// struct in a smaller size class of the allocator.
+    rules_version: u32,
+    /// The capacity that is promised to sends: an id, the amount, and when the promise lapses.
     pub(super) reservations: Vec<(u64, Space, Time)>,
     pub(super) journal: Option<Arc<dyn Journal>>,
     /// What the journal has yet to be told.
     pub(super) changes: Option<Box<Changes>>,
-    tenure: Tenure<QueueActor>,
+    pub(super) background: Option<Box<Background>>,
+    /// Present if there is a journal.
+    pub(super) paging: Option<Box<Paging>>,
+    /// Present while old messages must still be dropped for a new one. They may have to be loaded first.
+    pub(super) overflowing: Option<Box<Admission>>,
+    /// Something is due that the last slice did not get to. No message is handed out meanwhile.
+    pub(super) is_behind: bool,
+    /// The host is moving the exhausted messages to the dead-letter queue.
+    pub(super) is_moving: bool,
+    lifecycle: Lifecycle<QueueActor>,
     /// The oldest arrival is not looked up again before this.
     age_fresh_until: Time,
     /// The queue has changed since that was last looked up.
@@ -42,112 +55,184 @@ pub struct State {
 }
 
 impl State {
-    pub(super) fn new(handle: Handle<QueueActor>, core: Arc<Core>) -> Self {
+    pub(super) fn new(
+        handle: &Handle<QueueActor>,
+        lifecycle: Lifecycle<QueueActor>,
+        host: Arc<dyn QueueHost>,
+    ) -> Self {
+        let runtime = Arc::clone(handle.runtime());
         Self {
             stats: Arc::clone(handle.stats()),
-            journal: handle.shared_journal(),
-            tenure: Tenure::new(handle, core.clock.now()),
+            journal: handle.journal().cloned(),
+            paging: handle.journal().map(|journal| {
+                Paging::new(&**journal, &runtime.memory, runtime.clock.now()).into()
+            }),
+            lifecycle,
+            host,
             queue: Queue::default(),
-            line: Line::default(),
+            waiters: Waiters::default(),
             policy: None,
             changes: None,
-            rules_edition: 0,
+            background: None,
+            overflowing: None,
+            is_behind: false,
+            is_moving: false,
+            rules_version: 0,
             reservations: Vec::new(),
             age_fresh_until: Time::default(),
             age_is_stale: false,
-            charge: core.memory.charge(Pool::Messages, 0),
-            core,
+            reservation: runtime.memory.reserve(Pool::Messages, 0),
+            runtime,
         }
     }
 
-    /// Puts a consumer at the back of the line, and serves it if it can be served now.
-    pub fn join(&mut self, waiter: Waiter) {
+    /// Adds a waiter behind the others, and serves it if there is a message. A queue that has other work
+    /// to finish first does not add it, and returns a receipt for when to try again.
+    pub fn join(&mut self, waiter: Waiter) -> Option<Receipt> {
         if !self.is_serving() {
-            return waiter.turn_away();
+            waiter.turn_away();
+            return None;
         }
         let now = self.catch_up();
-        self.line.join(waiter);
-        self.serve_line(now);
+        let busy = if self.is_behind {
+            Some(ready())
+        } else if self.must_thaw(1, 0, now) {
+            self.await_thaw(now)
+        } else {
+            self.waiters.join(waiter);
+            self.serve_waiters(now);
+            None
+        };
         self.conclude(now);
+        busy
     }
 
-    pub fn leave(&mut self, ticket: Ticket) {
+    pub fn leave(&mut self, id: WaiterId) {
         let now = self.catch_up();
-        self.line.leave(ticket);
+        self.waiters.leave(id);
         self.conclude(now);
     }
 
     /// Takes back messages that never reached their consumer.
     pub fn put_back(&mut self, deliveries: Vec<Delivery>) {
         if self.is_evicted() {
-            return;
+            // The next owner must not wait for a worker that never got the message.
+            for Delivery { mut entry, custody } in deliveries {
+                if custody == Custody::Leased {
+                    entry.message.history_mut().undo_lease();
+                    self.record_update(&entry);
+                }
+            }
+            return self.submit_changes();
         }
-        for Delivery { mut entry, custody } in deliveries {
-            if custody == Custody::Removed {
-                self.spare_memory(&mut entry);
-                self.queue.insert(entry);
-            } else if let Some(mut entry) = self.queue.end_lease(entry.lease_id()) {
-                entry.message.history_mut().attempts -= 1;
-                self.record_update(&entry);
-                self.queue.insert(entry);
+        // In reverse, so that a message is back before an earlier visit to it is undone.
+        for Delivery { mut entry, custody } in deliveries.into_iter().rev() {
+            match custody {
+                Custody::Removed => {
+                    self.spare_memory(&mut entry);
+                    self.requeue(entry);
+                }
+                Custody::Leased
+                    if let Some(mut entry) =
+                        self.queue.remove_leased(entry.message.history().lease) =>
+                {
+                    entry.message.history_mut().undo_lease();
+                    self.record_update(&entry);
+                    self.queue.insert(entry);
+                }
+                Custody::Visited if let Some(entry) = self.queue.undo_visit(entry.arrived) => {
+                    self.record_update(&entry)
+                }
+                _ => {}
             }
         }
         let now = self.catch_up();
-        self.serve_line(now);
+        self.serve_waiters(now);
         self.conclude(now);
     }
 
-    /// Forgets all that it holds. The journal has the messages, and the waiters look for the new owner.
+    /// Forgets all messages, which the journal still has, and turns the waiters away.
     pub fn evict(&mut self) {
-        self.tenure.is_evicted = true;
-        self.queue = Queue::default();
-        self.reservations.clear();
-        self.line.turn_all_away();
+        self.lifecycle.is_evicted = true;
+        self.forget_messages();
+        self.waiters.turn_all_away();
         let now = self.catch_up();
         self.conclude(now);
     }
 
     #[inline]
     pub(super) fn is_evicted(&self) -> bool {
-        self.tenure.is_evicted
+        self.lifecycle.is_evicted
     }
 
     #[inline]
     pub(super) fn is_serving(&self) -> bool {
-        self.journal.as_ref().is_none_or(|journal| journal.standing() == Standing::Serving)
+        self.journal.as_ref().is_none_or(|journal| journal.ownership() == Ownership::Serving)
     }
 
-    /// Brings the queue up to the present, which it returns.
+    /// Does what has become due, and returns the time.
     #[inline]
     pub(super) fn catch_up(&mut self) -> Time {
-        let now = self.core.clock.now();
-        self.tenure.touch(now);
-        let edition = self.core.rules_edition.load(Relaxed);
-        if std::mem::replace(&mut self.rules_edition, edition) != edition {
-            self.policy = self.core.access.read().rules().policy(&self.stats.name);
+        let now = self.runtime.clock.now();
+        self.lifecycle.touch(now);
+        let version = self.runtime.rules_version() as u32;
+        if std::mem::replace(&mut self.rules_version, version) != version {
+            self.policy = self.runtime.access.read().rules().policy(&self.stats.name);
         }
-        if self.next_change() <= now {
-            if self.journal.as_ref().is_some_and(|journal| journal.standing() == Standing::Deposed)
+        if self.is_behind || self.next_change() <= now {
+            if self.journal.as_ref().is_some_and(|journal| journal.ownership() == Ownership::Fenced)
             {
-                // The next owner lets the time pass, and nothing must be dropped or moved twice.
-                (self.queue, self.reservations) = Default::default();
+                // Whoever loads the journal next does this, and nothing may be dropped or moved twice.
+                self.forget_messages();
             }
             self.pass_time(now);
         }
         now
     }
 
+    /// Does one slice of what is due.
     pub(super) fn pass_time(&mut self, now: Time) {
         self.reservations.retain(|&(.., until)| until > now);
-        let mut due: Vec<_> = std::iter::from_fn(|| self.queue.pop_lapsed(now)).collect();
-        due.extend(std::iter::from_fn(|| self.queue.pop_undelayed(now)));
+        let mut due = Vec::from_iter(std::iter::from_fn(|| self.queue.pop_lapsed(now)).take(SLICE));
+        due.extend(std::iter::from_fn(|| self.queue.pop_undelayed(now)).take(SLICE));
         self.retry(due, Some(Duration::ZERO), now);
-        let expired = self.queue.expire(now);
+        let expired = self.queue.expire(now, SLICE);
         self.drop_entries(expired, DropReason::Expired);
-        self.serve_line(now);
+        let expired = self.queue.expire_runs(now, SLICE);
+        self.drop_runs(expired, DropReason::Expired);
+        self.is_behind = self.drop_overflow() || self.queue.next_deadline() <= now;
+        self.serve_waiters(now);
     }
 
-    /// Time changes nothing that the queue holds before this.
+    /// Drops a slice of what new messages have pushed out. Returns whether the next can follow at once.
+    fn drop_overflow(&mut self) -> bool {
+        let Some(admission) = self.overflowing.take() else { return false };
+        let runs = Vec::from_iter(
+            std::iter::from_fn(|| admission.next_overflowing_run(&mut self.queue)).take(SLICE),
+        );
+        let entries = Vec::from_iter(
+            std::iter::from_fn(|| admission.next_overflow(&mut self.queue)).take(SLICE),
+        );
+        let has_more = !runs.is_empty() || !entries.is_empty();
+        self.overflowing = Some(admission).filter(|admission| admission.is_exceeded(&self.queue));
+        self.drop_runs(runs, DropReason::Overflow);
+        self.drop_entries(entries, DropReason::Overflow);
+        has_more && self.overflowing.is_some()
+    }
+
+    /// Leaves all messages to whoever loads the journal next.
+    pub(super) fn forget_messages(&mut self) {
+        // A purge goes on recording its removals, and a handover waits for that.
+        let hashing = self.background.as_mut().and_then(|work| work.hashing.take());
+        self.background.take_if(|work| work.purges.is_empty());
+        let forgotten = (std::mem::take(&mut self.queue), hashing);
+        (self.reservations, self.overflowing, self.paging, self.is_behind) = Default::default();
+        if forgotten.0.held() > SLICE || forgotten.1.is_some() {
+            tokio::task::spawn_blocking(|| drop(forgotten));
+        }
+    }
+
+    /// The earliest time at which something becomes due.
     fn next_change(&self) -> Time {
         self.reservations
             .iter()
@@ -160,75 +245,131 @@ impl State {
     }
 
     #[inline]
-    pub(super) fn serve_line(&mut self, now: Time) {
-        while self.line.len() > 0
-            && self.queue.depth() > 0
-            && let Some(waiter) = self.line.claim_first(|_| true)
+    pub(super) fn serve_waiters(&mut self, now: Time) {
+        while self.waiters.len() > 0
+            && self.queue.front().is_some()
+            && !self.is_behind
+            && self.overflowing.is_none()
+            && let Some(waiter) = self.waiters.claim_first()
         {
             self.hand_over(waiter, now);
         }
     }
 
-    pub(super) fn hand_over(&mut self, waiter: Claimed, now: Time) {
+    fn hand_over(&mut self, waiter: Claimed, now: Time) {
         if let Some(delivery) = self.queue.fetch(waiter.fetch, now) {
-            let weight = delivery.entry.message.loaded_weight();
+            let memory_size = delivery.entry.message.loaded_size();
             self.record_delivery(&delivery);
+            self.note_consumer(now);
             // If the waiter has gone after all, dropping the replies puts the message back.
-            let _ = waiter.delivery.send(self.replies(vec![delivery.into()], weight));
+            let _ = waiter.delivery.send(self.replies(vec![delivery.into()], memory_size));
         }
     }
 
-    /// `weight` is that of the messages among the outcomes.
+    /// `size` is the memory of the messages among the outcomes.
     #[inline]
-    pub(super) fn replies(&mut self, outcomes: Vec<Outcome>, weight: usize) -> Replies {
-        // Whoever settles these tells the journal, which must have heard of the messages by then.
+    pub(super) fn replies(&mut self, outcomes: Vec<Outcome>, size: usize) -> Replies {
+        // The replies will read bodies and record removals, so the journal must know the messages first.
         self.submit_changes();
-        let Some(own) = self.handle().filter(|_| weight > 0) else { return outcomes.into() };
-        let bodies = self.read_bodies(&outcomes);
-        let mut replies =
-            Replies::carrying(outcomes, weight, Origin::Queue(own.clone(), Arc::clone(&self.core)));
-        if let Some(bodies) = bodies {
-            replies.await_bodies(own.clone(), bodies);
+        match self.handle().filter(|_| size > 0) {
+            Some(own) => Replies::from_queue(own.clone(), outcomes, size),
+            None => outcomes.into(),
         }
-        replies
     }
 
-    /// Only a retired queue, which holds nothing and gets no letters, lacks it.
+    /// `None` only for a retired queue, which holds nothing and gets no messages.
     pub(super) fn handle(&self) -> Option<&Handle<QueueActor>> {
-        self.tenure.handle()
+        self.lifecycle.handle()
     }
 
     /// Makes the effects of an operation known: to the journal, the budget, the metrics and the timer.
     pub(super) fn conclude(&mut self, now: Time) {
         self.submit_changes();
-        self.charge.set(self.queue.weight() + self.queue.slack() + self.reserved().weight);
+        self.update_reservation();
         self.stats.set_counts(self.queue.counts());
-        self.stats.consumers.set(self.line.len());
+        self.stats.consumers.set(self.waiters.len());
+        if self.journal.is_some() {
+            let cold = self.queue.cold_space();
+            self.stats.cold.set(cold.messages);
+            self.stats.lasting_memory.set(if self.queue.hashing().is_some() {
+                self.queue.memory_size()
+            } else {
+                cold.memory_size
+            });
+        }
         self.age_is_stale = self.queue.depth() > 0 && now < self.age_fresh_until;
         if !self.age_is_stale {
             self.stats.set_oldest(self.queue.oldest_arrival());
             self.age_fresh_until = if self.queue.depth() > 0 { now + AGE_REFRESH } else { now };
         }
-        let due =
-            if self.is_empty() { self.tenure.retirement(&self.core) } else { self.next_deadline() };
-        self.tenure.wake_by(due);
+        let due = match self.is_empty() {
+            true => self.lifecycle.retirement(&self.runtime),
+            false
+                if self.is_behind
+                    || self.background.as_ref().is_some_and(|work| work.is_runnable()) =>
+            {
+                Time(0)
+            }
+            false => self.next_deadline(now),
+        };
+        self.lifecycle.wake_by(due);
     }
 
-    fn next_deadline(&self) -> Time {
-        self.next_change().min(if self.age_is_stale { self.age_fresh_until } else { Time::NEVER })
+    pub(super) fn update_reservation(&mut self) {
+        let mut background =
+            self.background.as_ref().map_or(0, |work| work.memory_size(&self.queue));
+        if let Some(paging) = &self.paging {
+            let is_loading_all = self.queue.has_runs() && self.queue.hashing().is_some();
+            background += paging.memory_size()
+                + if is_loading_all { self.queue.cost_of_hashing() } else { 0 };
+        }
+        self.reservation.set(
+            self.queue.memory_size()
+                + self.queue.slack()
+                + self.reserved().memory_size
+                + background,
+        );
+    }
+
+    pub(super) fn refresh(&mut self) {
+        let now = self.catch_up();
+        self.conclude(now);
+    }
+
+    fn next_deadline(&mut self, now: Time) -> Time {
+        let age = if self.age_is_stale { self.age_fresh_until } else { Time::NEVER };
+        self.next_change().min(age).min(self.next_step(now).0)
     }
 
     fn is_empty(&self) -> bool {
-        self.queue.held() == 0 && self.line.len() == 0 && self.reservations.is_empty()
+        self.queue.held() == 0
+            && self.waiters.len() == 0
+            && self.reservations.is_empty()
+            && self.background.is_none()
+            && self.paging.as_ref().is_none_or(|paging| paging.is_idle())
+            && !self.is_behind
     }
 
-    /// Runs the timer. Is ready once the queue has retired.
+    /// Runs the timer and the background work. `Ready` means that the queue has retired.
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        while !self.is_empty() {
-            std::task::ready!(self.tenure.poll_deadline(self.next_deadline(), &self.core, cx));
-            let now = self.catch_up();
-            self.conclude(now);
+        let has_paged = self.page(cx);
+        if has_paged || self.is_behind || self.background.is_some() {
+            let has_more = self.work_in_background(cx);
+            self.refresh();
+            if has_paged || has_more || self.is_behind {
+                wake_after_others(cx);
+                return Poll::Pending;
+            }
         }
-        self.tenure.poll_retirement(&self.core, cx)
+        while !self.is_empty() {
+            let deadline = self.next_deadline(self.runtime.clock.now());
+            std::task::ready!(self.lifecycle.poll_deadline(deadline, &self.runtime, cx));
+            self.refresh();
+            if self.is_behind || self.paging.is_some() {
+                wake_after_others(cx);
+                return Poll::Pending;
+            }
+        }
+        self.lifecycle.poll_retirement(&self.runtime, cx)
     }
 }

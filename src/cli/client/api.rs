@@ -1,6 +1,7 @@
 //! Requests to the broker, and its failures put into words.
 
-use std::io::{self, Read};
+use std::io;
+use std::io::Read;
 use std::path::Path;
 use std::time::Duration;
 
@@ -11,7 +12,7 @@ use reqwest::{Certificate, Identity, Method, StatusCode, Url, redirect};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use super::args::Connection;
+use super::args::{Connection, Headers};
 use super::error::Error;
 use crate::config::Address;
 use crate::model::text;
@@ -24,6 +25,7 @@ const SILENCE: Duration = Duration::from_secs(60);
 /// Shorter than the broker's default, so that no request goes out on a connection it is closing.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(15);
 
+const MAX_URL: usize = 65_534;
 const MAX_ERROR_BODY: u64 = 16 * 1024;
 
 type Cause = dyn std::error::Error + 'static;
@@ -83,7 +85,13 @@ impl Api {
     fn request(&self, method: Method, path: &str) -> Request<'_> {
         let mut url = self.url.clone();
         url.set_path(&format!("{}/v1/{path}", self.url.path().trim_end_matches('/')));
-        Request { api: self, method, url, body: None, wait: None }
+        Request { api: self, method, url, body: None, wait: None, key: None }
+    }
+
+    pub fn parse<T: DeserializeOwned>(&self, json: &[u8]) -> Result<T, Error> {
+        serde_json::from_slice(json).map_err(|error| {
+            Error::Failed(format!("{} does not answer as a broker does: {error}", self.url()))
+        })
     }
 
     /// Explains a failure to connect, to write or to read.
@@ -117,6 +125,7 @@ impl Api {
         let retry_after = retry_after.and_then(|value| value.to_str().ok()?.parse().ok());
         let mut cause = match serde_json::from_reader(response.take(MAX_ERROR_BODY)) {
             Ok(Explanation { error }) => error,
+
             Err(_) => format!("is {} a broker's http listener?", self.url()),
         };
         if status == StatusCode::UNAUTHORIZED && !self.has_token {
@@ -138,6 +147,7 @@ pub struct Request<'a> {
     url: Url,
     body: Option<Vec<u8>>,
     wait: Option<Duration>,
+    key: Option<String>,
 }
 
 impl Request<'_> {
@@ -161,23 +171,41 @@ impl Request<'_> {
         Self { body: Some(body), ..self }
     }
 
+    /// They go in the URL, which can carry any text.
+    pub fn headers(self, Headers { headers }: &Headers) -> Self {
+        headers.iter().fold(self, |request, (name, value)| {
+            request.option(&format!("header.{name}"), Some(value))
+        })
+    }
+
+    /// Has the broker store its messages only once, however often it is sent.
+    pub fn once(self) -> Self {
+        Self { key: Some(format!("{:032x}", rand::random::<u128>())), ..self }
+    }
+
     /// A successful response, with its body unread.
     pub fn open(&self) -> Result<Response, Error> {
+        if self.url.as_str().len() > MAX_URL {
+            return Err(Error::Failed(
+                "the headers are too long for a URL, which holds 64 KiB".to_owned(),
+            ));
+        }
         let response = self.build().send().map_err(|error| self.api.broken(&error))?;
         if response.status().is_success() { Ok(response) } else { Err(self.api.refusal(response)) }
     }
 
     pub fn answer<T: DeserializeOwned>(&self) -> Result<T, Error> {
         let body = self.open()?.bytes().map_err(|error| self.api.broken(&error))?;
-        serde_json::from_slice(&body).map_err(|error| {
-            Error::Failed(format!("{} does not answer as a broker does: {error}", self.api.url()))
-        })
+        self.api.parse(&body)
     }
 
     fn build(&self) -> RequestBuilder {
         let mut builder = self.api.client.request(self.method.clone(), self.url.clone());
         if let Some(body) = &self.body {
             builder = builder.body(body.clone());
+        }
+        if let Some(key) = &self.key {
+            builder = builder.header("idempotency-key", key);
         }
         if let Some(wait) = self.wait {
             builder = builder.timeout(wait + SILENCE);

@@ -6,6 +6,7 @@ use std::time::Duration;
 use reqwest::Url;
 
 use crate::config::Span;
+use crate::model;
 use crate::model::Name;
 
 /// Keeps every deadline within what a clock can hold.
@@ -29,6 +30,19 @@ pub struct Connection {
     /// A PEM file with a certificate and its key, for a listener that asks for one
     #[arg(long, env = "QUINTET_CLIENT_CERT", value_name = "FILE")]
     pub client_cert: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+pub struct Headers {
+    /// Give each message this header. May be repeated
+    #[arg(long = "header", value_name = "NAME=VALUE", value_parser = header)]
+    pub headers: Vec<(String, String)>,
+}
+
+fn header(text: &str) -> Result<(String, String), String> {
+    let pair = text.split_once('=').ok_or("expected NAME=VALUE")?;
+    model::Headers::check([pair], None).map_err(|bad| bad.to_string())?;
+    Ok((pair.0.to_owned(), pair.1.to_owned()))
 }
 
 /// A bare `host:port` means plain HTTP.

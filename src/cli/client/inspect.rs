@@ -3,10 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::api::{Api, path};
-use super::args::{self, Connection};
+use super::args::Connection;
 use super::error::Error;
 use super::message::Messages;
-use super::output;
+use super::{args, output};
 use crate::model::Name;
 
 /// The most that the API puts in one answer.

@@ -1,8 +1,10 @@
 //! Lines from a stream that may never end, as they arrive and in bounded memory.
 
-use std::io::{self, Read};
+use std::io;
+use std::io::Read;
 
-use crate::model::text::{self, BYTE_ORDER_MARK, BadText};
+use crate::model::text;
+use crate::model::text::{BYTE_ORDER_MARK, BadText};
 
 const CHUNK: usize = 256 * 1024;
 

@@ -1,6 +1,7 @@
 //! A message as the API shows it.
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -18,10 +19,23 @@ pub struct Messages {
 pub struct Message {
     pub id: String,
     #[serde(flatten)]
-    body: Body,
+    pub content: Content,
     pub attempts: u32,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reply_to: Option<String>,
+}
+
+/// What a message has in a room as well as in a queue.
+#[derive(Deserialize, Serialize)]
+pub struct Content {
+    #[serde(default)]
+    pub message_id: String,
+    #[serde(default)]
+    pub time: String,
+    #[serde(flatten)]
+    body: Body,
+    #[serde(default)]
+    pub headers: BTreeMap<String, String>,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -34,7 +48,7 @@ pub enum Body {
 
 impl Message {
     pub fn bytes(&self) -> Result<Cow<'_, [u8]>, Error> {
-        self.body.bytes()
+        self.content.body.bytes()
     }
 
     pub fn print(&self, as_json: bool) -> Result<(), Error> {

@@ -3,6 +3,7 @@
 mod api;
 mod args;
 mod error;
+mod exec;
 mod inspect;
 mod lines;
 mod message;
@@ -16,9 +17,9 @@ mod take;
 use std::process::ExitCode;
 
 use clap::CommandFactory;
+use error::Error;
 
 use super::{Cli, complain};
-use error::Error;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

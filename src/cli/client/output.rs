@@ -1,6 +1,7 @@
 //! Standard output: exact bytes for a program, and nothing but text for a terminal.
 
-use std::io::{self, IsTerminal, Write};
+use std::io;
+use std::io::{IsTerminal, Write};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 

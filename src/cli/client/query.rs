@@ -1,14 +1,16 @@
 //! `query`: one request and its reply.
 
 use std::ffi::OsString;
-use std::io::{self, Read};
+use std::io;
+use std::io::Read;
 use std::os::unix::ffi::OsStringExt;
 use std::time::Duration;
 
 use reqwest::StatusCode;
 
 use super::api::{Api, path};
-use super::args::{self, Connection};
+use super::args;
+use super::args::Connection;
 use super::error::Error;
 use super::message::Messages;
 use crate::model::Name;
@@ -33,6 +35,9 @@ pub struct Query {
     #[arg(long, value_name = "DURATION", value_parser = args::period, default_value = "30s")]
     wait: Duration,
 
+    #[command(flatten)]
+    headers: args::Headers,
+
     /// Print the reply as one line of JSON
     #[arg(long)]
     json: bool,
@@ -45,7 +50,8 @@ impl Query {
     pub fn run(self) -> Result<(), Error> {
         let api = Api::new(self.connection)?;
         let body = self.body.map_or_else(read_input, |body| Ok(body.into_vec()))?;
-        match api.post(&path("queues", &self.queue, "query")).wait(self.wait).body(body).answer() {
+        let request = api.post(&path("queues", &self.queue, "query")).headers(&self.headers);
+        match request.wait(self.wait).body(body).answer() {
             Ok(Messages { messages }) => messages.first().ok_or(Error::NoReply)?.print(self.json),
             Err(error) if error.status() == Some(StatusCode::GATEWAY_TIMEOUT) => {
                 Err(Error::NoReply)

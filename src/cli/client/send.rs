@@ -1,20 +1,21 @@
 //! `send` and `publish`.
 
 use std::ffi::OsString;
-use std::io::{self, IsTerminal};
+use std::io;
+use std::io::IsTerminal;
 use std::os::unix::ffi::OsStringExt;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
 use reqwest::StatusCode;
 use serde::Deserialize;
 
 use super::api::{Api, Request, path};
-use super::args::{self, Connection};
-use super::complain;
+use super::args::Connection;
 use super::error::Error;
 use super::lines::{Line, Lines};
 use super::retry::{FOREVER, retry};
+use super::{args, complain};
 use crate::model::Name;
 
 pub const SEND_EXAMPLES: &str = "Examples:
@@ -27,6 +28,9 @@ pub const PUBLISH_EXAMPLES: &str = "Examples:
   vmstat 1 | quintet publish load";
 
 const MAX_BATCH: usize = 1000;
+/// The broker keeps each batch's key for minutes. So a batch under this size is followed by the next
+/// no sooner than this.
+const SMALL_BATCH: (usize, Duration) = (16 * 1024, Duration::from_millis(20));
 
 #[derive(clap::Args)]
 pub struct Send {
@@ -35,8 +39,11 @@ pub struct Send {
     queue: Name,
     #[command(flatten)]
     source: Source,
+
     #[command(flatten)]
-    terms: Terms,
+    headers: args::Headers,
+    #[command(flatten)]
+    options: Options,
     #[command(flatten)]
     connection: Connection,
 }
@@ -48,6 +55,9 @@ pub struct Publish {
     room: Name,
     #[command(flatten)]
     source: Source,
+
+    #[command(flatten)]
+    headers: args::Headers,
     #[command(flatten)]
     connection: Connection,
 }
@@ -68,7 +78,7 @@ struct Source {
 }
 
 #[derive(Default, clap::Args)]
-struct Terms {
+struct Options {
     /// Lower numbers are taken first [default: 1024]
     #[arg(long, value_name = "N")]
     priority: Option<u64>,
@@ -85,14 +95,28 @@ struct Terms {
 impl Send {
     pub fn run(self) -> Result<(), Error> {
         let api = Api::new(self.connection)?;
-        self.source.send(&Target { api, collection: "queues", name: self.queue, terms: self.terms })
+        self.source.send(&Target {
+            api,
+            collection: "queues",
+            name: self.queue,
+            options: self.options,
+            headers: self.headers,
+            is_keyed: true,
+        })
     }
 }
 
 impl Publish {
     pub fn run(self) -> Result<(), Error> {
-        let (api, terms) = (Api::new(self.connection)?, Terms::default());
-        self.source.send(&Target { api, collection: "rooms", name: self.room, terms })
+        let (api, options) = (Api::new(self.connection)?, Options::default());
+        self.source.send(&Target {
+            api,
+            collection: "rooms",
+            name: self.room,
+            options,
+            headers: self.headers,
+            is_keyed: false,
+        })
     }
 }
 
@@ -100,14 +124,22 @@ struct Target {
     api: Api,
     collection: &'static str,
     name: Name,
-    terms: Terms,
+    options: Options,
+    headers: args::Headers,
+    /// Whether each request has an idempotency key.
+    is_keyed: bool,
 }
 
 impl Target {
     fn request(&self, action: &str, body: Vec<u8>) -> Request<'_> {
-        let Terms { priority, ttl, delay } = self.terms;
+        let Options { priority, ttl, delay } = self.options;
         let request = self.api.post(&path(self.collection, &self.name, action)).body(body);
-        request.option("priority", priority).span("ttl", ttl).span("delay", delay)
+        let request = if self.is_keyed { request.once() } else { request };
+        request
+            .option("priority", priority)
+            .span("ttl", ttl)
+            .span("delay", delay)
+            .headers(&self.headers)
     }
 }
 
@@ -151,8 +183,8 @@ struct Shipper<'a> {
 }
 
 impl Shipper<'_> {
-    /// A batch is whatever arrived while the last one was under way, so no line waits for a timer,
-    /// and a slow broker holds the writer back.
+    /// A batch is whatever arrived while the last one was under way, so a slow broker holds the
+    /// writer back.
     fn run(mut self, mut input: Lines<impl io::Read>) -> Result<(), Error> {
         loop {
             let lines = input.read().map_err(Error::unreadable_input)?;
@@ -166,7 +198,13 @@ impl Shipper<'_> {
                     Err(reason) => self.reject(number, reason),
                 }
             }
+            let (started, (small, pause)) = (Instant::now(), SMALL_BATCH);
             records.chunks(MAX_BATCH).try_for_each(|batch| self.ship(batch))?;
+            if self.target.is_keyed
+                && records.iter().map(|(_, text)| text.len() + 1).sum::<usize>() < small
+            {
+                std::thread::sleep(pause.saturating_sub(started.elapsed()));
+            }
         }
         match self.rejected {
             0 => Ok(()),

@@ -4,10 +4,10 @@ use std::io::{BufRead, BufReader};
 use std::num::NonZeroUsize;
 
 use super::api::{Api, path};
-use super::args::{self, Connection};
+use super::args::Connection;
 use super::error::Error;
-use super::message::Body;
-use super::output;
+use super::message::{Body, Content};
+use super::{args, output};
 use crate::model::Name;
 
 pub const EXAMPLES: &str = "Examples:
@@ -36,7 +36,8 @@ impl Subscribe {
     /// It does not reconnect, since that would hide the messages that were missed.
     pub fn run(self) -> Result<(), Error> {
         let api = Api::new(self.connection)?;
-        let stream = api.get(&path("rooms", &self.room, "events")).open()?;
+        let request = api.get(&path("rooms", &self.room, "events"));
+        let stream = request.option("envelope", self.json.then_some(true)).open()?;
         let mut left = self.max.map_or(usize::MAX, NonZeroUsize::get);
         let mut event = Event::default();
         for line in BufReader::new(stream).lines() {
@@ -44,7 +45,12 @@ impl Subscribe {
             if line.starts_with(':') {
                 output::check_open()?;
             } else if let Some(body) = event.add(&line) {
-                if self.json { output::json(&body) } else { output::body(&body.bytes()?) }?;
+                let data = body.bytes()?;
+                if self.json {
+                    output::json(&api.parse::<Content>(&data)?)
+                } else {
+                    output::body(&data)
+                }?;
                 left -= 1;
                 if left == 0 {
                     return Ok(());

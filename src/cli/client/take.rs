@@ -1,21 +1,21 @@
 //! `take`: a worker that acknowledges only what it has finished.
 
 use std::ffi::{OsStr, OsString};
-use std::io::{self, Write};
 use std::num::NonZeroUsize;
-use std::process::{Command, ExitStatus, Stdio};
-use std::sync::mpsc::{self, RecvTimeoutError};
+use std::process::ExitStatus;
+use std::sync::mpsc;
+use std::sync::mpsc::RecvTimeoutError;
 use std::thread;
 use std::time::Duration;
 
 use serde::Deserialize;
 
 use super::api::{Api, Request, path};
-use super::args::{self, Connection};
+use super::args::Connection;
 use super::error::Error;
 use super::message::{Message, Messages};
 use super::retry::{FOREVER, retry};
-use super::{complain, output};
+use super::{args, complain, exec, output};
 use crate::model::Name;
 
 pub const EXAMPLES: &str = "Examples:
@@ -145,7 +145,7 @@ impl Worker {
     fn execute(&self, script: &OsStr, message: &Message) -> Result<bool, Error> {
         let held = std::slice::from_ref(message);
         let outcome = self.holding(held, || {
-            self.run_script(script, message, &message.bytes()?)
+            exec::run(script, self.api.url(), &self.queue, message, &message.bytes()?)
                 .map_err(|error| Error::Failed(format!("cannot run the command: {error}")))
         });
         if outcome.as_ref().is_ok_and(ExitStatus::success) {
@@ -160,24 +160,6 @@ impl Worker {
         }
         complain(&format!("the command failed ({status}) on attempt {}", message.attempts));
         Ok(false)
-    }
-
-    /// What senders chose goes on standard input and in variables, never into the script.
-    fn run_script(&self, script: &OsStr, message: &Message, body: &[u8]) -> io::Result<ExitStatus> {
-        let mut child = Command::new("/bin/sh")
-            .arg("-c")
-            .arg(script)
-            .env("QUINTET_URL", self.api.url())
-            .env("QUINTET_QUEUE", &*self.queue)
-            .env("QUINTET_ATTEMPTS", message.attempts.to_string())
-            .env("QUINTET_REPLY_TO", message.reply_to.as_deref().unwrap_or_default())
-            .stdin(Stdio::piped())
-            .spawn()?;
-        if let Some(mut stdin) = child.stdin.take() {
-            // A command need not read its input. Its exit status decides.
-            let _ = stdin.write_all(body);
-        }
-        child.wait()
     }
 
     /// Keeps the leases alive while `work` runs.

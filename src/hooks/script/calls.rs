@@ -5,10 +5,13 @@ use std::cell::{RefCell, RefMut};
 use mlua::{Function, LuaString, Table, Value};
 
 use super::{MAX_REASON, Script};
-use crate::hooks::api::Timer;
+use crate::hooks::api::Interval;
+use crate::hooks::envelope::{ScriptHeaders, Shown};
 use crate::hooks::{Hook, fields};
 use crate::model::access::Principal;
-use crate::model::{Destination, DropReason, FrontEnd, Message, Name, Refusal};
+use crate::model::{
+    Destination, DropReason, Entry, Envelope, FrontEnd, Message, MessageId, Name, Refusal, Stamper,
+};
 
 const MAX_RUN_LENGTH: usize = 256;
 
@@ -34,7 +37,7 @@ pub enum Verdict {
 }
 
 impl Script {
-    pub fn fire(&self, timer: &Timer) {
+    pub fn fire(&self, timer: &Interval) {
         let _ = self.guard("timer", &timer.action, |action| action.call::<()>(()));
     }
 
@@ -64,12 +67,14 @@ impl Script {
 
     /// Calls `on_send` for the first of `messages`, and perhaps for more. Returns the position of the
     /// last one, with its verdict. Those before it were accepted unchanged, and `to` is only its own.
+    /// New headers come out of `spare` bytes.
     pub fn on_send(
         &self,
         to: &mut Destination,
         messages: &mut [Message],
         conn: &Conn,
         who: &Principal,
+        spare: &mut usize,
     ) -> (usize, Result<Verdict, Refusal>) {
         // A hook that changes every message would have the rest of each run packed in vain.
         let length = fields::run_length(&messages[..messages.len().min(self.run_limit.get())]);
@@ -77,8 +82,14 @@ impl Script {
         let verdict = self.call(Hook::Send, |hook| {
             let Some(run) = messages.split_first() else { return Ok(Ok(Verdict::Accept)) };
             self.run.raw_set("at", 1)?;
-            let results = self.call_with(hook, to, run, &*self.table(conn, who)?);
+            let mut id = run.0.id();
+            let results = self.call_with(hook, to, run, &mut id, &*self.table(conn, who)?);
             last = self.run.raw_get::<usize>("at")?.clamp(1, length) - 1;
+            if let Some(id) = id.filter(|_| run.0.id().is_none()) {
+                // The script has seen this id, so the messages must keep it.
+                let mut stamper = Stamper::new(Envelope { id, headers: None }, last + 1);
+                messages[..=last].iter_mut().for_each(|message| stamper.stamp(message));
+            }
             let (verdict, reason, changed) = results?;
             let Some(changed) = changed.filter(|_| accepted(&verdict, &reason).is_ok()) else {
                 return Ok(accepted(&verdict, &reason).map(|()| Verdict::Accept));
@@ -89,7 +100,14 @@ impl Script {
             let message = &mut messages[last];
             *to = fields::read_destination(&changed)?;
             fields::read_body(&changed, message)?;
-            fields::read_terms(&changed, message)?;
+            fields::read_options(&changed, message)?;
+            if let Some(headers) = ScriptHeaders::read(&changed, message.headers())? {
+                let (headers, size) =
+                    headers.pack(message.headers(), &mut self.requests.lock().recent_headers);
+                let Some(left) = spare.checked_sub(size) else { return Ok(Err(Refusal::TooLarge)) };
+                *spare = left;
+                message.set_headers(headers);
+            }
             Ok(if message.body.len() > self.host.max_message {
                 Err(Refusal::TooLarge)
             } else {
@@ -104,17 +122,15 @@ impl Script {
         (last, verdict.and_then(|verdict| verdict.unwrap_or(Ok(Verdict::Accept))))
     }
 
-    pub fn on_deliver(&self, from: &Destination, message: &Message, conn: &Conn, who: &Principal) {
-        let _ = self.call(Hook::Deliver, |hook| {
-            self.call_with(hook, from, (message, &[]), &*self.table(conn, who)?)
-        });
+    pub fn on_deliver(&self, from: &Destination, entry: &Entry, conn: &Conn, who: &Principal) {
+        let _ =
+            self.call(Hook::Deliver, |hook| self.show(hook, from, entry, &*self.table(conn, who)?));
     }
 
-    pub fn on_drop(&self, from: &Destination, message: &Message, reason: DropReason) {
+    pub fn on_drop(&self, from: &Destination, entry: &Entry, reason: DropReason) {
         let sent_before = self.requests.lock().outbox.len();
         let reason = || self.lua.create_string(<&str>::from(reason)).map(Value::String);
-        let _ =
-            self.call(Hook::Drop, |hook| self.call_with(hook, from, (message, &[]), &reason()?));
+        let _ = self.call(Hook::Drop, |hook| self.show(hook, from, entry, &reason()?));
         for (_, message) in &mut self.requests.lock().outbox[sent_before..] {
             message.history_mut().salvaged = true;
         }
@@ -139,11 +155,25 @@ impl Script {
         answer.unwrap_or(Ok(None))
     }
 
+    /// Calls a hook that cannot change its message.
+    fn show(
+        &self,
+        hook: &Function,
+        from: &Destination,
+        entry: &Entry,
+        second: &Value,
+    ) -> mlua::Result<()> {
+        let mut id = Some(entry.id(&from.name));
+        self.call_with(hook, from, (&entry.message, &[]), &mut id, second).map(drop)
+    }
+
+    /// `id` is that of the run's first message. If there is none and the hook asks, one is made.
     fn call_with(
         &self,
         hook: &Function,
         to: &Destination,
         run: (&Message, &[Message]),
+        id: &mut Option<MessageId>,
         second: &Value,
     ) -> mlua::Result<(Value, Value, Option<Table>)> {
         let mut latest = self.destination.borrow_mut();
@@ -157,7 +187,11 @@ impl Script {
                 ],
             )),
         };
-        self.with_message.call(fields::arguments(&self.lua, hook, second, names, run)?)
+        let arguments = fields::arguments(&self.lua, hook, second, names, run)?;
+        self.requests.lock().shown = Shown { id: *id, headers: run.0.headers().cloned() };
+        let results = self.with_message.call(arguments);
+        *id = std::mem::take(&mut self.requests.lock().shown).id;
+        results
     }
 
     fn table<'a>(&self, conn: &'a Conn, who: &Principal) -> mlua::Result<RefMut<'a, Value>> {

@@ -27,9 +27,9 @@ impl Script {
         call: impl FnOnce(&Function) -> mlua::Result<R>,
     ) -> Result<R, Refusal> {
         self.budget.renew();
-        let (sent, weight) = {
+        let (sent, memory_size) = {
             let requests = self.requests.lock();
-            (requests.outbox.len(), requests.weight)
+            (requests.outbox.len(), requests.memory_size)
         };
         let result = call(function);
         // Luau does not collect before it fails an allocation, so one call's garbage could cost the
@@ -48,7 +48,7 @@ impl Script {
         };
         let mut requests = self.requests.lock();
         requests.outbox.truncate(sent);
-        requests.weight = weight;
+        requests.memory_size = memory_size;
         self.host.metrics.fail(hook);
         let error = self.describe(&error, function.info().line_defined);
         tracing::error!(hook, error, "hook failed");

@@ -9,16 +9,15 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+pub use calls::{Conn, Verdict};
 use enum_map::EnumMap;
 use mlua::chunk::{ChunkMode, Compiler};
 use mlua::{Function, Lua, LuaOptions, LuaString, StdLib, Table};
 use parking_lot::Mutex;
 
-pub use calls::{Conn, Verdict};
-
-use super::api::{self, Outgoing, Requests, Timer};
+use super::api::{Interval, Outgoing, Requests};
 use super::budget::Budget;
-use super::{Hook, Host, LoadError};
+use super::{Hook, Host, LoadError, api};
 use crate::model::{Destination, text};
 
 const MAX_MEMORY: usize = 64 << 20;
@@ -82,8 +81,10 @@ impl Script {
         api::install(&lua, host, &requests)?;
         // Lets Luau call its built-in functions without looking them up.
         lua.globals().set_safeenv(true);
-        let (with_message, run): (_, Table) =
-            lua.load(include_str!("../prelude.luau")).set_name("=quintet").eval()?;
+        let (with_message, run): (_, Table) = lua
+            .load(include_str!("../prelude.luau"))
+            .set_name("=quintet")
+            .call(api::envelope_reader(&lua, host, &requests)?)?;
         let memory_limit = MAX_MEMORY.max(host.max_message.saturating_mul(16));
         lua.set_memory_limit(memory_limit)?;
         Ok(Self {
@@ -138,7 +139,7 @@ impl Script {
     /// What the calls so far have sent.
     pub fn take_outbox(&self) -> Vec<Outgoing> {
         let mut requests = self.requests.lock();
-        requests.weight = 0;
+        requests.memory_size = 0;
         std::mem::take(&mut requests.outbox)
     }
 
@@ -147,7 +148,7 @@ impl Script {
         self.budget.saw_tick()
     }
 
-    pub fn timers(&self) -> Vec<Timer> {
+    pub fn timers(&self) -> Vec<Interval> {
         self.requests.lock().timers.clone()
     }
 }

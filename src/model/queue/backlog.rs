@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use crate::model::{Entry, Time};
+use crate::model::{Entry, Position, Time};
 
 const CHUNK: usize = if cfg!(test) { 4 } else { 128 };
 
@@ -14,14 +14,7 @@ const CHUNK: usize = if cfg!(test) { 4 } else { 128 };
 /// stay in the cache however the priorities are scattered.
 const WIDE: usize = if cfg!(test) { 12 } else { 2048 };
 
-/// A place in line: priority, then arrival.
-type Place = (u64, Time);
-
-const FIRST_PLACE: Place = (0, Time(0));
-
-fn place(entry: &Entry) -> Place {
-    (entry.message.priority, entry.arrived)
-}
+pub const FIRST_POSITION: Position = (0, Time(0));
 
 fn oldest(entries: &VecDeque<Entry>) -> Time {
     entries.iter().map(|entry| entry.arrived).min().unwrap_or(Time::NEVER)
@@ -30,10 +23,13 @@ fn oldest(entries: &VecDeque<Entry>) -> Time {
 #[derive(Debug, Default)]
 pub struct Backlog {
     /// Each under a place no later than its first entry's. No chunk is empty.
-    chunks: BTreeMap<Place, Chunk>,
-    deadlines: BTreeSet<(Time, Place)>,
+    chunks: BTreeMap<Position, Chunk>,
+    deadlines: BTreeSet<(Time, Position)>,
+    /// Each chunk under a time no later than its oldest arrival. It exists only once the oldest entry
+    /// has been looked for among mixed priorities.
+    by_age: Option<BTreeSet<(Time, Position)>>,
     len: usize,
-    /// The room in the last chunk that was emptied. A queue that runs dry tends to refill alike.
+    /// The capacity of the last chunk that was emptied. A queue that runs dry tends to refill alike.
     last_capacity: usize,
 }
 
@@ -44,6 +40,8 @@ struct Chunk {
     due: Time,
     /// The earliest arrival. It is out of date in the first chunk, which entries are taken from.
     oldest: Time,
+    /// What it is under in `by_age`.
+    indexed: Time,
     /// A deep queue's chunks are not in the cache, so an entry is added without looking at the
     /// others. It is sorted at the latest when it comes first.
     sorted: bool,
@@ -52,15 +50,41 @@ struct Chunk {
 impl Chunk {
     fn sort(&mut self) {
         if !std::mem::replace(&mut self.sorted, true) {
-            self.entries.make_contiguous().sort_unstable_by_key(place);
+            self.entries.make_contiguous().sort_unstable_by_key(Entry::position);
             // The bodies lie all over the heap. Touched together, they load in parallel.
             let bytes = self.entries.iter().filter_map(|entry| entry.message.body.first());
             std::hint::black_box(bytes.fold(0, |sum, byte| sum ^ byte));
         }
     }
 
-    fn ends_before(&self, at: Place) -> bool {
-        self.sorted && self.entries.back().is_some_and(|back| place(back) < at)
+    fn index_under(
+        &mut self,
+        time: Time,
+        key: Position,
+        by_age: &mut Option<BTreeSet<(Time, Position)>>,
+    ) {
+        let before = std::mem::replace(&mut self.indexed, time);
+        if let Some(by_age) = by_age {
+            by_age.remove(&(before, key));
+            by_age.insert((time, key));
+        }
+    }
+
+    /// The index and the arrival of the oldest entry.
+    fn find_oldest(&self) -> Option<(usize, Time)> {
+        let (front, back) = (self.entries.front()?, self.entries.back()?);
+        if self.sorted && front.message.priority == back.message.priority {
+            return Some((0, front.arrived));
+        }
+        self.entries
+            .iter()
+            .map(|entry| entry.arrived)
+            .enumerate()
+            .min_by_key(|&(_, arrived)| arrived)
+    }
+
+    fn ends_before(&self, at: Position) -> bool {
+        self.sorted && self.entries.back().is_some_and(|back| back.position() < at)
     }
 }
 
@@ -93,9 +117,34 @@ impl Backlog {
         })
     }
 
-    /// The entries, for changes that leave their places and deadlines alone.
-    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Entry> {
-        self.chunks.values_mut().flat_map(|chunk| &mut chunk.entries)
+    /// Whether about `count` entries, or more, lie before `limit`. It counts whole chunks.
+    pub fn has_before(&self, limit: Position, count: usize) -> bool {
+        let mut seen = 0;
+        self.chunks.range(..limit).any(|(_, chunk)| {
+            let is_inside = chunk.entries.back().is_some_and(|back| back.position() < limit);
+            seen += if is_inside { chunk.entries.len() } else { 0 };
+            seen >= count
+        })
+    }
+
+    /// Whether the entries before `limit` have this [weight](Entry::weight), or more.
+    pub fn weighs_before(&self, limit: Position, weight: usize) -> bool {
+        let (mut seen, entries) =
+            (0, self.chunks.range(..limit).flat_map(|(_, chunk)| &chunk.entries));
+        entries.filter(|entry| entry.position() < limit).any(|entry| {
+            seen += Entry::BASE_WEIGHT + entry.message.body.size();
+            seen >= weight
+        })
+    }
+
+    /// The entries of the first chunk from `from` on, and where the next chunk starts. They are for
+    /// changes that leave their positions and deadlines alone.
+    pub fn chunk_mut(
+        &mut self,
+        from: Position,
+    ) -> (Option<&mut VecDeque<Entry>>, Option<Position>) {
+        let mut chunks = self.chunks.range_mut(from..);
+        (chunks.next().map(|(_, chunk)| &mut chunk.entries), chunks.next().map(|(&key, _)| key))
     }
 
     pub fn oldest_arrival(&self) -> Time {
@@ -115,9 +164,9 @@ impl Backlog {
         // Nearly every message goes to the very end, and expires no sooner than those before it.
         if let Some(mut last) = self.chunks.last_entry() {
             let chunk = last.get_mut();
-            if chunk.ends_before(place(&entry)) {
+            if chunk.ends_before(entry.position()) {
                 if chunk.entries.len() >= CHUNK {
-                    return self.start_chunk(place(&entry), entry, CHUNK);
+                    return self.start_chunk(entry.position(), entry, CHUNK);
                 }
                 if chunk.due <= entry.deadline() && chunk.oldest <= entry.arrived {
                     return chunk.entries.push_back(entry);
@@ -128,7 +177,7 @@ impl Backlog {
     }
 
     fn insert_anywhere(&mut self, entry: Entry) {
-        let at = place(&entry);
+        let at = entry.position();
         let (first, last) =
             (self.chunks.keys().next().copied(), self.chunks.keys().next_back().copied());
         let Some((&key, chunk)) = self.chunks.range_mut(..=at).next_back() else {
@@ -144,12 +193,12 @@ impl Backlog {
             }
             let half = chunk.entries.len() / 2;
             if !chunk.sorted {
-                chunk.entries.make_contiguous().select_nth_unstable_by_key(half, place);
+                chunk.entries.make_contiguous().select_nth_unstable_by_key(half, Entry::position);
             }
             let (tail, sorted) = (chunk.entries.split_off(half), chunk.sorted);
             chunk.entries.shrink_to_fit();
             chunk.oldest = oldest(&chunk.entries);
-            self.attach(place(&tail[0]), tail, sorted);
+            self.attach(tail[0].position(), tail, sorted);
             return self.insert_anywhere(entry);
         }
         let deadline = entry.deadline();
@@ -159,8 +208,13 @@ impl Backlog {
             chunk.due = deadline;
         }
         chunk.oldest = chunk.oldest.min(entry.arrived);
+        if entry.arrived < chunk.indexed {
+            chunk.index_under(entry.arrived, key, &mut self.by_age);
+        }
         if first == Some(key) {
-            chunk.entries.insert(chunk.entries.partition_point(|other| place(other) < at), entry);
+            chunk
+                .entries
+                .insert(chunk.entries.partition_point(|other| other.position() < at), entry);
         } else {
             if chunk.entries.len() == chunk.entries.capacity() {
                 chunk.entries.reserve_exact(chunk.entries.len() / 2 + 1);
@@ -173,10 +227,10 @@ impl Backlog {
     /// Inserts an entry that comes before every chunk, by stretching the first chunk over it.
     fn insert_first(&mut self, entry: Entry) {
         let Some(&first) = self.chunks.keys().next() else {
-            return self.start_chunk(FIRST_PLACE, entry, self.last_capacity);
+            return self.start_chunk(FIRST_POSITION, entry, self.last_capacity);
         };
         let entries = self.detach(first);
-        self.attach(FIRST_PLACE, entries, true);
+        self.attach(FIRST_POSITION, entries, true);
         self.insert_anywhere(entry);
     }
 
@@ -193,42 +247,78 @@ impl Backlog {
         entries.pop_front()
     }
 
-    /// Where priorities differ, this looks at every chunk.
+    /// Removes the entry that arrived first.
     pub fn pop_oldest(&mut self) -> Option<Entry> {
         let lowest = self.front()?.message.priority;
         let (_, last) = self.chunks.last_key_value()?;
         if last.sorted && last.entries.back()?.message.priority == lowest {
             return self.pop_front();
         }
-        let arrived = self.oldest_arrival();
-        let holder = self.chunks.iter().skip(1).find(|(_, chunk)| chunk.oldest == arrived);
-        let (&key, _) = holder.or(self.chunks.first_key_value())?;
-        let mut removed = Vec::new();
-        self.sift(key, |entry| entry.arrived == arrived, &mut removed);
-        removed.pop()
+        loop {
+            let index_all =
+                || self.chunks.iter().map(|(&key, chunk)| (chunk.indexed, key)).collect();
+            let mut by_age = self.by_age.get_or_insert_with(index_all).iter();
+            let (&(_, key), rival) =
+                (by_age.next()?, by_age.next().map_or(Time::NEVER, |&(time, _)| time));
+            let chunk = self.chunks.get_mut(&key)?;
+            let (at, arrived) = chunk.find_oldest()?;
+            if arrived > rival {
+                chunk.index_under(arrived, key, &mut self.by_age);
+            } else if chunk.entries.len() > CHUNK {
+                self.sift(key, |_| false, &mut Vec::new());
+            } else if chunk.entries.len() == 1 {
+                self.len -= 1;
+                return self.detach(key).pop_front();
+            } else {
+                self.len -= 1;
+                let entry = chunk.entries.remove(at);
+                chunk.oldest = chunk.find_oldest()?.1;
+                if chunk.entries.len() * 4 <= chunk.entries.capacity() && at > 0 {
+                    chunk.entries.shrink_to_fit();
+                }
+                return entry;
+            }
+        }
     }
 
-    /// Removes the entries whose deadline is `now` or earlier.
-    pub fn remove_expired(&mut self, now: Time) -> Vec<Entry> {
-        let mut expired = Vec::new();
+    /// Removes entries whose deadline is `now` or earlier. It stops once it has looked at about `most`.
+    pub fn remove_expired(&mut self, now: Time, most: usize) -> Vec<Entry> {
+        let (mut expired, mut seen) = (Vec::new(), 0);
         while let Some(&(due, key)) = self.deadlines.first()
             && due <= now
+            && seen < most
         {
+            seen += self.chunks.get(&key).map_or(1, |chunk| chunk.entries.len());
             self.sift(key, |entry| entry.deadline() <= now, &mut expired);
         }
         expired
     }
 
-    pub fn remove_where(&mut self, unwanted: impl Fn(&Entry) -> bool) -> Vec<Entry> {
+    /// Removes the entries that are `unwanted`. All of them must lie from `first` to `last`.
+    pub fn remove_within(
+        &mut self,
+        first: Position,
+        last: Position,
+        unwanted: impl Fn(&Entry) -> bool,
+    ) -> Vec<Entry> {
+        let start = self.chunks.range(..=first).next_back().map_or(first, |(&key, _)| key);
+        let holders = self
+            .chunks
+            .range(start..=last)
+            .filter(|(_, chunk)| chunk.entries.iter().any(&unwanted));
         let mut removed = Vec::new();
-        for key in self.chunks.keys().copied().collect::<Vec<_>>() {
+        for key in Vec::from_iter(holders.map(|(&key, _)| key)) {
             self.sift(key, &unwanted, &mut removed);
         }
         removed
     }
 
+    pub fn remove(&mut self, at: Position) -> Option<Entry> {
+        self.remove_within(at, at, |entry| entry.position() == at).pop()
+    }
+
     /// Moves one chunk's `unwanted` entries to `removed`.
-    fn sift(&mut self, key: Place, unwanted: impl Fn(&Entry) -> bool, removed: &mut Vec<Entry>) {
+    fn sift(&mut self, key: Position, unwanted: impl Fn(&Entry) -> bool, removed: &mut Vec<Entry>) {
         let mut entries = Vec::from(self.detach(key));
         self.len -= entries.len();
         removed.extend(entries.extract_if(.., |entry| unwanted(entry)));
@@ -236,7 +326,7 @@ impl Backlog {
         // A wide chunk is cut up, so that the next expiry in it costs no more than in any other.
         while entries.len() > CHUNK {
             let tail = entries.split_off((entries.len() - 1) / CHUNK * CHUNK);
-            self.attach(place(&tail[0]), tail.into(), true);
+            self.attach(tail[0].position(), tail.into(), true);
         }
         if entries.len() <= entries.capacity() / 2 {
             entries.shrink_to_fit();
@@ -246,25 +336,32 @@ impl Backlog {
         }
     }
 
-    fn start_chunk(&mut self, key: Place, entry: Entry, capacity: usize) {
+    fn start_chunk(&mut self, key: Position, entry: Entry, capacity: usize) {
         let mut entries = VecDeque::with_capacity(capacity);
         entries.push_back(entry);
         self.attach(key, entries, true);
     }
 
     /// The first chunk must be `sorted`.
-    fn attach(&mut self, key: Place, entries: VecDeque<Entry>, sorted: bool) {
+    fn attach(&mut self, key: Position, entries: VecDeque<Entry>, sorted: bool) {
         let due = entries.iter().map(Entry::deadline).min().unwrap_or(Time::NEVER);
         if due != Time::NEVER {
             self.deadlines.insert((due, key));
         }
-        self.chunks.insert(key, Chunk { oldest: oldest(&entries), entries, due, sorted });
+        let oldest = oldest(&entries);
+        if let Some(by_age) = &mut self.by_age {
+            by_age.insert((oldest, key));
+        }
+        self.chunks.insert(key, Chunk { oldest, indexed: oldest, entries, due, sorted });
     }
 
     /// Removes a chunk, and returns its entries in order.
-    fn detach(&mut self, key: Place) -> VecDeque<Entry> {
+    fn detach(&mut self, key: Position) -> VecDeque<Entry> {
         let Some(mut chunk) = self.chunks.remove(&key) else { return VecDeque::new() };
         self.deadlines.remove(&(chunk.due, key));
+        if let Some(by_age) = &mut self.by_age {
+            by_age.remove(&(chunk.indexed, key));
+        }
         if let Some(mut first) = self.chunks.first_entry() {
             first.get_mut().sort();
         }

@@ -1,7 +1,8 @@
-//! Messages that a queue holds and does not offer: leased ones and delayed ones.
+//! Messages that a queue holds and does not offer: leased, delayed or waiting to be dead-lettered.
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::RangeInclusive;
 use crate::model::{Entry, Time};
 
 #[derive(Debug, Default)]
@@ -9,11 +10,12 @@ pub struct Hidden {
     /// By arrival, each with the time at which it stops being hidden.
     entries: BTreeMap<Time, (Time, Entry)>,
     schedule: BTreeSet<(Time, Time)>,
+    bytes: usize,
 }
 
 impl Hidden {
     /// Roughly what the two trees take for each entry, beyond the entry itself.
-    pub const WEIGHT: usize = 112;
+    pub const OVERHEAD: usize = 112;
 
     pub fn len(&self) -> usize {
         self.entries.len()
@@ -23,25 +25,38 @@ impl Hidden {
         self.schedule.first().map_or(Time::NEVER, |&(until, _)| until)
     }
 
-    pub fn oldest_arrival(&self) -> Option<Time> {
-        self.entries.keys().next().copied()
+    /// The size of the bodies.
+    pub fn bytes(&self) -> usize {
+        self.bytes
     }
 
-    pub fn get(&self, arrived: Time) -> Option<&Entry> {
-        self.entries.get(&arrived).map(|(_, entry)| entry)
+    /// The entries that arrived at `from` or later, in that order.
+    pub fn iter_mut_from(&mut self, from: Time) -> impl Iterator<Item = &mut Entry> {
+        self.entries.range_mut(from..).map(|(_, (_, entry))| entry)
     }
 
-    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Entry> {
-        self.entries.values_mut().map(|(_, entry)| entry)
+    /// The entries that stay hidden past `time`, each with its end, in that order.
+    pub fn scheduled_after(&self, time: Time) -> impl Iterator<Item = &(Time, Entry)> {
+        self.schedule
+            .range((time, Time::NEVER)..)
+            .filter_map(|(_, arrived)| self.entries.get(arrived))
+    }
+
+    /// Removes the entry that arrived first within `arrivals`.
+    pub fn pop_within(&mut self, arrivals: RangeInclusive<Time>) -> Option<Entry> {
+        let (&arrived, _) = self.entries.range(arrivals).next()?;
+        self.remove(arrived)
     }
 
     pub fn insert(&mut self, entry: Entry, until: Time) {
+        self.bytes += entry.message.body.size();
         self.schedule.insert((until, entry.arrived));
         self.entries.insert(entry.arrived, (until, entry));
     }
 
     pub fn remove(&mut self, arrived: Time) -> Option<Entry> {
         let (until, entry) = self.entries.remove(&arrived)?;
+        self.bytes -= entry.message.body.size();
         self.schedule.remove(&(until, arrived));
         Some(entry)
     }

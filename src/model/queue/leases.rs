@@ -3,49 +3,75 @@
 use std::time::Duration;
 
 use super::Queue;
-use crate::model::{Custody, Delivery, Entry, LeaseId, Time};
+use crate::model::{Custody, Delivery, Entry, LeaseId, LeaseState, Time};
 
 impl Queue {
     /// Hides the front message for `span`, and returns a copy.
     pub(super) fn lease(&mut self, span: Duration, now: Time) -> Option<Delivery> {
         let mut entry = self.backlog.pop_front()?;
-        self.tally.remove(&entry.message);
+        self.tally.remove(&entry);
         let history = entry.message.history_mut();
         history.attempts = history.attempts.saturating_add(1);
         // Numbered by the clock, so that a lease from before a restart cannot match either.
-        history.lease = self.tick(now).0;
-        self.tally.add(&mut entry.message);
-        self.aside().leased.insert(entry.clone(), now + span);
-        Some(Delivery { entry, custody: Custody::Leased })
+        let aside = self.aside();
+        aside.last_lease = now.0.max(aside.last_lease.saturating_add(1));
+        history.lease = LeaseId { message: entry.arrived, number: aside.last_lease };
+        Some(Delivery { entry: self.run_lease(entry, now + span), custody: Custody::Leased })
     }
 
-    /// Removes the message under a lease, if that lease still runs.
-    pub fn end_lease(&mut self, id: LeaseId) -> Option<Entry> {
-        let leased = &mut self.aside.as_mut()?.leased;
-        leased.get(id.message).filter(|entry| entry.lease_id() == id)?;
-        leased.remove(id.message).inspect(|entry| self.tally.remove(&entry.message))
+    /// Lets an open lease run until `until`, even if it had ended. Returns a copy of its message.
+    pub fn extend_lease(&mut self, id: LeaseId, until: Time) -> Option<Entry> {
+        self.remove_leased(id).map(|entry| self.run_lease(entry, until))
     }
 
-    /// Lets a lease run until `until`. Returns whether it was still running.
-    pub fn extend_lease(&mut self, id: LeaseId, until: Time) -> bool {
-        let Some(mut entry) = self.end_lease(id) else { return false };
-        self.tally.add(&mut entry.message);
-        self.aside().leased.insert(entry, until);
-        true
+    fn run_lease(&mut self, mut entry: Entry, until: Time) -> Entry {
+        let history = entry.message.history_mut();
+        (history.lease_state, history.not_before) = (LeaseState::Running, until);
+        self.insert(entry.clone());
+        entry
+    }
+
+    /// Removes the message of an open lease. The lease counts as an attempt, whoever had ended it.
+    pub fn remove_leased(&mut self, id: LeaseId) -> Option<Entry> {
+        let place @ (_, arrived) = self.tally.find_lease(id)?;
+        let hidden = (self.aside.iter_mut().flat_map(|aside| aside.sets_mut()))
+            .find_map(|set| set.remove(arrived));
+        let mut entry = hidden.or_else(|| self.backlog.remove(place))?;
+        self.tally.remove(&entry);
+        if entry.message.history().lease_state == LeaseState::Interrupted {
+            let history = entry.message.history_mut();
+            history.attempts = history.attempts.saturating_add(1);
+        }
+        Some(entry)
     }
 
     /// Removes a message whose lease has run out. It is suspected of having killed its worker.
     pub fn pop_lapsed(&mut self, now: Time) -> Option<Entry> {
         let mut entry = self.aside.as_mut()?.leased.pop_due(now)?;
-        self.tally.remove(&entry.message);
-        entry.message.history_mut().suspect = true;
+        self.tally.remove(&entry);
+        let history = entry.message.history_mut();
+        (history.lease_state, history.not_before) = (LeaseState::Lapsed, Time::default());
+        history.suspect = true;
+        Some(entry)
+    }
+
+    /// Keeps a message that has had its last attempt, until it can move to a dead-letter queue.
+    pub fn set_exhausted(&mut self, mut entry: Entry) {
+        self.tally.add(&mut entry);
+        self.aside().exhausted.insert(entry, Time::NEVER);
+    }
+
+    /// Removes the oldest of those.
+    pub fn pop_exhausted(&mut self) -> Option<Entry> {
+        let entry = self.aside.as_mut()?.exhausted.pop_within(Time(0)..=Time::NEVER)?;
+        self.tally.remove(&entry);
         Some(entry)
     }
 
     /// Removes a message whose delay is over.
     pub fn pop_undelayed(&mut self, now: Time) -> Option<Entry> {
         let mut entry = self.aside.as_mut()?.delayed.pop_due(now)?;
-        self.tally.remove(&entry.message);
+        self.tally.remove(&entry);
         entry.message.history_mut().not_before = Time::default();
         Some(entry)
     }

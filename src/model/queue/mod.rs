@@ -1,22 +1,34 @@
 //! The state of one queue.
 
+mod admission;
 mod backlog;
+mod cold;
+mod freezing;
+mod hashing;
 mod hidden;
 mod leases;
+mod runs;
 mod tally;
 #[cfg(test)]
 mod tests;
 
+use std::ops::RangeInclusive;
+
+pub use admission::{Admission, Capacity, Demand, Exemption, JournalCapacity, MESSAGE_OVERHEAD};
 use backlog::Backlog;
+use cold::Cold;
+pub use freezing::Freezing;
+pub use hashing::Cursor;
 use hidden::Hidden;
+pub use runs::Need;
 use tally::Tally;
 
-use super::{Counts, Custody, Delivery, Digest, Entry, Fetch, Hashing, Message, Time, Visits};
+use super::{Counts, Custody, Delivery, Entry, Fetch, Message, Space, Time, Visits};
 
 /// Messages in order of priority, then arrival.
 ///
-/// Whenever the time has moved, first deal with what [`Queue::pop_lapsed`], [`Queue::pop_undelayed`]
-/// and [`Queue::expire`] return.
+/// Whenever the time has moved, first deal with what [`Queue::pop_lapsed`], [`Queue::pop_undelayed`],
+/// [`Queue::expire`] and [`Queue::expire_runs`] return.
 #[derive(Debug, Default)]
 pub struct Queue {
     backlog: Backlog,
@@ -30,19 +42,39 @@ pub struct Queue {
 struct Aside {
     leased: Hidden,
     delayed: Hidden,
+    /// Those that have had their last attempt, and wait to move to a dead-letter queue.
+    exhausted: Hidden,
+    /// Present while there are any.
+    cold: Option<Box<Cold>>,
+    /// The number of the latest lease.
+    last_lease: u64,
+}
+
+impl Aside {
+    fn sets_mut(&mut self) -> [&mut Hidden; 3] {
+        [&mut self.leased, &mut self.delayed, &mut self.exhausted]
+    }
 }
 
 impl Queue {
     /// How many messages are ready to fetch.
+    #[inline]
     pub fn depth(&self) -> usize {
-        self.backlog.len()
+        self.backlog.len() + self.cold().map_or(0, |cold| cold.ready_space.messages)
     }
 
     #[inline]
     pub fn counts(&self) -> Counts {
-        let (leased, delayed) =
-            self.aside.as_ref().map_or((0, 0), |aside| (aside.leased.len(), aside.delayed.len()));
-        Counts { depth: self.depth(), leased, delayed, bytes: self.tally.bytes }
+        let (leased, delayed) = self.aside.as_ref().map_or((0, 0), |aside| {
+            let cold = aside.cold.as_ref().map_or(0, |cold| cold.delayed_space.messages);
+            (aside.leased.len(), aside.delayed.len() + aside.exhausted.len() + cold)
+        });
+        Counts {
+            depth: self.depth(),
+            leased,
+            delayed,
+            bytes: self.tally.bytes + self.cold_space().bytes,
+        }
     }
 
     /// How many messages it holds in any state.
@@ -52,14 +84,32 @@ impl Queue {
         depth + leased + delayed
     }
 
+    /// What counts against its policy's limits.
+    fn space(&self) -> Space {
+        Space { messages: self.held(), bytes: self.counts().bytes, ..Space::default() }
+    }
+
+    /// The part of that which is leased or delayed.
+    fn hidden_space(&self) -> Space {
+        let bytes = self.aside.as_ref().map_or(0, |aside| {
+            let cold = aside.cold.as_ref().map_or(0, |cold| cold.delayed_space.bytes);
+            aside.leased.bytes() + aside.delayed.bytes() + aside.exhausted.bytes() + cold
+        });
+        Space { messages: self.held() - self.depth(), bytes, ..Space::default() }
+    }
+
     /// When the oldest message arrived. This looks at every hundredth message or so.
     pub fn oldest_arrival(&self) -> Time {
-        self.backlog.oldest_arrival()
+        self.backlog.oldest_arrival().min(self.cold_oldest())
     }
 
     /// The memory that the messages take, in bytes.
-    pub fn weight(&self) -> usize {
-        self.tally.weight() + (self.held() - self.depth()) * Hidden::WEIGHT
+    pub fn memory_size(&self) -> usize {
+        let aside = self.aside.as_ref().map_or(0, |aside| {
+            (aside.leased.len() + aside.delayed.len() + aside.exhausted.len()) * Hidden::OVERHEAD
+                + self.cold_space().memory_size
+        });
+        self.tally.memory_size() + aside
     }
 
     /// The memory that is kept for more of them.
@@ -69,20 +119,27 @@ impl Queue {
 
     /// Time changes nothing before this.
     pub fn next_deadline(&self) -> Time {
-        let hidden = self
-            .aside
-            .as_ref()
-            .map(|aside| aside.leased.next_deadline().min(aside.delayed.next_deadline()));
+        let hidden = self.aside.as_ref().map(|aside| {
+            let cold = aside.cold.as_deref().map_or(Time::NEVER, Cold::next_deadline);
+            aside.leased.next_deadline().min(aside.delayed.next_deadline()).min(cold)
+        });
         self.backlog.next_deadline().min(hidden.unwrap_or(Time::NEVER))
     }
 
+    /// The next message to deliver, unless that is in a run.
+    #[inline(always)]
     pub fn front(&self) -> Option<&Entry> {
-        self.backlog.front()
+        self.backlog
+            .front()
+            .filter(|front| self.cold_front().is_none_or(|cold| front.position() < cold))
     }
 
-    /// The ready messages, in order.
+    /// The ready messages in order, up to the first that is in a run.
     pub fn peek(&mut self) -> impl Iterator<Item = &Entry> {
-        self.backlog.in_order()
+        let cold = self.cold_front();
+        self.backlog
+            .in_order()
+            .take_while(move |entry| cold.is_none_or(|cold| entry.position() < cold))
     }
 
     /// Takes a new message and gives it its arrival. It is queued by [`Queue::insert`].
@@ -90,7 +147,7 @@ impl Queue {
     pub fn receive(&mut self, message: &mut Message, now: Time) -> Entry {
         message.start_delay(now);
         // The body may be paged out before it is inserted.
-        self.tally.hashing().and_then(|hashing| message.digest(hashing));
+        self.hash(message);
         Entry { arrived: self.tick(now), message: std::mem::take(message) }
     }
 
@@ -99,141 +156,109 @@ impl Queue {
         self.last_tick = self.last_tick.max(arrival);
     }
 
-    /// Puts an entry in its place in line, or among the delayed ones if it is one.
+    /// Puts an entry in its place in line, or aside if it is leased or delayed.
     #[inline(always)]
     pub fn insert(&mut self, mut entry: Entry) {
-        self.tally.add(&mut entry.message);
-        match entry.message.history().not_before {
+        self.tally.add(&mut entry);
+        let history = entry.message.history();
+        match history.not_before {
             Time(0) => self.backlog.insert(entry),
+            until if history.is_leased() => self.aside().leased.insert(entry, until),
             until => self.aside().delayed.insert(entry, until),
         }
     }
 
     #[inline(always)]
     pub fn fetch(&mut self, fetch: Fetch, now: Time) -> Option<Delivery> {
+        if self.is_front_cold() {
+            return None;
+        }
         let front = self.backlog.front()?;
         match fetch {
             Fetch::Lease(span) => return self.lease(span, now),
             Fetch::Read if let Some(left) = visits_left(front, now) => return self.visit(left),
             Fetch::Read | Fetch::Take => {}
         }
-        self.tally.remove(&front.message);
+        self.tally.remove(front);
         Some(Delivery { entry: self.backlog.pop_front()?, custody: Custody::Removed })
     }
 
-    /// Removes the message that arrived first, whatever its priority, of those that are not leased.
-    pub fn pop_oldest(&mut self) -> Option<Entry> {
-        let delayed = self.aside.as_ref().and_then(|aside| aside.delayed.oldest_arrival());
-        let oldest = match delayed.filter(|&delayed| delayed < self.backlog.oldest_arrival()) {
-            Some(delayed) => self.aside().delayed.remove(delayed),
-            None => self.backlog.pop_oldest(),
-        };
-        oldest.inspect(|entry| self.tally.remove(&entry.message))
+    /// Removes the ready message that arrived first, whatever its priority, unless that is in a run.
+    fn pop_oldest(&mut self) -> Option<Entry> {
+        let entry = self.backlog.pop_oldest()?;
+        if entry.arrived > self.cold_oldest() {
+            self.backlog.insert(entry);
+            return None;
+        }
+        self.tally.remove(&entry);
+        Some(entry)
     }
 
-    /// Removes the messages that are `unwanted`, in any state.
-    pub fn remove_where(&mut self, unwanted: impl Fn(&Entry) -> bool) -> Vec<Entry> {
-        let mut removed = self.backlog.remove_where(&unwanted);
-        for hidden in
-            self.aside.iter_mut().flat_map(|aside| [&mut aside.leased, &mut aside.delayed])
-        {
-            let ids: Vec<_> = hidden
-                .iter_mut()
-                .filter(|entry| unwanted(entry))
-                .map(|entry| entry.arrived)
-                .collect();
-            removed.extend(ids.into_iter().filter_map(|id| hidden.remove(id)));
+    /// Removes the messages with these arrivals, in any state. All of them must have these priorities.
+    pub fn remove_arrivals(
+        &mut self,
+        arrivals: RangeInclusive<Time>,
+        priorities: RangeInclusive<u64>,
+    ) -> Vec<Entry> {
+        let (first, last) =
+            ((*priorities.start(), *arrivals.start()), (*priorities.end(), *arrivals.end()));
+        let mut removed =
+            self.backlog.remove_within(first, last, |entry| arrivals.contains(&entry.arrived));
+        for hidden in self.aside.iter_mut().flat_map(|aside| aside.sets_mut()) {
+            removed.extend(std::iter::from_fn(|| hidden.pop_within(arrivals.clone())));
         }
-        removed.iter().for_each(|entry| self.tally.remove(&entry.message));
+        removed.iter().for_each(|entry| self.tally.remove(entry));
         removed
+    }
+
+    /// Empties the queue at once, and returns a queue with all that it held.
+    pub fn take_all(&mut self) -> Self {
+        let mut empty = Self { last_tick: self.last_tick, ..Self::default() };
+        empty.tally.set_hashing(self.tally.hashing(), 0);
+        std::mem::replace(self, empty)
+    }
+
+    /// Removes a message in any state, unless all are in runs.
+    pub fn pop_any(&mut self) -> Option<Entry> {
+        let hidden = || {
+            self.aside
+                .as_mut()?
+                .sets_mut()
+                .into_iter()
+                .find_map(|set| set.pop_within(Time(0)..=Time::NEVER))
+        };
+        self.backlog.pop_front().or_else(hidden).inspect(|entry| self.tally.remove(entry))
     }
 
     /// Copies the front message, which stays with `left` visits.
     fn visit(&mut self, left: Visits) -> Option<Delivery> {
         let mut entry = self.backlog.pop_front()?;
-        self.tally.remove(&entry.message);
+        self.tally.remove(&entry);
         entry.message.set_visits(left);
+        entry.message.history_mut().close_lease();
         self.insert(entry.clone());
         Some(Delivery { entry, custody: Custody::Visited })
     }
 
-    /// Removes the messages whose time has run out.
-    pub fn expire(&mut self, now: Time) -> Vec<Entry> {
-        let expired = self.backlog.remove_expired(now);
-        expired.iter().for_each(|entry| self.tally.remove(&entry.message));
+    /// Undoes a visit whose copy never arrived, if the message is still at the front.
+    pub fn undo_visit(&mut self, arrived: Time) -> Option<Entry> {
+        let visits = match self.front().filter(|front| front.arrived == arrived)?.message.visits() {
+            Visits::AtMost(visits) => Visits::AtMost(visits.saturating_add(1)),
+            Visits::AtLeast(visits) => Visits::AtLeast(visits.saturating_add(1)),
+            Visits::Unlimited => return None,
+        };
+        self.visit(visits).map(|delivery| delivery.entry)
+    }
+
+    /// Removes messages whose time has run out, until it has looked at about `most`.
+    pub fn expire(&mut self, now: Time, most: usize) -> Vec<Entry> {
+        let expired = self.backlog.remove_expired(now, most);
+        expired.iter().for_each(|entry| self.tally.remove(entry));
         expired
     }
 
-    /// Whether a body with this SHA-256 is held.
-    pub fn has(&mut self, digest: &Digest) -> bool {
-        self.hash_with(Hashing::Sha256);
-        self.tally.contains(digest)
-    }
-
-    pub fn has_same_body(&mut self, message: &mut Message) -> bool {
-        let hashing = self.tally.hashing().unwrap_or(Hashing::Keyed);
-        self.hash_with(hashing);
-        message.digest(hashing).is_some_and(|digest| self.tally.contains(&digest))
-    }
-
-    /// At most what starting to hash would add to the weight.
-    #[inline]
-    pub fn cost_of_hashing(&self) -> usize {
-        if self.tally.hashing().is_some() {
-            0
-        } else {
-            self.held() * (Message::RARE_WEIGHT + tally::DIGEST_WEIGHT)
-        }
-    }
-
-    /// Hashes all bodies in at least this way. Returns false if some are paged out, and their SHA-256
-    /// must be [learnt](Queue::learn_digests) first.
-    pub fn start_hashing(&mut self, hashing: Hashing) -> bool {
-        self.hash_with(self.tally.hashing().map_or(hashing, |current| current.max(hashing)));
-        if self.tally.unhashed > 0 {
-            self.hash_with(Hashing::Sha256);
-        }
-        self.tally.unhashed == 0
-    }
-
-    /// `digests` are in order of arrival. A body that is not among them is damaged, and matches none.
-    pub fn learn_digests(&mut self, digests: &[(Time, Digest)]) {
-        self.recount(Hashing::Sha256, |Entry { arrived, message }| {
-            if message.digest(Hashing::Sha256).is_none() {
-                let found = digests.binary_search_by_key(arrived, |&(arrived, _)| arrived);
-                message
-                    .set_digest(Hashing::Sha256, found.map_or(Digest([0; 32]), |at| digests[at].1));
-            }
-        });
-    }
-
-    #[inline]
-    fn hash_with(&mut self, hashing: Hashing) {
-        if self.tally.hashing() != Some(hashing) {
-            self.recount(hashing, |_| {});
-        }
-    }
-
-    fn recount(&mut self, hashing: Hashing, prepare: impl Fn(&mut Entry)) {
-        self.tally = Tally::new(hashing);
-        let hidden = self
-            .aside
-            .iter_mut()
-            .flat_map(|aside| aside.leased.iter_mut().chain(aside.delayed.iter_mut()));
-        for entry in self.backlog.iter_mut().chain(hidden) {
-            prepare(entry);
-            self.tally.add(&mut entry.message);
-        }
-    }
-
-    /// Stops hashing bodies until somebody asks again, if that costs nothing to undo.
-    pub fn rest(&mut self) {
-        if self.tally.hashing().is_some() && self.held() == 0 {
-            self.tally = Tally::default();
-        }
-    }
-
     /// The time, made later than any that was returned before.
+    #[inline]
     fn tick(&mut self, now: Time) -> Time {
         self.last_tick = now.max(Time(self.last_tick.0.saturating_add(1)));
         self.last_tick

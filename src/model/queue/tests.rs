@@ -5,6 +5,7 @@ use std::time::Duration;
 use proptest::prelude::*;
 
 use super::*;
+use crate::model::{Digest, Hashing};
 use crate::seeded;
 
 #[derive(Clone, Copy, Debug)]
@@ -32,6 +33,8 @@ enum Action {
     DropOldest,
     Remove(u8),
     Rest,
+    /// Leaves the hashing half done.
+    StartHashing,
     Sleep(u64),
 }
 
@@ -83,20 +86,31 @@ fn actions() -> impl Strategy<Value = Vec<Action>> {
     ];
     let priority = prop_oneof![Just(1024), 0..6u64, Just(u64::MAX)];
     let action = prop_oneof![
-           8 => (0..40u8, priority, lifetime)
-               .prop_map(|(body, priority, lifetime)| Action::Push { body, priority, lifetime }),
-           2 => Just(Action::Fetch(Fetch::Take)),
-           3 => Just(Action::Fetch(Fetch::Read)),
-           1 => (1..9usize).prop_map(Action::Borrow),
-           1 => (0..40u8).prop_map(Action::Has),
-           1 => (0..40u8).prop_map(Action::HasSame),
-           1 => Just(Action::Rest),
-    1 => (1..9usize).prop_map(Action::Lease),
-    1 => Just(Action::DropOldest),
-    1 => (0..40u8).prop_map(Action::Remove),
-           2 => (1..6u64).prop_map(|n| Action::Sleep(n * 2)),
-       ];
+        8 => (0..40u8, priority, lifetime)
+            .prop_map(|(body, priority, lifetime)| Action::Push { body, priority, lifetime }),
+        2 => Just(Action::Fetch(Fetch::Take)),
+        3 => Just(Action::Fetch(Fetch::Read)),
+        1 => (1..9usize).prop_map(Action::Borrow),
+        1 => (0..40u8).prop_map(Action::Has),
+        1 => (0..40u8).prop_map(Action::HasSame),
+        1 => Just(Action::Rest),
+        1 => Just(Action::StartHashing),
+        1 => (1..9usize).prop_map(Action::Lease),
+        2 => Just(Action::DropOldest),
+        1 => (0..40u8).prop_map(Action::Remove),
+        2 => (1..6u64).prop_map(|n| Action::Sleep(n * 2)),
+    ];
     prop::collection::vec(action, 0..300)
+}
+
+/// In slices of about two messages.
+fn hash_all(queue: &mut Queue, hashing: Hashing) {
+    queue.start_hashing(hashing);
+    let mut cursor = Some(Cursor::START);
+    while let Some(from) = cursor {
+        cursor = queue.hash_some(from, 500, |_| None);
+    }
+    assert!(!queue.has_unhashed());
 }
 
 fn check(actions: Vec<Action>) {
@@ -131,12 +145,14 @@ fn check(actions: Vec<Action>) {
                 taken.into_iter().for_each(|delivery| queue.insert(delivery.entry));
             }
             Action::Has(body) => {
+                hash_all(&mut queue, Hashing::Sha256);
                 assert_eq!(
                     queue.has(&Digest::of(&[body])),
                     naive.iter().any(|held| held.body == body)
                 );
             }
             Action::HasSame(body) => {
+                hash_all(&mut queue, Hashing::Keyed);
                 assert_eq!(
                     queue.has_same_body(&mut Message::new(&[body][..])),
                     naive.iter().any(|held| held.body == body)
@@ -150,10 +166,11 @@ fn check(actions: Vec<Action>) {
                     (queue.counts().leased, queue.held()),
                     (count.min(naive.len()), naive.len())
                 );
-                for id in leased.iter().map(|delivery| delivery.entry.lease_id()) {
-                    let entry = queue.end_lease(id).unwrap();
+                for id in leased.iter().map(|delivery| delivery.entry.message.history().lease) {
+                    let mut entry = queue.remove_leased(id).unwrap();
+                    entry.message.history_mut().close_lease();
                     queue.insert(entry);
-                    assert_eq!(queue.end_lease(id), None);
+                    assert_eq!(queue.remove_leased(id), None);
                 }
             }
             Action::DropOldest => {
@@ -163,16 +180,30 @@ fn check(actions: Vec<Action>) {
                 assert_eq!(queue.pop_oldest().map(|entry| entry.message.body[0]), oldest);
             }
             Action::Remove(body) => {
-                let removed = queue.remove_where(|entry| entry.message.body[0] == body);
+                let unwanted = queue.peek().filter(|entry| entry.message.body[0] == body);
+                let unwanted =
+                    Vec::from_iter(unwanted.map(|entry| (entry.arrived, entry.message.priority)));
+                let remove = |(arrived, priority)| {
+                    queue.remove_arrivals(arrived..=arrived, priority..=priority)
+                };
+                let removed = Vec::from_iter(unwanted.into_iter().flat_map(remove));
                 assert_eq!(removed.len(), naive.extract_if(.., |held| held.body == body).count());
             }
             Action::Rest => queue.rest(),
+            Action::StartHashing => {
+                queue.start_hashing(Hashing::Keyed);
+                queue.hash_some(Cursor::START, 500, |_| None);
+            }
             Action::Sleep(span) => {
                 ms += span;
                 let over = naive.extract_if(.., |held| held.is_over(ms)).count();
                 assert!(over == 0 || queue.next_deadline() <= time(ms), "the timer would be late");
-                assert_eq!(queue.expire(time(ms)).len(), over);
-                assert!(queue.next_deadline() > time(ms), "the timer would spin");
+                let mut expired = 0;
+                while queue.next_deadline() <= time(ms) {
+                    expired += queue.expire(time(ms), 1).len();
+                }
+                assert_eq!(expired, over);
+                assert_eq!(queue.expire(time(ms), usize::MAX), []);
             }
         }
         assert_eq!((queue.depth(), queue.counts().bytes), (naive.len(), naive.len()));
@@ -182,7 +213,7 @@ fn check(actions: Vec<Action>) {
             naive.iter().map(|held| held.arrived).min()
         );
     }
-    assert_eq!((queue.weight(), queue.next_deadline()), (0, Time::NEVER));
+    assert_eq!((queue.memory_size(), queue.next_deadline()), (0, Time::NEVER));
 }
 
 proptest! {
@@ -217,5 +248,5 @@ fn a_chunk_that_has_drained_still_counts() {
     for _ in 0..3 {
         queue.fetch(Fetch::Take, Time(1));
     }
-    assert_eq!(queue.weight() + queue.slack(), 4 * size_of::<Entry>());
+    assert_eq!(queue.memory_size() + queue.slack(), 4 * size_of::<Entry>());
 }

@@ -1,16 +1,17 @@
 //! The tables, and the SQL for them.
 //!
-//! A row holds a page: a run of one queue's messages. SQLite then does its work once for a batch
+//! A row holds a page: a stretch of one queue's messages. SQLite then does its work once for a batch
 //! instead of once for a message.
 
 use std::path::Path;
 
 use rusqlite::config::DbConfig;
-use rusqlite::{Connection, OptionalExtension, Result};
+use rusqlite::{Connection, Error, ErrorCode, OptionalExtension, Result};
 use serde::{Deserialize, Serialize};
 
+use crate::model::RunId;
 use crate::storage::Head;
-use crate::storage::record::{checksum_of, seal, unseal};
+use crate::storage::record::{checked, checksum_of, decode, seal, unseal};
 
 pub const BLOCK: u64 = 4096;
 
@@ -22,6 +23,9 @@ const SCHEMA: &str = "
     CREATE TABLE IF NOT EXISTS heads (page INTEGER PRIMARY KEY, record BLOB NOT NULL);
     CREATE TABLE IF NOT EXISTS bodies (page INTEGER PRIMARY KEY, bytes BLOB NOT NULL);
     CREATE TABLE IF NOT EXISTS rules (record BLOB PRIMARY KEY) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS keys (row INTEGER PRIMARY KEY, record BLOB NOT NULL);
+    CREATE TABLE IF NOT EXISTS runs (run INTEGER PRIMARY KEY, record BLOB NOT NULL);
+    CREATE TABLE IF NOT EXISTS run_bodies (run INTEGER PRIMARY KEY, bytes BLOB NOT NULL);
 ";
 
 /// The row of `heads` that holds the [`Summary`], where it shares a block with the oldest pages.
@@ -37,6 +41,16 @@ pub struct PageRecord {
     pub queue: String,
     /// In order of arrival, each with the offset of its body.
     pub heads: Vec<(Head, u64)>,
+    /// It follows the other fields if the page has envelopes.
+    #[serde(skip)]
+    pub appendix: Option<Appendix>,
+}
+
+/// Describes the sealed envelopes at the end of a row of `bodies`.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Appendix {
+    pub offset: u32,
+    pub largest_headers: u32,
 }
 
 impl PageRecord {
@@ -46,7 +60,11 @@ impl PageRecord {
             heads.is_sorted_by(|(a, _), (b, _)| a.arrived < b.arrived)
                 && heads.iter().all(|(head, offset)| head.size.max(*offset) <= MAX_BLOB)
         };
-        unseal(sealed).filter(is_sound)
+        let (mut record, rest) = decode::<Self>(checked(sealed)?)?;
+        if !rest.is_empty() {
+            record.appendix = Some(decode(rest)?.0);
+        }
+        Some(record).filter(is_sound)
     }
 }
 
@@ -54,7 +72,7 @@ impl PageRecord {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Summary {
     pub commits: u64,
-    /// The sum of the checksums of all pages and rules.
+    /// The sum of the checksums of all pages, runs, rules and keys.
     pub checksums: u64,
 }
 
@@ -187,6 +205,72 @@ impl Database {
         Ok(())
     }
 
+    pub fn add_keys(&self, sealed: &[u8]) -> Result<()> {
+        self.0.prepare_cached("INSERT INTO keys (record) VALUES (?)")?.execute([sealed]).map(drop)
+    }
+
+    pub fn delete_keys_through(&self, row: i64) -> Result<()> {
+        self.0.prepare_cached("DELETE FROM keys WHERE row <= ?")?.execute([row]).map(drop)
+    }
+
+    /// Goes through the rows of keys, oldest first, while `visit` returns true. Format 1 has none.
+    pub fn each_row_of_keys(&self, mut visit: impl FnMut(i64, &[u8]) -> bool) -> Result<()> {
+        if !self.0.table_exists(None, "keys")? {
+            return Ok(());
+        }
+        let mut statement = self.0.prepare_cached("SELECT row, record FROM keys ORDER BY row")?;
+        let mut rows = statement.query([])?;
+        while let Some(row) = rows.next()?
+            && visit(row.get(0)?, row.get_ref(1)?.as_blob().unwrap_or_default())
+        {}
+        Ok(())
+    }
+
+    pub fn run(&self, RunId(id): RunId) -> Result<Option<Vec<u8>>> {
+        self.0
+            .prepare_cached("SELECT record FROM runs WHERE run = ?")?
+            .query_row([id], |row| row.get(0))
+            .optional()
+    }
+
+    pub fn run_body(&self, RunId(id): RunId) -> Result<Option<Vec<u8>>> {
+        self.0
+            .prepare_cached("SELECT bytes FROM run_bodies WHERE run = ?")?
+            .query_row([id], |row| row.get(0))
+            .optional()
+    }
+
+    /// An empty record marks a run that has ended, and whose body has yet to be deleted.
+    pub fn put_run(&self, RunId(id): RunId, sealed: &[u8]) -> Result<()> {
+        self.0.prepare_cached("REPLACE INTO runs VALUES (?, ?)")?.execute((id, sealed)).map(drop)
+    }
+
+    pub fn put_run_body(&self, RunId(id): RunId, packed: &[u8]) -> Result<()> {
+        self.0
+            .prepare_cached("REPLACE INTO run_bodies VALUES (?, ?)")?
+            .execute((id, packed))
+            .map(drop)
+    }
+
+    pub fn delete_run(&self, RunId(id): RunId) -> Result<()> {
+        self.0.prepare_cached("DELETE FROM runs WHERE run = ?")?.execute([id])?;
+        self.0.prepare_cached("DELETE FROM run_bodies WHERE run = ?")?.execute([id]).map(drop)
+    }
+
+    /// Goes through the runs from the id `first` on, in order. Format 1 has none.
+    pub fn each_run(&self, first: i64, mut visit: impl FnMut(i64, &[u8])) -> Result<()> {
+        if !self.0.table_exists(None, "runs")? {
+            return Ok(());
+        }
+        let mut statement =
+            self.0.prepare("SELECT run, record FROM runs WHERE run >= ? ORDER BY run")?;
+        let mut rows = statement.query([first])?;
+        while let Some(row) = rows.next()? {
+            visit(row.get(0)?, row.get_ref(1)?.as_blob().unwrap_or_default());
+        }
+        Ok(())
+    }
+
     /// The bytes in the file that hold data, and those that are free for more.
     pub fn usage(&self) -> Result<(u64, u64)> {
         let blocks = |sql| {
@@ -199,7 +283,7 @@ impl Database {
         Ok((all.saturating_sub(free), free))
     }
 
-    /// Gives up to `bytes` of free room back to the file system.
+    /// Gives up to `bytes` of free space back to the file system.
     pub fn shrink(&self, bytes: u64) -> Result<()> {
         let mut statement =
             self.0.prepare(&format!("PRAGMA incremental_vacuum({})", (bytes / BLOCK).max(1)))?;
@@ -225,4 +309,12 @@ impl Database {
             |_| Ok(()),
         )
     }
+}
+
+/// Whether the data is bad, as opposed to the device failing to give it.
+pub fn is_damage(error: &Error) -> bool {
+    matches!(
+        error.sqlite_error_code(),
+        None | Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase | ErrorCode::Unknown)
+    )
 }

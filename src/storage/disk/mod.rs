@@ -1,11 +1,14 @@
 //! The journal in a directory, on SQLite.
 
+mod clock;
 mod database;
 mod directory;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod keys;
 mod page;
 mod recovery;
+mod runs;
 mod salvage;
 mod store;
 mod writer;
@@ -17,15 +20,18 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Instant;
 
-use parking_lot::{Condvar, Mutex};
+use clock::StoredClock;
 
 pub use directory::Directory;
+use directory::FORMAT;
+use parking_lot::{Condvar, Mutex};
 pub use salvage::salvage;
 use writer::Writer;
 
-use super::{Journal, Recovered, Request};
+use super::{Gate, Journal, Recovered, Request};
 use crate::config::Storage;
 use crate::model::Refusal;
+use crate::storage::Timekeeper;
 use crate::telemetry::DiskMetrics;
 
 /// How often a thread polls its sockets for more writes before it wakes the writer.
@@ -54,13 +60,14 @@ pub struct Disk(Arc<Shared>);
 /// What actors and the writer share.
 #[derive(Default)]
 struct Shared {
+    gate: Gate,
     inbox: Mutex<Vec<Request>>,
     bell: Condvar,
     /// A task is about to ring the bell.
     ringing: AtomicBool,
     closed: AtomicBool,
     /// Bytes that one more commit could take, as of the last one.
-    room: AtomicUsize,
+    available: AtomicUsize,
     capacity: AtomicUsize,
     /// Bytes that have been submitted and are not stored.
     queued_bytes: AtomicUsize,
@@ -87,11 +94,28 @@ impl Disk {
         directory: Directory,
         settings: Storage,
         metrics: DiskMetrics,
+        clock: Arc<dyn Timekeeper>,
     ) -> Result<(Self, Recovered), OpenError> {
         let (store, recovered) = recovery::recover(&directory)?;
         let (shared, path) = (Arc::<Shared>::default(), directory.database());
-        let writer = Writer::new(directory, store, settings, Arc::clone(&shared), metrics)
+        let clock = StoredClock::resume(clock, &directory, store.has_deadlines());
+        // Every row of format 1 is a row of format 2, so none is rewritten. The mark goes first, so
+        // that the older release never opens what this one has changed.
+        let from = Some(directory.format).filter(|&from| from < FORMAT);
+        if let Some(from) = from {
+            let messages = recovered.message_count();
+            tracing::info!(
+                from,
+                to = FORMAT,
+                messages,
+                "migrating the data directory, step 1 of 2: the format version"
+            );
+            directory.raise_format()?;
+            tracing::info!("migrating the data directory, step 2 of 2: the new tables");
+        }
+        let writer = Writer::new(directory, store, settings, Arc::clone(&shared), metrics, clock)
             .map_err(|error| OpenError::Engine(path.clone(), error))?;
+        from.inspect(|_| tracing::info!(format = FORMAT, "migrated the data directory"));
         let thread = std::thread::Builder::new().name("disk".to_owned());
         thread.spawn(|| writer.run()).map_err(|error| OpenError::Io(path, error))?;
         Ok((Self(shared), recovered))
@@ -99,27 +123,30 @@ impl Disk {
 }
 
 impl Journal for Disk {
-    fn room(&self) -> Result<usize, Refusal> {
-        let room = self.0.room.load(Relaxed).saturating_sub(self.0.queued_bytes.load(Relaxed));
-        self.0.failure.lock().clone().map_or(Ok(room), Err)
+    fn available(&self) -> Result<usize, Refusal> {
+        let available =
+            self.0.available.load(Relaxed).saturating_sub(self.0.queued_bytes.load(Relaxed));
+        self.0.failure.lock().clone().map_or(Ok(available), Err)
     }
 
     fn capacity(&self) -> usize {
         self.0.capacity.load(Relaxed)
     }
 
-    fn submit(&self, request: Request) {
-        if self.0.closed.load(Relaxed) {
+    fn expect(&self, bytes: usize) {
+        self.0.queued_bytes.fetch_add(bytes, Relaxed);
+    }
+
+    fn gate(&self) -> &Gate {
+        &self.0.gate
+    }
+
+    fn append(&self, mut requests: Vec<Request>) {
+        let closes = requests.iter().any(|request| matches!(request, Request::Close { .. }));
+        if self.0.closed.fetch_or(closes, Relaxed) {
             return;
         }
-        match &request {
-            Request::Write { changes, .. } => {
-                _ = self.0.queued_bytes.fetch_add(changes.weight(), Relaxed)
-            }
-            Request::Close { .. } => self.0.closed.store(true, Relaxed),
-            _ => {}
-        }
-        self.0.inbox.lock().push(request);
+        self.0.inbox.lock().append(&mut requests);
         // The bell rings once this thread's clients have stopped bringing more, so that what they write
         // shares one commit.
         if !self.0.ringing.swap(true, Relaxed) {

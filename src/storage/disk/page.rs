@@ -1,11 +1,13 @@
 //! A page while it is in memory.
 
+use std::borrow::Cow;
+
 use serde::Serialize;
 
-use super::database::{PageId, PageRecord};
-use crate::model::{Name, Time};
+use super::database::{Appendix, PageId, PageRecord};
+use crate::model::{Content, Entry, Envelopes, Headers, MessageId, Name, Time};
 use crate::storage::Head;
-use crate::storage::record::seal;
+use crate::storage::record::{checksummed, encode, seal, unseal};
 
 /// A page takes no more messages once its bodies and heads come to this. It is also how much is read
 /// ahead for a consumer.
@@ -14,7 +16,11 @@ const FULL: usize = 60 * 1024;
 /// A page that is already stored takes more messages only up to this, because it is written anew each time.
 const FULL_IF_STORED: usize = 4 * 1024;
 
-const HEAD_WEIGHT: usize = 24;
+/// Each page of a batch has a copy of its headers. So that those stay a small part, the page may grow
+/// by this many times their size.
+const GROWTH_FOR_HEADERS: usize = 8;
+
+const HEAD_SIZE: usize = 24;
 
 pub struct Page {
     pub queue: Name,
@@ -22,14 +28,30 @@ pub struct Page {
     pub first: Time,
     cells: Vec<Cell>,
     live: usize,
+    appendix: Option<Appendix>,
     /// Absent until they are needed.
-    pub bodies: Option<Vec<u8>>,
+    contents: Option<Contents>,
     /// The checksum of its row, if it has one.
     pub stored: Option<u32>,
     pub bodies_changed: bool,
+    /// It has been cut down since it was stored.
+    pub is_compacted: bool,
     /// It has been used since the cache was last swept.
     pub used: bool,
 }
+
+/// What a row of `bodies` holds.
+#[derive(Default)]
+struct Contents {
+    bodies: Vec<u8>,
+    envelopes: Envelopes,
+    envelopes_size: usize,
+    /// The envelopes have failed their checksum, so no message here is whole.
+    is_damaged: bool,
+}
+
+/// A message's id and headers, if they are stored.
+pub type EnvelopeRef<'a> = Option<(MessageId, Option<&'a Headers>)>;
 
 pub struct Cell {
     pub head: Head,
@@ -38,11 +60,6 @@ pub struct Cell {
 }
 
 impl Cell {
-    /// `None` if the body is damaged.
-    pub fn body<'a>(&self, bodies: &'a [u8]) -> Option<&'a [u8]> {
-        self.raw_body(bodies).filter(|body| crc32fast::hash(body) == self.head.checksum)
-    }
-
     fn raw_body<'a>(&self, bodies: &'a [u8]) -> Option<&'a [u8]> {
         bodies
             .get(usize::try_from(self.offset).ok()?..)?
@@ -57,9 +74,11 @@ impl Page {
             first,
             cells: Vec::new(),
             live: 0,
-            bodies: Some(Vec::new()),
+            appendix: None,
+            contents: Some(Contents::default()),
             stored: None,
             bodies_changed: false,
+            is_compacted: false,
             used: true,
         }
     }
@@ -73,7 +92,8 @@ impl Page {
         Self {
             live: cells.len(),
             cells,
-            bodies: None,
+            appendix: record.appendix,
+            contents: None,
             stored: Some(checksum),
             ..Self::new(queue, first)
         }
@@ -84,29 +104,87 @@ impl Page {
     }
 
     /// Roughly the memory that it takes.
-    pub fn weight(&self) -> usize {
+    pub fn memory_size(&self) -> usize {
         256 + self.cells.capacity() * size_of::<Cell>()
-            + self.bodies.as_ref().map_or(0, Vec::capacity)
+            + self
+                .contents
+                .as_ref()
+                .map_or(0, |contents| contents.bodies.capacity() + contents.envelopes_size)
     }
 
-    pub fn has_room_for(&self, head: &Head) -> bool {
-        let limit = if self.stored.is_some() { FULL_IF_STORED } else { FULL };
-        let fits = |bodies: &Vec<u8>| {
-            bodies.len() + self.cells.len() * HEAD_WEIGHT + head.size as usize <= limit
+    pub fn is_loaded(&self) -> bool {
+        self.contents.is_some()
+    }
+
+    /// Takes its row of `bodies`.
+    pub fn load(&mut self, mut bodies: Vec<u8>) {
+        let mut contents = Contents::default();
+        if let Some(Appendix { offset, .. }) = self.appendix {
+            match bodies.get(offset as usize..).and_then(unseal::<Envelopes>) {
+                Some(envelopes) => {
+                    (contents.envelopes_size, contents.envelopes) = (envelopes.size(), envelopes)
+                }
+                None => contents.is_damaged = true,
+            }
+            bodies.truncate(offset as usize);
+        }
+        self.contents = Some(Contents { bodies, ..contents });
+    }
+
+    /// `None` if the message is damaged. The page must be loaded.
+    pub fn body(&self, cell: &Cell) -> Option<&[u8]> {
+        let contents = self.contents.as_ref().filter(|contents| !contents.is_damaged)?;
+        cell.raw_body(&contents.bodies).filter(|body| crc32fast::hash(body) == cell.head.checksum)
+    }
+
+    /// The same, with the envelope.
+    pub fn content(&self, message: Time) -> Option<Content> {
+        let body = self.body(self.get(message)?)?.into();
+        Some(Content { body, envelope: self.contents.as_ref()?.envelopes.get(message.0) })
+    }
+
+    /// Its messages, paged out.
+    pub fn entries(&self) -> Vec<Entry> {
+        let headers_size = self.appendix.unwrap_or_default().largest_headers as usize;
+        self.cells().map(|cell| cell.head.entry(headers_size)).collect()
+    }
+
+    pub fn can_hold(&self, head: &Head, envelope: EnvelopeRef<'_>) -> bool {
+        let fits = |Contents { bodies, envelopes, envelopes_size, is_damaged }: &Contents| {
+            let (shared, new) = match envelope.and_then(|(_, headers)| headers) {
+                Some(headers) if envelopes.ends_with(headers) => (headers.size(), 0),
+                other => (0, other.map_or(0, Headers::size)),
+            };
+            let limit = if self.stored.is_some() {
+                FULL_IF_STORED
+            } else {
+                FULL + GROWTH_FOR_HEADERS * shared
+            };
+            let size = bodies.len() + envelopes_size + self.cells.len() * HEAD_SIZE;
+            !is_damaged && size + head.size as usize + new <= limit
         };
-        self.cells.is_empty() || (!self.is_empty() && self.bodies.as_ref().is_some_and(fits))
+        self.cells.is_empty() || (!self.is_empty() && self.contents.as_ref().is_some_and(fits))
     }
 
-    /// Makes room for as much of this as it could take.
+    /// Allocates for as much of this as the page could take.
     pub fn reserve(&mut self, messages: usize, bytes: usize) {
-        self.cells.reserve(messages.min(FULL / (bytes / messages.max(1) + HEAD_WEIGHT)));
-        self.bodies.get_or_insert_default().reserve(bytes.min(FULL));
+        self.cells.reserve(messages.min(FULL / (bytes / messages.max(1) + HEAD_SIZE)));
+        self.contents.get_or_insert_default().bodies.reserve(bytes.min(FULL));
     }
 
-    pub fn push(&mut self, head: Head, body: &[u8]) {
-        let bodies = self.bodies.get_or_insert_default();
+    pub fn push(&mut self, head: Head, body: &[u8], envelope: EnvelopeRef<'_>) {
+        let Contents { bodies, envelopes, envelopes_size, .. } =
+            self.contents.get_or_insert_default();
+        if let Some((id, headers)) = envelope {
+            *envelopes_size += envelopes.push(head.arrived, id, headers);
+            let largest = &mut self.appendix.get_or_insert_default().largest_headers;
+            *largest = (headers.map_or(0, Headers::size) as u32).max(*largest);
+        }
         self.cells.push(Cell { head, offset: bodies.len() as u64, live: true });
         bodies.extend_from_slice(body);
+        if let Some(appendix) = &mut self.appendix {
+            appendix.offset = bodies.len() as u32;
+        }
         self.live += 1;
         (self.bodies_changed, self.used) = (true, true);
     }
@@ -153,17 +231,26 @@ impl Page {
         !self.is_empty() && self.cells().map(|cell| cell.head.size).sum::<u64>() < stored / 2
     }
 
-    /// Keeps only the bodies of the messages that are left. The bodies must have been loaded.
+    /// Keeps only what belongs to the messages that are left. The page must be loaded.
     pub fn compact(&mut self) {
-        let Some(old) = self.bodies.take() else { return };
-        let mut bodies = Vec::new();
-        self.cells.retain(|cell| cell.live);
-        for cell in &mut self.cells {
-            let body = cell.raw_body(&old).unwrap_or_default();
-            cell.offset = bodies.len() as u64;
-            bodies.extend_from_slice(body);
+        let Some(old) = self.contents.take_if(|contents| !contents.is_damaged) else { return };
+        (self.live, self.appendix, self.contents) = (0, None, Some(Contents::default()));
+        for cell in std::mem::take(&mut self.cells).into_iter().filter(|cell| cell.live) {
+            let body = cell.raw_body(&old.bodies).unwrap_or_default();
+            let envelope = old.envelopes.find(cell.head.arrived);
+            self.push(cell.head, body, envelope);
         }
-        (self.bodies, self.bodies_changed) = (Some(bodies), true);
+        (self.used, self.is_compacted) = (false, true);
+    }
+
+    /// Its row of `bodies`, if it is loaded.
+    pub fn row_of_bodies(&self) -> Option<Cow<'_, [u8]>> {
+        let Contents { bodies, envelopes, .. } = self.contents.as_ref()?;
+        Some(if envelopes.is_empty() {
+            bodies.into()
+        } else {
+            [&bodies[..], &seal(envelopes)].concat().into()
+        })
     }
 
     /// Its row of `heads`.
@@ -171,10 +258,9 @@ impl Page {
         /// Encodes exactly as [`PageRecord`] does.
         #[derive(Serialize)]
         struct Borrowed<'a>(PageId, &'a str, Vec<(&'a Head, u64)>);
-        seal(&Borrowed(
-            page,
-            &self.queue,
-            self.cells().map(|cell| (&cell.head, cell.offset)).collect(),
-        ))
+        let heads = self.cells().map(|cell| (&cell.head, cell.offset)).collect();
+        let mut record = encode(&Borrowed(page, &self.queue, heads));
+        record.extend(self.appendix.iter().flat_map(encode));
+        checksummed(record)
     }
 }

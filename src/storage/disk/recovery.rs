@@ -1,10 +1,12 @@
 //! Reading the directory at start.
 
 use super::OpenError;
-use super::database::{Database, PageId, PageRecord, Summary};
+use super::database::{Database, PageId, PageRecord, Summary, is_damage};
 use super::directory::{Directory, Progress};
+use super::keys::{KeyRow, KeyRows};
 use super::page::Page;
-use super::store::{Index, Store, is_damage};
+use super::runs::RunRows;
+use super::store::{Index, Store};
 use crate::model::{Name, Time};
 use crate::storage::Recovered;
 use crate::storage::record::{Rule, checksum_of, unseal};
@@ -17,7 +19,7 @@ pub fn decode(id: PageId, sealed: &[u8]) -> Option<Page> {
     Some(Page::stored(queue, first, record, checksum_of(sealed)))
 }
 
-/// Reads and checks all but the bodies. Changes nothing.
+/// Reads and checks all but the bodies and the cold runs. Changes nothing.
 pub fn recover(directory: &Directory) -> Result<(Store, Recovered), OpenError> {
     let path = directory.database();
     let damaged = |cause: &str| OpenError::Damaged(path.clone(), cause.to_owned());
@@ -37,7 +39,7 @@ pub fn recover(directory: &Directory) -> Result<(Store, Recovered), OpenError> {
 
     let (mut recovered, mut index) = (Recovered::default(), Index::default());
     let (mut found, mut bad, mut next_page) = (Summary::default(), 0, 1);
-    let mut summary = Summary::default();
+    let (mut summary, mut cold) = (Summary::default(), RunRows::default());
     if !database.is_new().map_err(failed)? {
         summary = database
             .summary()
@@ -48,9 +50,7 @@ pub fn recover(directory: &Directory) -> Result<(Store, Recovered), OpenError> {
             found.count(sealed);
             next_page = id.saturating_add(1);
             let queue = index.entry(page.queue.clone());
-            recovered
-                .messages
-                .push((queue.key().clone(), page.cells().map(|cell| cell.head.entry()).collect()));
+            recovered.messages.push((queue.key().clone(), page.entries()));
             queue.or_default().insert(page.first, id);
         });
         pages.map_err(failed)?;
@@ -61,6 +61,17 @@ pub fn recover(directory: &Directory) -> Result<(Store, Recovered), OpenError> {
                 .map_or_else(|| bad += 1, |change| recovered.access.push(change));
         });
         rules.map_err(failed)?;
+        let keys = database.each_row_of_keys(|_, sealed| {
+            found.count(sealed);
+            unseal::<KeyRow>(sealed).map_or_else(|| bad += 1, |keys| recovered.keys.extend(keys));
+            true
+        });
+        keys.map_err(failed)?;
+        let runs = database.each_run(i64::MIN, |id, sealed| {
+            found.count(sealed);
+            bad += usize::from(!cold.recover(id, sealed));
+        });
+        runs.map_err(failed)?;
     }
     if bad > 0 {
         return Err(damaged(&format!("records that fail their checksums: {bad}")));
@@ -82,5 +93,12 @@ pub fn recover(directory: &Directory) -> Result<(Store, Recovered), OpenError> {
     } else if was_interrupted {
         tracing::info!(file = ?directory.log(), "recovered from an unclean stop; any unfinished write was cut off");
     }
-    Ok((Store::new(database, summary, index, next_page), recovered))
+    for id in cold.runs.changed() {
+        let stored = cold.load(&database, id).map_err(failed)?;
+        recovered.messages.extend(cold.runs.restore(id, stored));
+    }
+    recovered.runs = cold.runs.cold();
+    recovered.was_closed = directory.closed_at() == Some(summary.commits);
+    let keys = KeyRows::new(!recovered.keys.is_empty());
+    Ok((Store::new(database, summary, keys, cold, index, next_page), recovered))
 }

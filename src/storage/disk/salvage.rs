@@ -1,20 +1,20 @@
 //! Rescuing what is left of a damaged directory.
 
-use std::fs::{self, File};
-use std::io;
+use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use super::OpenError;
 use super::database::{BLOCK, Database, PageId, Summary};
-use super::directory::{Directory, Progress, private_file};
+use super::directory::{Directory, private_file};
+use super::keys::KeyRow;
 use super::page::Page;
 use super::recovery::decode;
+use super::runs::decode_run;
 use crate::model::Time;
-use crate::storage::record::{Rule, unseal};
-
-/// How many page numbers in a row may be unreadable before a salvage gives up on the rest.
-const MAX_GAP: PageId = 1 << 40;
+use crate::storage::record::{Rule, seal, unseal};
+use crate::storage::runs::{RunRecord, unpack};
 
 /// Where SQLite's header gives the size of the file. With zero there, the file's own size counts.
 const SIZE_FIELD: std::ops::Range<usize> = 28..32;
@@ -24,7 +24,7 @@ const SIZE_FIELD: std::ops::Range<usize> = 28..32;
 pub struct Salvage {
     pub messages: usize,
     pub rules: usize,
-    /// Messages, pages and stretches of the file that were found damaged.
+    /// Messages, pages, runs and stretches of the file that were found damaged.
     pub faults: usize,
     pub old_file: PathBuf,
 }
@@ -61,7 +61,7 @@ pub fn salvage(path: &Path) -> Result<Salvage, OpenError> {
     fs::rename(&current, &report.old_file).map_err(io)?;
     fs::rename(&fresh, &current).map_err(io)?;
     let _ = fs::remove_file(log_of(&fresh));
-    directory.record_progress(Progress::default()).and_then(|()| directory.sync()).map_err(io)?;
+    directory.forget_progress().map_err(io)?;
     Ok(report)
 }
 
@@ -87,27 +87,73 @@ fn mend_first_block(damaged: &Path, sound: &Path, mended: &Path) -> io::Result<(
     database.write_all_at(&block, 0)
 }
 
-/// The pages and the sealed rules that can be read, in a database that should hold `commits`.
-fn scan(old: &Database, commits: u64, faults: &mut usize) -> (Vec<(PageId, Page)>, Vec<Vec<u8>>) {
-    let (mut pages, mut rules, mut found) = (Vec::new(), Vec::new(), Summary::default());
+/// What can be read of a database. The rules and keys are sealed.
+struct Intact {
+    pages: Vec<(PageId, Page)>,
+    runs: Vec<RunRecord>,
+    rules: Vec<Vec<u8>>,
+    keys: Vec<Vec<u8>>,
+}
+
+/// Goes through a table with `each`, which starts at a key. `take` returns false for a damaged row.
+/// Returns the number of faults.
+fn scan_table(
+    each: impl Fn(i64, &mut dyn FnMut(i64, &[u8])) -> rusqlite::Result<()>,
+    mut take: impl FnMut(i64, &[u8]) -> bool,
+) -> usize {
     // SQLite stops at a damaged block, so the scan starts again, ever further on.
-    let (mut next, mut gap): (PageId, PageId) = (0, 1);
-    while gap < MAX_GAP {
-        let scan = old.each_page(next, |id, sealed| {
-            let Some(page) = decode(id, sealed).filter(|_| id >= next) else { return *faults += 1 };
-            found.count(sealed);
-            pages.push((id, page));
-            (next, gap) = (id.saturating_add(1), 1);
+    let (mut next, mut gap, mut faults) = (0_i64, 1_i64, 0);
+    while next < i64::MAX {
+        let scan = each(next, &mut |key, sealed| {
+            if key >= next && take(key, sealed) {
+                (next, gap) = (key.saturating_add(1), 1);
+            } else {
+                faults += 1;
+            }
         });
         if scan.is_ok() {
             break;
         }
-        *faults += usize::from(gap == 1);
-        (next, gap) = (next.saturating_add(gap), gap + 1 + gap / 16);
+        faults += usize::from(gap == 1);
+        (next, gap) = (next.saturating_add(gap), gap.saturating_add(1 + gap / 16));
     }
+    faults
+}
+
+/// Reads a database that should hold `commits`.
+fn scan(old: &Database, commits: u64, faults: &mut usize) -> Intact {
+    let (mut pages, mut rules, mut keys, mut found) =
+        (Vec::new(), Vec::new(), Vec::new(), Summary::default());
+    *faults += scan_table(
+        |first, visit| old.each_page(first, visit),
+        |id, sealed| {
+            decode(id, sealed)
+                .inspect(|_| found.count(sealed))
+                .map(|page| pages.push((id, page)))
+                .is_some()
+        },
+    );
+    let mut runs = Vec::new();
+    *faults += scan_table(
+        |first, visit| old.each_run(first, visit),
+        |id, sealed| {
+            sealed.is_empty()
+                || decode_run(id, sealed)
+                    .inspect(|_| found.count(sealed))
+                    .map(|run| runs.push(run))
+                    .is_some()
+        },
+    );
     let scan = old.each_rule(|sealed| {
         found.count(sealed);
         unseal::<Rule>(sealed).map_or_else(|| *faults += 1, |_| rules.push(sealed.to_vec()))
+    });
+    *faults += usize::from(scan.is_err());
+
+    let scan = old.each_row_of_keys(|_, sealed| {
+        found.count(sealed);
+        unseal::<KeyRow>(sealed).map_or_else(|| *faults += 1, |_| keys.push(sealed.to_vec()));
+        true
     });
     *faults += usize::from(scan.is_err());
 
@@ -116,7 +162,7 @@ fn scan(old: &Database, commits: u64, faults: &mut usize) -> (Vec<(PageId, Page)
     if !summary.is_some_and(|kept| kept.checksums == found.checksums && kept.commits >= commits) {
         *faults = (*faults).max(1);
     }
-    (pages, rules)
+    Intact { pages, runs, rules, keys }
 }
 
 fn copy_intact(old: Option<Database>, to: &Path, commits: u64) -> rusqlite::Result<Salvage> {
@@ -126,14 +172,15 @@ fn copy_intact(old: Option<Database>, to: &Path, commits: u64) -> rusqlite::Resu
     let Some(old) = old else {
         return new.checkpoint(true).map(|()| Salvage { faults: 1, ..report });
     };
-    let (pages, rules) = scan(&old, commits, &mut report.faults);
+    let Intact { pages, runs, rules, keys } = scan(&old, commits, &mut report.faults);
 
     let mut summary = Summary::default();
     for (id, mut page) in pages {
         let bodies = old.bodies(id).ok().flatten().unwrap_or_default();
+        page.load(bodies.clone());
         let damaged: Vec<_> = page
             .cells()
-            .filter(|cell| cell.body(&bodies).is_none())
+            .filter(|cell| page.body(cell).is_none())
             .map(|cell| Time(cell.head.arrived))
             .collect();
         report.faults += damaged.len();
@@ -149,12 +196,30 @@ fn copy_intact(old: Option<Database>, to: &Path, commits: u64) -> rusqlite::Resu
             })?;
         }
     }
+    for record in runs {
+        let id = record.run.id;
+        let packed = old.run_body(id).ok().flatten().unwrap_or_default();
+        let Some(entries) = unpack(id, &packed) else {
+            report.faults += 1;
+            continue;
+        };
+        report.messages += record.current(entries).count();
+        let sealed = seal(&record);
+        summary.count(&sealed);
+        new.commit(|| {
+            new.put_run(id, &sealed).and_then(|()| new.put_run_body(id, &packed)).map(|()| summary)
+        })?;
+    }
     new.commit(|| {
         for sealed in &rules {
             if new.set_rule(sealed, true)? {
                 summary.count(sealed);
                 report.rules += 1;
             }
+        }
+        for sealed in &keys {
+            new.add_keys(sealed)?;
+            summary.count(sealed);
         }
         Ok(summary)
     })?;

@@ -1,19 +1,26 @@
 //! The pages of all queues: where each is, which are in memory, and which have changes to commit.
 
 use std::collections::BTreeMap;
+use std::ops::Bound::{Excluded, Unbounded};
 
 use foldhash::{HashMap, HashSet};
-use rusqlite::{Error, ErrorCode, Result};
+use rusqlite::{Error, Result};
 
-use super::database::{Database, PageId, PageRecord, Summary};
+use super::database::{Database, PageId, PageRecord, Summary, is_damage};
+use super::keys::KeyRows;
 use super::page::Page;
+use super::runs::RunRows;
 use crate::model::access::Change;
-use crate::model::{Body, Digest, Name, Time};
-use crate::storage::Changes;
+use crate::model::{Content, Entry, Hashing, Name, RunId, Time};
 use crate::storage::record::{Rule, checksum_of, seal};
+use crate::storage::runs::with_digests;
+use crate::storage::{Changes, Digests, HASH_STEP};
 
 /// Pages in memory beyond this are dropped as soon as they are stored.
-const CACHE_WEIGHT: usize = 4 << 20;
+const CACHE_SIZE: usize = 4 << 20;
+
+/// The most runs that are cut down at a time.
+const COMPACTION_STEP: usize = 8;
 
 /// For each queue, its pages by their first arrival.
 pub type Index = HashMap<Name, BTreeMap<Time, PageId>>;
@@ -21,11 +28,13 @@ pub type Index = HashMap<Name, BTreeMap<Time, PageId>>;
 pub struct Store {
     pub database: Database,
     pub summary: Summary,
+    pub keys: KeyRows,
+    pub cold: RunRows,
     index: Index,
     next_page: PageId,
     cache: HashMap<PageId, Page>,
-    /// At least the weight of the cache.
-    cached_weight: usize,
+    /// At least the memory of the cache.
+    cached_size: usize,
     dirty: HashSet<PageId>,
     /// Sealed rules that have yet to be stored, and whether each holds.
     rules: Vec<(Vec<u8>, bool)>,
@@ -34,32 +43,55 @@ pub struct Store {
 }
 
 impl Store {
-    pub fn new(database: Database, summary: Summary, index: Index, next_page: PageId) -> Self {
+    pub fn new(
+        database: Database,
+        summary: Summary,
+        keys: KeyRows,
+        cold: RunRows,
+        index: Index,
+        next_page: PageId,
+    ) -> Self {
         let (cache, dirty, rules, postponed) = Default::default();
         Self {
             database,
             summary,
+            keys,
+            cold,
             index,
             next_page,
             cache,
-            cached_weight: 0,
+            cached_size: 0,
             dirty,
             rules,
             postponed,
         }
     }
 
+    /// Whether it holds anything that the time matters to.
+    pub fn has_deadlines(&self) -> bool {
+        !self.index.is_empty() || !self.keys.is_empty() || !self.cold.runs.is_empty()
+    }
+
     pub fn is_dirty(&self) -> bool {
-        !self.dirty.is_empty() || !self.rules.is_empty() || !self.postponed.is_empty()
+        !self.dirty.is_empty()
+            || !self.rules.is_empty()
+            || !self.postponed.is_empty()
+            || self.keys.is_dirty()
+            || self.cold.is_dirty()
     }
 
     pub fn is_idle(&self) -> bool {
-        self.cache.is_empty() && !self.is_dirty()
+        self.cache.is_empty()
+            && !self.is_dirty()
+            && !self.cold.runs.needs_sweep()
+            && self.cold.runs.unpacked.is_empty()
     }
 
     /// Takes effect in memory. [`Store::commit`] stores it.
     pub fn apply(&mut self, queue: Name, mut changes: Changes) {
+        self.cold.runs.absorb(&queue, &mut changes);
         self.add(&queue, &mut changes);
+        self.keys.add(&queue, std::mem::take(&mut changes.keys));
         if !self.postponed.is_empty() || self.alter(&queue, &changes).is_err() {
             self.postponed.push((queue, changes));
         }
@@ -71,14 +103,19 @@ impl Store {
     }
 
     fn add(&mut self, queue: &Name, changes: &mut Changes) {
-        let bodies = std::mem::take(&mut changes.bodies);
+        let (bodies, envelopes) =
+            (std::mem::take(&mut changes.bodies), std::mem::take(&mut changes.envelopes));
         let (mut heads, mut rest) =
             (std::mem::take(&mut changes.added).into_iter().peekable(), &bodies[..]);
         while let Some(next) = heads.peek() {
             let pages = self.index.entry(queue.clone()).or_default();
             let last = pages.last_key_value().map(|(_, &id)| id);
             let id = last
-                .filter(|id| self.cache.get(id).is_some_and(|page| page.has_room_for(next)))
+                .filter(|id| {
+                    self.cache
+                        .get(id)
+                        .is_some_and(|page| page.can_hold(next, envelopes.find(next.arrived)))
+                })
                 .unwrap_or_else(|| {
                     self.next_page += 1;
                     pages.insert(Time(next.arrived), self.next_page - 1);
@@ -89,20 +126,23 @@ impl Store {
                 .entry(id)
                 .or_insert_with(|| Page::new(queue.clone(), Time(next.arrived)));
             page.reserve(heads.len(), rest.len());
-            while let Some(head) = heads.next_if(|head| page.has_room_for(head)) {
+            while let Some(head) =
+                heads.next_if(|head| page.can_hold(head, envelopes.find(head.arrived)))
+            {
                 let body = rest.split_off(..head.size as usize).unwrap_or_default();
-                page.push(head, body);
+                let envelope = envelopes.find(head.arrived);
+                page.push(head, body, envelope);
             }
-            self.cached_weight += page.weight();
+            self.cached_size += page.memory_size();
             self.dirty.insert(id);
         }
     }
 
     /// Can be repeated after a failure.
     fn alter(&mut self, queue: &Name, changes: &Changes) -> Result<()> {
-        for (message, terms) in &changes.updated {
+        for (message, options) in &changes.updated {
             if let Some((id, page)) = self.find(queue, *message)? {
-                page.edit(*message).into_iter().for_each(|head| head.terms = terms.clone());
+                page.edit(*message).into_iter().for_each(|head| head.options = options.clone());
                 self.dirty.insert(id);
             }
         }
@@ -130,7 +170,7 @@ impl Store {
             let sealed = self.database.heads(id)?.unwrap_or_default();
             let record = PageRecord::unseal(&sealed).ok_or_else(corrupt)?;
             let page = Page::stored(queue.clone(), first, record, checksum_of(&sealed));
-            self.cached_weight += page.weight();
+            self.cached_size += page.memory_size();
             self.cache.insert(id, page);
         }
         Ok(self.cache.get_mut(&id).map(|page| {
@@ -142,40 +182,84 @@ impl Store {
     /// Bodies that SQLite finds damaged are loaded as none at all, and then fail their checksums.
     fn load_bodies(&mut self, id: PageId) -> Result<Option<&mut Page>> {
         let Some(page) = self.cache.get_mut(&id) else { return Ok(None) };
-        if page.bodies.is_none() {
-            page.bodies = Some(match self.database.bodies(id) {
+        if !page.is_loaded() {
+            page.load(match self.database.bodies(id) {
                 Err(error) if is_damage(&error) => Vec::new(),
                 bodies => bodies?.unwrap_or_default(),
             });
-            self.cached_weight += page.weight();
+            self.cached_size += page.memory_size();
         }
         Ok(Some(page))
     }
 
-    /// `None` stands for a body that is damaged.
-    pub fn read(&mut self, queue: &Name, messages: &[Time]) -> Result<Vec<Option<Body>>> {
-        let read = |&message: &Time| {
-            self.make_room();
-            let Some((id, _)) = self.find(queue, message)? else { return Ok(None) };
-            let page = self.load_bodies(id)?;
-            Ok(page
-                .and_then(|page| page.get(message)?.body(page.bodies.as_deref()?).map(Body::from)))
-        };
-        messages.iter().map(read).collect()
+    /// `None` stands for a message that is damaged.
+    pub fn read(&mut self, queue: &Name, messages: &[Time]) -> Result<Vec<Option<Content>>> {
+        let mut contents = vec![None; messages.len()];
+        for at in self.cold.runs.reading_order(queue, messages) {
+            contents[at] = match self.cold.read(&self.database, queue, messages[at])? {
+                Some(content) => content,
+                None => self.read_from_page(queue, messages[at])?,
+            };
+        }
+        Ok(contents)
     }
 
-    pub fn hash(&mut self, queue: &Name) -> Result<Vec<(Time, Digest)>> {
-        let mut digests = Vec::new();
-        for (first, id) in self.index.get(queue).cloned().unwrap_or_default() {
-            self.make_room();
-            self.find(queue, first)?;
-            let Some(page) = self.load_bodies(id)? else { continue };
-            let bodies = page.bodies.as_deref().unwrap_or_default();
-            digests.extend(page.cells().filter_map(|cell| {
-                Some((Time(cell.head.arrived), Digest::of(cell.body(bodies)?)))
-            }));
+    fn read_from_page(&mut self, queue: &Name, message: Time) -> Result<Option<Content>> {
+        self.trim_cache();
+        let Some((id, _)) = self.find(queue, message)? else { return Ok(None) };
+        Ok(self.load_bodies(id)?.and_then(|page| page.content(message)))
+    }
+
+    pub fn hash(&mut self, queue: &Name, hashing: Hashing, from: Time) -> Result<Digests> {
+        let (mut digests, mut bytes) = (Vec::new(), 0);
+        let pages = self.index.get(queue);
+        let start =
+            pages.and_then(|pages| pages.range(..=from).next_back().or(pages.first_key_value()));
+        let mut next = start.map(|(&first, _)| first);
+        while let Some(first) = next.filter(|_| digests.is_empty() || bytes < HASH_STEP) {
+            self.trim_cache();
+            if let Some((id, _)) = self.find(queue, first)?
+                && let Some(page) = self.load_bodies(id)?
+            {
+                let wanted = page.cells().filter(|cell| cell.head.arrived >= from.0);
+                digests.extend(wanted.filter_map(|cell| {
+                    Some((Time(cell.head.arrived), hashing.digest(page.body(cell)?)))
+                }));
+                bytes += page.memory_size();
+            }
+            let later = self
+                .index
+                .get(queue)
+                .and_then(|pages| pages.range((Excluded(first), Unbounded)).next());
+            next = later.map(|(&first, _)| first);
         }
-        Ok(digests)
+        let in_runs = self.cold.runs.to_hash(queue, from, &mut digests);
+        let contents = self.read(queue, &in_runs)?;
+        Ok(with_digests(digests, hashing, in_runs, contents))
+    }
+
+    /// Packs the runs of the oldest request for that, and returns their weight. If a body cannot be read,
+    /// the request stays for another try.
+    pub fn pack_next(&mut self) -> Result<usize> {
+        let Some(mut next) = self.cold.runs.unpacked.pop_front() else { return Ok(0) };
+        let (arrivals, weight) = (next.paged_out(), next.weight());
+        match self.read(&next.queue, &arrivals) {
+            Ok(contents) => self.apply(next.queue.clone(), next.load(&arrivals, contents)),
+            Err(error) => {
+                self.cold.runs.unpacked.push_back(next);
+                return Err(error);
+            }
+        }
+        next.runs.into_iter().for_each(|run| self.cold.add(&next.queue, run));
+        let _ = next.done.send(Ok(()));
+        Ok(weight)
+    }
+
+    /// Opens all of the runs or none. Also returns how many of their messages were damaged.
+    pub fn thaw(&mut self, ids: &[RunId]) -> Result<(Vec<Vec<Entry>>, usize)> {
+        let stored =
+            ids.iter().map(|&id| self.cold.load(&self.database, id)).collect::<Result<_>>()?;
+        Ok(self.cold.runs.thaw(ids, stored))
     }
 
     /// Stores all changes so far. If that fails they stay in memory, for the next try.
@@ -190,11 +274,12 @@ impl Store {
             altered?;
             self.postponed.remove(0);
         }
-        // Deletions go first, so that their room can be used at once.
+        // Deletions go first, so that their space can be used at once.
         let mut dirty: Vec<_> =
             self.dirty.iter().filter_map(|id| Some((*id, self.cache.get(id)?))).collect();
         dirty.sort_unstable_by_key(|&(id, page)| (!page.is_empty(), id));
-        let mut stored = Vec::with_capacity(dirty.len());
+        self.cold.gather();
+        let (mut stored, mut keys) = (Vec::with_capacity(dirty.len()), Time::NEVER);
         self.summary = self.database.commit(|| {
             let mut summary = Summary { commits: self.summary.commits + 1, ..self.summary };
             for (id, page) in dirty {
@@ -207,14 +292,18 @@ impl Store {
                     (false, _) => {}
                 }
             }
+            self.cold.write(&self.database, &mut summary)?;
+            keys = self.keys.write(&self.database, &mut summary)?;
             Ok(summary)
         })?;
+        self.keys.note_stored(keys);
+        self.cold.note_stored();
         self.dirty.clear();
         self.rules = Vec::new();
         for (id, checksum) in stored {
             self.note_stored(id, checksum);
         }
-        self.make_room();
+        self.trim_cache();
         Ok(())
     }
 
@@ -224,18 +313,22 @@ impl Store {
         if page.is_empty() {
             return page.stored.map(|_| self.database.delete_page(id)).transpose().map(|_| None);
         }
+        if page.is_compacted {
+            // SQLite merges half-empty blocks after a deletion, but not when a row shrinks.
+            self.database.delete_page(id)?;
+        }
         let sealed = page.seal(id);
         summary.count(&sealed);
         self.database.put_heads(id, &sealed)?;
-        if let Some(bodies) = page.bodies.as_ref().filter(|_| page.bodies_changed) {
-            self.database.put_bodies(id, bodies)?;
+        if let Some(bodies) = page.bodies_changed.then(|| page.row_of_bodies()).flatten() {
+            self.database.put_bodies(id, &bodies)?;
         }
         Ok(Some(checksum_of(&sealed)))
     }
 
     fn note_stored(&mut self, id: PageId, checksum: Option<u32>) {
         if let Some(page) = self.cache.get_mut(&id).filter(|_| checksum.is_some()) {
-            (page.stored, page.bodies_changed) = (checksum, false);
+            (page.stored, page.bodies_changed, page.is_compacted) = (checksum, false, false);
         } else if let Some(page) = self.cache.remove(&id)
             && let Some(pages) = self.index.get_mut(&page.queue)
         {
@@ -246,15 +339,34 @@ impl Store {
         }
     }
 
-    fn make_room(&mut self) {
-        if self.cached_weight > CACHE_WEIGHT {
-            self.sweep();
+    fn trim_cache(&mut self) {
+        if self.cached_size > CACHE_SIZE {
+            self.sweep_pages();
+        }
+    }
+
+    /// Frees the memory and the space that have not been used since the last call.
+    pub fn sweep(&mut self) {
+        self.sweep_pages();
+        for id in self.cold.runs.sweep(COMPACTION_STEP) {
+            self.cold.compact(&self.database, id);
+        }
+    }
+
+    /// Frees the space around lingering messages without waiting to see whether they go too.
+    pub fn compact(&mut self) {
+        let sparse = self.dirty.iter().filter(|id| self.cache.get(id).is_some_and(Page::is_sparse));
+        for id in Vec::from_iter(sparse.copied()) {
+            self.load_bodies(id).into_iter().flatten().for_each(Page::compact);
+        }
+        for id in Vec::from_iter(self.cold.runs.sparse().take(COMPACTION_STEP)) {
+            self.cold.compact(&self.database, id);
         }
     }
 
     /// Drops the pages that have not been used since the last sweep. Those that a few lingering
     /// messages keep alive are first cut down to these, so that disk use levels off.
-    pub fn sweep(&mut self) {
+    fn sweep_pages(&mut self) {
         let unused = |(id, page): (&PageId, &mut Page)| {
             (!std::mem::take(&mut page.used) && !self.dirty.contains(id))
                 .then(|| (*id, page.is_sparse()))
@@ -268,8 +380,8 @@ impl Store {
             }
         }
         // What is left counts as half at most, so that the next sweep does not follow at once.
-        self.cached_weight =
-            self.cache.values().map(Page::weight).sum::<usize>().min(CACHE_WEIGHT / 2);
+        self.cached_size =
+            self.cache.values().map(Page::memory_size).sum::<usize>().min(CACHE_SIZE / 2);
         self.cache.shrink_to(self.cache.len() * 2);
         self.index.shrink_to(self.index.len() * 2);
     }
@@ -279,13 +391,5 @@ fn corrupt() -> Error {
     Error::SqliteFailure(
         rusqlite::ffi::Error::new(rusqlite::ffi::SQLITE_CORRUPT),
         Some("a page fails its checksum".to_owned()),
-    )
-}
-
-/// Whether the data is bad, as opposed to the device failing to give it.
-pub fn is_damage(error: &Error) -> bool {
-    matches!(
-        error.sqlite_error_code(),
-        None | Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase | ErrorCode::Unknown)
     )
 }

@@ -9,10 +9,13 @@ use rusqlite::ErrorCode;
 use rustfs_mimalloc::MiMalloc;
 
 use super::Shared;
+use super::clock::StoredClock;
+use super::database::is_damage;
 use super::directory::{Directory, Progress};
-use super::store::{Store, is_damage};
+use super::store::Store;
 use crate::config::{Storage, Sync};
-use crate::model::{Body, Name, Refusal, Time};
+use crate::model::{Content, Entry, Name, Refusal, RunId, Time};
+use crate::storage::runs::Unpacked;
 use crate::storage::{Done, Request};
 use crate::telemetry::DiskMetrics;
 
@@ -22,9 +25,15 @@ const LINGER: Duration = Duration::from_millis(20);
 /// The pause after a failure, and between rounds of tidying up.
 const CHORE_PERIOD: Duration = Duration::from_millis(500);
 
+/// How soon a step of the system's clock is recorded while nothing is written.
+const CLOCK_CHECK: Duration = Duration::from_secs(1);
+
+/// After a commit of this size, the memory of its pages goes back to the system at once.
+const HUGE_COMMIT: usize = 2 << 20;
+
 const MAX_LOG: u64 = 16 << 20;
 
-/// Free room in the database is given back once there is this much, and more than is in use.
+/// Free space in the database is given back once there is this much, and more than is in use.
 const LEAST_SLACK: u64 = 1 << 20;
 
 /// How much is given back at a time, so that no request waits long.
@@ -36,6 +45,7 @@ pub struct Writer {
     settings: Storage,
     shared: Arc<Shared>,
     metrics: DiskMetrics,
+    clock: StoredClock,
     /// The size to which SQLite's log grows between checkpoints.
     log_size: u64,
     synced: u64,
@@ -43,6 +53,10 @@ pub struct Writer {
     unpushed: u64,
     /// The log has said that the disk is nearly full.
     is_nearly_full: bool,
+    /// How much the database could grow, as of the last commit. Sends may not use the last `log_size` of it.
+    spare: u64,
+    /// When the runs that wait to be packed get their turn.
+    packing_due: Option<Instant>,
     /// Bytes that have been taken from the inbox and are not stored.
     uncommitted: usize,
     commit_due: Option<Instant>,
@@ -57,6 +71,7 @@ impl Writer {
         settings: Storage,
         shared: Arc<Shared>,
         metrics: DiskMetrics,
+        clock: StoredClock,
     ) -> rusqlite::Result<Self> {
         let capacity = directory
             .space()
@@ -83,30 +98,38 @@ impl Writer {
             settings,
             shared,
             metrics,
+            clock,
             log_size,
             synced,
             is_nearly_full: false,
             pusher,
             unpushed: 0,
             uncommitted: 0,
+            spare: 0,
+            packing_due: None,
             commit_due: None,
             sync_due,
             chores_due: Some(Instant::now()),
         };
         writer.record_progress();
-        writer.measure_room();
+        writer.measure_capacity();
         Ok(writer)
     }
 
     pub fn run(mut self) {
         loop {
-            let due = [self.commit_due, self.sync_due, self.chores_due].into_iter().flatten().min();
+            let clock_due = self.store.has_deadlines().then(|| Instant::now() + CLOCK_CHECK);
+            let due =
+                [self.commit_due, self.sync_due, self.chores_due, self.packing_due, clock_due]
+                    .into_iter()
+                    .flatten()
+                    .min();
             let (mut waiting, mut closing) = (Vec::new(), None);
             for request in self.shared.take_requests(due) {
                 self.chores_due.get_or_insert_with(|| Instant::now() + CHORE_PERIOD);
                 match request {
                     Request::Write { queue, changes, done } => {
-                        self.uncommitted += changes.weight();
+                        self.uncommitted += changes.memory_size();
                         self.store.apply(queue, changes);
                         waiting.extend(done);
                     }
@@ -117,20 +140,33 @@ impl Writer {
                     Request::Read { queue, messages, done } => {
                         drop(done.send(self.read(&queue, &messages)))
                     }
-                    Request::Hash { queue, done } => drop(
-                        done.send(self.store.hash(&queue).map_err(|error| self.report(&error))),
-                    ),
+                    Request::Hash { queue, hashing, from, done } => drop(done.send(
+                        self.store.hash(&queue, hashing, from).map_err(|error| self.report(&error)),
+                    )),
+                    Request::Freeze { queue, runs, done } => {
+                        self.store.cold.runs.unpacked.push_back(Unpacked { queue, runs, done });
+                        self.packing_due.get_or_insert_with(Instant::now);
+                    }
+                    Request::Thaw { queue, runs, done } => {
+                        drop(done.send(self.thaw(&queue, &runs)))
+                    }
                     Request::Close { done } => closing = Some(done),
                 }
             }
+            self.clock.record_any_step(&self.directory);
+            self.store.keys.set_time(self.clock.now());
             let now = Instant::now();
             let passed = |due: &mut Option<Instant>| due.take_if(|due| *due <= now).is_some();
+            let written = self.uncommitted;
             if !waiting.is_empty() || closing.is_some() || passed(&mut self.commit_due) {
                 self.commit(waiting);
             }
             if let Some(done) = closing {
                 let result = self.close();
                 return drop(done.send(result));
+            }
+            if passed(&mut self.packing_due) {
+                self.pack(written);
             }
             if passed(&mut self.sync_due) {
                 self.sync(false);
@@ -144,14 +180,42 @@ impl Writer {
         }
     }
 
-    fn read(&mut self, queue: &Name, messages: &[Time]) -> Result<Vec<Option<Body>>, Refusal> {
+    fn read(&mut self, queue: &Name, messages: &[Time]) -> Result<Vec<Option<Content>>, Refusal> {
         let bodies = self.store.read(queue, messages).map_err(|error| self.report(&error))?;
-        let damaged = bodies.iter().filter(|body| body.is_none()).count();
+        self.report_damage(queue, bodies.iter().filter(|body| body.is_none()).count());
+        Ok(bodies)
+    }
+
+    fn thaw(&mut self, queue: &Name, runs: &[RunId]) -> Result<Vec<Vec<Entry>>, Refusal> {
+        let (entries, damaged) = self.store.thaw(runs).map_err(|error| self.report(&error))?;
+        self.report_damage(queue, damaged);
+        Ok(entries)
+    }
+
+    /// Packs some runs. That is more than senders have just `written`, so that they cannot outpace it.
+    fn pack(&mut self, written: usize) {
+        let (mut packed, mut pause) = (0, Duration::ZERO);
+        while !self.store.cold.runs.unpacked.is_empty() && packed <= 2 * written && pause.is_zero()
+        {
+            // A run may be stored before the pages that it comes from can be freed.
+            let may_pack = self.spare >= self.log_size / 2 && self.shared.failure.lock().is_none();
+            match may_pack.then(|| self.store.pack_next().map_err(|error| self.report(&error))) {
+                Some(Ok(weight)) => packed += weight,
+                _ => pause = CHORE_PERIOD,
+            }
+            if pause.is_zero() && self.store.cold.unstored_size() as u64 >= self.log_size / 4 {
+                self.commit(Vec::new());
+            }
+        }
+        self.packing_due =
+            (!self.store.cold.runs.unpacked.is_empty()).then(|| Instant::now() + pause);
+    }
+
+    fn report_damage(&self, queue: &Name, damaged: usize) {
         if damaged > 0 {
             self.metrics.errors.inc();
             tracing::error!(file = ?self.directory.database(), queue = &**queue, messages = damaged, "dropping messages that are damaged");
         }
-        Ok(bodies)
     }
 
     fn commit(&mut self, waiting: Vec<Done>) {
@@ -160,7 +224,10 @@ impl Writer {
         let result =
             if self.store.is_dirty() || was_failing { self.write(was_failing) } else { Ok(()) };
         if result.is_ok() {
-            self.measure_room();
+            self.measure_capacity();
+            if self.uncommitted >= HUGE_COMMIT {
+                MiMalloc::collect(true);
+            }
             self.shared.queued_bytes.fetch_sub(std::mem::take(&mut self.uncommitted), Relaxed);
         }
         self.note_health(&result);
@@ -169,8 +236,11 @@ impl Writer {
 
     fn write(&mut self, was_failing: bool) -> Result<(), Refusal> {
         if was_failing {
-            // This lets the log start over in room that it already has, if the disk is full.
+            // This lets the log start over in space that it already has, if the disk is full.
             let _ = self.store.database.checkpoint(false);
+        }
+        if self.spare < 8 * self.log_size {
+            self.store.compact();
         }
         let started = Instant::now();
         self.store.commit().map_err(|error| self.report(&error))?;
@@ -219,7 +289,10 @@ impl Writer {
 
     fn close(mut self) -> Result<(), Refusal> {
         let failure = self.shared.failure.lock().clone();
-        failure.map_or_else(|| self.checkpoint(true), Err)
+        failure.map_or_else(|| self.checkpoint(true), Err)?;
+        // Without it, the next start takes this stop for a crash, and ends the leases.
+        let _ = self.directory.record_close(self.store.summary.commits);
+        Ok(())
     }
 
     /// Frees memory and disk, and stops being called once there is nothing left to free.
@@ -228,15 +301,16 @@ impl Writer {
         self.store.sweep();
         let (used, slack) = self.store.database.usage().unwrap_or_default();
         let is_healthy = self.shared.failure.lock().is_none();
-        let is_roomy = self.directory.space().is_ok_and(|(free, _)| free > 2 * self.log_size);
-        let is_cramped = self.room_for_log(used + slack) < self.measure_room() / 2;
-        let shrinks = is_healthy && is_roomy && slack > LEAST_SLACK && (slack > used || is_cramped);
+        let has_free_space = self.directory.space().is_ok_and(|(free, _)| free > 2 * self.log_size);
+        let is_cramped = self.available_to_log(used + slack) < self.measure_capacity() / 2;
+        let shrinks =
+            is_healthy && has_free_space && slack > LEAST_SLACK && (slack > used || is_cramped);
         if shrinks && self.store.database.shrink(SHRINK_STEP.min(self.log_size)).is_ok() {
             self.chores_due = Some(Instant::now() + LINGER);
             return;
         }
-        // Under a backlog the log keeps its room, which takes will need if others fill the disk.
-        if was_idle && is_healthy && is_roomy {
+        // Under a backlog the log keeps its space, which takes will need if others fill the disk.
+        if was_idle && is_healthy && has_free_space {
             self.sync(used < LEAST_SLACK);
         }
         if was_idle {
@@ -244,8 +318,8 @@ impl Writer {
             self.store.database.release_memory();
             MiMalloc::collect(true);
         }
-        // Others may free room on a disk that is short of it, and refused sends do not wake this thread.
-        if self.measure_room() < 8 * self.log_size || !was_idle {
+        // Others may free space on a disk that is short of it, and refused sends do not wake this thread.
+        if self.measure_capacity() < 8 * self.log_size || !was_idle {
             self.chores_due = Some(Instant::now() + CHORE_PERIOD);
         }
         self.metrics
@@ -253,27 +327,29 @@ impl Writer {
             .set(self.directory.size().saturating_sub(slack).try_into().unwrap_or(i64::MAX));
     }
 
-    /// Tells senders how much more fits. Room for the log is held back, so that takes can always be recorded.
-    fn measure_room(&mut self) -> u64 {
+    /// Tells senders how much more fits. Space for the log is held back, so that takes can always be recorded.
+    fn measure_capacity(&mut self) -> u64 {
         let (used, slack) = self.store.database.usage().unwrap_or_default();
         let on_device =
             self.directory.space().map_or(u64::MAX, |(free, _)| free.saturating_add(used + slack));
         let limit = on_device.min(self.settings.max_disk.unwrap_or(u64::MAX));
-        let room = limit.saturating_sub(used + 3 * self.log_size);
+        self.spare = limit.saturating_sub(used + 2 * self.log_size);
+        let available = self.spare.saturating_sub(self.log_size);
         // A write lies in the log and in the database at once, until the next checkpoint.
-        let at_once = (room / 2).min(self.room_for_log(used + slack));
-        self.shared.room.store(at_once.try_into().unwrap_or(usize::MAX), Relaxed);
-        if room < 2 * self.log_size && !std::mem::replace(&mut self.is_nearly_full, true) {
+        let at_once = (available / 2).min(self.available_to_log(used + slack));
+        self.shared.available.store(at_once.try_into().unwrap_or(usize::MAX), Relaxed);
+        if available < 2 * self.log_size && !std::mem::replace(&mut self.is_nearly_full, true) {
             tracing::warn!(file = ?self.directory.database(), used, limit, "the disk is nearly full; sends that do not fit are refused");
-        } else if room > 4 * self.log_size && std::mem::take(&mut self.is_nearly_full) {
+        } else if available > 4 * self.log_size && std::mem::take(&mut self.is_nearly_full) {
             tracing::info!(used, limit, "the disk has room again");
         }
+        self.metrics.space.set(limit.saturating_sub(3 * self.log_size), available);
         self.metrics.limit.set(limit.try_into().unwrap_or(i64::MAX));
-        room
+        available
     }
 
-    /// What `--max-disk` leaves for a commit in the log, which cannot use free room in the database.
-    fn room_for_log(&self, database: u64) -> u64 {
+    /// What `--max-disk` leaves for a commit in the log, which cannot use free space in the database.
+    fn available_to_log(&self, database: u64) -> u64 {
         self.settings
             .max_disk
             .map_or(u64::MAX, |most| most.saturating_sub(database + 2 * self.log_size))

@@ -5,14 +5,19 @@
 //! owner fail.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use async_nats::jetstream::message::PublishMessage;
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use tokio_util::bytes::Bytes;
+use tokio::sync::OwnedSemaphorePermit;
 
 use super::Error;
+use super::blobs::Blobs;
+use super::clock::{Offset, Stamp};
 use super::stream::Stream;
-use crate::model::{ReplicaId, Slot};
+use crate::model::{ReplicaId, Slot, Time};
+use crate::storage::Timekeeper;
 use crate::storage::record::{seal, unseal};
 
 /// How much is read at a time in a replay.
@@ -64,23 +69,35 @@ pub struct Chain {
     tip: Tip,
     /// Parts that have been read ahead, by record.
     cache: BTreeMap<u64, Bytes>,
+    clock: Arc<dyn Timekeeper>,
+    /// The latest record's stamp, and when the server stored it, as of the last look.
+    last_stamp: Option<(Stamp, Time)>,
+    /// How far the slot's time is ahead of `clock`. It is known once the slot is claimed.
+    pub(super) offset: Offset,
 }
 
 impl Chain {
-    pub(super) fn new(stream: Stream, slot: Slot) -> Self {
+    pub(super) fn new(stream: Stream, slot: Slot, clock: Arc<dyn Timekeeper>) -> Self {
         Self {
             subject: stream.subject(slot.0),
             stream,
             tip: Tip::default(),
             cache: BTreeMap::new(),
+            clock,
+            last_stamp: None,
+            offset: Offset::default(),
         }
     }
 
     /// Asks JetStream, once.
     pub async fn look(&mut self) -> Result<Tip, Error> {
-        self.tip = match self.stream.last(&self.subject).await? {
+        let last = self.stream.last_with_time(&self.subject).await?;
+        self.last_stamp = last.as_ref().and_then(|((_, bytes), stored)| {
+            unseal::<(Record, Stamp)>(bytes).map(|(_, stamp)| (stamp, *stored))
+        });
+        self.tip = match last {
             None => Tip::default(),
-            Some((number, bytes)) => match unseal::<Record>(&bytes) {
+            Some(((number, bytes), _)) => match unseal::<Record>(&bytes) {
                 Some(record) => record.tip(number),
                 // Somebody else has written to the subject. A replay skips what it cannot read.
                 None => Tip { owner: None, number, floor: Some(1) },
@@ -91,7 +108,42 @@ impl Chain {
 
     /// Makes `me` the owner, unless anything has been written since the last [look](Chain::look).
     pub(super) async fn claim(&mut self, me: ReplicaId) -> Result<(), Error> {
-        self.append(me, Role::Claim, self.tip.floor, &[]).await
+        self.append(me, Role::Claim, self.tip.floor, &[]).await?;
+        self.offset = match self.last_stamp {
+            None => Offset::default(),
+            Some((Stamp::At(time), _))
+                if Offset::between(time, self.clock.now()).significant().is_zero() =>
+            {
+                Offset::default()
+            }
+            Some((stamp, stored)) => {
+                let claimed_at = self.clock.now();
+                let last = async || self.stream.last_with_time(&self.subject).await;
+                let (_, server_time) = self.stream.retry(last).await?.ok_or(Error::Fenced)?;
+                let slot_time = stamp.ahead_of_server(stored).significant().shift(server_time);
+                Offset::between(slot_time, claimed_at).significant()
+            }
+        };
+        Ok(())
+    }
+
+    /// The slot's time.
+    pub(super) fn now(&self) -> Time {
+        self.offset.shift(self.clock.now())
+    }
+
+    /// Whether the last owner released the slot, as of the last look.
+    pub(super) fn is_released(&self) -> bool {
+        self.tip.owner.is_none()
+    }
+
+    fn stamp(&self, role: Role) -> Stamp {
+        match self.last_stamp {
+            Some((stamp, stored)) if role == Role::Claim => {
+                Stamp::Ahead(stamp.ahead_of_server(stored))
+            }
+            _ => Stamp::At(self.now()),
+        }
     }
 
     pub(super) async fn release(&mut self, is_empty: bool) -> Result<(), Error> {
@@ -129,7 +181,7 @@ impl Chain {
     ) -> Result<(), Error> {
         let previous = self.tip.number;
         let record = Record { writer, nonce: rand::random(), previous, floor, role, part };
-        let sealed = Bytes::from(seal(&record));
+        let sealed = Bytes::from(seal(&(&record, self.stamp(role))));
         let attempt = async || {
             let message = PublishMessage::build()
                 .payload(sealed.clone())
@@ -145,7 +197,7 @@ impl Chain {
                 _ => Err(Error::Fenced),
             }
         };
-        self.tip = record.tip(self.stream.persist(attempt).await?);
+        self.tip = record.tip(self.stream.retry(attempt).await?);
         Ok(())
     }
 
@@ -178,7 +230,7 @@ impl Chain {
                 }
                 records => Ok(records),
             };
-            for (number, bytes) in self.stream.persist(read).await? {
+            for (number, bytes) in self.stream.retry(read).await? {
                 if number > claim {
                     return Err(Error::Fenced);
                 }
@@ -224,7 +276,7 @@ impl Chain {
                 }
                 _ => self.stream.get(number).await.map(Vec::from_iter),
             };
-            let records = self.stream.persist(read).await?.into_iter();
+            let records = self.stream.retry(read).await?.into_iter();
             self.cache = records
                 .filter_map(|(number, bytes)| {
                     Some((number, bytes.slice_ref(unseal::<Record>(&bytes)?.part)))
@@ -233,15 +285,33 @@ impl Chain {
         }
         let part = self.cache.get(&number).cloned();
         if part.is_none() {
-            // A later owner may have trimmed it, and then it is no damage.
-            let latest =
-                self.stream.persist(async || self.stream.last(&self.subject).await).await?;
-            if latest.is_none_or(|(latest, _)| latest != self.tip.number) {
-                return Err(Error::Fenced);
-            }
-            self.report_missing(number);
+            self.report_if_owner(number).await?;
         }
         Ok(part)
+    }
+
+    /// Reports a record as lost, unless the slot has a later owner, which may have deleted it.
+    pub(super) async fn report_if_owner(&self, record: u64) -> Result<(), Error> {
+        let latest = self.stream.retry(async || self.stream.last(&self.subject).await).await?;
+        if latest.is_none_or(|(latest, _)| latest != self.tip.number) {
+            return Err(Error::Fenced);
+        }
+        self.report_missing(record);
+        Ok(())
+    }
+
+    /// Waits until no other slot is packing runs.
+    pub(super) async fn turn_to_pack(&self) -> Result<OwnedSemaphorePermit, Error> {
+        Arc::clone(&self.stream.packing).acquire_owned().await.map_err(Error::passing)
+    }
+
+    pub(super) fn blobs(&self) -> Blobs {
+        Blobs::new(self.stream.clone(), self.subject.clone())
+    }
+
+    /// The number of the latest record, or 0.
+    pub(super) fn latest(&self) -> u64 {
+        self.tip.number
     }
 
     pub(super) fn cached_bytes(&self) -> usize {

@@ -1,48 +1,89 @@
-//! What is written to a slot's journal at once: changes to its queues, and then all the new bodies.
+//! What is written to a slot's journal at once: changes to its queues, then all the new bodies, and
+//! then an appendix, unless that is empty.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Name, Time};
-use crate::storage::record::Terms;
+use crate::model::{Envelopes, Key, Name, Time};
+use crate::storage::record::{Options, decode, encode};
+use crate::storage::runs::RunChange;
 use crate::storage::{Changes, Head};
 
-/// [`Changes`] without the bodies. This type is part of the stored format.
+/// [`Changes`] without bodies, envelopes and keys. This type is part of the stored format.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Section {
     pub queue: Name,
     pub added: Vec<Head>,
-    pub updated: Vec<(Time, Terms)>,
+    pub updated: Vec<(Time, Options)>,
     pub removed: Vec<Time>,
+}
+
+/// Format 1 has none. This type is part of the stored format.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Appendix {
+    pub envelopes: BTreeMap<Name, Envelopes>,
+    pub keys: Vec<(Name, Key)>,
+    pub runs: Vec<RunChange>,
+}
+
+impl Appendix {
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        if bytes.is_empty() {
+            return Some(Self::default());
+        }
+        decode(bytes).filter(|(_, rest)| rest.is_empty()).map(|(appendix, _)| appendix)
+    }
 }
 
 pub struct Commit {
     pub sections: Vec<Section>,
     /// The offset of the first body.
     bodies: usize,
+    pub appendix: Appendix,
+    pub appendix_range: Range<usize>,
 }
 
 impl Commit {
-    pub fn encode(writes: Vec<(Name, Changes)>) -> (Self, Vec<u8>) {
-        let split = |(queue, Changes { added, bodies, updated, removed })| {
+    /// The changes to `runs` must have been taken out of `writes`.
+    pub fn encode(writes: Vec<(Name, Changes)>, runs: Vec<RunChange>) -> (Self, Vec<u8>) {
+        let mut appendix = Appendix { runs, ..Appendix::default() };
+        let split = |(queue, changes): (Name, Changes)| {
+            let Changes { added, bodies, envelopes, updated, removed, keys, ended_runs: _ } =
+                changes;
+            if !envelopes.is_empty() {
+                appendix.envelopes.entry(queue.clone()).or_default().append(envelopes);
+            }
+            appendix.keys.extend(keys.into_iter().map(|key| (queue.clone(), key)));
             (Section { queue, added, updated, removed }, bodies)
         };
         let (sections, bodies): (Vec<_>, Vec<Vec<u8>>) = writes.into_iter().map(split).unzip();
-        // Encoding fails only for sequences of unknown length, of which the format has none.
-        let mut bytes = postcard::to_stdvec(&sections).unwrap_or_default();
-        let commit = Self { sections, bodies: bytes.len() };
-        bytes.reserve_exact(bodies.iter().map(Vec::len).sum());
+        appendix.envelopes.values_mut().for_each(Envelopes::sort);
+        let is_empty =
+            appendix.envelopes.is_empty() && appendix.keys.is_empty() && appendix.runs.is_empty();
+        let (mut bytes, tail) =
+            (encode(&sections), if is_empty { Vec::new() } else { encode(&appendix) });
+        let first_body = bytes.len();
+        bytes.reserve_exact(bodies.iter().map(Vec::len).sum::<usize>() + tail.len());
         bodies.into_iter().for_each(|bodies| bytes.extend_from_slice(&bodies));
-        (commit, bytes)
+        let appendix_range = bytes.len()..bytes.len() + tail.len();
+        bytes.extend_from_slice(&tail);
+        (Self { sections, bodies: first_body, appendix, appendix_range }, bytes)
     }
 
-    /// `None` unless the bodies fill exactly the rest of `bytes`.
+    /// `None` unless the bodies and the appendix fill exactly the rest of `bytes`.
     pub fn decode(bytes: &[u8]) -> Option<Self> {
-        let (sections, bodies) = postcard::take_from_bytes::<Vec<Section>>(bytes).ok()?;
+        let (sections, rest) = decode::<Vec<Section>>(bytes)?;
         let mut heads = sections.iter().flat_map(|section| &section.added);
         let size = heads.try_fold(0, |sum, head| head.size.checked_add(sum))?;
-        (size == bodies.len() as u64).then(|| Self { sections, bodies: bytes.len() - bodies.len() })
+        let tail = rest.get(usize::try_from(size).ok()?..)?;
+        Some(Self {
+            sections,
+            bodies: bytes.len() - rest.len(),
+            appendix: Appendix::decode(tail)?,
+            appendix_range: bytes.len() - tail.len()..bytes.len(),
+        })
     }
 
     /// Each section, with where the bodies of its added messages lie.

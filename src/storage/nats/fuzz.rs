@@ -4,9 +4,11 @@ use std::collections::HashMap;
 
 use super::chain::{Assembly, Record};
 use super::commit::Commit;
+use super::index::Location;
 use super::replay::Replay;
-use crate::model::Entry;
 use crate::model::access::Change;
+use crate::model::{Entry, Time};
+use crate::storage::Recovered;
 use crate::storage::record::{checksummed, unseal};
 
 /// Returns runs of the entries that the records come to.
@@ -24,13 +26,14 @@ pub fn replay<'a>(records: impl Iterator<Item = &'a [u8]>) -> Vec<Vec<Entry>> {
                 .for_each(|commit| replay.apply(commit, parts.clone()));
         });
     }
-    let (index, runs) = replay.finish();
-    let _ = (index.is_wasteful(), index.weight());
+    let (mut index, _, Recovered { messages: runs, .. }) = replay.finish();
+    index.expire_keys(Time::NEVER);
+    let _ = (index.is_wasteful(0, 0), index.memory_size());
     for (queue, entry) in
         runs.iter().flat_map(|(queue, run)| run.iter().map(move |entry| (queue, entry)))
     {
-        let is_whole = |(parts, body): (_, std::ops::Range<usize>)| {
-            body.end <= sizes[parts] && body.len() == entry.message.body.size()
+        let is_whole = |Location { parts, body, appendix, .. }| {
+            body.end.max(appendix.end) <= sizes[parts] && body.len() == entry.message.body.size()
         };
         assert!(index.find(queue, entry.arrived).is_some_and(is_whole));
     }

@@ -1,26 +1,33 @@
 //! Which of a slot's commits still matter, and where each message lies in them.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, btree_map};
 use std::ops::Range;
 
 use super::chain::Parts;
 use super::commit::Commit;
-use crate::model::{Name, Time};
-use crate::storage::record::Terms;
-use crate::storage::{Changes, Head, MESSAGE_OVERHEAD};
+use crate::model::queue::MESSAGE_OVERHEAD;
+use crate::model::{Envelopes, Key, Name, RunId, Time};
+use crate::storage::record::Options;
+use crate::storage::runs::RunChange;
+use crate::storage::{Changes, Head};
 
 /// Roughly what these take in the stream.
 const RECORD_COST: usize = 160;
 const REMOVAL_COST: usize = 10;
 const UPDATE_COST: usize = 48;
+const RUN_COST: usize = 128;
 
 /// Roughly what these take in memory.
-const MESSAGE_WEIGHT: usize = 64;
-const COMMIT_WEIGHT: usize = 160;
-const TERMS_WEIGHT: usize = 192;
+const MESSAGE_SIZE: usize = 64;
+const COMMIT_SIZE: usize = 224;
+const OPTIONS_SIZE: usize = 192;
 
 /// Waste that is not worth rewriting anything for.
 const SLACK: usize = 256 * 1024;
+
+/// Cleaning writes the record of every cold run again. So more waste is borne for them: this share of
+/// their bodies, up to what a new owner can read in a moment.
+const COLD_SLACK: (usize, usize) = (32, 16 << 20);
 
 /// Commits go by a serial number, since their records' numbers are known only once they are stored.
 pub type Serial = u64;
@@ -28,12 +35,16 @@ pub type Serial = u64;
 #[derive(Default)]
 pub struct Index {
     queues: HashMap<Name, Messages>,
-    /// From the first that has a live message on.
+    /// Those that have a live message, key or run.
     commits: BTreeMap<Serial, Stored>,
+    /// The commits that have live keys, by when the last of those expires.
+    key_expiries: BTreeSet<(Time, Serial)>,
+    /// The commit with the latest record of each run.
+    runs: HashMap<RunId, Serial>,
     next: Serial,
     messages: usize,
     updates: usize,
-    /// What the live messages take in the stream, and what all of `commits` do.
+    /// What the live messages, keys and runs take in the stream, and what all of `commits` do.
     live_cost: usize,
     cost: usize,
 }
@@ -42,7 +53,7 @@ pub struct Index {
 struct Messages {
     places: BTreeMap<Time, Place>,
     /// Where they are no longer those that the message was written with.
-    terms: HashMap<Time, Terms>,
+    options: HashMap<Time, Options>,
 }
 
 struct Place {
@@ -53,8 +64,32 @@ struct Place {
 #[derive(Default)]
 struct Stored {
     parts: Parts,
+    appendix: Range<usize>,
+    /// Its live messages and runs, and one more while it has live keys.
     live: usize,
+    /// With that of the dead commits that follow it.
     cost: usize,
+    /// What each message costs besides its body, with its share of the envelopes.
+    overhead: usize,
+    /// When its keys expire, and what they cost.
+    keys: Option<(Time, usize)>,
+    /// The runs that it has records of, live or not.
+    runs: Vec<RunId>,
+}
+
+pub struct LiveCommit {
+    pub serial: Serial,
+    /// Present if it has live messages or keys, which only the stream has whole.
+    pub parts: Option<Parts>,
+    pub runs: Vec<RunId>,
+}
+
+/// Where a message lies.
+pub struct Location<'a> {
+    pub commit: Serial,
+    pub parts: &'a Parts,
+    pub body: Range<usize>,
+    pub appendix: Range<usize>,
 }
 
 impl Index {
@@ -62,43 +97,123 @@ impl Index {
     pub fn apply(&mut self, commit: &Commit) -> Serial {
         let (serial, mut cost) = (self.next, RECORD_COST);
         self.next += 1;
-        self.commits.insert(serial, Stored::default());
+        let added = commit.sections.iter().map(|section| section.added.len()).sum::<usize>();
+        let envelopes = commit.appendix.envelopes.values().map(Envelopes::size).sum::<usize>();
+        let overhead = MESSAGE_OVERHEAD + envelopes.div_ceil(added.max(1));
+        // It counts as live until all of it has been applied.
+        let mut stored = Stored {
+            appendix: commit.appendix_range.clone(),
+            overhead,
+            live: 1,
+            ..Stored::default()
+        };
+        let keys = || commit.appendix.keys.iter().map(|(_, key)| key);
+        if let Some(expiry) = keys().map(|key| key.expires).max() {
+            let size = keys().map(Key::size).sum();
+            (stored.live, stored.keys) = (2, Some((expiry, size)));
+            (cost, self.live_cost) = (cost + size, self.live_cost + size);
+            self.key_expiries.insert((expiry, serial));
+        }
+        self.commits.insert(serial, stored);
         for (section, bodies) in commit.laid_out() {
             let mut queue = self.queues.remove(&section.queue).unwrap_or_default();
-            self.updates -= queue.terms.len();
+            self.updates -= queue.options.len();
             for (head, body) in section.added.iter().zip(bodies) {
                 self.remove(&mut queue, Time(head.arrived));
-                cost += body.len() + MESSAGE_OVERHEAD;
-                self.live_cost += body.len() + MESSAGE_OVERHEAD;
+                cost += body.len() + overhead;
+                self.live_cost += body.len() + overhead;
                 self.messages += 1;
                 self.commits.entry(serial).or_default().live += 1;
                 queue.places.insert(Time(head.arrived), Place { commit: serial, body });
             }
             let known = section.updated.iter().filter(|(id, _)| queue.places.contains_key(id));
-            queue.terms.extend(known.cloned());
+            queue.options.extend(known.cloned());
             section.removed.iter().for_each(|&id| self.remove(&mut queue, id));
             cost += section.updated.len() * UPDATE_COST + section.removed.len() * REMOVAL_COST;
-            self.updates += queue.terms.len();
+            self.updates += queue.options.len();
             if !queue.places.is_empty() {
                 self.queues.insert(section.queue.clone(), queue);
             }
         }
+        cost += commit
+            .appendix
+            .runs
+            .iter()
+            .map(|change| self.apply_to_run(change, serial))
+            .sum::<usize>();
         self.commits.entry(serial).or_default().cost = cost;
         self.cost += cost;
-        while let Some(first) = self.commits.first_entry().filter(|first| first.get().live == 0) {
-            self.cost -= first.remove().cost;
-        }
+        self.release(serial);
         serial
+    }
+
+    /// Returns what the change costs.
+    fn apply_to_run(&mut self, change: &RunChange, serial: Serial) -> usize {
+        let superseded = match change {
+            RunChange::Edit(_, edit) => {
+                return edit.updated.len() * UPDATE_COST + edit.removed.len() * REMOVAL_COST;
+            }
+            RunChange::Put(record) if record.is_sound() => {
+                let stored = self.commits.entry(serial).or_default();
+                stored.live += 1;
+                stored.runs.push(record.run.id);
+                self.live_cost += RUN_COST;
+                self.runs.insert(record.run.id, serial)
+            }
+            RunChange::Put(_) => None,
+            RunChange::End(id) => self.runs.remove(id),
+        };
+        if let Some(commit) = superseded {
+            self.live_cost -= RUN_COST;
+            self.release(commit);
+        }
+        RUN_COST
+    }
+
+    /// Counts one live thing less in a commit. A dead commit stays in the stream as long as an earlier one.
+    fn release(&mut self, commit: Serial) {
+        let btree_map::Entry::Occupied(mut stored) = self.commits.entry(commit) else { return };
+        stored.get_mut().live -= 1;
+        if stored.get().live == 0 {
+            let cost = stored.remove().cost;
+            match self.commits.range_mut(..commit).next_back() {
+                Some((_, earlier)) => earlier.cost += cost,
+                None => self.cost -= cost,
+            }
+        }
+    }
+
+    /// When the next commit's keys have all expired.
+    pub fn next_key_expiry(&self) -> Option<Time> {
+        self.key_expiries.first().map(|&(expiry, _)| expiry)
+    }
+
+    pub fn expire_keys(&mut self, now: Time) {
+        while let Some(&(_, commit)) =
+            self.key_expiries.first().filter(|(expiry, _)| *expiry <= now)
+        {
+            self.forget_keys(commit);
+        }
+    }
+
+    /// Returns whether the commit had live keys.
+    pub fn forget_keys(&mut self, commit: Serial) -> bool {
+        let Some(stored) = self.commits.get_mut(&commit) else { return false };
+        let Some((expiry, cost)) = stored.keys.take() else { return false };
+        self.live_cost -= cost;
+        self.release(commit);
+        self.key_expiries.remove(&(expiry, commit))
     }
 
     fn remove(&mut self, queue: &mut Messages, id: Time) {
         let Some(Place { commit, body }) = queue.places.remove(&id) else { return };
-        if !queue.terms.is_empty() {
-            queue.terms.remove(&id);
+        if !queue.options.is_empty() {
+            queue.options.remove(&id);
         }
         self.messages -= 1;
-        self.live_cost -= body.len() + MESSAGE_OVERHEAD;
-        self.commits.entry(commit).and_modify(|stored| stored.live -= 1);
+        self.live_cost -=
+            self.commits.get(&commit).map_or(0, |stored| body.len() + stored.overhead);
+        self.release(commit);
     }
 
     pub fn place(&mut self, commit: Serial, parts: Parts) {
@@ -111,42 +226,62 @@ impl Index {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.messages == 0
+        self.commits.is_empty()
     }
 
     /// The memory that this takes.
-    pub fn weight(&self) -> usize {
-        self.messages * MESSAGE_WEIGHT
-            + self.commits.len() * COMMIT_WEIGHT
-            + self.updates * TERMS_WEIGHT
+    pub fn memory_size(&self) -> usize {
+        self.messages * MESSAGE_SIZE
+            + self.commits.len() * COMMIT_SIZE
+            + self.updates * OPTIONS_SIZE
     }
 
-    pub fn find(&self, queue: &Name, id: Time) -> Option<(&Parts, Range<usize>)> {
+    pub fn find(&self, queue: &Name, id: Time) -> Option<Location<'_>> {
         let Place { commit, body } = self.queues.get(queue)?.places.get(&id)?;
-        Some((&self.commits.get(commit)?.parts, body.clone()))
+        let Stored { parts, appendix, .. } = self.commits.get(commit)?;
+        Some(Location { commit: *commit, parts, body: body.clone(), appendix: appendix.clone() })
     }
 
-    /// In order of arrival.
-    pub fn ids(&self, queue: &Name) -> Vec<Time> {
-        self.queues.get(queue).into_iter().flat_map(|queue| queue.places.keys().copied()).collect()
+    /// The queue's first message that arrived at `from` or later.
+    pub fn first_id(&self, queue: &Name, from: Time) -> Option<Time> {
+        self.queues.get(queue)?.places.range(from..).next().map(|(&id, _)| id)
     }
 
     /// The head as it stands now. `None` if the message has gone, or has moved to another commit.
     pub fn current(&self, queue: &Name, head: &Head, commit: Serial) -> Option<Head> {
         let (queue, id) = (self.queues.get(queue)?, Time(head.arrived));
         queue.places.get(&id).filter(|place| place.commit == commit)?;
-        Some(Head { terms: queue.terms.get(&id).unwrap_or(&head.terms).clone(), ..*head })
+        Some(Head { options: queue.options.get(&id).unwrap_or(&head.options).clone(), ..*head })
     }
 
-    /// Whether old messages keep so much waste from being trimmed that they should be written anew.
-    pub fn is_wasteful(&self) -> bool {
-        self.cost - self.live_cost > self.live_cost / 2 + SLACK
+    /// Whether old records keep so much waste from being trimmed that they should be written anew.
+    /// `cold` is the size of the bodies in runs, and `slack` is more waste to bear.
+    pub fn is_wasteful(&self, cold: usize, slack: usize) -> bool {
+        self.cost - self.live_cost
+            > self.live_cost / 2 + SLACK + slack + (cold / COLD_SLACK.0).min(COLD_SLACK.1)
     }
 
-    /// The commits that have live messages, oldest first.
-    pub fn live_commits(&self) -> impl Iterator<Item = (Serial, &Parts)> {
-        let live = self.commits.iter().filter(|(_, stored)| stored.live > 0);
-        live.map(|(&serial, stored)| (serial, &stored.parts))
+    /// The size of the first commit that matters.
+    pub fn oldest_size(&self) -> usize {
+        self.commits
+            .values()
+            .next()
+            .and_then(|stored| stored.parts.last())
+            .map_or(0, |&(_, end)| end)
+    }
+
+    /// The commits that matter, oldest first.
+    pub fn live_commits(&self) -> impl Iterator<Item = LiveCommit> {
+        self.commits.iter().map(|(&serial, stored)| {
+            let runs = Vec::from_iter(
+                stored.runs.iter().copied().filter(|id| self.runs.get(id) == Some(&serial)),
+            );
+            LiveCommit {
+                serial,
+                parts: (stored.live > runs.len()).then(|| stored.parts.clone()),
+                runs,
+            }
+        })
     }
 
     /// Changes that remove the messages of a commit.

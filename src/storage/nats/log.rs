@@ -1,18 +1,22 @@
 //! The owner's side of one slot's journal: one commit for all the requests that are waiting.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
+use rustfs_mimalloc::MiMalloc;
 use tokio::sync::mpsc::UnboundedReceiver;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Error;
 use super::chain::Chain;
-use super::commit::Commit;
-use super::index::Index;
+use super::cold::ColdRuns;
+use super::commit::{Appendix, Commit};
+use super::index::{Index, LiveCommit, Location, Serial};
 use super::replay::Replay;
-use crate::model::{Body, Digest, Entry, Name, Refusal, ReplicaId, Time};
-use crate::storage::{Changes, Digests, Done, Request};
+use crate::model::queue::MESSAGE_OVERHEAD;
+use crate::model::{Body, Content, Envelope, Hashing, MessageId, Name, Refusal, ReplicaId, Time};
+use crate::storage::runs::{RunChange, Unpacked, with_digests};
+use crate::storage::{Changes, Digests, Done, Freeze, HASH_STEP, Recovered, Request};
 
 /// How long changes that nobody waits for may ride along with a later commit.
 const LINGER: Duration = Duration::from_millis(5);
@@ -20,28 +24,41 @@ const LINGER: Duration = Duration::from_millis(5);
 /// A commit takes no further write once its bodies come to this.
 const FULL_COMMIT: usize = 2 << 20;
 
+/// After a commit that concerns this many messages, its memory goes back to the system at once.
+const HUGE_COMMIT: usize = 16_000;
+
+/// While runs are being packed, more waste is borne: this many times the size of the oldest commit.
+const PACKING_SLACK: usize = 4;
+
 const TRIM_DELAY: Duration = Duration::from_millis(500);
+
+/// How long a handover waits for the deletion of runs.
+const DELETION_PATIENCE: Duration = Duration::from_millis(250);
 
 /// How many bytes, and how many commits, are rewritten at a time, so that no request waits long.
 const CLEANING_STEP: (usize, usize) = (1 << 20, 1000);
+/// The same for the records of runs.
+const RECORDS_STEP: usize = 4096;
 
 pub struct Log {
     chain: Chain,
     index: Index,
+    cold: ColdRuns,
+    /// That of the commit which was last read from.
+    appendix: Option<(Serial, Appendix)>,
     writes: Vec<(Name, Changes)>,
     waiting: Vec<Done>,
     unwritten_bytes: usize,
     commit_due: Option<Instant>,
     trim_due: Option<Instant>,
+    /// Present shortly after runs have been packed.
+    packing_until: Option<Instant>,
 }
 
 impl Log {
-    /// Claims the slot that `chain` has just looked at. Also returns runs of each queue's entries,
-    /// whose bodies stay in the journal.
-    pub async fn claim(
-        mut chain: Chain,
-        me: ReplicaId,
-    ) -> Result<(Self, Vec<(Name, Vec<Entry>)>), Error> {
+    /// Claims the slot that `chain` has just looked at, and returns what it holds.
+    pub async fn claim(mut chain: Chain, me: ReplicaId) -> Result<(Self, Recovered), Error> {
+        let (was_closed, was_used) = (chain.is_released(), chain.latest() > 0);
         chain.claim(me).await?;
         let mut replay = Replay::default();
         chain
@@ -50,93 +67,194 @@ impl Log {
                 None => parts.iter().for_each(|&(record, _)| chain.report_missing(record)),
             })
             .await?;
-        let (index, messages) = replay.finish();
+        let (index, runs, mut recovered) = replay.finish();
+        let cold = ColdRuns::restore(runs, &chain, &mut recovered).await?;
+        if was_used {
+            cold.delete_orphans(chain.latest());
+        }
+        recovered.was_closed = was_closed;
+        let inward = chain.offset.reversed();
+        if !inward.is_zero() {
+            recovered.keys.iter_mut().for_each(|(_, key)| key.expires = inward.shift(key.expires));
+            for (queue, entries) in &mut recovered.messages {
+                entries.iter_mut().for_each(|entry| entry.shift(queue, |time| inward.shift(time)));
+            }
+            recovered
+                .runs
+                .iter_mut()
+                .for_each(|(_, run)| *run = run.shifted(|time| inward.shift(time)).into());
+        }
         let log = Self {
             chain,
             index,
+            cold,
+            appendix: None,
             writes: Vec::new(),
             waiting: Vec::new(),
             unwritten_bytes: 0,
             commit_due: None,
+            packing_until: None,
             trim_due: Some(Instant::now() + TRIM_DELAY),
         };
-        Ok((log, messages))
+        Ok((log, recovered))
     }
 
-    /// Serves until it is told to close, and then releases the slot. It tells `weigh` how much memory
+    /// Serves until it is told to close, and then releases the slot. It tells `report_size` how much memory
     /// it takes. After an error the slot must be claimed anew, since what is stored is then unknown.
     pub async fn run(
         mut self,
-        mut requests: UnboundedReceiver<Request>,
-        mut weigh: impl FnMut(usize),
+        mut requests: UnboundedReceiver<Vec<Request>>,
+        mut report_size: impl FnMut(usize),
     ) -> Result<(), Error> {
         loop {
-            weigh(self.index.weight() + self.chain.cached_bytes());
-            let due = self.commit_due.into_iter().chain(self.trim_due).min();
+            report_size(
+                self.index.memory_size() + self.chain.cached_bytes() + self.cold.runs.memory_size(),
+            );
+            let key_expiry = self.index.next_key_expiry().and_then(|expiry| {
+                Instant::now().checked_add(expiry.since(self.chain.now()) + TRIM_DELAY)
+            });
+            let due = [self.commit_due, self.trim_due, self.packing_until, key_expiry]
+                .into_iter()
+                .flatten()
+                .min();
             let mut next = match due {
-                _ if self.index.is_wasteful() => requests.try_recv().ok(),
+                _ if self.is_wasteful() || !self.cold.runs.unpacked.is_empty() => {
+                    requests.try_recv().ok()
+                }
                 Some(due) => timeout_at(due, requests.recv()).await.ok().flatten(),
                 None => Some(requests.recv().await.ok_or(Error::Fenced)?),
             };
-            while let Some(request) = next {
-                if self.take(request).await? {
-                    return Ok(());
+            while let Some(mut group) = next {
+                // These two commit, which must not come between the writes of a transaction.
+                group.sort_by_key(|request| {
+                    matches!(request, Request::Hash { .. } | Request::Close { .. })
+                });
+                for request in group {
+                    if self.take(request).await? {
+                        return Ok(());
+                    }
                 }
                 next = (self.unwritten_bytes < FULL_COMMIT)
                     .then(|| requests.try_recv().ok())
                     .flatten();
             }
             let now = Instant::now();
+            if key_expiry.is_some_and(|due| due <= now) {
+                self.expire_keys().await?;
+            }
+            let written = self.writes.iter().map(|(_, changes)| changes.memory_size()).sum();
             if !self.waiting.is_empty()
                 || self.unwritten_bytes >= FULL_COMMIT
                 || self.commit_due.is_some_and(|due| due <= now)
             {
                 self.commit().await?;
             }
-            if self.index.is_wasteful() {
+            self.packing_until.take_if(|until| *until <= now);
+            self.pack(written).await?;
+            if self.is_wasteful() {
                 self.clean().await?;
             }
             if self.trim_due.take_if(|due| *due <= now).is_some() {
-                self.chain.clear_cache();
-                tokio::spawn(self.chain.trim(self.chain.floor()));
+                self.trim().await?;
             }
         }
+    }
+
+    fn is_wasteful(&self) -> bool {
+        // What is left of a large batch is likely to go cold next, and then need not be written again.
+        let patience = self.packing_until.map_or(0, |_| PACKING_SLACK * self.index.oldest_size());
+        self.index.is_wasteful(self.cold.runs.bytes(), patience)
+    }
+
+    /// Frees the memory and the records that are not needed.
+    async fn trim(&mut self) -> Result<(), Error> {
+        self.cold.sweep(&self.chain).await?;
+        if self.cold.runs.has_changes() {
+            self.commit().await?;
+        }
+        if self.cold.runs.needs_sweep() {
+            self.trim_due.get_or_insert_with(|| Instant::now() + TRIM_DELAY);
+        }
+        self.chain.clear_cache();
+        self.appendix = None;
+        self.cold.delete_ended(&self.chain);
+        tokio::spawn(self.chain.trim(self.chain.floor()));
+        Ok(())
+    }
+
+    /// Packs some runs. That is more than senders have just `written`, so that they cannot outpace it.
+    async fn pack(&mut self, written: usize) -> Result<(), Error> {
+        let mut packed = 0;
+        while packed <= 2 * written
+            && let Some(mut next) = self.cold.runs.unpacked.pop_front()
+        {
+            let _turn = self.chain.turn_to_pack().await?;
+            packed += next.weight();
+            let arrivals = next.paged_out();
+            let contents = self.read(&next.queue, &arrivals).await?;
+            let removal = next.load(&arrivals, contents);
+            self.cold.add(&next.queue, next.runs).await?;
+            self.record(next.queue, removal);
+            let _ = next.done.send(Ok(()));
+            self.packing_until = Some(Instant::now() + TRIM_DELAY);
+        }
+        Ok(())
+    }
+
+    /// Adds changes to the next commit.
+    fn record(&mut self, queue: Name, mut changes: Changes) {
+        self.cold.runs.absorb(&queue, &mut changes);
+        self.unwritten_bytes += changes.bodies.len() + changes.envelopes.size();
+        self.writes.push((queue, changes));
+        self.commit_due.get_or_insert_with(|| Instant::now() + LINGER);
     }
 
     /// Returns whether the request has closed the log.
     async fn take(&mut self, request: Request) -> Result<bool, Error> {
         self.trim_due.get_or_insert_with(|| Instant::now() + TRIM_DELAY);
+        let outward = self.chain.offset;
         match request {
-            Request::Write { queue, changes, done } => {
-                self.unwritten_bytes += changes.bodies.len();
-                self.writes.push((queue, changes));
+            Request::Write { queue, mut changes, done } => {
+                if !outward.is_zero() {
+                    changes.shift(&queue, |time| outward.shift(time));
+                }
+                self.record(queue, changes);
                 self.waiting.extend(done);
-                self.commit_due.get_or_insert_with(|| Instant::now() + LINGER);
             }
-            Request::Read { queue, messages, done } => {
-                if messages.iter().any(|&id| self.index.find(&queue, id).is_none()) {
-                    self.commit().await?;
+            Request::Freeze { queue, mut runs, done } => {
+                for Freeze { run, entries } in runs.iter_mut().filter(|_| !outward.is_zero()) {
+                    *run = run.shifted(|time| outward.shift(time)).into();
+                    entries
+                        .iter_mut()
+                        .for_each(|entry| entry.shift(&queue, |time| outward.shift(time)));
                 }
-                let mut bodies = Vec::with_capacity(messages.len());
-                for id in messages {
-                    bodies.push(self.body(&queue, id).await?.map(|body| Body::from(&*body)));
-                }
-                let _ = done.send(Ok(bodies));
+                self.cold.runs.unpacked.push_back(Unpacked { queue, runs, done });
             }
-            Request::Hash { queue, done } => {
-                self.commit().await?;
-                let mut digests = Digests::new();
-                for id in self.index.ids(&queue) {
-                    digests
-                        .extend(self.body(&queue, id).await?.map(|body| (id, Digest::of(&body))));
+            Request::Thaw { queue, runs, done } => {
+                let mut runs = self.cold.thaw(&self.chain, &runs).await?;
+                for entry in runs.iter_mut().flatten().filter(|_| !outward.is_zero()) {
+                    entry.shift(&queue, |time| outward.reversed().shift(time));
                 }
+                let _ = done.send(Ok(runs));
+            }
+            Request::Read { queue, mut messages, done } => {
+                messages.iter_mut().for_each(|id| *id = outward.shift(*id));
+                let _ = done.send(Ok(self.read(&queue, &messages).await?));
+            }
+            Request::Hash { queue, hashing, from, done } => {
+                let mut digests = self.hash(&queue, hashing, outward.shift(from)).await?;
+                digests.iter_mut().for_each(|(id, _)| *id = outward.reversed().shift(*id));
                 let _ = done.send(Ok(digests));
             }
             // Rights belong to no slot, and have a stream of their own.
             Request::Access { done, .. } => _ = done.send(Err(Refusal::Storage)),
             Request::Close { done } => {
                 self.commit().await?;
-                self.chain.release(self.index.is_empty()).await?;
+                self.cold.delete_ended(&self.chain);
+                // A slot that keeps a record gets another owner, which deletes what is left.
+                let is_tidy = timeout(DELETION_PATIENCE, self.cold.deletions_done()).await.is_ok();
+                self.index.expire_keys(self.chain.now());
+                self.chain.release(is_tidy && self.index.is_empty()).await?;
                 let _ = done.send(Ok(()));
                 return Ok(true);
             }
@@ -144,24 +262,102 @@ impl Log {
         Ok(false)
     }
 
+    async fn hash(&mut self, queue: &Name, hashing: Hashing, from: Time) -> Result<Digests, Error> {
+        self.commit().await?;
+        let (mut digests, mut bytes, mut next) = (Digests::new(), 0, from);
+        while let Some(id) = self.index.first_id(queue, next).filter(|_| bytes < HASH_STEP) {
+            if let Some(body) = self.body(queue, id).await? {
+                digests.push((id, hashing.digest(&body)));
+                bytes += body.len() + MESSAGE_OVERHEAD;
+            }
+            next = Time(id.0.saturating_add(1));
+        }
+        let in_runs = self.cold.runs.to_hash(queue, from, &mut digests);
+        let contents = self.read(queue, &in_runs).await?;
+        Ok(with_digests(digests, hashing, in_runs, contents))
+    }
+
     async fn body(&mut self, queue: &Name, id: Time) -> Result<Option<Vec<u8>>, Error> {
-        let Some((parts, range)) = self.index.find(queue, id) else { return Ok(None) };
-        self.chain.read(parts, range).await
+        let Some(Location { parts, body, .. }) = self.index.find(queue, id) else {
+            return Ok(None);
+        };
+        self.chain.read(parts, body).await
+    }
+
+    async fn read(&mut self, queue: &Name, ids: &[Time]) -> Result<Vec<Option<Content>>, Error> {
+        let unwritten: HashSet<_> =
+            ids.iter().filter(|&&id| self.index.find(queue, id).is_none()).collect();
+        let writes = self.writes.iter().filter(|(name, _)| name == queue && !unwritten.is_empty());
+        let unwritten: HashMap<_, _> = writes
+            .flat_map(|(_, changes)| changes.contents(|id| unwritten.contains(&id)))
+            .collect();
+        let mut contents = vec![None; ids.len()];
+        for at in self.cold.runs.reading_order(queue, ids) {
+            let id = ids[at];
+            let mut content =
+                match (self.cold.read(&self.chain, queue, id).await?, unwritten.get(&id)) {
+                    (Some(content), _) => content,
+                    (None, Some(content)) => Some(content.clone()),
+                    (None, None) => self.read_written(queue, id).await?,
+                };
+            // The queue knows the arrival only by this replica's clock.
+            if let Some(content) = content.as_mut().filter(|_| !self.chain.offset.is_zero()) {
+                content.envelope.get_or_insert_with(|| Envelope {
+                    id: MessageId::derived(queue, id),
+                    headers: None,
+                });
+            }
+            contents[at] = content;
+        }
+        Ok(contents)
+    }
+
+    async fn read_written(&mut self, queue: &Name, id: Time) -> Result<Option<Content>, Error> {
+        let Some(Location { commit, parts, body, appendix }) = self.index.find(queue, id) else {
+            return Ok(None);
+        };
+        let Some(body) = self.chain.read(parts, body).await? else { return Ok(None) };
+        if self.appendix.as_ref().is_none_or(|(known, _)| *known != commit) {
+            let bytes = self.chain.read(parts, appendix).await?;
+            self.appendix = bytes.and_then(|bytes| Some((commit, Appendix::decode(&bytes)?)));
+        }
+        let Some((_, Appendix { envelopes, .. })) = &self.appendix else { return Ok(None) };
+
+        let envelope = envelopes.get(queue).and_then(|envelopes| envelopes.get(id.0));
+        Ok(Some(Content { body: Body::from(&*body), envelope }))
+    }
+
+    /// Only a record can raise the floor, so this writes an empty one if that frees any.
+    async fn expire_keys(&mut self) -> Result<(), Error> {
+        let floor = self.index.floor();
+        self.index.expire_keys(self.chain.now());
+        if self.index.floor() == floor { Ok(()) } else { self.write(Vec::new(), Vec::new()).await }
     }
 
     /// Writes even if the changes are empty, which proves that the slot is still this replica's.
     async fn commit(&mut self) -> Result<(), Error> {
         (self.commit_due, self.unwritten_bytes) = (None, 0);
-        let writes = std::mem::take(&mut self.writes);
-        if !writes.is_empty() {
-            self.write(writes).await?;
+        let (writes, runs) = (std::mem::take(&mut self.writes), self.cold.runs.take_changes());
+        let messages = writes
+            .iter()
+            .map(|(_, changes)| changes.added.len() + changes.removed.len())
+            .sum::<usize>();
+        if !writes.is_empty() || !runs.is_empty() {
+            self.write(writes, runs).await?;
+        }
+        if messages >= HUGE_COMMIT {
+            MiMalloc::collect(true);
         }
         self.waiting.drain(..).for_each(|done| _ = done.send(Ok(())));
         Ok(())
     }
 
-    async fn write(&mut self, writes: Vec<(Name, Changes)>) -> Result<(), Error> {
-        let (commit, bytes) = Commit::encode(writes);
+    async fn write(
+        &mut self,
+        writes: Vec<(Name, Changes)>,
+        runs: Vec<RunChange>,
+    ) -> Result<(), Error> {
+        let (commit, bytes) = Commit::encode(writes, runs);
         let serial = self.index.apply(&commit);
         let parts = self.chain.write(&bytes, self.index.floor()).await?;
         self.index.place(serial, parts);
@@ -169,12 +365,29 @@ impl Log {
         Ok(())
     }
 
-    /// Writes the oldest messages again, so that all which lies around them can be trimmed.
+    /// Writes the oldest messages, keys and records of runs again, so that all which lies around them can be trimmed.
     async fn clean(&mut self) -> Result<(), Error> {
-        let (mut moved, mut bytes_read) = (HashMap::<Name, Changes>::new(), 0);
-        for (serial, parts) in self.index.live_commits().take(CLEANING_STEP.1) {
+        // The records come from memory, which must not be ahead of the stream.
+        if self.cold.runs.has_changes() {
+            self.commit().await?;
+        }
+        let (mut moved, mut records, mut bytes_read) =
+            (HashMap::<Name, Changes>::new(), Vec::new(), 0);
+        let oldest = self.index.live_commits().take(CLEANING_STEP.1);
+        for LiveCommit { serial, parts, runs } in Vec::from_iter(oldest) {
+            // Moving the records may be enough, and costs far less than moving messages.
+            if !records.is_empty() && (parts.is_some() || records.len() >= RECORDS_STEP) {
+                break;
+            }
+            records.extend(
+                runs.into_iter()
+                    .filter_map(|id| self.cold.runs.get(id).cloned())
+                    .map(RunChange::Put),
+            );
+            let Some(parts) = parts else { continue };
+            let has_keys = self.index.forget_keys(serial);
             let size = parts.last().map_or(0, |&(_, end)| end);
-            let bytes = self.chain.read(parts, 0..size).await?.unwrap_or_default();
+            let bytes = self.chain.read(&parts, 0..size).await?.unwrap_or_default();
             let Some(commit) = Commit::decode(&bytes) else {
                 // Their queues find them damaged, and count them, if they need their bodies.
                 for (queue, lost) in self.index.removal_of(serial) {
@@ -183,19 +396,31 @@ impl Log {
                 continue;
             };
             for (section, bodies) in commit.laid_out() {
+                let envelopes = commit.appendix.envelopes.get(&section.queue);
                 for (head, body) in section.added.iter().zip(bodies) {
                     if let Some(head) = self.index.current(&section.queue, head, serial) {
                         let changes = moved.entry(section.queue.clone()).or_default();
+                        if let Some((id, headers)) =
+                            envelopes.and_then(|envelopes| envelopes.find(head.arrived))
+                        {
+                            changes.envelopes.push(head.arrived, id, headers);
+                        }
                         changes.added.push(head);
                         changes.bodies.extend_from_slice(&bytes[body]);
                     }
                 }
+            }
+            let now = self.chain.now();
+            for (queue, key) in
+                commit.appendix.keys.into_iter().filter(|(_, key)| has_keys && key.expires > now)
+            {
+                moved.entry(queue).or_default().keys.push(key);
             }
             bytes_read += size;
             if bytes_read >= CLEANING_STEP.0 {
                 break;
             }
         }
-        self.write(moved.into_iter().collect()).await
+        self.write(moved.into_iter().collect(), records).await
     }
 }

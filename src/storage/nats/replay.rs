@@ -5,8 +5,9 @@ use std::collections::HashMap;
 use super::chain::Parts;
 use super::commit::Commit;
 use super::index::{Index, Serial};
-use crate::model::{Entry, Name};
-use crate::storage::Head;
+use crate::model::{Entry, Key, Name};
+use crate::storage::runs::Runs;
+use crate::storage::{Head, Recovered};
 
 /// How many messages a queue is given at a time.
 const RESTORE_STEP: usize = 4096;
@@ -14,7 +15,10 @@ const RESTORE_STEP: usize = 4096;
 #[derive(Default)]
 pub struct Replay {
     index: Index,
-    added: Vec<(Name, Serial, Vec<Head>)>,
+    /// Each run with the size of its largest headers.
+    added: Vec<(Name, Serial, Vec<Head>, usize)>,
+    keys: Vec<(Name, Key)>,
+    runs: Runs,
 }
 
 impl Replay {
@@ -22,16 +26,26 @@ impl Replay {
         let serial = self.index.apply(&commit);
         self.index.place(serial, parts);
         let adding = commit.sections.into_iter().filter(|section| !section.added.is_empty());
-        self.added.extend(adding.map(|section| (section.queue, serial, section.added)));
+        let largest: HashMap<_, _> = (commit.appendix.envelopes.iter())
+            .map(|(queue, envelopes)| (queue, envelopes.largest_headers()))
+            .collect();
+        self.added.extend(adding.map(|section| {
+            let headers_size = largest.get(&section.queue).copied().unwrap_or(0);
+            (section.queue, serial, section.added, headers_size)
+        }));
+        self.keys.extend(commit.appendix.keys);
+        commit.appendix.runs.iter().for_each(|change| self.runs.replay(change));
     }
 
-    /// Also returns runs of each queue's entries, in order of arrival, without their bodies.
-    pub fn finish(self) -> (Index, Vec<(Name, Vec<Entry>)>) {
+    /// Each queue's entries come in order of arrival. Those in cold runs are not among them.
+    pub fn finish(mut self) -> (Index, Runs, Recovered) {
         let mut queues = HashMap::<Name, Vec<Entry>>::new();
-        for (queue, serial, heads) in self.added {
+        for (queue, serial, heads, headers_size) in self.added {
             let live: Vec<_> = heads
                 .iter()
-                .filter_map(|head| Some(self.index.current(&queue, head, serial)?.entry()))
+                .filter_map(|head| {
+                    Some(self.index.current(&queue, head, serial)?.entry(headers_size))
+                })
                 .collect();
             queues.entry(queue).or_default().extend(live);
         }
@@ -43,7 +57,13 @@ impl Replay {
             entries.dedup_by_key(|entry| entry.arrived);
             runs.extend(entries.chunks(RESTORE_STEP).map(|run| (queue.clone(), run.to_vec())));
         }
-        (self.index, runs)
+        // Keys that were written anew may lie behind the ones that replaced them.
+        self.keys.sort_by_key(|(_, key)| (key.expires, key.answer.is_some()));
+        (
+            self.index,
+            self.runs,
+            Recovered { messages: runs, keys: self.keys, ..Recovered::default() },
+        )
     }
 }
 
@@ -56,11 +76,12 @@ mod tests {
     use super::*;
     use crate::model::{Message, Time, name};
     use crate::storage::Changes;
+    use crate::storage::nats::index::Location;
 
     proptest! {
         #![proptest_config(crate::seeded(256))]
 
-        /// Each step adds a message, changes its terms, removes it or writes it anew.
+        /// Each step adds a message, changes its options, removes it or writes it anew.
         #[test]
         fn a_replay_from_the_floor_finds_exactly_the_live_messages(
             commits in prop::collection::vec(prop::collection::vec((0..2usize, 0..6u64, 0..3u8, any::<u8>()), 1..4), 1..20),
@@ -74,7 +95,7 @@ mod tests {
                     let entry = Entry { arrived: Time(id), message };
                     match step {
                         0 => {
-                            changes.add(&entry);
+                            changes.add(&entry, &queue);
                             live.insert(key, (entry.message.priority, entry.message.body.to_vec()));
                         }
                         1 => {
@@ -88,7 +109,7 @@ mod tests {
                     }
                     (queue, changes)
                 });
-                let (commit, bytes) = Commit::encode(writes.collect());
+                let (commit, bytes) = Commit::encode(writes.collect(), Vec::new());
                 let serial = index.apply(&commit);
                 index.place(serial, vec![(stored.len() as u64, bytes.len())]);
                 stored.push(bytes);
@@ -98,15 +119,15 @@ mod tests {
             for (record, bytes) in (0..).zip(&stored).filter(|&(record, _)| index.floor().is_some_and(|floor| record >= floor)) {
                 replay.apply(Commit::decode(bytes).unwrap(), vec![(record, bytes.len())]);
             }
-            let (replayed, runs) = replay.finish();
+            let (replayed, _, Recovered { messages: runs, .. }) = replay.finish();
             let mut found = BTreeMap::new();
             for (queue, run) in runs {
                 for Entry { arrived, message } in run {
-                    let (parts, body) = replayed.find(&queue, arrived).unwrap();
+                    let Location { parts, body, .. } = replayed.find(&queue, arrived).unwrap();
                     found.insert((queue.clone(), arrived), (message.priority, stored[parts[0].0 as usize][body].to_vec()));
                 }
             }
-            prop_assert_eq!((index.is_empty(), index.weight()), (live.is_empty(), replayed.weight()));
+            prop_assert_eq!((index.is_empty(), index.memory_size()), (live.is_empty(), replayed.memory_size()));
             prop_assert_eq!(found, live);
         }
     }

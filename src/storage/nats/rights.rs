@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use async_nats::jetstream::message::PublishMessage;
-use tokio_util::bytes::Bytes;
+use bytes::Bytes;
 
 use super::Error;
 use super::stream::Stream;
@@ -12,7 +12,7 @@ use crate::model::access::Change;
 use crate::storage::record::{seal, unseal};
 
 /// How long the stream says that a right or a forward has ended. A replica that has been away
-/// reads everything again, so this need only outlast a lease.
+/// reads everything again, so this need only outlast a replica's liveness.
 const TOMBSTONE_LIFE: Duration = Duration::from_secs(3600);
 
 const READ_STEP: usize = 1 << 20;
@@ -43,7 +43,7 @@ impl Rights {
     }
 
     async fn write(&self, key: &str, message: PublishMessage) -> Result<Revision, Error> {
-        self.0.persist(async || self.0.publish(&self.0.subject(key), message.clone()).await?).await
+        self.0.retry(async || self.0.publish(&self.0.subject(key), message.clone()).await?).await
     }
 
     /// Hands `apply` the changes after `seen`, at least as far as `wanted`, and moves `seen` along.
@@ -61,7 +61,7 @@ impl Rights {
                 }
                 messages => Ok(messages),
             };
-            let messages = self.0.persist(read).await?;
+            let messages = self.0.retry(read).await?;
             let Some(&(last, _)) = messages.last() else { return Ok(()) };
             apply(messages.iter().filter_map(|(_, bytes)| unseal(bytes)).collect());
             *seen = last;

@@ -8,18 +8,19 @@ use async_nats::header::NATS_SEQUENCE;
 use async_nats::jetstream::context::{ContextBuilder, CreateStreamErrorKind, PublishErrorKind};
 use async_nats::jetstream::message::{PublishMessage, StreamMessage};
 use async_nats::jetstream::response::Response;
-use async_nats::jetstream::stream::{self, Config, LastRawMessageErrorKind, RawMessageError};
-use async_nats::jetstream::{Context, ErrorCode};
+use async_nats::jetstream::stream::{Config, LastRawMessageErrorKind, RawMessageError};
+use async_nats::jetstream::{Context, ErrorCode, stream};
 use async_nats::{Client, StatusCode};
+use bytes::Bytes;
 use futures_util::StreamExt;
 use serde::Deserialize;
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout};
-use tokio_util::bytes::Bytes;
 
 use super::{Error, FORMAT};
 use crate::config::Cluster;
+use crate::model::Time;
 use crate::telemetry::ClusterMetrics;
 
 const FORMAT_KEY: &str = "quintet.format";
@@ -56,8 +57,14 @@ pub struct Stream {
     context: Context,
     stream: Arc<stream::Stream>,
     reads: Arc<Semaphore>,
+    /// Held while a slot packs runs. Their bodies are then in memory, and count against no budget.
+    pub packing: Arc<Semaphore>,
     /// What all of its subjects start with.
     root: String,
+    /// Those of the current format.
+    subjects: Arc<[String]>,
+    /// The version that it had when it was opened.
+    pub format: u32,
     pub metrics: ClusterMetrics,
 }
 
@@ -66,14 +73,16 @@ impl Stream {
         client: &Client,
         Cluster { prefix, copies, .. }: &Cluster,
         name: &str,
+        leaves: &[&str],
         config: Config,
         metrics: &ClusterMetrics,
     ) -> Result<Self, Error> {
         let context = ContextBuilder::new().timeout(REQUEST_PATIENCE).build(client.clone());
         let (root, name) = (format!("{prefix}.{name}"), format!("{prefix}_{name}"));
+        let subjects = Vec::from_iter(leaves.iter().map(|leaf| format!("{root}.{leaf}")));
         let config = Config {
             name: name.clone(),
-            subjects: vec![format!("{root}.*")],
+            subjects: subjects.clone(),
             num_replicas: *copies,
             allow_direct: true,
             metadata: [(FORMAT_KEY.to_owned(), FORMAT.to_string())].into(),
@@ -97,11 +106,11 @@ impl Stream {
                 _ => Error::Passing(format!("cannot open the stream {name}: {error}")),
             })?;
         let found = &stream.cached_info().config;
-        match found.metadata.get(FORMAT_KEY).and_then(|version| version.parse().ok()) {
-            Some(FORMAT) => {}
+        let format = match found.metadata.get(FORMAT_KEY).and_then(|version| version.parse().ok()) {
+            Some(known @ 1..=FORMAT) => known,
             Some(other) => {
                 return Err(Error::Lasting(format!(
-                    "the stream {name} has format version {other}, and this broker knows only {FORMAT}"
+                    "the stream {name} has format version {other}, and this broker knows only up to {FORMAT}"
                 )));
             }
             None => {
@@ -109,7 +118,7 @@ impl Stream {
                     "the stream {name} is not Quintet's; choose another --cluster-prefix"
                 )));
             }
-        }
+        };
         if found.num_replicas != *copies {
             tracing::warn!(
                 stream = name,
@@ -121,9 +130,37 @@ impl Stream {
             context,
             stream: stream.into(),
             reads: Semaphore::new(READS).into(),
+            packing: Semaphore::new(1).into(),
             root,
+            subjects: subjects.into(),
+            format,
             metrics: metrics.clone(),
         })
+    }
+
+    /// Sets the version in its metadata, and with the current one its subjects. The rest of its
+    /// configuration goes back as it came, also the parts that this client does not know.
+    pub async fn set_format(&self, format: u32) -> Result<(), Error> {
+        let request = async |verb: &str, body: Value| {
+            let api = format!("STREAM.{verb}.{}", self.name());
+            match self.context.request(api.clone(), &body).await {
+                Ok(Response::Ok(answer)) => Ok::<Value, _>(answer),
+                Ok(Response::Err { error }) => {
+                    Err(Error::Upgrade(format!("$JS.API.{api} failed: {error}")))
+                }
+                Err(error) => Err(Error::Upgrade(format!(
+                    "$JS.API.{api} failed: {error}; the upgrade needs the permission to publish to that subject"
+                ))),
+            }
+        };
+        let mut info = request("INFO", json!({})).await?;
+        let version = info.pointer_mut(&format!("/config/metadata/{FORMAT_KEY}"));
+        *version.ok_or_else(|| Error::passing("the stream has no format version"))? =
+            format.to_string().into();
+        if format == FORMAT {
+            info["config"]["subjects"] = json!(*self.subjects);
+        }
+        request("UPDATE", info["config"].take()).await.map(drop)
     }
 
     pub fn subject(&self, leaf: impl std::fmt::Display) -> String {
@@ -135,7 +172,7 @@ impl Stream {
     }
 
     /// Repeats `attempt` for as long as an election could be what it fails for.
-    pub async fn persist<T>(
+    pub async fn retry<T>(
         &self,
         mut attempt: impl AsyncFnMut() -> Result<T, Error>,
     ) -> Result<T, Error> {
@@ -183,9 +220,21 @@ impl Stream {
         found(self.stream.get_last_raw_message_by_subject(subject).await)
     }
 
+    /// The same, with the time at which the server stored it.
+    pub async fn last_with_time(&self, subject: &str) -> Result<Option<(Numbered, Time)>, Error> {
+        let last = self.stream.get_last_raw_message_by_subject(subject).await;
+        let nanos = last.as_ref().map_or(0, |message| message.time.unix_timestamp_nanos());
+        Ok(found(last)?.map(|last| (last, Time(nanos.try_into().unwrap_or(0)))))
+    }
+
     /// The leader answers this.
     pub async fn get(&self, number: u64) -> Result<Option<Numbered>, Error> {
         found(self.stream.get_raw_message(number).await)
+    }
+
+    /// The subject's first message from `first` on. The leader answers this.
+    pub async fn next(&self, subject: &str, first: u64) -> Result<Option<Numbered>, Error> {
+        found(self.stream.get_first_raw_message_by_subject(subject, first).await)
     }
 
     /// Some of the subject's messages from `first` on, until they come to `bytes`. Any copy may
@@ -245,8 +294,8 @@ impl Stream {
         purge.await.map(drop).map_err(Error::passing)
     }
 
-    /// Its size in bytes, and the subjects that have messages.
-    pub async fn contents(&self) -> Result<(u64, Vec<String>), Error> {
+    /// Its size in bytes, and those subjects matching `filter` that have messages.
+    pub async fn contents(&self, filter: &str) -> Result<(u64, Vec<String>), Error> {
         #[derive(Deserialize)]
         struct Info {
             state: State,
@@ -262,10 +311,8 @@ impl Stream {
         struct Group {
             leader: Option<String>,
         }
-        let (api, request) = (
-            format!("STREAM.INFO.{}", self.name()),
-            json!({ "subjects_filter": self.subject("*") }),
-        );
+        let (api, request) =
+            (format!("STREAM.INFO.{}", self.name()), json!({ "subjects_filter": filter }));
         match self.context.request(api, &request).await.map_err(Error::passing)? {
             Response::Ok(Info { cluster: Some(Group { leader: None }), .. }) => {
                 Err(Error::passing("the stream has no leader"))

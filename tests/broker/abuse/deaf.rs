@@ -2,7 +2,8 @@
 
 use super::{Crowd, GOD, MIB, Trial, size};
 use crate::support::wire::http::request;
-use crate::support::wire::minimonkey::{Dialect::LittleEndian, ENTER, LOGIN, SUBSCRIBE};
+use crate::support::wire::minimonkey::Dialect::LittleEndian;
+use crate::support::wire::minimonkey::{ENTER, LOGIN, SUBSCRIBE};
 use crate::support::wire::{queued, tinymq};
 use crate::support::{Broker, GOD_TOKEN, assert_bytes, eventually};
 
@@ -52,7 +53,11 @@ fn publish_past(trial: &mut Trial, subscribers: u64, rooms: usize, length: usize
         let line = format!("POST /v1/rooms/{}/messages", turn % rooms);
         eventually("room to publish", || match publisher.call(&line, &[GOD], &body).status {
             200 => true,
-            429 => false,
+            // A request that is refused before its end closes its connection.
+            429 => {
+                publisher = trial.http();
+                false
+            }
             status => panic!("a publish got {status}"),
         });
     }

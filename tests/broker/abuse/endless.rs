@@ -3,7 +3,8 @@
 use super::{Crowd, MIB, Trial, declarations, size};
 use crate::support::eventually;
 use crate::support::wire::http::request;
-use crate::support::wire::minimonkey::{Dialect::LittleEndian, LOGIN};
+use crate::support::wire::minimonkey::Dialect::LittleEndian;
+use crate::support::wire::minimonkey::LOGIN;
 
 #[test]
 fn an_endless_line() {

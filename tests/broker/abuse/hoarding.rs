@@ -1,14 +1,15 @@
 //! Clients that have the broker remember more and more.
 
-use std::io::{self, BufWriter, Write};
+use std::io::{BufWriter, Write};
 use std::net::Shutdown;
-use std::thread;
+use std::{io, thread};
 
 use super::{Crowd, GOD, MIB, Trial, size};
 use crate::support::wire::QueueProtocol;
 use crate::support::wire::http::request;
+use crate::support::wire::minimonkey::Dialect::LittleEndian;
 use crate::support::wire::minimonkey::{
-    ADD_LOGIN, ADD_PUBLISH, Dialect::LittleEndian, ENTER, LINK, LOGIN, PUBLISH, REVOKE_LOGIN,
+    ADD_LOGIN, ADD_PUBLISH, ENTER, LINK, LOGIN, PUBLISH, REVOKE_LOGIN,
 };
 use crate::support::{Broker, GOD_TOKEN, Launch, Transport};
 
@@ -51,7 +52,7 @@ fn names(kind: &str, nth: impl Fn(usize) -> Vec<u8>) {
 }
 
 #[test]
-fn a_million_queues() {
+fn queues_stop_at_the_memory_limit() {
     for protocol in [QueueProtocol::TinyMq, QueueProtocol::Queued, QueueProtocol::Lineup] {
         names(protocol.listener(), |n| {
             let name = n.to_string();
@@ -61,19 +62,19 @@ fn a_million_queues() {
 }
 
 #[test]
-fn a_million_queues_over_http() {
+fn queues_made_over_http_stop_at_the_memory_limit() {
     names("http", |n| request(&format!("POST /v1/queues/{n}/messages"), &[], "x"));
 }
 
 #[test]
-fn a_million_rooms() {
+fn rooms_stop_at_the_memory_limit() {
     names("minimonkey", |n| frames(n, &[(ENTER, &n.to_string()), (PUBLISH, "x")]));
     names("http", |n| request(&format!("POST /v1/rooms/{n}/messages"), &[GOD], "x"));
 }
 
 /// msglite's sender is held back instead of refused, so it never gets to the end of its names.
 #[test]
-fn a_million_msglite_addresses() {
+fn msglite_addresses_stop_at_the_memory_limit() {
     let mut trial = Trial::start_with("names, msglite", 40 * MIB, Launch::serve(Transport::Tcp));
     let sends = (0..size(15_000, 1_000_000)).map(|n| format!("> 0 3600 {n}\r\n"));
     let crowd = Crowd::connect(&trial, "msglite", 1);
@@ -88,24 +89,24 @@ fn rules(what: &str, code: u8) {
 }
 
 #[test]
-fn a_million_rights() {
+fn rights_stop_at_the_memory_limit() {
     rules("rights", ADD_PUBLISH);
 }
 
 #[test]
-fn a_million_forwards() {
+fn forwards_stop_at_the_memory_limit() {
     let nth = |n: usize| frames(n, &[(ENTER, &n.to_string()), (LINK, "to")]);
     hoard("forwards", "minimonkey", 340 * MIB, size(110_000, 1_000_000), nth);
 }
 
 #[test]
-fn a_million_logins() {
+fn logins_stop_at_the_memory_limit() {
     rules("logins", ADD_LOGIN);
 }
 
 /// A revocation is remembered even for a token that nobody has heard of.
 #[test]
-fn a_million_revocations() {
+fn revocations_stop_at_the_memory_limit() {
     rules("revocations", REVOKE_LOGIN);
 }
 

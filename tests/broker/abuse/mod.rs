@@ -4,6 +4,7 @@
 //! The slow cases run at a reduced size unless `QUINTET_TEST_FULL` is set. The full size needs a release
 //! build in `QUINTET_TEST_BINARY`, since a debug one fills 32 MiB by itself. `--nocapture` shows the peaks.
 
+mod batches;
 mod crowd;
 mod deaf;
 mod endless;

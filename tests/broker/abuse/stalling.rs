@@ -8,7 +8,8 @@ use rustix::process::{Pid, Resource, Rlimit, prlimit};
 use super::{Crowd, MIB, Trial, declarations, size};
 use crate::support::wire::QueueProtocol;
 use crate::support::wire::http::request;
-use crate::support::wire::minimonkey::{Dialect::LittleEndian, LOGIN};
+use crate::support::wire::minimonkey::Dialect::LittleEndian;
+use crate::support::wire::minimonkey::LOGIN;
 use crate::support::{Broker, GOD_TOKEN, Launch, Transport, binary, eventually, takes_at_least};
 
 /// Many connections send `head` and then `sent` bytes of what should follow.

@@ -2,12 +2,12 @@
 
 use std::io::{Read, Write};
 use std::ops::Deref;
-use std::time::Duration;
-use std::{fs, thread};
+use std::thread;
 
 use super::MIB;
 use crate::support::wire::http::request;
-use crate::support::wire::lineup::{self, Lineup};
+use crate::support::wire::lineup;
+use crate::support::wire::lineup::Lineup;
 use crate::support::{Broker, Launch, Transport, eventually};
 
 pub struct Trial {
@@ -103,11 +103,7 @@ impl Trial {
 
     #[track_caller]
     pub fn expect_rest(&self) {
-        eventually(&format!("the CPU to rest ({})", self.name), || {
-            let before = self.cpu_time();
-            thread::sleep(Duration::from_millis(300));
-            self.cpu_time() - before <= Duration::from_millis(30)
-        });
+        self.process.await_rest(&self.name);
     }
 
     #[track_caller]
@@ -118,13 +114,6 @@ impl Trial {
 
     fn peak_and_bound(&self) -> (usize, usize) {
         (self.process.peak_memory() as usize, self.max_memory * 3 / 2 + 32 * MIB)
-    }
-
-    fn cpu_time(&self) -> Duration {
-        let stat = fs::read_to_string(format!("/proc/{}/stat", self.process.pid())).unwrap();
-        // User and system time, in hundredths of a second.
-        let ticks = stat.rsplit_once(") ").unwrap().1.split(' ').skip(11).take(2);
-        Duration::from_millis(10 * ticks.map(|ticks| ticks.parse::<u64>().unwrap()).sum::<u64>())
     }
 }
 

@@ -51,7 +51,7 @@ fn the_guide_leads_to_a_working_pipeline() {
         localize(blocks("rsyslog").next().unwrap())
     ));
     let _rsyslog =
-        Launch::tool("/usr/sbin/rsyslogd").args("-n -i pid -f").arg(rsyslog.path()).spawn();
+        Launch::tool("/usr/sbin/rsyslogd").args("-n -i NONE -f").arg(rsyslog.path()).spawn();
     eventually("rsyslog's socket", || directory.path().join("log").exists());
     run("logger --socket log 'sent through rsyslog'");
     eventually("every record", || {

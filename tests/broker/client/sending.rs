@@ -1,6 +1,7 @@
 //! `send`: whatever is on standard input, and whatever the broker answers.
 
-use std::fs::{self, File};
+use std::fs;
+use std::fs::File;
 use std::io::Write;
 
 use tempfile::TempDir;

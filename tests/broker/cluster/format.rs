@@ -1,11 +1,12 @@
 //! What the broker keeps in NATS.
 
+use rustix::process::Signal;
 use serde_json::Value;
 
 use super::{JOURNAL, start};
 use crate::support::wire::http::bodies;
 use crate::support::wire::minimonkey::{Dialect, LOGIN, PUBLISH};
-use crate::support::{Address, Client, Cluster, Launch, Nats, Transport};
+use crate::support::{Address, Broker, Client, Cluster, Launch, Nats, Site, Transport, eventually};
 
 fn subscribe(nats: &Nats, subject: &str) -> Client {
     let mut client = Client::connect(&Address::Tcp(nats.address(0)));
@@ -37,26 +38,85 @@ fn a_newer_format_is_refused_and_left_alone() {
     for stream in [JOURNAL, "quintet_access"] {
         let format =
             || cluster.nats.stream(stream).0["config"]["metadata"]["quintet.format"].take();
-        assert_eq!(format(), "1");
-        stamp(&cluster.nats, stream, "2");
-        cluster.launch().args("--log-level error").run().expect_complaint("format");
         assert_eq!(format(), "2");
-        stamp(&cluster.nats, stream, "1");
+        stamp(&cluster.nats, stream, "3");
+        cluster.launch().args("--log-level error").run().expect_complaint("format");
+        assert_eq!(format(), "3");
+        stamp(&cluster.nats, stream, "2");
     }
     cluster.add(1);
     assert_eq!(cluster.http().drain("q"), ["kept"]);
 }
 
 /// The fixture is a server's store as the first release left it. It must never be written anew.
-#[test]
-#[ignore = "needs nats-server"]
-fn streams_of_format_1_open_whole() {
-    let mut nats = Nats::start(1);
+fn format_1(config: &str) -> Nats {
+    let mut nats = Nats::start_with(1, config);
     nats.kill(0);
     let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/cluster-format-1/jetstream");
     assert!(Launch::tool("cp").arg("-r").arg(fixture).arg(nats.store(0)).run().status.success());
     nats.restart();
+    nats
+}
+
+fn formats(nats: &Nats) -> [Value; 2] {
+    [JOURNAL, "quintet_access"]
+        .map(|stream| nats.stream(stream).0["config"]["metadata"]["quintet.format"].take())
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn streams_of_format_1_open_whole() {
+    expect_fixture(format_1(""));
+}
+
+/// A migration's steps are the two stamps.
+#[test]
+#[ignore = "needs nats-server"]
+fn a_migration_that_was_killed_between_its_steps_is_finished() {
+    let nats = format_1("");
+    let mut updates = subscribe(&nats, "$JS.API.STREAM.UPDATE.*");
+    let mut replica = Launch::serve(Transport::Unix).args(&nats.flags()).spawn();
+    while !updates.read_line("\r\n").starts_with("MSG ") {}
+    replica.stop_with(Signal::KILL);
+    stamp(&nats, JOURNAL, "2");
+    stamp(&nats, "quintet_access", "1");
+    expect_fixture(nats);
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_new_replica_stays_unready_while_one_of_format_1_is_alive() {
+    let nats = format_1("");
+    let mut replica = Launch::serve(Transport::Unix).args(&nats.flags()).spawn();
+    let mut old = subscribe(&nats, "unused");
+    eventually("the complaint", || {
+        // Its id, its time, and no slots.
+        old.send(b"PUB quintet.heartbeat 3\r\n\x07\x01\x00\r\n");
+        replica.log().contains("replicas of format 1 are running; stop all of them")
+    });
+    assert!(!replica.has_exited() && Site::from_log(&replica.log()).is_none());
+    assert_eq!(formats(&nats), ["1", "1"]);
+    Broker::once_ready(replica).stop();
+    assert_eq!(formats(&nats), ["2", "2"]);
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_missing_permission_is_named_before_anything_changes() {
+    let denied = "$JS.API.STREAM.UPDATE.quintet_access";
+    let nats = format_1(&format!(
+        "authorization {{ users: [{{ user: u, password: p, permissions: {{ publish: {{ deny: ['{denied}'] }} }} }}] }}\nno_auth_user: u"
+    ));
+    let replica = Launch::serve(Transport::Unix).args(&nats.flags()).spawn();
+    eventually("the complaint", || {
+        replica.log().lines().any(|line| line.contains(denied) && line.contains("cannot upgrade"))
+    });
+    assert_eq!(formats(&nats), ["1", "1"]);
+}
+
+fn expect_fixture(nats: Nats) {
     let cluster = Cluster::on(nats, Transport::Unix, 1, "");
+    assert_eq!(formats(&cluster.nats), ["2", "2"]);
 
     let mut http = cluster.http();
     let jobs = http.take("jobs", "max=9");

@@ -14,6 +14,7 @@ mod rooms;
 mod rules;
 mod sizes;
 mod space;
+mod stalls;
 mod takeover;
 mod traffic;
 

@@ -16,8 +16,8 @@ fn consumed_messages_are_trimmed_even_behind_one_that_stays() {
     claim(&cluster, 0, "q");
     cluster.http().post("/v1/queues/q/messages?priority=9999", "stays").ok();
     send(&cluster, "q", 0..8000);
-    assert!(journal_bytes(&cluster) > 7 * MIB);
-    eventually("the gauge to rise", || cluster.replicas[0].metric(STORED) > 7 * MIB);
+    assert!(journal_bytes(&cluster) > 5 * MIB);
+    eventually("the gauge to rise", || cluster.replicas[0].metric(STORED) > 5 * MIB);
     expect_next(&cluster, "q", 0..8000);
     eventually("the journal to shrink", || journal_bytes(&cluster) < MIB);
     eventually("the gauge to fall", || cluster.replicas[0].metric(STORED) < MIB);

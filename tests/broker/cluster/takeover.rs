@@ -20,19 +20,17 @@ fn a_dead_owners_queue_is_taken_over_with_nobody_asking() {
 
 #[test]
 #[ignore = "needs nats-server"]
-fn a_change_of_owner_ends_leases() {
+fn a_handover_keeps_leases() {
     let mut cluster = start(2, "");
     claim(&cluster, 0, "q");
     let mut http = cluster.replicas[1].http();
     http.put("q", "job");
-    let old = http.take("q", "lease=1h");
+    let leased = http.take("q", "lease=1h");
     cluster.remove(0).stop();
 
-    let new = http.take("q", "lease=1h");
-    assert_eq!(bodies(&new), ["job"]);
-    assert_eq!(new[0].attempts, 2);
-    assert_eq!(http.settle("q", "ack", &old), 0);
-    assert_eq!(http.settle("q", "ack", &new), 1);
+    assert_eq!(http.counts("q"), [0, 1, 0]);
+    assert_eq!(http.settle("q", "nack", &leased), 1);
+    assert_eq!(http.take("q", "lease=1h")[0].attempts, 2);
 }
 
 fn consumers_keep_waiting(end: fn(Broker)) {

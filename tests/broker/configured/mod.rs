@@ -1,10 +1,13 @@
 //! What takes a configuration file.
 
+mod dead_letters;
 mod file;
 mod policies;
 mod reload;
 mod rights;
 mod routes;
+mod rsyslog;
+mod stopping;
 mod syslog;
 mod tls;
 

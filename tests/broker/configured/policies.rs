@@ -2,8 +2,8 @@
 
 use super::start;
 use crate::support::eventually;
-use crate::support::wire::QueueProtocol;
 use crate::support::wire::http::bodies;
+use crate::support::wire::{QueueProtocol, lineup, msglite};
 
 const DEAD_LETTERED: &str = "quintet_messages_dead_lettered_total";
 
@@ -33,7 +33,7 @@ fn a_full_queue_refuses_the_wire_protocols_too() {
     let (mut lineup, mut queued) = (broker.lineup(), broker.queued());
     lineup.push(1, "a");
     lineup.send("PUSH 1 1\r\nb\r\n");
-    lineup.expect_error();
+    lineup.expect_error("Out of memory");
     queued.send("ENQUE Yg==\n");
     queued.expect_error();
     let mut held_back = broker.msglite();
@@ -125,13 +125,69 @@ fn it_stays_undelivered_while_the_dead_letter_queue_is_full() {
 }
 
 #[test]
-fn dropping_the_oldest_reaches_delayed_messages() {
+fn drop_oldest_drops_only_ready_messages() {
     let broker = start("queue = [{ match = '*', max_length = 3, when_full = 'drop-oldest' }]");
     let mut http = broker.http();
-    http.post("/v1/queues/q/batch?delay=1h", "a\nb\nc\nd\ne").ok();
-    http.put("q", "newest");
-    assert_eq!(http.counts("q"), [1, 0, 2]);
-    broker.await_dropped("overflow", 3);
+    http.post("/v1/queues/q/messages?delay=1h", "delayed").ok();
+    http.put("q", "a\nb\nc");
+    assert_eq!(http.counts("q"), [2, 0, 1]);
+    assert_eq!(bodies(&http.take("q", "max=2&lease=1h")), ["b", "c"]);
+    http.post("/v1/queues/q/messages", "nothing can go for this").fails(429, "queue is full");
+    http.post("/v1/queues/other/batch?delay=1h", "a\nb\nc\nd").fails(413, "too large");
+    assert_eq!([http.counts("q"), http.counts("other")], [[0, 2, 1], [0, 0, 0]]);
+    assert_eq!(broker.metric("quintet_messages_dropped_total"), 1);
+}
+
+#[test]
+fn a_message_larger_than_max_bytes_drops_nothing_however_it_arrives() {
+    let files = super::Files::new(
+        "hooks = 'hooks.luau'
+        queue = [
+            { match = 'small', max_bytes = '64KiB', when_full = 'drop-oldest' },
+            { match = 'failing', max_attempts = 1, dead_letter = 'small' },
+        ]
+        route = [{ from = 'queue:routed', to = ['queue:small'] }]",
+    );
+    files.write(
+        "hooks.luau",
+        "function on_command() quintet.send('small', string.rep('x', 70000)) return 'sent' end",
+    );
+    let (broker, large) = (files.serve().start(), "x".repeat(70_000));
+    let (mut http, mut lineup) = (broker.http(), broker.lineup());
+    http.put("small", &"kept\n".repeat(100));
+
+    for queue in ["small", "routed"] {
+        lineup.use_queue(queue);
+        lineup.send(lineup::push(1, &large)).expect("-MESSAGE_SIZE_INVALID\r\n");
+        http.post(&format!("/v1/queues/{queue}/messages"), &large).fails(413, "too large");
+    }
+    // The message behind the refused one is not sent either.
+    let pipeline = [&*large, "behind"].map(|body| msglite::message(60, "small", body));
+    broker.msglite().send(pipeline.concat()).expect("- message is too large\r\n").expect_closed();
+    lineup.send("SCRIPT\r\n").expect("+sent\r\n");
+    http.put("failing", &large);
+    let leased = http.take("failing", "lease=1h");
+    http.settle("failing", "nack", &leased);
+    eventually("the dead letter to stay", || http.counts("failing") == [0, 0, 1]);
+
+    assert_eq!(http.drain("small"), ["kept"; 100]);
+    broker.await_dropped("too_large", 1);
+    broker.await_dropped("disconnected", 1);
+    assert_eq!(broker.metric("quintet_messages_dropped_total"), 2);
+}
+
+#[test]
+fn a_waiting_consumer_gets_a_message_that_does_not_fit_with_or_without_a_route() {
+    for route in ["", "route = [{ from = 'queue:q', to = ['queue:copies'] }]"] {
+        let broker = start(&format!("queue = [{{ match = 'q', max_length = 1 }}]\n{route}"));
+        let (mut http, mut waiter) = (broker.http(), broker.msglite());
+        http.post("/v1/queues/q/messages?delay=1h", "fills it").ok();
+        waiter.ready("q");
+        broker.await_waiters("q", 1);
+        http.post("/v1/queues/q/messages?delay=1h", "must wait").fails(429, "full");
+        http.put("q", "passes through");
+        waiter.expect_delivery("q", "passes through");
+    }
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use super::{Files, bearer, reload};
 use crate::support::wire::http::request;
+use crate::support::wire::minimonkey::{PUBLISH, SUBSCRIBE};
 
 const SEND: &str = "POST /v1/queues/q/messages";
 
@@ -54,4 +55,27 @@ fn a_wait_that_began_before_its_right_was_taken_gets_no_message() {
     broker.http().put("q", "secret");
     waiter.answer().fails(401, "permission denied");
     broker.await_depth("q", 1);
+}
+
+#[test]
+fn a_subscriber_is_closed_when_its_right_goes() {
+    let users = |rooms| {
+        format!(
+            "user = [{{ name = 'anonymous', receive = ['{rooms}'] }}, {{ name = 'a', token = 't', receive = ['{rooms}'] }}]"
+        )
+    };
+    let files = Files::new(users("room:*"));
+    let mut broker = files.serve().start();
+    let streams = [broker.events("r", &[]), broker.events("r", &[&bearer("t")])];
+    let (mut monkey, mut unaffected) = (broker.user_in("t", "r"), broker.events("kept", &[]));
+    monkey.ok(SUBSCRIBE, "tag");
+    files.write("quintet.toml", users("room:kept"));
+    reload(&mut broker);
+    for mut stream in streams {
+        assert!(stream.client.read_until_cut_off().ends_with(b"0\r\n\r\n"));
+    }
+    monkey.expect_closed();
+    broker.await_disconnects("revoked", 3);
+    broker.god_in("kept").ok(PUBLISH, "hi");
+    assert_eq!(unaffected.event(), "data: hi");
 }

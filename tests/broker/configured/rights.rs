@@ -151,7 +151,7 @@ fn minimonkey_and_syslog_allow_nothing_else() {
 }
 
 #[test]
-fn only_a_reply_address_that_the_broker_made_is_free_to_answer() {
+fn a_reply_address_needs_no_right_and_a_chosen_queue_does() {
     let broker = acting_as("shipper");
     let (mut asker, mut worker, work) = (broker.http(), broker.http(), bearer("work"));
     let reply_address = || {
@@ -163,6 +163,13 @@ fn only_a_reply_address_that_the_broker_made_is_free_to_answer() {
     worker.call(&format!("POST {made}/take"), &[&work], "").fails(403, "denied");
     worker.call(&format!("POST {made}/messages"), &[&work], "!").ok();
     assert_eq!(bodies(&asker.answer().messages()), ["!"]);
+
+    // Nobody awaits these two, so they reach nobody.
+    for unawaited in [&*made, "/v1/queues/quintet.reply.made-up"] {
+        worker.call(&format!("POST {unawaited}/messages"), &[&work], "!").ok();
+    }
+    broker.await_dropped("late_reply", 2);
+    assert_eq!(broker.metric("quintet_queue_depth"), 2);
 
     broker.msglite().send("> 1 3600 logs/q other\r\n?\r\n").half_close().expect_closed();
     let chosen = reply_address();

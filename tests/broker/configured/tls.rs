@@ -1,6 +1,7 @@
 //! TLS, with and without client certificates.
 
-use std::io::{self, Read, Write};
+use std::io;
+use std::io::{Read, Write};
 
 use rustix::process::Signal;
 use socket2::SockRef;
@@ -102,4 +103,38 @@ fn a_reload_replaces_certificates_unless_they_are_bad() {
     reload(&mut broker);
     ping(&mut new.connect(&broker, "lineup", None)).unwrap();
     ping(&mut open).unwrap();
+}
+
+#[test]
+fn a_take_is_undone_if_its_client_has_closed_and_kept_if_it_has_only_finished() {
+    let listeners = [listen("lineup", TLS), listen("http", TLS), listen("ops", "")];
+    let files = Files::new([listeners.concat(), listen("queued", "")].concat());
+    let authority = Authority::new("ours");
+    authority.install(files.0.path());
+    let mut broker = files.serve_as_listed().start();
+    let takes = [
+        ("lineup", b"POP\r\n".to_vec()),
+        ("http", request("POST /v1/queues/default/take", &[], "")),
+    ];
+    for (delivered, (kind, take)) in (0..).zip(takes) {
+        broker.queued().enque("precious");
+        for closes in [true, false] {
+            let mut stream = authority.connect(&broker, kind, None);
+            stream.conn.complete_io(&mut stream.sock).unwrap();
+            broker.process.pause();
+            stream.write_all(&take).unwrap();
+            stream.conn.send_close_notify();
+            stream.flush().unwrap();
+            let stream = Some(stream).filter(|_| !closes);
+            broker.process.signal(Signal::CONT);
+            if let Some(mut stream) = stream {
+                let mut answer = String::new();
+                stream.read_to_string(&mut answer).unwrap();
+                assert!(answer.contains("precious"), "{kind}: {answer}");
+            }
+            broker.await_connections(kind, 0);
+            broker.await_depth("default", closes.into());
+        }
+        broker.await_metric("quintet_messages_delivered_total", delivered + 1);
+    }
 }

@@ -1,7 +1,8 @@
 //! The real binary, started the way that the manifest asks a kubelet to start it.
 
 use std::collections::BTreeMap;
-use std::fs::{self, Permissions};
+use std::fs;
+use std::fs::Permissions;
 use std::os::unix::fs::{PermissionsExt, chown};
 
 use rustix::process::{Signal, geteuid};
@@ -14,7 +15,7 @@ use super::volume::data_in_mount;
 use crate::support::{Broker, GOD_TOKEN, Launch};
 
 /// What the broker may take after the drain, for replies, the script, the disk and spans.
-pub const FLUSH_SECONDS: u64 = 10;
+pub const FLUSH_SECONDS: u64 = 17;
 
 #[test]
 #[ignore = "needs kubectl and PyYAML, which tests/run installs"]

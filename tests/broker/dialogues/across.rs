@@ -1,7 +1,8 @@
 //! What one protocol sees of the messages that another sent.
 
 use crate::support::Site;
-use crate::support::wire::QueueProtocol::{self, Lineup, Msglite, Queued, TinyMq};
+use crate::support::wire::QueueProtocol;
+use crate::support::wire::QueueProtocol::{Lineup, Msglite, Queued, TinyMq};
 use crate::support::wire::minimonkey::PUBLISH;
 use crate::support::wire::tinymq::get;
 

@@ -3,8 +3,8 @@
 use std::thread;
 use std::time::Duration;
 
-use crate::support::wire::minimonkey::Dialect::{self, LittleEndian};
-use crate::support::wire::minimonkey::{ENTER, LOGIN, PUBLISH};
+use crate::support::wire::minimonkey::Dialect::LittleEndian;
+use crate::support::wire::minimonkey::{Dialect, ENTER, LOGIN, PUBLISH};
 use crate::support::wire::{QueueProtocol, lineup, msglite, queued, tinymq};
 use crate::support::{GOD_TOKEN, Site};
 
@@ -312,7 +312,11 @@ fn other_names_are_refused(site: &Site) {
 
         let mut client = site.lineup();
         client.send(line("USE "));
-        client.expect_error();
+        client.expect_error(if name.len() > 255 {
+            "too long name"
+        } else {
+            "name is not UTF-8 or has a control character"
+        });
         client.ping();
 
         let mut client = site.msglite();
@@ -340,7 +344,7 @@ fn an_endless_command_line_is_refused(site: &Site) {
 
     let mut client = site.lineup();
     client.send(format!("USE {filler}"));
-    client.expect_error();
+    client.expect_error("INVALID_COMMAND");
 
     let mut client = site.msglite();
     client.send(format!("< 0 {filler}"));

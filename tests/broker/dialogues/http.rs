@@ -39,10 +39,17 @@ fn a_body_is_one_message_whatever_it_holds(site: &Site) {
             &["Content-Type: application/json"],
             body,
         );
-        assert_eq!(sent.ok(), json!({ "accepted": 1, "rejected": 0 }));
+        let sent = sent.ok();
+        assert_eq!([&sent["accepted"], &sent["rejected"]], [1, 0]);
     }
     let taken = http.post("/v1/queues/a%2F%C3%A9%2B/take?max=9", "").ok();
-    let shown = |at: usize, key: &str, body: &str| json!({ "id": taken["messages"][at]["id"], key: body, "attempts": 1 });
+    let shown = |at: usize, key: &str, body: &str| {
+        let mut shown = json!({ key: body, "attempts": 1 });
+        for field in ["id", "message_id", "time", "headers"] {
+            shown[field] = taken["messages"][at][field].clone();
+        }
+        shown
+    };
     let expected = [
         shown(0, "body", "\u{feff}[1,\r\n2]\n"),
         shown(1, "body_base64", "/wA="),

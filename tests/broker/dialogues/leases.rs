@@ -10,6 +10,7 @@ dialogues!(
     a_lease_that_ends_puts_the_message_back_and_voids_its_id,
     a_nack_gives_a_message_back_at_once_or_later,
     a_lease_can_be_extended,
+    a_late_settlement_counts_until_the_message_is_given_out_again,
     a_message_whose_lease_ran_out_is_next_leased_alone,
     a_delayed_message_comes_when_it_is_due,
     the_longest_durations_mean_never,
@@ -65,6 +66,21 @@ fn a_lease_can_be_extended(site: &Site) {
         assert_eq!(http.settle("q", "extend?lease=100ms", &leased), 1);
         assert_eq!(bodies(&http.take("q", "wait=1h")), ["a"]);
     });
+}
+
+fn a_late_settlement_counts_until_the_message_is_given_out_again(site: &Site) {
+    let mut http = site.http();
+    http.put("q", "acked\nnacked\nextended\ntaken");
+    let late = http.take("q", "max=4&lease=20ms");
+    eventually("the leases to end", || http.counts("q") == [4, 0, 0]);
+    assert_eq!(http.peek("q").len(), 4);
+    for (at, action) in ["ack", "nack?delay=1h", "extend?lease=1h"].into_iter().enumerate() {
+        assert_eq!(http.settle("q", action, &late[at..=at]), 1);
+    }
+    assert_eq!(http.counts("q"), [1, 1, 1]);
+    assert_eq!(http.drain("q"), ["taken"]);
+    assert_eq!(http.settle("q", "ack", &late), 1);
+    assert_eq!(http.counts("q"), [0, 0, 1]);
 }
 
 fn a_message_whose_lease_ran_out_is_next_leased_alone(site: &Site) {

@@ -85,7 +85,7 @@ fn an_unknown_command_fails_and_the_connection_goes_on(site: &Site) {
     let mut client = site.lineup();
     client.send("PEEK\r\n").expect("-INVALID_COMMAND\r\n");
     client.send("USE\r\n");
-    client.expect_error();
+    client.expect_error("no name");
     client.ping();
 }
 
@@ -106,10 +106,12 @@ fn a_bad_push_header_names_the_field(site: &Site) {
 
 fn the_body_of_a_bad_push_is_never_run_as_a_command(site: &Site) {
     site.lineup().push(1, "kept");
-    for header in ["PUSH high 3", "PUSH 1 three"] {
+    for (header, error) in
+        [("PUSH high 3", "EXPECTED_PRIORITY"), ("PUSH 1 three", "EXPECTED_MESSAGE_LENGTH")]
+    {
         let mut client = site.lineup();
         client.send(format!("{header}\r\nPOP\r\n")).half_close();
-        client.expect_error();
+        client.expect_error(error);
         client.expect_closed();
     }
     site.lineup().expect_pop("kept");

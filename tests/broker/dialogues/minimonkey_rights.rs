@@ -17,6 +17,7 @@ dialogues! {
     a_token_that_lost_its_only_right_cannot_log_in,
     a_forward_needs_the_admin_right_on_both_rooms,
     a_revoked_subscriber_gets_nothing_more,
+    an_event_stream_ends_with_its_granted_right,
     revoking_a_login_closes_its_connections,
     a_revoked_login_comes_back_only_by_add_login_and_without_its_rights,
 }
@@ -171,6 +172,14 @@ fn a_revoked_subscriber_gets_nothing_more(site: &Site) {
     user.ok(SUBSCRIBE, "tag");
     publisher.ok(PUBLISH, "after");
     user.expect_delivery("tag", "after");
+}
+
+fn an_event_stream_ends_with_its_granted_right(site: &Site) {
+    let mut god = site.god_in("news");
+    god.ok(ADD_LOGIN, "user").ok(ADD_SUBSCRIBE, "user");
+    let mut events = site.events("news", &["Authorization: Bearer user"]);
+    god.ok(REVOKE_SUBSCRIBE, "user");
+    assert!(events.client.read_until_cut_off().ends_with(b"0\r\n\r\n"));
 }
 
 fn revoking_a_login_closes_its_connections(site: &Site) {

@@ -10,6 +10,14 @@ macro_rules! dialogues {
         dialogues!(@setup tcp, Broker::start("--threads 1"), $($dialogue)+);
         dialogues!(@setup unix, Launch::serve(Transport::Unix).args("--threads 3").start(), $($dialogue)+);
         dialogues!(@setup disk, Broker::start("--threads 2 --data-dir data"), $($dialogue)+);
+        dialogues!(@setup scripted, Setup::start(&[Feature::Script], ""), $($dialogue)+);
+        dialogues!(@setup routed, Setup::start(&[Feature::Route], ""), $($dialogue)+);
+        dialogues!(@setup traced, Setup::start(&[Feature::Tracing], ""), $($dialogue)+);
+        dialogues!(
+            @setup everything,
+            Setup::start(&[Feature::Script, Feature::Route, Feature::Tracing, Feature::Disk], ""),
+            $($dialogue)+
+        );
         dialogues!(@setup cluster, Cluster::start(3, 1, "--threads 2"), $(#[ignore = "needs nats-server"] $dialogue)+);
     };
     (@setup $setup:ident, $site:expr, $($(#[$attribute:meta])* $dialogue:ident)+) => {
@@ -29,7 +37,9 @@ macro_rules! dialogues {
 mod across;
 mod batches;
 mod common;
+mod headers;
 mod http;
+mod keys;
 mod leases;
 mod lineup;
 mod minimonkey;

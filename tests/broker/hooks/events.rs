@@ -5,7 +5,9 @@ use serde_json::json;
 
 use super::scripted::{FAILED, Scripted};
 use crate::support::wire::QueueProtocol;
-use crate::support::wire::minimonkey::{Dialect, LOGIN, PUBLISH};
+use crate::support::wire::minimonkey::{
+    ADD_LOGIN, ADD_PUBLISH, Dialect, LOGIN, PUBLISH, REVOKE_LOGIN,
+};
 use crate::support::{GOD_TOKEN, eventually};
 
 #[test]
@@ -172,4 +174,27 @@ fn on_command_answers_refuses_or_passes() {
     client.send("echo  a b \r\nREFUSE\r\nFAIL\r\nOTHER\r\nPING\r\n");
     client.expect(format!("+a b  +OK\r\n-no\r\n{FAILED}-INVALID_COMMAND\r\n+PONG\r\n"));
     broker.expect_failure(2, "broken");
+}
+
+#[test]
+fn a_grant_adds_to_the_rights_of_the_user_from_on_auth() {
+    let broker = Scripted::with(
+        "function on_auth(conn, token) return if token == 'secret' then 'alice' else nil end",
+        "user = [{ name = 'alice', send = ['queue:jobs', 'room:own'] }]",
+        "",
+    );
+    for code in [ADD_PUBLISH, ADD_LOGIN] {
+        broker.god_in("granted").ok(code, "secret").ok(code, "other");
+        for room in ["own", "granted"] {
+            broker.user_in("secret", room).ok(PUBLISH, "x");
+        }
+        broker
+            .http()
+            .call("POST /v1/queues/jobs/messages", &["Authorization: Bearer secret"], "x")
+            .ok();
+        broker.user_in("other", "granted").ok(PUBLISH, "x");
+        broker.user_in("other", "own").fails(PUBLISH, "x");
+    }
+    broker.god_in("granted").ok(REVOKE_LOGIN, "secret");
+    broker.minimonkey(Dialect::LittleEndian).fails(LOGIN, "secret");
 }

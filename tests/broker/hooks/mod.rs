@@ -2,6 +2,7 @@
 
 mod api;
 mod budget;
+mod envelope;
 mod events;
 mod examples;
 mod loading;

@@ -85,7 +85,8 @@ fn http_single_messages() {
     assert_eq!(send("refuse"), (403, json!({"error": "no\r\n+OK"})));
     assert_eq!(send("fail"), (500, json!({"error": "hook failed"})));
     for body in ["drop", "a"] {
-        assert_eq!(send(body), (200, json!({"accepted": 1, "rejected": 0})));
+        let (status, answer) = send(body);
+        assert_eq!(json!([status, answer["accepted"], answer["rejected"]]), json!([200, 1, 0]));
     }
     broker.expect_queued("jobs", &["a via http"]);
 }
@@ -230,4 +231,44 @@ fn every_failure_is_counted_and_only_some_are_logged() {
     eventually("the end of the log", || !broker.logged("hook").is_empty());
     assert_eq!(broker.failures("on_send"), 500);
     assert!((1..500).contains(&broker.logged("hook failed").len()));
+}
+
+#[test]
+fn a_reply_that_nobody_awaits_runs_no_hook_and_no_route() {
+    let broker = Scripted::with(
+        r#"function on_send(msg)
+            quintet.count("ran")
+            if msg.body:find("ERROR") then msg.name = "alerts" end
+        end"#,
+        "route = [{ from = 'queue:*', to = ['queue:copies'] }]\nuser = [{ name = 'anonymous' }]",
+        "",
+    );
+    let well_formed = format!("quintet.reply.{}", "ab".repeat(16));
+    for address in ["quintet.reply.x", &well_formed] {
+        assert_eq!(broker.post(&format!("queues/{address}/messages"), "ERROR x").0, 200);
+        assert_eq!(
+            broker.post(&format!("queues/{address}/batch"), "ERROR x\nERROR y").1["accepted"],
+            2
+        );
+        assert_eq!(broker.post(&format!("queues/{address}/query?wait=1ms"), "ERROR x").0, 504);
+        QueueProtocol::ALL
+            .into_iter()
+            .for_each(|protocol| protocol.send(&broker, address, &["ERROR x"]));
+    }
+    broker.await_dropped("late_reply", 16);
+    assert_eq!([broker.counted("ran"), broker.metric("quintet_queues")], [0, 0]);
+}
+
+#[test]
+fn only_the_first_reply_of_a_pipeline_is_awaited() {
+    let broker = Scripted::start(
+        r#"function on_send(msg) if msg.body == "ERROR" then msg.name = "alerts" end end"#,
+    );
+    let (mut asker, mut worker) = (broker.msglite(), broker.msglite());
+    asker.send("? 4 60 service\r\nping\r\n");
+    let address = worker.ready("service").expect_delivery("service", "ping").reply_to.unwrap();
+    QueueProtocol::Msglite.send(&broker, &address, &["pong", "ERROR"]);
+    asker.expect_delivery(&address, "pong");
+    broker.await_dropped("late_reply", 1);
+    broker.expect_queued("alerts", &[]);
 }

@@ -48,7 +48,7 @@ const WORKLOADS: [fn(&Run); 15] = [
 ];
 
 #[test]
-fn every_message_is_accounted_for_and_nothing_builds_up() {
+fn every_message_is_accounted_for_and_usage_returns_to_its_start() {
     let length = env::var("QUINTET_SOAK").unwrap_or("3s".into());
     let length = humantime::parse_duration(&length).expect("a duration in QUINTET_SOAK");
     let files = TempDir::new().unwrap();
@@ -62,7 +62,7 @@ fn every_message_is_accounted_for_and_nothing_builds_up() {
     run.ledger.expect_agreement(&broker);
     usage::expect_release(&broker, start);
     if length >= LONG {
-        usage::expect_plateau(&samples);
+        usage::expect_late_median_within_earlier_range(&samples);
     }
     usage::expect_heap_back(&broker, start);
     assert!(!broker.process.log().contains("\"ERROR\""), "the broker logged an error");

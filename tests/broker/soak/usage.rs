@@ -70,8 +70,9 @@ fn number_after(text: &str, label: &str) -> u64 {
 }
 
 /// The figures swing with the backlog and with the machine's load, so the last third's median is
-/// held against the middle third's high end.
-pub fn expect_plateau(samples: &[Sample]) {
+/// held against the middle third's high end. That finds a steep leak while under load. A slow one shows
+/// in [`expect_release`] and [`expect_heap_back`].
+pub fn expect_late_median_within_earlier_range(samples: &[Sample]) {
     let third = samples.len() / 3;
     let (middle, last) = (&samples[third..2 * third], &samples[2 * third..]);
     let (high, late) = (Sample::percentile(middle, 90), Sample::percentile(last, 50));

@@ -198,6 +198,12 @@ fn nothing_confirmed_is_lost_with_a_sync_interval() {
     survives_kills("--sync 50ms --threads 2", 2);
 }
 
+/// With so little memory, the backlog is mostly cold, and runs are made and loaded all the time.
+#[test]
+fn nothing_confirmed_is_lost_from_cold_runs() {
+    survives_kills("--sync always --threads 2 --max-memory 2MiB --max-message 64KiB", 4);
+}
+
 #[test]
 fn a_kill_during_moves_to_a_dead_letter_queue_loses_nothing() {
     const CONFIG: &str = "queue = [{ match = 'q', max_attempts = 1, dead_letter = 'dead' }]";

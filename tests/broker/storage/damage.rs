@@ -4,8 +4,9 @@ use std::fs;
 
 use rustix::process::Signal;
 
-use super::{DATABASE, Data, Dice, ERRORS, LOG, body, contents, expect_all, expect_next};
-use super::{number_of, send};
+use super::{
+    DATABASE, Data, Dice, ERRORS, LOG, body, contents, expect_all, expect_next, number_of, send,
+};
 use crate::support::{Broker, Site, wait_for};
 
 const MESSAGES: usize = 400;

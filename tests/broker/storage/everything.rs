@@ -6,11 +6,11 @@ use std::io::Read;
 use std::net::TcpListener;
 use std::path::Path;
 
-use super::{Data, contents, expect_all, send};
+use super::{Data, contents};
 use crate::support::wire::http::bodies;
 use crate::support::wire::minimonkey::Dialect::LittleEndian;
 use crate::support::wire::minimonkey::*;
-use crate::support::{Broker, PATIENCE, wait_for};
+use crate::support::{Broker, Launch, PATIENCE, Process, binary, eventually, wait_for};
 
 const CONFIG: &str = "queue = [{ match = 'rescued', max_attempts = 1 }]";
 const SCRIPT: &str = "function on_drop(msg) quintet.send('rescued', msg.body) end";
@@ -46,9 +46,14 @@ fn await_trace(collector: &TcpListener) {
     });
 }
 
+/// The released fixture has these bodies.
+fn numbered(number: usize) -> String {
+    format!("{number:07}.").repeat(128)
+}
+
 fn fill(broker: &Broker) {
     let (mut http, mut tinymq) = (broker.http(), broker.tinymq());
-    send(broker, "numbered", 0..20);
+    (0..20).for_each(|number| http.put("numbered", &numbered(number)));
     assert_eq!(http.take("numbered", "max=3").len(), 3);
     tinymq.put("L1", "odd größe", "");
     tinymq.put("L1", "odd größe", Vec::from_iter(0..=255));
@@ -90,17 +95,26 @@ fn fill(broker: &Broker) {
     god.ok(LINK, "copies").ok(LINK, "unlinked").ok(UNLINK, "unlinked");
 }
 
-fn check(data: &Data) {
+/// What has become of the lease that was running.
+#[derive(Clone, Copy)]
+enum Lease {
+    Running,
+    Interrupted,
+    /// Format 1 has only the attempt.
+    Counted,
+}
+
+fn check(data: &Data, held: Lease) {
     let (broker, collector) = start(data, "--threads 2");
-    check_messages(&broker);
+    check_messages(&broker, held);
     await_trace(&collector);
     check_rights(&broker);
     assert_eq!(broker.metric(super::ERRORS), 0);
 }
 
-fn check_messages(broker: &Broker) {
+fn check_messages(broker: &Broker, held: Lease) {
     let (mut http, mut tinymq) = (broker.http(), broker.tinymq());
-    expect_all(broker, "numbered", 3..20);
+    assert_eq!(http.drain("numbered"), Vec::from_iter((3..20).map(numbered)));
     tinymq.expect_get("odd größe", "");
     tinymq.expect_get("odd größe", Vec::from_iter(0..=255));
     http.post("/v1/queues/ranked/messages?priority=5", "new").ok();
@@ -115,10 +129,15 @@ fn check_messages(broker: &Broker) {
     assert_eq!(http.counts("delayed"), [0, 0, 1]);
 
     assert_eq!(bodies(&http.take("lapsed", "max=9&lease=1h")), ["suspect"]);
-    assert_eq!(http.counts("jobs"), [3, 0, 1]);
+    let expected = match held {
+        Lease::Running => vec![("nacked", 2), ("fresh", 1)],
+        Lease::Interrupted => vec![("nacked", 2), ("held", 1), ("fresh", 1)],
+        Lease::Counted => vec![("nacked", 2), ("held", 2), ("fresh", 1)],
+    };
+    assert_eq!(http.counts("jobs"), [expected.len() as u64, 3 - expected.len() as u64, 1]);
     let jobs: Vec<_> = (0..3).flat_map(|_| http.take("jobs", "lease=1h")).collect();
-    assert_eq!(bodies(&jobs), ["nacked", "held", "fresh"]);
-    assert_eq!(jobs.iter().map(|job| job.attempts).collect::<Vec<_>>(), [2, 2, 1]);
+    let jobs = jobs.iter().map(|job| (std::str::from_utf8(&job.body).unwrap(), job.attempts));
+    assert_eq!(Vec::from_iter(jobs), expected);
     assert_eq!([http.drain("purged"), http.drain("brief")], [[""; 0]; 2]);
 
     // `on_drop` does not see a message that it has sent itself.
@@ -147,9 +166,11 @@ fn check_rights(broker: &Broker) {
 
 #[test]
 fn all_of_it_survives_a_stop_and_a_kill() {
-    for (sync, end) in
-        [("always", Broker::stop as fn(Broker)), ("always", Broker::kill), ("1h", Broker::kill)]
-    {
+    for (sync, end, held) in [
+        ("always", Broker::stop as fn(Broker), Lease::Running),
+        ("always", Broker::kill, Lease::Interrupted),
+        ("1h", Broker::kill, Lease::Interrupted),
+    ] {
         let data = Data::new();
         let (broker, _collector) = start(&data, &format!("--sync {sync}"));
         fill(&broker);
@@ -160,13 +181,57 @@ fn all_of_it_survives_a_stop_and_a_kill() {
                 assert!(!text.contains(token), "{name} holds {token}");
             }
         }
-        check(&data);
+        check(&data, held);
     }
+}
+
+fn format_1() -> Data {
+    Data::copy_of(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1"))
 }
 
 #[test]
 fn a_directory_of_format_1_opens() {
-    check(&Data::copy_of(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1")));
+    let data = format_1();
+    let (broker, _collector) = start(&data, "");
+    assert!(broker.process.log().contains("migrated the data directory"));
+    let first = broker.http().peek("numbered").remove(0);
+    broker.kill();
+    assert_eq!(contents(&data.path())["FORMAT"], b"2\n");
+    let (broker, _collector) = start(&data, "");
+    assert_eq!(broker.http().peek("numbered")[0].identity(), first.identity());
+    broker.kill();
+    check(&data, Lease::Counted);
+}
+
+/// strace kills the broker at each call that changes the directory, until the migration is over.
+#[test]
+#[ignore = "needs strace, which tests/run installs"]
+fn a_migration_survives_a_kill_at_any_point() {
+    let mut kills = 0;
+    for call in ["write", "pwrite64", "ftruncate", "fsync", "?rename,?renameat,?renameat2"] {
+        for nth in 1.. {
+            let data = format_1();
+            let mut strace = Launch::tool("strace").args(&format!(
+                "-D -f -qq -o /dev/null -e trace={call} -e inject={call}:signal=KILL:when={nth}"
+            ));
+            for file in ["", "FORMAT", "FORMAT.new", "progress", super::DATABASE, super::LOG] {
+                strace = strace.arg("-P").arg(data.path().canonicalize().unwrap().join(file));
+            }
+            let mut process = strace
+                .arg(binary())
+                .args("serve --listen ops=127.0.0.1:0 --data-dir")
+                .arg(data.path())
+                .spawn();
+            let is_over = |process: &Process| process.log().contains("migrated the data directory");
+            eventually("a kill or the end", || process.has_exited() || is_over(&process));
+            if is_over(&process) {
+                break;
+            }
+            check(&data, Lease::Counted);
+            kills += 1;
+        }
+    }
+    assert!(kills >= 8, "{kills}");
 }
 
 #[test]
@@ -177,5 +242,5 @@ fn a_salvage_of_a_sound_directory_keeps_all_of_it() {
     broker.kill();
     let exit = data.salvage().run();
     assert!(exit.stdout.contains("over 0 damaged"), "{exit:?}");
-    check(&data);
+    check(&data, Lease::Interrupted);
 }

@@ -1,11 +1,13 @@
 //! Brokers with a data directory.
 
+mod cold_damage;
 mod crashes;
 mod damage;
 mod directory;
 mod everything;
 mod paging;
 mod restarts;
+mod sharing;
 mod space;
 mod syscalls;
 

@@ -107,8 +107,8 @@ fn dead_letters_keep_them() {
     broker.await_metric("quintet_messages_dead_lettered_total", 100);
     broker.stop();
 
-    // The stop ended the last attempt of the others.
     let broker = data.serve_with("", CONFIG, "").start();
+    assert_eq!(broker.http().settle("q", "nack", &leased), 100);
     broker.await_depth("dead", 200);
     expect_all(&broker, "dead", 0..200);
     expect_all(&broker, "q", 0..0);

@@ -22,12 +22,12 @@ fn deadlines_and_delays_run_on() {
 }
 
 #[test]
-fn a_lease_from_before_a_restart_settles_nothing() {
+fn a_lease_from_before_a_crash_does_not_settle_a_later_one() {
     let data = Data::new();
     let broker = data.start("");
     broker.http().put("q", "job");
     let old = broker.http().take("q", "lease=1h");
-    broker.stop();
+    broker.kill();
 
     let broker = data.start("");
     let mut http = broker.http();

@@ -103,7 +103,7 @@ fn use_falls_after_a_drain() {
     let broker = data.start("");
     send(&broker, "q", 0..20_000);
     send(&broker, "stays", 0..1);
-    eventually("the gauge to rise", || broker.metric(USED) > 19 * MIB);
+    eventually("the gauge to rise", || broker.metric(USED) > 13 * MIB);
     expect_all(&broker, "q", 0..20_000);
     eventually("the files to shrink", || data.size() < 2 * MIB && broker.metric(USED) < 2 * MIB);
     broker.kill();

@@ -10,7 +10,7 @@ use crate::support::wire::minimonkey::{ADD_LOGIN, LINK};
 use crate::support::wire::tinymq;
 use crate::support::{Broker, GOD_TOKEN, Launch, Site, eventually, takes_at_least, wait_for};
 
-const SYNCS: &str = "quintet_disk_sync_seconds_count";
+pub(super) const SYNCS: &str = "quintet_disk_sync_seconds_count";
 
 /// The faults strike the log only while it has this name, so a rename turns them on and off.
 const FAULTY: &str = "faulty";
@@ -25,17 +25,27 @@ fn traced(data: &Data, file: &str, calls: &str, fault: &str, flags: &str) -> Lau
         .args("serve --log-format json")
         .args(flags)
         .env("god_token", GOD_TOKEN);
-    for kind in ["tinymq", "queued", "lineup", "minimonkey", "http", "ops"] {
+    for kind in [
+        "tinymq",
+        "queued",
+        "lineup",
+        "msglite",
+        "minimonkey",
+        "http",
+        "syslog",
+        "syslog-udp",
+        "ops",
+    ] {
         launch = launch.args(&format!("--listen {kind}=127.0.0.1:0"));
     }
     launch.arg("--data-dir").arg(data.path())
 }
 
-fn with_syncs(data: &Data, fault: &str, flags: &str) -> Broker {
+pub(super) fn with_syncs(data: &Data, fault: &str, flags: &str) -> Broker {
     traced(data, FAULTY, "fsync,fdatasync", fault, flags).start()
 }
 
-fn break_disk(data: &Data) {
+pub(super) fn break_disk(data: &Data) {
     fs::rename(data.file(LOG), data.file(FAULTY)).unwrap();
 }
 

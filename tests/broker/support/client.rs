@@ -1,6 +1,7 @@
 //! A blocking socket whose methods read as a wire dialogue.
 
-use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
+use std::io;
+use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::{Ipv4Addr, Shutdown, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
@@ -45,6 +46,7 @@ impl Client {
 
     pub fn try_connect(address: &Address) -> io::Result<Self> {
         let target = match address {
+            Address::Tcp(tcp) if tcp.is_ipv4() && tcp.ip().is_loopback() => (*tcp).into(),
             // A listener on every interface is reached through loopback too.
             Address::Tcp(tcp) => SocketAddr::from((Ipv4Addr::LOCALHOST, tcp.port())).into(),
             Address::Unix(path) => SockAddr::unix(path)?,
@@ -152,7 +154,7 @@ impl Client {
         self.set_patience(PATIENCE);
     }
 
-    fn set_patience(&self, time: Duration) {
+    pub fn set_patience(&self, time: Duration) {
         self.socket.get_ref().set_read_timeout(Some(time)).unwrap();
     }
 }

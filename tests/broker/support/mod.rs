@@ -3,9 +3,11 @@
 mod client;
 mod cluster;
 mod launch;
+pub mod log_lines;
 mod nats;
 pub mod numbered;
 mod process;
+mod setup;
 mod site;
 pub mod tls;
 pub mod wire;
@@ -18,6 +20,7 @@ pub use cluster::Cluster;
 pub use launch::{Broker, GOD_TOKEN, Launch, Transport, binary};
 pub use nats::Nats;
 pub use process::Process;
+pub use setup::{Feature, Setup};
 pub use site::Site;
 
 /// How long a test waits before it calls something hung. This is below the default stall

@@ -1,10 +1,12 @@
 //! A child process that keeps its output and does not outlive its test.
 
+use super::Duration;
 use std::io::{BufRead, BufReader, Read};
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::{Arc, Mutex};
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
+use std::{fs, thread};
 
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use tempfile::TempDir;
@@ -62,6 +64,23 @@ impl Process {
     /// The whole lines written to stderr so far.
     pub fn log(&self) -> String {
         self.stderr.text()
+    }
+
+    /// Waits until it uses at most a tenth of a core.
+    #[track_caller]
+    pub fn await_rest(&self, after: &str) {
+        super::eventually(&format!("the CPU to rest ({after})"), || {
+            let before = self.cpu_time();
+            std::thread::sleep(Duration::from_millis(300));
+            self.cpu_time() - before <= Duration::from_millis(30)
+        });
+    }
+
+    pub fn cpu_time(&self) -> Duration {
+        let stat = fs::read_to_string(format!("/proc/{}/stat", self.pid())).unwrap();
+        // User and system time, in hundredths of a second.
+        let ticks = stat.rsplit_once(") ").unwrap().1.split(' ').skip(11).take(2);
+        Duration::from_millis(10 * ticks.map(|ticks| ticks.parse::<u64>().unwrap()).sum::<u64>())
     }
 
     pub fn has_exited(&mut self) -> bool {

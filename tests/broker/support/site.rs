@@ -50,6 +50,10 @@ impl Site {
         self.replicas[0].keys().map(String::as_str).collect()
     }
 
+    pub fn is_on_tcp(&self) -> bool {
+        matches!(self.address("http"), Address::Tcp(_))
+    }
+
     /// The listener of the replica whose turn it is.
     pub fn address(&self, kind: &str) -> &Address {
         &self.replicas[self.turn.fetch_add(1, Relaxed) % self.replicas.len()][kind]

@@ -70,6 +70,15 @@ spec:
           annotations:
             summary: The data directory is at {{ $value | humanizePercentage }} of its limit, near which sends are refused.
 
+        - alert: QuintetFillingUp
+          # The threshold keeps a burst into an empty broker from counting as a trend.
+          expr: predict_linear(quintet_capacity_used_ratio[30m], 4 * 3600) > 1 and quintet_capacity_used_ratio > 0.25
+          for: 10m
+          labels:
+            severity: warning
+          annotations:
+            summary: At this rate the backlog meets the {{ $labels.limit }} limit within four hours, and sends are refused.
+
         - alert: QuintetDiskErrors
           expr: increase(quintet_disk_errors_total[5m]) > 0
           labels:

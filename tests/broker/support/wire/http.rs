@@ -1,5 +1,6 @@
 //! A client for the HTTP API.
 
+use std::collections::BTreeMap;
 use std::io::Write;
 
 use base64::Engine;
@@ -20,6 +21,9 @@ pub fn segment(name: &str) -> String {
     };
     name.bytes().map(encode).collect()
 }
+
+/// A header's value that would break out of anything that did not treat it as text.
+pub const AWKWARD: &str = "a \"quote\",\r\na \0, $(größe) & 日本";
 
 pub fn gzip(bytes: impl AsRef<[u8]>) -> Vec<u8> {
     let mut encoder = GzEncoder::new(Vec::new(), Compression::default());
@@ -52,6 +56,22 @@ pub struct Taken {
     pub body: Vec<u8>,
     pub attempts: u64,
     pub reply_to: Option<String>,
+    pub message_id: String,
+    pub time: String,
+    pub headers: BTreeMap<String, String>,
+}
+
+impl Taken {
+    /// All that must stay the same wherever the message goes.
+    pub fn identity(&self) -> (&str, &str, &BTreeMap<String, String>, &[u8]) {
+        (&self.message_id, &self.time, &self.headers, &self.body)
+    }
+
+    /// The headers that are not the broker's, as an object.
+    pub fn own_headers(&self) -> Value {
+        let own = self.headers.iter().filter(|(name, _)| !name.starts_with("quintet."));
+        own.map(|(name, value)| (name, &**value)).collect()
+    }
 }
 
 impl Answer {
@@ -86,6 +106,9 @@ impl Answer {
             },
             attempts: message["attempts"].as_u64().unwrap(),
             reply_to: message["reply_to"].as_str().map(str::to_owned),
+            message_id: message["message_id"].as_str().unwrap().to_owned(),
+            time: message["time"].as_str().unwrap().to_owned(),
+            headers: serde_json::from_value(message["headers"].clone()).unwrap(),
         };
         self.ok()["messages"].as_array().unwrap().iter().map(taken).collect()
     }
@@ -140,6 +163,17 @@ impl Http {
         self.post(&format!("/v1/queues/{}/take?{options}", segment(queue)), "").messages()
     }
 
+    #[track_caller]
+    pub fn peek(&mut self, queue: &str) -> Vec<Taken> {
+        self.get(&format!("/v1/queues/{}/messages?max=1000", segment(queue))).messages()
+    }
+
+    /// `target` follows `/v1/queues/`.
+    #[track_caller]
+    pub fn keyed(&mut self, target: &str, key: &str, body: impl AsRef<[u8]>) -> Answer {
+        self.call(&format!("POST /v1/queues/{target}"), &[&format!("Idempotency-Key: {key}")], body)
+    }
+
     /// Takes all that is ready, and returns it as [`bodies`] does.
     #[track_caller]
     pub fn drain(&mut self, queue: &str) -> Vec<String> {
@@ -171,8 +205,14 @@ pub struct Events {
 impl Site {
     #[track_caller]
     pub fn events(&self, room: &str, headers: &[&str]) -> Events {
+        self.events_with(room, "", headers)
+    }
+
+    #[track_caller]
+    pub fn events_with(&self, room: &str, options: &str, headers: &[&str]) -> Events {
         let mut http = self.http();
-        let answer = http.call(&format!("GET /v1/rooms/{}/events", segment(room)), headers, "");
+        let answer =
+            http.call(&format!("GET /v1/rooms/{}/events{options}", segment(room)), headers, "");
         assert_eq!(answer.header("content-type"), Some("text/event-stream"), "{answer:?}");
         Events { client: http.0, unread: String::new() }
     }

@@ -40,9 +40,8 @@ impl Lineup {
         self.send("PING\r\n").expect("+PONG\r\n");
     }
 
-    /// Expects an error of any text.
     #[track_caller]
-    pub fn expect_error(&mut self) {
-        assert_ne!(self.expect("-").read_line("\r\n"), "");
+    pub fn expect_error(&mut self, text: &str) {
+        self.expect(format!("-{text}\r\n"));
     }
 }

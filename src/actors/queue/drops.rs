@@ -1,0 +1,139 @@
+//! The messages that a queue gives up: dropped ones, and those that have had their last attempt.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::oneshot;
+
+use super::replies::Replies;
+use super::state::State;
+use crate::hooks::Hook;
+use crate::model::{DropReason, Entry, Kind, Name, Time};
+use crate::telemetry::traces;
+use crate::telemetry::traces::Subject;
+
+/// Roughly how many bytes of dead letters move at a time.
+const DEAD_LETTER_PORTION: usize = 256 * 1024;
+
+impl State {
+    /// Queues entries again, except those that have had their last attempt. A `delay`, even of zero, is
+    /// a change that the journal must record.
+    pub(super) fn retry(&mut self, entries: Vec<Entry>, delay: Option<Duration>, now: Time) {
+        let mut dropped = Vec::new();
+        for mut entry in entries {
+            let is_exhausted = self.is_exhausted(&entry);
+            if is_exhausted && self.dead_letter().is_none() {
+                dropped.push(entry);
+                continue;
+            }
+            if let Some(delay) = delay {
+                entry.message.history_mut().not_before =
+                    if delay.is_zero() || is_exhausted { Time::default() } else { now + delay };
+                self.record_update(&entry);
+            }
+            if is_exhausted { self.set_exhausted(entry) } else { self.queue.insert(entry) }
+        }
+        self.drop_entries(dropped, DropReason::MaxAttempts);
+    }
+
+    /// Takes back an entry that was on its way to a consumer, or to the dead-letter queue.
+    pub(super) fn requeue(&mut self, entry: Entry) {
+        let is_due = entry.message.history().not_before == Time::default();
+        if is_due && self.is_exhausted(&entry) && self.dead_letter().is_some() {
+            self.set_exhausted(entry);
+        } else {
+            self.queue.insert(entry);
+        }
+    }
+
+    /// Hands out up to `most` exhausted messages, with the queue that they are to move to. `None` ends the move.
+    pub fn take_dead_letters(&mut self, most: usize) -> Option<(Name, Replies)> {
+        let (now, mut size) = (self.catch_up(), 0);
+        let is_serving = self.is_serving();
+        let mut next = || {
+            let entry = (size < DEAD_LETTER_PORTION).then(|| self.queue.pop_exhausted())??;
+            size += entry.message.loaded_size();
+            Some(entry)
+        };
+        let entries =
+            Vec::from_iter(std::iter::from_fn(&mut next).take(if is_serving { most } else { 0 }));
+        self.is_moving = !entries.is_empty() || (!is_serving && !self.is_evicted());
+        // A reload may have changed what becomes of them.
+        let (letters, others) = entries
+            .into_iter()
+            .partition(|entry| self.dead_letter().is_some() && self.is_exhausted(entry));
+        self.retry(others, Some(Duration::ZERO), now);
+        self.pass_time(now);
+        self.conclude(now);
+        let to = self.dead_letter().unwrap_or(&self.stats.name).clone();
+        self.handle()
+            .filter(|_| self.is_moving)
+            .map(|own| (to, Replies::removed_from(own.clone(), letters)))
+    }
+
+    fn set_exhausted(&mut self, mut entry: Entry) {
+        entry.message.history_mut().not_before = Time::default();
+        self.queue.set_exhausted(entry);
+        if !std::mem::replace(&mut self.is_moving, true)
+            && let Some(own) = self.handle()
+        {
+            Arc::clone(&self.host).move_dead_letters(own.downgrade());
+        }
+    }
+
+    /// A queue that is its own dead-letter queue keeps what it gets.
+    fn is_exhausted(&self, entry: &Entry) -> bool {
+        let most = self.policy.as_ref().and_then(|policy| policy.max_attempts);
+        let history = entry.message.history();
+        most.is_some_and(|most| history.attempts >= most)
+            && !history.is_leased()
+            && self.dead_letter() != Some(&self.stats.name)
+    }
+
+    fn dead_letter(&self) -> Option<&Name> {
+        self.policy.as_ref()?.dead_letter.as_ref()
+    }
+
+    pub(super) fn drop_entries(&mut self, entries: Vec<Entry>, reason: DropReason) {
+        if entries.is_empty() {
+            return;
+        }
+        self.runtime.metrics.drop_messages(reason, entries.len());
+        self.trace_drops(&entries, reason);
+        let is_salvageable =
+            matches!(reason, DropReason::Expired | DropReason::Overflow | DropReason::MaxAttempts);
+        if is_salvageable {
+            self.salvage(entries, reason);
+        } else {
+            self.record_removal(&entries);
+        }
+    }
+
+    /// Removes dropped entries from the journal. If `on_drop` must see them first, it tells when that is over.
+    pub(super) fn salvage(
+        &mut self,
+        entries: Vec<Entry>,
+        reason: DropReason,
+    ) -> Option<oneshot::Receiver<()>> {
+        let Some(own) = self.handle().filter(|_| self.runtime.hooks.has(Hook::Drop)).cloned()
+        else {
+            self.record_removal(&entries);
+            return None;
+        };
+        self.submit_changes();
+        Some(Arc::clone(&self.host).salvage(own, entries, reason))
+    }
+
+    pub(super) fn trace_drops(&self, entries: &[Entry], reason: DropReason) {
+        for Entry { message, .. } in entries {
+            if let Some(trace) = message.trace() {
+                let subject = Subject {
+                    kind: Kind::Queue,
+                    name: &self.stats.name,
+                    size: message.body.size(),
+                };
+                traces::dropped(trace, subject, reason);
+            }
+        }
+    }
+}

@@ -1,0 +1,291 @@
+//! When a queue lets messages go cold, and when it loads them again.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use tokio::sync::oneshot;
+
+use crate::model::queue::{Freezing, Need, Queue};
+use crate::model::{DropReason, Entry, Refusal, Run, Time};
+use crate::runtime::memory::{Memory, Reservation};
+use crate::storage::{Done, Journal, Receipt};
+
+/// The [weight](Entry::weight) of a full run. Larger ones would compress little better.
+const RUN_SIZE: usize = 1 << 20;
+/// With little memory or disk, a run is at most this share of either.
+const RUN_SHARE: usize = 32;
+/// These three count runs: one request, all that are under way, and what is kept for a consumer.
+const REQUEST: usize = 4;
+const UNDER_WAY: usize = 32;
+const WINDOW: usize = 8;
+/// On a small disk the window is still this large, so that a take can get a full batch.
+const LEAST_WINDOW: usize = 1 << 20;
+/// A consumer counts as active for this long, and a new queue expects one for that long.
+const ACTIVE: Duration = Duration::from_secs(5);
+const NEW: Duration = Duration::from_secs(1);
+/// The first and the longest pause between looks at a queue that is not growing.
+const FIRST_PAUSE: Duration = Duration::from_millis(250);
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+/// The pause while too much waits to be packed.
+const BUSY_PAUSE: Duration = Duration::from_millis(10);
+/// The pause after runs could not be loaded.
+const RETRY_PAUSE: Duration = Duration::from_millis(500);
+/// Sends this close together are confirmed as one. One that takes longer than that holds nothing back.
+const SEND_GROUP: Duration = Duration::from_millis(10);
+const SLOWEST_SEND: Duration = Duration::from_secs(10);
+
+pub struct Paging {
+    run_size: usize,
+    window: usize,
+    /// The first arrival of each group of sends that may yet be withdrawn, for as long as its token lives.
+    unconfirmed: VecDeque<(Time, Weak<()>)>,
+    /// Each with the memory and the weight of its entries.
+    pub freezes: VecDeque<(Receipt, [Reservation; 2], usize)>,
+    pub thaw: Option<Box<Thaw>>,
+    /// Runs that have been dropped and counted, and that `on_drop` has yet to see.
+    pub dropped: VecDeque<(Arc<Run>, DropReason)>,
+    /// Present while `on_drop` is busy with one of them.
+    pub salvage: Option<oneshot::Receiver<()>>,
+    /// Requests that are run again after the next thaw.
+    waiting: Vec<Done>,
+    /// One of them needs more of the front than is loaded.
+    wants_front: bool,
+    /// The least weight in memory since the last look for messages to freeze.
+    least_weight: usize,
+    next_look: Time,
+    pause: Duration,
+    active_until: Time,
+    /// What arrived by the first time was loaded in order to be dropped, and stays until the second.
+    next_to_drop: (Time, Time),
+    no_thaw_before: Time,
+}
+
+pub struct Thaw {
+    pub runs: Vec<Arc<Run>>,
+
+    pub receipt: Receipt<Vec<Vec<Entry>>>,
+    pub _memory: Reservation,
+    /// Purges that are stored only once it is known what became of these runs.
+    pub purges: Vec<Done>,
+}
+
+/// What a queue does next about its runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    Freeze,
+    Thaw(Need),
+    Salvage,
+    /// Nothing is left to load for the requests that wait.
+    Resume,
+}
+
+/// Who needs the front or the oldest end of a queue, besides the requests that wait.
+#[derive(Clone, Copy)]
+pub struct Demands {
+    pub has_waiters: bool,
+    pub overflows: bool,
+}
+
+impl Paging {
+    pub fn new(journal: &dyn Journal, memory: &Memory, now: Time) -> Self {
+        let run_size = RUN_SIZE.min(memory.limit().min(journal.capacity()) / RUN_SHARE).max(1024);
+        Self {
+            run_size,
+            window: (WINDOW * run_size).max(LEAST_WINDOW.min(memory.limit() / 4)),
+            unconfirmed: VecDeque::new(),
+            freezes: VecDeque::new(),
+            thaw: None,
+            dropped: VecDeque::new(),
+            salvage: None,
+            waiting: Vec::new(),
+            wants_front: false,
+            least_weight: 0,
+            next_look: Time(0),
+            pause: FIRST_PAUSE,
+            active_until: now + NEW,
+            next_to_drop: Default::default(),
+            no_thaw_before: Time(0),
+        }
+    }
+
+    pub fn run_size(&self) -> usize {
+        self.run_size
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.freezes.is_empty()
+            && self.thaw.is_none()
+            && self.dropped.is_empty()
+            && self.waiting.is_empty()
+    }
+
+    pub fn memory_size(&self) -> usize {
+        self.dropped.len() * Run::MEMORY_SIZE
+    }
+
+    /// Nothing that arrives from `first` on goes cold until the token is dropped.
+    pub fn hold_back(&mut self, first: Time) -> Arc<()> {
+        self.forget_confirmed(first);
+        let recent = self.unconfirmed.back().filter(|&&(start, _)| first < start + SEND_GROUP);
+        recent.and_then(|(_, token)| token.upgrade()).unwrap_or_else(|| {
+            let token = Arc::new(());
+            self.unconfirmed.pop_back_if(|(_, token)| token.strong_count() == 0);
+            self.unconfirmed.push_back((first, Arc::downgrade(&token)));
+            token
+        })
+    }
+
+    fn forget_confirmed(&mut self, now: Time) {
+        let is_over = |(start, token): &mut (Time, Weak<()>)| {
+            token.strong_count() == 0 || *start + SLOWEST_SEND < now
+        };
+        while self.unconfirmed.pop_front_if(is_over).is_some() {}
+    }
+
+    /// Keeps the front in memory for a while.
+    #[inline]
+    pub fn note_consumer(&mut self, now: Time) {
+        self.active_until = now + ACTIVE;
+    }
+
+    /// A queue that was restored is not new, and loads nothing until somebody asks.
+    pub fn note_restored(&mut self) {
+        self.active_until = Time(0);
+    }
+
+    /// Keeps the oldest messages in memory for a while, with those of `runs`, because sends push them out.
+    pub fn note_overflow(&mut self, runs: &[Arc<Run>], now: Time) {
+        let last = runs.iter().map(|run| run.arrivals.last).max();
+        self.next_to_drop = (last.unwrap_or(self.next_to_drop.0), now + ACTIVE);
+    }
+
+    /// Succeeds once more runs are loaded, or none need be.
+    pub fn await_thaw(&mut self, wants_front: bool, now: Time) -> Receipt {
+        let (done, receipt) = oneshot::channel();
+        self.waiting.retain(|done| !done.is_closed());
+        self.waiting.push(done);
+        if wants_front {
+            self.wants_front = true;
+            self.note_consumer(now);
+        }
+        receipt
+    }
+
+    pub fn resume(&mut self, result: &Result<(), Refusal>, now: Time) {
+        self.wants_front = false;
+        self.no_thaw_before = if result.is_err() { now + RETRY_PAUSE } else { Time(0) };
+        self.waiting.drain(..).for_each(|done| _ = done.send(result.clone()));
+    }
+
+    /// How much of the front a take may wait for. `None` if it should make do with what is loaded.
+    pub fn read_ahead(&self, memory: &Memory, now: Time) -> Option<usize> {
+        (self.no_thaw_before <= now && self.has_memory(memory)).then_some(self.window / 2)
+    }
+
+    /// Whether a run that nobody waits for may be loaded.
+    pub fn has_memory(&self, memory: &Memory) -> bool {
+        memory.available_to_consumers() >= 2 * self.run_size
+    }
+
+    /// The next step and when to take it.
+    #[inline]
+    pub fn next_step(&mut self, queue: &Queue, demands: Demands, now: Time) -> (Time, Step) {
+        let freeze = (self.next_freeze(queue), Step::Freeze);
+        if self.thaw.is_some()
+            || !(queue.has_runs() || !self.dropped.is_empty() || !self.waiting.is_empty())
+        {
+            return freeze;
+        }
+        let thaw = match self.next_thaw(queue, demands, now) {
+            Some(step) if self.waiting.is_empty() => (self.no_thaw_before, step),
+            Some(step @ Step::Thaw(Need::All | Need::Oldest | Need::Front)) => (Time(0), step),
+            _ if !self.waiting.is_empty() => (Time(0), Step::Resume),
+            _ => return freeze,
+        };
+        // Freezing goes first, because it frees the memory that a thaw needs.
+        if freeze.0 <= thaw.0.max(now) { freeze } else { thaw }
+    }
+
+    fn next_thaw(&self, queue: &Queue, demands: Demands, now: Time) -> Option<Step> {
+        let is_needed = |&need: &Need| {
+            queue.runs_for(need).next().is_some()
+                && match need {
+                    Need::All => queue.hashing().is_some(),
+                    Need::Oldest => demands.overflows,
+                    Need::Front => {
+                        self.wants_front
+                            || (demands.has_waiters && queue.is_front_cold())
+                            || (now < self.active_until && queue.nears_run())
+                    }
+                    Need::Due => true,
+                }
+        };
+        let need = [Need::All, Need::Oldest, Need::Front, Need::Due].into_iter().find(is_needed);
+        need.map(Step::Thaw)
+            .or((!self.dropped.is_empty() && self.salvage.is_none()).then_some(Step::Salvage))
+    }
+
+    #[inline]
+    fn next_freeze(&mut self, queue: &Queue) -> Time {
+        let weight = queue.hot_weight();
+        self.least_weight = self.least_weight.min(weight);
+        if weight < Freezing::small_run(self.run_size)
+            || queue.hashing().is_some()
+            || self.is_saturated()
+        {
+            Time::NEVER
+        } else if self.has_grown(weight) {
+            Time(0)
+        } else {
+            self.next_look
+        }
+    }
+
+    fn is_saturated(&self) -> bool {
+        self.freezes.iter().map(|&(.., weight)| weight).sum::<usize>() >= UNDER_WAY * self.run_size
+    }
+
+    /// A look takes time in proportion to the weight, so the steps between looks grow with it.
+    fn has_grown(&self, weight: usize) -> bool {
+        weight >= self.least_weight + Freezing::small_run(self.run_size).max(self.least_weight / 4)
+    }
+
+    /// Removes the entries that should go cold now, as runs.
+    pub fn take_runs(&mut self, queue: &mut Queue, memory: &Memory, now: Time) -> Vec<Vec<Entry>> {
+        if !memory.may_freeze() {
+            (self.least_weight, self.next_look) = (queue.hot_weight(), now + BUSY_PAUSE);
+            return Vec::new();
+        }
+        self.forget_confirmed(now);
+        let (has_grown, most) = (self.has_grown(queue.hot_weight()), REQUEST * self.run_size);
+        // A small run costs more memory for good, so a growing queue waits for full ones while it can.
+        let pressed_from = if has_grown { memory.limit() / 8 * 7 } else { memory.limit() / 2 };
+        let runs = queue.take_for_freezing(&Freezing {
+            now,
+            run_size: self.run_size,
+            most,
+            window: if now < self.active_until { self.window } else { 0 },
+            confirmed_before: self.unconfirmed.front().map_or(Time::NEVER, |&(first, _)| first),
+            kept_through: if now < self.next_to_drop.1 { self.next_to_drop.0 } else { Time(0) },
+            is_pressed: memory.used() > pressed_from,
+        });
+        self.look_later(queue, now);
+        if !runs.is_empty() {
+            (self.next_look, self.pause) = (now, FIRST_PAUSE);
+        }
+        runs
+    }
+
+    pub fn look_later(&mut self, queue: &Queue, now: Time) {
+        if self.has_grown(queue.hot_weight()) {
+            self.pause = FIRST_PAUSE;
+        }
+        self.least_weight = queue.hot_weight();
+        self.next_look = now + self.pause;
+        self.pause = LONGEST_PAUSE.min(2 * self.pause);
+        if now < self.active_until {
+            self.next_look = self.next_look.min(self.active_until);
+        }
+    }
+}

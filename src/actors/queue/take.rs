@@ -1,0 +1,119 @@
+//! Taking, peeking at and settling messages.
+
+use std::time::Duration;
+
+use super::batch::{Execution, Flow};
+use super::state::State;
+use crate::model::{Custody, Delivery, Fetch, LeaseId, Outcome, Refusal, Settlement, Time};
+
+/// One operation fetches no more once it has this many bytes.
+const GATHER_BUDGET: usize = 4 << 20;
+
+impl State {
+    #[inline(always)]
+    pub(super) fn fetch(&mut self, fetch: Fetch, wait: Duration, run: &mut Execution) -> Flow {
+        if self.must_thaw(1, 0, run.now) {
+            return Flow::Cold;
+        }
+        let Some(front) = self.queue.front() else {
+            run.outcomes.extend(wait.is_zero().then_some(Outcome::Empty));
+            return if wait.is_zero() { Flow::Next } else { Flow::Blocked };
+        };
+        run.fetched += front.message.loaded_size();
+        if let Some(delivery) = self.queue.fetch(fetch, run.now) {
+            self.record_delivery(&delivery);
+            run.outcomes.push(Outcome::Delivered(delivery));
+        }
+        Flow::Next
+    }
+
+    pub(super) fn peek(&mut self, most: usize, run: &mut Execution) -> Flow {
+        let budget = self.gather_budget();
+        if budget == 0 {
+            run.outcomes.push(Outcome::Refused(Refusal::Memory));
+            return Flow::Next;
+        }
+        if self.must_thaw(most, budget, run.now) {
+            return Flow::Cold;
+        }
+        for entry in self.queue.peek().take(most) {
+            run.fetched += entry.message.loaded_size();
+            run.outcomes.push(Delivery { entry: entry.clone(), custody: Custody::Peeked }.into());
+            if run.fetched >= budget {
+                break;
+            }
+        }
+        Flow::Next
+    }
+
+    /// Bodies that are paged out take memory on their way to the consumer.
+    fn gather_budget(&self) -> usize {
+        GATHER_BUDGET.min(self.runtime.memory.available_to_consumers())
+    }
+
+    pub(super) fn gather(
+        &mut self,
+        fetch: Fetch,
+        most: usize,
+        has_one: bool,
+        run: &mut Execution,
+    ) -> Flow {
+        // A lease takes memory until it is settled.
+        if matches!(fetch, Fetch::Lease(_))
+            && !has_one
+            && self.queue.counts().leased > 0
+            && self.runtime.memory.available_to_consumers() == 0
+        {
+            run.outcomes.push(Outcome::Refused(Refusal::Memory));
+            return Flow::Next;
+        }
+        let (first, budget) = (run.outcomes.len(), self.gather_budget().max(1));
+        if self.must_thaw(most, budget, run.now) {
+            return Flow::Cold;
+        }
+        while let Some(front) = self.queue.front()
+            && run.outcomes.len() - first < most
+            && run.fetched < budget
+        {
+            // A message that may kill its worker is leased alone, so that other messages lose no
+            // attempts to it.
+            let alone = matches!(fetch, Fetch::Lease(_)) && front.message.history().suspect;
+            if alone && (has_one || run.outcomes.len() > first) {
+                break;
+            }
+            self.fetch(fetch, Duration::ZERO, run);
+            if alone {
+                break;
+            }
+        }
+        Flow::Next
+    }
+
+    pub(super) fn settle(&mut self, ids: &[LeaseId], settlement: Settlement, now: Time) -> usize {
+        let delay = match settlement {
+            Settlement::Extend(span) => {
+                let mut extend = |id| {
+                    self.queue.extend_lease(id, now + span).map(|entry| self.record_update(&entry))
+                };
+                return ids.iter().filter_map(|&id| extend(id)).count();
+            }
+            Settlement::Nack(delay) => Some(delay),
+            Settlement::Ack => None,
+        };
+        let mut entries: Vec<_> =
+            ids.iter().filter_map(|&id| self.queue.remove_leased(id)).collect();
+        let count = entries.len();
+        match delay {
+            Some(delay) => {
+                entries.iter_mut().for_each(|entry| entry.message.history_mut().close_lease());
+                self.retry(entries, Some(delay), now);
+                self.pass_time(now);
+            }
+            None => {
+                self.record_removal(&entries);
+                self.runtime.metrics.consumed.inc_by(count as u64);
+            }
+        }
+        count
+    }
+}

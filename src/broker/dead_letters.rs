@@ -1,0 +1,167 @@
+//! What becomes of the messages that a queue gives up: a dead-letter queue, or `on_drop`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::task::yield_now;
+use tokio::time::{sleep, timeout};
+
+use super::Broker;
+use super::send::SendOptions;
+use crate::actors::queue::{Commit, QueueActor, Replies, TakeDeadLetters};
+use crate::actors::{Handle, WeakHandle};
+use crate::model::{
+    Counts, Destination, DropReason, Entry, Headers, History, Kind, Message, Name, Op, Outcome,
+    RecentHeaders, Refusal, Time, size_of_distinct,
+};
+use crate::runtime::memory::Reservation;
+use crate::runtime::slices::SLICE;
+use crate::storage;
+
+/// The first and the longest pause before a full dead-letter queue is offered one message again.
+const FIRST_PROBE: Duration = Duration::from_millis(10);
+const LONGEST_PROBE: Duration = Duration::from_secs(1);
+
+/// How long a message that is too large for its dead-letter queue waits, in case the limit is raised.
+const TOO_LARGE_RETRY: Duration = Duration::from_secs(60);
+
+/// How many bytes of headers each dead letter may bring into a full broker.
+const SMALL_HEADERS: usize = 512;
+
+impl Broker {
+    /// `memory` covers the entries until they are loaded.
+    pub(super) async fn show_to_on_drop(
+        &self,
+        queue: Handle<QueueActor>,
+        entries: Vec<Entry>,
+        reason: DropReason,
+        mut memory: Reservation,
+    ) {
+        let from = Destination::queue(queue.name().clone());
+        for portion in storage::portions(entries) {
+            let turn = self.salvage_turn.lock().await;
+            let _unfinished = self.runtime.unfinished.token();
+            // Whoever loads the journal next finds them there, and drops them again.
+            if queue.is_fenced() || (self.is_durable() && self.runtime.is_stopping()) {
+                return;
+            }
+            memory.set(
+                memory.bytes()
+                    - portion.iter().map(|entry| entry.message.memory_size()).sum::<usize>(),
+            );
+            let mut dropped = Replies::removed_from(queue.clone(), portion);
+            dropped.confirm().await;
+            let entries = dropped.deliveries().map(|delivery| &delivery.entry);
+            let unseen = entries.filter(|entry| !entry.message.history().salvaged);
+            let commits = self
+                .call_for_each(unseen, |script, entry| script.on_drop(&from, entry, reason))
+                .await;
+            drop(turn);
+            let _ = Commit::confirm_all(commits).await;
+            dropped.forget();
+        }
+    }
+
+    /// While the dead-letter queue is full, the messages stay in their own queue and cost nothing. Only
+    /// one of them is offered each second, and one from each other waiting queue ever more seldom.
+    pub(super) async fn keep_moving_dead_letters(
+        &self,
+        from: WeakHandle<QueueActor>,
+    ) -> Option<()> {
+        let (mut most, mut pause, mut turn) = (SLICE, FIRST_PROBE, None);
+        let mut patience = LONGEST_PROBE;
+        loop {
+            // A stop in the middle of a move would leave the messages in both queues.
+            let unfinished = self.runtime.unfinished.token();
+            let queue = from.upgrade().filter(|_| !self.runtime.is_stopping())?;
+            let (to, letters) = queue.ask(|done| TakeDeadLetters(most, done)).await.ok()??;
+            let has_moved = self.move_portion_to(&to, letters, &queue).await;
+            // A handover waits for every handle.
+            drop((queue, unfinished));
+            if has_moved {
+                (most, pause, turn) = (SLICE.min(2 * most), FIRST_PROBE, None);
+                patience = LONGEST_PROBE;
+                yield_now().await;
+                continue;
+            }
+            if turn.is_none() {
+                let shared = Arc::clone(self.dead_letter_turns.lock().entry(to).or_default());
+                // Its own messages may fit where the other's do not, or a reload may redirect them.
+                turn = timeout(patience, shared.lock_owned()).await.ok();
+                patience = TOO_LARGE_RETRY.min(2 * patience);
+            }
+            sleep(pause).await;
+            (most, pause) = (1, LONGEST_PROBE.min(2 * pause));
+        }
+    }
+
+    /// Returns false if some must wait for capacity, or if there were none to move.
+    async fn move_portion_to(
+        &self,
+        to: &Name,
+        mut letters: Replies,
+        from: &Handle<QueueActor>,
+    ) -> bool {
+        letters.confirm().await;
+        let mut recent = RecentHeaders::default();
+        let copies = Vec::from_iter(
+            letters.deliveries().map(|letter| dead_letter(&letter.entry, from.name(), &mut recent)),
+        );
+        if copies.is_empty() {
+            return false;
+        }
+        let to = Destination::queue(to.clone());
+        let options = SendOptions {
+            is_move: self.may_skip_capacity(&to, &copies).await,
+            ..SendOptions::plain(None)
+        };
+        let mut sent = self.send_each(vec![(to, copies)], options).await;
+        sent.confirm().await;
+        let moved =
+            sent.outcomes().iter().filter(|outcome| **outcome == Outcome::Done).count() as u64;
+        self.runtime.metrics.dead_lettered.inc_by(moved);
+        from.stats().dead_lettered.add(moved);
+
+        let later = from.now() + TOO_LARGE_RETRY;
+        let refusals = || sent.outcomes().iter().map(Outcome::refusal);
+        letters.forget_or_return(refusals().map(|refusal| {
+            refusal
+                .map(|refusal| if *refusal == Refusal::TooLarge { later } else { Time::default() })
+        }));
+        refusals().flatten().all(|refusal| *refusal == Refusal::TooLarge)
+    }
+
+    /// A move frees about what it takes. But routed copies are new, and so are large headers that a
+    /// batch had shared. These skip the checks only while all the targets are empty, so that a full
+    /// broker always has something to take.
+    async fn may_skip_capacity(&self, to: &Destination, letters: &[Message]) -> bool {
+        let mut queues = self.runtime.access.read().targets(to.clone());
+        queues.retain(|target| target.kind == Kind::Queue);
+        let grows = queues.len() > 1
+            || size_of_distinct(letters.iter().filter_map(Message::headers))
+                > letters.len() * SMALL_HEADERS;
+        for queue in queues.iter().filter(|_| grows) {
+            let counted = self.execute_one(&queue.name, Op::Count).await;
+            if !matches!(counted.replies.outcomes(), [Outcome::Counts(Counts { depth: 0, .. })]) {
+                return false;
+            }
+        }
+        true
+    }
+}
+
+/// The message without its time to live and its attempts, and with headers that say why it is dead.
+fn dead_letter(entry: &Entry, from: &Name, recent: &mut RecentHeaders) -> Message {
+    let (mut letter, history) = (entry.to_message(from), entry.message.history());
+    let attempts = history.attempts.to_string();
+    let cause = [
+        ("quintet.dead.queue", &**from),
+        ("quintet.dead.reason", DropReason::MaxAttempts.into()),
+        ("quintet.dead.attempts", &attempts),
+    ];
+    let headers = Headers::new(Headers::pairs(entry.message.headers()).chain(cause));
+    letter.set_headers(headers.map(|headers| recent.share(headers).0));
+    letter.set_ttl(None);
+    *letter.history_mut() = History { salvaged: history.salvaged, ..History::default() };
+    letter
+}

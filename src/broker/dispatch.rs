@@ -1,0 +1,201 @@
+//! Running a batch of operations on one queue, wherever that queue is.
+
+use std::collections::VecDeque;
+
+use tokio::task::yield_now;
+
+use super::Broker;
+use crate::actors::Purpose;
+use crate::actors::queue::{Batch, Commit, Execute, Executed, QueueActor};
+use crate::model::access::Right;
+use crate::model::queue::Demand;
+use crate::model::{Counts, FrontEnd, Name, Op, Outcome, Refusal, SendMode};
+use crate::runtime::slices::SLICE;
+
+impl Broker {
+    /// Runs `batch` on one queue. No route applies.
+    ///
+    /// It has taken effect when this returns, but its replies have yet to be
+    /// [confirmed](crate::actors::queue::Replies::confirm). Its messages count as received from `sender`.
+    pub async fn execute(&self, name: &Name, batch: Batch, sender: Option<FrontEnd>) -> Executed {
+        match self.cluster() {
+            Some(cluster) => Box::pin(self.execute_in_cluster(cluster, name, batch, sender)).await,
+            None => self.execute_here(name, batch, sender).await,
+        }
+    }
+
+    /// The same for a single operation.
+    pub(super) async fn execute_one(&self, name: &Name, op: Op) -> Executed {
+        self.execute(name, op.into(), None).await
+    }
+
+    /// The same if it takes no waiting. Otherwise it gives the batch back.
+    #[inline]
+    pub fn try_execute(
+        &self,
+        name: &Name,
+        batch: Batch,
+        sender: Option<FrontEnd>,
+    ) -> Result<Executed, Batch> {
+        let executed = match batch {
+            _ if self.is_durable() => return Err(batch),
+            _ if name.is_reply_address() => self.answer(name, batch),
+            _ => QueueActor::run_nearby(name, batch)?,
+        };
+        if executed.busy.is_some() {
+            return Err(executed.rest.into());
+        }
+        self.count_received(sender, executed.received);
+        Ok(executed)
+    }
+
+    /// Runs `batch` in this process.
+    pub(super) async fn execute_here(
+        &self,
+        name: &Name,
+        batch: Batch,
+        sender: Option<FrontEnd>,
+    ) -> Executed {
+        let executed = match batch.ops.front() {
+            _ if name.is_reply_address() => self.answer(name, batch),
+            // Comparing bodies may wait for the journal, which a transaction must not.
+            Some(Op::SendAll(messages, mode, _))
+                if messages.len() > SLICE && *mode != SendMode::Unique && batch.ops.len() == 1 =>
+            {
+                Box::pin(self.send_in_slices(name, batch)).await
+            }
+            _ => self.run_when_ready(name, batch).await,
+        };
+        self.count_received(sender, executed.received);
+        executed
+    }
+
+    /// Runs a batch that is one large `SendAll`. It is admitted whole, and then enters its queue a
+    /// slice at a time, within one transaction.
+    async fn send_in_slices(&self, name: &Name, Batch { mut ops, transaction }: Batch) -> Executed {
+        let Some(Op::SendAll(messages, mode, reservation)) = ops.front_mut() else {
+            return refused(1, Refusal::Storage);
+        };
+        let (mode, id) = (*mode, reservation.unwrap_or_else(rand::random));
+        if reservation.is_none() {
+            let reserved = self
+                .run_when_ready(name, Op::Reserve(id, Demand::of(messages).into(), mode).into())
+                .await;
+            if reserved.moved || reserved.result().is_err() {
+                return Executed { rest: ops, blocked: !reserved.moved, ..reserved };
+            }
+        }
+        let (mut messages, transaction) =
+            (std::mem::take(messages).into_iter(), Some(transaction.unwrap_or_default()));
+        let (mut outcome, mut commits, mut received) =
+            (Outcome::Affected(messages.len()), Vec::new(), 0);
+        while messages.len() > 0 && outcome.refusal().is_none() {
+            let ops = [Op::SendAll(messages.by_ref().take(SLICE).collect(), mode, Some(id))].into();
+            let mut sent =
+                self.run_when_ready(name, Batch { ops, transaction: transaction.clone() }).await;
+            if sent.moved || sent.result().is_err() {
+                outcome = Outcome::Refused(sent.result().err().unwrap_or(Refusal::Unavailable));
+            }
+            commits.append(&mut sent.replies.take_commits());
+            received += sent.received;
+            yield_now().await;
+        }
+        if outcome.refusal().is_some() {
+            // A handover has come between two slices. The transaction is still open, so no crash can
+            // keep the earlier ones.
+            Commit::retract_all(std::mem::take(&mut commits)).await;
+        }
+        let mut executed = Executed { received, ..Executed::default() };
+        executed.replies.push(outcome, 1, commits);
+        executed
+    }
+
+    /// Tries again for as long as the queue is busy.
+    async fn run_when_ready(&self, name: &Name, mut batch: Batch) -> Executed {
+        loop {
+            let transaction = batch.transaction.clone();
+            let mut executed = self.run_on_actor(name, batch).await;
+            let Some(busy) = executed.busy.take() else { return executed };
+            if let Ok(Err(refusal)) = busy.await {
+                return refuse_first(executed.rest, refusal);
+            }
+            batch = Batch { ops: executed.rest, transaction };
+            yield_now().await;
+        }
+    }
+
+    #[inline]
+    pub(super) fn count_received(&self, sender: Option<FrontEnd>, messages: u64) {
+        if let Some(sender) = sender.filter(|_| messages > 0) {
+            self.runtime.metrics.received[sender].inc_by(messages);
+        }
+    }
+
+    async fn run_on_actor(&self, name: &Name, batch: Batch) -> Executed {
+        let batch = match QueueActor::run_nearby(name, batch) {
+            Ok(executed) => return executed,
+            Err(batch) => batch,
+        };
+        let purpose = match batch.ops.front() {
+            Some(Op::SendAll(_, SendMode::Move, _) | Op::Reserve(.., SendMode::Move)) => {
+                Purpose::Move
+            }
+            Some(op) if op.right() == Right::Send => Purpose::Send,
+            Some(Op::Fetch(..)) => Purpose::Receive,
+            _ if batch.ops.len() > 1 => Purpose::Receive,
+            _ => Purpose::Look,
+        };
+        let queue = match self.directory.queue(name, purpose).await {
+            Ok(queue) => queue,
+            Err(Refusal::Unavailable) => return Executed::moved(batch.ops),
+            Err(refusal) => return without_queue(batch.ops, &refusal),
+        };
+        let count = batch.ops.len();
+        queue
+            .ask(|done| Execute(batch, done))
+            .await
+            .unwrap_or_else(|refusal| refused(count, refusal))
+    }
+}
+
+fn refused(count: usize, refusal: Refusal) -> Executed {
+    Executed::answered(vec![Outcome::Refused(refusal); count], VecDeque::new())
+}
+
+/// Answers when the work that the first operation waited for has failed. Sends stand or fall together.
+fn refuse_first(mut ops: VecDeque<Op>, refusal: Refusal) -> Executed {
+    match ops.pop_front_if(|op| op.right() != Right::Send) {
+        Some(Op::GatherMore(..)) => Executed::answered(Vec::new(), ops),
+        Some(_) => Executed::answered(vec![Outcome::Refused(refusal)], ops),
+        None => refused(ops.len(), refusal),
+    }
+}
+
+/// Answers for a queue that is out of reach, or that could not be started and is therefore empty.
+pub(super) fn without_queue(mut ops: VecDeque<Op>, refusal: &Refusal) -> Executed {
+    let mut outcomes = Vec::new();
+    while let Some(op) = ops.front() {
+        match op {
+            Op::Send(_, SendMode::Blocking) if refusal.is_passing() => {
+                break;
+            }
+            Op::Fetch(_, wait) if !wait.is_zero() => break,
+            Op::SendAll(..) => {
+                outcomes.push(Outcome::Refused(refusal.clone()));
+                break;
+            }
+            Op::GatherMore(..) => {}
+            _ if *refusal == Refusal::Unavailable => {
+                outcomes.push(Outcome::Refused(refusal.clone()))
+            }
+            Op::Send(..) | Op::Reserve(..) => outcomes.push(Outcome::Refused(refusal.clone())),
+            Op::Fetch(..) => outcomes.push(Outcome::Empty),
+            Op::Has(_) => outcomes.push(Outcome::Has(false)),
+            Op::Count => outcomes.push(Outcome::Counts(Counts::default())),
+            Op::Settle(..) | Op::Purge => outcomes.push(Outcome::Affected(0)),
+            Op::Gather(..) | Op::Peek(_) => {}
+        }
+        ops.pop_front();
+    }
+    Executed { blocked: !ops.is_empty(), ..Executed::answered(outcomes, ops) }
+}

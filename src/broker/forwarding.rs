@@ -1,0 +1,110 @@
+//! Reaching a queue in a cluster, where another replica may own it and the owner may change.
+
+use std::borrow::Cow;
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::Broker;
+use super::dispatch::without_queue;
+use crate::actors::queue::{Batch, Executed, Replies};
+use crate::cluster::wire::{Answer, Call};
+use crate::cluster::{Broken, Cluster, Location, Member, PeerAnswer};
+use crate::model::{FrontEnd, Name, Op, Refusal, ReplyKey};
+use crate::storage::nats::ELECTION_PATIENCE;
+
+/// How long a request waits before it looks again for a queue that is changing hands.
+pub(super) const PAUSE: Duration = Duration::from_millis(20);
+
+impl Broker {
+    pub(super) async fn execute_in_cluster(
+        &self,
+        cluster: &Cluster,
+        name: &Name,
+        mut batch: Batch,
+        sender: Option<FrontEnd>,
+    ) -> Executed {
+        if name.is_reply_address() {
+            return self.forward_replies(cluster, name, batch, sender).await;
+        }
+        // A handover waits for the messages that consumers hold, so one that has some must not wait for it.
+        let is_optional = matches!(batch.ops.front(), Some(Op::GatherMore(..)));
+        let deadline = Instant::now() + if is_optional { 5 * PAUSE } else { ELECTION_PATIENCE };
+        while let Ok((member, location)) = locate(cluster, name, deadline).await {
+            match location {
+                Location::Here => match self.execute_here(name, batch, sender).await {
+                    Executed { moved: true, rest, .. } => batch = rest.into(),
+                    executed => return executed,
+                },
+                Location::There(owner) => {
+                    match member.link.call(owner, call_to_run(name, &batch, sender)).await {
+                        Ok(answer) if answer.answer != Answer::Moved => {
+                            return self.executed_by_peer(name, batch.ops, answer);
+                        }
+                        Err(Broken::Unknown) if !batch.ops.iter().all(Op::is_repeatable) => break,
+                        _ => member.doubt(name, owner),
+                    }
+                }
+            }
+            sleep(PAUSE).await;
+        }
+        without_queue(batch.ops, &Refusal::Unavailable)
+    }
+
+    /// Takes replies to the replica where the question was asked. If that has gone, they are late.
+    async fn forward_replies(
+        &self,
+        cluster: &Cluster,
+        address: &Name,
+        batch: Batch,
+        sender: Option<FrontEnd>,
+    ) -> Executed {
+        let Ok(member) = cluster.member() else {
+            return without_queue(batch.ops, &Refusal::Unavailable);
+        };
+        let asker = ReplyKey::of(address).and_then(|key| key.replica);
+        if let Some(asker) = asker.filter(|&asker| asker != member.link.me)
+            && let Ok(answer) = member.link.call(asker, call_to_run(address, &batch, sender)).await
+        {
+            return self.executed_by_peer(address, batch.ops, answer);
+        }
+        self.execute_here(address, batch, sender).await
+    }
+
+    /// Turns another replica's answer to `ops` into what a queue here would have returned.
+    pub(super) fn executed_by_peer(
+        &self,
+        name: &Name,
+        mut ops: VecDeque<Op>,
+        PeerAnswer { answer, loan }: PeerAnswer,
+    ) -> Executed {
+        let Answer::Ran { outcomes, left, blocked } = answer else {
+            return without_queue(ops, &Refusal::Unavailable);
+        };
+        ops.drain(..ops.len().saturating_sub(left));
+        let outcomes = outcomes.into_owned();
+        let replies = match loan {
+            Some(loan) => Replies::borrowed(outcomes, name.clone(), Box::new(loan), &self.runtime),
+            None => outcomes.into(),
+        };
+        Executed { replies, rest: ops, blocked, ..Executed::default() }
+    }
+}
+
+fn call_to_run<'a>(name: &Name, batch: &'a Batch, sender: Option<FrontEnd>) -> Call<'a> {
+    Call::Run { queue: name.clone(), ops: Cow::Borrowed(&batch.ops), sender }
+}
+
+pub(super) async fn locate(
+    cluster: &Cluster,
+    name: &Name,
+    deadline: Instant,
+) -> Result<(Arc<Member>, Location), Refusal> {
+    let member =
+        cluster.member().ok().filter(|_| Instant::now() < deadline).ok_or(Refusal::Unavailable)?;
+    let location =
+        timeout_at(deadline, member.locate(name)).await.map_err(|_| Refusal::Unavailable)??;
+    Ok((member, location))
+}

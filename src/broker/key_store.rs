@@ -1,0 +1,177 @@
+//! Looking up idempotency keys, and storing each in one commit with its messages.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+use super::Broker;
+use super::forwarding::{PAUSE, locate};
+use crate::actors::queue::{Batch, Commit};
+use crate::cluster::wire::{Answer, Call, KeyRequest};
+use crate::cluster::{Broken, Cluster, Location, Member, PeerAnswer};
+use crate::model::{Key, KeyId, Name, Op, Refusal, SendMode, Time};
+use crate::runtime::Runtime;
+use crate::runtime::keys::KeyTable;
+use crate::runtime::locks::Locks;
+use crate::storage::nats::ELECTION_PATIENCE;
+use crate::storage::{self, Changes, Journal, Ownership, Request, Transaction};
+
+pub(super) struct KeyStore {
+    /// That of a single node. In a cluster each slot has its own.
+    pub table: Arc<KeyTable>,
+    /// Held for the whole of a send, so that a repeat waits for the first one's answer.
+    pub sends: Locks<KeyId>,
+    /// Held by a slot's owner, because repeats can come through several replicas.
+    writes: Locks<KeyId>,
+}
+
+impl KeyStore {
+    pub fn new(runtime: &Runtime) -> Self {
+        Self { table: KeyTable::new(runtime), sends: Locks::default(), writes: Locks::default() }
+    }
+}
+
+/// Where a key is kept.
+pub(super) struct Shelf<'a> {
+    pub table: &'a Arc<KeyTable>,
+    pub journal: Option<&'a Arc<dyn Journal>>,
+    pub name: &'a Name,
+}
+
+impl Shelf<'_> {
+    /// Adds `key` to the transaction of `commits`, and waits for it. The key is known only from then
+    /// on, so no repeat is confirmed before its messages are stored.
+    pub async fn store(
+        &self,
+        key: Key,
+        transaction: Transaction,
+        commits: Vec<Commit>,
+    ) -> Result<(), Refusal> {
+        let Some(journal) = self.journal else {
+            self.table.insert(key);
+            return Ok(());
+        };
+        let write = |key, done| {
+            let changes = Changes { keys: vec![key], ..Changes::default() };
+            Request::Write { queue: self.name.clone(), changes, done }
+        };
+        transaction.join(journal);
+        let receipt = storage::ask(&**journal, |done| write(key.clone(), Some(done)));
+        drop(transaction);
+        if let Err(refusal) = storage::answer(receipt).await {
+            // A failed write may still be stored, so the key is taken back with its messages.
+            let undoing = Transaction::default();
+            undoing.join(journal);
+            let before = self.table.get(key.id).unwrap_or(Key { expires: Time(0), ..key });
+            journal.submit(write(before, None));
+            Commit::retract_all(commits).await;
+            return Err(refusal);
+        }
+        self.table.insert(key);
+        Ok(())
+    }
+}
+
+impl Broker {
+    /// Checks that memory and `journal` can take one more key.
+    pub(super) fn check_capacity_for(
+        &self,
+        key: &Key,
+        journal: Option<&Arc<dyn Journal>>,
+    ) -> Result<(), Refusal> {
+        if self.runtime.memory.available() < KeyTable::memory_size_of(key) {
+            return Err(Refusal::Memory);
+        }
+        match journal.map(|journal| journal.available()).transpose()? {
+            Some(available) if available < key.size() => Err(Refusal::DiskFull),
+            _ => Ok(()),
+        }
+    }
+
+    /// Has the owner of a slot carry out `request`. Returns the key that was there before.
+    pub(super) async fn run_key_request(
+        &self,
+        cluster: &Cluster,
+        mut request: KeyRequest,
+    ) -> Result<Option<Key>, Refusal> {
+        let (deadline, mut may_have_run) = (Instant::now() + ELECTION_PATIENCE, false);
+        let earlier = loop {
+            match locate(cluster, &request.queue, deadline).await? {
+                (member, Location::Here) => {
+                    if let Some(result) = self.run_key_request_here(&member, &mut request).await {
+                        break result?;
+                    }
+                }
+                (member, Location::There(owner)) => {
+                    match member.link.call(owner, Call::Key(Cow::Borrowed(&request))).await {
+                        Ok(PeerAnswer { answer: Answer::Key(result), .. }) => break result?,
+                        Err(Broken::Unknown) => may_have_run = true,
+                        _ => {}
+                    }
+                    member.doubt(&request.queue, owner);
+                }
+            }
+            sleep(PAUSE).await;
+        };
+        // What an earlier try stored was not there before.
+        let own = request.store.filter(|_| may_have_run).map(|(own, _)| (own.first_id, own.answer));
+        Ok(earlier.filter(|key| own != Some((key.first_id, key.answer.clone()))))
+    }
+
+    /// `None` if the slot is not here, and `request` is as it was.
+    pub(super) async fn run_key_request_here(
+        &self,
+        member: &Member,
+        request: &mut KeyRequest,
+    ) -> Option<Result<Option<Key>, Refusal>> {
+        let _writing = self.keys.writes.lock(request.id).await;
+        let (table, journal) = member
+            .keys_of(&request.queue)
+            .filter(|(_, journal)| journal.ownership() == Ownership::Serving)?;
+        let KeyRequest { queue, id, store, messages, reservation, sender } = request;
+        let earlier = table.get(*id);
+        if let Some(reservation) = reservation.filter(|_| earlier.is_some()) {
+            let nothing = Op::SendAll(Vec::new(), SendMode::Plain, Some(reservation));
+            self.execute_here(queue, nothing.into(), None).await;
+        }
+        let is_news = |(key, _): &(Key, Duration)| {
+            earlier.as_ref().is_none_or(|earlier| {
+                earlier.first_id == key.first_id && earlier.answer.is_none() && key.answer.is_some()
+            })
+        };
+        let Some((key, window)) = store.clone().filter(is_news) else { return Some(Ok(earlier)) };
+        let key = Key { expires: self.runtime.clock.now() + window, ..key };
+        // A send that has reserved its place, or has begun, must be able to finish.
+        if earlier.is_none()
+            && reservation.is_none()
+            && let Err(refusal) = self.check_capacity_for(&key, Some(&journal))
+        {
+            return Some(Err(refusal));
+        }
+
+        let (transaction, mut commits) = (Transaction::default(), Vec::new());
+        let has_messages = earlier.is_none() && !messages.is_empty();
+        if has_messages {
+            let ops = [Op::SendAll(std::mem::take(messages), SendMode::Plain, *reservation)].into();
+            let batch = Batch { ops, transaction: Some(transaction.clone()) };
+            let mut sent = self.execute_here(queue, batch, *sender).await;
+            if sent.moved
+                && let Some(Op::SendAll(unsent, ..)) = sent.rest.pop_front()
+            {
+                *messages = unsent;
+                return None;
+            }
+            if let Err(refusal) = sent.result() {
+                return Some(Err(refusal));
+            }
+            commits = sent.replies.take_commits();
+        }
+        let shelf = Shelf { table: &table, journal: Some(&journal), name: queue };
+        match shelf.store(key, transaction, commits).await {
+            Err(_) if !has_messages && journal.ownership() != Ownership::Serving => None,
+            result => Some(result.map(|()| earlier)),
+        }
+    }
+}

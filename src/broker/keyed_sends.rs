@@ -1,0 +1,257 @@
+//! Sends with an idempotency key. A repeat stores nothing, and gets the first answer.
+//!
+//! On a single node the key and all copies are one commit. In a cluster each queue stores its share
+//! with a key of its own, and the send's key gets its answer only when all of them have.
+
+use super::Broker;
+use super::key_store::Shelf;
+use super::routing::{Plan, Shares, join_in_slices};
+use super::send::{Group, SendOptions, count};
+use crate::cluster::Cluster;
+use crate::cluster::wire::KeyRequest;
+use crate::model::{Fingerprint, FrontEnd, Key, KeyId, MessageId, Name, Refusal, SendMode, Time};
+use crate::runtime::clock::Clock;
+use crate::runtime::locks::Locked;
+use crate::runtime::slices::Slicer;
+use crate::runtime::workspace::Turn;
+use crate::storage::Transaction;
+
+pub enum Recalled<'a> {
+    /// The send is a repeat, and this was its answer.
+    Answered(Box<str>),
+    Claimed(Claim<'a>),
+}
+
+/// Leave to send under a key. Repeats on this replica wait until it is dropped.
+pub struct Claim<'a> {
+    /// The name under which the key is kept: that of the send's own destination.
+    home: Name,
+    /// It has no answer yet.
+    key: Key,
+    /// An earlier try has stored some of the shares.
+    is_resumed: bool,
+    _lock: Locked<'a, KeyId>,
+}
+
+impl Claim<'_> {
+    /// The id that the send's first message must have.
+    pub fn first_id(&self) -> MessageId {
+        self.key.first_id
+    }
+
+    /// Heeds the key that an earlier try has left. Returns its answer, if it has one.
+    fn adopt(&mut self, earlier: Key) -> Result<Option<Box<str>>, Refusal> {
+        if earlier.fingerprint != self.key.fingerprint {
+            return Err(Refusal::KeyReused);
+        }
+        (self.key.first_id, self.is_resumed) = (earlier.first_id, true);
+        Ok(earlier.answer)
+    }
+
+    fn answered(&self, answer: &str) -> Key {
+        Key { answer: Some(answer.into()), ..self.key.clone() }
+    }
+}
+
+impl Broker {
+    pub async fn recall(
+        &self,
+        home: &Name,
+        id: KeyId,
+        fingerprint: Fingerprint,
+    ) -> Result<Recalled<'_>, Refusal> {
+        let _lock = self.keys.sends.lock(id).await;
+        let earlier = match self.cluster() {
+            Some(cluster) => Box::pin(self.run_key_request(cluster, lookup(home, id))).await?,
+            None => self.keys.table.get(id),
+        };
+        let key =
+            Key { id, fingerprint, expires: Time::NEVER, first_id: Clock::new_id(), answer: None };
+        let mut claim = Claim { home: home.clone(), key, is_resumed: false, _lock };
+        Ok(match earlier.map(|earlier| claim.adopt(earlier)).transpose()?.flatten() {
+            Some(answer) => Recalled::Answered(self.repeat(answer)),
+            None => Recalled::Claimed(claim),
+        })
+    }
+
+    fn repeat(&self, answer: Box<str>) -> Box<str> {
+        self.runtime.metrics.repeats.inc();
+        answer
+    }
+
+    /// As [`Broker::store_all`], under a key. `answer` words what the sender is told, given the id of
+    /// the first message.
+    pub async fn store_once(
+        &self,
+        claim: Claim<'_>,
+        groups: Vec<Group>,
+        options: SendOptions<'_>,
+        turn: &mut Turn,
+        answer: &dyn Fn(MessageId) -> Box<str>,
+    ) -> Result<Box<str>, Refusal> {
+        if let Some(cluster) = self.cluster() {
+            let storing =
+                self.store_once_in_cluster(cluster, claim, groups, options.sender, answer);
+            return turn.step_aside_if_slow(Box::pin(storing)).await;
+        }
+        let answer = answer(claim.first_id());
+        let expires = self.runtime.clock.now() + self.runtime.limits.idempotency_window;
+        let key = Key { expires, ..claim.answered(&answer) };
+        let shelf =
+            Shelf { table: &self.keys.table, journal: self.journal.get(), name: &claim.home };
+        self.check_capacity_for(&key, shelf.journal)?;
+        let transaction = Transaction::default();
+        let sent =
+            self.send_all(groups, SendOptions { transaction: Some(&transaction), ..options });
+        let commits = sent.await.map_err(|unsent| unsent.refusal)?;
+        turn.step_aside();
+        turn.step_aside_if_slow(shelf.store(key, transaction, commits)).await.map(|()| answer)
+    }
+
+    async fn store_once_in_cluster(
+        &self,
+        cluster: &Cluster,
+        mut claim: Claim<'_>,
+        mut groups: Vec<Group>,
+        sender: Option<FrontEnd>,
+        answer: &dyn Fn(MessageId) -> Box<str>,
+    ) -> Result<Box<str>, Refusal> {
+        let is_home = |(to, _): &mut Group| to.name == claim.home && self.is_lone_queue(to);
+        if groups.len() == 1
+            && !claim.is_resumed
+            && let Some((_, messages)) = groups.pop_if(is_home)
+        {
+            let answer = answer(claim.first_id());
+            let request = KeyRequest {
+                messages,
+                sender,
+                ..self.request_to_store(&claim.home, claim.answered(&answer))
+            };
+            let Some(earlier) = self.run_key_request(cluster, request).await? else {
+                return Ok(answer);
+            };
+            // A key without an answer means that another replica has other routes. A retry resumes it.
+            return claim
+                .adopt(earlier)?
+                .map(|answer| self.repeat(answer))
+                .ok_or(Refusal::Unavailable);
+        }
+        loop {
+            let (first_id, plan) = (claim.first_id(), self.plan(&groups, SendMode::Plain).await?);
+            let Some(earlier) = self.store_shares(cluster, &claim, &plan).await? else {
+                let answer = answer(first_id);
+                let completion = self.request_to_store(&claim.home, claim.answered(&answer));
+                if let Some(earlier) = self.run_key_request(cluster, completion).await?
+                    && let Some(answer) = claim.adopt(earlier)?
+                {
+                    return Ok(self.repeat(answer));
+                }
+                self.count_received(sender, count(&groups) as u64);
+                self.publish_planned(&plan).await;
+                return Ok(answer);
+            };
+            if let Some(answer) = claim.adopt(earlier)? {
+                return Ok(self.repeat(answer));
+            }
+            renumber(&mut groups, first_id, claim.first_id()).await;
+        }
+    }
+
+    /// Stores the shares that are missing. If another try has begun first, this stores none, and
+    /// returns that try's key.
+    async fn store_shares(
+        &self,
+        cluster: &Cluster,
+        claim: &Claim<'_>,
+        plan: &Plan<'_>,
+    ) -> Result<Option<Key>, Refusal> {
+        let mut shares = plan.shares().await;
+        if claim.is_resumed {
+            self.omit_stored(cluster, claim, &mut shares).await?;
+        }
+        let (reservation, mut slicer) = (rand::random(), Slicer::default());
+        let mut begun = self.reserve(&shares, reservation, SendMode::Plain).await.map(|()| None);
+        if begun.is_ok() && !claim.is_resumed {
+            let mut request = self.request_to_store(&claim.home, claim.key.clone());
+            if let Some(share) = shares.get(&claim.home) {
+                (request.messages, request.reservation) =
+                    (share.copies(&mut slicer).await, Some(reservation));
+            }
+            begun = self.run_key_request(cluster, request).await;
+        }
+        if begun != Ok(None) {
+            self.release(&shares, reservation).await;
+            return begun;
+        }
+        let mut storing = Vec::new();
+        for (queue, share) in shares.iter().filter(|(queue, _)| ***queue != claim.home) {
+            let key = Key { id: claim.key.id.of_part(queue), ..claim.key.clone() };
+            let request = KeyRequest {
+                messages: share.copies(&mut slicer).await,
+                reservation: Some(reservation),
+                ..self.request_to_store(queue, key)
+            };
+            storing.push(self.run_key_request(cluster, request));
+        }
+        join_in_slices(storing)
+            .await
+            .into_iter()
+            .try_for_each(|found| is_stored(found?, claim).map(drop))?;
+        Ok(None)
+    }
+
+    /// A share that is stored needs no capacity, so a queue that it has filled does not block the rest.
+    async fn omit_stored(
+        &self,
+        cluster: &Cluster,
+        claim: &Claim<'_>,
+        shares: &mut Shares<'_>,
+    ) -> Result<(), Refusal> {
+        // This one went in with the send's key.
+        shares.remove(&claim.home);
+        let queues = Vec::from_iter(shares.keys().copied());
+        let look_up =
+            |queue| self.run_key_request(cluster, lookup(queue, claim.key.id.of_part(queue)));
+        let found = join_in_slices(queues.iter().copied().map(look_up).collect()).await;
+        for (queue, found) in queues.into_iter().zip(found) {
+            if is_stored(found?, claim)? {
+                shares.remove(queue);
+            }
+        }
+        Ok(())
+    }
+
+    fn request_to_store(&self, queue: &Name, key: Key) -> KeyRequest {
+        let request = lookup(queue, key.id);
+        KeyRequest { store: Some((key, self.runtime.limits.idempotency_window)), ..request }
+    }
+}
+
+pub(super) fn lookup(queue: &Name, id: KeyId) -> KeyRequest {
+    KeyRequest {
+        queue: queue.clone(),
+        id,
+        store: None,
+        messages: Vec::new(),
+        reservation: None,
+        sender: None,
+    }
+}
+
+/// Whether a share's key says that its queue has it already.
+fn is_stored(found: Option<Key>, claim: &Claim<'_>) -> Result<bool, Refusal> {
+    match found {
+        Some(key) if key.fingerprint != claim.key.fingerprint => Err(Refusal::KeyReused),
+        found => Ok(found.is_some()),
+    }
+}
+
+/// Gives the messages the ids that another try gave them.
+async fn renumber(groups: &mut [Group], from: MessageId, to: MessageId) {
+    let mut slicer = Slicer::default();
+    for message in groups.iter_mut().flat_map(|(_, messages)| messages) {
+        let place = message.id().map_or(0, |id| id.time.0.saturating_sub(from.time.0));
+        message.set_id(to.after(place));
+        slicer.count(1).await;
+    }
+}

@@ -1,0 +1,98 @@
+//! Carrying out what other replicas ask of this one. They have already checked their clients' rights.
+
+use std::sync::Arc;
+
+use futures_util::future::LocalBoxFuture;
+
+use super::Broker;
+use super::dispatch::without_queue;
+use crate::actors::queue::{Batch, Executed};
+use crate::actors::room::Publication;
+use crate::cluster::wire::{Answer, Call};
+use crate::cluster::{Incoming, Member, PeerHandler};
+use crate::model::{FrontEnd, Name, Op, Refusal, SendMode};
+
+impl PeerHandler for Broker {
+    fn handle(
+        self: Arc<Self>,
+        member: Arc<Member>,
+        incoming: Incoming,
+    ) -> LocalBoxFuture<'static, ()> {
+        Box::pin(async move { self.answer_peer(&member, incoming).await })
+    }
+}
+
+impl Broker {
+    async fn answer_peer(
+        &self,
+        member: &Arc<Member>,
+        Incoming { from, id, call, cancelled }: Incoming,
+    ) {
+        let link = &member.link;
+        let answer = match call {
+            Call::Run { queue, ops, sender } => {
+                match self.execute_if_owner(member, &queue, ops.into_owned().into(), sender).await {
+                    Some(Executed { replies, rest, blocked, .. }) => {
+                        return link.lend(from, id, replies, rest.len(), blocked);
+                    }
+                    None => Answer::Moved,
+                }
+            }
+            Call::Wait { queue, fetch } => {
+                match self.wait_if_owner(member, &queue, fetch, cancelled.cancelled()).await {
+                    Some(replies) => return link.lend(from, id, replies, 0, false),
+                    None => Answer::Moved,
+                }
+            }
+            Call::Key(request) => {
+                let mut request = request.into_owned();
+                let answer = match member.owns(&request.queue).await {
+                    true => self.run_key_request_here(member, &mut request).await,
+                    false => None,
+                };
+                answer.map_or(Answer::Moved, Answer::Key)
+            }
+            Call::Publish { room, bodies, envelopes, traces } => {
+                let publication = Publication::new(
+                    bodies.into_owned(),
+                    envelopes.into_owned(),
+                    traces.into_owned(),
+                    &self.runtime,
+                );
+                Answer::Reached(self.publish_for_peer(&room, publication).await)
+            }
+            Call::CatchUp(revision) => {
+                let _ = member.catch_up(revision).await;
+                Answer::Done
+            }
+            Call::List(listing) => {
+                Answer::Listed(self.list_own_queues(&listing).await.unwrap_or_default())
+            }
+            // The link has already noted it, in order with the peer's other notes about rooms.
+            Call::Listen(_) => Answer::Done,
+        };
+        link.answer(from, id, answer);
+    }
+
+    /// `None` if the queue is not on this replica. A request is never forwarded twice.
+    async fn execute_if_owner(
+        &self,
+        member: &Arc<Member>,
+        name: &Name,
+        batch: Batch,
+        sender: Option<FrontEnd>,
+    ) -> Option<Executed> {
+        (name.is_reply_address() || member.owns(name).await).then_some(())?;
+        // What a move frees is on the other replica, so this one's memory must still have a bound.
+        let is_move = matches!(
+            batch.ops.front(),
+            Some(Op::SendAll(_, SendMode::Move, _) | Op::Reserve(.., SendMode::Move))
+        );
+        if is_move && self.runtime.memory.available_to_consumers() == 0 {
+            return Some(without_queue(batch.ops, &Refusal::Memory));
+        }
+        let mut executed = self.execute_here(name, batch, sender).await;
+        executed.replies.confirm().await;
+        (!executed.moved).then_some(executed)
+    }
+}

@@ -1,0 +1,154 @@
+//! Publishing and subscribing, on this replica and the others.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+
+use super::Broker;
+use crate::actors::room::{Publication, Publish, RoomActor, Subscribe, Subscriber, Unsubscribe};
+use crate::actors::{Handle, Purpose};
+use crate::cluster::wire::{Answer, Call};
+use crate::cluster::{Broken, Link, Listening, PeerAnswer};
+use crate::model::{Body, DropReason, Envelopes, FrontEnd, Name, Refusal};
+use crate::runtime::clock::Clock;
+
+/// A place in a room. Dropping it unsubscribes.
+pub struct Subscription {
+    room: Handle<RoomActor>,
+    id: u64,
+    _listening: Option<Listening>,
+}
+
+impl Subscription {
+    /// Sends the room's messages to `subscriber`, in place of any earlier one.
+    pub fn deliver_to(
+        &self,
+        subscriber: Box<dyn Subscriber>,
+    ) -> impl Future<Output = Result<(), Refusal>> + use<> {
+        let id = self.id;
+        self.room.ask(move |done| Subscribe { id, subscriber, done })
+    }
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        self.room.tell(Unsubscribe { id: self.id });
+    }
+}
+
+impl Broker {
+    /// `id` must be unique among the room's subscriptions.
+    pub async fn subscribe(&self, name: &Name, id: u64) -> Result<Subscription, Refusal> {
+        let room = self.directory.room(name, Purpose::Receive).await?;
+        let listening = match self.member()? {
+            Some(member) => Some(Box::pin(member.link.listen(name)).await?),
+            None => None,
+        };
+        Ok(Subscription { room, id, _listening: listening })
+    }
+
+    /// Publishes in a room that has no route, without making a message of each body. If the room
+    /// does not take them all, it gives them back.
+    pub async fn publish(
+        &self,
+        name: &Name,
+        bodies: Vec<Body>,
+        sender: FrontEnd,
+    ) -> Result<(), Vec<Body>> {
+        let Ok(room) = self.open_room(name, Publication::memory_size_of(&bodies)).await else {
+            return Err(bodies);
+        };
+        let count = bodies.len();
+        let envelopes = Envelopes::of_run(Clock::new_id(), count);
+        let publication = Publication::new(bodies, envelopes, Vec::new(), &self.runtime);
+        let reached = self.broadcast(name, Some(room), &publication).await;
+        self.count_received(Some(sender), count as u64);
+        if reached == 0 {
+            self.runtime.metrics.drop_messages(DropReason::NoSubscriber, count);
+        }
+        Ok(())
+    }
+
+    /// Finds the room, if it can take a publication of `size` bytes.
+    pub(super) async fn open_room(
+        &self,
+        name: &Name,
+        size: usize,
+    ) -> Result<Handle<RoomActor>, Refusal> {
+        self.runtime.memory.check_available(size)?;
+        self.member()?;
+        self.directory.room(name, Purpose::Send).await
+    }
+
+    /// Returns how many subscribers the rooms have between them.
+    pub(super) async fn fan_out(&self, rooms: &[&Name], publication: &Arc<Publication>) -> usize {
+        let mut reached = 0;
+        for name in rooms {
+            // A room that cannot be started has no subscribers here to miss anything.
+            let room = self.directory.room(name, Purpose::Send).await.ok();
+            reached += self.broadcast(name, room, publication).await;
+        }
+        reached
+    }
+
+    /// Returns how many subscribers the room has, on all replicas.
+    async fn broadcast(
+        &self,
+        name: &Name,
+        room: Option<Handle<RoomActor>>,
+        publication: &Arc<Publication>,
+    ) -> usize {
+        let mut reached = 0;
+        if let Some(room) = room {
+            room.stats().received.add(publication.bodies.len() as u64);
+            reached += room.ask(|done| Publish(Arc::clone(publication), done)).await.unwrap_or(0);
+        }
+        if let Ok(Some(member)) = self.member() {
+            reached += Box::pin(self.publish_to_peers(&member.link, name, publication)).await;
+        }
+        reached
+    }
+
+    async fn publish_to_peers(
+        &self,
+        link: &Link,
+        room: &Name,
+        Publication { bodies, envelopes, traces, .. }: &Publication,
+    ) -> usize {
+        let call = |peer| {
+            link.call(
+                peer,
+                Call::Publish {
+                    room: room.clone(),
+                    bodies: bodies.into(),
+                    envelopes: Cow::Borrowed(envelopes),
+                    traces: traces.into(),
+                },
+            )
+        };
+        let reached = |response| match response {
+            Ok(PeerAnswer { answer: Answer::Reached(subscribers), .. }) => subscribers,
+            Err(Broken::Unheard) => 0,
+            _ => {
+                self.runtime.metrics.drop_messages(DropReason::SubscriberGone, bodies.len());
+                1
+            }
+        };
+        join_all(link.peers_listening_to(room).into_iter().map(call))
+            .await
+            .into_iter()
+            .map(reached)
+            .sum()
+    }
+
+    /// Returns how many subscribers the room has on this replica.
+    pub(super) async fn publish_for_peer(
+        &self,
+        name: &Name,
+        publication: Arc<Publication>,
+    ) -> usize {
+        let Ok(room) = self.directory.room(name, Purpose::Look).await else { return 0 };
+        room.ask(|done| Publish(publication, done)).await.unwrap_or(0)
+    }
+}

@@ -1,0 +1,233 @@
+//! A send that reaches several queues, or a room.
+
+use foldhash::HashMap;
+use futures_util::future::join_all;
+
+use super::Broker;
+use super::send::{Group, SendOptions, count};
+use crate::actors::queue::{Batch, Commit, Executed};
+use crate::actors::room::Publication;
+use crate::model::queue::Demand;
+use crate::model::{
+    Destination, Digest, DropReason, Envelope, Kind, Message, Name, Op, Outcome, Refusal, SendMode,
+    Stamper, size_of_distinct,
+};
+use crate::runtime::clock::Clock;
+use crate::runtime::slices::{SLICE, Slicer};
+
+const QUEUES_AT_A_TURN: usize = 64;
+
+/// Where the messages of a send go.
+pub(super) struct Plan<'a> {
+    groups: &'a [Group],
+    targets: HashMap<&'a Destination, Vec<Destination>>,
+}
+
+/// What one queue gets of a send.
+#[derive(Default)]
+pub(super) struct Share<'a> {
+    demand: Demand,
+    runs: Vec<&'a [Message]>,
+}
+
+pub(super) type Shares<'a> = HashMap<&'a Name, Share<'a>>;
+
+impl Plan<'_> {
+    pub async fn shares(&self) -> Shares<'_> {
+        let (mut shares, mut slicer) = (Shares::default(), Slicer::default());
+        for (to, messages) in self.groups {
+            slicer.count(1).await;
+            for queue in self.targets[to].iter().filter(|target| target.kind == Kind::Queue) {
+                let share = shares.entry(&queue.name).or_default();
+                share.demand.add(messages);
+                share.runs.push(messages);
+            }
+        }
+        shares
+    }
+}
+
+impl Share<'_> {
+    pub async fn copies(&self, slicer: &mut Slicer) -> Vec<Message> {
+        let mut copies = Vec::with_capacity(self.demand.total.messages);
+        slicer.extend(&mut copies, self.runs.iter().copied().flatten().cloned()).await;
+        copies
+    }
+}
+
+impl Broker {
+    /// Rooms come last, because a publication cannot be taken back.
+    pub(super) async fn send_to_many(
+        &self,
+        groups: &mut [Group],
+        options: SendOptions<'_>,
+    ) -> Result<Vec<Commit>, Refusal> {
+        self.give_ids(groups).await;
+        let plan = self.plan(groups, options.mode).await?;
+        let unique = match plan.groups {
+            [(Destination { kind: Kind::Queue, name }, messages)]
+                if options.mode == SendMode::Unique =>
+            {
+                messages.first().map(|message| (name, message))
+            }
+            _ => None,
+        };
+        let (commits, is_duplicate) =
+            self.send_shares(plan.shares().await, options, unique).await?;
+        if !is_duplicate {
+            self.publish_planned(&plan).await;
+        }
+        Ok(commits)
+    }
+
+    /// The copies of a message must have one id, so they cannot derive it from their queues.
+    async fn give_ids(&self, groups: &mut [Group]) {
+        let envelope = Envelope { id: Clock::new_id(), headers: None };
+        let (mut stamper, mut slicer) = (Stamper::new(envelope, count(groups)), Slicer::default());
+        for (to, messages) in groups {
+            slicer.count(1).await;
+            for slice in messages.chunks_mut(SLICE).filter(|_| !self.is_lone_queue(to)) {
+                slice.iter_mut().for_each(|message| stamper.stamp(message));
+                slicer.count(slice.len()).await;
+            }
+        }
+    }
+
+    /// Follows the routes, and checks that the rooms can take their part.
+    pub(super) async fn plan<'a>(
+        &self,
+        groups: &'a [Group],
+        mode: SendMode,
+    ) -> Result<Plan<'a>, Refusal> {
+        let mut targets: HashMap<&Destination, Vec<Destination>> = HashMap::default();
+        let (mut published, mut slicer) = (0, Slicer::default());
+        for (to, messages) in groups {
+            slicer.count(1).await;
+            let reached =
+                targets.entry(to).or_insert_with(|| self.runtime.access.read().targets(to.clone()));
+            if reached.iter().any(|target| target.kind == Kind::Room) {
+                published +=
+                    Publication::memory_size_of(messages.iter().map(|message| &message.body))
+                        + size_of_distinct(messages.iter().filter_map(Message::headers));
+            }
+        }
+        if mode != SendMode::Move {
+            self.runtime.memory.check_available(published)?;
+        }
+        for to in targets.keys().filter(|to| to.kind == Kind::Room) {
+            self.open_room(&to.name, published).await?;
+        }
+        Ok(Plan { groups, targets })
+    }
+
+    pub(super) async fn publish_planned(&self, plan: &Plan<'_>) {
+        let mut slicer = Slicer::default();
+        for (to, messages) in plan.groups {
+            slicer.count(1).await;
+            let targets = &plan.targets[to];
+            let rooms: Vec<_> =
+                targets.iter().filter(|to| to.kind == Kind::Room).map(|to| &to.name).collect();
+            if !rooms.is_empty()
+                && self.fan_out(&rooms, &Publication::of(messages, &self.runtime).await).await == 0
+                && rooms.len() == targets.len()
+            {
+                self.runtime.metrics.drop_messages(DropReason::NoSubscriber, messages.len());
+            }
+        }
+    }
+
+    /// Every queue reserves capacity before any gets a message, so a refusal leaves no copy behind.
+    /// On a single node the copies are one transaction, so a crash leaves all of them or none.
+    ///
+    /// With `unique`, that queue first decides whether that message is a duplicate. If it is, no other
+    /// queue gets it, and this returns true.
+    async fn send_shares(
+        &self,
+        mut shares: Shares<'_>,
+        options: SendOptions<'_>,
+        unique: Option<(&Name, &Message)>,
+    ) -> Result<(Vec<Commit>, bool), Refusal> {
+        let id = rand::random();
+        let mut result = self.reserve(&shares, id, options.mode).await;
+        let (mut commits, mut is_duplicate) = (Vec::new(), false);
+        // A cluster's slots have journals of their own, and replicas that held theirs for each other
+        // could deadlock.
+        let transaction =
+            self.journal.get().map(|_| options.transaction.cloned().unwrap_or_default());
+        let send = |queue, messages, mode| {
+            let ops = [Op::SendAll(messages, mode, Some(id))].into();
+            self.execute(queue, Batch { ops, transaction: transaction.clone() }, None)
+        };
+
+        if let Some((queue, message)) = unique {
+            if result.is_ok() {
+                shares.remove(queue);
+                let mut sent = send(queue, vec![message.clone()], SendMode::Unique).await;
+                (result, is_duplicate) =
+                    (sent.result(), sent.replies.outcomes() == [Outcome::Affected(0)]);
+                commits = sent.replies.take_commits();
+            } else if result.as_ref().is_err_and(Refusal::is_full) && !self.runtime.allow_duplicates
+            {
+                // A duplicate needs no capacity anywhere.
+                let mut asked = self.execute_one(queue, Op::Has(Digest::of(&message.body))).await;
+                if asked.replies.outcomes() == [Outcome::Has(true)] {
+                    self.runtime.metrics.drop_messages(DropReason::Duplicate, 1);
+                    (result, is_duplicate, commits) = (Ok(()), true, asked.replies.take_commits());
+                }
+            }
+        }
+
+        if result.is_ok() && !is_duplicate {
+            let (mut sending, mut slicer) = (Vec::new(), Slicer::default());
+            for (queue, share) in &shares {
+                sending.push(send(queue, share.copies(&mut slicer).await, SendMode::Plain));
+            }
+            for mut sent in join_in_slices(sending).await {
+                result = result.and(sent.result());
+                commits.append(&mut sent.replies.take_commits());
+            }
+        } else {
+            self.release(&shares, id).await;
+        }
+        drop(transaction);
+        match result {
+            Ok(()) => return Ok((commits, is_duplicate)),
+            // The journal answers only once the caller's transaction has ended.
+            Err(_) if options.transaction.is_some() => Commit::retract_all(commits).await,
+            Err(_) => drop(Commit::confirm_all(commits).await),
+        }
+        result.map(|()| Default::default())
+    }
+
+    /// Some queues may hold a reservation even if this fails.
+    pub(super) async fn reserve(
+        &self,
+        shares: &Shares<'_>,
+        id: u64,
+        mode: SendMode,
+    ) -> Result<(), Refusal> {
+        let reserving = shares.iter().map(|(queue, share)| {
+            self.execute_one(queue, Op::Reserve(id, share.demand.into(), mode))
+        });
+        join_in_slices(reserving.collect()).await.iter().try_for_each(Executed::result)
+    }
+
+    /// Gives reservations back, by sending nothing.
+    pub(super) async fn release(&self, shares: &Shares<'_>, id: u64) {
+        let nothing = || Op::SendAll(Vec::new(), SendMode::Plain, Some(id));
+        join_in_slices(shares.keys().map(|queue| self.execute_one(queue, nothing())).collect())
+            .await;
+    }
+}
+
+/// Queues on this thread answer without waiting, so other tasks must be let in between.
+pub(super) async fn join_in_slices<F: Future>(requests: Vec<F>) -> Vec<F::Output> {
+    let (mut answers, mut requests) = (Vec::with_capacity(requests.len()), requests.into_iter());
+    loop {
+        answers.append(&mut join_all(requests.by_ref().take(QUEUES_AT_A_TURN)).await);
+        if requests.len() == 0 {
+            return answers;
+        }
+        tokio::task::yield_now().await;
+    }
+}

@@ -1,0 +1,172 @@
+//! Replies and deliveries that are still to be written.
+
+use std::collections::VecDeque;
+use std::io;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+
+use bytes::BytesMut;
+
+use super::buffer::Buffer;
+use crate::actors::queue::Replies;
+use crate::frontend::probation::Probation;
+use crate::frontend::socket::Socket;
+use crate::model::{DropReason, Outcome, Refusal};
+use crate::protocol::{Protocol, Reply};
+use crate::runtime::Runtime;
+use crate::session::{Feed, Session};
+
+#[derive(Default)]
+pub struct Output {
+    pub buffer: Buffer,
+    /// Bytes written since the connection opened.
+    written: u64,
+    /// Replies that hold messages, each with the offsets at which its outcomes end.
+    undelivered: VecDeque<(Replies, Vec<u64>)>,
+    /// Present once the client has been seen to send no more.
+    pub probation: Option<Box<Probation>>,
+    pub feed: Feed,
+    /// The socket's own buffer may hold bytes that it has not sent.
+    unflushed: bool,
+    broken: bool,
+}
+
+impl Output {
+    pub fn is_empty(&self) -> bool {
+        self.buffer.is_empty() && self.feed.is_empty() && !self.unflushed
+    }
+
+    pub fn is_broken(&self) -> bool {
+        self.broken
+    }
+
+    /// Whether the next write would hand over messages without a probation.
+    pub fn is_about_to_deliver(&self) -> bool {
+        !self.undelivered.is_empty() && self.probation.is_none()
+    }
+
+    pub fn awaits_reset(&self) -> bool {
+        self.probation.as_ref().is_some_and(|probation| !probation.is_empty())
+    }
+
+    /// The memory that is kept alive here and reserved elsewhere.
+    pub fn shared_size(&self) -> usize {
+        self.feed.memory_size()
+            + self.undelivered.iter().map(|(replies, _)| replies.memory_size()).sum::<usize>()
+    }
+
+    /// Encodes `replies`. `sent` says whether their command brought messages. Returns the refusal that
+    /// ends the connection, if there is one.
+    pub fn push<P: Protocol>(
+        &mut self,
+        replies: Replies,
+        sent: bool,
+        protocol: &mut P,
+        runtime: &Runtime,
+    ) -> Option<Refusal> {
+        let unread = self.buffer.len();
+        let out = self.buffer.widen();
+        let (start, offset) = (out.len(), self.written + unread as u64);
+        let address = replies.address().map(|name| &**name);
+        let mut ends =
+            Vec::with_capacity(if address.is_some() { replies.outcomes().len() } else { 0 });
+        let mut fatal = None;
+
+        for outcome in replies.outcomes() {
+            let encoded =
+                protocol.encode(Reply::Outcome(outcome, address.unwrap_or_default()), out);
+            if address.is_some() {
+                ends.push(offset + (out.len() - start) as u64);
+            }
+            if let Outcome::Refused(refusal) = outcome {
+                runtime.metrics.refuse(P::FRONT_END, refusal);
+                if !P::CONFIRMS_SENDS && (encoded.is_err() || (sent && refusal.is_passing())) {
+                    runtime.metrics.discard(P::FRONT_END, DropReason::of(refusal), 1);
+                }
+                if P::CLOSES_ON_REFUSAL {
+                    fatal = Some(refusal.clone());
+                    break;
+                }
+            }
+        }
+        if self.broken {
+            self.buffer.clear();
+        } else if address.is_some() {
+            self.undelivered.push_back((replies, ends));
+        }
+        fatal
+    }
+
+    /// Encodes published messages until the buffer holds `target` bytes.
+    pub fn encode_feed<P: Protocol>(&mut self, target: usize, protocol: &mut P, session: &Session) {
+        let budget = target.saturating_sub(self.buffer.len());
+        if budget > 0 && !self.feed.is_empty() {
+            let encode = |tag: &[u8], body: &[u8], out: &mut BytesMut| {
+                protocol.encode(Reply::Published { tag, body }, out)
+            };
+            self.feed.encode(self.buffer.widen(), budget, session, encode);
+        }
+    }
+
+    /// Writes once. `Ready` means progress, and it is pending if there is nothing to write.
+    pub fn poll_write(
+        &mut self,
+        socket: &mut dyn Socket,
+        session: &Rc<Session>,
+        cx: &mut Context<'_>,
+    ) -> Poll<io::Result<()>> {
+        if self.buffer.is_empty() {
+            if !self.unflushed {
+                return Poll::Pending;
+            }
+            ready!(Pin::new(socket).poll_flush(cx))?;
+            self.unflushed = false;
+            self.mark_written(session);
+            return Poll::Ready(Ok(()));
+        }
+        let count = ready!(Pin::new(&mut *socket).poll_write(cx, self.buffer.unread()))?;
+        if count == 0 {
+            return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
+        }
+        self.buffer.consume(count);
+        self.written += count as u64;
+        session.runtime().metrics.bytes_out[session.front_end()].inc_by(count as u64);
+        self.unflushed = Pin::new(socket).poll_flush(cx)?.is_pending();
+        if !self.unflushed {
+            self.mark_written(session);
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    fn mark_written(&mut self, session: &Rc<Session>) {
+        let is_written = |(_, ends): &mut (Replies, Vec<u64>)| {
+            ends.last().is_none_or(|&end| end <= self.written)
+        };
+        while let Some((replies, ends)) = self.undelivered.pop_front_if(is_written) {
+            match &mut self.probation {
+                Some(probation) => probation.add(replies, session),
+                None => session.mark_delivered(replies, ends.len()),
+            }
+        }
+    }
+
+    /// Gives up on the client. Messages that were not written whole go back to their queues, and so
+    /// do those on probation.
+    pub fn abandon(&mut self, session: &Rc<Session>) {
+        for (replies, ends) in std::mem::take(&mut self.undelivered) {
+            let is_in_doubt = self.unflushed || self.probation.is_some();
+            let written =
+                if is_in_doubt { 0 } else { ends.partition_point(|&end| end <= self.written) };
+            session.mark_delivered(replies, written);
+        }
+        *self = Self { broken: true, ..Self::default() };
+    }
+
+    pub fn narrow(&mut self) {
+        self.buffer.narrow();
+        if self.is_empty() {
+            self.undelivered.shrink_to(4);
+        }
+    }
+}

@@ -1,0 +1,290 @@
+//! The state of one HTTP connection, which its actor, its socket and its handlers share.
+
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use super::error::{Error, accepted};
+use crate::actors::queue::Replies;
+use crate::frontend::probation::{Probation, REVIEW_PERIOD};
+use crate::frontend::socket::{PEER_CHECK, RemoteEnd, Socket};
+use crate::model::{Command, Name, Refusal, Time};
+use crate::runtime::Runtime;
+use crate::runtime::connections::{Activity, Permit};
+use crate::runtime::memory::ALLOWANCE;
+use crate::session::{Feed, Session};
+
+/// One listener's settings.
+#[derive(Clone)]
+pub struct Api {
+    pub(super) allowed_origins: Arc<[String]>,
+    pub(super) on_loopback: bool,
+}
+
+impl Api {
+    pub fn new(allowed_origins: &[String], on_loopback: bool) -> Self {
+        Self { allowed_origins: allowed_origins.into(), on_loopback }
+    }
+}
+
+/// Roughly what hyper keeps for a connection.
+pub const HYPER_SIZE: usize = 28 * 1024;
+
+/// hyper's read buffer grows for good once a read fills this much of it.
+const FIRST_BUFFER: usize = 8 * 1024;
+/// Keeps a large body from growing that buffer past 64 KiB.
+const LARGEST_READ: usize = 64 * 1024 - 1;
+
+/// The memory that an unfinished request counts as holding, so that it can be evicted.
+const UNFINISHED_SIZE: usize = 20 * 1024;
+
+/// How much of a request has come.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Arrival {
+    Nothing,
+    /// This many bytes, and hyper has yet to find the head's end.
+    Head(usize),
+    Body,
+}
+
+/// What the actor, hyper's socket and the handlers share.
+pub struct HttpClient {
+    pub api: Api,
+    pub runtime: Arc<Runtime>,
+    pub session: Rc<Session>,
+    /// Whom a request without a token acts as.
+    pub user: Name,
+    /// What `on_connect` said.
+    pub admission: Result<(), Refusal>,
+    pub socket: RefCell<Box<dyn Socket>>,
+    /// The messages in responses that hyper has been given and has not written.
+    pub unflushed: RefCell<Vec<Replies>>,
+    /// Present once the client has been seen to send no more.
+    pub probation: RefCell<Option<Probation>>,
+    pub feed: RefCell<Feed>,
+    pub streaming: Cell<bool>,
+    /// The current request's body has been asked for.
+    pub reading_body: Cell<bool>,
+    /// The current response is the last.
+    pub ending: Cell<bool>,
+    /// Nothing can be written any more.
+    pub is_gone: Cell<bool>,
+    /// The number of the current request.
+    pub request: Cell<u64>,
+    /// How many requests have no response yet.
+    pub answering: Cell<u32>,
+    arrival: Cell<Arrival>,
+    /// The current request has not arrived all at once.
+    unfinished: Cell<bool>,
+    permit: RefCell<Permit>,
+    /// The bytes of the current request or response, and the start of the current stall.
+    holding: Cell<(usize, Time)>,
+    /// The memory of the messages that wait for a buffer to be encoded into.
+    waiting: Cell<usize>,
+}
+
+impl HttpClient {
+    pub fn new(
+        api: Api,
+        runtime: Arc<Runtime>,
+        session: Session,
+        user: Name,
+        socket: Box<dyn Socket>,
+        permit: Permit,
+    ) -> Self {
+        Self {
+            api,
+            runtime,
+            admission: session.open(),
+            session: Rc::new(session),
+            user,
+            socket: RefCell::new(socket),
+            unflushed: RefCell::default(),
+            probation: RefCell::default(),
+            feed: RefCell::default(),
+            streaming: Cell::new(false),
+            reading_body: Cell::new(false),
+            ending: Cell::new(false),
+            is_gone: Cell::new(false),
+            request: Cell::new(0),
+            answering: Cell::new(0),
+            arrival: Cell::new(Arrival::Nothing),
+            unfinished: Cell::new(false),
+            permit: RefCell::new(permit),
+            waiting: Cell::new(0),
+            holding: Cell::new((0, Time::NEVER)),
+        }
+    }
+
+    /// hyper has read a request's head.
+    pub fn begin_request(&self, has_body: bool) {
+        self.request.update(|number| number + 1);
+        self.permit.borrow().report(Activity::Busy);
+        self.set_arrival(if has_body { Arrival::Body } else { Arrival::Nothing });
+    }
+
+    /// Is called before a write that may hand over messages.
+    pub fn check_on_client(&self) {
+        let mut probation = self.probation.borrow_mut();
+        if probation.is_none()
+            && self.unflushed.borrow().iter().any(|replies| replies.address().is_some())
+            && Probation::applies_to(&**self.socket.borrow())
+            && self.has_hung_up()
+        {
+            *probation = Some(Probation::default());
+        }
+    }
+
+    /// All that hyper was given has been written.
+    pub fn finish_response(&self) {
+        for replies in self.unflushed.take().into_iter().filter(|_| !self.is_gone.get()) {
+            let count = replies.outcomes().len();
+            match &mut *self.probation.borrow_mut() {
+                Some(probation) => probation.add(replies, &self.session),
+                None => self.session.mark_delivered(replies, count),
+            }
+        }
+        self.hold(0);
+        let is_awaited = self.streaming.get() || self.awaits_reset() || self.answering.get() > 0;
+        if !is_awaited {
+            self.permit.borrow().report(Activity::Idle(self.runtime.clock.now()));
+        }
+    }
+
+    pub fn awaits_reset(&self) -> bool {
+        self.probation.borrow().as_ref().is_some_and(|probation| !probation.is_empty())
+    }
+
+    /// Waits until it is known whether the client has got its last messages.
+    pub async fn await_reset(&self) {
+        loop {
+            if let Some(probation) = &mut *self.probation.borrow_mut() {
+                probation.review(&**self.socket.borrow(), &self.session);
+            }
+            if !self.awaits_reset() {
+                return;
+            }
+            tokio::time::sleep(REVIEW_PERIOD).await;
+        }
+    }
+
+    pub fn is_displaceable(&self) -> bool {
+        self.permit.borrow().is_displaceable() && self.socket.borrow().unread() == 0
+    }
+
+    /// Whether a request has arrived whole and is still running.
+    pub fn is_owed_an_answer(&self) -> bool {
+        self.answering.get() > 0 && self.arrival.get() != Arrival::Body
+    }
+
+    /// A write has failed. Messages go back to their queues, and the sends that have arrived still run.
+    pub fn give_up_writing(&self) {
+        self.is_gone.set(true);
+        self.probation.take();
+        self.session.close_write_side();
+    }
+
+    pub fn held(&self) -> usize {
+        self.holding.get().0
+    }
+
+    pub fn hold(&self, bytes: usize) {
+        let shared = self.feed.borrow().memory_size() + self.waiting.get();
+        let mut own = bytes + if self.unfinished.get() { UNFINISHED_SIZE } else { 0 };
+        if own + shared > 0 {
+            own += self.permit.borrow().hidden_buffers();
+        }
+        let since = match self.holding.get().1 {
+            _ if own + shared == 0 => Time::NEVER,
+            Time::NEVER => self.runtime.clock.now(),
+            since => since,
+        };
+        self.holding.set((bytes, since));
+        self.permit.borrow_mut().hold(own, shared, since);
+    }
+
+    /// Waits until buffers are within their limit. Meanwhile the connection counts as holding
+    /// `memory_size`.
+    pub async fn await_buffers(&self, memory_size: usize) {
+        self.waiting.set(memory_size);
+        self.hold(self.held());
+        Arc::clone(&self.runtime.memory).uncongested().await;
+        self.waiting.set(0);
+    }
+
+    /// Does nothing if the next request has already begun.
+    pub fn finish_body(&self, request: u64) {
+        if self.request.get() == request && self.arrival.get() == Arrival::Body {
+            self.set_arrival(Arrival::Nothing);
+        }
+    }
+
+    fn set_arrival(&self, arrival: Arrival) {
+        self.arrival.set(arrival);
+        if arrival == Arrival::Nothing && self.unfinished.take() {
+            self.hold(self.held());
+        }
+    }
+
+    /// How much hyper may read at once. While memory is short, that is too little to grow its buffer.
+    pub fn read_limit(&self) -> usize {
+        let is_short = self.runtime.memory.is_congested() || self.runtime.memory.is_crowded();
+        match self.arrival.get() {
+            _ if !is_short => LARGEST_READ,
+            Arrival::Head(length) => FIRST_BUFFER.saturating_sub(length).min(ALLOWANCE),
+            Arrival::Nothing | Arrival::Body => ALLOWANCE,
+        }
+    }
+
+    /// Reserves memory for what hyper has read into its buffer.
+    pub fn note_read(&self, count: usize) {
+        let buffered = match self.arrival.get() {
+            Arrival::Head(length) => length + count,
+            Arrival::Nothing | Arrival::Body => count,
+        };
+        if self.arrival.get() != Arrival::Body {
+            self.arrival.set(Arrival::Head(buffered));
+        }
+        if buffered >= FIRST_BUFFER {
+            self.permit.borrow_mut().raise_idle_size(HYPER_SIZE + 2 * buffered);
+        }
+    }
+
+    /// hyper wanted to read, and the client had sent nothing.
+    pub fn note_silence(&self) {
+        if self.arrival.get() != Arrival::Nothing && !self.unfinished.replace(true) {
+            self.hold(self.held());
+        }
+    }
+
+    /// Runs a command that waits, and ends the wait if the client closes.
+    pub async fn run_while_connected(&self, command: Command) -> Result<Replies, Error> {
+        let mut running = std::pin::pin!(self.session.run(command));
+        let response = tokio::select! {
+            biased;
+            response = &mut running => response,
+            () = self.hung_up() => {
+                self.session.close_write_side();
+                running.await
+            }
+        };
+        let is_gone = response.waited && self.has_hung_up();
+        if is_gone { Ok(Replies::default()) } else { accepted(response.replies) }
+    }
+
+    pub fn has_hung_up(&self) -> bool {
+        self.socket.borrow().remote_end() != RemoteEnd::Open
+    }
+
+    /// hyper does not read while it awaits a response, so the socket is watched from here.
+    pub async fn hung_up(&self) {
+        loop {
+            poll_fn(|cx| self.socket.borrow().poll_readable(cx)).await;
+            if self.has_hung_up() {
+                return;
+            }
+            tokio::time::sleep(PEER_CHECK).await;
+        }
+    }
+}

@@ -1,0 +1,41 @@
+//! The data API.
+
+mod client;
+mod connection;
+mod error;
+mod events;
+mod guard;
+mod headers;
+mod idempotency;
+mod intake;
+mod payload;
+mod queues;
+mod request;
+mod routes;
+mod sends;
+mod socket;
+mod view;
+
+use std::sync::Arc;
+
+pub use client::Api;
+
+use super::Server;
+use super::connection::Accepted;
+use crate::broker::Broker;
+use crate::model::{FrontEnd, Refusal};
+
+impl Server for Api {
+    const FRONT_END: FrontEnd = FrontEnd::Http;
+    const EXTRA_SIZE: usize = client::HYPER_SIZE;
+
+    fn start(self, client: Accepted, broker: Arc<Broker>) {
+        connection::HttpConnection::start(self, client, broker);
+    }
+
+    fn refusal(&self, refusal: Refusal) -> Vec<u8> {
+        let body = serde_json::json!({ "error": refusal.to_string() }).to_string();
+        let head = "HTTP/1.1 503 Service Unavailable\r\nRetry-After: 1\r\nConnection: close\r\nContent-Type: application/json";
+        format!("{head}\r\nContent-Length: {}\r\n\r\n{body}", body.len()).into()
+    }
+}

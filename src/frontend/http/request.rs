@@ -1,0 +1,56 @@
+//! What a handler gets of a request.
+
+use std::time::Duration;
+
+use hyper::body::Incoming;
+use hyper::header::HeaderMap;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use super::error::Error;
+use super::headers;
+use crate::config::Span;
+use crate::model::Headers;
+
+pub struct ApiRequest<'a> {
+    pub headers: &'a HeaderMap,
+    pub body: &'a mut Incoming,
+    pub query: &'a str,
+}
+
+impl ApiRequest<'_> {
+    pub fn options<T: DeserializeOwned>(&self) -> Result<T, Error> {
+        parse(self.query)
+    }
+
+    /// The same for a request that brings messages, with the headers that it gives them.
+    pub fn options_and_headers<T: DeserializeOwned>(&self) -> Result<(T, Option<Headers>), Error> {
+        let headers = headers::read(self.headers, self.query).map_err(Error::bad_request)?;
+        if headers.is_none() {
+            return Ok((self.options()?, None));
+        }
+        let options = form_urlencoded::parse(self.query.as_bytes())
+            .filter(|(name, _)| !name.starts_with(headers::PARAMETER_PREFIX));
+        let options =
+            form_urlencoded::Serializer::new(String::new()).extend_pairs(options).finish();
+        Ok((parse(&options)?, headers))
+    }
+}
+
+fn parse<T: DeserializeOwned>(query: &str) -> Result<T, Error> {
+    let query = serde_urlencoded::Deserializer::new(form_urlencoded::parse(query.as_bytes()));
+    serde_path_to_error::deserialize(query).map_err(Error::bad_request)
+}
+
+/// A duration such as `500ms`, or a number of seconds.
+#[derive(Clone, Copy, Default, Deserialize)]
+#[serde(try_from = "String")]
+pub struct DurationOption(pub Duration);
+
+impl TryFrom<String> for DurationOption {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        Span::or_seconds(&text).map(Self)
+    }
+}

@@ -1,0 +1,136 @@
+//! The connection's socket as hyper sees it. It tells when a response has been written.
+
+use std::io;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+
+use bytes::BufMut;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::time::{Sleep, sleep};
+
+use super::client::HttpClient;
+use crate::model::FrontEnd;
+use crate::telemetry::Disconnect;
+
+/// The connection's socket, as hyper sees it.
+pub struct HyperSocket {
+    client: Rc<HttpClient>,
+    /// Runs while a write is blocked.
+    blocked: Option<Pin<Box<Sleep>>>,
+    /// Something has been written since the last flush.
+    dirty: bool,
+}
+
+impl HyperSocket {
+    pub fn new(client: Rc<HttpClient>) -> Self {
+        Self { client, blocked: None, dirty: false }
+    }
+
+    /// Fails a write that has not moved for too long.
+    fn watch<T>(
+        &mut self,
+        progress: Poll<io::Result<T>>,
+        cx: &mut Context<'_>,
+    ) -> Poll<io::Result<T>> {
+        if let Poll::Ready(Err(_)) = progress {
+            self.client.probation.take();
+        }
+        if progress.is_ready() {
+            self.blocked = None;
+            return progress;
+        }
+        let patience = self.client.runtime.limits.stall_timeout;
+        ready!(self.blocked.get_or_insert_with(|| Box::pin(sleep(patience))).as_mut().poll(cx));
+        self.client.session.record_disconnect(Disconnect::Stalled);
+        Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
+    }
+}
+
+impl AsyncRead for HyperSocket {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let client = &self.client;
+        let limit = client.read_limit();
+        if limit == 0 {
+            client.session.record_disconnect(Disconnect::Buffers);
+            return Poll::Ready(Err(io::ErrorKind::OutOfMemory.into()));
+        }
+        let read = tokio_util::io::poll_read_buf(
+            Pin::new(&mut **client.socket.borrow_mut()),
+            cx,
+            &mut buffer.limit(limit),
+        );
+        match read {
+            Poll::Ready(Ok(count)) => client.note_read(count),
+            Poll::Ready(Err(ref error)) if error.kind() == io::ErrorKind::UnexpectedEof => {}
+            Poll::Ready(Err(_)) => drop(client.probation.take()),
+            Poll::Pending => client.note_silence(),
+        }
+        read.map_ok(drop)
+    }
+}
+
+impl AsyncWrite for HyperSocket {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[io::IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.client.check_on_client();
+        let progress =
+            Pin::new(&mut **self.client.socket.borrow_mut()).poll_write_vectored(cx, slices);
+        if let Poll::Ready(Err(_)) = progress {
+            // hyper would stop here, with pipelined requests unread.
+            self.client.give_up_writing();
+            self.dirty = true;
+            return Poll::Ready(Ok(slices.iter().map(|slice| slice.len()).sum()));
+        }
+        let count = ready!(self.watch(progress, cx))?;
+        self.dirty = true;
+        self.client.runtime.metrics.bytes_out[FrontEnd::Http].inc_by(count as u64);
+        Poll::Ready(Ok(count))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    /// hyper flushes only once its own buffer is empty, so all that it was given has been written.
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let progress = Pin::new(&mut **self.client.socket.borrow_mut()).poll_flush(cx);
+        if let Poll::Ready(Err(_)) = progress {
+            self.client.give_up_writing();
+        } else {
+            ready!(self.watch(progress, cx))?;
+        }
+        if std::mem::take(&mut self.dirty) {
+            self.client.finish_response();
+            if self.client.streaming.get() {
+                cx.waker().wake_by_ref();
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let HttpClient { probation, socket, .. } = &*self.client;
+        if probation.borrow().as_ref().is_some_and(|held| held.forbids_shutdown(&**socket.borrow()))
+        {
+            return Poll::Ready(Ok(()));
+        }
+        let progress = Pin::new(&mut **self.client.socket.borrow_mut()).poll_shutdown(cx);
+        self.watch(progress, cx)
+    }
+}

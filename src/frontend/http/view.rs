@@ -1,0 +1,99 @@
+//! A message as JSON.
+
+use std::fmt::Display;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde::{Serialize, Serializer};
+
+use crate::actors::queue::Replies;
+use crate::model::{Custody, Delivery, Headers, LeaseId, MessageId, Name, Time};
+
+/// Roughly the length of a message's JSON without its texts.
+const FRAME_SIZE: usize = 200;
+
+#[derive(Serialize)]
+struct Shown<'a> {
+    #[serde(serialize_with = "as_text")]
+    id: LeaseId,
+    #[serde(serialize_with = "as_text")]
+    message_id: MessageId,
+    #[serde(serialize_with = "as_rfc_3339")]
+    time: Time,
+    attempts: u32,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    body: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    body_base64: Option<String>,
+    headers: ShownHeaders<'a>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reply_to: Option<&'a str>,
+}
+
+/// An object, which is empty if there are none.
+pub struct ShownHeaders<'a>(pub Option<&'a Headers>);
+
+impl Serialize for ShownHeaders<'_> {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        to.collect_map(Headers::pairs(self.0))
+    }
+}
+
+fn as_text<S: Serializer>(value: &impl Display, to: S) -> Result<S::Ok, S::Error> {
+    to.collect_str(value)
+}
+
+fn as_rfc_3339<S: Serializer>(time: &Time, to: S) -> Result<S::Ok, S::Error> {
+    to.collect_str(&time.display())
+}
+
+impl<'a> Shown<'a> {
+    fn new(Delivery { entry, custody }: &'a Delivery, queue: &Name) -> Self {
+        let (message, message_id) = (&entry.message, entry.id(queue));
+        let (body, history) = (std::str::from_utf8(&message.body).ok(), message.history());
+        Self {
+            id: if *custody == Custody::Leased {
+                history.lease
+            } else {
+                LeaseId::none(entry.arrived)
+            },
+            message_id,
+            time: message_id.time,
+            attempts: history.attempts.saturating_add(u32::from(*custody == Custody::Removed)),
+            body,
+            body_base64: body.is_none().then(|| BASE64_STANDARD.encode(&*message.body)),
+            headers: ShownHeaders(message.headers()),
+            reply_to: message.reply_to().map(|name| &**name),
+        }
+    }
+
+    /// Roughly its length as JSON, and seldom less.
+    fn size(&self) -> usize {
+        let escaped = |byte| match byte {
+            b'"' | b'\\' | b'\n' | b'\r' | b'\t' => 2,
+            ..b' ' => 6,
+            _ => 1,
+        };
+        let texts = [self.body, self.reply_to].into_iter().flatten();
+        let text: usize = texts.map(|text| text.bytes().map(escaped).sum::<usize>()).sum();
+        let headers = self.headers.0.map_or(0, Headers::size);
+        text + headers + self.body_base64.as_ref().map_or(0, String::len) + FRAME_SIZE
+    }
+}
+
+/// The answer to a take or a peek.
+pub fn messages(replies: &[Replies]) -> Vec<u8> {
+    #[derive(Serialize)]
+    struct Answer<'a> {
+        messages: Vec<Shown<'a>>,
+    }
+    let mut messages = Vec::new();
+    for (replies, queue) in replies.iter().filter_map(|replies| Some((replies, replies.address()?)))
+    {
+        messages.extend(replies.deliveries().map(|delivery| Shown::new(delivery, queue)));
+    }
+    // A buffer that had to grow would leave as much garbage as it ends up holding.
+    let mut bytes = Vec::with_capacity(messages.iter().map(Shown::size).sum());
+    // Neither these types nor a vector can fail.
+    let _ = serde_json::to_writer(&mut bytes, &Answer { messages });
+    bytes
+}

@@ -1,0 +1,14 @@
+//! The ways into the broker: listeners, TLS, the connection actor, HTTP and datagrams.
+
+mod clients;
+mod connection;
+mod datagrams;
+pub mod http;
+mod listener;
+mod overflow;
+mod probation;
+mod socket;
+
+pub use clients::{Server, serve_clients};
+pub use datagrams::serve_datagrams;
+pub use listener::{Bound, Certificates, Raw};

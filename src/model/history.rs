@@ -1,0 +1,91 @@
+//! What has happened to a message in its queue: its attempts, its lease and its delay.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::Time;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct History {
+    /// How often it has been leased.
+    pub attempts: u32,
+    /// Its latest lease. It means nothing while the state is `None`.
+    pub lease: LeaseId,
+    pub lease_state: LeaseState,
+    /// It is hidden until then, by a running lease or else by a delay. Zero if it is not.
+    pub not_before: Time,
+    /// One of its leases ran out, so from now on it is leased alone.
+    pub suspect: bool,
+    /// `on_drop` sent it, and is not told if it is dropped in its turn.
+    pub salvaged: bool,
+}
+
+/// A lease can be settled in every state but the first. This type is part of the stored format.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum LeaseState {
+    #[default]
+    None,
+    Running,
+    /// Its time ran out, and nobody has been given the message since.
+    Lapsed,
+    /// The same, but the broker ended it, so it does not count among the attempts.
+    Interrupted,
+}
+
+impl History {
+    /// The lease that its holder may still settle.
+    #[inline]
+    pub fn open_lease(&self) -> Option<LeaseId> {
+        (self.lease_state != LeaseState::None).then_some(self.lease)
+    }
+
+    pub fn is_leased(&self) -> bool {
+        self.lease_state == LeaseState::Running
+    }
+
+    /// Ends a running lease through no fault of its holder.
+    pub fn interrupt_lease(&mut self) {
+        if self.is_leased() {
+            self.attempts = self.attempts.saturating_sub(1);
+            (self.lease_state, self.not_before) = (LeaseState::Interrupted, Time::default());
+        }
+    }
+
+    /// Takes back a lease that never reached a consumer.
+    pub fn undo_lease(&mut self) {
+        self.attempts = self.attempts.saturating_sub(1);
+        self.close_lease();
+    }
+
+    /// From now on the lease's id settles nothing.
+    pub fn close_lease(&mut self) {
+        (self.lease, self.lease_state, self.not_before) = Default::default();
+    }
+}
+
+/// Names one lease of one message. This type is part of the stored format.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct LeaseId {
+    /// The message's arrival, by the clock of the broker that gave the lease.
+    pub(super) message: Time,
+    pub(super) number: u64,
+}
+
+impl LeaseId {
+    /// An id for a message that is not leased. It settles nothing.
+    pub fn none(message: Time) -> Self {
+        Self { message, number: 0 }
+    }
+
+    pub fn parse(text: &str) -> Option<Self> {
+        let id = u128::from_str_radix(text, 16).ok().filter(|_| text.len() == 32)?;
+        Some(Self { message: Time((id >> 64) as u64), number: id as u64 })
+    }
+}
+
+impl fmt::Display for LeaseId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}{:016x}", self.message.0, self.number)
+    }
+}

@@ -1,0 +1,203 @@
+//! Choosing the messages that go cold, and cutting them into runs.
+//!
+//! All sizes here are [weights](Entry::weight).
+
+use std::ops::Range;
+use std::time::Duration;
+
+use super::Queue;
+use crate::model::{Entry, Position, Time};
+
+/// A message that expires or ends its delay within this would have to be loaded again at once.
+const HORIZON: Duration = Duration::from_secs(1);
+/// The most entries that one choice looks at.
+const MOST_SCANNED: usize = 256 * 1024;
+/// A run of mixed priorities is this many times smaller than a full one, because a consumer needs
+/// many of them at once.
+const MIXED_DIVISOR: usize = 32;
+/// A consumer that goes from one priority to another is likely to jump to another page of the journal.
+/// So that it finds its pages in the cache, each change of priority uses up this much of the window.
+const JUMP_WEIGHT: usize = 8 * 1024;
+
+/// What may go cold.
+#[derive(Clone, Copy, Debug)]
+pub struct Freezing {
+    pub now: Time,
+    /// The size of a full run.
+    pub run_size: usize,
+    /// About how much may go at once. It must be four runs or more. A larger message would gain
+    /// nothing from a run but a second write.
+    pub most: usize,
+    /// This much at the front is kept for a consumer.
+    pub window: usize,
+    /// Earlier arrivals are about to be dropped.
+    pub kept_through: Time,
+    /// Later arrivals may yet be withdrawn.
+    pub confirmed_before: Time,
+    /// Memory is short, so runs need not be full.
+    pub is_pressed: bool,
+}
+
+impl Freezing {
+    /// The size of a run of mixed priorities, and the least for any other.
+    pub fn small_run(run_size: usize) -> usize {
+        run_size / MIXED_DIVISOR
+    }
+
+    fn allows(&self, entry: &Entry) -> bool {
+        // One deadline loads a whole run. The margin grows with age, so that a run of many different
+        // deadlines is not written anew for each of them.
+        let margin =
+            if self.is_pressed { Duration::ZERO } else { self.now.since(entry.arrived) / 4 };
+        entry.arrived < self.confirmed_before
+            && entry.arrived > self.kept_through
+            && entry.message.body.size() <= self.most
+            && entry.message.history().open_lease().is_none()
+            && entry.deadline() > self.now + HORIZON + margin
+    }
+
+    /// Cuts candidates, which are in delivery order, into runs.
+    fn cut(&self, candidates: &[Candidate]) -> Vec<Range<usize>> {
+        let (mut runs, mut partial, mut scattered) =
+            (Vec::new(), Vec::new(), Vec::<Range<usize>>::new());
+        let weight_of = |range: &Range<usize>| {
+            candidates[range.clone()].iter().map(|&(_, weight)| weight).sum::<usize>()
+        };
+        let mut start = 0;
+        for level in candidates.chunk_by(|((a, _), _), ((b, _), _)| a == b) {
+            let level = start..start + level.len();
+            start = level.end;
+            if weight_of(&level) >= Self::small_run(self.run_size) {
+                partial.push(cut_full(candidates, level, self.run_size, &mut runs));
+            } else if let Some(stretch) =
+                scattered.last_mut().filter(|last| last.end == level.start)
+            {
+                stretch.end = level.end;
+            } else {
+                scattered.push(level);
+            }
+        }
+        // Waiting for this much keeps the number of runs that overlap low.
+        let enough = 2 * self.run_size;
+        let scattered_weight = scattered.iter().map(weight_of).sum::<usize>();
+        if self.is_pressed
+            || partial.iter().map(weight_of).sum::<usize>() + scattered_weight >= enough
+        {
+            // The last priority may go on past the candidates.
+            partial.retain(|rest| {
+                weight_of(rest) >= Self::small_run(self.run_size)
+                    && (self.is_pressed || rest.end < candidates.len())
+            });
+            runs.append(&mut partial);
+        }
+        for stretch in scattered.into_iter().filter(|_| scattered_weight >= enough) {
+            cut_full(candidates, stretch, Self::small_run(self.run_size), &mut runs);
+        }
+        runs
+    }
+}
+
+type Candidate = (Position, usize);
+
+/// Adds as many runs of `size` as `range` holds, and returns the rest of it.
+fn cut_full(
+    candidates: &[Candidate],
+    range: Range<usize>,
+    size: usize,
+    runs: &mut Vec<Range<usize>>,
+) -> Range<usize> {
+    let (mut start, mut weight) = (range.start, 0);
+    for at in range.clone() {
+        weight += candidates[at].1;
+        if weight >= size {
+            runs.push(start..at + 1);
+            (start, weight) = (at + 1, 0);
+        }
+    }
+    start..range.end
+}
+
+impl Queue {
+    /// Removes entries that should go cold, and returns them as runs. The caller gives the queue the
+    /// summary of each.
+    pub fn take_for_freezing(&mut self, freezing: &Freezing) -> Vec<Vec<Entry>> {
+        if self.hashing().is_some() {
+            return Vec::new();
+        }
+        let candidates = self.ready_candidates(freezing);
+        let remove = |run: Range<usize>| {
+            let (first, last) = (candidates[run.start].0, candidates[run.end - 1].0);
+            self.backlog.remove_within(first, last, |entry| {
+                (first..=last).contains(&entry.position()) && freezing.allows(entry)
+            })
+        };
+        let mut runs = Vec::from_iter(freezing.cut(&candidates).into_iter().map(remove));
+        if runs.is_empty() {
+            runs = self.take_delayed(freezing);
+        }
+        runs.iter().flatten().for_each(|entry| self.tally.remove(entry));
+        runs
+    }
+
+    fn ready_candidates(&mut self, freezing: &Freezing) -> Vec<Candidate> {
+        if self.hot_weight() <= freezing.window {
+            return Vec::new();
+        }
+        let cold_front = self.cold_front();
+        let (mut candidates, mut previous) = (Vec::new(), None);
+        let (mut passed, mut jumps, mut chosen) = (0, 0, 0);
+        for entry in self.backlog.in_order().take(MOST_SCANNED) {
+            let weight = entry.weight(previous);
+            // What lies before the first cold run may have been loaded for a take that is waiting.
+            let is_loaded_ahead = cold_front.is_some_and(|front| entry.position() < front);
+            let is_jump = previous
+                .replace(entry)
+                .is_some_and(|previous| previous.message.priority != entry.message.priority);
+            jumps += usize::from(is_jump && !is_loaded_ahead);
+            if passed + jumps * JUMP_WEIGHT < freezing.window {
+                passed += weight;
+            } else if freezing.allows(entry) {
+                candidates.push((entry.position(), weight));
+                chosen += weight;
+                if chosen >= freezing.most {
+                    break;
+                }
+            }
+        }
+        candidates
+    }
+
+    /// The delays in a run end within a time that is no longer than the wait for the first of them.
+    /// So the first deadline that loads the run finds a good part of it nearly due.
+    fn take_delayed(&mut self, freezing: &Freezing) -> Vec<Vec<Entry>> {
+        let Some(aside) = &mut self.aside else { return Vec::new() };
+        let (mut runs, mut run, mut weight, mut latest) = (Vec::new(), Vec::new(), 0, Time(0));
+        let scheduled =
+            aside.delayed.scheduled_after(freezing.now + HORIZON).take(MOST_SCANNED / 4);
+        let mut previous = None;
+        for (until, entry) in scheduled.filter(|(_, entry)| freezing.allows(entry)) {
+            if run.is_empty() || *until > latest {
+                (run, weight, latest, previous) =
+                    (Vec::new(), 0, *until + until.since(freezing.now), None);
+            }
+            run.push(entry.arrived);
+            weight += entry.weight(previous.replace(entry));
+            if weight >= freezing.run_size {
+                runs.push(std::mem::take(&mut run));
+                if runs.len() * freezing.run_size >= freezing.most {
+                    break;
+                }
+            }
+        }
+        if freezing.is_pressed
+            && !run.is_empty()
+            && weight >= Freezing::small_run(freezing.run_size)
+        {
+            runs.push(run);
+        }
+        let remove = |run: Vec<Time>| {
+            run.into_iter().filter_map(|arrived| aside.delayed.remove(arrived)).collect()
+        };
+        runs.into_iter().map(remove).collect()
+    }
+}

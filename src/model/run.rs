@@ -1,0 +1,120 @@
+//! The summary of a cold run: messages of one queue that only the journal holds.
+
+use serde::{Deserialize, Serialize};
+
+use super::entry::Entry;
+use super::time::Time;
+
+/// A place in line: priority, then arrival.
+pub type Position = (u64, Time);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct RunId(pub i64);
+
+impl RunId {
+    /// Ids are random, so that queues, journals and replicas can all make them without asking.
+    pub fn random() -> Self {
+        Self(rand::random::<i64>() & i64::MAX)
+    }
+}
+
+/// The earliest and the latest of some times.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Period {
+    pub first: Time,
+    pub last: Time,
+}
+
+impl Period {
+    fn of(times: impl Iterator<Item = Time>) -> Self {
+        times.fold(Self { first: Time::NEVER, last: Time(0) }, |Self { first, last }, time| Self {
+            first: first.min(time),
+            last: last.max(time),
+        })
+    }
+
+    fn shifted(self, shift: impl Fn(Time) -> Time) -> Self {
+        Self { first: shift(self.first), last: shift(self.last) }
+    }
+}
+
+/// All that a queue keeps of a cold run. This type is part of the stored format.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Run {
+    pub id: RunId,
+    /// That of the message which would be delivered first.
+    pub front: Position,
+    pub arrivals: Period,
+    pub deadlines: Period,
+    /// When the delays end. It is zero for a run of ready messages.
+    pub delays: Period,
+    pub count: u32,
+    /// The size of the bodies as they were sent.
+    pub bytes: u32,
+    /// The most that any of its messages has had.
+    pub attempts: u32,
+    /// Its messages have several priorities.
+    pub is_mixed: bool,
+}
+
+impl Run {
+    /// The summary, and its place in the indexes of the queue and of the journal.
+    pub const MEMORY_SIZE: usize = 320;
+    /// Mixed runs overlap, so many of them are loaded at once. This much for each message is set
+    /// aside for that.
+    const MIXED_DEPOSIT: usize = 4;
+
+    pub fn of(id: RunId, entries: &[Entry]) -> Self {
+        let front = entries.iter().map(Entry::position).min().unwrap_or_default();
+        Self {
+            id,
+            front,
+            arrivals: Period::of(entries.iter().map(|entry| entry.arrived)),
+            deadlines: Period::of(entries.iter().map(Entry::deadline)),
+            delays: Period::of(entries.iter().map(|entry| entry.message.history().not_before)),
+            count: entries.len() as u32,
+            bytes: entries.iter().map(|entry| entry.message.body.size() as u32).sum(),
+            attempts: entries
+                .iter()
+                .map(|entry| entry.message.history().attempts)
+                .max()
+                .unwrap_or(0),
+            is_mixed: entries.iter().any(|entry| entry.message.priority != front.0),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.count as usize
+    }
+
+    /// The sum of its entries' [weights](Entry::weight), without their headers.
+    pub fn weight(&self) -> usize {
+        self.bytes as usize + self.len() * Entry::BASE_WEIGHT
+    }
+
+    pub fn memory_size(&self) -> usize {
+        Self::MEMORY_SIZE + if self.is_mixed { self.len() * Self::MIXED_DEPOSIT } else { 0 }
+    }
+
+    /// Stands for the `count` messages that are left in a run which cannot be read.
+    pub fn remnant(&self, count: usize) -> Self {
+        let bytes = self.bytes as usize * count / self.len().max(1);
+        Self {
+            count: count as u32,
+            bytes: bytes as u32,
+            delays: Period { first: Time(0), last: Time(0) },
+            ..*self
+        }
+    }
+
+    /// The same summary by another clock.
+    pub fn shifted(&self, shift: impl Fn(Time) -> Time) -> Self {
+        Self {
+            front: (self.front.0, shift(self.front.1)),
+            arrivals: self.arrivals.shifted(&shift),
+            deadlines: self.deadlines.shifted(&shift),
+            delays: self.delays.shifted(&shift),
+            ..*self
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! What every wire protocol decodes and encodes.
+
+use std::io;
+
+use tokio_util::codec::{Decoder, Encoder};
+
+use crate::model::{Body, Command, FrontEnd, Name, Op, Outcome, Refusal};
+
+/// One connection's side of a wire protocol.
+///
+/// The encoder is given the outcomes in the order of the requests that they answer. Decoders are
+/// always inlined, because copying a frame out of a call costs about a tenth of a small send.
+pub trait Protocol:
+    Decoder<Item = Frame, Error = DecodeError>
+    + for<'a> Encoder<Reply<'a>, Error = Unfit>
+    + Clone
+    + Send
+    + Unpin
+    + 'static
+{
+    const FRONT_END: FrontEnd;
+    /// Whether a client that does not log in soon is disconnected.
+    const NEEDS_LOGIN: bool = false;
+    /// Whether a sender learns from a reply that its message went in.
+    const CONFIRMS_SENDS: bool = true;
+    /// Whether a refusal ends the connection.
+    const CLOSES_ON_REFUSAL: bool = false;
+
+    /// The queue or room of the latest [`Frame::Queue`] or [`Frame::Publish`]. Frames do not carry
+    /// the name, because cloning it for each would cost an atomic operation.
+    fn destination(&self) -> Option<&Name>;
+}
+
+/// One decoded request.
+#[derive(Debug)]
+pub enum Frame {
+    Queue(Op),
+    Publish(Body),
+    /// Boxed, to keep the common frames small.
+    Other(Box<Request>),
+}
+
+impl Frame {
+    pub fn run(command: Command) -> Self {
+        Request::Run(command).into()
+    }
+
+    pub fn answer(outcome: Outcome) -> Self {
+        Request::Answer(outcome).into()
+    }
+
+    /// A request that gets an error. The connection goes on.
+    pub fn reject(refusal: Refusal) -> Self {
+        Self::answer(Outcome::Refused(refusal))
+    }
+}
+
+impl From<Request> for Frame {
+    fn from(request: Request) -> Self {
+        Self::Other(Box::new(request))
+    }
+}
+
+/// What a connection does next.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Request {
+    Run(Command),
+    /// An outcome that the protocol decided by itself.
+    Answer(Outcome),
+    /// The client spoke HTTP. It may be a web page, so nothing of it is run or answered.
+    Foreign,
+    Close,
+}
+
+impl Request {
+    /// Whether it may start while earlier requests still wait for their commits.
+    pub fn may_follow_unanswered(&self) -> bool {
+        matches!(
+            self,
+            Self::Answer(_)
+                | Self::Run(Command::Queue { .. } | Command::Publish { .. } | Command::Change(_))
+        )
+    }
+}
+
+/// Why a connection cannot go on.
+#[derive(Debug)]
+pub enum DecodeError {
+    /// The start of the next request is unknown. The client gets this error first.
+    Refused(Refusal),
+    /// The client spoke HTTP.
+    Http,
+}
+
+impl From<Refusal> for DecodeError {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
+/// These codecs do no I/O. The only such error is that of `decode_eof`, about bytes that are left over.
+impl From<io::Error> for DecodeError {
+    fn from(_: io::Error) -> Self {
+        Refusal::Malformed("input ended inside a request").into()
+    }
+}
+
+/// What `decode` returns. `None` asks for more input.
+pub(super) type Decoded = Result<Option<Frame>, DecodeError>;
+
+/// Something to tell a client.
+#[derive(Clone, Copy, Debug)]
+pub enum Reply<'a> {
+    /// The answer to a request, and the address that any message in it was sent to.
+    Outcome(&'a Outcome, &'a str),
+    /// A message from a room that the client subscribed to under `tag`.
+    Published { tag: &'a [u8], body: &'a [u8] },
+}
+
+/// The protocol has no frame for the reply, and nothing was written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Unfit;
+
+/// `Encoder` requires this. These codecs do no I/O.
+impl From<io::Error> for Unfit {
+    fn from(_: io::Error) -> Self {
+        Self
+    }
+}

@@ -1,0 +1,56 @@
+//! Changing the rights and rules that are in force.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use super::Runtime;
+use super::connections::Notice;
+use crate::model::access::{Access, Change, Right};
+use crate::model::rules::Rules;
+
+impl Runtime {
+    /// Takes effect at once. Clients whose token has lost its user are disconnected.
+    pub fn replace_rules(&self, rules: Rules) {
+        let lost = self.access.write().replace_rules(rules);
+        self.rules_version.fetch_add(1, Relaxed);
+        self.access_version.fetch_add(1, Release);
+        lost.into_iter().for_each(|token| self.connections.tell_all(Notice::Revoked(token)));
+        self.connections.tell_all(Notice::Reloaded);
+    }
+
+    /// Rises with each reload, so that a queue needs no lock to notice a new policy.
+    #[inline]
+    pub fn rules_version(&self) -> u64 {
+        self.rules_version.load(Relaxed)
+    }
+
+    /// Rises with every change of rights, so that a subscriber needs no lock to notice one.
+    #[inline]
+    pub fn access_version(&self) -> u64 {
+        self.access_version.load(Acquire)
+    }
+
+    /// Applies changes that are already stored.
+    pub fn apply_access(&self, changes: &[Change]) {
+        self.apply_access_locked(&mut self.access.write(), changes);
+    }
+
+    /// The same, for a caller that holds the lock on [`Runtime::access`].
+    pub fn apply_access_locked(&self, access: &mut Access, changes: &[Change]) {
+        let mut ends_subscriptions = false;
+        for change in changes {
+            match *change {
+                Change::Login { token, on: false } if !access.is_revoked(&token) => {
+                    self.connections.tell_all(Notice::Revoked(token));
+                }
+                Change::Right { right: Right::Receive, on: false, .. } => ends_subscriptions = true,
+                _ => {}
+            }
+            access.apply(change.clone());
+        }
+        self.access_version.fetch_add(1, Release);
+        self.access_memory.lock().set(access.memory_size());
+        if ends_subscriptions {
+            self.connections.tell_all(Notice::RightRevoked);
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! Memory for requests that are being unpacked and queued.
+//!
+//! Reserving it from the budget would count a request twice as its messages enter their queue. So
+//! such requests take turns in a space of their own, the size of one largest request.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustfs_mimalloc::MiMalloc;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::memory::{Memory, Pool, Reservation};
+
+/// How long a request may wait for its queue before it lets others have its turn.
+const PATIENCE: Duration = Duration::from_millis(50);
+
+/// The semaphore counts in these units.
+const UNIT: usize = 1024;
+
+/// After a request of this size, the allocator is told to give back what was freed. It would keep
+/// that for seconds, and seldom reuses such large blocks.
+const HUGE: usize = 8 << 20;
+
+pub struct Workspace {
+    units: Arc<Semaphore>,
+    size: u32,
+    memory: Arc<Memory>,
+}
+
+/// One request's part of the workspace. The default is for a request that is too small to need one.
+#[derive(Default)]
+pub struct Turn {
+    held: Option<(OwnedSemaphorePermit, Arc<Memory>)>,
+    bytes: usize,
+    is_alone: bool,
+    _reservation: Option<Reservation>,
+}
+
+impl Workspace {
+    pub fn new(bytes: usize, memory: Arc<Memory>) -> Self {
+        let size = u32::try_from(bytes.div_ceil(UNIT)).unwrap_or(u32::MAX).min(1 << 28);
+        Self { units: Arc::new(Semaphore::new(size as usize)), size, memory }
+    }
+
+    /// Waits until `bytes` are free. A request for more than there is waits to be alone.
+    pub async fn turn(&self, bytes: usize) -> Turn {
+        let units = u32::try_from(bytes.div_ceil(UNIT)).unwrap_or(u32::MAX).min(self.size);
+        let permit = Arc::clone(&self.units).acquire_many_owned(units).await.ok();
+        let held = permit.map(|permit| (permit, Arc::clone(&self.memory)));
+        Turn { held, bytes, is_alone: units == self.size, _reservation: None }
+    }
+}
+
+impl Turn {
+    /// Gives back what is not needed. Returns false if the turn is too small for `bytes`.
+    pub fn resize(&mut self, bytes: usize) -> bool {
+        if bytes > self.bytes && !self.is_alone {
+            return false;
+        }
+        self.bytes = bytes;
+        self.return_freed_memory();
+        if let Some((permit, _)) = &mut self.held {
+            drop(permit.split(permit.num_permits().saturating_sub(bytes.div_ceil(UNIT))));
+        }
+        true
+    }
+
+    fn return_freed_memory(&self) {
+        if self.bytes >= HUGE {
+            MiMalloc::collect(true);
+        }
+    }
+
+    /// Lets others have the turn, and reserves from the budget instead, if that has plenty.
+    pub fn step_aside(&mut self) {
+        if let Some((_, memory)) =
+            self.held.take_if(|(_, memory)| self.bytes <= memory.available() / 2)
+        {
+            self._reservation = Some(memory.reserve(Pool::Messages, self.bytes));
+        }
+    }
+
+    /// Awaits `work`, and steps aside if that takes long.
+    pub async fn step_aside_if_slow<T>(&mut self, work: impl Future<Output = T>) -> T {
+        let mut work = std::pin::pin!(work);
+        while self.held.is_some() {
+            match tokio::time::timeout(PATIENCE, &mut work).await {
+                Ok(result) => return result,
+                Err(_) => self.step_aside(),
+            }
+        }
+        work.await
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        self.return_freed_memory();
+    }
+}

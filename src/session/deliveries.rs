@@ -1,0 +1,54 @@
+//! Accounting for the queued messages that have reached a client.
+
+use std::rc::Rc;
+
+use super::Session;
+use crate::actors::queue::{Commit, Replies};
+use crate::hooks::{Hook, Script};
+use crate::model::{Custody, Delivery, Destination, Entry, Kind, Outcome};
+use crate::runtime::Runtime;
+use crate::telemetry::traces;
+use crate::telemetry::traces::Subject;
+
+impl Session {
+    /// Records that the first `count` outcomes have been written. The other messages go back.
+    pub fn mark_delivered(self: &Rc<Self>, replies: Replies, count: usize) {
+        let Some(address) = replies.address() else { return };
+        let (Runtime { metrics, clock, hooks, .. }, by) = (self.runtime(), self.front_end());
+        let deliveries = || {
+            let written = replies.outcomes()[..count].iter().filter_map(Outcome::delivery);
+            written.filter(|delivery| delivery.custody != Custody::Peeked)
+        };
+        let (mut delivered, mut removed) = (0, 0);
+        for Delivery { entry: Entry { arrived, message }, custody } in deliveries() {
+            delivered += 1;
+            removed += u64::from(*custody == Custody::Removed);
+            if let Some(trace) = message.trace() {
+                let subject =
+                    Subject { kind: Kind::Queue, name: address.public(), size: message.body.len() };
+                traces::delivered(trace, subject, by, clock.now().since(*arrived));
+            }
+        }
+        metrics.delivered[by].inc_by(delivered);
+        metrics.consumed.inc_by(removed);
+        if hooks.has(Hook::Deliver) && !address.is_reply_address() {
+            let entries = deliveries().map(|delivery| delivery.entry.clone()).collect();
+            self.announce_deliveries(Destination::queue(address.clone()), entries);
+        }
+        replies.mark_delivered(count);
+    }
+
+    /// Shows `on_deliver` the messages, in the background.
+    fn announce_deliveries(self: &Rc<Self>, from: Destination, entries: Vec<Entry>) {
+        let (session, memory) = (
+            Rc::clone(self),
+            self.runtime().memory.reserve_messages(entries.iter().map(|entry| &entry.message)),
+        );
+        actix::spawn(self.runtime().unfinished.track_future(async move {
+            let (who, _memory) = (session.who(), memory);
+            let call =
+                |script: &Script, entry| script.on_deliver(&from, entry, &session.conn, &who);
+            let _ = Commit::confirm_all(session.broker.call_for_each(&entries, call).await).await;
+        }));
+    }
+}

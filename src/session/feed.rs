@@ -1,0 +1,122 @@
+//! Published messages that one subscriber has yet to get.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use bytes::BytesMut;
+
+use super::Session;
+use crate::actors::room::{Parcel, Publication};
+use crate::model::{DropReason, Headers, Kind, MessageId};
+use crate::protocol::Unfit;
+use crate::runtime::Runtime;
+use crate::telemetry::traces;
+use crate::telemetry::traces::Subject;
+
+/// A room's messages, as they reach a connection.
+pub struct Published {
+    /// What the client subscribed under.
+    pub(super) tag: Arc<[u8]>,
+    pub(super) parcel: Parcel,
+}
+
+impl actix::Message for Published {
+    type Result = ();
+}
+
+/// The messages stay shared until the subscriber's socket is about to take them.
+#[derive(Default)]
+pub struct Feed {
+    parcels: VecDeque<Published>,
+    memory_size: usize,
+}
+
+impl Feed {
+    pub fn is_empty(&self) -> bool {
+        self.parcels.is_empty()
+    }
+
+    /// The memory that is kept alive here and reserved elsewhere.
+    pub fn memory_size(&self) -> usize {
+        self.memory_size
+    }
+
+    /// Returns whether the subscriber is still within `limit`. One parcel always is.
+    pub fn push(&mut self, published: Published, limit: usize) -> bool {
+        self.memory_size += published.parcel.memory_size();
+        self.parcels.push_back(published);
+        self.memory_size <= limit || self.parcels.len() == 1
+    }
+
+    /// The body that [`Feed::encode`] will begin with.
+    pub fn next_body(&self) -> Option<&[u8]> {
+        self.parcels
+            .iter()
+            .find_map(|published| published.parcel.bodies().first())
+            .map(|body| &**body)
+    }
+
+    /// Its id and its headers.
+    pub fn next_envelope(&self) -> Option<(MessageId, Option<&Headers>)> {
+        self.parcels
+            .iter()
+            .find(|published| !published.parcel.bodies().is_empty())?
+            .parcel
+            .next_envelope()
+    }
+
+    /// Calls `encode` with each message's tag and body, until `out` has grown by `budget`.
+    #[inline]
+    pub fn encode(
+        &mut self,
+        out: &mut BytesMut,
+        budget: usize,
+        session: &Session,
+        mut encode: impl FnMut(&[u8], &[u8], &mut BytesMut) -> Result<(), Unfit>,
+    ) {
+        let full = out.len() + budget;
+        while out.len() < full
+            && let Some(Published { tag, parcel }) = self.parcels.front_mut()
+        {
+            let (mut delivered, mut unfit) = (0, 0);
+            for body in parcel.bodies() {
+                match encode(tag, body, out) {
+                    Err(Unfit) => unfit += 1,
+                    Ok(()) => delivered += 1,
+                }
+                if out.len() >= full {
+                    break;
+                }
+            }
+            advance(parcel, delivered, unfit, session);
+            if parcel.bodies().is_empty() {
+                self.memory_size -= parcel.memory_size();
+                self.parcels.pop_front();
+            }
+        }
+        if self.parcels.is_empty() {
+            self.parcels.shrink_to(16);
+        }
+    }
+
+    pub fn discard(&mut self, reason: DropReason) {
+        for Published { mut parcel, .. } in std::mem::take(self).parcels {
+            parcel.discard(reason);
+        }
+    }
+}
+
+/// Moves past the bodies that were delivered, and those that the client's protocol cannot frame.
+fn advance(parcel: &mut Parcel, delivered: usize, unfit: usize, session: &Session) {
+    let (Runtime { metrics, clock, .. }, by) = (session.runtime(), session.front_end());
+    let passed = parcel.advance(delivered + unfit);
+    let (Publication { bodies, traces, published, .. }, room) =
+        (parcel.publication(), parcel.room());
+    for &(at, trace) in traces.iter().filter(|(at, _)| passed.contains(at)) {
+        let subject = Subject { kind: Kind::Room, name: &room.name, size: bodies[at].len() };
+        traces::delivered(trace, subject, by, clock.now().since(*published));
+    }
+    room.delivered.add(delivered as u64);
+    metrics.delivered[by].inc_by(delivered as u64);
+    metrics.drop_messages(DropReason::TooLarge, unfit);
+}

@@ -1,0 +1,140 @@
+//! A client's requests to queues.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use enum_map::EnumMap;
+
+use super::{Response, Session};
+use crate::actors::queue::Executed;
+use crate::broker::Waited;
+use crate::cluster::wire::{Listed, Listing};
+use crate::model::access::Right;
+use crate::model::{Command, Destination, Fetch, Kind, Name, Op, Outcome, Refusal, SendMode};
+
+impl Session {
+    /// The fast path. It applies only where rights, hooks, traces and routes would change nothing.
+    #[inline]
+    pub(super) fn try_run_on_queue(
+        &self,
+        name: Name,
+        ops: VecDeque<Op>,
+    ) -> Result<Response, Command> {
+        if self.runtime().is_draining() || self.is_watched() || !self.may_use_freely(&name) {
+            return Err(Command::Queue { name, ops });
+        }
+        match self.broker.try_execute(&name, ops.into(), Some(self.front_end())) {
+            Ok(executed) => Ok(respond(name, executed)),
+            Err(batch) => Err(Command::Queue { name, ops: batch.ops }),
+        }
+    }
+
+    /// Runs the first of `ops`, and as many more as can go with it. The others come back in the response.
+    pub(super) async fn run_on_queue(&self, name: Name, mut ops: VecDeque<Op>) -> Response {
+        let mut later = match self.authorize(&name, &mut ops) {
+            Ok(later) => later,
+            Err(refusal) => {
+                return respond(name, Executed::answered(vec![Outcome::Refused(refusal)], ops));
+            }
+        };
+        // While the broker stops, a whole run of syslog records gets past a full queue at once.
+        let is_plain = self.is_plain(Kind::Queue, &name)
+            && (self.hears_refusals() || !self.runtime().is_stopping());
+        let mut executed = match ops.front() {
+            Some(&Op::Send(_, mode)) if !is_plain => {
+                let sends = std::iter::from_fn(|| match ops.pop_front_if(|op| op.is_send())? {
+                    Op::Send(message, _) => Some(message),
+                    _ => None,
+                });
+                let sending =
+                    self.send_each(Destination::queue(name.clone()), sends.collect(), mode);
+                Executed { replies: Box::pin(sending).await, rest: ops, ..Executed::default() }
+            }
+            _ => {
+                if let Some(first_send) = ops.iter().position(|op| !is_plain && op.is_send()) {
+                    let mut sends = ops.split_off(first_send);
+                    sends.append(&mut later);
+                    later = sends;
+                }
+                self.timed(self.broker.execute(&name, ops.into(), Some(self.front_end()))).await
+            }
+        };
+        executed.rest.append(&mut later);
+        respond(name, executed)
+    }
+
+    pub(super) async fn wait(
+        &self,
+        names: &[Name],
+        fetch: Fetch,
+        wait: Duration,
+    ) -> Result<Response, Refusal> {
+        names.iter().try_for_each(|name| self.check(Right::Receive, Kind::Queue, name))?;
+        let started = self.is_in_cluster().then(Instant::now);
+        let (replies, waited) = match self.broker.wait(names, fetch, wait, &self.hung_up).await? {
+            Waited::NotAtAll(replies) => (replies, false),
+            Waited::AWhile(replies) => (replies, true),
+        };
+        if let Some(name) = replies.address() {
+            self.note_hold_up(started.filter(|_| !waited));
+            // A reload may have taken the right away meanwhile.
+            self.check(Right::Receive, Kind::Queue, name)?;
+        }
+        Ok(Response { replies, rest: Vec::new(), waited })
+    }
+
+    /// The first `limit` queues, by name, that the client has some right on.
+    pub async fn list_queues(
+        &self,
+        after: String,
+        prefix: String,
+        limit: usize,
+    ) -> Result<Vec<Listed>, Refusal> {
+        self.broker.list_queues(&Listing { who: self.who(), after, prefix, limit }).await
+    }
+
+    /// Whether the client may both send and receive, and no route applies.
+    fn may_use_freely(&self, queue: &Name) -> bool {
+        let (access, who) = (self.runtime().access.read(), self.who.borrow());
+        let may = |right| access.allows(&who, right, Kind::Queue, queue);
+        may(Right::Send) && may(Right::Receive) && !access.is_routed(Kind::Queue, queue)
+    }
+
+    /// Cuts `ops` before the first that the client may not run, and returns the part that was cut off.
+    /// If that is the very first, it is removed and refused.
+    fn authorize(&self, name: &Name, ops: &mut VecDeque<Op>) -> Result<VecDeque<Op>, Refusal> {
+        let rights = EnumMap::from_fn(|right| self.check(right, Kind::Queue, name));
+        let draining = self.runtime().is_draining() && !name.is_reply_address();
+        let refusal = |op: &Op| match op {
+            Op::Send(_, SendMode::Plain | SendMode::Unique) if draining => Some(Refusal::Draining),
+            _ => rights[op.right()].clone().err(),
+        };
+        match ops.iter().enumerate().find_map(|(at, op)| Some((at, refusal(op)?))) {
+            Some((0, refusal)) => {
+                ops.pop_front();
+                Err(refusal)
+            }
+            Some((at, _)) => Ok(ops.split_off(at)),
+            None => Ok(VecDeque::new()),
+        }
+    }
+}
+
+/// An operation that must wait becomes a command of its own.
+#[inline]
+fn respond(name: Name, Executed { replies, mut rest, blocked, .. }: Executed) -> Response {
+    let mut response = Response::from(replies);
+    if blocked {
+        response.rest.extend(rest.pop_front().and_then(|op| match op {
+            Op::Fetch(fetch, wait) => {
+                Some(Command::Wait { names: vec![name.clone()], fetch, wait })
+            }
+            Op::Send(message, _) => Some(Command::Hold { name: name.clone(), message }),
+            _ => None,
+        }));
+    }
+    if !rest.is_empty() {
+        response.rest.push(Command::Queue { name, ops: rest });
+    }
+    response
+}

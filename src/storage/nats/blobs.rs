@@ -1,0 +1,132 @@
+//! The packed messages of a slot's cold runs.
+//!
+//! Each run has a subject of its own under the slot's. So a replay does not read it, and it can be
+//! deleted while older ones stay. It counts only once a commit in the slot's chain names it.
+
+use std::collections::HashSet;
+
+use async_nats::jetstream::message::PublishMessage;
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::Error;
+use super::stream::{Numbered, Stream};
+use crate::model::{Entry, RunId};
+use crate::storage::record::{decode, encode};
+use crate::storage::runs::unpack;
+
+/// How much of a run is asked for at a time.
+const READ_STEP: usize = 4 << 20;
+
+/// This type is part of the stored format.
+#[derive(Serialize, Deserialize)]
+struct Part<'a> {
+    /// A part whose write got no answer may be stored twice.
+    index: usize,
+    is_last: bool,
+    #[serde(with = "serde_bytes")]
+    bytes: &'a [u8],
+}
+
+#[derive(Clone)]
+pub struct Blobs {
+    stream: Stream,
+    /// The subject of the slot.
+    root: String,
+}
+
+impl Blobs {
+    pub fn new(stream: Stream, root: String) -> Self {
+        Self { stream, root }
+    }
+
+    fn subject(&self, RunId(id): RunId) -> String {
+        format!("{}.{id:x}", self.root)
+    }
+
+    /// Returns the run's address, which is the number of its first part.
+    pub async fn write(&self, id: RunId, packed: &[u8]) -> Result<u64, Error> {
+        let (subject, mut address) = (self.subject(id), u64::MAX);
+        let parts = packed.chunks(self.stream.part_size());
+        let count = parts.len();
+        for (index, bytes) in parts.enumerate() {
+            let part = Bytes::from(encode(&Part { index, is_last: index + 1 == count, bytes }));
+            let publish = async || {
+                self.stream.publish(&subject, PublishMessage::build().payload(part.clone())).await?
+            };
+            address = address.min(self.stream.retry(publish).await?);
+        }
+        Ok(address)
+    }
+
+    /// All that was packed into a run. `None` if even the leader's copy is missing or damaged.
+    pub async fn read(&self, id: RunId, address: u64) -> Result<Option<Vec<Entry>>, Error> {
+        let subject = self.subject(id);
+        let from_any = async |first| self.stream.read(&subject, first, READ_STEP).await;
+        if let Ok(Some(entries)) = assemble(id, address, from_any).await {
+            return Ok(Some(entries));
+        }
+        let from_leader = async |first| {
+            self.stream
+                .retry(async || self.stream.next(&subject, first).await)
+                .await
+                .map(Vec::from_iter)
+        };
+        assemble(id, address, from_leader).await
+    }
+
+    /// Deletes all runs before the address `floor`, and the later ones in `others`. It gives up only
+    /// when NATS has been away so long that the slot is claimed anew.
+    pub async fn delete(self, floor: u64, others: Vec<RunId>) -> Result<(), Error> {
+        self.purge(&self.all(), floor).await?;
+        for id in others {
+            self.purge(&self.subject(id), u64::MAX >> 1).await?;
+        }
+        Ok(())
+    }
+
+    /// Deletes what earlier owners left behind: the runs from before the `claim` that are not `live`.
+    pub async fn delete_orphans(self, live: Vec<RunId>, claim: u64) -> Result<(), Error> {
+        let live: HashSet<_> = live.into_iter().map(|id| self.subject(id)).collect();
+        let (_, subjects) =
+            self.stream.retry(async || self.stream.contents(&self.all()).await).await?;
+        for orphan in subjects.iter().filter(|&subject| !live.contains(subject)) {
+            self.purge(orphan, claim).await?;
+        }
+        Ok(())
+    }
+
+    async fn purge(&self, subject: &str, first_kept: u64) -> Result<(), Error> {
+        self.stream.retry(async || self.stream.purge(subject, first_kept).await).await
+    }
+
+    fn all(&self) -> String {
+        format!("{}.*", self.root)
+    }
+}
+
+/// `read` gives the next parts from a number on.
+async fn assemble(
+    id: RunId,
+    mut first: u64,
+    read: impl AsyncFn(u64) -> Result<Vec<Numbered>, Error>,
+) -> Result<Option<Vec<Entry>>, Error> {
+    let (mut packed, mut wanted) = (Vec::new(), 0);
+    loop {
+        let parts = read(first).await?;
+        let Some((last, _)) = parts.last() else { return Ok(None) };
+        first = last + 1;
+        for (part, _) in parts.iter().filter_map(|(_, bytes)| decode::<Part>(bytes)) {
+            if part.index != wanted {
+                continue;
+            }
+            packed.extend_from_slice(part.bytes);
+            wanted += 1;
+            if part.is_last {
+                return tokio::task::spawn_blocking(move || unpack(id, &packed))
+                    .await
+                    .map_err(Error::passing);
+            }
+        }
+    }
+}
