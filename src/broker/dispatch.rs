@@ -87,12 +87,20 @@ impl Broker {
         }
         let (mut messages, transaction) =
             (std::mem::take(messages).into_iter(), Some(transaction.unwrap_or_default()));
-        let (mut outcome, mut commits, mut received) =
-            (Outcome::Affected(messages.len()), Vec::new(), 0);
+        let count = messages.len();
+        let (mut outcome, mut commits, mut received) = (Outcome::Affected(count), Vec::new(), 0);
         while messages.len() > 0 && outcome.refusal().is_none() {
             let ops = [Op::SendAll(messages.by_ref().take(SLICE).collect(), mode, Some(id))].into();
             let mut sent =
                 self.run_when_ready(name, Batch { ops, transaction: transaction.clone() }).await;
+            if sent.moved
+                && let Some(Op::SendAll(first, ..)) = sent.rest.front_mut()
+                && first.len() + messages.len() == count
+            {
+                // None has entered the queue, so its next owner can have them all.
+                first.extend(messages);
+                return sent;
+            }
             if sent.moved || sent.result().is_err() {
                 outcome = Outcome::Refused(sent.result().err().unwrap_or(Refusal::Unavailable));
             }
@@ -116,8 +124,10 @@ impl Broker {
             let transaction = batch.transaction.clone();
             let mut executed = self.run_on_actor(name, batch).await;
             let Some(busy) = executed.busy.take() else { return executed };
-            if let Ok(Err(refusal)) = busy.await {
-                return refuse_first(executed.rest, refusal);
+            match busy.await {
+                Ok(Err(Refusal::Unavailable)) => return Executed::moved(executed.rest),
+                Ok(Err(refusal)) => return refuse_first(executed.rest, refusal),
+                _ => {}
             }
             batch = Batch { ops: executed.rest, transaction };
             yield_now().await;
@@ -185,9 +195,7 @@ pub(super) fn without_queue(mut ops: VecDeque<Op>, refusal: &Refusal) -> Execute
                 break;
             }
             Op::GatherMore(..) => {}
-            _ if *refusal == Refusal::Unavailable => {
-                outcomes.push(Outcome::Refused(refusal.clone()))
-            }
+            _ if refusal.is_outage() => outcomes.push(Outcome::Refused(refusal.clone())),
             Op::Send(..) | Op::Reserve(..) => outcomes.push(Outcome::Refused(refusal.clone())),
             Op::Fetch(..) => outcomes.push(Outcome::Empty),
             Op::Has(_) => outcomes.push(Outcome::Has(false)),

@@ -12,7 +12,7 @@ use super::dispatch::without_queue;
 use crate::actors::queue::{Batch, Executed, Replies};
 use crate::cluster::wire::{Answer, Call};
 use crate::cluster::{Broken, Cluster, Location, Member, PeerAnswer};
-use crate::model::{FrontEnd, Name, Op, Refusal, ReplyKey};
+use crate::model::{FrontEnd, Name, Op, Refusal, ReplyKey, Slot};
 use crate::storage::nats::ELECTION_PATIENCE;
 
 /// How long a request waits before it looks again for a queue that is changing hands.
@@ -31,26 +31,32 @@ impl Broker {
         }
         // A handover waits for the messages that consumers hold, so one that has some must not wait for it.
         let is_optional = matches!(batch.ops.front(), Some(Op::GatherMore(..)));
-        let deadline = Instant::now() + if is_optional { 5 * PAUSE } else { ELECTION_PATIENCE };
-        while let Ok((member, location)) = locate(cluster, name, deadline).await {
-            match location {
-                Location::Here => match self.execute_here(name, batch, sender).await {
+        let mut deadline = Instant::now() + if is_optional { 5 * PAUSE } else { ELECTION_PATIENCE };
+        loop {
+            match locate(cluster, name, deadline).await {
+                Err(refusal) => return without_queue(batch.ops, &refusal),
+                Ok((_, Location::Here)) => match self.execute_here(name, batch, sender).await {
                     Executed { moved: true, rest, .. } => batch = rest.into(),
                     executed => return executed,
                 },
-                Location::There(owner) => {
+                Ok((member, Location::There(owner))) => {
+                    let began = Instant::now();
                     match member.link.call(owner, call_to_run(name, &batch, sender)).await {
                         Ok(answer) if answer.answer != Answer::Moved => {
                             return self.executed_by_peer(name, batch.ops, answer);
                         }
-                        Err(Broken::Unknown) if !batch.ops.iter().all(Op::is_repeatable) => break,
-                        _ => member.doubt(name, owner),
+                        // Time on a slow link does not count.
+                        Ok(_) if !is_optional => deadline += began.elapsed(),
+                        Err(Broken::Unknown) if !batch.ops.iter().all(Op::is_repeatable) => {
+                            return without_queue(batch.ops, &Refusal::Unknown);
+                        }
+                        _ => {}
                     }
+                    member.doubt(Slot::of(name), owner);
                 }
             }
             sleep(PAUSE).await;
         }
-        without_queue(batch.ops, &Refusal::Unavailable)
     }
 
     /// Takes replies to the replica where the question was asked. If that has gone, they are late.
@@ -104,7 +110,8 @@ pub(super) async fn locate(
 ) -> Result<(Arc<Member>, Location), Refusal> {
     let member =
         cluster.member().ok().filter(|_| Instant::now() < deadline).ok_or(Refusal::Unavailable)?;
-    let location =
-        timeout_at(deadline, member.locate(name)).await.map_err(|_| Refusal::Unavailable)??;
+    let location = timeout_at(deadline, member.locate(Slot::of(name)))
+        .await
+        .map_err(|_| Refusal::Unavailable)??;
     Ok((member, location))
 }

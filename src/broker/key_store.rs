@@ -11,10 +11,11 @@ use super::forwarding::{PAUSE, locate};
 use crate::actors::queue::{Batch, Commit};
 use crate::cluster::wire::{Answer, Call, KeyRequest};
 use crate::cluster::{Broken, Cluster, Location, Member, PeerAnswer};
-use crate::model::{Key, KeyId, Name, Op, Refusal, SendMode, Time};
+use crate::model::{Key, KeyId, Name, Op, Refusal, SendMode, Slot, Time};
 use crate::runtime::Runtime;
 use crate::runtime::keys::KeyTable;
 use crate::runtime::locks::Locks;
+use crate::runtime::slices::Slicer;
 use crate::storage::nats::ELECTION_PATIENCE;
 use crate::storage::{self, Changes, Journal, Ownership, Request, Transaction};
 
@@ -91,27 +92,31 @@ impl Broker {
     }
 
     /// Has the owner of a slot carry out `request`. Returns the key that was there before.
+    ///
+    /// The key makes it safe to try again when a fault leaves the outcome unknown.
     pub(super) async fn run_key_request(
         &self,
         cluster: &Cluster,
-        mut request: KeyRequest,
+        request: KeyRequest,
     ) -> Result<Option<Key>, Refusal> {
-        let (deadline, mut may_have_run) = (Instant::now() + ELECTION_PATIENCE, false);
+        let (mut deadline, mut may_have_run) = (Instant::now() + ELECTION_PATIENCE, false);
         let earlier = loop {
-            match locate(cluster, &request.queue, deadline).await? {
-                (member, Location::Here) => {
-                    if let Some(result) = self.run_key_request_here(&member, &mut request).await {
-                        break result?;
-                    }
+            match self.try_key_request(cluster, &request, deadline).await {
+                Some(Ok(earlier)) => break earlier,
+                Some(Err(refusal)) if refusal.is_uncertain() && !may_have_run => {
+                    (deadline, may_have_run) = (Instant::now() + ELECTION_PATIENCE, true);
                 }
-                (member, Location::There(owner)) => {
-                    match member.link.call(owner, Call::Key(Cow::Borrowed(&request))).await {
-                        Ok(PeerAnswer { answer: Answer::Key(result), .. }) => break result?,
-                        Err(Broken::Unknown) => may_have_run = true,
-                        _ => {}
-                    }
-                    member.doubt(&request.queue, owner);
+                // This replica may be joining again.
+                Some(Err(Refusal::Storage | Refusal::Unknown | Refusal::Unavailable))
+                    if may_have_run && Instant::now() < deadline => {}
+                Some(Err(refusal))
+                    if may_have_run && request.store.is_some() && !refusal.is_full() =>
+                {
+                    return Err(Refusal::Unknown);
                 }
+                Some(Err(refusal)) if refusal.is_uncertain() => return Err(Refusal::Unavailable),
+                Some(Err(refusal)) => return Err(refusal),
+                None => {}
             }
             sleep(PAUSE).await;
         };
@@ -120,28 +125,57 @@ impl Broker {
         Ok(earlier.filter(|key| own != Some((key.first_id, key.answer.clone()))))
     }
 
-    /// `None` if the slot is not here, and `request` is as it was.
+    /// `None` if the slot has moved, and nothing was done.
+    async fn try_key_request(
+        &self,
+        cluster: &Cluster,
+        request: &KeyRequest,
+        deadline: Instant,
+    ) -> Option<Result<Option<Key>, Refusal>> {
+        let (member, owner) = match locate(cluster, &request.queue, deadline).await {
+            Ok((member, Location::There(owner))) => (member, owner),
+            Ok((member, Location::Here)) => {
+                let (queue, store) = (request.queue.clone(), request.store.clone());
+                let mut copy = KeyRequest { queue, store, messages: Vec::new(), ..*request };
+                Slicer::default()
+                    .extend(&mut copy.messages, request.messages.iter().cloned())
+                    .await;
+                return self.run_key_request_here(&member, copy).await;
+            }
+            Err(refusal) => return Some(Err(refusal)),
+        };
+        let result = match member.link.call(owner, Call::Key(Cow::Borrowed(request))).await {
+            Ok(PeerAnswer { answer: Answer::Key(result), .. }) => return Some(result),
+            Ok(PeerAnswer { answer: Answer::Moved, .. }) | Err(Broken::Unheard) => None,
+            Ok(_) => Some(Err(Refusal::Unavailable)),
+            Err(Broken::Unknown) => Some(Err(Refusal::Unknown)),
+        };
+        member.doubt(Slot::of(&request.queue), owner);
+        result
+    }
+
+    /// `None` if the slot is not here, and nothing was done.
     pub(super) async fn run_key_request_here(
         &self,
         member: &Member,
-        request: &mut KeyRequest,
+        request: KeyRequest,
     ) -> Option<Result<Option<Key>, Refusal>> {
         let _writing = self.keys.writes.lock(request.id).await;
         let (table, journal) = member
             .keys_of(&request.queue)
             .filter(|(_, journal)| journal.ownership() == Ownership::Serving)?;
         let KeyRequest { queue, id, store, messages, reservation, sender } = request;
-        let earlier = table.get(*id);
+        let earlier = table.get(id);
         if let Some(reservation) = reservation.filter(|_| earlier.is_some()) {
             let nothing = Op::SendAll(Vec::new(), SendMode::Plain, Some(reservation));
-            self.execute_here(queue, nothing.into(), None).await;
+            self.execute_here(&queue, nothing.into(), None).await;
         }
         let is_news = |(key, _): &(Key, Duration)| {
             earlier.as_ref().is_none_or(|earlier| {
                 earlier.first_id == key.first_id && earlier.answer.is_none() && key.answer.is_some()
             })
         };
-        let Some((key, window)) = store.clone().filter(is_news) else { return Some(Ok(earlier)) };
+        let Some((key, window)) = store.filter(is_news) else { return Some(Ok(earlier)) };
         let key = Key { expires: self.runtime.clock.now() + window, ..key };
         // A send that has reserved its place, or has begun, must be able to finish.
         if earlier.is_none()
@@ -152,15 +186,11 @@ impl Broker {
         }
 
         let (transaction, mut commits) = (Transaction::default(), Vec::new());
-        let has_messages = earlier.is_none() && !messages.is_empty();
-        if has_messages {
-            let ops = [Op::SendAll(std::mem::take(messages), SendMode::Plain, *reservation)].into();
+        if earlier.is_none() && !messages.is_empty() {
+            let ops = [Op::SendAll(messages, SendMode::Plain, reservation)].into();
             let batch = Batch { ops, transaction: Some(transaction.clone()) };
-            let mut sent = self.execute_here(queue, batch, *sender).await;
-            if sent.moved
-                && let Some(Op::SendAll(unsent, ..)) = sent.rest.pop_front()
-            {
-                *messages = unsent;
+            let mut sent = self.execute_here(&queue, batch, sender).await;
+            if sent.moved {
                 return None;
             }
             if let Err(refusal) = sent.result() {
@@ -168,10 +198,7 @@ impl Broker {
             }
             commits = sent.replies.take_commits();
         }
-        let shelf = Shelf { table: &table, journal: Some(&journal), name: queue };
-        match shelf.store(key, transaction, commits).await {
-            Err(_) if !has_messages && journal.ownership() != Ownership::Serving => None,
-            result => Some(result.map(|()| earlier)),
-        }
+        let shelf = Shelf { table: &table, journal: Some(&journal), name: &queue };
+        Some(shelf.store(key, transaction, commits).await.map(|()| earlier))
     }
 }

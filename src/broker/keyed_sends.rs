@@ -141,13 +141,14 @@ impl Broker {
             let Some(earlier) = self.store_shares(cluster, &claim, &plan).await? else {
                 let answer = answer(first_id);
                 let completion = self.request_to_store(&claim.home, claim.answered(&answer));
-                if let Some(earlier) = self.run_key_request(cluster, completion).await?
+                if let Some(earlier) =
+                    self.run_key_request(cluster, completion).await.map_err(after_some)?
                     && let Some(answer) = claim.adopt(earlier)?
                 {
                     return Ok(self.repeat(answer));
                 }
                 self.count_received(sender, count(&groups) as u64);
-                self.publish_planned(&plan).await;
+                self.publish_planned(&plan).await?;
                 return Ok(answer);
             };
             if let Some(answer) = claim.adopt(earlier)? {
@@ -196,7 +197,7 @@ impl Broker {
         join_in_slices(storing)
             .await
             .into_iter()
-            .try_for_each(|found| is_stored(found?, claim).map(drop))?;
+            .try_for_each(|found| is_stored(found.map_err(after_some)?, claim).map(drop))?;
         Ok(None)
     }
 
@@ -236,6 +237,11 @@ pub(super) fn lookup(queue: &Name, id: KeyId) -> KeyRequest {
         reservation: None,
         sender: None,
     }
+}
+
+/// The refusal of a send that has already stored some of its shares.
+fn after_some(_: Refusal) -> Refusal {
+    Refusal::Unknown
 }
 
 /// Whether a share's key says that its queue has it already.

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use futures_util::future::LocalBoxFuture;
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::timeout;
 
 use super::Broker;
 use super::dispatch::without_queue;
@@ -10,7 +12,8 @@ use crate::actors::queue::{Batch, Executed};
 use crate::actors::room::Publication;
 use crate::cluster::wire::{Answer, Call};
 use crate::cluster::{Incoming, Member, PeerHandler};
-use crate::model::{FrontEnd, Name, Op, Refusal, SendMode};
+use crate::model::{FrontEnd, Name, Op, Refusal, ReplicaId, SendMode};
+use crate::storage::nats::ELECTION_PATIENCE;
 
 impl PeerHandler for Broker {
     fn handle(
@@ -31,8 +34,11 @@ impl Broker {
         let link = &member.link;
         let answer = match call {
             Call::Run { queue, ops, sender } => {
-                match self.execute_if_owner(member, &queue, ops.into_owned().into(), sender).await {
-                    Some(Executed { replies, rest, blocked, .. }) => {
+                match self
+                    .execute_if_owner(member, from, &queue, ops.into_owned().into(), sender)
+                    .await
+                {
+                    Some((Executed { replies, rest, blocked, .. }, _turn)) => {
                         return link.lend(from, id, replies, rest.len(), blocked);
                     }
                     None => Answer::Moved,
@@ -45,9 +51,9 @@ impl Broker {
                 }
             }
             Call::Key(request) => {
-                let mut request = request.into_owned();
+                let request = request.into_owned();
                 let answer = match member.owns(&request.queue).await {
-                    true => self.run_key_request_here(member, &mut request).await,
+                    true => self.run_key_request_here(member, request).await,
                     false => None,
                 };
                 answer.map_or(Answer::Moved, Answer::Key)
@@ -68,6 +74,11 @@ impl Broker {
             Call::List(listing) => {
                 Answer::Listed(self.list_own_queues(&listing).await.unwrap_or_default())
             }
+            Call::Adopt(slot) => {
+                member.doubt(slot, from);
+                let _ = timeout(ELECTION_PATIENCE, member.locate(slot)).await;
+                Answer::Done
+            }
             // The link has already noted it, in order with the peer's other notes about rooms.
             Call::Listen(_) => Answer::Done,
         };
@@ -75,13 +86,16 @@ impl Broker {
     }
 
     /// `None` if the queue is not on this replica. A request is never forwarded twice.
+    ///
+    /// A batch of messages comes with a turn, which must be kept until it has been sent.
     async fn execute_if_owner(
         &self,
         member: &Arc<Member>,
+        peer: ReplicaId,
         name: &Name,
         batch: Batch,
         sender: Option<FrontEnd>,
-    ) -> Option<Executed> {
+    ) -> Option<(Executed, Option<OwnedSemaphorePermit>)> {
         (name.is_reply_address() || member.owns(name).await).then_some(())?;
         // What a move frees is on the other replica, so this one's memory must still have a bound.
         let is_move = matches!(
@@ -89,10 +103,14 @@ impl Broker {
             Some(Op::SendAll(_, SendMode::Move, _) | Op::Reserve(.., SendMode::Move))
         );
         if is_move && self.runtime.memory.available_to_consumers() == 0 {
-            return Some(without_queue(batch.ops, &Refusal::Memory));
+            return Some((without_queue(batch.ops, &Refusal::Memory), None));
         }
+        let turn = match batch.ops.iter().any(|op| matches!(op, Op::Gather(_, 2..) | Op::Peek(_))) {
+            true => member.link.turn_to_lend(peer).await,
+            false => None,
+        };
         let mut executed = self.execute_here(name, batch, sender).await;
         executed.replies.confirm().await;
-        (!executed.moved).then_some(executed)
+        (!executed.moved).then_some((executed, turn))
     }
 }

@@ -55,7 +55,7 @@ impl Broker {
         name: &Name,
         bodies: Vec<Body>,
         sender: FrontEnd,
-    ) -> Result<(), Vec<Body>> {
+    ) -> Result<Result<(), Refusal>, Vec<Body>> {
         let Ok(room) = self.open_room(name, Publication::memory_size_of(&bodies)).await else {
             return Err(bodies);
         };
@@ -64,10 +64,10 @@ impl Broker {
         let publication = Publication::new(bodies, envelopes, Vec::new(), &self.runtime);
         let reached = self.broadcast(name, Some(room), &publication).await;
         self.count_received(Some(sender), count as u64);
-        if reached == 0 {
+        if reached == Ok(0) {
             self.runtime.metrics.drop_messages(DropReason::NoSubscriber, count);
         }
-        Ok(())
+        Ok(reached.map(drop))
     }
 
     /// Finds the room, if it can take a publication of `size` bytes.
@@ -82,32 +82,38 @@ impl Broker {
     }
 
     /// Returns how many subscribers the rooms have between them.
-    pub(super) async fn fan_out(&self, rooms: &[&Name], publication: &Arc<Publication>) -> usize {
+    pub(super) async fn fan_out(
+        &self,
+        rooms: &[&Name],
+        publication: &Arc<Publication>,
+    ) -> Result<usize, Refusal> {
         let mut reached = 0;
         for name in rooms {
             // A room that cannot be started has no subscribers here to miss anything.
             let room = self.directory.room(name, Purpose::Send).await.ok();
-            reached += self.broadcast(name, room, publication).await;
+            reached += self.broadcast(name, room, publication).await?;
         }
-        reached
+        Ok(reached)
     }
 
-    /// Returns how many subscribers the room has, on all replicas.
+    /// Returns how many subscribers the room has, on all replicas. It fails if this replica has lost
+    /// its cluster meanwhile, since only some of them may then have been reached.
     async fn broadcast(
         &self,
         name: &Name,
         room: Option<Handle<RoomActor>>,
         publication: &Arc<Publication>,
-    ) -> usize {
+    ) -> Result<usize, Refusal> {
         let mut reached = 0;
         if let Some(room) = room {
             room.stats().received.add(publication.bodies.len() as u64);
             reached += room.ask(|done| Publish(Arc::clone(publication), done)).await.unwrap_or(0);
         }
-        if let Ok(Some(member)) = self.member() {
+        if let Some(member) = self.member().map_err(|_| Refusal::Unknown)? {
             reached += Box::pin(self.publish_to_peers(&member.link, name, publication)).await;
+            member.link.liveness.check().map_err(|_| Refusal::Unknown)?;
         }
-        reached
+        Ok(reached)
     }
 
     async fn publish_to_peers(

@@ -75,7 +75,7 @@ impl Broker {
         let (commits, is_duplicate) =
             self.send_shares(plan.shares().await, options, unique).await?;
         if !is_duplicate {
-            self.publish_planned(&plan).await;
+            self.publish_planned(&plan).await?;
         }
         Ok(commits)
     }
@@ -120,7 +120,7 @@ impl Broker {
         Ok(Plan { groups, targets })
     }
 
-    pub(super) async fn publish_planned(&self, plan: &Plan<'_>) {
+    pub(super) async fn publish_planned(&self, plan: &Plan<'_>) -> Result<(), Refusal> {
         let mut slicer = Slicer::default();
         for (to, messages) in plan.groups {
             slicer.count(1).await;
@@ -128,16 +128,18 @@ impl Broker {
             let rooms: Vec<_> =
                 targets.iter().filter(|to| to.kind == Kind::Room).map(|to| &to.name).collect();
             if !rooms.is_empty()
-                && self.fan_out(&rooms, &Publication::of(messages, &self.runtime).await).await == 0
+                && self.fan_out(&rooms, &Publication::of(messages, &self.runtime).await).await? == 0
                 && rooms.len() == targets.len()
             {
                 self.runtime.metrics.drop_messages(DropReason::NoSubscriber, messages.len());
             }
         }
+        Ok(())
     }
 
     /// Every queue reserves capacity before any gets a message, so a refusal leaves no copy behind.
-    /// On a single node the copies are one transaction, so a crash leaves all of them or none.
+    /// On a single node the copies are one transaction, so a crash leaves all of them or none. In a
+    /// cluster a fault can leave some, and the refusal is then [`Refusal::Unknown`].
     ///
     /// With `unique`, that queue first decides whether that message is a duplicate. If it is, no other
     /// queue gets it, and this returns true.
@@ -149,7 +151,7 @@ impl Broker {
     ) -> Result<(Vec<Commit>, bool), Refusal> {
         let id = rand::random();
         let mut result = self.reserve(&shares, id, options.mode).await;
-        let (mut commits, mut is_duplicate) = (Vec::new(), false);
+        let (mut commits, mut is_duplicate, mut may_have_copy) = (Vec::new(), false, false);
         // A cluster's slots have journals of their own, and replicas that held theirs for each other
         // could deadlock.
         let transaction =
@@ -165,7 +167,7 @@ impl Broker {
                 let mut sent = send(queue, vec![message.clone()], SendMode::Unique).await;
                 (result, is_duplicate) =
                     (sent.result(), sent.replies.outcomes() == [Outcome::Affected(0)]);
-                commits = sent.replies.take_commits();
+                (commits, may_have_copy) = (sent.replies.take_commits(), result.is_ok());
             } else if result.as_ref().is_err_and(Refusal::is_full) && !self.runtime.allow_duplicates
             {
                 // A duplicate needs no capacity anywhere.
@@ -183,6 +185,7 @@ impl Broker {
                 sending.push(send(queue, share.copies(&mut slicer).await, SendMode::Plain));
             }
             for mut sent in join_in_slices(sending).await {
+                may_have_copy |= sent.result().err().is_none_or(|refusal| refusal.is_uncertain());
                 result = result.and(sent.result());
                 commits.append(&mut sent.replies.take_commits());
             }
@@ -190,6 +193,9 @@ impl Broker {
             self.release(&shares, id).await;
         }
         drop(transaction);
+        if may_have_copy && self.cluster().is_some() {
+            result = result.map_err(|_| Refusal::Unknown);
+        }
         match result {
             Ok(()) => return Ok((commits, is_duplicate)),
             // The journal answers only once the caller's transaction has ended.

@@ -261,7 +261,7 @@ fn a_room_forgets_an_inactive_subscriber_and_counts_what_nobody_gets() {
         let subscription = broker.subscribe(&room, 1).await.unwrap();
         subscription.deliver_to(Box::new(Once(Arc::clone(&parcels)))).await.unwrap();
         for body in [b"1", b"2"] {
-            broker.publish(&room, vec![body[..].into()], FrontEnd::Http).await.unwrap();
+            broker.publish(&room, vec![body[..].into()], FrontEnd::Http).await.unwrap().unwrap();
         }
         assert_eq!(parcels.lock().drain(..).count(), 1);
         let dropped = [DropReason::NoSubscriber, DropReason::SubscriberGone]

@@ -15,7 +15,7 @@ use crate::actors::queue::{Join, Leave, QueueActor, Replies, Waiter};
 use crate::actors::{Handle, Purpose};
 use crate::cluster::wire::{Answer, Call};
 use crate::cluster::{Cluster, Location, Member};
-use crate::model::{Fetch, Name, Op, Outcome, Refusal};
+use crate::model::{Fetch, Name, Op, Outcome, Refusal, Slot};
 use crate::storage::nats::ELECTION_PATIENCE;
 
 /// How often a waiting consumer checks whether the cluster is back.
@@ -209,7 +209,7 @@ impl Broker {
                     let answer = member.link.call_until(*owner, call, leave.cancelled()).await.ok();
                     let answer = answer.filter(|answer| answer.answer != Answer::Moved);
                     if answer.is_none() {
-                        member.doubt(name, *owner);
+                        member.doubt(Slot::of(name), *owner);
                     }
                     answer
                         .map(|answer| self.executed_by_peer(name, VecDeque::new(), answer).replies)

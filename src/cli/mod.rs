@@ -40,7 +40,7 @@ enum Command {
     Serve(Box<Settings>),
     /// Check the configuration file and the hooks, without starting
     Check(Box<Settings>),
-    /// Keep what is intact in a damaged data directory
+    /// Keep what is intact in a damaged data directory or cluster
     Salvage(salvage::Salvage),
     #[command(flatten)]
     Client(Box<client::Command>),

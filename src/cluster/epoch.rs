@@ -1,45 +1,63 @@
 //! The journal that the queues of one slot write to, for one epoch of this replica's ownership.
 
-use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
 
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
+use tokio_util::sync::CancellationToken;
 
 use super::Link;
-use crate::model::Refusal;
+use crate::model::{Refusal, ReplicaId};
 use crate::runtime::keys::KeyTable;
+use crate::storage::nats::Unconfirmed;
 use crate::storage::{Gate, Journal, Ownership, Request};
 
 pub struct Epoch {
     pub keys: Arc<KeyTable>,
+    pub unconfirmed: Arc<Unconfirmed>,
+    /// Has the slot released although it is in use.
+    pub ending: CancellationToken,
+    /// The replica that is then asked to claim it.
+    pub successor: OnceLock<ReplicaId>,
     gate: Gate,
     requests: UnboundedSender<Vec<Request>>,
     link: Arc<Link>,
-    is_loaded: AtomicBool,
+    is_paused: AtomicBool,
     is_fenced: AtomicBool,
-    /// The size of the whole stream at the last survey, and what this replica has added since.
-    stored: Arc<AtomicU64>,
-    max_disk: u64,
 }
 
 impl Epoch {
+    /// It starts paused.
     pub fn new(
         link: Arc<Link>,
-        stored: Arc<AtomicU64>,
-        max_disk: u64,
+        unconfirmed: Arc<Unconfirmed>,
         keys: Arc<KeyTable>,
+        ending: CancellationToken,
     ) -> (Arc<Self>, UnboundedReceiver<Vec<Request>>) {
         let (requests, receiver) = unbounded_channel();
-        let (gate, is_loaded, is_fenced) = Default::default();
-        (
-            Arc::new(Self { keys, gate, requests, link, is_loaded, is_fenced, stored, max_disk }),
-            receiver,
-        )
+        let ((successor, gate, is_fenced), is_paused) = (Default::default(), true.into());
+        let epoch = Self {
+            keys,
+            unconfirmed,
+            ending,
+            successor,
+            gate,
+            requests,
+            link,
+            is_paused,
+            is_fenced,
+        };
+        (Arc::new(epoch), receiver)
     }
 
-    pub fn set_loaded(&self, is_loaded: bool) {
-        self.is_loaded.store(is_loaded, Relaxed);
+    pub fn set_paused(&self, is_paused: bool) {
+        self.is_paused.store(is_paused, Relaxed);
+    }
+
+    /// Whether no message is on its way to a consumer, and no send is half done.
+    pub fn is_quiet(&self) -> bool {
+        !self.unconfirmed.has_deliveries() && !self.gate.has_transactions()
     }
 
     /// Returns false if it was already fenced.
@@ -50,15 +68,15 @@ impl Epoch {
 
 impl Journal for Epoch {
     fn available(&self) -> Result<usize, Refusal> {
-        Ok(self.max_disk.saturating_sub(self.stored.load(Relaxed)).try_into().unwrap_or(usize::MAX))
+        Ok(self.unconfirmed.space().available().try_into().unwrap_or(usize::MAX))
     }
 
     fn capacity(&self) -> usize {
-        self.max_disk.try_into().unwrap_or(usize::MAX)
+        self.unconfirmed.space().limit().try_into().unwrap_or(usize::MAX)
     }
 
     fn expect(&self, bytes: usize) {
-        self.stored.fetch_add(bytes as u64, Relaxed);
+        self.unconfirmed.expect(bytes);
     }
 
     fn gate(&self) -> &Gate {
@@ -72,10 +90,14 @@ impl Journal for Epoch {
     fn ownership(&self) -> Ownership {
         if self.is_fenced.load(Relaxed) {
             Ownership::Fenced
-        } else if self.is_loaded.load(Relaxed) && self.link.liveness.holds() {
+        } else if !self.is_paused.load(Relaxed) && self.link.liveness.is_fresh() {
             Ownership::Serving
         } else {
             Ownership::Paused
         }
+    }
+
+    fn unconfirmed(&self) -> Option<&Unconfirmed> {
+        Some(&self.unconfirmed)
     }
 }

@@ -1,54 +1,97 @@
 //! How long a replica may act, and when the others stop waiting for it.
 //!
-//! Safety does not depend on these times, because the journal refuses a former owner's writes whenever
-//! they come. Liveness only keeps such an owner from handing out messages a second time.
+//! Confirmations do not depend on these times, because the journal refuses a former owner's writes
+//! whenever they come. Liveness bounds how long a replica acts on what it last knew.
 
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use crate::storage::nats::MOVE_AFTER;
+
 pub const HEARTBEAT: Duration = Duration::from_millis(500);
 
 /// A replica stops this long after sending the last heartbeat that came back to it.
-pub const LIVENESS: Duration = Duration::from_secs(4);
+const ECHO_LIFE: Duration = Duration::from_secs(4);
 
-/// The others take its slots after this long without one.
+/// It also stops this long after it last began to read all rights with success. An election fits in.
+const ROUND_LIFE: Duration = Duration::from_millis(11_500);
+
+/// The others take its slots after this long without a heartbeat, if its presence has stopped too.
 pub const SILENCE: Duration = Duration::from_secs(5);
+
+/// For that, the presence must have stayed the same for this long. Its queues pause by then.
+pub const ABSENCE: Duration = Duration::from_secs(4);
 
 pub struct Liveness {
     pub started: Instant,
-    /// When the last heartbeat that came back was sent.
-    renewed: Mutex<Instant>,
-    is_ended: AtomicBool,
+    state: Mutex<State>,
+}
+
+struct State {
+    /// When the last heartbeat that came back was sent, and when the last round that succeeded began.
+    echoed: Instant,
+    round: Instant,
+    /// Why it has ended. That is for good.
+    end: Option<&'static str>,
+}
+
+impl State {
+    fn check(&mut self) -> Result<(), &'static str> {
+        let now = Instant::now();
+        if now - self.echoed >= ECHO_LIFE {
+            self.end.get_or_insert("no heartbeat has come back for 4 s");
+        } else if now - self.round >= ROUND_LIFE {
+            self.end.get_or_insert("JetStream has not answered for 11 s");
+        }
+        self.end.map_or(Ok(()), Err)
+    }
 }
 
 impl Liveness {
     pub fn start() -> Self {
         let started = Instant::now();
-        Self { started, renewed: Mutex::new(started), is_ended: AtomicBool::new(false) }
+        Self { started, state: Mutex::new(State { echoed: started, round: started, end: None }) }
+    }
+
+    pub fn check(&self) -> Result<(), &'static str> {
+        self.state.lock().check()
     }
 
     pub fn holds(&self) -> bool {
-        !self.is_ended.load(Relaxed) && self.renewed.lock().elapsed() < LIVENESS
+        self.check().is_ok()
     }
 
-    /// Liveness that has ended cannot be renewed.
-    pub fn renew(&self, sent: Instant) {
-        let mut renewed = self.renewed.lock();
-        if renewed.elapsed() < LIVENESS {
-            *renewed = sent.max(*renewed);
+    /// Whether no other replica can have expelled this one.
+    pub fn is_fresh(&self) -> bool {
+        let mut state = self.state.lock();
+        state.check().is_ok() && state.round.elapsed() < ABSENCE
+    }
+
+    /// Whether its NATS node has left it without answers for so long that another may do better.
+    pub fn is_faltering(&self) -> bool {
+        let State { echoed, round, .. } = *self.state.lock();
+        echoed.elapsed() >= MOVE_AFTER || round.elapsed() >= HEARTBEAT + MOVE_AFTER
+    }
+
+    pub fn echoed(&self) -> Instant {
+        self.state.lock().echoed
+    }
+
+    pub fn renew_by_echo(&self, sent: Instant) {
+        let mut state = self.state.lock();
+        if state.check().is_ok() {
+            state.echoed = sent.max(state.echoed);
         }
     }
 
-    pub fn end(&self) {
-        self.is_ended.store(true, Relaxed);
+    /// Returns whether it had stopped being [fresh](Liveness::is_fresh).
+    pub fn renew_by_round(&self, began: Instant) -> bool {
+        let mut state = self.state.lock();
+        state.check().is_ok() && std::mem::replace(&mut state.round, began).elapsed() >= ABSENCE
     }
 
-    /// Whether a replica that was last heard at `heard` counts as gone. Time in which this replica
-    /// could not hear its own heartbeats does not count.
-    pub fn has_outlived(&self, heard: Instant) -> bool {
-        self.renewed.lock().saturating_duration_since(heard) >= SILENCE
+    pub fn end(&self, cause: &'static str) {
+        self.state.lock().end.get_or_insert(cause);
     }
 }

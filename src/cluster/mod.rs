@@ -4,12 +4,16 @@
 //! touch with NATS, it throws all of that away and joins again under a new id. So nothing that it began
 //! before the outage can take effect after it.
 
+mod balance;
 mod epoch;
 mod link;
 mod liveness;
 mod member;
+mod ownership;
+mod presence;
 mod rights;
 mod slots;
+mod survey;
 mod upgrade;
 pub mod wire;
 
@@ -22,6 +26,8 @@ use std::time::Duration;
 use actix::Arbiter;
 use futures_util::future::LocalBoxFuture;
 pub use link::{Broken, Incoming, Link, Listening, PeerAnswer};
+#[cfg(any(test, fuzzing))]
+pub use link::{Channel, Frame};
 pub use member::Member;
 use parking_lot::{Mutex, RwLock};
 pub use slots::Location;
@@ -30,13 +36,16 @@ use tokio::time::sleep;
 
 use crate::actors::Directory;
 use crate::config;
-use crate::model::Refusal;
+use crate::model::{Refusal, ReplicaId};
 use crate::runtime::Runtime;
 use crate::runtime::workers::run_on;
 use crate::storage::nats::Error;
 use crate::telemetry::{ClusterMetrics, Unready};
 
 const REJOIN_PAUSE: Duration = Duration::from_millis(250);
+
+/// How many of its earlier ids a replica declares gone, so that nobody waits for them.
+const FORMER_IDS: usize = 4;
 
 /// Carries out what other replicas ask of this one.
 pub trait PeerHandler: Send + Sync {
@@ -57,6 +66,7 @@ pub struct Cluster {
     /// Whether unowned slots are claimed without a request for them.
     claims_unowned: AtomicBool,
     member: RwLock<Option<Arc<Member>>>,
+    former_ids: Mutex<Vec<ReplicaId>>,
     unready: Mutex<Option<Unready>>,
     has_joined: watch::Sender<bool>,
     leave: Notify,
@@ -77,6 +87,7 @@ impl Cluster {
             directory,
             claims_unowned: AtomicBool::new(false),
             member: RwLock::default(),
+            former_ids: Mutex::default(),
             unready: Mutex::default(),
             has_joined: watch::Sender::new(false),
             leave: Notify::new(),
@@ -117,7 +128,7 @@ impl Cluster {
             // The member must keep running during a handover.
             let mut serving = pin!(run_on(&thread.handle(), || Member::serve(cluster, handler)));
             let outcome = tokio::select! {
-                outcome = &mut serving => outcome.map_or(Ok(()), Err),
+                outcome = &mut serving => outcome,
                 () = self.leave.notified() => return self.hand_over().await,
             };
             // This ends every task of the member, and its connection.
@@ -125,21 +136,33 @@ impl Cluster {
             let was_member = self.member.write().take().map(|member| member.end()).is_some();
             self.metrics.connected.set(0);
 
-            let reason = match outcome {
-                Err(Error::Lasting(cause)) if !*self.has_joined.borrow() => {
-                    return Err(format!("cannot use NATS: {cause}"));
-                }
-                Err(Error::Upgrade(cause)) => format!("cannot upgrade the cluster: {cause}"),
-                Err(error) => format!("NATS is out of reach: {error}"),
-                Ok(()) => "NATS is out of reach".to_owned(),
-            };
-            *self.unready.lock() = Some(self.runtime.readiness.withhold(&reason));
+            let error = outcome.unwrap_or_else(Error::closed);
+            if matches!(error, Error::Lasting(_)) && !*self.has_joined.borrow() {
+                return Err(format!("cannot use NATS: {error}"));
+            }
+            let reason = self.withhold_readiness(&error);
             if was_member || reason != last_reason {
                 tracing::warn!("{reason}");
             }
             last_reason = reason;
             sleep(REJOIN_PAUSE).await;
         }
+    }
+
+    /// Returns the reason that it gives.
+    fn withhold_readiness(&self, error: &Error) -> String {
+        let reason = match error {
+            Error::Upgrade(cause) => format!("cannot upgrade the cluster: {cause}"),
+            other => format!("NATS is out of reach: {other}"),
+        };
+        *self.unready.lock() = Some(self.runtime.readiness.withhold(&reason));
+        reason
+    }
+
+    fn remember(&self, id: ReplicaId) {
+        let mut ids = self.former_ids.lock();
+        ids.insert(0, id);
+        ids.truncate(FORMER_IDS);
     }
 
     async fn hand_over(&self) -> Result<(), String> {

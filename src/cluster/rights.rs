@@ -1,25 +1,19 @@
 //! Keeping logins, rights and forwards the same on every replica.
 
 use std::collections::HashSet;
-use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::sync::Mutex;
-use tokio::time::sleep;
 
 use super::Member;
-use super::wire::Call;
+use super::wire::{Call, decode};
 use crate::model::Refusal;
 use crate::model::access::Change;
 use crate::runtime::workers::run_on;
-use crate::storage::nats::{Error, Revision, Rights};
-
-/// How soon a replica learns of a change that was stored by one that then died.
-const POLL_PERIOD: Duration = Duration::from_secs(2);
+use crate::storage::nats::{Error, News, Revision, Rights};
 
 pub struct SharedRights {
-    stream: Rights,
+    pub stream: Rights,
     /// `None` until everything has been read once.
     seen: Mutex<Option<Revision>>,
 }
@@ -50,15 +44,14 @@ impl Member {
     }
 
     /// Reads all rights. Those that were revoked while this replica was away are revoked here too.
-    pub(super) async fn load_rights(&self) -> Result<(), Error> {
+    pub(super) async fn load_rights(&self, wanted: Revision) -> Result<(), Error> {
         let mut seen = self.rights.seen.lock().await;
-        let (mut revision, mut stale) =
-            (0, self.runtime.access.read().granted().collect::<HashSet<_>>());
-        let apply = |changes: Vec<Change>| {
-            changes.iter().for_each(|change| _ = stale.remove(change));
-            self.runtime.apply_access(&changes);
+        let mut stale = self.runtime.access.read().granted().collect::<HashSet<_>>();
+        let apply = |news: News| {
+            news.changes.iter().for_each(|change| _ = stale.remove(change));
+            self.apply(news);
         };
-        self.rights.stream.read(&mut revision, self.rights.stream.mark().await?, apply).await?;
+        let revision = self.rights.stream.read_all(wanted, apply).await?;
         self.runtime
             .apply_access(&stale.iter().map(|change| change.turned(false)).collect::<Vec<_>>());
         *seen = Some(revision);
@@ -67,21 +60,16 @@ impl Member {
 
     pub async fn catch_up(&self, wanted: Revision) -> Result<(), Error> {
         match &mut *self.rights.seen.lock().await {
-            Some(seen) if wanted == 0 || *seen < wanted => {
-                self.rights
-                    .stream
-                    .read(seen, wanted, |changes| self.runtime.apply_access(&changes))
-                    .await
-            }
-            _ => Ok(()),
+            Some(seen) => self.rights.stream.read(seen, wanted, |news| self.apply(news)).await,
+            None => Ok(()),
         }
     }
 
-    /// Fails once revocations can no longer reach this replica.
-    pub(super) async fn follow_rights(&self) -> Result<Infallible, Error> {
-        loop {
-            sleep(POLL_PERIOD).await;
-            self.catch_up(0).await?;
+    fn apply(&self, News { changes, presences }: News) {
+        if !changes.is_empty() {
+            self.runtime.apply_access(&changes);
         }
+        let presences = presences.iter().filter_map(|bytes| decode(bytes));
+        presences.for_each(|presence| self.link.heed_presence(presence));
     }
 }

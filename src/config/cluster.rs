@@ -10,8 +10,8 @@ use percent_encoding::percent_decode_str;
 
 use super::file::read_text;
 use super::tls::client_config;
+use super::units::Text;
 
-/// A new owner reads all of a slot's journal, so the size bounds how long a takeover lasts.
 const DEFAULT_MAX_DISK: u64 = 1 << 30;
 
 /// A server that has missed three pings is given up, and may be the first that is tried again. Together
@@ -44,6 +44,54 @@ pub(super) struct ClusterFlags {
     pub cert: Option<PathBuf>,
     pub key: Option<PathBuf>,
     pub import: Option<PathBuf>,
+}
+
+/// The flags of a command that reaches a cluster's streams without being a replica.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Cluster")]
+pub struct ClusterAccess {
+    /// The cluster's NATS servers
+    #[arg(long, env = "QUINTET_CLUSTER", value_name = "URL", hide_env_values = true)]
+    cluster: Option<Vec<String>>,
+
+    /// The prefix of its streams [default: quintet]
+    #[arg(long, env = "QUINTET_CLUSTER_PREFIX", value_name = "NAME")]
+    cluster_prefix: Option<Text<Prefix>>,
+
+    /// A NATS credentials file, or a file with an nkey seed
+    #[arg(long, env = "QUINTET_CLUSTER_CREDENTIALS", value_name = "FILE")]
+    cluster_credentials: Option<PathBuf>,
+
+    /// Require TLS, and trust only this authority
+    #[arg(long, env = "QUINTET_CLUSTER_CA", value_name = "FILE")]
+    cluster_ca: Option<PathBuf>,
+
+    /// A client certificate to show NATS
+    #[arg(long, env = "QUINTET_CLUSTER_CERT", value_name = "FILE")]
+    cluster_cert: Option<PathBuf>,
+
+    /// The key of that certificate
+    #[arg(long, env = "QUINTET_CLUSTER_KEY", value_name = "FILE")]
+    cluster_key: Option<PathBuf>,
+}
+
+impl ClusterAccess {
+    pub fn is_given(&self) -> bool {
+        self.cluster.is_some()
+    }
+
+    pub fn resolve(self) -> Result<Option<Cluster>, String> {
+        let flags = ClusterFlags {
+            urls: self.cluster,
+            prefix: self.cluster_prefix.map(|Text(prefix)| prefix),
+            credentials: self.cluster_credentials,
+            ca: self.cluster_ca,
+            cert: self.cluster_cert,
+            key: self.cluster_key,
+            ..ClusterFlags::default()
+        };
+        flags.resolve(None)
+    }
 }
 
 impl ClusterFlags {

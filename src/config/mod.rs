@@ -12,7 +12,7 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
-pub use cluster::{Cluster, Prefix};
+pub use cluster::{Cluster, ClusterAccess, Prefix};
 pub use listen::{Address, Listener, Service};
 pub use settings::Settings;
 use tls::TlsFiles;

@@ -4,14 +4,14 @@
 
 pub(crate) mod streams;
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use streams::MAX_BODY;
 
-use crate::cluster::wire;
-use crate::cluster::wire::{Call, Frame, Heartbeat, Note, Reassembly};
+use crate::cluster::wire::{Call, Heartbeat, Note, Presence};
+use crate::cluster::{Channel, Frame, wire};
 use crate::model::queue::Queue;
-use crate::model::{Destination, Entry, Fetch, Name, Op, Time, text};
+use crate::model::{Destination, Entry, Fetch, Name, Op, ReplicaId, Time, text};
 use crate::protocol::{Lineup, MiniMonkey, Msglite, Queued, Syslog, TinyMq, batch};
 use crate::storage;
 
@@ -78,11 +78,15 @@ pub fn cluster_journal(input: &[u8]) {
     storage::nats::fuzz::replay(pieces(input)).into_iter().for_each(check_entries);
 }
 
-/// A heartbeat, a note, or frames in [`pieces`].
+/// A heartbeat, a presence, a note, or frames in [`pieces`].
 pub fn cluster_notes(input: &[u8]) {
-    let _ = wire::decode::<Heartbeat>(input);
-    let mut reassembly = Reassembly::default();
-    let notes = pieces(input).filter_map(|piece| reassembly.add(&Frame::parse(piece)?, 1000).note);
+    let _ = (Heartbeat::decode(input), wire::decode::<Presence>(input));
+    let mut channel = Channel::new(ReplicaId(0), 100);
+    channel.post(vec![0; 300]);
+    let notes = pieces(input).filter_map(Frame::parse).flat_map(|frame| {
+        channel.next_frame(Instant::now());
+        channel.receive(&frame, 1000, Instant::now()).notes
+    });
     for bytes in notes.chain([input.into()]) {
         let Some(note) = wire::decode::<Note>(&bytes) else { continue };
         assert_eq!(wire::decode(&wire::encode(&note)).as_ref(), Some(&note));

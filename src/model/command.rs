@@ -192,7 +192,16 @@ impl Op {
 
     /// Whether it does no harm to run it again when its answer was lost, and its messages put back.
     pub fn is_repeatable(&self) -> bool {
-        self.right() == Right::Receive && !matches!(self, Self::Settle(..))
+        match self {
+            Self::Reserve(..) => true,
+            Self::Settle(..) => false,
+            _ => self.right() == Right::Receive,
+        }
+    }
+
+    /// Whether it asks for capacity that has not been reserved.
+    pub fn needs_capacity(&self) -> bool {
+        matches!(self, Self::Send(..) | Self::SendAll(_, _, None) | Self::Reserve(..))
     }
 }
 

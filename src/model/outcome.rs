@@ -104,6 +104,10 @@ pub enum Refusal {
     Unavailable,
     #[error("this Idempotency-Key was used for a different body")]
     KeyReused,
+    #[error("a fault in the cluster has left it unknown whether the request was carried out")]
+    Unknown,
+    #[error("records of this queue's slot are missing; see quintet salvage")]
+    SlotDamaged,
 }
 
 impl Refusal {
@@ -124,6 +128,8 @@ impl Refusal {
             Self::Draining,
             Self::Unavailable,
             Self::KeyReused,
+            Self::Unknown,
+            Self::SlotDamaged,
         ]
     }
 
@@ -134,7 +140,17 @@ impl Refusal {
 
     /// Whether a sender that cannot be told of it is held back until it passes.
     pub fn is_passing(&self) -> bool {
-        self.is_full() || *self == Self::Unavailable
+        self.is_full() || self.is_outage()
+    }
+
+    /// Whether a cluster could not get an answer from the queue.
+    pub fn is_outage(&self) -> bool {
+        matches!(self, Self::Unavailable | Self::Unknown | Self::SlotDamaged)
+    }
+
+    /// Whether the request may have taken effect all the same, in whole or in part.
+    pub fn is_uncertain(&self) -> bool {
+        matches!(self, Self::Storage | Self::Unknown)
     }
 }
 

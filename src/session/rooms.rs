@@ -86,7 +86,8 @@ impl Session {
         }
         if self.is_plain(Kind::Room, room) {
             match self.broker.publish(room, bodies, self.front_end()).await {
-                Ok(()) => {
+                Ok(Err(refusal)) => return vec![Outcome::Refused(refusal); count].into(),
+                Ok(Ok(())) => {
                     return Vec::from_iter(std::iter::repeat_with(|| Outcome::Done).take(count))
                         .into();
                 }

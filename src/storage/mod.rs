@@ -51,6 +51,11 @@ pub trait Journal: Send + Sync {
     fn ownership(&self) -> Ownership {
         Ownership::Serving
     }
+
+    /// Present if other replicas share the store, so that this one must not get far ahead of it.
+    fn unconfirmed(&self) -> Option<&nats::Unconfirmed> {
+        None
+    }
 }
 
 /// Smaller differences between two clocks come from being preempted between the readings.
@@ -71,7 +76,7 @@ pub trait Timekeeper: Send + Sync {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ownership {
     Serving,
-    /// They are still being loaded, or the replica's liveness has ended.
+    /// They are being loaded or are about to move, or the replica may have been expelled.
     Paused,
     /// For good: their messages are another owner's, or will be loaded anew.
     Fenced,

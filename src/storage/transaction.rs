@@ -25,6 +25,10 @@ impl Transaction {
             members.push(Arc::clone(journal));
         }
     }
+
+    pub fn has_begun(&self) -> bool {
+        !self.0.0.lock().is_empty()
+    }
 }
 
 impl Drop for Members {
@@ -52,6 +56,10 @@ struct Waiting {
 }
 
 impl Gate {
+    pub fn has_transactions(&self) -> bool {
+        self.0.lock().open > 0
+    }
+
     pub(super) fn pass(&self, request: Request, journal: &(impl Journal + ?Sized)) {
         let mut gate = self.0.lock();
         if gate.open == 0 { journal.append(vec![request]) } else { gate.held.push(request) }

@@ -40,10 +40,13 @@ pub struct ClusterMetrics {
     pub replicas: IntGauge,
     pub owned_slots: IntGauge,
     pub unowned_slots: IntGauge,
+    pub damaged_slots: IntGauge,
     pub stored_bytes: IntGauge,
     pub limit_bytes: IntGauge,
     pub claims: IntCounter,
     pub lost_slots: IntCounter,
+    pub rebalanced_slots: IntCounter,
+    pub moves: IntCounter,
     pub forwarded: IntCounter,
     pub errors: IntCounter,
     pub write_seconds: Histogram,
@@ -58,6 +61,10 @@ impl ClusterMetrics {
             owned_slots: add.gauge("cluster_owned_slots", "Slots whose queues run here.")?,
             unowned_slots: add
                 .gauge("cluster_unowned_slots", "Slots that have records and no live owner.")?,
+            damaged_slots: add.gauge(
+                "cluster_damaged_slots",
+                "Slots that refuse service, because records are missing.",
+            )?,
             stored_bytes: add.gauge("cluster_stored_bytes", "The size of the journal's stream.")?,
             limit_bytes: add
                 .gauge("cluster_limit_bytes", "The size past which sends are refused.")?,
@@ -66,11 +73,15 @@ impl ClusterMetrics {
                 "cluster_lost_slots_total",
                 "Slots that it has lost without a handover.",
             )?,
-            forwarded: add.counter("cluster_forwarded_total", "Requests to other replicas.")?,
-            errors: add.counter(
-                "cluster_errors_total",
-                "Failed requests to NATS, lost frames and missing records.",
+            rebalanced_slots: add.counter(
+                "cluster_rebalanced_slots_total",
+                "Slots that it has handed to a replica with fewer.",
             )?,
+            moves: add
+                .counter("cluster_moves_total", "Times that it has moved to another NATS node.")?,
+            forwarded: add.counter("cluster_forwarded_total", "Requests to other replicas.")?,
+            errors: add
+                .counter("cluster_errors_total", "Failed requests to NATS, and lost frames.")?,
             write_seconds: write_times(
                 add,
                 "cluster_write_seconds",

@@ -2,8 +2,6 @@
 
 use std::collections::VecDeque;
 
-use tokio::sync::oneshot;
-
 use super::commit::Commit;
 use super::journaling::DiskBudget;
 use super::replies::Replies;
@@ -12,7 +10,7 @@ use crate::model::{
     DropReason, Entry, Envelope, Op, Outcome, Refusal, SendMode, Settlement, Stamper, Time,
 };
 use crate::runtime::clock::Clock;
-use crate::storage::{Receipt, Transaction, ready};
+use crate::storage::{Ownership, Receipt, Transaction, ready};
 
 /// A batch ends early once it has fetched this many bytes. Otherwise a consumer that does not read
 /// could draw a whole queue out.
@@ -75,6 +73,7 @@ pub(super) struct Execution {
     /// The memory that the queue may reach, together with what this batch has fetched.
     pub ceiling: usize,
     pub fetched: usize,
+    pub takes_left: usize,
     pub received: u64,
     pub duplicates: usize,
     /// The messages that new ones have pushed out.
@@ -101,15 +100,21 @@ pub(super) enum Flow {
     Blocked,
     /// The same, because it needs runs that are not loaded.
     Cold,
+    /// The same, because too many takes wait for a commit.
+    Ahead,
 }
 
 impl State {
     pub(super) fn run(&mut self, Batch { mut ops, transaction }: Batch) -> Executed {
-        if !self.is_serving() {
+        if !self.is_serving() && !self.may_finish(transaction.as_ref()) {
             return Executed::moved(ops);
         }
         let now = self.catch_up();
-        let prepared = if self.is_behind { Err(ready()) } else { self.prepare_hashing(&ops, now) };
+        let prepared = match self.hold_back_sends(&ops) {
+            Some(surveyed) => Err(surveyed),
+            None if self.is_behind => Err(ready()),
+            None => self.prepare_hashing(&ops, now),
+        };
         let compares = match prepared {
             Ok(compares) => compares,
             Err(busy) => {
@@ -122,12 +127,14 @@ impl State {
         }
         self.reserve_changes(ops.iter());
         let in_use = self.queue.memory_size() + self.reserved().memory_size;
+        let takes_left = self.takes_left();
         let mut run =
             Execution {
                 now,
                 outcomes: Vec::with_capacity(ops.len()),
                 ceiling: in_use.saturating_add(self.runtime.memory.available()),
                 fetched: 0,
+                takes_left,
                 received: 0,
                 duplicates: 0,
                 overflow: Vec::new(),
@@ -152,8 +159,13 @@ impl State {
                 ops.pop_front();
             }
         }
-        let thawed = (flow == Flow::Cold).then(|| self.await_thaw(now)).flatten();
+        let busy = match flow {
+            Flow::Cold => self.await_thaw(now),
+            Flow::Ahead if ops.len() == count => Some(self.await_commit()),
+            _ => None,
+        };
         if run.fetched > 0 {
+            self.note_takes(takes_left - run.takes_left);
             self.note_consumer(now);
         }
         if let Some(paging) = self.paging.as_mut().filter(|_| !run.overflow.is_empty()) {
@@ -170,8 +182,7 @@ impl State {
         }
         let mut commits = Vec::from_iter(run.purges.into_iter().map(Commit::from));
         if let Some(disk) = run.disk.filter(|_| run.must_store || run.received > 0) {
-            let (done, receipt) = oneshot::channel();
-            self.submit_changes_for(done);
+            let receipt = self.await_commit();
             let added = disk
                 .added
                 .zip(self.paging.as_mut())
@@ -189,9 +200,15 @@ impl State {
             rest: ops,
             blocked: flow == Flow::Blocked,
             received: run.received,
-            busy: thawed.filter(|_| ops_left == count),
+            busy: busy.filter(|_| ops_left == count),
             ..Executed::default()
         }
+    }
+
+    /// A slot that is about to move waits for the transactions that have begun.
+    fn may_finish(&self, transaction: Option<&Transaction>) -> bool {
+        transaction.is_some_and(Transaction::has_begun)
+            && self.journal.as_ref().is_some_and(|journal| journal.ownership() == Ownership::Paused)
     }
 
     #[inline(always)]

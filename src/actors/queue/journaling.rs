@@ -1,10 +1,15 @@
 //! What a queue tells the journal, if there is one.
 
+use std::collections::VecDeque;
+
+use tokio::sync::oneshot;
+
 use super::Added;
 use super::state::State;
 use crate::model::queue::{JournalCapacity, MESSAGE_OVERHEAD};
 use crate::model::{Custody, Delivery, DropReason, Entry, Op, Time};
-use crate::storage::{Changes, Done, Request};
+use crate::storage::nats::Unconfirmed;
+use crate::storage::{Changes, Done, Receipt, Request};
 
 /// Bodies stay in memory as well until this share of `--max-memory` is in use. The rest of it is for
 /// the bookkeeping of messages whose bodies are on disk only.
@@ -109,6 +114,35 @@ impl State {
             Some(journal) => journal.submit(Request::Write { queue, changes, done: Some(done) }),
             None => _ = done.send(Ok(())),
         }
+    }
+
+    /// Submits the changes. It succeeds once all that this queue has recorded so far is stored.
+    pub(super) fn await_commit(&mut self) -> Receipt {
+        let (done, receipt) = oneshot::channel();
+        self.submit_changes_for(done);
+        receipt
+    }
+
+    #[inline]
+    pub(super) fn unconfirmed(&self) -> Option<&Unconfirmed> {
+        self.journal.as_ref()?.unconfirmed()
+    }
+
+    /// How many messages it may hand out before it must wait for a commit.
+    #[inline]
+    pub(super) fn takes_left(&self) -> usize {
+        self.unconfirmed().map_or(usize::MAX, Unconfirmed::takes_left)
+    }
+
+    #[inline]
+    pub(super) fn note_takes(&self, count: usize) {
+        self.unconfirmed().into_iter().for_each(|unconfirmed| unconfirmed.note_takes(count));
+    }
+
+    /// Present if `ops` must wait until the journal's size is known better.
+    #[inline]
+    pub(super) fn hold_back_sends(&self, ops: &VecDeque<Op>) -> Option<Receipt> {
+        self.unconfirmed().filter(|_| ops.iter().any(Op::needs_capacity))?.hold_back_sends()
     }
 
     /// Takes in messages that the journal held, in order of arrival.

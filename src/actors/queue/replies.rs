@@ -9,6 +9,7 @@ use crate::model::{Content, Custody, Delivery, Entry, Name, Outcome, Refusal, Ti
 use crate::runtime::Runtime;
 use crate::runtime::memory::{Pool, Reservation};
 use crate::storage;
+use crate::storage::nats::Unconfirmed;
 use crate::storage::{Changes, Receipt, Request};
 
 /// Outcomes in request order.
@@ -51,6 +52,7 @@ impl Replies {
         size: usize,
     ) -> Self {
         let memory = queue.runtime().memory.reserve(Pool::Replies, size);
+        unconfirmed(&queue).into_iter().for_each(Unconfirmed::begin_delivery);
         let bodies = queue
             .journal()
             .and_then(|journal| storage::read_paged_out(&**journal, queue.name(), &outcomes));
@@ -236,6 +238,11 @@ impl Replies {
     }
 }
 
+#[inline]
+fn unconfirmed(queue: &Handle<QueueActor>) -> Option<&Unconfirmed> {
+    queue.journal()?.unconfirmed()
+}
+
 /// The journal hears of a take only now, so a crash before this delivers the message again.
 fn record_removal<'a>(queue: &Handle<QueueActor>, deliveries: impl Iterator<Item = &'a Delivery>) {
     let Some(journal) = queue.journal() else { return };
@@ -317,6 +324,7 @@ impl Drop for Replies {
     fn drop(&mut self) {
         if let Some((Source::Queue(queue), _)) = &self.source {
             put_back(queue, self.outcomes.drain(..));
+            unconfirmed(queue).into_iter().for_each(Unconfirmed::end_delivery);
         }
     }
 }

@@ -98,6 +98,8 @@ impl State {
             Some(ready())
         } else if self.must_thaw(1, 0, now) {
             self.await_thaw(now)
+        } else if self.takes_left() == 0 {
+            Some(self.await_commit())
         } else {
             self.waiters.join(waiter);
             self.serve_waiters(now);
@@ -250,9 +252,11 @@ impl State {
             && self.queue.front().is_some()
             && !self.is_behind
             && self.overflowing.is_none()
-            && let Some(waiter) = self.waiters.claim_first()
         {
-            self.hand_over(waiter, now);
+            if !self.is_serving() {
+                return self.waiters.turn_all_away();
+            }
+            self.waiters.claim_first().into_iter().for_each(|waiter| self.hand_over(waiter, now));
         }
     }
 
@@ -260,6 +264,7 @@ impl State {
         if let Some(delivery) = self.queue.fetch(waiter.fetch, now) {
             let memory_size = delivery.entry.message.loaded_size();
             self.record_delivery(&delivery);
+            self.note_takes(1);
             self.note_consumer(now);
             // If the waiter has gone after all, dropping the replies puts the message back.
             let _ = waiter.delivery.send(self.replies(vec![delivery.into()], memory_size));

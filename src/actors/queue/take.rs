@@ -9,6 +9,9 @@ use crate::model::{Custody, Delivery, Fetch, LeaseId, Outcome, Refusal, Settleme
 /// One operation fetches no more once it has this many bytes.
 const GATHER_BUDGET: usize = 4 << 20;
 
+/// A batch of up to this many messages waits for a commit instead of being cut short.
+const WHOLE_BATCH: usize = 1000;
+
 impl State {
     #[inline(always)]
     pub(super) fn fetch(&mut self, fetch: Fetch, wait: Duration, run: &mut Execution) -> Flow {
@@ -19,6 +22,8 @@ impl State {
             run.outcomes.extend(wait.is_zero().then_some(Outcome::Empty));
             return if wait.is_zero() { Flow::Next } else { Flow::Blocked };
         };
+        let Some(takes_left) = run.takes_left.checked_sub(1) else { return Flow::Ahead };
+        run.takes_left = takes_left;
         run.fetched += front.message.loaded_size();
         if let Some(delivery) = self.queue.fetch(fetch, run.now) {
             self.record_delivery(&delivery);
@@ -71,6 +76,10 @@ impl State {
         if self.must_thaw(most, budget, run.now) {
             return Flow::Cold;
         }
+        if !has_one && run.takes_left < most.min(self.queue.depth()).min(WHOLE_BATCH) {
+            return Flow::Ahead;
+        }
+        let most = most.min(run.takes_left);
         while let Some(front) = self.queue.front()
             && run.outcomes.len() - first < most
             && run.fetched < budget

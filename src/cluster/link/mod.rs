@@ -1,35 +1,48 @@
 //! Calls between this replica and the others.
 //!
-//! A call has no timeout. It ends with its answer, with a lost frame, or when its peer falls silent.
+//! A call has no timeout. It ends with its answer, or when one of the two has left the cluster.
 
+mod channel;
 mod inbound;
+mod membership;
 mod replica;
+mod roster;
 
+use std::collections::HashMap;
 use std::collections::hash_map::Entry;
-use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
+use bytes::Bytes;
+#[cfg(any(test, fuzzing))]
+pub use channel::{Channel, Frame};
 use futures_util::future::join_all;
 pub use inbound::Incoming;
 use parking_lot::Mutex;
 use replica::Replica;
-use tokio::sync::{Semaphore, mpsc, oneshot};
+pub use roster::Remedy;
+use roster::Roster;
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio::time::sleep;
 
 use super::liveness::Liveness;
 use super::wire::{Answer, Call, CallId, Note, encode};
 use crate::actors::queue::{Lender, Replies};
-use crate::model::{Name, Outcome, Refusal, ReplicaId, Slot};
+use crate::model::{Name, Outcome, Refusal, ReplicaId};
 use crate::runtime::memory::Memory;
 use crate::telemetry::ClusterMetrics;
 
-/// How many KiB of large calls may be unanswered. NATS cuts off a receiver that is 64 MiB behind.
+/// How many KiB of large calls may be unanswered. Their receiver holds them in memory.
 const WINDOW: usize = 8 * 1024;
 
 /// Smaller calls do not count against the window. Waits are among them, and can stay unanswered for
 /// long.
 const LARGE_CALL: usize = 4096;
+
+/// How often a batch that waits for a congested channel looks again.
+const CONGESTION_PAUSE: Duration = Duration::from_millis(2);
 
 /// Why a call has no answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,21 +95,15 @@ impl Drop for Listening {
     }
 }
 
-/// An encoded note on its way to NATS.
-pub struct Outgoing {
-    pub to: ReplicaId,
-    pub first_frame: u64,
-    pub note: Vec<u8>,
-}
-
 pub struct Link {
     pub me: ReplicaId,
     pub liveness: Liveness,
-    pub part_size: usize,
+    part_size: usize,
     pub metrics: ClusterMetrics,
     memory: Arc<Memory>,
     state: Mutex<State>,
-    outbox: mpsc::UnboundedSender<Outgoing>,
+    /// Signalled when there may be frames to send.
+    pub(super) has_frames: Notify,
     window: Semaphore,
     next_call: AtomicU64,
 }
@@ -105,33 +112,26 @@ pub struct Link {
 #[derive(Default)]
 struct State {
     peers: HashMap<ReplicaId, Replica>,
-    /// The replicas that have said goodbye.
-    left: VecDeque<ReplicaId>,
-    /// The replicas that have fallen silent. They may come back.
-    silent: VecDeque<ReplicaId>,
+    roster: Roster,
+    /// The acknowledgements of goodbyes.
+    last_frames: Vec<(ReplicaId, Bytes)>,
     /// How many subscribers each room has here.
     rooms: HashMap<Name, usize>,
 }
 
 impl Link {
-    pub fn new(
-        part_size: usize,
-        memory: Arc<Memory>,
-        metrics: ClusterMetrics,
-    ) -> (Arc<Self>, mpsc::UnboundedReceiver<Outgoing>) {
-        let (outbox, outgoing) = mpsc::unbounded_channel();
-        let link = Self {
+    pub fn new(part_size: usize, memory: Arc<Memory>, metrics: ClusterMetrics) -> Arc<Self> {
+        Arc::new(Self {
             me: ReplicaId(rand::random()),
             liveness: Liveness::start(),
             part_size,
             metrics,
             memory,
             state: Mutex::default(),
-            outbox,
+            has_frames: Notify::new(),
             window: Semaphore::new(WINDOW),
             next_call: AtomicU64::new(0),
-        };
-        (Arc::new(link), outgoing)
+        })
     }
 
     pub fn peers(&self) -> Vec<ReplicaId> {
@@ -141,24 +141,6 @@ impl Link {
     pub fn peers_listening_to(&self, room: &Name) -> Vec<ReplicaId> {
         let state = self.state.lock();
         state.peers.iter().filter(|(_, peer)| peer.listens_to(room)).map(|(&id, _)| id).collect()
-    }
-
-    /// The slots that live peers say they own.
-    pub fn slots_of_peers(&self) -> Vec<Slot> {
-        self.state.lock().peers.values().flat_map(|peer| peer.slots.iter().copied()).collect()
-    }
-
-    pub fn knows(&self, replica: ReplicaId) -> bool {
-        self.state.lock().peers.contains_key(&replica)
-    }
-
-    /// A replica that has never been heard gets the usual time to send a heartbeat.
-    pub fn is_gone(&self, replica: ReplicaId) -> bool {
-        let state = self.state.lock();
-        !state.peers.contains_key(&replica)
-            && (state.left.contains(&replica)
-                || state.silent.contains(&replica)
-                || self.liveness.has_outlived(self.liveness.started))
     }
 
     pub async fn call(&self, to: ReplicaId, call: Call<'_>) -> Result<PeerAnswer, Broken> {
@@ -209,7 +191,7 @@ impl Link {
         let peer = state.peers.get_mut(&to).ok_or(Broken::Unheard)?;
         let (done, response) = oneshot::channel();
         peer.in_flight.calls.insert(id, done);
-        self.post(to, peer, note);
+        self.post(peer, note);
         self.metrics.forwarded.inc();
         Ok(response)
     }
@@ -225,13 +207,23 @@ impl Link {
     pub async fn listen(self: &Arc<Self>, room: &Name) -> Result<Listening, Refusal> {
         *self.state.lock().rooms.entry(room.clone()).or_default() += 1;
         let listening = Listening(Arc::clone(self), room.clone());
-        // A peer whose call breaks is told all the rooms anyway.
         self.call_all(|| Call::Listen(room.clone())).await;
         self.liveness.holds().then_some(listening).ok_or(Refusal::Unavailable)
     }
 
     pub fn answer(&self, to: ReplicaId, id: CallId, answer: Answer<'_>) {
         self.finish(to, id, encode(&Note::Answer(id, answer)), None);
+    }
+
+    /// Waits until a batch of messages for the peer would soon be sent. Their leases would otherwise run
+    /// out behind other batches.
+    pub async fn turn_to_lend(&self, to: ReplicaId) -> Option<OwnedSemaphorePermit> {
+        let turns = self.with_peer(to, |peer| Arc::clone(&peer.lending_turns))?;
+        let turn = turns.acquire_owned().await.ok();
+        while self.with_peer(to, |peer| peer.channel.is_congested())? {
+            sleep(CONGESTION_PAUSE).await;
+        }
+        turn
     }
 
     /// Answers with `replies`, and keeps their messages until the peer says which were delivered.
@@ -246,12 +238,12 @@ impl Link {
         let Some(peer) = state.peers.get_mut(&to) else { return };
         peer.in_flight.waits.remove(&id);
         peer.in_flight.loans.extend(loan.map(|replies| (id, replies)));
-        self.post(to, peer, note);
+        self.post(peer, note);
     }
 
     fn tell(&self, to: ReplicaId, note: &Note) {
         if let Some(peer) = self.state.lock().peers.get_mut(&to) {
-            self.post(to, peer, encode(note));
+            self.post(peer, encode(note));
         }
     }
 
@@ -260,13 +252,44 @@ impl Link {
     }
 
     fn post_to_all(&self, state: &mut State, note: &Note) {
-        state.peers.iter_mut().for_each(|(&to, peer)| self.post(to, peer, encode(note)));
+        state.peers.values_mut().for_each(|peer| self.post(peer, encode(note)));
     }
 
-    fn post(&self, to: ReplicaId, peer: &mut Replica, note: Vec<u8>) {
-        let first_frame = peer.frames_sent;
-        peer.frames_sent += note.len().div_ceil(self.part_size) as u64;
-        let _ = self.outbox.send(Outgoing { to, first_frame, note });
+    fn post(&self, peer: &mut Replica, note: Vec<u8>) {
+        peer.channel.post(note);
+        self.has_frames.notify_one();
+    }
+
+    /// Gives each idle channel something to acknowledge, so that a broken one is noticed.
+    pub fn ping(&self) {
+        for peer in self.state.lock().peers.values_mut().filter(|peer| peer.channel.is_idle()) {
+            self.post(peer, encode(&Note::Ping));
+        }
+    }
+
+    /// At most one frame for each peer. If there is none, the error says when to ask again.
+    pub fn next_frames(&self) -> Result<Vec<(ReplicaId, Bytes)>, Option<Instant>> {
+        let (State { peers, last_frames, .. }, now) = (&mut *self.state.lock(), Instant::now());
+        let mut frames = std::mem::take(last_frames);
+        frames.extend(
+            peers.iter_mut().filter_map(|(&to, peer)| Some((to, peer.channel.next_frame(now)?))),
+        );
+        match frames.is_empty() {
+            true => Err(peers.values().filter_map(|peer| peer.channel.next_due()).min()),
+            false => Ok(frames),
+        }
+    }
+
+    /// Whether each peer has all that was sent to it, or has acknowledged nothing for `patience`.
+    pub fn is_drained(&self, patience: Duration) -> bool {
+        self.state.lock().peers.values().all(|Replica { channel, .. }| {
+            channel.is_idle()
+                || channel.stalled_since().is_some_and(|since| since.elapsed() > patience)
+        })
+    }
+
+    fn with_peer<R>(&self, id: ReplicaId, act: impl FnOnce(&mut Replica) -> R) -> Option<R> {
+        self.state.lock().peers.get_mut(&id).map(act)
     }
 }
 

@@ -1,25 +1,32 @@
 //! What a replica knows of another, and what is under way between the two.
 
 use std::collections::{HashMap, HashSet};
-use std::time::Instant;
+use std::sync::Arc;
 
-use tokio::sync::oneshot;
+use tokio::sync::{Semaphore, oneshot};
 use tokio_util::sync::CancellationToken;
 
+use super::channel::Channel;
 use super::{Broken, PeerAnswer};
 use crate::actors::queue::Replies;
-use crate::cluster::wire::{CallId, Reassembly};
+use crate::cluster::wire::CallId;
 use crate::model::{Name, Slot};
 use crate::runtime::memory::Reservation;
 
 /// Roughly the memory for one room in which a peer has subscribers, besides the name.
 const ROOM_SIZE: usize = 64;
 
+/// How many of a peer's batches are taken from their queues at a time.
+const LENDING_TURNS: usize = 4;
+
 pub struct Replica {
-    pub heard: Instant,
+    pub channel: Channel,
+    /// The slots that it owns, and those that it has found damaged.
     pub slots: Vec<Slot>,
-    pub frames_sent: u64,
-    pub inbound: Reassembly,
+    pub damaged: Vec<Slot>,
+    /// It has sent its rooms, so it knows this replica.
+    pub is_introduced: bool,
+    pub lending_turns: Arc<Semaphore>,
     pub in_flight: InFlight,
     /// The rooms in which it has subscribers.
     rooms: HashSet<Name>,
@@ -45,12 +52,13 @@ impl InFlight {
 }
 
 impl Replica {
-    pub fn new(reservation: Reservation) -> Self {
+    pub fn new(channel: Channel, reservation: Reservation) -> Self {
         Self {
-            heard: Instant::now(),
+            channel,
             slots: Vec::new(),
-            frames_sent: 0,
-            inbound: Reassembly::default(),
+            damaged: Vec::new(),
+            is_introduced: false,
+            lending_turns: Semaphore::new(LENDING_TURNS).into(),
             in_flight: InFlight::default(),
             rooms: HashSet::new(),
             reservation,
@@ -75,7 +83,7 @@ impl Replica {
     }
 
     pub fn listen_only(&mut self, rooms: Vec<Name>) {
-        self.rooms = HashSet::new();
+        (self.rooms, self.is_introduced) = (HashSet::new(), true);
         self.reservation.set(0);
         rooms.into_iter().for_each(|room| self.listen(room));
     }

@@ -1,12 +1,10 @@
 //! What the replicas of a cluster say to each other.
 //!
-//! NATS delivers a message at most once, and limits its size. So a note travels as numbered frames,
-//! and a receiver that sees a number missing knows that it has lost something.
-//!
 //! Notes are encoded with postcard, which knows fields and variants only by their order. Replicas of
 //! two releases with one format meet in an upgrade, so a test pins the bytes.
 
 use std::borrow::Cow;
+use std::cmp::Reverse;
 use std::collections::VecDeque;
 use std::time::Duration;
 
@@ -19,10 +17,6 @@ use crate::model::{
 };
 pub use crate::storage::encode;
 
-const HEADER: usize = 17;
-const FIRST: u8 = 1;
-const LAST: u8 = 2;
-
 /// Sent to all replicas, the sender among them.
 #[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Heartbeat {
@@ -33,6 +27,8 @@ pub struct Heartbeat {
     pub slots: Vec<Slot>,
     /// The version of all that the sender says and stores.
     pub format: u32,
+    /// The slots that the sender has found damaged.
+    pub damaged: Vec<Slot>,
 }
 
 impl Heartbeat {
@@ -40,9 +36,30 @@ impl Heartbeat {
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         decode(bytes).or_else(|| {
             let (from, sent, slots) = decode(bytes)?;
-            Some(Self { from, sent, slots, format: 1 })
+            Some(Self { from, sent, slots, format: 1, damaged: Vec::new() })
         })
     }
+}
+
+/// What a replica keeps storing in JetStream, to show that it is alive.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Presence {
+    pub from: ReplicaId,
+    /// The version of the sender's program.
+    pub release: String,
+    pub rank: Rank,
+    /// How many bytes JetStream lets the journal hold, once the sender knows.
+    pub allowance: Option<u64>,
+    /// The replicas that have lately ended, or must end. The sender may be among them.
+    pub gone: Vec<ReplicaId>,
+}
+
+/// Of two replicas that cannot reach each other, the lower one gives way.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Rank {
+    pub is_ready: bool,
+    /// The revision of its first presence. In that one it is 0, so that newcomers wait to learn it.
+    pub joined: Reverse<u64>,
 }
 
 /// Ties an answer, and any messages that it lends, to the call.
@@ -60,12 +77,17 @@ pub enum Note<'a> {
     Rooms(Vec<Name>),
     /// The sender's last subscriber has left this room.
     Unlisten(Name),
-    /// Has no content. Its number shows whether the frame before it was lost.
+    /// Has no content. Its acknowledgement shows that the two can reach each other.
     Ping,
-    /// The sender has lost a frame, and has given up all that was under way between the two.
-    Reset,
     /// The sender owns nothing, and has carried out no call that it has not answered.
     Goodbye,
+}
+
+/// The start of a [`Note`], which is enough to turn down one that cannot be read.
+#[derive(Debug, PartialEq, Eq, Deserialize)]
+pub enum NoteHead {
+    Call(CallId),
+    Answer(CallId),
 }
 
 #[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -91,6 +113,8 @@ pub enum Call<'a> {
     CatchUp(u64),
     List(Cow<'a, Listing>),
     Key(Cow<'a, KeyRequest>),
+    /// The caller has released this slot for the callee to claim.
+    Adopt(Slot),
 }
 
 /// Looks a key up under a queue's name, and perhaps stores it. It is safe to repeat.
@@ -122,6 +146,8 @@ pub enum Answer<'a> {
     Listed(Vec<Listed>),
     /// The key that was there before.
     Key(Result<Option<Key>, Refusal>),
+    /// The call was too large or could not be read, and nothing was carried out.
+    Declined,
 }
 
 /// Asks for the first `limit` queues, by name, that `who` may know of.
@@ -138,69 +164,6 @@ pub type Listed = (Name, Option<Counts>);
 
 pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Option<T> {
     crate::storage::decode(bytes).map(|(value, _)| value)
-}
-
-/// Cuts an encoded note into frames, numbered from `first` on.
-pub fn frames(
-    from: ReplicaId,
-    first: u64,
-    note: &[u8],
-    part_size: usize,
-) -> impl Iterator<Item = Vec<u8>> {
-    let count = note.len().div_ceil(part_size);
-    note.chunks(part_size).enumerate().map(move |(at, part)| {
-        let flags = if at == 0 { FIRST } else { 0 } | if at + 1 == count { LAST } else { 0 };
-        [&from.0.to_le_bytes()[..], &(first + at as u64).to_le_bytes(), &[flags], part].concat()
-    })
-}
-
-pub struct Frame<'a> {
-    pub from: ReplicaId,
-    number: u64,
-    flags: u8,
-    part: &'a [u8],
-}
-
-impl<'a> Frame<'a> {
-    pub fn parse(bytes: &'a [u8]) -> Option<Self> {
-        let (header, part) = bytes.split_first_chunk::<HEADER>()?;
-        let word = |at: usize| header[at..].first_chunk().copied().map(u64::from_le_bytes);
-        Some(Self { from: ReplicaId(word(0)?), number: word(8)?, flags: header[16], part })
-    }
-}
-
-/// Puts one sender's frames together.
-#[derive(Default)]
-pub struct Reassembly {
-    next: u64,
-    partial: Option<Vec<u8>>,
-}
-
-pub struct Received<'a> {
-    /// Something before this note, or in place of it, is gone.
-    pub lost: bool,
-    pub note: Option<Cow<'a, [u8]>>,
-}
-
-impl Reassembly {
-    /// A note of more than `most` bytes counts as lost.
-    pub fn add<'a>(&mut self, frame: &Frame<'a>, most: usize) -> Received<'a> {
-        let in_order =
-            std::mem::replace(&mut self.next, frame.number.wrapping_add(1)) == frame.number;
-        let so_far = match (frame.flags & FIRST, self.partial.take()) {
-            (FIRST, _) => Cow::Borrowed(frame.part),
-            (_, Some(mut partial)) if in_order && partial.len() + frame.part.len() <= most => {
-                partial.extend_from_slice(frame.part);
-                Cow::Owned(partial)
-            }
-            (_, partial) => return Received { lost: !in_order || partial.is_some(), note: None },
-        };
-        if frame.flags & LAST == 0 {
-            self.partial = Some(so_far.into_owned());
-            return Received { lost: !in_order, note: None };
-        }
-        Received { lost: !in_order, note: Some(so_far) }
-    }
 }
 
 #[cfg(test)]

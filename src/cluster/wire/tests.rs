@@ -1,7 +1,5 @@
 use std::time::Duration;
 
-use proptest::prelude::*;
-
 use super::*;
 use crate::model::access::TokenHash;
 use crate::model::queue::Demand;
@@ -95,6 +93,7 @@ fn every_note() -> Vec<Note<'static>> {
             traces: traces.into(),
         },
         Call::CatchUp(9),
+        Call::Adopt(Slot(7)),
         Call::Key(Cow::Owned(KeyRequest {
             queue: name("q"),
             id: key.id,
@@ -114,6 +113,7 @@ fn every_note() -> Vec<Note<'static>> {
         Answer::Done,
         Answer::Ran { outcomes: every_outcome().into(), left: 1, blocked: true },
         Answer::Moved,
+        Answer::Declined,
         Answer::Key(Ok(Some(key))),
         Answer::Reached(2),
         Answer::Listed(vec![(name("q"), None)]),
@@ -124,7 +124,6 @@ fn every_note() -> Vec<Note<'static>> {
         Note::Rooms(vec![name("r")]),
         Note::Unlisten(name("r")),
         Note::Ping,
-        Note::Reset,
         Note::Goodbye,
     ];
     let calls = calls.into_iter().map(|call| Note::Call(1, call));
@@ -132,12 +131,25 @@ fn every_note() -> Vec<Note<'static>> {
 }
 
 fn heartbeat(format: u32) -> Heartbeat {
-    Heartbeat { from: ReplicaId(1), sent: Time(2), slots: vec![Slot(255)], format }
+    Heartbeat {
+        from: ReplicaId(1),
+        sent: Time(2),
+        slots: vec![Slot(255)],
+        format,
+        damaged: Vec::new(),
+    }
 }
 
 #[test]
 fn the_bytes_are_those_of_format_2() {
-    let sample = (heartbeat(2), every_note());
+    let presence = Presence {
+        from: ReplicaId(1),
+        release: "0.1.0".to_owned(),
+        rank: Rank { is_ready: true, joined: Reverse(2) },
+        allowance: Some(3),
+        gone: vec![ReplicaId(4)],
+    };
+    let sample = (Heartbeat { damaged: vec![Slot(6)], ..heartbeat(2) }, presence, every_note());
     let pinned = hex::decode(include_str!("format-2.hex").replace('\n', "")).unwrap();
     assert_eq!(hex::encode(encode(&sample)), hex::encode(&pinned));
     assert_eq!(decode(&pinned), Some(sample));
@@ -151,41 +163,14 @@ fn a_heartbeat_of_format_1_is_recognized() {
     assert_eq!(Heartbeat::decode(&encode(&heartbeat(2))), Some(heartbeat(2)));
 }
 
-proptest! {
-    #![proptest_config(crate::seeded(256))]
-
-    /// A note arrives whole or not at all, and no loss goes unnoticed once a later frame has come.
-    #[test]
-    fn lost_frames_are_noticed(
-        notes in prop::collection::vec(prop::collection::vec(any::<u8>(), 1..20), 1..8),
-        dropped in prop::collection::hash_set(0..24u64, 0..3),
-    ) {
-        let (mut reassembly, mut number, mut is_missing) = (Reassembly::default(), 0, false);
-        for note in notes {
-            let (first, mut received) = (number, None);
-            for frame in frames(ReplicaId(1), first, &note, 6) {
-                if dropped.contains(&number) {
-                    is_missing = true;
-                } else {
-                    let Received { lost, note } = reassembly.add(&Frame::parse(&frame).unwrap(), 20);
-                    prop_assert_eq!(lost, std::mem::take(&mut is_missing));
-                    received = note.map(Cow::into_owned);
-                }
-                number += 1;
-            }
-            let is_whole = !(first..number).any(|number| dropped.contains(&number));
-            prop_assert_eq!(received, is_whole.then_some(note));
-        }
-    }
-}
-
 #[test]
-fn a_note_that_is_too_long_counts_as_lost_once() {
-    let mut reassembly = Reassembly::default();
-    let mut add = |frame: Vec<u8>| {
-        let received = reassembly.add(&Frame::parse(&frame).unwrap(), 3);
-        (received.lost, received.note.is_some())
-    };
-    let results: Vec<_> = frames(ReplicaId(1), 0, &[0; 6], 2).map(&mut add).collect();
-    assert_eq!(results, [(false, false), (true, false), (false, false)]);
+fn the_head_of_a_call_or_an_answer_can_be_read_alone() {
+    for note in every_note() {
+        let head = match note {
+            Note::Call(id, _) => Some(NoteHead::Call(id)),
+            Note::Answer(id, _) => Some(NoteHead::Answer(id)),
+            _ => None,
+        };
+        assert_eq!(decode(&encode(&note)), head);
+    }
 }

@@ -1,6 +1,7 @@
 //! Requests that fail, and the statuses that say why.
 
 use hyper::StatusCode;
+use serde_json::{Value, json};
 
 use crate::actors::queue::Replies;
 use crate::model::{Outcome, Refusal};
@@ -35,11 +36,17 @@ impl Error {
         }
     }
 
-    pub fn cause(&self) -> String {
-        match self {
-            Self::Refused(refusal) => refusal.to_string(),
-            Self::Other(_, cause) => cause.clone(),
+    /// The body of an answer with this `status`.
+    pub fn to_json(&self, status: StatusCode) -> Value {
+        let (cause, is_uncertain) = match self {
+            Self::Refused(refusal) => (refusal.to_string(), refusal.is_uncertain()),
+            Self::Other(_, cause) => (cause.clone(), false),
+        };
+        let mut body = json!({ "error": cause });
+        if status == StatusCode::SERVICE_UNAVAILABLE {
+            body["outcome"] = if is_uncertain { "unknown" } else { "not_stored" }.into();
         }
+        body
     }
 }
 

@@ -19,6 +19,7 @@ mod view;
 use std::sync::Arc;
 
 pub use client::Api;
+use hyper::StatusCode;
 
 use super::Server;
 use super::connection::Accepted;
@@ -34,7 +35,7 @@ impl Server for Api {
     }
 
     fn refusal(&self, refusal: Refusal) -> Vec<u8> {
-        let body = serde_json::json!({ "error": refusal.to_string() }).to_string();
+        let body = error::Error::from(refusal).to_json(StatusCode::SERVICE_UNAVAILABLE).to_string();
         let head = "HTTP/1.1 503 Service Unavailable\r\nRetry-After: 1\r\nConnection: close\r\nContent-Type: application/json";
         format!("{head}\r\nContent-Length: {}\r\n\r\n{body}", body.len()).into()
     }

@@ -127,10 +127,8 @@ pub async fn respond(client: Rc<HttpClient>, request: Request<Incoming>) -> Resp
                 }
                 Error::Other(..) => {}
             }
-            (
-                error.status(client.session.is_logged_in()),
-                Payload::json(&serde_json::json!({ "error": error.cause() })),
-            )
+            let status = error.status(client.session.is_logged_in());
+            (status, Payload::json(&error.to_json(status)))
         }
     };
     let began_body = client.reading_body.take();

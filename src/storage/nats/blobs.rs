@@ -10,7 +10,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::Error;
-use super::stream::{Numbered, Stream};
+use super::stream::{Stored, Stream, TRIES_FOR_EACH_COPY};
 use crate::model::{Entry, RunId};
 use crate::storage::record::{decode, encode};
 use crate::storage::runs::unpack;
@@ -51,28 +51,31 @@ impl Blobs {
         let count = parts.len();
         for (index, bytes) in parts.enumerate() {
             let part = Bytes::from(encode(&Part { index, is_last: index + 1 == count, bytes }));
-            let publish = async || {
-                self.stream.publish(&subject, PublishMessage::build().payload(part.clone())).await?
-            };
+            let publish =
+                async || self.stream.publish(&subject, &part, PublishMessage::build()).await?;
             address = address.min(self.stream.retry(publish).await?);
         }
         Ok(address)
     }
 
-    /// All that was packed into a run. `None` if even the leader's copy is missing or damaged.
+    /// All that was packed into a run. `None` if it is missing or damaged in every copy.
     pub async fn read(&self, id: RunId, address: u64) -> Result<Option<Vec<Entry>>, Error> {
         let subject = self.subject(id);
         let from_any = async |first| self.stream.read(&subject, first, READ_STEP).await;
-        if let Ok(Some(entries)) = assemble(id, address, from_any).await {
-            return Ok(Some(entries));
-        }
         let from_leader = async |first| {
-            self.stream
-                .retry(async || self.stream.next(&subject, first).await)
-                .await
-                .map(Vec::from_iter)
+            let next = self.stream.retry(async || self.stream.next(&subject, first).await);
+            next.await.map(Vec::from_iter)
         };
-        assemble(id, address, from_leader).await
+        for attempt in 0..TRIES_FOR_EACH_COPY {
+            let entries = match attempt {
+                1 => assemble(id, address, &from_leader).await?,
+                _ => assemble(id, address, &from_any).await.unwrap_or_default(),
+            };
+            if entries.is_some() {
+                return Ok(entries);
+            }
+        }
+        Ok(None)
     }
 
     /// Deletes all runs before the address `floor`, and the later ones in `others`. It gives up only
@@ -109,14 +112,14 @@ impl Blobs {
 async fn assemble(
     id: RunId,
     mut first: u64,
-    read: impl AsyncFn(u64) -> Result<Vec<Numbered>, Error>,
+    read: impl AsyncFn(u64) -> Result<Vec<Stored>, Error>,
 ) -> Result<Option<Vec<Entry>>, Error> {
     let (mut packed, mut wanted) = (Vec::new(), 0);
     loop {
         let parts = read(first).await?;
-        let Some((last, _)) = parts.last() else { return Ok(None) };
-        first = last + 1;
-        for (part, _) in parts.iter().filter_map(|(_, bytes)| decode::<Part>(bytes)) {
+        let Some(last) = parts.last() else { return Ok(None) };
+        first = last.number + 1;
+        for (part, _) in parts.iter().filter_map(|stored| decode::<Part>(&stored.payload)) {
             if part.index != wanted {
                 continue;
             }

@@ -4,21 +4,25 @@
 //! tells who owns the slot, and a claim is a write like any other: from then on, those of the former
 //! owner fail.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_nats::jetstream::message::PublishMessage;
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use futures_util::future::join_all;
 use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::timeout;
 
-use super::Error;
 use super::blobs::Blobs;
 use super::clock::{Offset, Stamp};
-use super::stream::Stream;
+use super::commit::Commit;
+use super::record::{Losses, Parts, Record, Role, Tip, Walk};
+use super::stream::{Stored, Stream};
+use super::{Damage, Error};
 use crate::model::{ReplicaId, Slot, Time};
 use crate::storage::Timekeeper;
-use crate::storage::record::{seal, unseal};
+use crate::storage::record::{encode, seal, unseal};
 
 /// How much is read at a time in a replay.
 const REPLAY_STEP: usize = 4 << 20;
@@ -26,42 +30,8 @@ const REPLAY_STEP: usize = 4 << 20;
 /// How much is read ahead for bodies, which are mostly taken in the order of their writing.
 const READ_AHEAD: usize = 256 * 1024;
 
-/// This type is part of the stored format.
-#[derive(Debug, Serialize, Deserialize)]
-pub(super) struct Record<'a> {
-    writer: ReplicaId,
-    /// Lets a writer that got no answer recognize its record.
-    nonce: u64,
-    /// The number of the record before it, or 0.
-    previous: u64,
-    /// The number of the first record that is still needed, unless that is this one.
-    floor: Option<u64>,
-    role: Role,
-    #[serde(with = "serde_bytes")]
-    part: &'a [u8],
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-enum Role {
-    Claim,
-    Release,
-    /// A commit counts only once its last part is there.
-    Part {
-        first: bool,
-        last: bool,
-    },
-}
-
-/// What the latest record says.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Tip {
-    pub owner: Option<ReplicaId>,
-    number: u64,
-    floor: Option<u64>,
-}
-
-/// Where a commit lies: each part's record, and the offset in the commit at which the part ends.
-pub type Parts = Vec<(u64, usize)>;
+/// How many copies are asked at random for a record that the leader lacks, and how long they get.
+const SECOND_OPINIONS: (usize, Duration) = (4, Duration::from_millis(100));
 
 pub struct Chain {
     stream: Stream,
@@ -92,22 +62,36 @@ impl Chain {
     /// Asks JetStream, once.
     pub async fn look(&mut self) -> Result<Tip, Error> {
         let last = self.stream.last_with_time(&self.subject).await?;
-        self.last_stamp = last.as_ref().and_then(|((_, bytes), stored)| {
-            unseal::<(Record, Stamp)>(bytes).map(|(_, stamp)| (stamp, *stored))
+        self.last_stamp = last.as_ref().and_then(|(last, stored)| {
+            unseal::<(Record, Stamp)>(&last.payload).map(|(_, stamp)| (stamp, *stored))
         });
-        self.tip = match last {
-            None => Tip::default(),
-            Some(((number, bytes), _)) => match unseal::<Record>(&bytes) {
-                Some(record) => record.tip(number),
-                // Somebody else has written to the subject. A replay skips what it cannot read.
-                None => Tip { owner: None, number, floor: Some(1) },
-            },
-        };
+        self.tip = last.map_or_else(Tip::default, |(last, _)| {
+            Tip::of(last.number, unseal(&last.payload).as_ref())
+        });
         Ok(self.tip)
+    }
+
+    /// A record behind the tip, which the leader's copy has lost and another still has.
+    pub(super) async fn find_hidden_record(&self) -> Result<Option<u64>, Error> {
+        // In an empty slot, a copy that lags would show records that have rightly been trimmed.
+        if self.tip.number == 0 {
+            return Ok(None);
+        }
+        let ((copies, patience), stream) = (SECOND_OPINIONS, self.stream.urgent());
+        let ask = |_| timeout(patience, stream.read(&self.subject, self.tip.number + 1, 1));
+        let answers = join_all((0..copies).map(ask)).await;
+        let hidden = answers.into_iter().flatten().flatten().flatten().next();
+        if hidden.is_some() {
+            self.check_tip().await?;
+        }
+        Ok(hidden.map(|hidden| hidden.number))
     }
 
     /// Makes `me` the owner, unless anything has been written since the last [look](Chain::look).
     pub(super) async fn claim(&mut self, me: ReplicaId) -> Result<(), Error> {
+        if let Some(hidden) = self.find_hidden_record().await? {
+            return Err(Error::Damaged(Damage::Record(hidden)));
+        }
         self.append(me, Role::Claim, self.tip.floor, &[]).await?;
         self.offset = match self.last_stamp {
             None => Offset::default(),
@@ -134,12 +118,12 @@ impl Chain {
 
     /// Whether the last owner released the slot, as of the last look.
     pub(super) fn is_released(&self) -> bool {
-        self.tip.owner.is_none()
+        self.tip.is_released
     }
 
     fn stamp(&self, role: Role) -> Stamp {
         match self.last_stamp {
-            Some((stamp, stored)) if role == Role::Claim => {
+            Some((stamp, stored)) if matches!(role, Role::Claim | Role::Salvage) => {
                 Stamp::Ahead(stamp.ahead_of_server(stored))
             }
             _ => Stamp::At(self.now()),
@@ -151,6 +135,11 @@ impl Chain {
         self.append(me, Role::Release, self.tip.floor.filter(|_| !is_empty), &[]).await?;
         self.trim(if is_empty { self.tip.number + 1 } else { self.floor() }).await;
         Ok(())
+    }
+
+    /// Records that the slot is to go on without `losses`.
+    pub(super) async fn accept(&mut self, losses: &Losses) -> Result<(), Error> {
+        self.append(ReplicaId(0), Role::Salvage, self.tip.floor, &encode(losses)).await
     }
 
     /// `floor` is the first record that is still needed once this commit is there, if any earlier one is.
@@ -183,21 +172,19 @@ impl Chain {
         let record = Record { writer, nonce: rand::random(), previous, floor, role, part };
         let sealed = Bytes::from(seal(&(&record, self.stamp(role))));
         let attempt = async || {
-            let message = PublishMessage::build()
-                .payload(sealed.clone())
-                .expected_last_subject_sequence(previous);
-            let error = match self.stream.publish(&self.subject, message).await? {
+            let headers = PublishMessage::build().expected_last_subject_sequence(previous);
+            let error = match self.stream.publish(&self.subject, &sealed, headers).await? {
                 Ok(number) => return Ok(number),
                 Err(error) => error,
             };
             // An earlier attempt may have been stored without an answer.
             match self.stream.last(&self.subject).await? {
-                Some((number, bytes)) if bytes == sealed => Ok(number),
-                last if last.as_ref().map_or(0, |(number, _)| *number) == previous => Err(error),
+                Some(last) if last.payload == sealed => Ok(last.number),
+                last if last.as_ref().map_or(0, |last| last.number) == previous => Err(error),
                 _ => Err(Error::Fenced),
             }
         };
-        self.tip = record.tip(self.stream.retry(attempt).await?);
+        self.tip = Tip::of(self.stream.retry(attempt).await?, Some(&record));
         Ok(())
     }
 
@@ -216,39 +203,66 @@ impl Chain {
         }
     }
 
-    /// Hands `apply` each whole commit before the claim that has just been made.
-    pub(super) async fn replay(&self, mut apply: impl FnMut(&[u8], Parts)) -> Result<(), Error> {
-        let (floor, claim) = (self.floor(), self.tip.number);
-        let (mut next, mut assembly) = (floor, Assembly::default());
-        if floor >= claim {
+    /// Hands `apply` each whole commit up to the tip. It fails if any is missing.
+    pub(super) async fn replay(&self, apply: impl FnMut(Commit, Parts)) -> Result<(), Error> {
+        // A claim that needs nothing before it is all that there is.
+        if self.floor() == self.tip.number {
             return Ok(());
         }
-        loop {
-            let read = async || match self.stream.read(&self.subject, next, REPLAY_STEP).await? {
-                records if records.is_empty() => {
-                    Err(Error::passing("a copy of the stream lags behind"))
-                }
-                records => Ok(records),
-            };
-            for (number, bytes) in self.stream.retry(read).await? {
-                if number > claim {
-                    return Err(Error::Fenced);
-                }
-                next = number + 1;
-                let Some(record) = unseal::<Record>(&bytes) else { continue };
-                if record.previous >= floor && record.previous != assembly.latest {
-                    self.report_missing(record.previous);
-                    assembly = Assembly::default();
-                }
-                if number == claim {
-                    return Ok(());
-                }
-                assembly.add(number, &record, &mut apply);
-            }
+        match self.walk(apply).await?.first() {
+            Some(&record) => Err(self.blame(Damage::Record(record)).await),
+            None => Ok(()),
         }
     }
 
-    /// Some bytes of a commit. `None` if the stream has lost a part of them.
+    /// The same, but it goes on past gaps, and returns them.
+    pub(super) async fn walk(
+        &self,
+        mut apply: impl FnMut(Commit, Parts),
+    ) -> Result<BTreeSet<u64>, Error> {
+        let Some(floor) = self.tip.floor else { return Ok(BTreeSet::new()) };
+        let mut walk = Walk::new(floor);
+        while walk.next() <= self.tip.number {
+            let fits = |stored: &Stored| {
+                unseal(&stored.payload).is_some_and(|record| walk.is_next(stored.number, &record))
+            };
+            let reading = self.stream.read_fitting(&self.subject, walk.next(), REPLAY_STEP, fits);
+            let records = match reading.await? {
+                Ok(records) => records,
+                Err(earliest) => vec![earliest.ok_or(Error::Fenced)?],
+            };
+            for (at, Stored { number, payload, .. }) in records.into_iter().enumerate() {
+                let record = unseal::<Record>(&payload);
+                let fits = record.as_ref().is_some_and(|record| walk.is_next(number, record));
+                if number > self.tip.number {
+                    return Err(Error::Fenced);
+                } else if at > 0 && !fits {
+                    // Another copy may have what this one lacks.
+                    break;
+                }
+                walk.add(number, record.as_ref(), &mut apply);
+                if number == self.tip.number {
+                    break;
+                }
+            }
+        }
+        Ok(walk.gaps)
+    }
+
+    /// Whether some copy has what was missing, as of the last look.
+    pub async fn is_mended(&self, damage: Damage) -> Result<bool, Error> {
+        Ok(match damage {
+            Damage::Record(_) => {
+                self.find_hidden_record().await?.is_none() && self.walk(|_, _| ()).await?.is_empty()
+            }
+            // A salvage leaves the slot without an owner.
+            Damage::Run(id, address) => {
+                self.tip.owner.is_none() || self.blobs().read(id, address).await?.is_some()
+            }
+        })
+    }
+
+    /// Some bytes of a commit. `None` if its records are too short for them.
     pub(super) async fn read(
         &mut self,
         parts: &Parts,
@@ -258,7 +272,7 @@ impl Chain {
         for &(number, end) in parts {
             if start.max(range.start) < end.min(range.end) {
                 let wanted = range.start.saturating_sub(start)..range.end.min(end) - start;
-                match self.part(number).await?.as_ref().and_then(|part| part.get(wanted)) {
+                match self.part(number).await?.get(wanted) {
                     Some(piece) => bytes.extend_from_slice(piece),
                     None => return Ok(None),
                 }
@@ -268,36 +282,32 @@ impl Chain {
         Ok(Some(bytes))
     }
 
-    async fn part(&mut self, number: u64) -> Result<Option<Bytes>, Error> {
+    async fn part(&mut self, number: u64) -> Result<Bytes, Error> {
         if !self.cache.contains_key(&number) {
-            let read = async || match self.stream.read(&self.subject, number, READ_AHEAD).await {
-                Ok(records) if records.first().is_some_and(|(first, _)| *first == number) => {
-                    Ok(records)
-                }
-                _ => self.stream.get(number).await.map(Vec::from_iter),
-            };
-            let records = self.stream.retry(read).await?.into_iter();
-            self.cache = records
-                .filter_map(|(number, bytes)| {
-                    Some((number, bytes.slice_ref(unseal::<Record>(&bytes)?.part)))
-                })
-                .collect();
+            let fits = |stored: &Stored| stored.number == number && part_of(stored).is_some();
+            let records = self.stream.read_fitting(&self.subject, number, READ_AHEAD, fits).await?;
+            let parts = records.iter().flatten();
+            self.cache =
+                parts.filter_map(|stored| Some((stored.number, part_of(stored)?))).collect();
         }
-        let part = self.cache.get(&number).cloned();
-        if part.is_none() {
-            self.report_if_owner(number).await?;
+        match self.cache.get(&number) {
+            Some(part) => Ok(part.clone()),
+            None => Err(self.blame(Damage::Record(number)).await),
         }
-        Ok(part)
     }
 
-    /// Reports a record as lost, unless the slot has a later owner, which may have deleted it.
-    pub(super) async fn report_if_owner(&self, record: u64) -> Result<(), Error> {
+    /// It is no damage if the slot has a later owner, which may have deleted what is missing.
+    pub(super) async fn blame(&self, damage: Damage) -> Error {
+        self.check_tip().await.err().unwrap_or(Error::Damaged(damage))
+    }
+
+    /// Fails if anything has been written after the tip.
+    async fn check_tip(&self) -> Result<(), Error> {
         let latest = self.stream.retry(async || self.stream.last(&self.subject).await).await?;
-        if latest.is_none_or(|(latest, _)| latest != self.tip.number) {
-            return Err(Error::Fenced);
+        match latest {
+            Some(latest) if latest.number <= self.tip.number => Ok(()),
+            _ => Err(Error::Fenced),
         }
-        self.report_missing(record);
-        Ok(())
     }
 
     /// Waits until no other slot is packing runs.
@@ -321,46 +331,8 @@ impl Chain {
     pub(super) fn clear_cache(&mut self) {
         self.cache.clear();
     }
-
-    pub(super) fn report_missing(&self, record: u64) {
-        self.stream.metrics.errors.inc();
-        tracing::error!(
-            subject = self.subject,
-            record,
-            "a record of the journal is missing or damaged; its messages are lost"
-        );
-    }
 }
 
-impl Record<'_> {
-    fn tip(&self, number: u64) -> Tip {
-        let owner = (self.role != Role::Release).then_some(self.writer);
-        Tip { owner, number, floor: self.floor.or(Some(number)) }
-    }
-}
-
-/// Puts commits together from their parts.
-#[derive(Default)]
-pub(super) struct Assembly {
-    latest: u64,
-    bytes: Vec<u8>,
-    parts: Parts,
-}
-
-impl Assembly {
-    pub fn add(&mut self, number: u64, record: &Record, apply: impl FnOnce(&[u8], Parts)) {
-        self.latest = number;
-        let Role::Part { first, last } = record.role else { return self.parts.clear() };
-        if first {
-            self.bytes.clear();
-            self.parts.clear();
-        } else if self.parts.is_empty() {
-            return;
-        }
-        self.bytes.extend_from_slice(record.part);
-        self.parts.push((number, self.bytes.len()));
-        if last {
-            apply(&self.bytes, std::mem::take(&mut self.parts));
-        }
-    }
+fn part_of(Stored { payload, .. }: &Stored) -> Option<Bytes> {
+    Some(payload.slice_ref(unseal::<Record>(payload)?.part))
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tokio_util::task::TaskTracker;
 
 use super::blobs::Blobs;
-use super::{Chain, Error};
+use super::{Chain, Damage, Error};
 use crate::model::{Content, Entry, Name, RunId, Time};
 use crate::storage::Recovered;
 use crate::storage::runs::{Freeze, RunRecord, Runs, pack};
@@ -41,14 +41,13 @@ impl ColdRuns {
         self.deletions.spawn_local(self.blobs.clone().delete_orphans(live, claim));
     }
 
-    /// `None` if the run is damaged, or is not stored.
+    /// `None` if the run is not stored.
     async fn load(&self, chain: &Chain, id: RunId) -> Result<Option<Vec<Entry>>, Error> {
         let Some(&RunRecord { address, .. }) = self.runs.get(id) else { return Ok(None) };
-        let stored = self.blobs.read(id, address).await?;
-        if stored.is_none() {
-            chain.report_if_owner(address).await?;
+        match self.blobs.read(id, address).await? {
+            None => Err(chain.blame(Damage::Run(id, address)).await),
+            stored => Ok(stored),
         }
-        Ok(stored)
     }
 
     pub async fn thaw(&mut self, chain: &Chain, ids: &[RunId]) -> Result<Vec<Vec<Entry>>, Error> {

@@ -2,9 +2,8 @@
 
 use std::collections::HashMap;
 
-use super::chain::{Assembly, Record};
-use super::commit::Commit;
 use super::index::Location;
+use super::record::{Record, Walk};
 use super::replay::Replay;
 use crate::model::access::Change;
 use crate::model::{Entry, Time};
@@ -13,17 +12,13 @@ use crate::storage::record::{checksummed, unseal};
 
 /// Returns runs of the entries that the records come to.
 pub fn replay<'a>(records: impl Iterator<Item = &'a [u8]>) -> Vec<Vec<Entry>> {
-    let (mut assembly, mut replay, mut sizes) =
-        (Assembly::default(), Replay::default(), HashMap::new());
+    let (mut walk, mut replay, mut sizes) = (Walk::new(1), Replay::default(), HashMap::new());
     for (number, record) in (1..).zip(records) {
         let sealed = checksummed(record.to_vec());
         let _ = unseal::<Change>(&sealed);
-        let Some(record) = unseal::<Record>(&sealed) else { continue };
-        assembly.add(number, &record, |bytes, parts| {
-            sizes.insert(parts.clone(), bytes.len());
-            Commit::decode(bytes)
-                .into_iter()
-                .for_each(|commit| replay.apply(commit, parts.clone()));
+        walk.add(number, unseal::<Record>(&sealed).as_ref(), |commit, parts| {
+            sizes.insert(parts.clone(), commit.appendix_range.end);
+            replay.apply(commit, parts);
         });
     }
     let (mut index, _, Recovered { messages: runs, .. }) = replay.finish();

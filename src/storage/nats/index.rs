@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, btree_map};
 use std::ops::Range;
 
-use super::chain::Parts;
 use super::commit::Commit;
+use super::record::Parts;
 use crate::model::queue::MESSAGE_OVERHEAD;
 use crate::model::{Envelopes, Key, Name, RunId, Time};
 use crate::storage::record::Options;
@@ -24,6 +24,8 @@ const OPTIONS_SIZE: usize = 192;
 
 /// Waste that is not worth rewriting anything for.
 const SLACK: usize = 256 * 1024;
+/// The same in a journal that is past its limit.
+const LEAST_WASTE: usize = 4096;
 
 /// Cleaning writes the record of every cold run again. So more waste is borne for them: this share of
 /// their bodies, up to what a new owner can read in a moment.
@@ -261,6 +263,16 @@ impl Index {
             > self.live_cost / 2 + SLACK + slack + (cold / COLD_SLACK.0).min(COLD_SLACK.1)
     }
 
+    /// The same for a journal that is past its limit, where even a little waste is too much.
+    pub fn has_waste(&self) -> bool {
+        self.cost - self.live_cost > self.live_cost / 50 + LEAST_WASTE
+    }
+
+    /// Roughly the size of the records from the floor on.
+    pub fn size(&self) -> usize {
+        self.cost
+    }
+
     /// The size of the first commit that matters.
     pub fn oldest_size(&self) -> usize {
         self.commits
@@ -268,6 +280,11 @@ impl Index {
             .next()
             .and_then(|stored| stored.parts.last())
             .map_or(0, |&(_, end)| end)
+    }
+
+    /// The most that rewriting the first commit could write.
+    pub fn oldest_live_size(&self) -> usize {
+        self.oldest_size().min(self.live_cost)
     }
 
     /// The commits that matter, oldest first.

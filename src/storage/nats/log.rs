@@ -1,6 +1,7 @@
 //! The owner's side of one slot's journal: one commit for all the requests that are waiting.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use rustfs_mimalloc::MiMalloc;
@@ -13,6 +14,7 @@ use super::cold::ColdRuns;
 use super::commit::{Appendix, Commit};
 use super::index::{Index, LiveCommit, Location, Serial};
 use super::replay::Replay;
+use super::unconfirmed::Unconfirmed;
 use crate::model::queue::MESSAGE_OVERHEAD;
 use crate::model::{Body, Content, Envelope, Hashing, MessageId, Name, Refusal, ReplicaId, Time};
 use crate::storage::runs::{RunChange, Unpacked, with_digests};
@@ -37,13 +39,18 @@ const DELETION_PATIENCE: Duration = Duration::from_millis(250);
 
 /// How many bytes, and how many commits, are rewritten at a time, so that no request waits long.
 const CLEANING_STEP: (usize, usize) = (1 << 20, 1000);
-/// The same for the records of runs.
+/// A step is also at most this share of the journal's limit, as a divisor.
+const CLEANING_SHARE: u64 = 100;
+/// How many records of runs are rewritten at a time.
 const RECORDS_STEP: usize = 4096;
 
 pub struct Log {
     chain: Chain,
     index: Index,
     cold: ColdRuns,
+    unconfirmed: Arc<Unconfirmed>,
+    /// How much of what `unconfirmed` expects is in `writes`.
+    expected_bytes: usize,
     /// That of the commit which was last read from.
     appendix: Option<(Serial, Appendix)>,
     writes: Vec<(Name, Changes)>,
@@ -57,16 +64,15 @@ pub struct Log {
 
 impl Log {
     /// Claims the slot that `chain` has just looked at, and returns what it holds.
-    pub async fn claim(mut chain: Chain, me: ReplicaId) -> Result<(Self, Recovered), Error> {
+    pub async fn claim(
+        mut chain: Chain,
+        me: ReplicaId,
+        unconfirmed: Arc<Unconfirmed>,
+    ) -> Result<(Self, Recovered), Error> {
         let (was_closed, was_used) = (chain.is_released(), chain.latest() > 0);
         chain.claim(me).await?;
         let mut replay = Replay::default();
-        chain
-            .replay(|bytes, parts| match Commit::decode(bytes) {
-                Some(commit) => replay.apply(commit, parts),
-                None => parts.iter().for_each(|&(record, _)| chain.report_missing(record)),
-            })
-            .await?;
+        chain.replay(|commit, parts| replay.apply(commit, parts)).await?;
         let (index, runs, mut recovered) = replay.finish();
         let cold = ColdRuns::restore(runs, &chain, &mut recovered).await?;
         if was_used {
@@ -88,6 +94,8 @@ impl Log {
             chain,
             index,
             cold,
+            unconfirmed,
+            expected_bytes: 0,
             appendix: None,
             writes: Vec::new(),
             waiting: Vec::new(),
@@ -110,17 +118,19 @@ impl Log {
             report_size(
                 self.index.memory_size() + self.chain.cached_bytes() + self.cold.runs.memory_size(),
             );
+            self.unconfirmed.set_replay_size(self.index.size());
             let key_expiry = self.index.next_key_expiry().and_then(|expiry| {
                 Instant::now().checked_add(expiry.since(self.chain.now()) + TRIM_DELAY)
             });
-            let due = [self.commit_due, self.trim_due, self.packing_until, key_expiry]
+            // Other slots may free the space that it waits for.
+            let is_postponed = !self.cold.runs.unpacked.is_empty() || self.is_wasteful();
+            let retry = is_postponed.then(|| Instant::now() + TRIM_DELAY);
+            let due = [self.commit_due, self.trim_due, self.packing_until, key_expiry, retry]
                 .into_iter()
                 .flatten()
                 .min();
             let mut next = match due {
-                _ if self.is_wasteful() || !self.cold.runs.unpacked.is_empty() => {
-                    requests.try_recv().ok()
-                }
+                _ if self.may_clean() || self.may_pack() => requests.try_recv().ok(),
                 Some(due) => timeout_at(due, requests.recv()).await.ok().flatten(),
                 None => Some(requests.recv().await.ok_or(Error::Fenced)?),
             };
@@ -151,7 +161,7 @@ impl Log {
             }
             self.packing_until.take_if(|until| *until <= now);
             self.pack(written).await?;
-            if self.is_wasteful() {
+            if self.may_clean() {
                 self.clean().await?;
             }
             if self.trim_due.take_if(|due| *due <= now).is_some() {
@@ -161,9 +171,28 @@ impl Log {
     }
 
     fn is_wasteful(&self) -> bool {
+        if self.unconfirmed.space().is_exceeded() {
+            return self.index.has_waste();
+        }
         // What is left of a large batch is likely to go cold next, and then need not be written again.
         let patience = self.packing_until.map_or(0, |_| PACKING_SLACK * self.index.oldest_size());
         self.index.is_wasteful(self.cold.runs.bytes(), patience)
+    }
+
+    fn cleaning_step(&self) -> usize {
+        let share = self.unconfirmed.space().limit() / CLEANING_SHARE;
+        CLEANING_STEP.0.min(share.try_into().unwrap_or(usize::MAX))
+    }
+
+    /// Cleaning and packing write a second copy before the first can go.
+    fn may_clean(&self) -> bool {
+        let most = || self.index.oldest_live_size().max(self.cleaning_step());
+        self.is_wasteful() && self.unconfirmed.space().can_hold(most())
+    }
+
+    fn may_pack(&self) -> bool {
+        let next = self.cold.runs.unpacked.front();
+        next.is_some_and(|next| self.unconfirmed.space().can_spare(next.weight()))
     }
 
     /// Frees the memory and the records that are not needed.
@@ -186,6 +215,7 @@ impl Log {
     async fn pack(&mut self, written: usize) -> Result<(), Error> {
         let mut packed = 0;
         while packed <= 2 * written
+            && self.may_pack()
             && let Some(mut next) = self.cold.runs.unpacked.pop_front()
         {
             let _turn = self.chain.turn_to_pack().await?;
@@ -215,6 +245,7 @@ impl Log {
         let outward = self.chain.offset;
         match request {
             Request::Write { queue, mut changes, done } => {
+                self.expected_bytes += changes.memory_size();
                 if !outward.is_zero() {
                     changes.shift(&queue, |time| outward.shift(time));
                 }
@@ -343,7 +374,9 @@ impl Log {
             .map(|(_, changes)| changes.added.len() + changes.removed.len())
             .sum::<usize>();
         if !writes.is_empty() || !runs.is_empty() {
+            let takes = self.unconfirmed.takes();
             self.write(writes, runs).await?;
+            self.unconfirmed.confirm(std::mem::take(&mut self.expected_bytes), takes);
         }
         if messages >= HUGE_COMMIT {
             MiMalloc::collect(true);
@@ -359,8 +392,12 @@ impl Log {
     ) -> Result<(), Error> {
         let (commit, bytes) = Commit::encode(writes, runs);
         let serial = self.index.apply(&commit);
+        let floor = self.chain.floor();
         let parts = self.chain.write(&bytes, self.index.floor()).await?;
         self.index.place(serial, parts);
+        if self.chain.floor() > floor && self.unconfirmed.space().is_tight() {
+            self.chain.trim(self.chain.floor()).await;
+        }
         self.trim_due.get_or_insert_with(|| Instant::now() + TRIM_DELAY);
         Ok(())
     }
@@ -417,7 +454,7 @@ impl Log {
                 moved.entry(queue).or_default().keys.push(key);
             }
             bytes_read += size;
-            if bytes_read >= CLEANING_STEP.0 {
+            if bytes_read >= self.cleaning_step() {
                 break;
             }
         }

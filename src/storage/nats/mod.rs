@@ -1,45 +1,45 @@
 //! The journal of a cluster, in two JetStream streams: one for messages and one for rights.
 
+mod allowance;
 mod blobs;
 mod chain;
 mod clock;
 mod cold;
 mod commit;
+mod connection;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod index;
 mod log;
+mod record;
 mod replay;
 mod rights;
+mod salvage;
+mod space;
 mod stream;
+mod unconfirmed;
+mod window;
 
 use std::sync::Arc;
 
-use async_nats::Client;
 use async_nats::jetstream::stream::Config;
-
 pub use chain::Chain;
+pub use connection::{Connection, MOVE_AFTER};
 pub use log::Log;
-pub use rights::{Revision, Rights};
-pub use stream::ELECTION_PATIENCE;
+pub use rights::{News, Revision, Rights};
+pub use salvage::{Salvaged, salvage};
+pub use space::Space;
 use stream::Stream;
+pub use stream::{ELECTION_PATIENCE, IfMissing};
+pub use unconfirmed::Unconfirmed;
+pub use window::Window;
 
 use crate::config::Cluster;
-use crate::model::Slot;
+use crate::model::{RunId, Slot};
 use crate::storage::Timekeeper;
-use crate::telemetry::ClusterMetrics;
 
 /// Covers the streams' records, and what replicas say to each other.
 pub const FORMAT: u32 = 2;
-
-/// The first to read in batches, and to make writes to one subject wait for each other.
-const OLDEST_SERVER: (i64, i64) = (2, 11);
-
-/// Space for a subject, headers and a record's own fields within the server's `max_payload`.
-const ENVELOPE: usize = 1024;
-
-/// Larger messages would hold up others on the connection for longer, and gain little.
-const LARGEST_PART: usize = 512 * 1024;
 
 /// One for each slot, and under that one for each of its cold runs.
 const JOURNAL_SUBJECTS: &[&str] = &["*", "*.*"];
@@ -57,6 +57,17 @@ pub enum Error {
     Upgrade(String),
     #[error("another replica has claimed the slot")]
     Fenced,
+    #[error("{0}")]
+    Damaged(Damage),
+}
+
+/// Something of a slot that no copy of the stream has.
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+pub enum Damage {
+    #[error("record {0} is missing or damaged")]
+    Record(u64),
+    #[error("the cold run at record {1} is missing or damaged")]
+    Run(RunId, u64),
 }
 
 impl Error {
@@ -69,14 +80,10 @@ impl Error {
     }
 }
 
-/// The most bytes that go into one NATS message. Anything longer is sent in parts.
-pub fn part_size(client: &Client) -> usize {
-    client.max_payload().saturating_sub(ENVELOPE).clamp(1, LARGEST_PART)
-}
-
 pub struct Streams {
     journal: Stream,
     access: Stream,
+    pub space: Arc<Space>,
 }
 
 /// What the journal's stream holds.
@@ -87,26 +94,21 @@ pub struct Usage {
 }
 
 impl Streams {
-    /// Creates whichever is missing.
     pub async fn open(
-        client: &Client,
+        connection: &Arc<Connection>,
         settings: &Cluster,
-        metrics: &ClusterMetrics,
+        if_missing: IfMissing,
     ) -> Result<Self, Error> {
-        let (major, minor) = OLDEST_SERVER;
-        if !client.is_server_compatible(major, minor, 0) {
-            let version = client.server_info().version;
-            return Err(Error::Lasting(format!(
-                "the server is version {version}, and a cluster needs {major}.{minor} or later"
-            )));
-        }
-        let open =
-            |name, leaves, config| Stream::open(client, settings, name, leaves, config, metrics);
+        let space = Arc::new(Space::new(settings.max_disk));
+        let open = |name, leaves, config| {
+            Stream::open(connection, settings, name, leaves, config, if_missing)
+        };
         let latest_only =
             Config { max_messages_per_subject: 1, allow_message_ttl: true, ..Config::default() };
         Ok(Self {
-            journal: open("journal", JOURNAL_SUBJECTS, Config::default()).await?,
-            access: open("access", &["*"], latest_only).await?,
+            journal: open("journal", JOURNAL_SUBJECTS, Config::default()).await?.counted_in(&space),
+            access: open("access", &["*"], latest_only).await?.urgent(),
+            space,
         })
     }
 
@@ -138,10 +140,16 @@ impl Streams {
         Rights::new(self.access.clone())
     }
 
-    /// Fails unless the stream has a leader.
-    pub async fn usage(&self) -> Result<Usage, Error> {
-        let (bytes, subjects) = self.journal.contents(&self.journal.subject("*")).await?;
+    /// Also updates `space`. Fails unless the stream has a leader.
+    pub async fn survey(&self) -> Result<Usage, Error> {
+        let slots = self.journal.subject("*");
+        let (bytes, subjects) = self.space.survey(self.journal.contents(&slots)).await?;
         let slots = subjects.iter().filter_map(|subject| subject.rsplit('.').next()?.parse().ok());
         Ok(Usage { bytes, slots: slots.map(Slot).collect() })
+    }
+
+    /// How many bytes JetStream lets the journal hold. Only one replica at a time may ask.
+    pub async fn find_allowance(&self) -> Result<u64, Error> {
+        allowance::find(&self.journal, &self.access, self.space.needed_allowance()).await
     }
 }

@@ -2,9 +2,9 @@
 
 use std::collections::HashMap;
 
-use super::chain::Parts;
 use super::commit::Commit;
 use super::index::{Index, Serial};
+use super::record::Parts;
 use crate::model::{Entry, Key, Name};
 use crate::storage::runs::Runs;
 use crate::storage::{Head, Recovered};

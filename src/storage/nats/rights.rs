@@ -1,24 +1,39 @@
-//! Logins, rights and forwards. Each has a subject, and the stream keeps the latest word on it.
+//! The access stream: logins, rights and forwards, and each replica's presence. Each has a subject,
+//! and the stream keeps the latest word on it.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use async_nats::jetstream::message::PublishMessage;
 use bytes::Bytes;
 
 use super::Error;
-use super::stream::Stream;
-use crate::model::Digest;
+use super::stream::{Stored, Stream};
 use crate::model::access::Change;
+use crate::model::{Digest, ReplicaId};
 use crate::storage::record::{seal, unseal};
 
 /// How long the stream says that a right or a forward has ended. A replica that has been away
 /// reads everything again, so this need only outlast a replica's liveness.
 const TOMBSTONE_LIFE: Duration = Duration::from_secs(3600);
 
-const READ_STEP: usize = 1 << 20;
+/// This too must outlast a replica's liveness.
+const PRESENCE_LIFE: Duration = Duration::from_secs(60);
+
+/// What the last word of a presence's subject starts with.
+const PRESENCE: &str = "replica-";
+
+const READ_STEP: usize = 256 * 1024;
 
 /// Counts the writes to the stream.
 pub type Revision = u64;
+
+/// What has been written, in order.
+#[derive(Default)]
+pub struct News {
+    pub changes: Vec<Change>,
+    pub presences: Vec<Bytes>,
+}
 
 pub struct Rights(Stream);
 
@@ -28,43 +43,86 @@ impl Rights {
     }
 
     pub async fn put(&self, change: &Change) -> Result<Revision, Error> {
-        let key = hex::encode(Digest::of(&seal(&change.turned(true))).0);
-        let mut message = PublishMessage::build().payload(seal(change).into());
+        let subject = self.0.subject(hex::encode(Digest::of(&seal(&change.turned(true))).0));
+        let (payload, mut message) = (Bytes::from(seal(change)), PublishMessage::build());
         // A revoked login must be remembered, since a user of the configuration may have its token.
         if !change.grows() && !matches!(change, Change::Login { .. }) {
             message = message.ttl(TOMBSTONE_LIFE);
         }
-        self.write(&key, message).await
+        self.0.retry(async || self.0.publish(&subject, &payload, message.clone()).await?).await
     }
 
-    /// A revision that is later than every change so far, and that every copy will come to have.
-    pub async fn mark(&self) -> Result<Revision, Error> {
-        self.write("mark", PublishMessage::build().payload(Bytes::new())).await
+    /// Tries once to store a replica's presence.
+    pub async fn announce(&self, replica: ReplicaId, presence: Bytes) -> Result<Revision, Error> {
+        let subject = self.0.subject(format_args!("{PRESENCE}{replica}"));
+        self.0.publish(&subject, &presence, PublishMessage::build().ttl(PRESENCE_LIFE)).await?
     }
 
-    async fn write(&self, key: &str, message: PublishMessage) -> Result<Revision, Error> {
-        self.0.retry(async || self.0.publish(&self.0.subject(key), message.clone()).await?).await
-    }
-
-    /// Hands `apply` the changes after `seen`, at least as far as `wanted`, and moves `seen` along.
+    /// Hands `apply` what came after `seen`, at least as far as `wanted`, and moves `seen` along.
     pub async fn read(
         &self,
         seen: &mut Revision,
         wanted: Revision,
-        mut apply: impl FnMut(Vec<Change>),
+        mut apply: impl FnMut(News),
     ) -> Result<(), Error> {
-        let all = self.0.subject("*");
-        loop {
-            let read = async || match self.0.read(&all, *seen + 1, READ_STEP).await? {
-                none if none.is_empty() && *seen < wanted => {
-                    Err(Error::passing("a copy of the stream lags behind"))
-                }
-                messages => Ok(messages),
+        self.read_stored(seen, wanted, |messages| apply(news(messages))).await
+    }
+
+    /// The same from the start. Returns how far it has read.
+    ///
+    /// Gaps are normal in this stream, so a copy that has lost messages cannot be told by them. The
+    /// leader is asked for the subjects that the copy did not show.
+    pub async fn read_all(
+        &self,
+        wanted: Revision,
+        mut apply: impl FnMut(News),
+    ) -> Result<Revision, Error> {
+        let (_, subjects) = self.0.retry(async || self.0.contents(&self.all()).await).await?;
+        let (mut unseen, mut seen) = (HashSet::<String>::from_iter(subjects), 0);
+        let take_in = |messages: Vec<Stored>| {
+            messages.iter().for_each(|message| _ = unseen.remove(message.subject.as_str()));
+            apply(news(messages));
+        };
+        self.read_stored(&mut seen, wanted, take_in).await?;
+        for subject in unseen {
+            apply(news(Vec::from_iter(self.0.retry(async || self.0.last(&subject).await).await?)));
+        }
+        Ok(seen)
+    }
+
+    async fn read_stored(
+        &self,
+        seen: &mut Revision,
+        wanted: Revision,
+        mut apply: impl FnMut(Vec<Stored>),
+    ) -> Result<(), Error> {
+        let all = self.all();
+        while *seen < wanted {
+            let read = async || match self.0.read(&all, *seen + 1, READ_STEP).await {
+                Ok(messages) if !messages.is_empty() => Ok(messages),
+                // The copy that was asked lags behind, or is out of reach.
+                _ => self.0.next(&all, *seen + 1).await.map(Vec::from_iter),
             };
             let messages = self.0.retry(read).await?;
-            let Some(&(last, _)) = messages.last() else { return Ok(()) };
-            apply(messages.iter().filter_map(|(_, bytes)| unseal(bytes)).collect());
-            *seen = last;
+            let last = messages.last().ok_or_else(|| Error::passing("the access stream is gone"));
+            *seen = last?.number;
+            apply(messages);
+        }
+        Ok(())
+    }
+
+    fn all(&self) -> String {
+        self.0.subject("*")
+    }
+}
+
+fn news(messages: Vec<Stored>) -> News {
+    let mut news = News::default();
+    for Stored { subject, payload, .. } in messages {
+        match subject.rsplit('.').next().is_some_and(|word| word.starts_with(PRESENCE)) {
+            true => news.presences.push(payload),
+            false => news.changes.extend(unseal::<Change>(&payload)),
         }
     }
+    news
 }

@@ -4,13 +4,15 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_nats::header::NATS_SEQUENCE;
-use async_nats::jetstream::context::{ContextBuilder, CreateStreamErrorKind, PublishErrorKind};
+use async_nats::header::{NATS_LAST_SEQUENCE, NATS_SEQUENCE, NATS_SUBJECT};
+use async_nats::jetstream::context::{
+    ContextBuilder, CreateStreamErrorKind, GetStreamErrorKind, PublishErrorKind,
+};
 use async_nats::jetstream::message::{PublishMessage, StreamMessage};
 use async_nats::jetstream::response::Response;
 use async_nats::jetstream::stream::{Config, LastRawMessageErrorKind, RawMessageError};
-use async_nats::jetstream::{Context, ErrorCode, stream};
-use async_nats::{Client, StatusCode};
+use async_nats::jetstream::{self, Context, ErrorCode, stream};
+use async_nats::{StatusCode, Subject};
 use bytes::Bytes;
 use futures_util::StreamExt;
 use serde::Deserialize;
@@ -18,6 +20,8 @@ use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::connection::{Connection, Permit};
+use super::space::Space;
 use super::{Error, FORMAT};
 use crate::config::Cluster;
 use crate::model::Time;
@@ -27,6 +31,9 @@ const FORMAT_KEY: &str = "quintet.format";
 
 /// Short, because a request to a leader that has just died is never answered.
 const REQUEST_PATIENCE: Duration = Duration::from_millis(1500);
+
+/// A write gets one more second for this many bytes. They cross three links, which may be slow.
+const SLOWEST_RATE: f64 = 400_000.0;
 
 /// JetStream takes up to nine seconds to replace a leader.
 pub const ELECTION_PATIENCE: Duration = Duration::from_secs(12);
@@ -39,8 +46,17 @@ const RETRY_PAUSE: Duration = Duration::from_millis(50);
 /// The most messages that one read brings.
 const READ_COUNT: usize = 1000;
 
-/// How many reads may be under way. NATS cuts off a client that is 64 MiB behind.
+/// How many reads may be under way. Each can bring one message more than it asks for.
 const READS: usize = 4;
+
+/// The share of the window for one message whose size is not known.
+const LOOKUP_SIZE: usize = 64 * 1024;
+
+/// What the server stores with a message, besides its subject.
+const MESSAGE_COST: usize = 96;
+
+/// A read goes to a copy at random. So many of them almost surely reach each of three.
+pub const TRIES_FOR_EACH_COPY: usize = 10;
 
 /// What JetStream says of a stream that it will not create however often it is asked.
 const LASTING: [ErrorCode; 3] = [
@@ -49,11 +65,25 @@ const LASTING: [ErrorCode; 3] = [
     ErrorCode::STREAM_MAX_BYTES_REQUIRED,
 ];
 
-/// A message and its sequence number in the stream.
-pub type Numbered = (u64, Bytes);
+/// A message of the stream.
+pub struct Stored {
+    pub number: u64,
+    pub subject: Subject,
+    pub payload: Bytes,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum IfMissing {
+    Create,
+    Fail,
+}
 
 #[derive(Clone)]
 pub struct Stream {
+    connection: Arc<Connection>,
+    /// Its requests are small, and do not wait for the connection's window.
+    is_urgent: bool,
+    space: Option<Arc<Space>>,
     context: Context,
     stream: Arc<stream::Stream>,
     reads: Arc<Semaphore>,
@@ -70,14 +100,15 @@ pub struct Stream {
 
 impl Stream {
     pub async fn open(
-        client: &Client,
+        connection: &Arc<Connection>,
         Cluster { prefix, copies, .. }: &Cluster,
         name: &str,
         leaves: &[&str],
         config: Config,
-        metrics: &ClusterMetrics,
+        if_missing: IfMissing,
     ) -> Result<Self, Error> {
-        let context = ContextBuilder::new().timeout(REQUEST_PATIENCE).build(client.clone());
+        let context =
+            ContextBuilder::new().timeout(REQUEST_PATIENCE).build(connection.client.clone());
         let (root, name) = (format!("{prefix}.{name}"), format!("{prefix}_{name}"));
         let subjects = Vec::from_iter(leaves.iter().map(|leaf| format!("{root}.{leaf}")));
         let config = Config {
@@ -88,6 +119,16 @@ impl Stream {
             metadata: [(FORMAT_KEY.to_owned(), FORMAT.to_string())].into(),
             ..config
         };
+        if if_missing == IfMissing::Fail {
+            context.get_stream(&name).await.map_err(|error| match error.kind() {
+                GetStreamErrorKind::JetStream(cause)
+                    if cause.error_code() == ErrorCode::STREAM_NOT_FOUND =>
+                {
+                    Error::Lasting(format!("there is no stream {name}; check --cluster-prefix"))
+                }
+                _ => Error::Passing(format!("cannot open the stream {name}: {error}")),
+            })?;
+        }
         let stream =
             context.get_or_create_stream(config).await.map_err(|error| match error.kind() {
                 CreateStreamErrorKind::JetStream(cause)
@@ -119,7 +160,7 @@ impl Stream {
                 )));
             }
         };
-        if found.num_replicas != *copies {
+        if found.num_replicas != *copies && if_missing == IfMissing::Create {
             tracing::warn!(
                 stream = name,
                 copies = found.num_replicas,
@@ -127,6 +168,9 @@ impl Stream {
             );
         }
         Ok(Self {
+            connection: Arc::clone(connection),
+            is_urgent: false,
+            space: None,
             context,
             stream: stream.into(),
             reads: Semaphore::new(READS).into(),
@@ -134,33 +178,62 @@ impl Stream {
             root,
             subjects: subjects.into(),
             format,
-            metrics: metrics.clone(),
+            metrics: connection.metrics.clone(),
         })
     }
 
-    /// Sets the version in its metadata, and with the current one its subjects. The rest of its
-    /// configuration goes back as it came, also the parts that this client does not know.
-    pub async fn set_format(&self, format: u32) -> Result<(), Error> {
-        let request = async |verb: &str, body: Value| {
-            let api = format!("STREAM.{verb}.{}", self.name());
-            match self.context.request(api.clone(), &body).await {
-                Ok(Response::Ok(answer)) => Ok::<Value, _>(answer),
-                Ok(Response::Err { error }) => {
-                    Err(Error::Upgrade(format!("$JS.API.{api} failed: {error}")))
-                }
-                Err(error) => Err(Error::Upgrade(format!(
-                    "$JS.API.{api} failed: {error}; the upgrade needs the permission to publish to that subject"
-                ))),
-            }
-        };
-        let mut info = request("INFO", json!({})).await?;
-        let version = info.pointer_mut(&format!("/config/metadata/{FORMAT_KEY}"));
-        *version.ok_or_else(|| Error::passing("the stream has no format version"))? =
-            format.to_string().into();
-        if format == FORMAT {
-            info["config"]["subjects"] = json!(*self.subjects);
+    pub fn urgent(&self) -> Self {
+        Self { is_urgent: true, ..self.clone() }
+    }
+
+    /// Has its writes counted in `space`.
+    pub fn counted_in(self, space: &Arc<Space>) -> Self {
+        Self { space: Some(Arc::clone(space)), ..self }
+    }
+
+    async fn permit(&self, bytes: usize) -> Option<Permit<'_>> {
+        if self.is_urgent { None } else { Some(self.connection.permit(bytes).await) }
+    }
+
+    /// The inner error is JetStream's refusal.
+    async fn manage(
+        &self,
+        verb: &str,
+        body: Value,
+    ) -> Result<Result<Value, jetstream::Error>, Error> {
+        let api = format!("STREAM.{verb}.{}", self.name());
+        match self.context.request(api.clone(), &body).await {
+            Ok(Response::Ok(answer)) => Ok(Ok(answer)),
+            Ok(Response::Err { error }) => Ok(Err(error)),
+            Err(error) => Err(Error::Passing(format!(
+                "$JS.API.{api} failed: {error}; it needs the permission to publish to that subject"
+            ))),
         }
-        request("UPDATE", info["config"].take()).await.map(drop)
+    }
+
+    /// Its `config` and `state`, also the parts that this client does not know.
+    pub async fn describe(&self) -> Result<Value, Error> {
+        let info = self.manage("INFO", json!({})).await?.map_err(Error::passing)?;
+        let is_whole = info["config"]["metadata"].is_object();
+        is_whole.then_some(info).ok_or_else(|| Error::passing("the stream has no format version"))
+    }
+
+    pub async fn update(&self, config: Value) -> Result<Result<(), jetstream::Error>, Error> {
+        Ok(self.manage("UPDATE", config).await?.map(drop))
+    }
+
+    /// Sets the version in its metadata, and with the current one its subjects.
+    pub async fn set_format(&self, format: u32) -> Result<(), Error> {
+        let setting = async {
+            let mut config = self.describe().await?["config"].take();
+            config["metadata"][FORMAT_KEY] = format.to_string().into();
+            if format == FORMAT {
+                config["subjects"] = json!(*self.subjects);
+            }
+            let refused = |error| format!("cannot update the stream {}: {error}", self.name());
+            self.update(config).await?.map_err(|error| Error::Passing(refused(error)))
+        };
+        setting.await.map_err(|error| Error::Upgrade(error.to_string()))
     }
 
     pub fn subject(&self, leaf: impl std::fmt::Display) -> String {
@@ -168,7 +241,7 @@ impl Stream {
     }
 
     pub fn part_size(&self) -> usize {
-        super::part_size(&self.context.client())
+        self.connection.part_size()
     }
 
     /// Repeats `attempt` for as long as an election could be what it fails for.
@@ -199,10 +272,20 @@ impl Stream {
     pub async fn publish(
         &self,
         subject: &str,
-        message: PublishMessage,
+        payload: &Bytes,
+        headers: PublishMessage,
     ) -> Result<Result<u64, Error>, Error> {
-        let sent = self.context.send_publish(subject.to_owned(), message).await;
-        match sent.map_err(Error::passing)?.await {
+        let (permit, mut context) = (self.permit(payload.len()).await, self.context.clone());
+        context.set_timeout(
+            REQUEST_PATIENCE + Duration::from_secs_f64(payload.len() as f64 / SLOWEST_RATE),
+        );
+        let sent = context.send_publish(subject.to_owned(), headers.payload(payload.clone())).await;
+        let answer = sent.map_err(Error::passing)?.await;
+        permit.into_iter().for_each(|permit| permit.finish(payload.len()));
+        if let Some(space) = &self.space {
+            space.note_written(payload.len() + subject.len() + MESSAGE_COST);
+        }
+        match answer {
             Err(error)
                 if matches!(
                     error.kind(),
@@ -216,36 +299,71 @@ impl Stream {
     }
 
     /// The leader answers this.
-    pub async fn last(&self, subject: &str) -> Result<Option<Numbered>, Error> {
-        found(self.stream.get_last_raw_message_by_subject(subject).await)
+    pub async fn last(&self, subject: &str) -> Result<Option<Stored>, Error> {
+        Ok(self.last_with_time(subject).await?.map(|(last, _)| last))
     }
 
     /// The same, with the time at which the server stored it.
-    pub async fn last_with_time(&self, subject: &str) -> Result<Option<(Numbered, Time)>, Error> {
-        let last = self.stream.get_last_raw_message_by_subject(subject).await;
-        let nanos = last.as_ref().map_or(0, |message| message.time.unix_timestamp_nanos());
-        Ok(found(last)?.map(|last| (last, Time(nanos.try_into().unwrap_or(0)))))
-    }
-
-    /// The leader answers this.
-    pub async fn get(&self, number: u64) -> Result<Option<Numbered>, Error> {
-        found(self.stream.get_raw_message(number).await)
+    pub async fn last_with_time(&self, subject: &str) -> Result<Option<(Stored, Time)>, Error> {
+        self.look_up(self.stream.get_last_raw_message_by_subject(subject)).await
     }
 
     /// The subject's first message from `first` on. The leader answers this.
-    pub async fn next(&self, subject: &str, first: u64) -> Result<Option<Numbered>, Error> {
-        found(self.stream.get_first_raw_message_by_subject(subject, first).await)
+    pub async fn next(&self, subject: &str, first: u64) -> Result<Option<Stored>, Error> {
+        let next = self.look_up(self.stream.get_first_raw_message_by_subject(subject, first));
+        Ok(next.await?.map(|(next, _)| next))
     }
 
-    /// Some of the subject's messages from `first` on, until they come to `bytes`. Any copy may
-    /// answer, so the latest ones may be missing.
+    async fn look_up(
+        &self,
+        request: impl Future<Output = Result<StreamMessage, RawMessageError>>,
+    ) -> Result<Option<(Stored, Time)>, Error> {
+        let permit = self.permit(LOOKUP_SIZE).await;
+        match request.await {
+            Ok(StreamMessage { subject, sequence, payload, time, .. }) => {
+                permit.into_iter().for_each(|permit| permit.finish(payload.len()));
+                let time = Time(time.unix_timestamp_nanos().try_into().unwrap_or(0));
+                Ok(Some((Stored { number: sequence, subject, payload }, time)))
+            }
+            Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => Ok(None),
+            Err(error) => Err(Error::passing(error)),
+        }
+    }
+
+    /// As [`Stream::read`], from a copy whose first message `fits`. If none has such a message, the
+    /// inner error is the earliest that any has.
+    pub async fn read_fitting(
+        &self,
+        subject: &str,
+        first: u64,
+        bytes: usize,
+        fits: impl Fn(&Stored) -> bool,
+    ) -> Result<Result<Vec<Stored>, Option<Stored>>, Error> {
+        let mut earliest = None;
+        for attempt in 0..TRIES_FOR_EACH_COPY {
+            let messages = match attempt {
+                1 => Vec::from_iter(self.retry(async || self.next(subject, first).await).await?),
+                _ => self.read(subject, first, bytes).await.unwrap_or_default(),
+            };
+            if messages.first().is_some_and(&fits) {
+                return Ok(Ok(messages));
+            }
+            earliest = messages.into_iter().chain(earliest).min_by_key(|message| message.number);
+        }
+        Ok(Err(earliest))
+    }
+
+    /// Some of the subject's messages from `first` on, until they come to `bytes` or fill their share
+    /// of the window. Any copy may answer, so the latest ones may be missing.
     pub async fn read(
         &self,
         subject: &str,
         first: u64,
         bytes: usize,
-    ) -> Result<Vec<Numbered>, Error> {
-        let (client, _turn) = (self.context.client(), self.reads.acquire().await);
+    ) -> Result<Vec<Stored>, Error> {
+        let _turn = if self.is_urgent { None } else { Some(self.reads.acquire().await) };
+        let bytes = bytes.min(self.connection.read_size());
+        let (client, permit) = (&self.connection.client, self.permit(bytes).await);
         let inbox = client.new_inbox();
         let mut answers = client.subscribe(inbox.clone()).await.map_err(Error::passing)?;
         let request = json!({ "seq": first, "next_by_subj": subject, "batch": READ_COUNT, "max_bytes": bytes });
@@ -255,25 +373,22 @@ impl Stream {
             .await
             .map_err(Error::passing)?;
 
-        let (mut messages, mut previous) = (Vec::new(), 0);
+        let mut messages = Vec::<Stored>::new();
         loop {
             let answer = timeout(REQUEST_PATIENCE, answers.next()).await.ok().flatten();
             let answer = answer.ok_or_else(|| Error::passing("a read was not answered in time"))?;
-            let header = |name| answer.headers.as_ref()?.get(name)?.as_str().parse::<u64>().ok();
-            match (
-                answer
-                    .status
-                    .filter(|&status| status != StatusCode::OK)
-                    .map(|status| status.as_u16()),
-                header(NATS_SEQUENCE),
-            ) {
-                (Some(204 | 404), _) => return Ok(messages),
+            let header = |name| Some(answer.headers.as_ref()?.get(name)?.as_str());
+            let number = |name| header(name)?.parse::<u64>().ok();
+            let status = answer.status.filter(|&status| status != StatusCode::OK);
+            match (status.map(|status| status.as_u16()), number(NATS_SEQUENCE)) {
+                (Some(204 | 404), _) => break,
                 // Each names the one before it, which shows if one was lost on the way.
-                (None, Some(number))
-                    if header(async_nats::header::NATS_LAST_SEQUENCE) == Some(previous) =>
+                (None, Some(own))
+                    if number(NATS_LAST_SEQUENCE)
+                        == Some(messages.last().map_or(0, |last| last.number)) =>
                 {
-                    previous = number;
-                    messages.push((number, answer.payload));
+                    let subject = header(NATS_SUBJECT).unwrap_or_default().into();
+                    messages.push(Stored { number: own, subject, payload: answer.payload });
                 }
                 (status, _) => {
                     return Err(Error::Passing(format!(
@@ -282,6 +397,9 @@ impl Stream {
                 }
             }
         }
+        let size = messages.iter().map(|message| message.payload.len()).sum();
+        permit.into_iter().for_each(|permit| permit.finish(size));
+        Ok(messages)
     }
 
     /// Deletes the subject's messages before `first_kept`.
@@ -291,7 +409,9 @@ impl Stream {
             return Ok(());
         }
         let purge = self.stream.purge().filter(subject).sequence(first_kept);
-        purge.await.map(drop).map_err(Error::passing)
+        purge.await.map_err(Error::passing)?;
+        self.space.iter().filter(|space| space.is_tight()).for_each(|space| space.want_survey());
+        Ok(())
     }
 
     /// Its size in bytes, and those subjects matching `filter` that have messages.
@@ -326,13 +446,5 @@ impl Stream {
 
     fn name(&self) -> &str {
         &self.stream.cached_info().config.name
-    }
-}
-
-fn found(result: Result<StreamMessage, RawMessageError>) -> Result<Option<Numbered>, Error> {
-    match result {
-        Ok(message) => Ok(Some((message.sequence, message.payload))),
-        Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => Ok(None),
-        Err(error) => Err(Error::passing(error)),
     }
 }

@@ -5,8 +5,8 @@ use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use nkeys::KeyPair;
 use serde_json::{Value, json};
 
-use super::Files;
 use super::connecting::{expect_fatal, expect_service, replica};
+use super::{Files, MIB};
 use crate::support::{Launch, Nats};
 
 const UNLIMITED: i64 = -1;
@@ -41,13 +41,21 @@ fn start(account: &KeyPair, mut limits: Value) -> Nats {
     Nats::start_with(1, &config)
 }
 
+const UPDATE: &str = "$JS.API.STREAM.UPDATE.quintet_access";
+
 /// A `.creds` file for a user who has only the permissions that docs/cluster.md lists.
 fn credentials(account: &KeyPair) -> String {
+    credentials_with(account, &[UPDATE])
+}
+
+/// The same with the permissions of format 1, and these.
+fn credentials_with(account: &KeyPair, more: &[&str]) -> String {
     let requests = ["STREAM.CREATE", "STREAM.INFO", "STREAM.PURGE", "STREAM.MSG.GET", "DIRECT.GET"];
     let mut subjects = vec!["quintet.>".to_owned()];
     for stream in ["quintet_journal", "quintet_access"] {
         subjects.extend(requests.map(|request| format!("$JS.API.{request}.{stream}")));
     }
+    subjects.extend(more.iter().map(|&subject| subject.to_owned()));
     let rights = json!({
         "type": "user", "subs": UNLIMITED, "data": UNLIMITED, "payload": UNLIMITED,
         "pub": { "allow": subjects }, "sub": { "allow": ["quintet.>"] },
@@ -88,4 +96,19 @@ fn an_account_that_cannot_have_the_streams_is_fatal() {
         let nats = start(&account, limits);
         expect_fatal(replica_with(&nats, &files, credentials(&account)), cause);
     }
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn an_accounts_limit_is_found_or_else_the_missing_permission_is_named() {
+    let (account, files) = (KeyPair::new_account(), Files::new());
+    let nats = start(&account, json!({ "disk_storage": 100 * MIB }));
+    let log = expect_service(replica_with(&nats, &files, credentials_with(&account, &[])));
+    assert!(
+        log.lines().any(|line| line.contains("cannot find out") && line.contains(UPDATE)),
+        "{log}"
+    );
+
+    let replica = replica_with(&nats, &files, credentials(&account)).start();
+    assert!((90 * MIB..=95 * MIB).contains(&replica.metric("quintet_cluster_limit_bytes")));
 }

@@ -1,5 +1,9 @@
 //! The flags, credentials and certificates that get a replica into NATS.
 
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpListener;
+use std::thread;
+
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use rustix::process::Signal;
 
@@ -127,5 +131,26 @@ fn settings_that_cannot_work_are_fatal() {
         ("--cluster-ca absent.crt", "absent.crt"),
     ] {
         expect_fatal(replica(&nats, "nats://").args(flags), cause);
+    }
+}
+
+/// A server's greeting is all that the check reads.
+#[test]
+fn servers_that_are_too_old_or_that_deadlock_are_refused_by_name() {
+    for (version, cause) in [("2.10.29", "2.11"), ("2.12.0", "2.12.2"), ("2.12.1", "2.12.2")] {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let flags = format!("--cluster nats://{}", listener.local_addr().unwrap());
+        let server = thread::spawn(move || {
+            let (socket, _) = listener.accept().unwrap();
+            write!(&socket, "INFO {{\"version\":\"{version}\",\"max_payload\":1048576}}\r\n")
+                .unwrap();
+            for _ in
+                BufReader::new(&socket).lines().map_while(Result::ok).filter(|line| line == "PING")
+            {
+                let _ = write!(&socket, "PONG\r\n");
+            }
+        });
+        assert!(expect_fatal(Launch::serve(Transport::Unix).args(&flags), cause).contains(version));
+        server.join().unwrap();
     }
 }

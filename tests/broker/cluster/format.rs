@@ -6,26 +6,13 @@ use serde_json::Value;
 use super::{JOURNAL, start};
 use crate::support::wire::http::bodies;
 use crate::support::wire::minimonkey::{Dialect, LOGIN, PUBLISH};
-use crate::support::{Address, Broker, Client, Cluster, Launch, Nats, Site, Transport, eventually};
-
-fn subscribe(nats: &Nats, subject: &str) -> Client {
-    let mut client = Client::connect(&Address::Tcp(nats.address(0)));
-    client.expect("INFO ").read_line("\r\n");
-    client
-        .send(format!("CONNECT {{\"verbose\":false}}\r\nSUB {subject} 1\r\nPING\r\n"))
-        .expect("PONG\r\n");
-    client
-}
+use crate::support::{Broker, Cluster, Launch, Nats, Site, Transport, eventually};
 
 /// Changes a stream's stamp through JetStream's API.
 fn stamp(nats: &Nats, stream: &str, format: &str) {
     let mut config = nats.stream(stream).0["config"].take();
     config["metadata"]["quintet.format"] = format.into();
-    let config = config.to_string();
-    let mut client = subscribe(nats, "reply");
-    client.send(format!("PUB $JS.API.STREAM.UPDATE.{stream} reply {}\r\n", config.len()));
-    client.send(config + "\r\n").expect("MSG reply ").read_line("\r\n");
-    let reply: Value = serde_json::from_str(&client.read_line("\r\n")).unwrap();
+    let reply = nats.request(0, &format!("STREAM.UPDATE.{stream}"), &config.to_string());
     assert_eq!(reply["config"]["metadata"]["quintet.format"], format, "{reply}");
 }
 
@@ -74,7 +61,7 @@ fn streams_of_format_1_open_whole() {
 #[ignore = "needs nats-server"]
 fn a_migration_that_was_killed_between_its_steps_is_finished() {
     let nats = format_1("");
-    let mut updates = subscribe(&nats, "$JS.API.STREAM.UPDATE.*");
+    let mut updates = nats.subscribe(0, "$JS.API.STREAM.UPDATE.*");
     let mut replica = Launch::serve(Transport::Unix).args(&nats.flags()).spawn();
     while !updates.read_line("\r\n").starts_with("MSG ") {}
     replica.stop_with(Signal::KILL);
@@ -88,7 +75,7 @@ fn a_migration_that_was_killed_between_its_steps_is_finished() {
 fn a_new_replica_stays_unready_while_one_of_format_1_is_alive() {
     let nats = format_1("");
     let mut replica = Launch::serve(Transport::Unix).args(&nats.flags()).spawn();
-    let mut old = subscribe(&nats, "unused");
+    let mut old = nats.subscribe(0, "unused");
     eventually("the complaint", || {
         // Its id, its time, and no slots.
         old.send(b"PUB quintet.heartbeat 3\r\n\x07\x01\x00\r\n");
@@ -141,7 +128,7 @@ fn expect_fixture(nats: Nats) {
 #[ignore = "needs nats-server"]
 fn a_new_journal_is_never_purged_up_to_its_first_record() {
     let cluster = start(1, "");
-    let mut purges = subscribe(&cluster.nats, "$JS.API.STREAM.PURGE.*");
+    let mut purges = cluster.nats.subscribe(0, "$JS.API.STREAM.PURGE.*");
     let mut http = cluster.http();
     assert!(http.take("q", "wait=700ms").is_empty());
     http.put("q", "a");

@@ -25,9 +25,9 @@ impl Line {
         line.strip_suffix("\r\n").map(str::to_owned)
     }
 
-    /// Posts to the default queue. The only refusal that a fault excuses is 503.
+    /// `action` follows `/v1/queues/`. The only refusal that a fault excuses is 503.
     pub fn post(&mut self, action: &str, body: &str) -> Option<Value> {
-        self.write(http::request(&format!("POST /v1/queues/default/{action}"), &[], body))?;
+        self.write(http::request(&format!("POST /v1/queues/{action}"), &[], body))?;
         let status = self.read_line()?;
         let mut json = Vec::new();
         while let Some((name, value)) = self.read_line()?.split_once(": ") {

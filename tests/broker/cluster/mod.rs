@@ -1,15 +1,21 @@
 //! Replicas on real NATS servers. What they share with a single node is in the dialogues.
 
 mod accounts;
+mod balance;
 mod connecting;
+mod damage;
 mod faults;
 mod format;
 mod handover;
 mod line;
+mod links;
+mod mixed_faults;
 mod names;
 mod outage;
 mod ownership;
+mod partitions;
 mod restarts;
+mod rig;
 mod rooms;
 mod rules;
 mod sizes;
@@ -17,6 +23,7 @@ mod space;
 mod stalls;
 mod takeover;
 mod traffic;
+mod unknown;
 
 use std::fs;
 use std::ops::Range;

@@ -51,6 +51,11 @@ impl Cluster {
         replica
     }
 
+    pub fn insert(&mut self, index: usize, replica: Broker) {
+        self.replicas.insert(index, replica);
+        self.span();
+    }
+
     /// The index of the one replica that reports this queue.
     #[track_caller]
     pub fn owner(&self, queue: &str) -> usize {

@@ -7,6 +7,7 @@ pub mod log_lines;
 mod nats;
 pub mod numbered;
 mod process;
+mod proxy;
 mod setup;
 mod site;
 pub mod tls;
@@ -20,12 +21,16 @@ pub use cluster::Cluster;
 pub use launch::{Broker, GOD_TOKEN, Launch, Transport, binary};
 pub use nats::Nats;
 pub use process::Process;
+pub use proxy::{Flow, Proxy};
 pub use setup::{Feature, Setup};
 pub use site::Site;
 
 /// How long a test waits before it calls something hung. This is below the default stall
 /// timeout, so a close that comes only from that timeout does not pass for a deliberate one.
 pub const PATIENCE: Duration = Duration::from_secs(20);
+
+/// The same for what may take several elections in NATS.
+pub const LONG_PATIENCE: Duration = Duration::from_secs(90);
 
 /// Polls until `condition` holds.
 #[track_caller]
@@ -35,14 +40,30 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
 
 /// Polls until `probe` finds something, and returns it.
 #[track_caller]
-pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+pub fn wait_for<T>(what: &str, probe: impl FnMut() -> Option<T>) -> T {
+    poll(what, PATIENCE, Duration::from_millis(5), probe)
+}
+
+/// As [`eventually`], with [`LONG_PATIENCE`].
+#[track_caller]
+pub fn patiently(what: &str, mut condition: impl FnMut() -> bool) {
+    poll(what, LONG_PATIENCE, Duration::from_millis(25), || condition().then_some(()));
+}
+
+#[track_caller]
+fn poll<T>(
+    what: &str,
+    patience: Duration,
+    pause: Duration,
+    mut probe: impl FnMut() -> Option<T>,
+) -> T {
     let start = Instant::now();
     loop {
         if let Some(found) = probe() {
             return found;
         }
-        assert!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
-        thread::sleep(Duration::from_millis(5));
+        assert!(start.elapsed() < patience, "gave up waiting for {what}");
+        thread::sleep(pause);
     }
 }
 

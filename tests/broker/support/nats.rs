@@ -9,7 +9,7 @@ use serde_json::Value;
 use socket2::{Domain, Socket, Type};
 use tempfile::TempDir;
 
-use super::{Address, Client, Launch, Process, eventually, wait_for};
+use super::{Address, Client, Flow, Launch, Process, Proxy, eventually, patiently};
 
 /// Between two nodes: NATS's default pool of three, and one for the system account.
 const ROUTES_PER_PEER: usize = 4;
@@ -17,6 +17,10 @@ const ROUTES_PER_PEER: usize = 4;
 /// One server, or several that form a cluster. They are killed when dropped.
 pub struct Nats {
     nodes: Vec<Node>,
+    /// If there are any, each node dials each other through one: from, to, and the proxy.
+    proxies: Vec<(usize, usize, Proxy)>,
+    /// What nodes behind proxies give as their address, so that gossip opens no direct route.
+    nowhere: Port,
     directory: TempDir,
 }
 
@@ -53,19 +57,43 @@ impl Nats {
     /// With these extra lines in each server's configuration.
     #[track_caller]
     pub fn start_with(nodes: usize, config: &str) -> Self {
+        Self::launch(nodes, "64GB", config, false)
+    }
+
+    /// Three nodes, with a proxy on each route, and a store of this size.
+    #[track_caller]
+    pub fn behind_proxies(store: &str) -> Self {
+        Self::launch(3, store, "lame_duck_grace_period: 2s\nlame_duck_duration: 30s", true)
+    }
+
+    #[track_caller]
+    fn launch(count: usize, store: &str, config: &str, has_proxies: bool) -> Self {
         let node = |_| Node {
             process: None,
             clients: Port::reserve(),
             routes: Port::reserve(),
             monitor: Port::reserve(),
         };
+        let nodes = Vec::from_iter((0..count).map(node));
+        let pairs = (0..count).flat_map(|from| (0..count).map(move |to| (from, to)));
+        let proxies = pairs
+            .filter(|(from, to)| has_proxies && from != to)
+            .map(|(from, to)| (from, to, Proxy::to(nodes[to].routes.address())))
+            .collect();
         let mut nats =
-            Self { nodes: (0..nodes).map(node).collect(), directory: TempDir::new().unwrap() };
-        for index in 0..nodes {
-            fs::write(nats.config_path(index), nats.config(index) + config).unwrap();
+            Self { nodes, proxies, nowhere: Port::reserve(), directory: TempDir::new().unwrap() };
+        for index in 0..count {
+            fs::write(nats.config_path(index), nats.config(index, store) + config).unwrap();
         }
         nats.restart();
         nats
+    }
+
+    /// Sets the route between two nodes that are behind proxies.
+    pub fn set_route(&self, a: usize, b: usize, flow: Flow) {
+        let between =
+            self.proxies.iter().filter(|(from, to, _)| [(a, b), (b, a)].contains(&(*from, *to)));
+        between.for_each(|(.., proxy)| proxy.set(flow));
     }
 
     fn config_path(&self, index: usize) -> PathBuf {
@@ -77,20 +105,25 @@ impl Nats {
         self.directory.path().join(node.to_string())
     }
 
-    fn config(&self, index: usize) -> String {
+    fn config(&self, index: usize, size: &str) -> String {
         let (node, store) = (&self.nodes[index], self.store(index));
         let mut config = format!(
             "server_name: n{index}\nlisten: \"{}\"\nhttp: \"{}\"\n\
-             jetstream {{ store_dir: {store:?}, sync_interval: always, max_file_store: 64GB }}\n",
+             jetstream {{ store_dir: {store:?}, sync_interval: always, max_file_store: {size} }}\n",
             node.clients.address(),
             node.monitor.address(),
         );
         if self.nodes.len() > 1 {
-            let route = |node: &Node| format!("nats://{}", node.routes.address());
+            let mut routes = Vec::from_iter(self.nodes.iter().map(|node| node.routes.address()));
+            let mut hidden = String::new();
+            for (_, to, proxy) in self.proxies.iter().filter(|(from, ..)| *from == index) {
+                routes[*to] = proxy.address;
+                hidden = format!("no_advertise: true, advertise: \"{}\"", self.nowhere.address());
+            }
             config += &format!(
-                "cluster {{ name: test, listen: \"{}\", routes: {:?} }}\n",
+                "cluster {{ name: test, listen: \"{}\", routes: {:?}\n{hidden} }}\n",
                 node.routes.address(),
-                Vec::from_iter(self.nodes.iter().map(route)),
+                Vec::from_iter(routes.iter().map(|address| format!("nats://{address}"))),
             );
         }
         config
@@ -110,7 +143,39 @@ impl Nats {
 
     #[track_caller]
     pub fn kill(&mut self, node: usize) {
-        self.nodes[node].process.take().expect("a running node").stop_with(Signal::KILL);
+        self.stop_with(node, Signal::KILL);
+    }
+
+    /// SIGUSR2 is lame duck mode.
+    #[track_caller]
+    pub fn stop_with(&mut self, node: usize, signal: Signal) {
+        self.process(node).signal(signal);
+        patiently("a NATS node to exit", || self.process(node).has_exited());
+        self.nodes[node].process = None;
+    }
+
+    #[track_caller]
+    pub fn process(&mut self, node: usize) -> &mut Process {
+        self.nodes[node].process.as_mut().expect("a running node")
+    }
+
+    /// A request to JetStream's API, such as `STREAM.INFO.name`.
+    #[track_caller]
+    pub fn request(&self, node: usize, api: &str, body: &str) -> Value {
+        let mut client = self.subscribe(node, "reply");
+        client.send(format!("PUB $JS.API.{api} reply {}\r\n{body}\r\n", body.len()));
+        client.expect("MSG reply ").read_line("\r\n");
+        serde_json::from_str(&client.read_line("\r\n")).unwrap()
+    }
+
+    #[track_caller]
+    pub fn subscribe(&self, node: usize, subject: &str) -> Client {
+        let mut client = Client::connect(&Address::Tcp(self.address(node)));
+        client.expect("INFO ").read_line("\r\n");
+        client
+            .send(format!("CONNECT {{\"verbose\":false}}\r\nSUB {subject} 1\r\nPING\r\n"))
+            .expect("PONG\r\n");
+        client
     }
 
     /// Starts every node that is down, on its old ports and files, and waits until all serve.
@@ -128,7 +193,7 @@ impl Nats {
             });
         }
         if self.nodes.len() > 1 {
-            eventually("the NATS nodes to find each other", || {
+            patiently("the NATS nodes to find each other", || {
                 self.has_formed() && self.has_every_route()
             });
         }
@@ -174,6 +239,11 @@ impl Nats {
             let leads = self.nodes.len() == 1 || stream["cluster"]["leader"] == format!("n{node}");
             leads.then(|| (stream.clone(), node))
         };
-        wait_for(&format!("a leader of {name}"), || (0..self.nodes.len()).find_map(as_leader))
+        let mut found = None;
+        patiently(&format!("a leader of {name}"), || {
+            found = (0..self.nodes.len()).find_map(as_leader);
+            found.is_some()
+        });
+        found.unwrap()
     }
 }

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Mutex;
+use std::time::Instant;
 
 use serde_json::{Value, json};
 
@@ -25,14 +26,16 @@ pub struct Worker {
     /// The place of its replica in the cluster.
     pub seat: usize,
     /// Leases to acknowledge, on a new connection if need be.
-    held: Vec<Value>,
+    held: Vec<(Value, usize)>,
+    /// HTTP clients go round these. The first is the one in use.
+    queues: Vec<String>,
 }
 
 impl Worker {
     /// One of each role.
-    pub fn all_at(seat: usize) -> [Self; 5] {
+    pub fn all_at(seat: usize, queues: &[String]) -> [Self; 5] {
         let roles = [Role::Post, Role::Push, Role::Take, Role::Lease, Role::Pop];
-        roles.map(|role| Self { role, seat, held: Vec::new() })
+        roles.map(|role| Self { role, seat, held: Vec::new(), queues: queues.to_vec() })
     }
 
     pub fn listener(&self) -> &'static str {
@@ -48,12 +51,19 @@ impl Worker {
 
     pub fn turn(&mut self, line: &mut Line, ledger: &Mutex<Ledger>) -> Option<()> {
         let confirm = |number| ledger.lock().unwrap().confirmed.push((self.seat, number));
-        let deliver = |body: &str| ledger.lock().unwrap().delivered.push(body.parse().unwrap());
+        let began = Instant::now();
+        let deliver = |body: &str| ledger.lock().unwrap().deliver(body, began);
+        if self.held.is_empty() {
+            self.queues.rotate_left(1);
+        }
+        let queue = &self.queues[0];
+        let take =
+            format!("{queue}/take?max=64&wait={}ms", if self.queues.len() == 1 { 200 } else { 5 });
         match self.role {
             Role::Post => {
                 let batch = draw(ledger);
                 let lines = String::from_iter(batch.clone().map(|number| format!("{number}\n")));
-                assert_eq!(line.post("batch", &lines)?["accepted"], BATCH);
+                assert_eq!(line.post(&format!("{queue}/batch"), &lines)?["accepted"], BATCH);
                 batch.for_each(confirm);
             }
             Role::Push => {
@@ -65,19 +75,25 @@ impl Worker {
                 }
             }
             Role::Take => {
-                for message in line.post("take?max=16&wait=200ms", "")?["messages"].as_array()? {
+                for message in line.post(&take, "")?["messages"].as_array()? {
                     deliver(message["body"].as_str().unwrap());
                 }
             }
             Role::Lease if self.held.is_empty() => {
-                let answer = line.post("take?max=16&wait=200ms&lease=10s", "")?;
+                let answer = line.post(&format!("{take}&lease=10s"), "")?;
                 for message in answer["messages"].as_array()? {
-                    deliver(message["body"].as_str().unwrap());
-                    self.held.push(message["id"].clone());
+                    self.held
+                        .push((message["id"].clone(), deliver(message["body"].as_str().unwrap())));
                 }
             }
             Role::Lease => {
-                line.post("ack", &json!({ "ids": self.held }).to_string())?;
+                let ids = Vec::from_iter(self.held.iter().map(|(id, _)| id));
+                let answer =
+                    line.post(&format!("{queue}/ack"), &json!({ "ids": ids }).to_string())?;
+                if answer["settled"] == self.held.len() {
+                    let acks = self.held.iter().map(|&(_, number)| (number, Instant::now()));
+                    ledger.lock().unwrap().acknowledged.extend(acks);
+                }
                 self.held.clear();
             }
             Role::Pop => {

@@ -1,0 +1,99 @@
+//! Keeping track of the journal's size and limit, and of the slots that need an owner.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::time::{sleep, timeout};
+
+use super::Member;
+use crate::model::Slot;
+use crate::storage::nats::{ELECTION_PATIENCE, Error, MOVE_AFTER};
+
+const SURVEY_PERIOD: Duration = Duration::from_secs(1);
+
+/// Surveys that senders wait for are at least this far apart.
+const LEAST_PAUSE: Duration = Duration::from_millis(5);
+
+/// How often JetStream's limit is looked up: as a rule, and while it is about to refuse sends.
+const PROBE_PERIOD: Duration = Duration::from_secs(600);
+const PROBE_PERIOD_WHEN_SHORT: Duration = Duration::from_secs(10);
+/// The pause after a first failure to do so. It doubles.
+const FIRST_PROBE_RETRY: Duration = Duration::from_secs(2);
+
+impl Member {
+    pub(super) async fn keep_surveying(self: &Arc<Self>) -> Result<Infallible, Error> {
+        let (mut answered, mut adopted) = (Instant::now(), Instant::now());
+        loop {
+            sleep(LEAST_PAUSE).await;
+            let _ = timeout(SURVEY_PERIOD, self.streams.space.survey_wanted()).await;
+            match self.survey().await {
+                Ok(unowned) => {
+                    answered = Instant::now();
+                    if adopted.elapsed() >= SURVEY_PERIOD {
+                        adopted = answered;
+                        self.find_owners(unowned);
+                    }
+                }
+                Err(error) if answered.elapsed() > ELECTION_PATIENCE => {
+                    return Err(Error::Passing(format!("JetStream does not answer: {error}")));
+                }
+                Err(_) if answered.elapsed() > SURVEY_PERIOD + MOVE_AFTER => {
+                    self.link.metrics.errors.inc();
+                    self.connection.move_on("the journal does not answer");
+                }
+                Err(_) => {}
+            }
+        }
+    }
+
+    /// Reads the size of the journal. Returns the slots that have records and no owner.
+    pub(super) async fn survey(&self) -> Result<Vec<Slot>, Error> {
+        let (space, metrics) = (&self.streams.space, &self.link.metrics);
+        let mut usage = self.streams.survey().await?;
+        space.set_replicas(self.link.peers().len() + 1);
+        let held = [self.slots.owned(), self.slots.damaged(), self.link.slots_of_peers()].concat();
+        usage.slots.retain(|slot| !held.contains(slot));
+        metrics.stored_bytes.set(usage.bytes.try_into().unwrap_or(i64::MAX));
+        metrics.limit_bytes.set(space.limit().try_into().unwrap_or(i64::MAX));
+        metrics.space.set(space.limit(), space.limit().saturating_sub(usage.bytes));
+        metrics.unowned_slots.set(usage.slots.len() as i64);
+        Ok(usage.slots)
+    }
+
+    /// The highest replica asks JetStream what it allows, and the others take its word.
+    pub(super) async fn follow_allowance(&self) -> Result<Infallible, Error> {
+        let (mut probed, mut retry) = (None::<Instant>, None::<Duration>);
+        let mut since = self.link.liveness.started;
+        loop {
+            self.rounds.succeeded(since).await;
+            since = Instant::now();
+            let is_short = self.streams.space.is_short_of_allowance();
+            let period =
+                retry.unwrap_or(if is_short { PROBE_PERIOD_WHEN_SHORT } else { PROBE_PERIOD });
+            if let Some(senior) = self.link.senior() {
+                probed = None;
+                senior.allowance.into_iter().for_each(|bytes| self.set_allowance(bytes));
+            } else if probed.is_none_or(|last| last.elapsed() >= period) {
+                let found = self.streams.find_allowance().await.inspect_err(|error| {
+                    tracing::warn!(%error, "cannot find out how much JetStream may store");
+                });
+                let longer = retry.map_or(FIRST_PROBE_RETRY, |last| PROBE_PERIOD.min(2 * last));
+                (probed, retry) = (Some(Instant::now()), found.is_err().then_some(longer));
+                let known = *self.allowance.borrow();
+                self.set_allowance(found.ok().or(known).unwrap_or(u64::MAX));
+            }
+        }
+    }
+
+    fn set_allowance(&self, bytes: u64) {
+        let space = &self.streams.space;
+        space.set_allowance(bytes);
+        if self.allowance.send_replace(Some(bytes)) != Some(bytes) {
+            self.rounds.hasten();
+            if bytes < space.needed_allowance() {
+                tracing::warn!(limit = space.limit(), "JetStream may store less than --max-disk");
+            }
+        }
+    }
+}
