@@ -242,6 +242,21 @@ tests:
             exp_annotations:
               summary: No replica serves the messages in 3 of the slots.
 
+  - name: a slot that is damaged, and then salvaged
+    interval: 1m
+    input_series:
+      - {series: 'quintet_cluster_damaged_slots{instance="a"}', values: 0 0 1 1 0 0}
+      - {series: 'quintet_cluster_damaged_slots{instance="b"}', values: 0+0x5}
+    alert_rule_test:
+      - {alertname: QuintetClusterSlotsDamaged, eval_time: 1m}
+      - alertname: QuintetClusterSlotsDamaged
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: Records are missing in 1 of the slots, whose queues refuse service.
+      - {alertname: QuintetClusterSlotsDamaged, eval_time: 5m}
+
   - name: slots that are lost once
     interval: 1m
     input_series:

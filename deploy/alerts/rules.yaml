@@ -115,6 +115,13 @@ groups:
         annotations:
           summary: No replica serves the messages in {{ $value }} of the slots.
 
+      - alert: QuintetClusterSlotsDamaged
+        expr: sum without (instance, pod) (quintet_cluster_damaged_slots) > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: Records are missing in {{ $value }} of the slots, whose queues refuse service.
+
       - alert: QuintetClusterSlotsLost
         expr: increase(quintet_cluster_lost_slots_total[5m]) > 0
         labels:
