@@ -31,12 +31,35 @@ PATH="$tools_env/bin:$PATH"
 
 # need_pypi COMMAND PYPI_PACKAGE
 need_pypi() {
-  [[ -x $tools_env/bin/$1 ]] && return
+  [[ -x $tools_env/bin/$1 ]] || install_pypi "$2"
+}
+
+# need_python MODULE PYPI_PACKAGE
+need_python() {
+  "$tools_env/bin/python" -c "import $1" 2>/dev/null || install_pypi "$2"
+}
+
+install_pypi() {
   if [[ ! -x $tools_env/bin/pip ]]; then
     python3 -c 'import ensurepip' 2>/dev/null || install_package python3-venv
     python3 -m venv "$tools_env"
   fi
-  "$tools_env/bin/pip" install --quiet --disable-pip-version-check "$2"
+  "$tools_env/bin/pip" install --quiet --disable-pip-version-check "$1"
+}
+
+# need_npm DIRECTORY
+need_npm() {
+  # npm writes the second file at the end of an install.
+  if [[ $1/package-lock.json -nt $1/node_modules/.package-lock.json ]]; then
+    (cd "$1" && npm ci --ignore-scripts --no-audit --no-fund)
+  fi
+}
+
+# An OpenTelemetry collector, from its makers' package.
+need_rotel() {
+  [[ -x $tools_env/bin/rotel-agent ]] && return
+  install_pypi rotel==0.0.1a15
+  ln -s "$tools_env"/lib/python*/site-packages/rotel/rotel-agent "$tools_env/bin/"
 }
 
 # need_conda COMMAND CONDA_FORGE_PACKAGE PYPI_PACKAGE

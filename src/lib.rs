@@ -18,6 +18,7 @@ mod ops;
 mod protocol;
 mod runtime;
 mod session;
+mod sink;
 mod storage;
 mod telemetry;
 

@@ -1,7 +1,7 @@
 //! Log lines through a data directory: in by batches, and out by lease and ack.
 
 #[path = "../../tests/broker/support/log_lines.rs"]
-mod log_lines;
+pub mod log_lines;
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;

@@ -11,6 +11,7 @@ mod jetstream;
 mod logs;
 mod queueing;
 mod race;
+mod relay;
 mod replicas;
 mod report;
 mod requests;
@@ -42,6 +43,7 @@ fn main() -> Result<()> {
         Report::start(std::env::args().skip(1).filter(|arg| !arg.starts_with("--")).collect());
     speed::rows(&mut report)?;
     logs::rows(&mut report)?;
+    relay::rows(&mut report)?;
     cluster::rows(&mut report)?;
     footprint::rows(&mut report)?;
     scaling::rows(&mut report)?;

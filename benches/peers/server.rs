@@ -45,6 +45,7 @@ pub enum Broker {
     Redis,
     Beanstalkd,
     Nats,
+    Rotel,
 }
 
 impl Broker {
@@ -54,6 +55,7 @@ impl Broker {
             Self::Redis => "Redis",
             Self::Beanstalkd => "beanstalkd",
             Self::Nats => "NATS",
+            Self::Rotel => "rotel",
         }
     }
 
@@ -78,6 +80,13 @@ impl Broker {
             ),
             Self::Beanstalkd => ("beanstalkd", format!("-l 127.0.0.1 -p {port}")),
             Self::Nats => ("nats-server", format!("-a 127.0.0.1 -p {port}")),
+            Self::Rotel => (
+                "rotel-agent",
+                format!(
+                    "start --otlp-http-endpoint {address} --otlp-grpc-endpoint {}",
+                    free_address()?
+                ),
+            ),
         };
         Server::start(self.name(), program, &format!("{args} {flags}"), address)
     }

@@ -322,3 +322,18 @@ tests:
           - exp_labels: {severity: critical}
             exp_annotations:
               summary: The journal is at 80% of its limit, near which sends are refused.
+
+  - name: a sink that fails on its queue's owner, and one that recovers
+    interval: 1m
+    input_series:
+      - {series: 'quintet_sink_up{instance="a", sink="loki"}', values: 1 0+0x4}
+      - {series: 'quintet_sink_up{instance="b", sink="loki"}', values: 1+0x5}
+      - {series: 'quintet_sink_up{instance="a", sink="archive"}', values: 1 0 1+0x3}
+    alert_rule_test:
+      - {alertname: QuintetSinkDown, eval_time: 2m}
+      - alertname: QuintetSinkDown
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: critical, sink: loki}
+            exp_annotations:
+              summary: Sink loki cannot deliver. The status page and the log name the cause.

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::MutexGuard;
 use tokio::task::yield_now;
 use tokio::time::{sleep, timeout};
 
@@ -28,7 +29,50 @@ const TOO_LARGE_RETRY: Duration = Duration::from_secs(60);
 /// How many bytes of headers each dead letter may bring into a full broker.
 const SMALL_HEADERS: usize = 512;
 
+/// Why messages are dead.
+#[derive(Clone, Copy)]
+struct Cause<'a> {
+    reason: DropReason,
+    error: Option<&'a str>,
+}
+
 impl Broker {
+    /// Gives up messages that a sink's far end has refused with `error`. Returns false if they had to
+    /// go back, because the dead-letter queue is full.
+    pub async fn reject(&self, rejected: Replies, error: &str) -> bool {
+        let Some(queue) = rejected.queue().cloned() else { return true };
+        let (policy, reason) =
+            (self.runtime.access.read().rules().policy(queue.name()), DropReason::Rejected);
+        let to =
+            policy.and_then(|policy| policy.dead_letter.clone()).filter(|to| to != queue.name());
+        if let Some(to) = to {
+            return self
+                .move_portion_to(&to, rejected, &queue, Cause { reason, error: Some(error) })
+                .await;
+        }
+        self.runtime.metrics.drop_messages(reason, rejected.deliveries().count());
+        self.show_and_forget(rejected, queue.name(), reason, None).await;
+        true
+    }
+
+    /// `turn` ends once the script has seen the messages.
+    async fn show_and_forget(
+        &self,
+        dropped: Replies,
+        from: &Name,
+        reason: DropReason,
+        turn: Option<MutexGuard<'_, ()>>,
+    ) {
+        let from = Destination::queue(from.clone());
+        let entries = dropped.deliveries().map(|delivery| &delivery.entry);
+        let unseen = entries.filter(|entry| !entry.message.history().salvaged);
+        let commits =
+            self.call_for_each(unseen, |script, entry| script.on_drop(&from, entry, reason)).await;
+        drop(turn);
+        let _ = Commit::confirm_all(commits).await;
+        dropped.forget();
+    }
+
     /// `memory` covers the entries until they are loaded.
     pub(super) async fn show_to_on_drop(
         &self,
@@ -37,7 +81,6 @@ impl Broker {
         reason: DropReason,
         mut memory: Reservation,
     ) {
-        let from = Destination::queue(queue.name().clone());
         for portion in storage::portions(entries) {
             let turn = self.salvage_turn.lock().await;
             let _unfinished = self.runtime.unfinished.token();
@@ -51,14 +94,7 @@ impl Broker {
             );
             let mut dropped = Replies::removed_from(queue.clone(), portion);
             dropped.confirm().await;
-            let entries = dropped.deliveries().map(|delivery| &delivery.entry);
-            let unseen = entries.filter(|entry| !entry.message.history().salvaged);
-            let commits = self
-                .call_for_each(unseen, |script, entry| script.on_drop(&from, entry, reason))
-                .await;
-            drop(turn);
-            let _ = Commit::confirm_all(commits).await;
-            dropped.forget();
+            self.show_and_forget(dropped, queue.name(), reason, Some(turn)).await;
         }
     }
 
@@ -75,7 +111,8 @@ impl Broker {
             let unfinished = self.runtime.unfinished.token();
             let queue = from.upgrade().filter(|_| !self.runtime.is_stopping())?;
             let (to, letters) = queue.ask(|done| TakeDeadLetters(most, done)).await.ok()??;
-            let has_moved = self.move_portion_to(&to, letters, &queue).await;
+            let cause = Cause { reason: DropReason::MaxAttempts, error: None };
+            let has_moved = self.move_portion_to(&to, letters, &queue, cause).await;
             // A handover waits for every handle.
             drop((queue, unfinished));
             if has_moved {
@@ -101,11 +138,14 @@ impl Broker {
         to: &Name,
         mut letters: Replies,
         from: &Handle<QueueActor>,
+        cause: Cause<'_>,
     ) -> bool {
         letters.confirm().await;
         let mut recent = RecentHeaders::default();
         let copies = Vec::from_iter(
-            letters.deliveries().map(|letter| dead_letter(&letter.entry, from.name(), &mut recent)),
+            letters
+                .deliveries()
+                .map(|letter| dead_letter(&letter.entry, from.name(), cause, &mut recent)),
         );
         if copies.is_empty() {
             return false;
@@ -151,15 +191,16 @@ impl Broker {
 }
 
 /// The message without its time to live and its attempts, and with headers that say why it is dead.
-fn dead_letter(entry: &Entry, from: &Name, recent: &mut RecentHeaders) -> Message {
+fn dead_letter(entry: &Entry, from: &Name, cause: Cause, recent: &mut RecentHeaders) -> Message {
     let (mut letter, history) = (entry.to_message(from), entry.message.history());
     let attempts = history.attempts.to_string();
-    let cause = [
+    let added = [
         ("quintet.dead.queue", &**from),
-        ("quintet.dead.reason", DropReason::MaxAttempts.into()),
+        ("quintet.dead.reason", cause.reason.into()),
         ("quintet.dead.attempts", &attempts),
     ];
-    let headers = Headers::new(Headers::pairs(entry.message.headers()).chain(cause));
+    let error = cause.error.map(|error| ("quintet.dead.error", error));
+    let headers = Headers::with(entry.message.headers(), added.into_iter().chain(error));
     letter.set_headers(headers.map(|headers| recent.share(headers).0));
     letter.set_ttl(None);
     *letter.history_mut() = History { salvaged: history.salvaged, ..History::default() };

@@ -8,6 +8,7 @@ mod import;
 mod key_store;
 mod keyed_sends;
 mod listing;
+mod local_takes;
 mod peers;
 mod pending_replies;
 mod rights;
@@ -16,6 +17,7 @@ mod routing;
 mod script_host;
 mod scripts;
 mod send;
+mod tails;
 #[cfg(test)]
 mod tests;
 mod waits;
@@ -32,6 +34,7 @@ use pending_replies::PendingReplies;
 pub use rooms::Subscription;
 pub use script_host::ScriptHost;
 pub use send::{Backpressure, Group, SendOptions, add_to_groups};
+pub use tails::Tail;
 pub use waits::Waited;
 
 use crate::actors::queue::{QueueActor, QueueHost};
@@ -51,6 +54,7 @@ pub struct Broker {
     journal: OnceLock<Arc<dyn Journal>>,
     keys: KeyStore,
     pending_replies: PendingReplies,
+    peer_taps: tails::PeerTaps,
     /// Held while dropped messages are loaded for `on_drop`, so that one portion is in memory at a time.
     salvage_turn: tokio::sync::Mutex<()>,
     /// For each dead-letter queue, held by the one source that probes it while it is full.
@@ -75,6 +79,7 @@ impl Broker {
             journal: OnceLock::new(),
             keys: KeyStore::new(&runtime),
             pending_replies: PendingReplies::default(),
+            peer_taps: Default::default(),
             salvage_turn: Default::default(),
             dead_letter_turns: Default::default(),
         });

@@ -74,6 +74,7 @@ impl Broker {
             Call::List(listing) => {
                 Answer::Listed(self.list_own_queues(&listing).await.unwrap_or_default())
             }
+            Call::Tail(request) => self.tail_for_peer(request.into_owned()),
             Call::Adopt(slot) => {
                 member.doubt(slot, from);
                 let _ = timeout(ELECTION_PATIENCE, member.locate(slot)).await;

@@ -64,16 +64,16 @@ impl Broker {
     ) -> Result<Vec<Commit>, Refusal> {
         self.give_ids(groups).await;
         let plan = self.plan(groups, options.mode).await?;
+        let shares = plan.shares().await;
         let unique = match plan.groups {
             [(Destination { kind: Kind::Queue, name }, messages)]
-                if options.mode == SendMode::Unique =>
+                if options.mode == SendMode::Unique && shares.contains_key(name) =>
             {
                 messages.first().map(|message| (name, message))
             }
             _ => None,
         };
-        let (commits, is_duplicate) =
-            self.send_shares(plan.shares().await, options, unique).await?;
+        let (commits, is_duplicate) = self.send_shares(shares, options, unique).await?;
         if !is_duplicate {
             self.publish_planned(&plan).await?;
         }

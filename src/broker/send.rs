@@ -162,6 +162,7 @@ impl Broker {
             };
             let left = patience.saturating_sub(started.elapsed());
             if !unsent.refusal.is_passing()
+                || (unsent.refusal.is_uncertain() && count(&unsent.groups) > 1)
                 || unsent.groups.is_empty()
                 || left.is_zero()
                 || cancel.is_cancelled()
@@ -198,13 +199,12 @@ impl Broker {
         options: SendOptions<'_>,
         turn: &mut Turn,
     ) -> Result<(), Refusal> {
-        let sending = self.send_all(groups, options);
+        let sending = self.send_with_retries(groups, options);
         // On a single node the queues are near, and would count the messages a second time.
-        let sent = match self.cluster() {
-            Some(_) => turn.step_aside_if_slow(sending).await,
-            None => sending.await,
-        };
-        let commits = sent.map_err(|unsent| unsent.refusal)?;
+        let commits = match self.cluster().is_some() || options.backpressure.is_some() {
+            true => turn.step_aside_if_slow(sending).await,
+            false => sending.await,
+        }?;
         if commits.is_empty() {
             return Ok(());
         }

@@ -65,7 +65,7 @@ impl Broker {
     }
 
     /// Waits on queues in this process. Without `until`, it only takes what is there.
-    async fn wait_here(
+    pub(super) async fn wait_here(
         &self,
         names: &[Name],
         fetch: Fetch,

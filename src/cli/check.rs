@@ -21,15 +21,27 @@ pub fn check(settings: &Settings) -> Result<ExitCode, Failure> {
         new_id: Clock::new_id,
     };
     Hooks::new(config.hooks.as_deref(), host).load()?;
-    if let Some(warning) = exposure(&config, &rules) {
+    for warning in warnings(&config, &rules) {
         writeln!(std::io::stderr(), "quintet: warning: {warning}")?;
     }
     writeln!(std::io::stdout(), "the configuration is valid")?;
     Ok(ExitCode::SUCCESS)
 }
 
-/// A warning, if the default rights are unlikely to be what the operator wants.
-pub fn exposure(config: &Config, rules: &Rules) -> Option<String> {
+/// What is valid, and unlikely to be what the operator wants.
+pub fn warnings(config: &Config, rules: &Rules) -> Vec<String> {
+    let files =
+        config.sinks.iter().filter(|sink| config.cluster.is_some() && sink.path().is_some());
+    let files = files.map(|sink| {
+        format!(
+            "the file sink {:?} runs on whichever replica owns its queue, so its path needs storage that outlives the replica",
+            sink.name
+        )
+    });
+    exposure(config, rules).into_iter().chain(files).collect()
+}
+
+fn exposure(config: &Config, rules: &Rules) -> Option<String> {
     let is_open = config.listeners.iter().any(|listener| {
         matches!(listener.address, Address::Inet(..))
             && !listener.address.is_loopback()

@@ -9,7 +9,7 @@ use futures_util::future::LocalBoxFuture;
 
 use crate::broker::Broker;
 use crate::config::{Config, Service};
-use crate::frontend::http::Api;
+use crate::frontend::http::{Api, Otlp};
 use crate::frontend::{Bound, Raw, serve_clients, serve_datagrams};
 use crate::ops::Ops;
 use crate::protocol::{Lineup, MiniMonkey, Msglite, Queued, Syslog, TinyMq};
@@ -34,10 +34,9 @@ pub fn serve(
         Service::Lineup => clients!(Lineup::new(max_body)),
         Service::Msglite => clients!(Msglite::new(max_body)),
         Service::MiniMonkey => clients!(MiniMonkey::new(max_body)),
-        Service::Http => {
-            clients!(Api::new(&config.allowed_origins, listener.address.is_loopback()))
-        }
-        Service::Syslog => clients!(Syslog::new(listener.to, max_body)),
+        Service::Http => clients!(Api::new(config, &listener)),
+        Service::Otlp => clients!(Otlp(Api::new(config, &listener))),
+        Service::Syslog => clients!(Syslog::new(listener.to, max_body, listener.framing)),
         Service::SyslogUdp => {
             let runtime = Arc::clone(&broker.runtime);
             let receiving = serve_datagrams(bound, broker)?;

@@ -8,7 +8,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 
 use super::Failure;
-use super::check::exposure;
+use super::check::warnings;
 use super::membership::Membership;
 use super::stop::{Termination, stop};
 use crate::actors::clear_caches;
@@ -19,6 +19,7 @@ use crate::model::rules::Rules;
 use crate::ops::Ops;
 use crate::runtime::Runtime;
 use crate::runtime::workers::Workers;
+use crate::sink::Sinks;
 use crate::storage::Recovered;
 use crate::storage::disk::{Directory, Disk};
 use crate::telemetry::traces::Exporter;
@@ -62,7 +63,7 @@ async fn run(settings: &Settings, config: Config, rules: Rules) -> Result<ExitCo
     let workers = Workers::start(config.threads)
         .map_err(|error| format!("cannot start worker threads: {error}"))?;
     let home = workers.next().clone();
-    let exposure = exposure(&config, &rules);
+    let warnings = warnings(&config, &rules);
     let metrics = Metrics::new(config.limits.max_metric_labels)?;
     let cluster = config
         .cluster
@@ -119,24 +120,26 @@ async fn run(settings: &Settings, config: Config, rules: Rules) -> Result<ExitCo
     }
     sockets.into_iter().try_for_each(listen)?;
     broker.cluster().inspect(|cluster| cluster.start_claiming());
+    let mut sinks = Sinks::new(Arc::clone(&broker));
+    sinks.set(config.sinks.clone()).await;
     drop(starting);
     if config.god_token.is_none()
         && config.listeners.iter().any(|listener| listener.service == Service::MiniMonkey)
     {
         tracing::warn!("god_token is not set, so no MiniMonkey token has every right");
     }
-    exposure.inspect(|warning| tracing::warn!("{warning}"));
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     tracing::info!(version = %env!("CARGO_PKG_VERSION"), "ready");
 
     loop {
         tokio::select! {
             () = signals.next() => break,
-            _ = hangups.recv() => reload(settings, &config, &certificates, &runtime, &script).await,
+            _ = hangups.recv() => reload(settings, &config, &certificates, &runtime, &script, &mut sinks).await,
         }
     }
     let _unready = runtime.readiness.withhold("draining");
     let code = tokio::select! {
-        code = stop(&broker, &config, &mut listeners, &script, membership, exporter) => code,
+        code = stop(&broker, &config, &mut listeners, &mut sinks, &script, membership, exporter) => code,
         () = signals.next() => {
             tracing::warn!("stopped at once by a second signal");
             ExitCode::FAILURE
@@ -155,6 +158,7 @@ async fn reload(
     certificates: &[Option<Certificates>],
     runtime: &Runtime,
     script: &ScriptHost,
+    sinks: &mut Sinks,
 ) {
     let failed = |what, error: &dyn std::error::Error| {
         runtime.metrics.failed_reloads.inc();
@@ -162,8 +166,9 @@ async fn reload(
     };
     match settings.resolve() {
         Ok((new, rules)) => {
-            exposure(config, &rules).inspect(|warning| tracing::warn!("{warning}"));
+            warnings(&new, &rules).iter().for_each(|warning| tracing::warn!("{warning}"));
             runtime.replace_rules(rules);
+            sinks.set(new.sinks).await;
             for (old, current) in config.listeners.iter().zip(certificates) {
                 let same = new
                     .listeners

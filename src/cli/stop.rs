@@ -12,6 +12,7 @@ use crate::broker::{Broker, ScriptHost};
 use crate::config::Config;
 use crate::runtime::Runtime;
 use crate::runtime::connections::{FAREWELL, Notice};
+use crate::sink::Sinks;
 use crate::telemetry::Disconnect;
 use crate::telemetry::traces::Exporter;
 
@@ -22,6 +23,7 @@ pub async fn stop(
     broker: &Broker,
     config: &Config,
     listeners: &mut JoinSet<()>,
+    sinks: &mut Sinks,
     script: &ScriptHost,
     membership: Option<Membership>,
     exporter: Option<Exporter>,
@@ -42,6 +44,8 @@ pub async fn stop(
 
     let dropped_before = broker.runtime.metrics.dropped_counts();
     close_connections(&broker.runtime, listeners).await;
+    sinks.set(Vec::new()).await;
+    wait_until(FAREWELL, async || broker.runtime.unfinished.is_empty()).await;
     let _ = timeout(FAREWELL, script.stop()).await;
     for (reason, count) in broker.runtime.metrics.dropped_counts() {
         // Nobody will scrape these counts.

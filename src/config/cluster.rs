@@ -8,7 +8,7 @@ use std::time::Duration;
 use async_nats::{ConnectOptions, ServerAddr};
 use percent_encoding::percent_decode_str;
 
-use super::file::read_text;
+use super::source::read_text;
 use super::tls::client_config;
 use super::units::Text;
 

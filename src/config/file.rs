@@ -1,7 +1,6 @@
 //! The configuration file.
 
 use std::num::{NonZeroU32, NonZeroUsize};
-use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -9,8 +8,10 @@ use enum_map::enum_map;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::units::{Period, Size, Text};
-use super::{Address, Invalid, Listener, Service, Settings, TlsFiles};
+use super::sinks::Sink;
+use super::source::{File, read_text};
+use super::units::{Mode, Period, Size, Text};
+use super::{Address, Framing, Invalid, Listener, Service, Settings, TlsFiles};
 use crate::model::access::{Right, TokenHash};
 use crate::model::rules::{Glob, Pattern, Policy, Route, Rules, User, WhenFull};
 use crate::model::{Destination, Name, text};
@@ -24,6 +25,9 @@ pub struct ListenTable {
     tls: Option<Spanned<TlsFiles>>,
     to: Option<Spanned<Text<Destination>>>,
     record_source: Option<Spanned<bool>>,
+    framing: Option<Spanned<Framing>>,
+    proxy_protocol: Option<Spanned<bool>>,
+    mode: Option<Spanned<Mode>>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -44,6 +48,7 @@ pub struct QueueTable {
 pub struct RouteTable {
     from: Text<Pattern>,
     to: Vec<Spanned<Text<Destination>>>,
+    keep: Option<Spanned<bool>>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -66,6 +71,7 @@ pub struct UserTable {
 pub struct Contents {
     pub settings: Settings,
     pub rules: Rules,
+    pub sinks: Vec<Sink>,
 }
 
 pub fn read(path: &Path) -> Result<Contents, Invalid> {
@@ -77,43 +83,18 @@ pub fn read(path: &Path) -> Result<Contents, Invalid> {
     for table in std::mem::take(&mut settings.route) {
         rules.routes.push(file.route(table)?);
     }
+    let sinks = file.sinks(std::mem::take(&mut settings.sink))?;
     for table in std::mem::take(&mut settings.queue) {
-        rules.policies.push(file.policy(table)?);
+        rules.policies.push(file.policy(table, &sinks)?);
     }
     for table in std::mem::take(&mut settings.listen_tables) {
         settings.listen.push(file.listener(table, &rules)?);
     }
     settings.paths().into_iter().flatten().for_each(|path| *path = file.beside(path));
-    Ok(Contents { settings, rules })
-}
-
-pub(super) fn read_text(path: &Path) -> Result<String, String> {
-    text::decode(&std::fs::read(path).map_err(|error| error.to_string())?)
-        .map_err(|bad| bad.to_string())
-}
-
-/// Where a token was given, under which key, and its hash.
-type GivenToken = (Range<usize>, &'static str, TokenHash);
-
-struct File<'a> {
-    path: &'a Path,
-    text: &'a str,
+    Ok(Contents { settings, rules, sinks })
 }
 
 impl File<'_> {
-    /// The line itself is not quoted, because it may hold a token.
-    fn fault(&self, span: Range<usize>, key: &str, cause: impl std::fmt::Display) -> Invalid {
-        Invalid(format!(
-            "{}:{}: {key}: {cause}",
-            self.path.display(),
-            text::line_at(self.text.as_bytes(), span.start)
-        ))
-    }
-
-    fn beside(&self, path: &Path) -> PathBuf {
-        self.path.parent().unwrap_or(Path::new("")).join(path)
-    }
-
     fn parse(&self) -> Result<Settings, Invalid> {
         let document = toml::Deserializer::parse(self.text).map_err(|error| {
             let span = error.span().unwrap_or_default();
@@ -149,10 +130,18 @@ impl File<'_> {
                     format!("there is another user {name:?}"),
                 ));
             }
-            if let Some((span, key, token)) = self.token(&table)?
-                && let Some(other) = rules.tokens.insert(token, name.clone())
-            {
-                return Err(self.fault(span, key, format!("user {other:?} has the same token")));
+            // A user without a token can still be named by a listener or a script.
+            let keys = (&table.token, &table.token_env, &table.token_file);
+            if let Some((span, key, token)) = self.token("user", table.name.span(), keys)? {
+                let hash = TokenHash::of(token.as_bytes())
+                    .ok_or_else(|| self.fault(span.clone(), &key, "a token is 1 to 255 bytes"))?;
+                if let Some(other) = rules.tokens.insert(hash, name.clone()) {
+                    return Err(self.fault(
+                        span,
+                        &key,
+                        format!("user {other:?} has the same token"),
+                    ));
+                }
             }
             let patterns =
                 |texts: &[Text<Pattern>]| texts.iter().map(|text| text.0.clone()).collect();
@@ -168,40 +157,10 @@ impl File<'_> {
         Ok(())
     }
 
-    /// A user without a token can still be named by a listener or a script.
-    fn token(&self, user: &UserTable) -> Result<Option<GivenToken>, Invalid> {
-        let (span, key, token) = match (&user.token, &user.token_env, &user.token_file) {
-            (None, None, None) => return Ok(None),
-            (Some(token), None, None) => {
-                (token.span(), "user.token", Ok(token.get_ref().0.clone()))
-            }
-            (None, Some(name), None) => {
-                let token = std::env::var(name.get_ref())
-                    .map_err(|error| format!("{}: {error}", name.get_ref()));
-                (name.span(), "user.token_env", token)
-            }
-            (None, None, Some(path)) => {
-                let token = read_text(&self.beside(path.get_ref()))
-                    .map_err(|cause| format!("{:?}: {cause}", path.get_ref()));
-                (path.span(), "user.token_file", token)
-            }
-            _ => {
-                return Err(self.fault(
-                    user.name.span(),
-                    "user.token",
-                    "give only one of token, token_env and token_file",
-                ));
-            }
-        };
-        let hash = token.and_then(|token| {
-            TokenHash::of(token.trim().as_bytes()).ok_or("a token is 1 to 255 bytes".to_owned())
-        });
-        Ok(Some((span.clone(), key, hash.map_err(|cause| self.fault(span, key, cause))?)))
-    }
-
-    fn route(&self, RouteTable { from, to }: RouteTable) -> Result<Route, Invalid> {
+    fn route(&self, RouteTable { from, to, keep }: RouteTable) -> Result<Route, Invalid> {
+        let keep = self.only_if(!to.is_empty(), keep, "route.keep", "the route leads nowhere")?;
         let to = to.into_iter().map(|to| self.destination(to, "route.to"));
-        Ok(Route { from: from.0, to: to.collect::<Result<_, _>>()? })
+        Ok(Route { from: from.0, to: to.collect::<Result<_, _>>()?, keeps: keep.unwrap_or(true) })
     }
 
     fn destination(
@@ -215,10 +174,15 @@ impl File<'_> {
         Ok(to.into_inner().0)
     }
 
-    fn policy(&self, table: QueueTable) -> Result<(Glob, Arc<Policy>), Invalid> {
+    fn policy(&self, table: QueueTable, sinks: &[Sink]) -> Result<(Glob, Arc<Policy>), Invalid> {
+        let has_sink = sinks.iter().any(|sink| table.r#match.0.matches(&sink.from));
         let dead_letter = table.dead_letter.map(|name| match table.max_attempts {
-            None => Err(self.fault(name.span(), "queue.dead_letter", "this needs max_attempts")),
-            Some(_) => self.destination(
+            None if !has_sink => Err(self.fault(
+                name.span(),
+                "queue.dead_letter",
+                "this needs max_attempts, or a sink",
+            )),
+            _ => self.destination(
                 Spanned::new(name.span(), Text(Destination::queue(name.into_inner().0))),
                 "queue.dead_letter",
             ),
@@ -250,26 +214,47 @@ impl File<'_> {
             }
             listener.user = user.into_inner().0;
         }
+        let (service, is_unix) = (listener.service, matches!(listener.address, Address::Unix(_)));
+        let is_tcp = !is_unix && service != Service::SyslogUdp;
         if let Some(to) = table.to {
-            if !matches!(listener.service, Service::Syslog | Service::SyslogUdp) {
-                return Err(self.fault(to.span(), "listen.to", "only syslog listeners have this"));
+            if !matches!(service, Service::Syslog | Service::SyslogUdp | Service::Otlp) {
+                return Err(self.fault(
+                    to.span(),
+                    "listen.to",
+                    "only syslog and otlp listeners have this",
+                ));
             }
             listener.to = self.destination(to, "listen.to")?;
         }
-        if let Some(record_source) = table.record_source {
-            if listener.service == Service::Ops {
-                return Err(self.fault(
-                    record_source.span(),
-                    "listen.record_source",
-                    "the ops listener takes no messages",
-                ));
-            }
-            listener.record_source = record_source.into_inner();
-        }
+        listener.record_source = self
+            .only_if(
+                service != Service::Ops,
+                table.record_source,
+                "listen.record_source",
+                "the ops listener takes no messages",
+            )?
+            .unwrap_or(listener.record_source);
+        listener.framing = self
+            .only_if(
+                service == Service::Syslog,
+                table.framing,
+                "listen.framing",
+                "only syslog streams have this",
+            )?
+            .unwrap_or(listener.framing);
+        listener.proxy_protocol = self
+            .only_if(
+                is_tcp,
+                table.proxy_protocol,
+                "listen.proxy_protocol",
+                "only TCP listeners have this",
+            )?
+            .unwrap_or(false);
+        let mode =
+            self.only_if(is_unix, table.mode, "listen.mode", "only Unix sockets have this")?;
+        listener.mode = mode.map(|Mode(mode)| mode).or(listener.mode);
         if let Some(tls) = table.tls {
-            if listener.service == Service::SyslogUdp
-                || matches!(listener.address, Address::Unix(_))
-            {
+            if !is_tcp {
                 return Err(self.fault(tls.span(), "listen.tls", "only TCP listeners have this"));
             }
             let TlsFiles { cert, key, client_ca } = tls.get_ref();
@@ -278,8 +263,11 @@ impl File<'_> {
                 key: self.beside(key),
                 client_ca: client_ca.as_ref().map(|ca| self.beside(ca)),
             };
-            listener.tls =
-                Some(files.load().map_err(|cause| self.fault(tls.span(), "listen.tls", cause))?);
+            listener.tls = Some(
+                files
+                    .load(matches!(service, Service::Http | Service::Otlp))
+                    .map_err(|cause| self.fault(tls.span(), "listen.tls", cause))?,
+            );
         }
         Ok(listener)
     }

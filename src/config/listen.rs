@@ -16,8 +16,13 @@ pub struct Listener {
     pub address: Address,
     /// Whom its clients act as, unless they log in.
     pub user: Name,
-    /// Where a syslog listener sends its records.
+    /// Where a syslog or OTLP listener sends its records.
     pub to: Destination,
+    pub framing: Framing,
+    /// Each connection starts with a PROXY header, which names the client.
+    pub proxy_protocol: bool,
+    /// The permissions of a Unix socket.
+    pub mode: Option<u32>,
     /// Whether messages get headers that say where they came from.
     pub record_source: bool,
     pub tls: Option<Arc<rustls::ServerConfig>>,
@@ -27,13 +32,21 @@ pub struct Listener {
 
 impl Listener {
     pub fn new(service: Service, address: Address) -> Self {
-        let to = Destination::queue(Name::syslog_queue());
-        let record_source = matches!(service, Service::Http | Service::Syslog | Service::SyslogUdp);
+        use Service::{Http, Otlp, Syslog, SyslogUdp};
+        let to = Destination::queue(if service == Otlp {
+            Name::logs_queue()
+        } else {
+            Name::syslog_queue()
+        });
+        let record_source = matches!(service, Http | Otlp | Syslog | SyslogUdp);
         Self {
             service,
             address,
             user: Name::anonymous(),
             to,
+            framing: Framing::Auto,
+            proxy_protocol: false,
+            mode: (service == Service::Msglite).then_some(0o666),
             record_source,
             tls: None,
             idle_timeout: None,
@@ -47,6 +60,16 @@ impl Listener {
             .map(|service| Self::new(service, Address::tcp("127.0.0.1", service.default_port())));
         tcp.into_iter().chain([Self::new(Msglite, Address::msglite_socket())]).collect()
     }
+}
+
+/// How the records of a syslog stream are told apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Framing {
+    Auto,
+    OctetCounted,
+    Newline,
+    Nul,
 }
 
 /// Reads `KIND=ADDR`.
@@ -69,6 +92,7 @@ pub enum Service {
     Msglite,
     MiniMonkey,
     Http,
+    Otlp,
     Syslog,
     #[strum(serialize = "syslog-udp")]
     SyslogUdp,
@@ -89,6 +113,7 @@ impl Service {
             Self::Msglite => 9813,
             Self::MiniMonkey => 1773,
             Self::Http => 7380,
+            Self::Otlp => 4317,
             Self::Syslog | Self::SyslogUdp => 514,
             Self::Ops => 9464,
         }

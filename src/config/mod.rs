@@ -5,6 +5,8 @@ mod file;
 mod listen;
 mod machine;
 mod settings;
+pub mod sinks;
+mod source;
 mod tls;
 mod units;
 
@@ -13,7 +15,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 pub use cluster::{Cluster, ClusterAccess, Prefix};
-pub use listen::{Address, Listener, Service};
+pub use listen::{Address, Framing, Listener, Service};
 pub use settings::Settings;
 use tls::TlsFiles;
 pub use tls::cryptography;
@@ -26,6 +28,7 @@ use crate::model::access::TokenHash;
 #[derive(Debug)]
 pub struct Config {
     pub listeners: Vec<Listener>,
+    pub sinks: Vec<sinks::Sink>,
     pub hooks: Option<PathBuf>,
     pub storage: Option<Storage>,
     pub cluster: Option<Cluster>,

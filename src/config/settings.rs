@@ -10,6 +10,7 @@ use tracing::level_filters::LevelFilter;
 
 use super::cluster::{ClusterFlags, Prefix};
 use super::file::{Contents, ListenTable, QueueTable, RouteTable, UserTable};
+use super::sinks::SinkTable;
 use super::units::{Period, Size, Span, Sync, Text, Threads, one_or_many};
 use super::{
     Config, Invalid, Limits, Listener, LogConfig, LogFormat, LogSink, Storage, file, machine,
@@ -24,8 +25,8 @@ const MIB: usize = 1 << 20;
 #[command(about = None, long_about = None)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
-    /// Start only these listeners. KIND is tinymq, queued, lineup, msglite, minimonkey, http, syslog,
-    /// syslog-udp or ops; ADDR is host:port or unix:PATH [default: all but syslog, on loopback]
+    /// Start only these listeners. KIND is tinymq, queued, lineup, msglite, minimonkey, http, otlp,
+    /// syslog, syslog-udp or ops; ADDR is host:port or unix:PATH [default: all but otlp and syslog, on loopback]
     #[arg(long, env = "QUINTET_LISTEN", value_name = "KIND=ADDR", value_delimiter = ',')]
     #[serde(skip)]
     pub(super) listen: Vec<Listener>,
@@ -185,12 +186,14 @@ pub struct Settings {
     pub(super) route: Vec<RouteTable>,
     #[arg(skip)]
     pub(super) user: Vec<UserTable>,
+    #[arg(skip)]
+    pub(super) sink: Vec<SinkTable>,
 }
 
 impl Settings {
     /// Reads the file, if there is one, and lays these settings over it.
     pub fn resolve(&self) -> Result<(Config, Rules), Invalid> {
-        let Contents { settings: file, rules } =
+        let Contents { settings: file, rules, sinks } =
             self.config.as_deref().map(file::read).transpose()?.unwrap_or_default();
         macro_rules! given {
             ($key:ident) => {
@@ -259,6 +262,7 @@ impl Settings {
             }),
         };
         let config = Config {
+            sinks,
             storage,
             cluster,
             limits,

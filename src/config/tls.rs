@@ -29,7 +29,8 @@ pub fn cryptography() -> CryptoProvider {
 }
 
 impl TlsFiles {
-    pub fn load(&self) -> Result<Arc<ServerConfig>, String> {
+    /// With `offers_http2`, clients may choose it in the handshake.
+    pub fn load(&self, offers_http2: bool) -> Result<Arc<ServerConfig>, String> {
         let key = private_key(&self.key)?;
         let provider = Arc::new(cryptography());
         let builder = ServerConfig::builder_with_provider(Arc::clone(&provider))
@@ -52,6 +53,9 @@ impl TlsFiles {
         // A sender that only writes would leave them unread. Its close would then be a reset, which
         // destroys whatever its kernel had yet to send.
         config.send_tls13_tickets = 0;
+        if offers_http2 {
+            config.alpn_protocols = ["h2", "http/1.1", "http/1.0"].map(Vec::from).into();
+        }
         Ok(Arc::new(config))
     }
 }
@@ -81,7 +85,7 @@ fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, String> {
         .map_err(|error| format!("{path:?} holds no usable key: {error}"))
 }
 
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+pub(super) fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
     match CertificateDer::pem_slice_iter(&read(path)?).collect::<Result<Vec<_>, _>>() {
         Ok(chain) if chain.is_empty() => Err(format!("{path:?} holds no PEM certificate")),
         chain => chain.map_err(|error| format!("{path:?}: {error}")),

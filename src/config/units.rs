@@ -102,6 +102,30 @@ impl FromStr for Threads {
     }
 }
 
+/// A file's permissions: `"0660"`, or TOML's `0o660`.
+#[derive(Clone, Copy, Debug)]
+pub struct Mode(pub u32);
+
+impl<'de> Deserialize<'de> for Mode {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        #[derive(Deserialize)]
+        #[serde(untagged)]
+        enum Given {
+            Number(u32),
+            Text(String),
+        }
+        let mode = match Given::deserialize(deserializer) {
+            Ok(Given::Number(mode)) => Some(mode),
+            Ok(Given::Text(text)) => u32::from_str_radix(text.trim_start_matches("0o"), 8).ok(),
+            Err(_) => None,
+        };
+        let mode = mode.filter(|&mode| mode <= 0o777).map(Self);
+        mode.ok_or_else(|| {
+            de::Error::custom("expected octal permissions in quotes, such as \"0660\"")
+        })
+    }
+}
+
 /// Reads a `T` from a string or a number in the way that the command line would.
 #[derive(Clone, Copy, Debug)]
 pub struct Text<T>(pub T);

@@ -9,7 +9,8 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::connection::{Accepted, Connection};
-use super::listener::{Bound, Incoming};
+use super::incoming::Incoming;
+use super::listener::Bound;
 use crate::broker::Broker;
 use crate::config::Listener;
 use crate::model::{FrontEnd, Outcome, Refusal};
@@ -116,7 +117,7 @@ fn let_in<S: Server>(incoming: Incoming, server: &S, listener: &Listener, broker
         actix::spawn(async move {
             let peer = incoming.peer();
             match permit.await_opening(incoming.open(broker.runtime.limits.stall_timeout)).await {
-                Some(Ok(socket)) => server.start(
+                Some(Ok((socket, peer))) => server.start(
                     Accepted { socket, permit, peer, user, record_source, idle_timeout },
                     broker,
                 ),
@@ -134,7 +135,7 @@ fn refuse(incoming: Incoming, words: Vec<u8>) {
     let Ok(permit) = REFUSALS.try_acquire() else { return };
     actix::spawn(timeout(REFUSAL_LINGER, async move {
         let _permit = permit;
-        let mut socket = incoming.open(REFUSAL_LINGER).await?;
+        let (mut socket, _) = incoming.open(REFUSAL_LINGER).await?;
         socket.write_all(&words).await?;
         socket.shutdown().await?;
         // Unread input would turn the close into a reset.

@@ -12,6 +12,7 @@ use crate::broker::Broker;
 use crate::config::Listener;
 use crate::model::access::Principal;
 use crate::model::{Body, DropReason, FrontEnd, Message, Refusal};
+use crate::protocol::Syslog;
 use crate::runtime::connections::FAREWELL;
 use crate::session::Session;
 
@@ -99,10 +100,11 @@ async fn receive(
                 break;
             };
             bytes += length;
-            if length > MAX_DATAGRAM.min(broker.runtime.limits.max_message) {
+            let record = Syslog::without_trailer(&buffer[..length]);
+            if length > MAX_DATAGRAM || record.len() > broker.runtime.limits.max_message {
                 metrics.discard(FrontEnd::Syslog, DropReason::of(&Refusal::TooLarge), 1);
-            } else if length > 0 {
-                records.push((peer, Body::from(&buffer[..length])));
+            } else if !record.is_empty() {
+                records.push((peer, Body::from(record)));
             }
             if bytes >= BATCH_BYTES {
                 break;

@@ -10,24 +10,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rustls::{ServerConfig, ServerConnection};
-use socket2::{Domain, SockAddr, SockRef, TcpKeepalive, Type};
-use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
-use tokio_rustls::TlsAcceptor;
+use rustls::ServerConfig;
+use socket2::{Domain, SockAddr, SockRef, Type};
+use tokio::net::{TcpListener, UnixListener};
 
-use super::socket::Socket;
+use super::incoming::Incoming;
 use crate::config::{Address, Listener, Service};
-use crate::runtime::connections::TLS_BUFFERS;
 use crate::telemetry::Readiness;
 
 const BACKLOG: i32 = 4096;
 
 /// Capacity for a burst of datagrams. The system may allow less.
 pub(super) const DATAGRAM_BUFFER: usize = 8 << 20;
-
-/// Finds clients that vanished without a word while they were waiting or subscribed.
-const KEEPALIVE: TcpKeepalive =
-    TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(10));
 
 /// The pause after a failure that retrying at once would only repeat, such as having no descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -83,8 +77,8 @@ impl Bound<Raw> {
                     Some(SocketFile(path.clone())),
                 ),
             };
-            if let (Some(SocketFile(path)), Service::Msglite) = (&file, listener.service) {
-                std::fs::set_permissions(path, Permissions::from_mode(0o666))?;
+            if let (Some(SocketFile(path)), Some(mode)) = (&file, listener.mode) {
+                std::fs::set_permissions(path, Permissions::from_mode(mode))?;
             }
             if kind == Type::STREAM {
                 socket.listen(BACKLOG)
@@ -151,22 +145,23 @@ impl Bound {
             .ok()?;
             socket.set_nonblocking(true).ok()?;
             Some(match peer.as_socket() {
-                Some(peer) => Incoming::Tcp(socket.into(), peer, self.tls()),
+                Some(peer) => self.incoming(socket.into(), peer),
                 None => Incoming::Unix(OwnedFd::from(socket).into()),
             })
         };
         std::iter::from_fn(accept).take(BACKLOG as usize).collect()
     }
 
-    fn tls(&self) -> Option<Arc<ServerConfig>> {
-        self.certificates.as_ref().map(|tls| tls.lock().clone())
+    fn incoming(&self, socket: std::net::TcpStream, peer: SocketAddr) -> Incoming {
+        let tls = self.certificates.as_ref().map(|tls| tls.lock().clone());
+        Incoming::Tcp { socket, peer, tls, is_proxied: self.listener.proxy_protocol }
     }
 
     async fn try_accept(&self) -> io::Result<Incoming> {
         match &self.socket {
             Acceptor::Tcp(listener) => {
                 let (socket, peer) = listener.accept().await?;
-                Ok(Incoming::Tcp(socket.into_std()?, peer, self.tls()))
+                Ok(self.incoming(socket.into_std()?, peer))
             }
             Acceptor::Unix(listener) => Ok(Incoming::Unix(listener.accept().await?.0.into_std()?)),
         }
@@ -199,40 +194,4 @@ fn bind_unix(path: &Path, kind: Type) -> io::Result<Raw> {
     let socket = Raw::new(Domain::UNIX, kind, None)?;
     socket.bind(&address)?;
     Ok(socket)
-}
-
-/// An accepted socket that belongs to no thread yet.
-pub enum Incoming {
-    Tcp(std::net::TcpStream, SocketAddr, Option<Arc<ServerConfig>>),
-    Unix(std::os::unix::net::UnixStream),
-}
-
-impl Incoming {
-    pub fn peer(&self) -> Box<str> {
-        match self {
-            Self::Tcp(_, peer, _) => peer.to_string().into(),
-            Self::Unix(_) => "unix".into(),
-        }
-    }
-
-    /// Ties the socket to the current thread, and gives TLS this long to shake hands.
-    pub async fn open(self, patience: Duration) -> io::Result<Box<dyn Socket>> {
-        let (socket, peer, tls) = match self {
-            Self::Tcp(socket, peer, tls) => (socket, peer, tls),
-            Self::Unix(socket) => return Ok(Box::new(UnixStream::from_std(socket)?)),
-        };
-        socket.set_nodelay(true)?;
-        SockRef::from(&socket).set_tcp_keepalive(&KEEPALIVE)?;
-        // Loopback has nothing to congest, and where BBR is the default its pacing sets a timer for
-        // every reply. Failing to avoid that costs only speed.
-        if peer.ip().to_canonical().is_loopback() {
-            #[cfg(target_os = "linux")]
-            let _ = SockRef::from(&socket).set_tcp_congestion(b"reno");
-        }
-        let socket = TcpStream::from_std(socket)?;
-        let Some(tls) = tls else { return Ok(Box::new(socket)) };
-        let limit = |tls: &mut ServerConnection| tls.set_buffer_limit(Some(TLS_BUFFERS));
-        let handshake = Box::pin(TlsAcceptor::from(tls).accept_with(socket, limit));
-        Ok(Box::new(tokio::time::timeout(patience, handshake).await??))
-    }
 }

@@ -4,6 +4,7 @@ mod clients;
 mod connection;
 mod datagrams;
 pub mod http;
+mod incoming;
 mod listener;
 mod overflow;
 mod probation;

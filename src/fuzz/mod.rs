@@ -10,9 +10,11 @@ use streams::MAX_BODY;
 
 use crate::cluster::wire::{Call, Heartbeat, Note, Presence};
 use crate::cluster::{Channel, Frame, wire};
+use crate::config::Framing;
 use crate::model::queue::Queue;
-use crate::model::{Destination, Entry, Fetch, Name, Op, ReplicaId, Time, text};
-use crate::protocol::{Lineup, MiniMonkey, Msglite, Queued, Syslog, TinyMq, batch};
+use crate::model::{Destination, Entry, Fetch, Headers, Message, Name, Op, ReplicaId, Time, text};
+use crate::protocol::compression::Compression;
+use crate::protocol::{Lineup, MiniMonkey, Msglite, Queued, Syslog, TinyMq, batch, otlp, proxy};
 use crate::storage;
 
 /// A client's bytes.
@@ -42,7 +44,55 @@ pub fn minimonkey(input: &[u8]) {
 
 /// A client's bytes.
 pub fn syslog(input: &[u8]) {
-    streams::check(Syslog::new(Destination::queue(Name::syslog_queue()), MAX_BODY), input);
+    let syslog = |framing| Syslog::new(Destination::queue(Name::syslog_queue()), MAX_BODY, framing);
+    for framing in [Framing::OctetCounted, Framing::Newline, Framing::Nul] {
+        streams::check(syslog(framing), input);
+    }
+    // A NUL that comes in the same read as the first record changes where that ends.
+    streams::decode(syslog(Framing::Auto), [input]);
+    for start in [&b"<1>\0"[..], b"<1>\n<1>\n", b"3 <1>"] {
+        streams::check(syslog(Framing::Auto), &[start, input].concat());
+    }
+}
+
+/// A request in protobuf or JSON, a compressed body, or a record for the OTLP sink. What a sink sends
+/// comes in again as the same messages.
+pub fn otlp(input: &[u8]) {
+    let limits = otlp::Limits { max_message: 1 << 20, memory: 1 << 24 };
+    let export = |messages: &[Message]| {
+        let entries =
+            messages.iter().map(|message| Entry { arrived: Time(1), message: message.clone() });
+        otlp::export(&Name::logs_queue(), Vec::from_iter(entries).iter())
+    };
+    let shown = |message: &Message| {
+        let mut headers =
+            Vec::from_iter(Headers::pairs(message.headers()).map(|(a, b)| [a, b].concat()));
+        headers.sort();
+        (message.body.clone(), headers)
+    };
+    for request in [input.to_vec()].into_iter().chain(otlp::from_json(input)) {
+        let Ok(otlp::Imported { messages, .. }) = otlp::import(&request, None, limits) else {
+            continue;
+        };
+        let again = otlp::import(&export(&messages), None, limits).unwrap().messages;
+        assert!(messages.iter().map(shown).eq(again.iter().map(shown)));
+        for mut message in messages {
+            let before = message.headers().unwrap().clone();
+            message.set_headers(Headers::new(before.iter().map(|(name, value)| (value, name))));
+            otlp::reconcile(&mut message, &before, &mut Default::default());
+            otlp::import(&export(&[message]), None, limits).unwrap();
+        }
+    }
+    let converted = otlp::import(&export(&[Message::new(input)]), None, limits).unwrap().messages;
+    assert_eq!(&*converted[0].body, input);
+    for compression in
+        [Compression::Gzip, Compression::Deflate, Compression::Zstd, Compression::Snappy]
+    {
+        assert!(
+            compression.unpack(input, 1000).ok().flatten().is_none_or(|plain| plain.len() <= 1000)
+        );
+    }
+    (0..=input.len().min(200)).for_each(|length| _ = proxy::parse(&input[..length]));
 }
 
 /// The body of an HTTP batch. Records lie in order, and no line's bytes are left out.
@@ -56,6 +106,7 @@ pub fn batch(input: &[u8]) {
         content(&body)
     );
 
+    let _ = (batch::binary_format(input), batch::text(&body));
     let values: Vec<_> = batch::json(&body).unwrap_or_default().into_iter().flatten().collect();
     for value in &values {
         serde_json::from_str::<serde::de::IgnoredAny>(&String::from_utf8_lossy(
@@ -143,6 +194,7 @@ mod tests {
             minimonkey,
             syslog,
             batch,
+            otlp,
             data_directory,
             cluster_journal,
             cluster_notes

@@ -12,6 +12,10 @@ const MAX_UNDECODED: usize = (1 << 16) + 3;
 
 pub fn check<P: Protocol>(protocol: P, input: &[u8]) {
     let whole = decode(protocol.clone(), [input]);
+    // The binary PROXY header starts with empty lines, which are answered if they come alone.
+    if input.starts_with(b"\r\n\r\n\0") {
+        return;
+    }
     for size in [1, 2 + input.len() % 29] {
         assert_eq!(decode(protocol.clone(), input.chunks(size)), whole, "in pieces of {size}");
     }

@@ -49,7 +49,7 @@ impl ScriptHeaders {
         let brokers = Headers::pairs(kept).filter(|(name, _)| Headers::is_reserved(name));
         let Some(headers) = Headers::new(self.pairs().chain(brokers)) else { return (None, 0) };
         let (headers, is_new) = recent.share(headers);
-        let memory_size = if is_new { headers.memory_size() } else { 0 };
+        let memory_size = if is_new { headers.layer_memory_size() } else { 0 };
         (Some(headers), memory_size)
     }
 

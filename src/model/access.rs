@@ -227,7 +227,8 @@ impl Access {
             || (kind == Kind::Room && self.forwards.contains_key(name))
     }
 
-    /// `start`, and then all that routes and forwards lead to from there, each once.
+    /// `start`, and then all that routes and forwards lead to from there, each once. Those whose
+    /// routes keep no copy are left out, unless none would remain.
     pub fn targets(&self, start: Destination) -> Vec<Destination> {
         if start.is_reply_address() || !self.is_routed(start.kind, &start.name) {
             return vec![start];
@@ -244,6 +245,18 @@ impl Access {
             reached.extend(next.filter(|to| seen.insert(to.clone())));
             explored += 1;
         }
+        let is_passed = |place: &Destination| {
+            self.rules.routes.iter().any(|route| {
+                !route.keeps
+                    && route.from.matches(place.kind, &place.name)
+                    && !route.to.contains(place)
+            })
+        };
+        if reached.iter().all(is_passed) {
+            reached.truncate(1);
+        } else {
+            reached.retain(|place| !is_passed(place));
+        }
         reached
     }
 
@@ -258,6 +271,24 @@ impl Access {
             .filter_map(|queue| self.rules.policy(&queue.name)?.max_bytes)
             .min()
             .unwrap_or(usize::MAX)
+    }
+
+    /// Names the limit of a queue that so many messages and bytes could never meet, if there is one.
+    pub fn limit_against(&self, start: &Destination, count: usize, bytes: usize) -> Option<String> {
+        let mut queues =
+            self.targets(start.clone()).into_iter().filter(|to| to.kind == Kind::Queue);
+        queues.find_map(|Destination { name, .. }| {
+            let policy = self.rules.policy(&name)?;
+            let (key, most, given, unit) = match (policy.max_length, policy.max_bytes) {
+                (Some(most), _) if count > most => ("max_length", most, count, "records"),
+                (_, Some(most)) if bytes > most => ("max_bytes", most, bytes, "bytes"),
+                _ => return None,
+            };
+            Some(format!(
+                "it has {given} {unit}, and the {key} of the queue {:?} is {most}",
+                &*name
+            ))
+        })
     }
 
     pub fn memory_size(&self) -> usize {

@@ -3,7 +3,6 @@
 use serde::{Deserialize, Serialize};
 
 use super::body::Body;
-use super::headers::Headers;
 use super::{Message, MessageId, Name, Time, Visits};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -24,11 +23,10 @@ impl Entry {
 
     /// Roughly its memory once it is loaded. Headers that it shares with `previous` do not count.
     pub fn weight(&self, previous: Option<&Self>) -> usize {
-        let address = |entry: &Self| entry.message.headers().map(Headers::address);
+        let before = previous.and_then(|previous| previous.message.headers());
         let headers = match self.message.body {
             Body::Stored { headers_size, .. } => headers_size,
-            _ if previous.and_then(address) == address(self) => 0,
-            _ => self.message.headers().map_or(0, Headers::size),
+            _ => self.message.headers().map_or(0, |headers| headers.size_beyond(before)),
         };
         Self::BASE_WEIGHT + self.message.body.size() + headers
     }

@@ -105,7 +105,7 @@ impl Envelopes {
                 // Equal headers from two requests are stored once if they are one allocation.
                 let before = last.and_then(|last| last.envelope.headers.as_ref());
                 let new = headers.filter(|_| before != headers);
-                let size = Self::SPAN_SIZE + new.map_or(0, Headers::memory_size);
+                let size = Self::SPAN_SIZE + new.map_or(0, |new| new.memory_size_beyond(before));
                 let headers = headers.and(new.or(before)).cloned();
                 self.0.push(Span { first: number, count: 1, envelope: Envelope { id, headers } });
                 size
@@ -113,10 +113,10 @@ impl Envelopes {
         }
     }
 
-    /// Whether the last message has these headers.
+    /// Those of the last message.
     #[inline]
-    pub fn ends_with(&self, headers: &Headers) -> bool {
-        self.0.last().is_some_and(|last| last.envelope.headers.as_ref() == Some(headers))
+    pub fn last_headers(&self) -> Option<&Headers> {
+        self.0.last()?.envelope.headers.as_ref()
     }
 
     pub fn append(&mut self, later: Self) {
@@ -162,9 +162,8 @@ impl Envelopes {
 
 /// The memory of `headers`, where neighbours that share theirs count once.
 pub fn size_of_distinct<'a>(headers: impl Iterator<Item = &'a Headers>) -> usize {
-    let mut last = 0;
-    let is_new = |headers: &&Headers| std::mem::replace(&mut last, headers.address()) != last;
-    headers.filter(is_new).map(Headers::memory_size).sum()
+    let mut last = None;
+    headers.map(|headers| headers.memory_size_beyond(last.replace(headers))).sum()
 }
 
 #[cfg(test)]

@@ -1,6 +1,5 @@
 //! A message's headers.
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
@@ -12,7 +11,12 @@ const RESERVED_PREFIX: &str = "QUINTET.";
 /// How much of a name an error repeats, in bytes.
 const QUOTED_NAME: usize = 100;
 
+/// An OTLP record has the most layers: its own, its scope's and its resource's.
+const LAYERS: usize = 3;
+
 /// Text values under text names, in order of name. Clones share one allocation.
+///
+/// They may lie on top of other headers, which the messages of a batch share although their own differ.
 #[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Headers(#[serde(with = "super::sharing")] Arc<Packed>);
 
@@ -22,6 +26,10 @@ struct Packed {
     text: Box<str>,
     /// The lengths of each name and its value.
     lengths: Box<[(u32, u32)]>,
+    /// Bytes that go with the message, and that no client or script sees.
+    #[serde(with = "serde_bytes")]
+    attachment: Box<[u8]>,
+    base: Option<Headers>,
 }
 
 /// Why a sender's headers are refused.
@@ -45,15 +53,41 @@ impl Headers {
 
     /// Of two values under one name, the later stays. `None` if there are no pairs.
     pub fn new<'a>(pairs: impl IntoIterator<Item = (&'a str, &'a str)>) -> Option<Self> {
-        let pairs = pairs.into_iter().fold(BTreeMap::new(), |mut sorted, (name, value)| {
-            sorted.insert(name, value);
-            sorted
-        });
-        (!pairs.is_empty()).then(|| {
-            let text = pairs.iter().flat_map(|(&name, &value)| [name, value]).collect();
-            let lengths = pairs.iter().map(|(name, value)| (name.len() as u32, value.len() as u32));
-            Self(Arc::new(Packed { text, lengths: lengths.collect() }))
-        })
+        let mut pairs = Vec::from_iter(pairs);
+        (!pairs.is_empty()).then(|| Self::layer(&mut pairs, Box::default(), None))
+    }
+
+    /// `pairs` on top of `base`, whose values they hide. It sorts them.
+    pub fn layer(pairs: &mut Vec<(&str, &str)>, attachment: Box<[u8]>, base: Option<Self>) -> Self {
+        pairs.reverse();
+        pairs.sort_by_key(|&(name, _)| name);
+        pairs.dedup_by_key(|&mut (name, _)| name);
+        let length = pairs.iter().map(|(name, value)| name.len() + value.len()).sum();
+        let mut text = String::with_capacity(length);
+        text.extend(pairs.iter().flat_map(|&(name, value)| [name, value]));
+        let lengths = pairs.iter().map(|(name, value)| (name.len() as u32, value.len() as u32));
+        Self(Arc::new(Packed { text: text.into(), lengths: lengths.collect(), attachment, base }))
+    }
+
+    /// `headers` with these added. Its attachments stay.
+    pub fn with<'a>(
+        headers: Option<&'a Self>,
+        more: impl IntoIterator<Item = (&'a str, &'a str)>,
+    ) -> Option<Self> {
+        let Some(headers @ Self(packed)) = headers else { return Self::new(more) };
+        let mut pairs = Vec::from_iter(headers.own().chain(more));
+        Some(Self::layer(&mut pairs, packed.attachment.clone(), packed.base.clone()))
+    }
+
+    /// These, and then what they lie on.
+    #[inline]
+    pub fn layers(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |layer| layer.0.base.as_ref()).take(LAYERS)
+    }
+
+    /// That of this layer.
+    pub fn attachment(&self) -> &[u8] {
+        &self.0.attachment
     }
 
     /// Checks the headers that a client or a script sets. `brokers` are those that the broker has
@@ -84,11 +118,32 @@ impl Headers {
     }
 
     pub fn is_reserved(name: &str) -> bool {
+        if !name.starts_with(['q', 'Q']) {
+            return false;
+        }
         let start = name.chars().flat_map(char::to_uppercase).take(RESERVED_PREFIX.len());
         start.eq(RESERVED_PREFIX.chars())
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
+        let mut layers = self.layers().map(|layer| layer.own().peekable());
+        let mut layers: [_; LAYERS] = std::array::from_fn(|_| layers.next());
+        std::iter::from_fn(move || {
+            let heads = layers.iter_mut().flatten().filter_map(|layer| layer.peek().copied());
+            let first = heads.min_by_key(|&(name, _)| name)?;
+            for layer in layers.iter_mut().flatten() {
+                layer.next_if(|&(name, _)| name == first.0);
+            }
+            Some(first)
+        })
+    }
+
+    pub fn get(&self, name: &str) -> Option<&str> {
+        self.layers().flat_map(Self::own).find(|&(own, _)| own == name).map(|(_, value)| value)
+    }
+
+    /// The pairs of this layer.
+    fn own(&self) -> impl Iterator<Item = (&str, &str)> {
         let mut rest = &*self.0.text;
         self.0.lengths.iter().map_while(move |&(name, value)| {
             let (name, after) = rest.split_at_checked(name as usize)?;
@@ -106,12 +161,37 @@ impl Headers {
     /// Roughly what they take in a journal or an answer, in bytes.
     #[inline]
     pub fn size(&self) -> usize {
-        self.0.text.len() + size_of_val(&*self.0.lengths)
+        self.size_beyond(None)
+    }
+
+    /// The same without the layers that they share with `previous`.
+    #[inline]
+    pub fn size_beyond(&self, previous: Option<&Self>) -> usize {
+        self.layers_beyond(previous).map(Self::layer_size).sum()
+    }
+
+    /// The memory of the layers that they do not share with `previous`.
+    #[inline]
+    pub fn memory_size_beyond(&self, previous: Option<&Self>) -> usize {
+        self.layers_beyond(previous).map(Self::layer_memory_size).sum()
     }
 
     #[inline]
-    pub fn memory_size(&self) -> usize {
-        self.size() + size_of::<Packed>() + 32
+    fn layers_beyond<'a>(&'a self, previous: Option<&'a Self>) -> impl Iterator<Item = &'a Self> {
+        let mut others = previous.into_iter().flat_map(Self::layers);
+        self.layers()
+            .take_while(move |layer| others.next().map(Self::address) != Some(layer.address()))
+    }
+
+    #[inline]
+    fn layer_size(&self) -> usize {
+        self.0.text.len() + size_of_val(&*self.0.lengths) + self.0.attachment.len()
+    }
+
+    /// The memory of this layer alone.
+    #[inline]
+    pub fn layer_memory_size(&self) -> usize {
+        self.layer_size() + size_of::<Packed>() + 32
     }
 
     /// Is the same for clones, and differs for all other headers that are alive.
@@ -154,6 +234,19 @@ mod tests {
         let headers = Headers::new([("é", "old"), ("a", ""), ("A", "\"\n\0"), ("é", "ü")]).unwrap();
         assert_eq!(Vec::from_iter(headers.iter()), [("A", "\"\n\0"), ("a", ""), ("é", "ü")]);
         assert_eq!(Headers::new([]), None);
+    }
+
+    #[test]
+    fn a_layer_hides_the_values_below_it_and_shares_their_memory() {
+        let base = Headers::new([("a", "base"), ("c", "base"), ("d", "base")]);
+        let on_base =
+            |pair| Headers::layer(&mut vec![pair, ("b", "own")], [7].into(), base.clone());
+        let (first, second) = (on_base(("c", "own")), on_base(("e", "own")));
+        let pairs = [("a", "base"), ("b", "own"), ("c", "own"), ("d", "base")];
+        assert_eq!(Vec::from_iter(first.iter()), pairs);
+        assert_eq!(second.size_beyond(Some(&first)), second.size() - base.unwrap().size());
+        let more = Headers::with(Some(&first), [("a", "new")]).unwrap();
+        assert_eq!((more.get("a"), more.attachment()), (Some("new"), &[7][..]));
     }
 
     #[test]

@@ -62,6 +62,11 @@ impl Name {
         Self("syslog".into())
     }
 
+    /// Where OTLP records go by default.
+    pub fn logs_queue() -> Self {
+        Self("logs".into())
+    }
+
     /// The user whom a client without a token acts as.
     pub fn anonymous() -> Self {
         Self("anonymous".into())

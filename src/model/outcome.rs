@@ -176,6 +176,8 @@ pub enum DropReason {
     Damaged,
     /// A script set `msg.drop`.
     Hook,
+    /// The far end of a sink refused it.
+    Rejected,
     LateReply,
     NoSubscriber,
     SlowSubscriber,
@@ -200,7 +202,7 @@ impl DropReason {
     }
 }
 
-/// A way into the broker.
+/// A way into the broker, or out of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Enum, IntoStaticStr, Serialize, Deserialize)]
 #[strum(serialize_all = "lowercase")]
 pub enum FrontEnd {
@@ -213,4 +215,7 @@ pub enum FrontEnd {
     Syslog,
     /// What scripts send.
     Hook,
+    Otlp,
+    /// What sinks take.
+    Sink,
 }

@@ -52,6 +52,8 @@ pub struct User(pub EnumMap<Right, Vec<Pattern>>);
 pub struct Route {
     pub from: Pattern,
     pub to: Vec<Destination>,
+    /// Whether what it reads from gets the message too.
+    pub keeps: bool,
 }
 
 #[derive(Debug, Default)]

@@ -40,6 +40,12 @@ pub fn decode(bytes: &[u8]) -> Result<String, BadText> {
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
+/// Whether the first line has nothing but the brackets that open an indented JSON value.
+pub fn opens_indented_json(text: &[u8]) -> bool {
+    let brackets = text.iter().take_while(|byte| b"[{ ".contains(byte)).count();
+    !text[..brackets].trim_ascii().is_empty() && matches!(text.get(brackets), Some(b'\r' | b'\n'))
+}
+
 /// The number of the line that holds `offset`, from 1.
 pub fn line_at(text: &[u8], offset: usize) -> usize {
     1 + memchr::memchr_iter(b'\n', &text[..offset.min(text.len())]).count()

@@ -34,9 +34,6 @@ const MAX_CONNECTIONS: usize = 64;
 
 const MAX_HEAD: usize = 16 * 1024;
 
-/// How long a worker may take to answer before the broker counts as unhealthy.
-const PING_PATIENCE: Duration = Duration::from_millis(800);
-
 /// How long a scrape waits for the list of queues before it fails.
 const SNAPSHOT_PATIENCE: Duration = Duration::from_secs(3);
 
@@ -68,7 +65,7 @@ impl Ops {
             });
             let opening = incoming.open(self.runtime.limits.stall_timeout);
             let connection = async {
-                let socket = TokioIo::new(opening.await.ok()?);
+                let socket = TokioIo::new(opening.await.ok()?.0);
                 http1::Builder::new()
                     .half_close(true)
                     .max_buf_size(MAX_HEAD)
@@ -87,17 +84,15 @@ impl Ops {
             return page;
         }
         let asset = |kind, text: &'static str| page(StatusCode::OK, kind, text);
-        match request.uri().path() {
-            "/healthz" => match timeout(PING_PATIENCE, self.runtime.workers.all_answer()).await {
-                Ok(true) => page(StatusCode::OK, TEXT, "ok\n"),
-                _ => {
-                    page(StatusCode::SERVICE_UNAVAILABLE, TEXT, "a worker thread does not answer\n")
-                }
-            },
-            "/readyz" => match &self.runtime.readiness.reasons()[..] {
-                [] => page(StatusCode::OK, TEXT, "ready\n"),
-                reasons => page(StatusCode::SERVICE_UNAVAILABLE, TEXT, reasons.join("\n") + "\n"),
-            },
+        let probe = |answer: Result<_, String>| {
+            answer.map_or_else(
+                |cause| page(StatusCode::SERVICE_UNAVAILABLE, TEXT, cause),
+                |ok| asset(TEXT, ok),
+            )
+        };
+        match request.uri().path().trim_end_matches('/') {
+            "/healthz" => probe(self.runtime.health().await),
+            "/readyz" => probe(self.runtime.readiness()),
             "/metrics" => self.report(metrics).await,
             "/stats" => match serde_urlencoded::from_str(request.uri().query().unwrap_or_default())
             {
@@ -107,7 +102,7 @@ impl Ops {
                 }
                 Err(error) => page(StatusCode::BAD_REQUEST, TEXT, format!("{error}\n")),
             },
-            "/" => asset("text/html; charset=utf-8", include_str!("status/index.html")),
+            "" => asset("text/html; charset=utf-8", include_str!("status/index.html")),
             "/status.js" => {
                 asset("text/javascript; charset=utf-8", include_str!("status/status.js"))
             }
@@ -152,7 +147,7 @@ fn stats(runtime: &Runtime, snapshot: &Snapshot, selection: &Selection) -> Page 
     let connections = metrics
         .connections
         .iter()
-        .filter(|&(protocol, _)| protocol != FrontEnd::Hook)
+        .filter(|&(protocol, _)| !matches!(protocol, FrontEnd::Hook | FrontEnd::Sink))
         .map(|(protocol, open)| (<&str>::from(protocol), open.get()));
     let stats = json!({
         "version": env!("CARGO_PKG_VERSION"),
@@ -170,6 +165,7 @@ fn stats(runtime: &Runtime, snapshot: &Snapshot, selection: &Selection) -> Page 
             "delivered": metrics.delivered.values().map(IntCounter::get).sum::<u64>(),
             "dropped": metrics.dropped.values().map(IntCounter::get).sum::<u64>(),
         },
+        "sinks": metrics.sinks.statuses(),
         "queues": queues,
         "rooms": rooms,
     });

@@ -8,6 +8,9 @@ use serde::de;
 use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
 
+use super::otlp;
+use crate::model::text;
+
 /// Bounds the bookkeeping for a batch of very short records.
 const MAX_RECORDS: usize = 500_000;
 
@@ -22,70 +25,119 @@ pub enum BadBatch {
     TooMany,
 }
 
-/// Each line that is not empty, without its line end.
+/// Names the format of a body that is evidently no text, and would be cut to pieces as lines.
+pub fn binary_format(body: &[u8]) -> Option<Binary> {
+    let has_controls =
+        body.iter().take(64).any(|byte| *byte < b' ' && !b"\t\r\n\x1b".contains(byte));
+    match body {
+        [0x1F, 0x8B, 8, ..] => Some(Binary::Compressed("gzip")),
+        [0x28, 0xB5, 0x2F, 0xFD, ..] => Some(Binary::Compressed("zstd")),
+        [0xFF, 6, 0, 0, b's', b'N', ..] => Some(Binary::Compressed("snappy")),
+        // A map whose first key is a string, or an array.
+        [0x81..=0x8F, 0xA1..=0xBF, ..] => Some(Binary::MessagePack),
+        [0x91..=0x9F, 0x81..=0x9F | 0xA1..=0xBF | 0xD7, ..] | [0xDC..=0xDF, 0, ..]
+            if has_controls =>
+        {
+            Some(Binary::MessagePack)
+        }
+        [b'\n', ..] if has_controls && otlp::is_request(body) => Some(Binary::Protobuf),
+        _ => None,
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Binary {
+    #[error("the body is {0}; say so with Content-Encoding: {0}")]
+    Compressed(&'static str),
+    #[error(
+        "the body is protobuf; send OTLP logs to /v1/queues/NAME/v1/logs, and one binary message to /messages"
+    )]
+    Protobuf,
+    #[error("the body is MessagePack or the like; set the sender's format to json or json_lines")]
+    MessagePack,
+}
+
+/// The lines of a body that has no stated format, unless it is indented JSON.
+pub fn text(body: &[u8]) -> Result<Vec<Record>, BadBatch> {
+    let is_indented = text::opens_indented_json(body);
+    is_indented.then(|| values(&stand_in(body)).ok()).flatten().map_or_else(|| lines(body), limited)
+}
+
+/// Each line that is not empty, without its line end. That is CR in a body that has no LF.
 pub fn lines(body: &[u8]) -> Result<Vec<Record>, BadBatch> {
-    let mut start = 0;
-    let lines = memchr::memchr_iter(b'\n', body).chain([body.len()]).map(|end| {
+    let (mut start, line_end) = (0, if body.contains(&b'\n') { b'\n' } else { b'\r' });
+    let lines = memchr::memchr_iter(line_end, body).chain([body.len()]).map(|end| {
         let line = std::mem::replace(&mut start, end + 1)..end;
         line.start..end - usize::from(body[line].ends_with(b"\r"))
     });
     // A vector that grew would leave as much garbage as it ends up holding.
-    let most = memchr::memchr_iter(b'\n', body).count().min(MAX_RECORDS) + 1;
+    let most = memchr::memchr_iter(line_end, body).count().min(MAX_RECORDS) + 1;
     let mut records = Vec::with_capacity(most);
     records.extend(lines.filter(|line| !line.is_empty()).take(MAX_RECORDS + 1).map(Ok));
+    limited(records)
+}
+
+fn limited(records: Vec<Record>) -> Result<Vec<Record>, BadBatch> {
     if records.len() > MAX_RECORDS { Err(BadBatch::TooMany) } else { Ok(records) }
 }
 
-/// The elements of an array, or a lone value, or one value for each line.
+/// The elements of an array, or a lone value, or objects one after another, or a value on each line.
 pub fn json(body: &[u8]) -> Result<Vec<Record>, BadBatch> {
-    // One log line in another encoding must not cost the others, so the parser sees a stand-in
-    // with the same offsets.
-    let text = match std::str::from_utf8(body) {
+    let text = stand_in(body);
+    let error = match values(&text) {
+        Ok(records) => return limited(records),
+        Err(error) => error,
+    };
+    let mut lines = Vec::from_iter(lines(body)?.into_iter().flatten());
+    lines.retain(|line| !body[line.clone()].trim_ascii().is_empty());
+    let is_json =
+        |line: &Range<usize>| serde_json::from_str::<IgnoredAny>(&text[line.clone()]).is_ok();
+    let records = Vec::from_iter(
+        lines.iter().map(|line| Some(line.clone()).filter(is_json).ok_or("the line is not JSON")),
+    );
+    let is_record =
+        |at: usize| matches!(records.get(at), Some(Ok(line)) if b"{[".contains(&body[line.start]));
+    // A broken document is not to be taken for lines because some of its lines are values.
+    let is_document = lines.first().zip(lines.last()).is_some_and(|(first, last)| {
+        let (first, last) = (body[first.clone()].trim_ascii(), body[last.clone()].trim_ascii());
+        let is_cut_line =
+            is_record(1) && (first[0] != b'[' || is_record(2)) && !b"]}".contains(&last[0]);
+        matches!(first.last(), Some(b'[' | b'{' | b',')) && !is_cut_line
+    });
+    // Nor is an array that has stray lines around it to be taken for one record.
+    let has_no_record = match Vec::from_iter(records.iter().flatten().take(2))[..] {
+        [] => true,
+        [only] => body[only.clone()].trim_ascii_start().starts_with(b"["),
+        _ => false,
+    };
+    if !records.is_empty() && (is_document || has_no_record) {
+        return Err(BadBatch::NotJson(error.to_string()));
+    }
+    Ok(records)
+}
+
+/// One log line in another encoding must not cost the others, so the parser sees a stand-in with the
+/// same offsets.
+fn stand_in(body: &[u8]) -> Cow<'_, str> {
+    match std::str::from_utf8(body) {
         Ok(text) => Cow::Borrowed(text),
         Err(_) => {
             body.iter().map(|&byte| if byte.is_ascii() { char::from(byte) } else { '?' }).collect()
         }
-    };
-    let is_json =
-        |range: &Range<usize>| serde_json::from_str::<IgnoredAny>(&text[range.clone()]).is_ok();
-    let whole = if text.trim_ascii_start().starts_with('[') {
-        serde_json::from_str(&text).map(|Elements(elements)| elements)
-    } else {
-        serde_json::from_str(&text).map(|value| vec![value])
-    };
-    match whole {
-        Ok(values) if values.len() > MAX_RECORDS => Err(BadBatch::TooMany),
-        Ok(values) => {
-            Ok(values.into_iter().map(|value| Ok(place_in(&text, value.get()))).collect())
-        }
-        Err(error) => {
-            let mut lines = lines(body)?;
-            lines.retain(|line| {
-                line.as_ref().is_ok_and(|line| !body[line.clone()].trim_ascii().is_empty())
-            });
-            let opens_value = |line: &Range<usize>| {
-                matches!(body[line.clone()].trim_ascii_end().last(), Some(b'[' | b'{' | b','))
-            };
-            let records: Vec<_> = lines
-                .iter()
-                .map(|line| line.clone().ok().filter(is_json).ok_or("the line is not JSON"))
-                .collect();
-            // A broken document is not to be taken for lines because some of its lines are values.
-            let is_document =
-                lines.first().is_some_and(|first| first.as_ref().is_ok_and(opens_value));
-            // Nor is an array that has stray lines around it to be taken for one record.
-            let values: Vec<_> = records.iter().flatten().take(2).collect();
-            let has_no_record = match values[..] {
-                [] => true,
-                [only] => body[only.clone()].trim_ascii_start().starts_with(b"["),
-                _ => false,
-            };
-            if !records.is_empty() && (is_document || has_no_record) {
-                return Err(BadBatch::NotJson(error.to_string()));
-            }
-            Ok(records)
-        }
     }
+}
+
+/// The records of a body that is JSON throughout.
+fn values(text: &str) -> serde_json::Result<Vec<Record>> {
+    let values = match text.trim_ascii_start().as_bytes().first() {
+        Some(b'[') => serde_json::from_str(text).map(|Elements(elements)| elements)?,
+        Some(b'{') => {
+            let objects = serde_json::Deserializer::from_str(text).into_iter();
+            objects.take(MAX_RECORDS + 1).collect::<Result<_, _>>()?
+        }
+        _ => vec![serde_json::from_str(text)?],
+    };
+    Ok(values.into_iter().map(|value| Ok(place_in(text, value.get()))).collect())
 }
 
 fn place_in(text: &str, part: &str) -> Range<usize> {

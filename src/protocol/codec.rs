@@ -67,9 +67,21 @@ pub enum Request {
     Run(Command),
     /// An outcome that the protocol decided by itself.
     Answer(Outcome),
-    /// The client spoke HTTP. It may be a web page, so nothing of it is run or answered.
-    Foreign,
+    /// Nothing of it is run or answered.
+    Foreign(Foreign),
     Close,
+}
+
+/// What a client spoke instead of the listener's protocol.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Foreign {
+    /// It may be a web page.
+    #[error("closed a connection that spoke HTTP")]
+    Http,
+    #[error(
+        "closed a connection that began with a PROXY header; set proxy_protocol = true on its listener"
+    )]
+    Proxy,
 }
 
 impl Request {

@@ -2,9 +2,13 @@
 
 pub mod batch;
 mod codec;
+pub mod compression;
+pub mod json;
 mod lineup;
 mod minimonkey;
 mod msglite;
+pub mod otlp;
+pub mod proxy;
 mod queued;
 mod requests;
 mod syslog;
@@ -13,7 +17,7 @@ mod tests;
 mod text;
 mod tinymq;
 
-pub use codec::{Protocol, Reply, Request, Unfit};
+pub use codec::{Foreign, Protocol, Reply, Request, Unfit};
 pub use lineup::Lineup;
 pub use minimonkey::MiniMonkey;
 pub use msglite::Msglite;

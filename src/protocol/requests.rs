@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 
 use bytes::BytesMut;
 
-use super::codec::{DecodeError, Decoded, Frame, Protocol, Request};
+use super::codec::{DecodeError, Decoded, Foreign, Frame, Protocol, Request};
+use super::proxy;
 use crate::model::{Body, Command, Name, Op, Outcome};
 
 /// Requests in order. Neighbouring frames for one destination merge into one command, which becomes
@@ -14,6 +15,7 @@ pub struct PendingRequests {
     requests: VecDeque<Request>,
     /// The length of the latest run, which is the best guess at the next one's.
     run_length: usize,
+    has_begun: bool,
     has_ended: bool,
 }
 
@@ -26,6 +28,14 @@ impl PendingRequests {
         input: &mut BytesMut,
         most: usize,
     ) -> usize {
+        if !self.has_begun && !input.is_empty() {
+            match proxy::starts_with_header(input) {
+                None => return 0,
+                Some(true) => self.push(Request::Foreign(Foreign::Proxy)),
+                Some(false) => {}
+            }
+            self.has_begun = true;
+        }
         let mut frames = 0;
         while frames < most && !self.has_ended && self.add(protocol.decode(input), protocol) {
             frames += 1;
@@ -35,9 +45,7 @@ impl PendingRequests {
 
     /// Decodes what is left once the input has ended, and has no whole frame in it.
     pub fn decode_eof<P: Protocol>(&mut self, protocol: &mut P, input: &mut BytesMut) {
-        if !self.has_ended {
-            self.add(protocol.decode_eof(input), protocol);
-        }
+        while !self.has_ended && self.add(protocol.decode_eof(input), protocol) {}
         input.clear();
     }
 
@@ -68,7 +76,7 @@ impl PendingRequests {
     #[cold]
     fn fail(&mut self, error: DecodeError) {
         match error {
-            DecodeError::Http => self.push(Request::Foreign),
+            DecodeError::Http => self.push(Request::Foreign(Foreign::Http)),
             DecodeError::Refused(refusal) => {
                 self.push(Request::Answer(Outcome::Refused(refusal)));
                 self.push(Request::Close);
@@ -103,7 +111,7 @@ impl PendingRequests {
     }
 
     fn push(&mut self, request: Request) {
-        self.has_ended |= matches!(request, Request::Foreign | Request::Close);
+        self.has_ended |= matches!(request, Request::Foreign(_) | Request::Close);
         self.requests.push_back(request);
     }
 

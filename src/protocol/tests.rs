@@ -44,6 +44,27 @@ macro_rules! splits_do_not_matter {
     };
 }
 
+const SYSLOG: &[&[u8]] = &[
+    b"<13>hello\n",
+    b"<13>hello\r\n",
+    b"<13>nul\0",
+    b"7 <13>a\nb",
+    b"17 <13>aaaaaaaaaaaaa",
+    b"2026 plain\n",
+    b"<13>aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa\n",
+    b"0 <\n",
+    b"2 {}",
+    b"3 {}\n",
+];
+
+/// Where a stream's first record ends depends on whether a NUL has come with it.
+fn syslog_after(first: &str) -> Syslog {
+    let mut syslog =
+        Syslog::new("queue:s".parse().unwrap(), MAX_BODY, crate::config::Framing::Auto);
+    assert!(tokio_util::codec::Decoder::decode(&mut syslog, &mut first.into()).unwrap().is_some());
+    syslog
+}
+
 splits_do_not_matter! {
     tinymq_ignores_splits, TinyMq::new(MAX_BODY), &[
         b"PUT 1.0 L1 5 a b\r\nhello", b"put  1.0 T5&L2 2 a \n\r\n", b"GET 1.0 T500 0 a\r\n",
@@ -61,10 +82,9 @@ splits_do_not_matter! {
         b"> 5 1 a\r\nhello\r\n", b"> 0 0 a b \r\n", b"? 2 3 a\n\r\n\n", b"< 1 a\r\n", b"< 0 a b a\n",
         b"> 1 1 b\nx\n", b"> 17 1 a\r\n",
     ];
-    syslog_ignores_splits, Syslog::new("queue:s".parse().unwrap(), MAX_BODY), &[
-        b"<13>hello\n", b"<13>hello\r\n", b"<13>nul\0", b"7 <13>a\nb", b"17 <13>aaaaaaaaaaaaa", b"2026 plain\n",
-        b"<13>aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa\n", b"0 <\n",
-    ];
+    syslog_ignores_splits_after_a_line, syslog_after("<1>\n"), SYSLOG;
+    syslog_ignores_splits_after_a_nul, syslog_after("<1>\0"), SYSLOG;
+    syslog_ignores_splits_after_a_count, syslog_after("3 <1>"), SYSLOG;
     minimonkey_ignores_splits, MiniMonkey::new(MAX_BODY), &[
         b"\x01\x01\x00t", b"\x01\x00\x01t", b"\x81\x00\x01t", b"\x82\x00\x01r", b"\x83\x00\x02hi",
         b"\x83\x00\x11aaaaaaaaaaaaaaaaa", b"\x84\x00\x00", b"\x92\x00\x01u", b"\xb0\x00\x01s",

@@ -8,6 +8,7 @@ pub mod keys;
 pub mod locks;
 pub mod memory;
 pub mod slices;
+pub mod taps;
 pub mod timer;
 pub mod workers;
 pub mod workspace;
@@ -15,11 +16,13 @@ pub mod workspace;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
 
 use clock::Clock;
 use connections::ConnectionTable;
 use memory::{Memory, Pool, Reservation};
 use parking_lot::{Mutex, RwLock};
+use taps::Taps;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use workers::Workers;
@@ -32,6 +35,9 @@ use crate::model::rules::Rules;
 use crate::telemetry::traces::Sampler;
 use crate::telemetry::{Metrics, Readiness};
 
+/// How long a worker may take to answer before the broker counts as unhealthy.
+const PING_PATIENCE: Duration = Duration::from_millis(800);
+
 pub struct Runtime {
     pub limits: Limits,
     pub clock: Arc<Clock>,
@@ -40,6 +46,7 @@ pub struct Runtime {
     pub metrics: Metrics,
     pub workers: Workers,
     pub connections: ConnectionTable,
+    pub taps: Arc<Taps>,
     pub readiness: Readiness,
     /// Present if messages are traced.
     pub sampler: Option<Sampler>,
@@ -81,6 +88,7 @@ impl Runtime {
             clock: Arc::new(Clock::start()),
             access_memory: Mutex::new(memory.reserve(Pool::Messages, 0)),
             workspace: Workspace::new(config.limits.max_request, Arc::clone(&memory)),
+            taps: Taps::new(&config.limits, Arc::clone(&memory)),
             memory,
             metrics,
             workers,
@@ -99,6 +107,22 @@ impl Runtime {
         });
         actix::spawn(connections::relieve_congestion(Arc::clone(&runtime)));
         runtime
+    }
+
+    /// What `/healthz` says.
+    pub async fn health(&self) -> Result<&'static str, String> {
+        match tokio::time::timeout(PING_PATIENCE, self.workers.all_answer()).await {
+            Ok(true) => Ok("ok\n"),
+            _ => Err("a worker thread does not answer\n".to_owned()),
+        }
+    }
+
+    /// What `/readyz` says.
+    pub fn readiness(&self) -> Result<&'static str, String> {
+        match &self.readiness.reasons()[..] {
+            [] => Ok("ready\n"),
+            reasons => Err(reasons.join("\n") + "\n"),
+        }
     }
 
     /// From now on, sends are refused wherever the protocol can say so.

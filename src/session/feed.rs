@@ -16,7 +16,7 @@ use crate::telemetry::traces::Subject;
 /// A room's messages, as they reach a connection.
 pub struct Published {
     /// What the client subscribed under.
-    pub(super) tag: Arc<[u8]>,
+    pub tag: Arc<[u8]>,
     pub(super) parcel: Parcel,
 }
 

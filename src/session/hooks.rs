@@ -4,7 +4,8 @@ use super::Session;
 use crate::actors::queue::Commit;
 use crate::broker::{Group, add_to_groups};
 use crate::hooks::{Hook, Script, Verdict};
-use crate::model::{Destination, DropReason, Message, Outcome, Refusal};
+use crate::model::{Destination, DropReason, Message, Outcome, RecentHeaders, Refusal};
+use crate::protocol::otlp;
 use crate::runtime::slices::Slicer;
 
 /// Where `on_send` sends a message. `None` if it drops it.
@@ -82,6 +83,9 @@ impl Session {
         }
         // Headers that were shared take memory for each message once the script makes them differ.
         let (who, mut spare) = (self.who(), self.runtime().limits.max_memory / 4);
+        let originals = Vec::from_iter(messages.iter().map_while(|message| {
+            message.headers().filter(|headers| !headers.attachment().is_empty()).cloned()
+        }));
         let commits = self.broker.call_while(|script| {
             if self.runtime().is_overdue() {
                 return false;
@@ -100,6 +104,11 @@ impl Session {
             !stops && next < messages.len()
         });
         let commits = commits.await;
+        let (mut recent, mut slicer) = (RecentHeaders::default(), Slicer::default());
+        for (message, before) in messages.iter_mut().zip(originals) {
+            otlp::reconcile(message, &before, &mut recent);
+            slicer.count(1 + before.size() / 64).await;
+        }
         // A message that the script has not seen must not go on.
         rulings.extend((next..messages.len()).map(|at| (at, Err(Refusal::Draining))));
         (rulings, commits)

@@ -12,12 +12,13 @@ mod send;
 mod source;
 
 use std::cell::{Cell, RefCell};
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use actix::Recipient;
 pub use feed::{Feed, Published};
-pub use send::Submission;
+pub use send::{Retry, Submission};
 use tokio_util::sync::CancellationToken;
 
 use crate::actors::queue::Replies;
@@ -37,7 +38,7 @@ const HOLD_UP: Duration = Duration::from_millis(750);
 
 pub struct Session {
     broker: Arc<Broker>,
-    conn: Conn,
+    conn: Rc<Conn>,
     id: u64,
     who: RefCell<Principal>,
     is_logged_in: Cell<bool>,
@@ -86,11 +87,42 @@ impl Session {
         who: Principal,
         inbox: Option<Recipient<Published>>,
     ) -> Self {
-        let closed = CancellationToken::new();
+        Self::of(
+            broker,
+            Conn::new(front_end, peer).into(),
+            id,
+            who,
+            inbox,
+            CancellationToken::new(),
+        )
+    }
+
+    /// One for a request that runs beside others on this connection, perhaps as another user.
+    pub fn fork(&self) -> Self {
+        let (broker, id) = (Arc::clone(&self.broker), self.runtime().connections.new_id());
+        Self::of(
+            broker,
+            Rc::clone(&self.conn),
+            id,
+            self.who(),
+            self.inbox.clone(),
+            self.closed.child_token(),
+        )
+        .recording_source(self.records_source)
+    }
+
+    fn of(
+        broker: Arc<Broker>,
+        conn: Rc<Conn>,
+        id: u64,
+        who: Principal,
+        inbox: Option<Recipient<Published>>,
+        closed: CancellationToken,
+    ) -> Self {
         let write_closed = closed.child_token();
         Self {
             broker,
-            conn: Conn::new(front_end, peer),
+            conn,
             id,
             who: RefCell::new(who),
             is_logged_in: Cell::new(false),
@@ -166,6 +198,10 @@ impl Session {
     #[inline]
     pub fn runtime(&self) -> &Runtime {
         &self.broker.runtime
+    }
+
+    pub fn id(&self) -> u64 {
+        self.id
     }
 
     pub fn is_in_cluster(&self) -> bool {

@@ -7,10 +7,12 @@ use enum_map::EnumMap;
 
 use super::{Response, Session};
 use crate::actors::queue::Executed;
-use crate::broker::Waited;
+use crate::broker::{Tail, Waited};
 use crate::cluster::wire::{Listed, Listing};
 use crate::model::access::Right;
-use crate::model::{Command, Destination, Fetch, Kind, Name, Op, Outcome, Refusal, SendMode};
+use crate::model::{
+    Command, Destination, Fetch, Filter, Kind, Name, Op, Outcome, Refusal, SendMode,
+};
 
 impl Session {
     /// The fast path. It applies only where rights, hooks, traces and routes would change nothing.
@@ -81,6 +83,11 @@ impl Session {
             self.check(Right::Receive, Kind::Queue, name)?;
         }
         Ok(Response { replies, rest: Vec::new(), waited })
+    }
+
+    pub async fn tail(&self, queue: &Name, filter: Filter) -> Result<Tail, Refusal> {
+        self.check(Right::Receive, Kind::Queue, queue)?;
+        self.broker.tail(queue, filter).await
     }
 
     /// The first `limit` queues, by name, that the client has some right on.

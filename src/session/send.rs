@@ -30,7 +30,21 @@ pub struct Submission<'a> {
     pub headers: Option<Headers>,
     pub claim: Option<Claim<'a>>,
     pub turn: Turn,
+    pub retry: Retry,
 }
+
+/// What a sender does about a refusal that may pass.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Retry {
+    /// It can send single messages again.
+    Any,
+    /// It can only send all again, and some senders never do. So the broker waits briefly for capacity,
+    /// and a script that fails on one message refuses all.
+    Whole,
+}
+
+/// How long that wait is. OTLP's exporters wait 10 s for an answer.
+const BRIEF_WAIT: Duration = Duration::from_secs(2);
 
 /// The positions of the messages that were refused on their own, with the reasons.
 type Refused = Vec<(usize, Refusal)>;
@@ -167,7 +181,7 @@ impl Session {
     /// `answer` words what the sender is told, given the first message's id and those that were refused.
     pub async fn send_all(
         &self,
-        Submission { to, mut messages, headers, claim, mut turn }: Submission<'_>,
+        Submission { to, mut messages, headers, claim, mut turn, retry }: Submission<'_>,
         answer: impl Fn(MessageId, &Refused) -> Box<str>,
     ) -> Result<(Box<str>, Refused), Refusal> {
         self.check_send(&to)?;
@@ -182,9 +196,21 @@ impl Session {
         }
         let Screened { mut groups, stopped, commits } = self.screen(to, messages, false).await;
         let (spans, refused) = (self.start_spans(&mut groups).await, refusals(stopped));
-        let (options, answer) = (self.send_options(SendMode::Plain), |id| answer(id, &refused));
+        let (mut options, answer) = (self.send_options(SendMode::Plain), |id| answer(id, &refused));
+        let mut passing = None;
+        if retry == Retry::Whole {
+            options.backpressure = Some(Backpressure {
+                patience: BRIEF_WAIT,
+                cancel: &self.closed,
+                hears_refusals: true,
+            });
+            passing = refused
+                .iter()
+                .find(|(_, why)| matches!(why, Refusal::HookFailed | Refusal::Draining));
+        }
         // A send of which nothing is accepted does not use up its key.
         let result = match claim.filter(|_| refused.len() < count) {
+            _ if let Some((_, refusal)) = passing => Err(refusal.clone()),
             Some(claim) => {
                 Box::pin(self.broker.store_once(claim, groups, options, &mut turn, &answer)).await
             }

@@ -32,7 +32,8 @@ impl Session {
         }
     }
 
-    pub(super) fn with_source(&self, own: Option<&Headers>) -> Option<Headers> {
+    /// `own`, and the source if that is recorded.
+    pub fn with_source(&self, own: Option<&Headers>) -> Option<Headers> {
         if !self.records_source {
             return own.cloned();
         }

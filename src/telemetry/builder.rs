@@ -61,7 +61,7 @@ pub(super) fn opts(name: &str, help: &str) -> Opts {
     Opts::new(name, help).namespace("quintet")
 }
 
-fn for_each_label<B: MetricVecBuilder, K: Enum + Into<&'static str>>(
+pub(super) fn for_each_label<B: MetricVecBuilder, K: Enum + Into<&'static str>>(
     family: &MetricVec<B>,
 ) -> EnumMap<K, B::M> {
     EnumMap::from_fn(|key: K| family.with_label_values(&[key.into()]))

@@ -1,18 +1,21 @@
 //! The metrics of the whole process. Their handles are looked up once, here.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
+use std::fmt::Display;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use enum_map::{Enum, EnumMap};
 use parking_lot::Mutex;
 use prometheus::{IntCounter, IntCounterVec, IntGauge, Registry, TextEncoder};
 use strum::IntoStaticStr;
 
-use super::builder::Builder;
+use super::builder::{Builder, for_each_label};
 use super::capacity::Capacities;
 use super::exposition::{Exposition, OTHER};
 use super::histogram::QueuedTimes;
 use super::journals::{ClusterMetrics, DiskMetrics};
+use super::sinks::SinkMetrics;
 use super::stats::Snapshot;
 use crate::model::{DropReason, FrontEnd, Name, Refusal, Time};
 
@@ -28,6 +31,23 @@ pub enum Disconnect {
     /// A subscriber, whose replica has lost touch with the others.
     Cluster,
 }
+
+/// Why an HTTP request was refused, where no [`Refusal`] says it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Enum, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum HttpRefusal {
+    BadRequest,
+    Unauthorized,
+    WebPage,
+    NotFound,
+    MethodNotAllowed,
+    RequestTimeout,
+    TooLarge,
+    UnsupportedMediaType,
+}
+
+/// Each kind of refusal is logged once in this time.
+const REFUSAL_LOG_PERIOD: Duration = Duration::from_secs(600);
 
 pub struct Metrics {
     pub received: EnumMap<FrontEnd, IntCounter>,
@@ -49,6 +69,9 @@ pub struct Metrics {
     pub memory_used: IntGauge,
     pub memory_limit: IntGauge,
     pub capacities: Capacities,
+    pub sinks: SinkMetrics,
+    pub http_refusals: EnumMap<HttpRefusal, IntCounter>,
+    logged_refusals: Mutex<HashMap<(&'static str, &'static str), Instant>>,
     cold_messages: IntGauge,
     refusals: IntCounterVec,
     registry: Registry,
@@ -99,11 +122,8 @@ impl Metrics {
             .set(1);
         #[cfg(target_os = "linux")]
         add.0.register(Box::new(prometheus::process_collector::ProcessCollector::for_self()))?;
-        let refusals = add.counter_vec(
-            "refusals_total",
-            "reason",
-            "Requests that a limit or a missing right turned down.",
-        )?;
+        let refusals =
+            add.counter_vec("refusals_total", "reason", "Requests that were turned down.")?;
         // A series that starts at zero lets `increase` see its first rise.
         for reason in Refusal::counted() {
             refusals.with_label_values(&[<&str>::from(reason)]);
@@ -155,6 +175,9 @@ impl Metrics {
             memory_limit: add
                 .gauge("memory_limit_bytes", "The memory limit, past which sends are refused.")?,
             capacities: Capacities::new(&add)?,
+            sinks: SinkMetrics::new(&add)?,
+            http_refusals: for_each_label(&refusals),
+            logged_refusals: Mutex::default(),
             cold_messages: add
                 .gauge("cold_messages", "Messages of which memory holds only a summary.")?,
             dead_lettered: add.counter(
@@ -216,6 +239,29 @@ impl Metrics {
         match refusal {
             Refusal::Malformed(_) => self.protocol_errors[front_end].inc(),
             _ => self.refusals.with_label_values(&[<&str>::from(refusal)]).inc(),
+        }
+    }
+
+    /// Counts and logs that a client is not served, because of what it speaks.
+    pub fn break_off(&self, front_end: FrontEnd, peer: &str, why: &dyn Display) {
+        self.protocol_errors[front_end].inc();
+        tracing::warn!(peer, protocol = <&str>::from(front_end), "{why}");
+    }
+
+    /// Logs the first refusal of its kind. Shippers throw their batch away, and seldom say so.
+    pub fn log_refusal(&self, front_end: FrontEnd, peer: &str, reason: &'static str, cause: &str) {
+        let (protocol, now) = (front_end.into(), Instant::now());
+        let mut logged = self.logged_refusals.lock();
+        if logged.get(&(protocol, reason)).is_none_or(|&at| now - at >= REFUSAL_LOG_PERIOD) {
+            logged.insert((protocol, reason), now);
+            let cause = &cause[..cause.floor_char_boundary(300)];
+            tracing::warn!(
+                peer,
+                protocol,
+                reason,
+                cause,
+                "refused a request; more of its kind are only counted"
+            );
         }
     }
 

@@ -9,11 +9,12 @@ pub mod logs;
 mod metrics;
 mod overview;
 mod readiness;
+pub mod sinks;
 mod stats;
 pub mod traces;
 
 pub use journals::{ClusterMetrics, DiskMetrics};
-pub use metrics::{Disconnect, HookMetrics, Metrics};
+pub use metrics::{Disconnect, HookMetrics, HttpRefusal, Metrics};
 pub use overview::Selection;
 pub use readiness::{Readiness, Unready};
 pub use stats::{Snapshot, Stats};

@@ -5,11 +5,12 @@ use std::fs;
 use std::path::Path;
 
 /// From the top. A directory may use only those after it.
-const LAYERS: [&str; 15] = [
+const LAYERS: [&str; 16] = [
     "fuzz",
     "cli",
     "ops",
     "frontend",
+    "sink",
     "session",
     "broker",
     "cluster",

@@ -19,6 +19,7 @@ mod hooks;
 mod http_limits;
 mod layout;
 mod limits;
+mod logs;
 mod memory;
 mod ops;
 mod outliving;

@@ -1,6 +1,7 @@
 //! Running a batch of operations.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use super::commit::Commit;
 use super::journaling::DiskBudget;
@@ -10,6 +11,7 @@ use crate::model::{
     DropReason, Entry, Envelope, Op, Outcome, Refusal, SendMode, Settlement, Stamper, Time,
 };
 use crate::runtime::clock::Clock;
+use crate::runtime::taps::Tap;
 use crate::storage::{Ownership, Receipt, Transaction, ready};
 
 /// A batch ends early once it has fetched this many bytes. Otherwise a consumer that does not read
@@ -84,6 +86,7 @@ pub(super) struct Execution {
     pub disk: Option<DiskBudget>,
     /// Present while arrivals are not the time of day, so that no id may be derived from them.
     pub stamper: Option<Stamper>,
+    pub taps: Vec<Arc<Tap>>,
     /// The receipts of purges.
     purges: Vec<Receipt>,
     /// An outcome tells of a change that a crash must not undo.
@@ -143,6 +146,7 @@ impl State {
                 stamper: self.runtime.clock.is_stepped(now).then(|| {
                     Stamper::new(Envelope { id: Clock::new_id(), headers: None }, ops.len())
                 }),
+                taps: self.runtime.taps.of(&self.stats.name),
                 purges: Vec::new(),
                 must_store: false,
             };

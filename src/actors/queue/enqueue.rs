@@ -119,6 +119,7 @@ impl State {
             stamper.stamp(message);
         }
         let mut entry = self.queue.receive(message, run.now);
+        run.taps.iter().for_each(|tap| tap.offer(&entry));
         if let Some(disk) = &mut run.disk {
             self.record_arrival(&mut entry, disk);
         }

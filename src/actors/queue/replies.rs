@@ -1,6 +1,7 @@
 //! Outcomes on their way out of a queue.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::commit::Commit;
 use super::{Damaged, PutBack, QueueActor};
@@ -143,6 +144,37 @@ impl Replies {
             if range.start < range.end {
                 *range = moved_to[range.start]..moved_to[range.end - 1] + 1;
             }
+        }
+    }
+
+    /// The queue in this process that the messages are from.
+    pub fn queue(&self) -> Option<&Handle<QueueActor>> {
+        if let Some((Source::Queue(queue), _)) = &self.source { Some(queue) } else { None }
+    }
+
+    /// Leaves out the outcomes without a message. These must be confirmed.
+    pub fn keep_deliveries(&mut self) {
+        self.outcomes.retain(|outcome| outcome.delivery().is_some());
+    }
+
+    /// Moves the outcomes from `at` on into replies of their own. These must be confirmed, and from a
+    /// queue in this process.
+    pub fn split_off(&mut self, at: usize) -> Self {
+        let Some((Source::Queue(queue), memory)) = &mut self.source else { return Self::default() };
+        let outcomes = self.outcomes.split_off(at);
+        let size = deliveries(&outcomes).map(|delivery| delivery.entry.message.loaded_size()).sum();
+        memory.set(memory.bytes().saturating_sub(size));
+        Self::from_queue(queue.clone(), outcomes, size)
+    }
+
+    /// The reverse. If `later` is from another actor, its messages go back instead.
+    pub fn join(&mut self, mut later: Self) {
+        if let (Some((Source::Queue(queue), memory)), Some(other)) =
+            (&mut self.source, later.queue())
+            && Arc::ptr_eq(queue.stats(), other.stats())
+        {
+            memory.set(memory.bytes() + later.memory_size());
+            self.outcomes.append(&mut later.outcomes);
         }
     }
 

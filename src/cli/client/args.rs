@@ -40,9 +40,14 @@ pub struct Headers {
 }
 
 fn header(text: &str) -> Result<(String, String), String> {
-    let pair = text.split_once('=').ok_or("expected NAME=VALUE")?;
-    model::Headers::check([pair], None).map_err(|bad| bad.to_string())?;
-    Ok((pair.0.to_owned(), pair.1.to_owned()))
+    let (name, value) = pair(text)?;
+    model::Headers::check([(&*name, &*value)], None).map_err(|bad| bad.to_string())?;
+    Ok((name, value))
+}
+
+pub fn pair(text: &str) -> Result<(String, String), &'static str> {
+    let (name, value) = text.split_once('=').ok_or("expected NAME=VALUE")?;
+    Ok((name.to_owned(), value.to_owned()))
 }
 
 /// A bare `host:port` means plain HTTP.

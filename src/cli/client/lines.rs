@@ -8,6 +8,9 @@ use crate::model::text::{BYTE_ORDER_MARK, BadText};
 
 const CHUNK: usize = 256 * 1024;
 
+/// Input that starts with this many bytes without a line feed may end its lines with CR.
+const CR_EVIDENCE: usize = 64 * 1024;
+
 #[derive(Debug, PartialEq, Eq)]
 pub struct Line {
     /// From 1, counting empty lines too.
@@ -47,12 +50,15 @@ impl Encoding {
         }
     }
 
-    fn find_newline(self, bytes: &[u8]) -> Option<usize> {
+    /// The offset of the first line feed, or of the first `other`.
+    fn find_line_end(self, bytes: &[u8], other: u8) -> Option<usize> {
         match self {
-            Self::Bytes => memchr::memchr(b'\n', bytes),
+            Self::Bytes => memchr::memchr2(b'\n', other, bytes),
             Self::Utf16(unit) => {
                 let mut units = bytes.as_chunks().0.iter();
-                units.position(|&pair| unit(pair) == u16::from(b'\n')).map(|at| 2 * at)
+                units
+                    .position(|&pair| [b'\n', other].map(u16::from).contains(&unit(pair)))
+                    .map(|at| 2 * at)
             }
         }
     }
@@ -69,6 +75,8 @@ pub struct Lines<R> {
     input: R,
     max_line: usize,
     encoding: Encoding,
+    /// What ends a line besides a line feed. It is CR once the input has shown that it has only those.
+    line_end: u8,
     chunk: Vec<u8>,
     /// What has been read and not handed out.
     pending: Vec<u8>,
@@ -87,6 +95,7 @@ impl<R: Read> Lines<R> {
             input,
             max_line,
             encoding: Encoding::Bytes,
+            line_end: b'\n',
             chunk: vec![0; CHUNK],
             pending: Vec::new(),
             searched: 0,
@@ -129,7 +138,18 @@ impl<R: Read> Lines<R> {
         let width = self.encoding.width();
         let mut pending = std::mem::take(&mut self.pending);
         let (mut lines, mut start) = (Vec::new(), 0);
-        while let Some(offset) = self.encoding.find_newline(&pending[self.searched..]) {
+        let find = |bytes, other| self.encoding.find_line_end(bytes, other);
+        let has_waited = self.ended || pending.len() >= CR_EVIDENCE.min(self.max_line);
+        if self.count == 0
+            && has_waited
+            && find(&pending, b'\n').is_none()
+            && find(&pending, b'\r').is_some()
+        {
+            (self.line_end, self.searched) = (b'\r', 0);
+        }
+        while let Some(offset) =
+            self.encoding.find_line_end(&pending[self.searched..], self.line_end)
+        {
             let end = self.searched + offset;
             lines.extend(self.finish(&pending[start..end]));
             start = end + width;

@@ -35,6 +35,9 @@ pub enum Command {
     /// Print what is published in a room from now on
     #[command(after_help = subscribe::EXAMPLES)]
     Subscribe(subscribe::Subscribe),
+    /// Print what arrives in a queue from now on, and leave it there
+    #[command(after_help = subscribe::TAIL_EXAMPLES)]
+    Tail(subscribe::Tail),
     /// Send a request to a queue and print the reply
     #[command(after_help = query::EXAMPLES)]
     Query(query::Query),
@@ -59,6 +62,7 @@ impl Command {
             Self::Take(command) => command.run(),
             Self::Publish(command) => command.run(),
             Self::Subscribe(command) => command.run(),
+            Self::Tail(command) => command.run(),
             Self::Query(command) => command.run(),
             Self::Queues(command) => command.run(),
             Self::Peek(command) => command.run(),

@@ -16,7 +16,7 @@ use super::error::Error;
 use super::lines::{Line, Lines};
 use super::retry::{FOREVER, retry};
 use super::{args, complain};
-use crate::model::Name;
+use crate::model::{Name, text};
 
 pub const SEND_EXAMPLES: &str = "Examples:
   quintet send jobs 'resize 42.png'
@@ -26,6 +26,9 @@ pub const SEND_EXAMPLES: &str = "Examples:
 pub const PUBLISH_EXAMPLES: &str = "Examples:
   quintet publish news 'deploy finished'
   vmstat 1 | quintet publish load";
+
+const INDENTED_JSON: &str = "the input looks like indented JSON, and each line would become a message; \
+    put each value on one line with jq -c, or give --lines";
 
 const MAX_BATCH: usize = 1000;
 /// The broker keeps each batch's key for minutes. So a batch under this size is followed by the next
@@ -75,6 +78,10 @@ struct Source {
     /// Reject a longer line without holding it in memory
     #[arg(long, value_name = "SIZE", default_value = "8MiB")]
     max_line: ByteSize,
+
+    /// Send each line even if the input looks like indented JSON
+    #[arg(long, conflicts_with = "body")]
+    lines: bool,
 }
 
 #[derive(Default, clap::Args)]
@@ -171,7 +178,7 @@ impl Source {
         let max_line = usize::try_from(self.max_line.as_u64()).unwrap_or(usize::MAX);
         let lines = Lines::new(io::stdin().lock(), max_line).map_err(Error::unreadable_input)?;
         let patience = self.retry_for.unwrap_or(FOREVER);
-        Shipper { target, patience, accepted: 0, rejected: 0 }.run(lines)
+        Shipper { target, patience, accepted: 0, rejected: 0 }.run(lines, self.lines)
     }
 }
 
@@ -185,11 +192,17 @@ struct Shipper<'a> {
 impl Shipper<'_> {
     /// A batch is whatever arrived while the last one was under way, so a slow broker holds the
     /// writer back.
-    fn run(mut self, mut input: Lines<impl io::Read>) -> Result<(), Error> {
+    fn run(mut self, mut input: Lines<impl io::Read>, takes_any: bool) -> Result<(), Error> {
         loop {
             let lines = input.read().map_err(Error::unreadable_input)?;
             if lines.is_empty() {
                 break;
+            }
+            if let [Line { number: 1, text: Ok(first) }, ..] = &lines[..]
+                && !takes_any
+                && text::opens_indented_json(&[first, &b"\n"[..]].concat())
+            {
+                return Err(Error::Failed(INDENTED_JSON.to_owned()));
             }
             let mut records = Vec::with_capacity(lines.len());
             for Line { number, text } in lines {

@@ -1,25 +1,52 @@
-//! `subscribe`, over server-sent events.
+//! `subscribe` and `tail`, over server-sent events.
 
 use std::io::{BufRead, BufReader};
 use std::num::NonZeroUsize;
 
-use super::api::{Api, path};
+use super::api::{Api, Request, path};
 use super::args::Connection;
 use super::error::Error;
 use super::message::{Body, Content};
-use super::{args, output};
+use super::{args, complain, output};
 use crate::model::Name;
 
 pub const EXAMPLES: &str = "Examples:
   quintet subscribe news
   quintet subscribe deploys --max 1 --json";
 
+pub const TAIL_EXAMPLES: &str = "Examples:
+  quintet tail logs
+  quintet tail logs --contains ' 500' --header service.name=shop --json";
+
 #[derive(clap::Args)]
 pub struct Subscribe {
     /// The room's name
     #[arg(value_parser = args::name)]
     room: Name,
+    #[command(flatten)]
+    viewer: Viewer,
+}
 
+#[derive(clap::Args)]
+pub struct Tail {
+    /// The queue's name
+    #[arg(value_parser = args::name)]
+    queue: Name,
+
+    /// Show only the messages whose body has this text in it
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    contains: Option<String>,
+
+    /// Show only the messages with this header. May be repeated
+    #[arg(long = "header", value_name = "NAME=VALUE", value_parser = args::pair)]
+    headers: Vec<(String, String)>,
+
+    #[command(flatten)]
+    viewer: Viewer,
+}
+
+#[derive(clap::Args)]
+struct Viewer {
     /// Stop after this many messages
     #[arg(long, value_name = "N")]
     max: Option<NonZeroUsize>,
@@ -33,18 +60,40 @@ pub struct Subscribe {
 }
 
 impl Subscribe {
-    /// It does not reconnect, since that would hide the messages that were missed.
     pub fn run(self) -> Result<(), Error> {
+        self.viewer.watch(|api| api.get(&path("rooms", &self.room, "events")))
+    }
+}
+
+impl Tail {
+    pub fn run(self) -> Result<(), Error> {
+        self.viewer.watch(|api| {
+            let request = api.get(&path("queues", &self.queue, "events"));
+            request
+                .option("contains", self.contains)
+                .headers(&args::Headers { headers: self.headers })
+        })
+    }
+}
+
+impl Viewer {
+    /// It does not reconnect, since that would hide the messages that were missed.
+    fn watch(self, request: impl FnOnce(&Api) -> Request<'_>) -> Result<(), Error> {
         let api = Api::new(self.connection)?;
-        let request = api.get(&path("rooms", &self.room, "events"));
-        let stream = request.option("envelope", self.json.then_some(true)).open()?;
+        let stream = request(&api).option("envelope", self.json.then_some(true)).open()?;
         let mut left = self.max.map_or(usize::MAX, NonZeroUsize::get);
         let mut event = Event::default();
         for line in BufReader::new(stream).lines() {
             let line = line.map_err(|error| api.broken(&error))?;
             if line.starts_with(':') {
                 output::check_open()?;
-            } else if let Some(body) = event.add(&line) {
+            } else if let Some((kind, data)) = event.add(&line) {
+                if kind == "missed" {
+                    let missed = &api.parse::<serde_json::Value>(data.as_bytes())?["missed"];
+                    complain(&format!("missed {missed} messages, because the output was too slow"));
+                    continue;
+                }
+                let body = if kind == "base64" { Body::Base64(data) } else { Body::Text(data) };
                 let data = body.bytes()?;
                 if self.json {
                     output::json(&api.parse::<Content>(&data)?)
@@ -64,21 +113,20 @@ impl Subscribe {
 #[derive(Default)]
 struct Event {
     data: Vec<String>,
-    is_base64: bool,
+    kind: String,
 }
 
 impl Event {
-    /// Returns the body if `line` completes one.
-    fn add(&mut self, line: &str) -> Option<Body> {
+    /// Returns the event's type and its data if `line` completes one.
+    fn add(&mut self, line: &str) -> Option<(String, String)> {
         let (field, value) = line.split_once(':').unwrap_or((line, ""));
         let value = value.strip_prefix(' ').unwrap_or(value);
         match field {
             "data" => self.data.push(value.to_owned()),
-            "event" => self.is_base64 = value == "base64",
+            "event" => self.kind = value.to_owned(),
             "" => {
-                let Self { data, is_base64 } = std::mem::take(self);
-                let body = if is_base64 { Body::Base64 } else { Body::Text };
-                return (!data.is_empty()).then(|| body(data.join("\n")));
+                let Self { data, kind } = std::mem::take(self);
+                return (!data.is_empty()).then(|| (kind, data.join("\n")));
             }
             _ => {}
         }

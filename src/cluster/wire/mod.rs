@@ -12,8 +12,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::access::Principal;
 use crate::model::{
-    Body, Counts, Envelopes, Fetch, FrontEnd, Key, KeyId, Message, Name, Op, Outcome, Refusal,
-    ReplicaId, Slot, Time, Trace,
+    Body, Counts, Envelopes, Fetch, Filter, FrontEnd, Key, KeyId, Message, Name, Op, Outcome,
+    Refusal, ReplicaId, Sighting, Slot, Time, Trace,
 };
 pub use crate::storage::encode;
 
@@ -115,6 +115,15 @@ pub enum Call<'a> {
     Key(Cow<'a, KeyRequest>),
     /// The caller has released this slot for the callee to claim.
     Adopt(Slot),
+    /// Asks what has arrived in a queue since the last call with this id.
+    Tail(Cow<'a, TailRequest>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TailRequest {
+    pub id: u64,
+    pub queue: Name,
+    pub filter: Filter,
 }
 
 /// Looks a key up under a queue's name, and perhaps stores it. It is safe to repeat.
@@ -148,6 +157,7 @@ pub enum Answer<'a> {
     Key(Result<Option<Key>, Refusal>),
     /// The call was too large or could not be read, and nothing was carried out.
     Declined,
+    Sighted(Vec<Sighting>),
 }
 
 /// Asks for the first `limit` queues, by name, that `who` may know of.

@@ -27,7 +27,8 @@ fn full_message() -> Message {
         salvaged: false,
     };
     message.set_id(ID);
-    message.set_headers(Headers::new([("name", "value")]));
+    let base = Headers::new([("shared", "value")]);
+    message.set_headers(Some(Headers::layer(&mut vec![("name", "value")], [5].into(), base)));
     message
 }
 
@@ -94,6 +95,11 @@ fn every_note() -> Vec<Note<'static>> {
         },
         Call::CatchUp(9),
         Call::Adopt(Slot(7)),
+        Call::Tail(Cow::Owned(TailRequest {
+            id: 1,
+            queue: name("q"),
+            filter: Filter { contains: vec![2], headers: vec![("a".to_owned(), "b".to_owned())] },
+        })),
         Call::Key(Cow::Owned(KeyRequest {
             queue: name("q"),
             id: key.id,
@@ -114,6 +120,7 @@ fn every_note() -> Vec<Note<'static>> {
         Answer::Ran { outcomes: every_outcome().into(), left: 1, blocked: true },
         Answer::Moved,
         Answer::Declined,
+        Answer::Sighted(vec![Sighting::Message(full_message()), Sighting::Missed(2)]),
         Answer::Key(Ok(Some(key))),
         Answer::Reached(2),
         Answer::Listed(vec![(name("q"), None)]),

@@ -11,7 +11,7 @@ use super::{Connection, Phase, Stop};
 use crate::frontend::probation::REVIEW_PERIOD;
 use crate::frontend::socket::{PEER_CHECK, RemoteEnd};
 use crate::model::{Command, DropReason, Outcome, Refusal};
-use crate::protocol::{Protocol, Reply};
+use crate::protocol::{Foreign, Protocol, Reply};
 use crate::runtime::Runtime;
 use crate::session::Response;
 use crate::telemetry::Disconnect;
@@ -52,13 +52,8 @@ impl<P: Protocol> Connection<P> {
         self.begin_closing(DropReason::Refused);
     }
 
-    pub(super) fn turn_away_http(&mut self) {
-        tracing::warn!(
-            peer = self.session.peer(),
-            protocol = <&str>::from(P::FRONT_END),
-            "closed a connection that spoke HTTP"
-        );
-        self.runtime.metrics.protocol_errors[P::FRONT_END].inc();
+    pub(super) fn turn_away_foreign(&mut self, foreign: Foreign) {
+        self.runtime.metrics.break_off(P::FRONT_END, self.session.peer(), &foreign);
         self.begin_closing(DropReason::Disconnected);
     }
 
@@ -227,6 +222,13 @@ impl<P: Protocol> Connection<P> {
             return false;
         }
         match self.deadlines.take_passed(self.runtime.clock.now()) {
+            // Such a sender would not notice a close, and may never end its last record.
+            Some(Deadline::Request) if !P::CONFIRMS_SENDS => {
+                self.requests.decode_eof(&mut self.protocol, self.input.unread_mut());
+                if self.requests.has_ended() {
+                    self.session.record_disconnect(Disconnect::Stalled);
+                }
+            }
             Some(Deadline::Request) => {
                 self.refuse("request was not finished in time");
                 self.input.clear();

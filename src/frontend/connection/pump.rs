@@ -157,7 +157,7 @@ impl<P: Protocol> Connection<P> {
                 }
             }
             Request::Answer(outcome) => return self.take_response(outcome.into(), traits),
-            Request::Foreign => self.turn_away_http(),
+            Request::Foreign(foreign) => self.turn_away_foreign(foreign),
             Request::Close => self.begin_closing(DropReason::Disconnected),
         }
         false

@@ -9,22 +9,21 @@ use std::time::Duration;
 
 use actix::{Actor, ActorContext, AsyncContext, Context, Handler};
 use futures_util::future::LocalBoxFuture;
-use hyper::Request;
-use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 
 use super::client::HttpClient;
-use super::routes::respond;
+use super::routes::start_responding;
 use super::socket::HyperSocket;
-use super::{Accepted, Api, Broker};
+use super::{Accepted, Api, Broker, http2};
 use crate::model::access::Principal;
-use crate::model::{DropReason, FrontEnd, Headers, Refusal};
+use crate::model::{DropReason, Headers, Refusal};
+use crate::protocol::{Foreign, proxy};
 use crate::runtime::connections::Notice;
 use crate::runtime::timer::{Driven, start_driving};
 use crate::session::{Published, Session};
-use crate::telemetry::Disconnect;
+use crate::telemetry::{Disconnect, HttpRefusal};
 
 /// Bounds a request's head, and what hyper buffers in either direction. A message's headers fit.
 const MAX_BUFFER: usize = 2 * Headers::MAX_BYTES;
@@ -47,7 +46,7 @@ impl HttpConnection {
             let inbox = Some(ctx.address().recipient());
             let session = Session::new(
                 broker,
-                FrontEnd::Http,
+                api.front_end,
                 permit.id,
                 peer,
                 Principal::user(user.clone()),
@@ -67,27 +66,48 @@ impl HttpConnection {
 }
 
 async fn serve(client: Rc<HttpClient>) {
-    // Each request is a task of its own, so that a send is not cut in half when its client goes.
-    let service = service_fn(|request: Request<Incoming>| {
-        client.begin_request(!request.body().is_end_stream());
-        client.answering.update(|count| count + 1);
-        let client = Rc::clone(&client);
-        actix::spawn(async move {
-            let response = respond(Rc::clone(&client), request).await;
-            client.answering.update(|count| count - 1);
-            response
+    let mut socket = HyperSocket::new(Rc::clone(&client));
+    let Some(start) = socket.peek(http2::PREFACE).await else { return };
+    let (metrics, front_end, peer) =
+        (&client.runtime.metrics, client.api.front_end, client.session.peer());
+    let served = match start {
+        _ if proxy::starts_with_header(start) == Some(true) => {
+            return metrics.break_off(front_end, peer, &Foreign::Proxy);
+        }
+        _ if start.starts_with(http2::PREFACE) => http2::serve(&client, socket).await,
+        _ => serve_http1(&client, socket).await,
+    };
+    if let Some(error) = served.err().filter(hyper::Error::is_parse) {
+        let reason = if error.is_parse_too_large() {
+            HttpRefusal::TooLarge
+        } else {
+            HttpRefusal::BadRequest
+        };
+        metrics.protocol_errors[front_end].inc();
+        metrics.http_refusals[reason].inc();
+        metrics.log_refusal(front_end, peer, reason.into(), &error.to_string());
+    }
+    if client.awaits_reset() {
+        client.await_reset().await;
+        let _ = poll_fn(|cx| {
+            Poll::Ready(Pin::new(&mut **client.socket.borrow_mut()).poll_shutdown(cx))
         })
-    });
+        .await;
+    }
+}
+
+async fn serve_http1(client: &Rc<HttpClient>, socket: HyperSocket) -> hyper::Result<()> {
+    let service = service_fn(|request| start_responding(Rc::clone(client), request));
     let mut connection = http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(client.runtime.limits.stall_timeout.min(Duration::from_secs(86_400)))
         .half_close(true)
         .max_buf_size(MAX_BUFFER)
         .max_headers(MAX_FIELDS)
-        .serve_connection(TokioIo::new(HyperSocket::new(Rc::clone(&client))), service);
+        .serve_connection(TokioIo::new(socket), service);
     let mut subscriber_left = std::pin::pin!(client.hung_up());
     let mut told_to_end = false;
-    let served = poll_fn(|cx| {
+    poll_fn(|cx| {
         if client.ending.get() && !std::mem::replace(&mut told_to_end, true) {
             Pin::new(&mut connection).graceful_shutdown();
         }
@@ -97,17 +117,8 @@ async fn serve(client: Rc<HttpClient>) {
         } else {
             served
         }
-    });
-    if served.await.is_err_and(|error| error.is_parse()) {
-        client.runtime.metrics.protocol_errors[FrontEnd::Http].inc();
-    }
-    if client.awaits_reset() {
-        client.await_reset().await;
-        let _ = poll_fn(|cx| {
-            Poll::Ready(Pin::new(&mut **client.socket.borrow_mut()).poll_shutdown(cx))
-        })
-        .await;
-    }
+    })
+    .await
 }
 
 impl Actor for HttpConnection {
@@ -120,6 +131,9 @@ impl Actor for HttpConnection {
     fn stopped(&mut self, _: &mut Context<Self>) {
         let session = Rc::clone(&self.client.session);
         session.close();
+        if let Some(streams) = self.client.streams.get() {
+            streams.finish_responses(true);
+        }
         if let Some(probation) = &mut *self.client.probation.borrow_mut() {
             probation.end(&**self.client.socket.borrow(), &session);
         }
@@ -139,17 +153,22 @@ impl Handler<Published> for HttpConnection {
     type Result = ();
 
     fn handle(&mut self, published: Published, ctx: &mut Context<Self>) {
-        let client = &self.client;
-        if client.ending.get() {
-            return;
-        }
+        let id = published.tag[..].try_into().map_or(0, u64::from_le_bytes);
+        let client =
+            self.client.streams.get().map_or(Some(Rc::clone(&self.client)), |all| all.get(id));
+        let Some(client) = client.filter(|client| !client.ending.get()) else { return };
         let keeps_up =
             client.feed.borrow_mut().push(published, client.runtime.limits.max_subscriber_buffer);
-        client.hold(client.held());
         if !keeps_up {
-            self.client.ending.set(true);
-            self.cut_off(Disconnect::SlowSubscriber, ctx);
+            client.ending.set(true);
+            client.session.record_disconnect(Disconnect::SlowSubscriber);
+            client.feed.borrow_mut().discard(DropReason::SlowSubscriber);
+            if client.stream.is_none() {
+                ctx.stop();
+            }
         }
+        client.hold(client.held());
+        client.wake();
     }
 }
 
@@ -157,29 +176,41 @@ impl Handler<Notice> for HttpConnection {
     type Result = ();
 
     fn handle(&mut self, notice: Notice, ctx: &mut Context<Self>) {
-        let HttpClient { session, ending, .. } = &*self.client;
-        let why = match notice {
-            Notice::Evicted(why) => return self.cut_off(why, ctx),
+        let client = &self.client;
+        match notice {
+            Notice::Evicted(why) => self.cut_off(why, ctx),
             // A client that is cut off before its answer would repeat a send that is being stored.
-            Notice::LastCall if self.client.is_owed_an_answer() => return,
-            Notice::LastCall => return self.cut_off(Disconnect::Stalled, ctx),
-            Notice::Displaced if self.client.is_displaceable() => {
-                self.client.runtime.metrics.refuse(FrontEnd::Http, &Refusal::TooManyConnections);
-                return self.cut_off(Disconnect::Idle, ctx);
+            Notice::LastCall if client.is_owed_an_answer() => {}
+            Notice::LastCall => self.cut_off(Disconnect::Stalled, ctx),
+            Notice::Displaced if client.is_displaceable() => {
+                client.runtime.metrics.refuse(client.api.front_end, &Refusal::TooManyConnections);
+                self.cut_off(Disconnect::Idle, ctx);
             }
-            Notice::Shutdown => None,
-            _ if ending.get() => return,
-            Notice::Revoked(token) if session.who().token() == Some(token) => {
-                Some(Disconnect::Revoked)
-            }
-            Notice::Reloaded | Notice::RightRevoked if session.end_revoked_subscriptions() => {
-                Some(Disconnect::Revoked)
-            }
-            Notice::CutOff if session.is_subscriber() => Some(Disconnect::Cluster),
-            _ => return,
-        };
-        why.into_iter().for_each(|why| session.record_disconnect(why));
-        ending.set(true);
-        session.close();
+            _ => client
+                .streams()
+                .iter()
+                .chain([client])
+                .for_each(|client| end_if_told(client, notice)),
+        }
     }
+}
+
+/// Makes the current response the last, if `notice` concerns the client.
+fn end_if_told(client: &HttpClient, notice: Notice) {
+    let HttpClient { session, ending, streaming, .. } = client;
+    // A tail checks its right whenever it is polled.
+    client.wake();
+    let why = match notice {
+        Notice::Shutdown => None,
+        _ if ending.get() => return,
+        Notice::Revoked(token) if session.who().token() == Some(token) => Some(Disconnect::Revoked),
+        Notice::Reloaded | Notice::RightRevoked if session.end_revoked_subscriptions() => {
+            Some(Disconnect::Revoked)
+        }
+        Notice::CutOff if session.is_subscriber() || streaming.get() => Some(Disconnect::Cluster),
+        _ => return,
+    };
+    why.into_iter().for_each(|why| session.record_disconnect(why));
+    ending.set(true);
+    session.close();
 }

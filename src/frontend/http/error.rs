@@ -5,23 +5,45 @@ use serde_json::{Value, json};
 
 use crate::actors::queue::Replies;
 use crate::model::{Outcome, Refusal};
+use crate::session::Session;
+use crate::telemetry::HttpRefusal;
 
 pub enum Error {
     Refused(Refusal),
-    /// An error that only HTTP has.
-    Other(StatusCode, String),
+    /// A refusal that only HTTP has, and its cause.
+    Http(HttpRefusal, String),
+    /// Nobody answered a question.
+    NoReply,
 }
 
 impl Error {
     pub fn bad_request(cause: impl ToString) -> Self {
-        Self::Other(StatusCode::BAD_REQUEST, cause.to_string())
+        Self::Http(HttpRefusal::BadRequest, cause.to_string())
+    }
+
+    pub fn unsupported(cause: impl ToString) -> Self {
+        Self::Http(HttpRefusal::UnsupportedMediaType, cause.to_string())
+    }
+
+    pub fn too_large(cause: impl ToString) -> Self {
+        Self::Http(HttpRefusal::TooLarge, cause.to_string())
     }
 
     /// Log shippers retry on 429 and 5xx, and give up on other errors. So any other 4xx is only for
     /// what a retry cannot fix.
     pub fn status(&self, logged_in: bool) -> StatusCode {
         match self {
-            Self::Other(status, _) => *status,
+            Self::NoReply => StatusCode::GATEWAY_TIMEOUT,
+            Self::Http(refusal, _) => match refusal {
+                HttpRefusal::BadRequest => StatusCode::BAD_REQUEST,
+                HttpRefusal::Unauthorized => StatusCode::UNAUTHORIZED,
+                HttpRefusal::WebPage => StatusCode::FORBIDDEN,
+                HttpRefusal::NotFound => StatusCode::NOT_FOUND,
+                HttpRefusal::MethodNotAllowed => StatusCode::METHOD_NOT_ALLOWED,
+                HttpRefusal::RequestTimeout => StatusCode::REQUEST_TIMEOUT,
+                HttpRefusal::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
+                HttpRefusal::UnsupportedMediaType => StatusCode::UNSUPPORTED_MEDIA_TYPE,
+            },
             Self::Refused(refusal) => match refusal {
                 Refusal::Malformed(_) => StatusCode::BAD_REQUEST,
                 Refusal::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
@@ -36,13 +58,37 @@ impl Error {
         }
     }
 
+    pub fn cause(&self) -> String {
+        match self {
+            Self::Refused(refusal) => refusal.to_string(),
+            Self::Http(_, cause) => cause.clone(),
+            Self::NoReply => "no reply came in time".to_owned(),
+        }
+    }
+
+    /// Counts it, and logs the first of its kind.
+    pub fn report(&self, session: &Session) {
+        let (metrics, front_end) = (&session.runtime().metrics, session.front_end());
+        let reason = match self {
+            Self::Refused(refusal) => {
+                metrics.refuse(front_end, refusal);
+                refusal.into()
+            }
+            &Self::Http(refusal, _) => {
+                metrics.http_refusals[refusal].inc();
+                metrics.protocol_errors[front_end]
+                    .inc_by((refusal == HttpRefusal::BadRequest).into());
+                refusal.into()
+            }
+            Self::NoReply => return,
+        };
+        metrics.log_refusal(front_end, session.peer(), reason, &self.cause());
+    }
+
     /// The body of an answer with this `status`.
     pub fn to_json(&self, status: StatusCode) -> Value {
-        let (cause, is_uncertain) = match self {
-            Self::Refused(refusal) => (refusal.to_string(), refusal.is_uncertain()),
-            Self::Other(_, cause) => (cause.clone(), false),
-        };
-        let mut body = json!({ "error": cause });
+        let is_uncertain = matches!(self, Self::Refused(refusal) if refusal.is_uncertain());
+        let mut body = json!({ "error": self.cause() });
         if status == StatusCode::SERVICE_UNAVAILABLE {
             body["outcome"] = if is_uncertain { "unknown" } else { "not_stored" }.into();
         }

@@ -1,18 +1,88 @@
-//! Encoding a room's messages as server-sent events.
+//! A room's messages, or copies of a queue's, as server-sent events.
 
 use std::fmt::Write;
+use std::task::Context;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use bytes::{BufMut, BytesMut};
 
-use super::view::ShownHeaders;
-use crate::session::{Feed, Session};
+use super::client::HttpClient;
+use crate::broker::Tail;
+use crate::model::access::Right;
+use crate::model::{Headers, Kind, Message, MessageId, Sighting};
+use crate::protocol::json::ShownHeaders;
+use crate::telemetry::Disconnect;
+
+/// The events of a tail, or else those of the client's feed.
+pub struct Events {
+    cursor: EventCursor,
+    tail: Option<Tail>,
+    /// The tail's message that is partly encoded.
+    current: Option<Message>,
+}
+
+impl Events {
+    pub fn new(has_envelope: bool, tail: Option<Tail>) -> Self {
+        Self { cursor: EventCursor { has_envelope, ..EventCursor::default() }, tail, current: None }
+    }
+
+    /// Whether the stream has ended.
+    pub fn is_over(&self, client: &HttpClient) -> bool {
+        let Some(Tail { tap, .. }) = &self.tail else {
+            return client.ending.get() && client.feed.borrow().is_empty();
+        };
+        if client.session.check(Right::Receive, Kind::Queue, tap.queue()).is_err()
+            && !client.ending.replace(true)
+        {
+            client.session.record_disconnect(Disconnect::Revoked);
+        }
+        client.ending.get() && self.current.is_none()
+    }
+
+    /// The next `budget` bytes of the stream, roughly, or fewer if there are no more yet.
+    pub fn encode(&mut self, client: &HttpClient, budget: usize, cx: &mut Context<'_>) -> BytesMut {
+        let (Self { cursor, tail, current }, mut out) = (self, BytesMut::new());
+        let Some(Tail { tap, .. }) = tail else {
+            let mut feed = client.feed.borrow_mut();
+            while out.len() < budget
+                && let Some(body) = feed.next_body()
+            {
+                if cursor.put(body, || feed.next_envelope().unwrap_or_default(), budget, &mut out) {
+                    feed.encode(&mut out, 1, &client.session, |_, _, out| {
+                        out.extend_from_slice(END);
+                        Ok(())
+                    });
+                }
+            }
+            return out;
+        };
+        while out.len() < budget {
+            let next = || tap.poll_ready(cx).is_ready().then(|| tap.next())?;
+            match current.take().map(Sighting::Message).or_else(next) {
+                Some(Sighting::Message(message)) => {
+                    let envelope = || (message.id().unwrap_or_default(), message.headers());
+                    match cursor.put(&message.body, envelope, budget, &mut out) {
+                        true => out.extend_from_slice(END),
+                        false => *current = Some(message),
+                    }
+                }
+                Some(Sighting::Missed(count)) => {
+                    _ = write!(out, "event: missed\ndata: {{\"missed\":{count}}}\n\n")
+                }
+                None => break,
+            }
+        }
+        out
+    }
+}
+
+const END: &[u8] = b"\n\n";
 
 /// How far a stream is into its current event. A large body goes out in parts, so that subscribers
 /// do not each hold a copy of it.
 #[derive(Default)]
-pub struct EventCursor {
+struct EventCursor {
     done: usize,
     as_base64: bool,
     /// Each event is the whole message as JSON, instead of its body.
@@ -20,42 +90,34 @@ pub struct EventCursor {
 }
 
 impl EventCursor {
-    pub fn new(has_envelope: bool) -> Self {
-        Self { has_envelope, ..Self::default() }
-    }
-
-    /// The next `budget` bytes of the stream, roughly, or fewer if the feed runs out.
-    pub fn encode(&mut self, feed: &mut Feed, budget: usize, session: &Session) -> BytesMut {
-        let mut out = BytesMut::new();
-        while out.len() < budget
-            && let Some(body) = feed.next_body()
-        {
-            let is_last = match self.has_envelope {
-                true => self.put_json_part(body, feed, budget, &mut out),
-                false => self.put_part(body, budget, &mut out),
-            };
-            if is_last {
-                feed.encode(&mut out, 1, session, |_, _, out| {
-                    out.extend_from_slice(b"\n\n");
-                    Ok(())
-                });
-                self.done = 0;
-            }
+    /// Adds the next part of an event. Returns whether only its end is left.
+    fn put<'a>(
+        &mut self,
+        body: &[u8],
+        envelope: impl FnOnce() -> (MessageId, Option<&'a Headers>),
+        budget: usize,
+        out: &mut BytesMut,
+    ) -> bool {
+        let is_last = match self.has_envelope {
+            true => self.put_json_part(body, envelope(), budget, out),
+            false => self.put_part(body, budget, out),
+        };
+        if is_last {
+            self.done = 0;
         }
-        out
+        is_last
     }
 
     /// Returns whether that was the last part. The body comes last, so that it can be cut.
     fn put_json_part(
         &mut self,
         body: &[u8],
-        feed: &Feed,
+        (id, headers): (MessageId, Option<&Headers>),
         budget: usize,
         out: &mut BytesMut,
     ) -> bool {
         if self.done == 0 {
             self.as_base64 = std::str::from_utf8(body).is_err();
-            let (id, headers) = feed.next_envelope().unwrap_or_default();
             // Neither these values nor the buffer can fail.
             let _ = write!(
                 out,

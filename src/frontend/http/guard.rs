@@ -1,6 +1,8 @@
 //! Who is asking, and whether a web page is behind it.
 
-use hyper::StatusCode;
+use std::borrow::Cow;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
 use hyper::header::{AUTHORIZATION, HOST, HeaderMap, HeaderValue, ORIGIN};
 use hyper::http::uri::Authority;
 
@@ -8,6 +10,7 @@ use super::client::HttpClient;
 use super::error::Error;
 use crate::config::Address;
 use crate::model::access::Principal;
+use crate::telemetry::HttpRefusal;
 
 impl HttpClient {
     /// The page's origin, if the request has one and it is allowed.
@@ -48,15 +51,29 @@ impl HttpClient {
             }
             return Ok(());
         };
-        let unauthorized = |cause: &str| Error::Other(StatusCode::UNAUTHORIZED, cause.to_owned());
-        let token = match credentials.as_bytes().split_at_checked("Bearer ".len()) {
-            Some((scheme, token)) if scheme.eq_ignore_ascii_case(b"Bearer ") => token.trim_ascii(),
-            _ => return Err(unauthorized("expected Authorization: Bearer TOKEN")),
-        };
-        self.session.log_in(token).await.map_err(|_| unauthorized("unknown token"))
+        let unauthorized = |cause: &str| Error::Http(HttpRefusal::Unauthorized, cause.to_owned());
+        let token = token_in(credentials.as_bytes()).ok_or_else(|| {
+            unauthorized(
+                "expected Authorization: Bearer TOKEN, or Basic with the token as the password",
+            )
+        })?;
+        self.session.log_in(&token).await.map_err(|_| unauthorized("unknown token"))
     }
 }
 
+/// Some shippers have only Basic. Its user name means nothing here.
+fn token_in(credentials: &[u8]) -> Option<Cow<'_, [u8]>> {
+    let (scheme, rest) = credentials.split_at(memchr::memchr(b' ', credentials)?);
+    if scheme.eq_ignore_ascii_case(b"Bearer") {
+        return Some(rest.trim_ascii().into());
+    }
+    let login = BASE64_STANDARD
+        .decode(rest.trim_ascii())
+        .ok()
+        .filter(|_| scheme.eq_ignore_ascii_case(b"Basic"))?;
+    Some(login[memchr::memchr(b':', &login)? + 1..].trim_ascii().to_vec().into())
+}
+
 fn forbidden(cause: &str) -> Error {
-    Error::Other(StatusCode::FORBIDDEN, cause.to_owned())
+    Error::Http(HttpRefusal::WebPage, cause.to_owned())
 }

@@ -20,6 +20,7 @@ pub enum Framing {
     Single = 0,
     Lines = 1,
     Json = 2,
+    Otlp = 3,
 }
 
 pub enum Try<'a> {

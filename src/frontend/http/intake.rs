@@ -1,22 +1,20 @@
 //! Reading a request's body within the limits.
 
-use std::io::Read;
-
 use bytes::Bytes;
-use flate2::read::MultiGzDecoder;
 use http_body_util::BodyExt;
-use hyper::StatusCode;
 use hyper::body::{Body, Incoming};
-use hyper::header::CONTENT_ENCODING;
+use hyper::header::{CONTENT_ENCODING, HeaderValue};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
 use super::client::HttpClient;
 use super::error::Error;
 use super::request::ApiRequest;
-use crate::model::{FrontEnd, Refusal};
+use crate::model::Refusal;
+use crate::protocol::compression::Compression;
 use crate::runtime::memory::ALLOWANCE;
 use crate::runtime::workspace::Turn;
+use crate::telemetry::HttpRefusal;
 
 /// The memory that finding the records takes for each byte of a body, if they are as short as can be.
 const SWELLING: usize = 16;
@@ -34,7 +32,19 @@ pub struct Received<T> {
 }
 
 /// Makes something of a body. It also returns the memory that this needs until the request is answered.
-pub type Parser<T> = fn(Bytes) -> Result<(T, usize), Error>;
+pub trait Parser<T>: Fn(Bytes) -> Result<(T, usize), Error> + Clone + Send + 'static {}
+
+impl<T, F: Fn(Bytes) -> Result<(T, usize), Error> + Clone + Send + 'static> Parser<T> for F {}
+
+/// What a field such as `Content-Encoding` names.
+pub fn compression_of(field: Option<&HeaderValue>) -> Result<Option<Compression>, Error> {
+    match field.map_or("", |name| name.to_str().unwrap_or("?")).trim() {
+        name if name.is_empty() || name.eq_ignore_ascii_case("identity") => Ok(None),
+        name => name.parse().map(Some).map_err(|_| {
+            Error::unsupported("the Content-Encoding must be gzip, deflate, zstd or snappy")
+        }),
+    }
+}
 
 impl HttpClient {
     /// The whole body, decompressed.
@@ -44,70 +54,75 @@ impl HttpClient {
         limit: usize,
     ) -> Result<Received<Bytes>, Error> {
         // The message that is made of it, and the journal's copy of that.
-        self.read_and_parse(request, limit, |body| Ok((body.clone(), 2 * body.len()))).await
+        self.read_and_parse(request, limit, |body: Bytes| Ok((body.clone(), 2 * body.len()))).await
     }
 
     pub async fn read_and_parse<T: Send + 'static>(
         &self,
         ApiRequest { headers, body, .. }: ApiRequest<'_>,
         limit: usize,
-        parse: Parser<T>,
+        parse: impl Parser<T>,
     ) -> Result<Received<T>, Error> {
-        let encoding =
-            headers.get(CONTENT_ENCODING).map(|encoding| encoding.as_bytes().to_ascii_lowercase());
-        let gzip = match encoding.as_deref() {
-            None | Some(b"identity" | b"") => false,
-            Some(b"gzip" | b"x-gzip") => true,
-            Some(_) => {
-                return Err(Error::Other(
-                    StatusCode::UNSUPPORTED_MEDIA_TYPE,
-                    "the only Content-Encoding is gzip".to_owned(),
-                ));
-            }
-        };
+        let compression = compression_of(headers.get(CONTENT_ENCODING))?;
+        let wire = self.read_wire(body, limit, compression.is_some()).await?;
+        self.unpack(wire, compression, limit, parse).await
+    }
+
+    /// The body as it was sent. `limit` is for its content.
+    pub async fn read_wire(
+        &self,
+        body: &mut Incoming,
+        limit: usize,
+        is_packed: bool,
+    ) -> Result<Bytes, Error> {
         // Bytes that do not compress grow a little.
-        let wire_limit = if gzip { limit + limit / 64 + 1024 } else { limit };
+        let wire_limit = if is_packed { limit + limit / 64 + 1024 } else { limit };
         if body.size_hint().lower() > wire_limit as u64 {
-            return Err(self.too_large(limit));
+            return Err(too_large(limit));
         }
-        let stalled = Error::Other(
-            StatusCode::REQUEST_TIMEOUT,
-            "request was not finished in time".to_owned(),
-        );
+        let stalled = |_| {
+            Error::Http(HttpRefusal::RequestTimeout, "request was not finished in time".to_owned())
+        };
         self.reading_body.set(true);
         let bytes = timeout(self.runtime.limits.stall_timeout, self.collect(body, wire_limit))
             .await
-            .unwrap_or(Err(stalled))?
-            .ok_or_else(|| self.too_large(limit))?;
-        self.unpack(bytes.into(), gzip, limit, parse).await
+            .map_err(stalled)??;
+        bytes.map(Bytes::from).ok_or_else(|| too_large(limit))
     }
 
     /// The size of the content is known only once it has been unpacked. So this takes a turn for a
     /// guess, and starts again if that was too small.
-    async fn unpack<T: Send + 'static>(
+    pub async fn unpack<T: Send + 'static>(
         &self,
         wire: Bytes,
-        gzip: bool,
+        compression: Option<Compression>,
         limit: usize,
-        parse: Parser<T>,
+        parse: impl Parser<T>,
     ) -> Result<Received<T>, Error> {
-        if !gzip && wire.len() <= ALLOWANCE {
+        if compression.is_none() && wire.len() <= ALLOWANCE {
             self.hold(0);
             return Ok(Received { content: parse(wire)?.0, turn: Turn::default() });
         }
-        let mut size =
-            if gzip { stated_size(&wire).max(wire.len()).min(limit) } else { wire.len() };
+        let stated = compression.and_then(|compression| compression.stated_size(&wire));
+        let mut size = stated.unwrap_or(0).max(wire.len()).min(limit);
         let mut needed = 0;
         loop {
             let mut turn =
                 self.runtime.workspace.turn(size.saturating_mul(SWELLING).max(needed)).await;
             let (wire, is_large) = (wire.clone(), size.max(wire.len()) > LARGE_BODY);
-            let attempt = move || {
-                if gzip {
-                    inflate(&wire, size)?.map(parse).transpose()
-                } else {
-                    parse(wire).map(Some)
+            let parse = parse.clone();
+            let attempt = move || match compression {
+                Some(compression) => {
+                    let invalid = |error| {
+                        Error::bad_request(format!("the body is not valid {compression}: {error}"))
+                    };
+                    compression
+                        .unpack(&wire, size)
+                        .map_err(invalid)?
+                        .map(|plain| parse(plain.into()))
+                        .transpose()
                 }
+                None => parse(wire).map(Some),
             };
             let parsed = if is_large {
                 spawn_blocking(attempt).await.map_err(|_| Refusal::Draining)?
@@ -120,7 +135,7 @@ impl HttpClient {
                     return Ok(Received { content, turn });
                 }
                 Some((_, bytes)) => needed = bytes,
-                None if size == limit => return Err(self.too_large(limit)),
+                None if size == limit => return Err(too_large(limit)),
                 None => size = size.saturating_mul(8).max(ALLOWANCE).min(limit),
             }
         }
@@ -146,7 +161,7 @@ impl HttpClient {
             {
                 return Err(Refusal::Memory.into());
             }
-            self.runtime.metrics.bytes_in[FrontEnd::Http].inc_by(data.len() as u64);
+            self.runtime.metrics.bytes_in[self.api.front_end].inc_by(data.len() as u64);
             if total > ALLOWANCE {
                 bytes.reserve(most.min(FIRST_CAPACITY).saturating_sub(bytes.len()));
             }
@@ -156,14 +171,6 @@ impl HttpClient {
         }
         self.finish_body(self.request.get());
         Ok(Some(bytes))
-    }
-
-    fn too_large(&self, limit: usize) -> Error {
-        self.runtime.metrics.refuse(FrontEnd::Http, &Refusal::TooLarge);
-        Error::Other(
-            StatusCode::PAYLOAD_TOO_LARGE,
-            format!("the body is too large: the limit is {limit} bytes"),
-        )
     }
 
     /// Reads past what is left of a refused request, so that a client that is still sending gets the
@@ -177,16 +184,6 @@ impl HttpClient {
     }
 }
 
-/// What gzip's trailer says. It covers only the last member, and may be false.
-fn stated_size(gzip: &[u8]) -> usize {
-    gzip.last_chunk().map_or(0, |&size| u32::from_le_bytes(size) as usize)
-}
-
-/// `None` if the content is longer than `most`.
-fn inflate(gzip: &[u8], most: usize) -> Result<Option<Bytes>, Error> {
-    // Untouched pages cost nothing, and growing would hold the old and the new buffer at once.
-    let mut plain = Vec::with_capacity(most + 1);
-    let read = MultiGzDecoder::new(gzip).take(most as u64 + 1).read_to_end(&mut plain);
-    read.map_err(|error| Error::bad_request(format!("the body is not valid gzip: {error}")))?;
-    Ok((plain.len() <= most).then(|| plain.into()))
+fn too_large(limit: usize) -> Error {
+    Error::too_large(format!("the body is too large: the limit is {limit} bytes"))
 }

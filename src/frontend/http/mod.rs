@@ -1,4 +1,4 @@
-//! The data API.
+//! The data API, and OTLP.
 
 mod client;
 mod connection;
@@ -6,15 +6,18 @@ mod error;
 mod events;
 mod guard;
 mod headers;
+mod http2;
 mod idempotency;
 mod intake;
+mod otlp;
 mod payload;
 mod queues;
 mod request;
+mod response;
 mod routes;
 mod sends;
 mod socket;
-mod view;
+mod subscriptions;
 
 use std::sync::Arc;
 
@@ -38,5 +41,22 @@ impl Server for Api {
         let body = error::Error::from(refusal).to_json(StatusCode::SERVICE_UNAVAILABLE).to_string();
         let head = "HTTP/1.1 503 Service Unavailable\r\nRetry-After: 1\r\nConnection: close\r\nContent-Type: application/json";
         format!("{head}\r\nContent-Length: {}\r\n\r\n{body}", body.len()).into()
+    }
+}
+
+/// The same server with the routes of OTLP alone.
+#[derive(Clone)]
+pub struct Otlp(pub Api);
+
+impl Server for Otlp {
+    const FRONT_END: FrontEnd = FrontEnd::Otlp;
+    const EXTRA_SIZE: usize = Api::EXTRA_SIZE;
+
+    fn start(self, client: Accepted, broker: Arc<Broker>) {
+        self.0.start(client, broker);
+    }
+
+    fn refusal(&self, refusal: Refusal) -> Vec<u8> {
+        self.0.refusal(refusal)
     }
 }

@@ -1,4 +1,4 @@
-//! The body of a response.
+//! What a handler answers, and the body of the response.
 
 use std::convert::Infallible;
 use std::pin::Pin;
@@ -7,10 +7,11 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use hyper::body::{Body, Bytes, Frame, SizeHint};
+use hyper::{HeaderMap, StatusCode};
 use tokio::time::{Instant, Sleep, sleep};
 
-use super::client::HttpClient;
-use super::events::EventCursor;
+use super::client::{Chunk, HttpClient};
+use super::events::Events;
 use crate::actors::queue::Replies;
 use crate::runtime::memory::ALLOWANCE;
 
@@ -20,14 +21,17 @@ const EVENT_CHUNK: usize = 32 * 1024;
 /// A comment goes out after this much silence, so that proxies keep the stream open.
 const HEARTBEAT: Duration = Duration::from_secs(15);
 
-/// A response's body.
 pub struct Payload {
+    pub status: StatusCode,
+    pub content_type: &'static str,
+    /// Fields for the head, besides the usual ones.
+    pub fields: Option<Box<HeaderMap>>,
     bytes: Option<Bytes>,
     /// The messages in `bytes`.
     replies: Vec<Replies>,
-    /// Present if the connection's feed follows.
-    heartbeat: Option<Pin<Box<Sleep>>>,
-    cursor: EventCursor,
+    /// What follows `bytes`, and when the next comment is due.
+    events: Option<Box<(Events, Pin<Box<Sleep>>)>>,
+    trailers: Option<Box<HeaderMap>>,
     client: Option<Rc<HttpClient>>,
 }
 
@@ -41,22 +45,46 @@ impl Payload {
         Self::whole(json.into_boxed_bytes().into(), Vec::new())
     }
 
-    pub fn whole(bytes: Vec<u8>, replies: Vec<Replies>) -> Self {
+    /// The same, with the messages that are in it.
+    pub fn whole(json: Vec<u8>, replies: Vec<Replies>) -> Self {
+        Self { replies, ..Self::typed("application/json", json) }
+    }
+
+    pub fn typed(content_type: &'static str, bytes: impl Into<Bytes>) -> Self {
+        let (fields, replies, events, trailers, client) = Default::default();
+        let bytes = Some(bytes.into()).filter(|bytes| !bytes.is_empty());
         Self {
-            bytes: Some(bytes.into()),
+            status: StatusCode::OK,
+            content_type,
+            fields,
+            bytes,
             replies,
-            heartbeat: None,
-            cursor: EventCursor::default(),
-            client: None,
+            events,
+            trailers,
+            client,
         }
     }
 
-    pub fn stream(cursor: EventCursor) -> Self {
-        Self {
-            cursor,
-            heartbeat: Some(Box::pin(sleep(HEARTBEAT))),
-            ..Self::whole(": subscribed\n\n".into(), Vec::new())
-        }
+    pub fn stream(events: Events) -> Self {
+        let events = Some(Box::new((events, Box::pin(sleep(HEARTBEAT)))));
+        Self { events, ..Self::typed("text/event-stream", ": subscribed\n\n") }
+    }
+
+    pub fn with_status(self, status: StatusCode) -> Self {
+        Self { status, ..self }
+    }
+
+    pub fn with_fields(self, fields: HeaderMap) -> Self {
+        Self { fields: Some(fields.into()), ..self }
+    }
+
+    pub fn with_trailers(self, trailers: HeaderMap) -> Self {
+        Self { trailers: Some(trailers.into()), ..self }
+    }
+
+    /// For the answer to `HEAD`.
+    pub fn without_body(self) -> Self {
+        Self { bytes: None, replies: Vec::new(), events: None, ..self }
     }
 
     pub fn size(&self) -> usize {
@@ -64,37 +92,38 @@ impl Payload {
     }
 
     pub fn is_stream(&self) -> bool {
-        self.heartbeat.is_some()
+        self.events.is_some()
     }
 
     pub fn over(self, client: &Rc<HttpClient>) -> Self {
         client.streaming.set(self.is_stream());
+        client.stream.iter().for_each(|stream| stream.note_blocked());
         Self { client: Some(Rc::clone(client)), ..self }
     }
 }
 
 impl Body for Payload {
-    type Data = Bytes;
+    type Data = Chunk;
     type Error = Infallible;
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
-        let Self { bytes, replies, heartbeat, cursor, client: Some(client) } = &mut *self else {
+    ) -> Poll<Option<Result<Frame<Chunk>, Infallible>>> {
+        let Self { bytes, replies, events, trailers, client: Some(client), .. } = &mut *self else {
             return Poll::Ready(None);
         };
-        let bytes = match (bytes.take(), heartbeat) {
+        client.stream.iter().for_each(|stream| stream.note_polled(cx));
+        let bytes = match (bytes.take(), events.as_deref_mut()) {
             (Some(bytes), _) => bytes,
-            (None, Some(heartbeat)) if !client.ending.get() || !client.feed.borrow().is_empty() => {
+            (None, Some((events, heartbeat))) if !events.is_over(client) => {
                 // hyper is polled again whenever the feed grows, and after a flush.
                 let budget =
                     if client.runtime.memory.is_congested() { ALLOWANCE } else { EVENT_CHUNK };
                 if client.held() >= budget {
                     return Poll::Pending;
                 }
-                let mut chunk =
-                    cursor.encode(&mut client.feed.borrow_mut(), budget, &client.session);
+                let mut chunk = events.encode(client, budget, cx);
                 if chunk.is_empty() {
                     ready!(heartbeat.as_mut().poll(cx));
                     chunk.extend_from_slice(b":\n\n");
@@ -103,14 +132,23 @@ impl Body for Payload {
                 client.hold(client.held() + chunk.len());
                 chunk.into()
             }
-            (None, _) => return Poll::Ready(None),
+            (None, _) => return Poll::Ready(trailers.take().map(|it| Ok(Frame::trailers(*it)))),
         };
         client.unflushed.borrow_mut().append(replies);
-        Poll::Ready(Some(Ok(Frame::data(bytes))))
+        let stream = client
+            .stream
+            .as_ref()
+            .inspect(|stream| stream.note_blocked())
+            .map(|_| Rc::clone(client));
+        Poll::Ready(Some(Ok(Frame::data(Chunk { bytes, stream }))))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.bytes.is_none() && self.events.is_none() && self.trailers.is_none()
     }
 
     fn size_hint(&self) -> SizeHint {
-        if self.is_stream() {
+        if self.is_stream() || self.trailers.is_some() {
             SizeHint::default()
         } else {
             SizeHint::with_exact(self.size() as u64)

@@ -10,10 +10,10 @@ use super::client::HttpClient;
 use super::error::{Error, accepted};
 use super::payload::Payload;
 use super::request::{ApiRequest, DurationOption};
-use super::view;
 use crate::actors::queue::Replies;
 use crate::model::access::Right;
 use crate::model::{Command, Counts, Fetch, Kind, LeaseId, Name, Op, Outcome, Settlement};
+use crate::protocol::json::{self, Shown};
 use crate::runtime::memory::ALLOWANCE;
 
 /// The most messages or queues in one answer.
@@ -94,7 +94,10 @@ impl HttpClient {
         if self.session.was_given_up(|| self.has_hung_up()) {
             replies.clear();
         }
-        let payload = Payload::whole(view::messages(&replies), replies);
+        let sources = replies.iter().filter_map(|replies| Some((replies, replies.address()?)));
+        let shown = sources
+            .flat_map(|(replies, queue)| replies.deliveries().map(|it| Shown::new(it, queue)));
+        let payload = Payload::whole(json::answer(shown.collect()), replies);
         self.hold(payload.size());
         payload
     }

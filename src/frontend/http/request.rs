@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use hyper::body::Incoming;
-use hyper::header::HeaderMap;
+use hyper::header::{CONTENT_TYPE, HeaderMap};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
@@ -16,6 +16,12 @@ pub struct ApiRequest<'a> {
     pub headers: &'a HeaderMap,
     pub body: &'a mut Incoming,
     pub query: &'a str,
+}
+
+/// The type of a request's body, in lower case and without its parameters.
+pub fn media_type(headers: &HeaderMap) -> String {
+    let value = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()?.split(';').next());
+    value.unwrap_or_default().trim().to_ascii_lowercase()
 }
 
 impl ApiRequest<'_> {

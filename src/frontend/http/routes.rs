@@ -1,28 +1,28 @@
-//! From a request to its handler, and from the handler's result to a response.
+//! From a request to its handler.
 
 use std::rc::Rc;
-use std::sync::Arc;
 
 use hyper::body::{Body, Incoming};
-use hyper::header::HeaderValue;
-use hyper::{HeaderMap, Method, Request, Response, StatusCode, header};
+use hyper::{Method, Request, Response, StatusCode, header};
 use percent_encoding::percent_decode_str;
-use serde::Deserialize;
+use tokio::task::JoinHandle;
 
 use super::client::HttpClient;
-use super::error::{Error, accepted};
-use super::events::EventCursor;
-use super::headers;
+use super::error::Error;
+use super::otlp::Encoding;
 use super::payload::Payload;
 use super::request::ApiRequest;
-use crate::model::{Command, Destination, FrontEnd, Kind, Name};
+use super::response;
+use crate::model::{Destination, FrontEnd, Kind, Name};
+use crate::telemetry::HttpRefusal;
 use crate::telemetry::traces::Parent;
 
-const JSON: &str = "application/json";
 const OPENAPI: &str = include_str!("openapi.json");
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 enum Action {
+    Health,
+    Readiness,
     Describe,
     List,
     Counts,
@@ -35,10 +35,18 @@ enum Action {
     Nack,
     Extend,
     Query,
-    Events,
+    Subscribe,
+    Tail,
+    /// OTLP, for the queue in the path or for that of the listener.
+    Logs,
+    OwnLogs,
 }
 
-static ROUTES: [(Method, &str, Action); 15] = [
+type Route = (Method, &'static str, Action);
+
+static ROUTES: &[Route] = &[
+    (Method::GET, "/healthz", Action::Health),
+    (Method::GET, "/readyz", Action::Readiness),
     (Method::GET, "/v1/openapi.json", Action::Describe),
     (Method::GET, "/v1/queues", Action::List),
     (Method::GET, "/v1/queues/{name}", Action::Counts),
@@ -51,17 +59,19 @@ static ROUTES: [(Method, &str, Action); 15] = [
     (Method::POST, "/v1/queues/{name}/nack", Action::Nack),
     (Method::POST, "/v1/queues/{name}/extend", Action::Extend),
     (Method::POST, "/v1/queues/{name}/query", Action::Query),
+    (Method::GET, "/v1/queues/{name}/events", Action::Tail),
+    (Method::POST, "/v1/queues/{name}/v1/logs", Action::Logs),
     (Method::POST, "/v1/rooms/{name}/messages", Action::Send(Kind::Room)),
     (Method::POST, "/v1/rooms/{name}/batch", Action::Batch(Kind::Room)),
-    (Method::GET, "/v1/rooms/{name}/events", Action::Events),
+    (Method::GET, "/v1/rooms/{name}/events", Action::Subscribe),
 ];
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct EventOptions {
-    #[serde(default)]
-    envelope: bool,
-}
+static OTLP_ROUTES: &[Route] = &[
+    (Method::GET, "/healthz", Action::Health),
+    (Method::GET, "/readyz", Action::Readiness),
+    (Method::POST, "/v1/logs", Action::OwnLogs),
+    (Method::POST, "/opentelemetry.proto.collector.logs.v1.LogsService/Export", Action::OwnLogs),
+];
 
 /// The segment of `path` that stands for `{name}`, if `path` has the shape of `template`.
 fn match_path<'a>(template: &str, path: &'a str) -> Option<&'a str> {
@@ -71,121 +81,120 @@ fn match_path<'a>(template: &str, path: &'a str) -> Option<&'a str> {
     path.strip_prefix(before)?.strip_suffix(after).filter(|name| !name.contains('/'))
 }
 
-pub async fn respond(client: Rc<HttpClient>, request: Request<Incoming>) -> Response<Payload> {
+/// Each request is a task of its own, so that a send is not cut in half when its client goes.
+pub fn start_responding(
+    client: Rc<HttpClient>,
+    request: Request<Incoming>,
+) -> JoinHandle<Response<Payload>> {
+    client.begin_request(!request.body().is_end_stream());
+    client.answering.update(|count| count + 1);
+    actix::spawn(async move {
+        let response = respond(&client, request).await;
+        client.answering.update(|count| count - 1);
+        response
+    })
+}
+
+async fn respond(client: &Rc<HttpClient>, request: Request<Incoming>) -> Response<Payload> {
     let (head, mut body) = request.into_parts();
     let origin = client.check_origin(&head.headers);
     let allowed_origin = origin.as_ref().ok().cloned().flatten();
-    let routes: Vec<_> = ROUTES
-        .iter()
-        .filter_map(|(method, template, action)| {
-            Some((method, match_path(template, head.uri.path())?, *action))
+    let is_otlp = client.api.front_end == FrontEnd::Otlp;
+    let path = head.uri.path().strip_suffix('/').unwrap_or(head.uri.path());
+    let routes = || {
+        let all = if is_otlp { OTLP_ROUTES } else { ROUTES }.iter();
+        all.filter_map(|(method, template, action)| {
+            Some((method, match_path(template, path)?, *action))
         })
-        .collect();
+    };
+    let route = routes().find(|&(method, _, action)| {
+        // A subscription outlives its request.
+        *method == head.method
+            || (head.method == Method::HEAD && method == Method::GET && action != Action::Subscribe)
+    });
     let result = async {
-        origin?;
-        client.admission.clone()?;
-        let Some(&(_, name, action)) = routes.iter().find(|(method, ..)| **method == head.method)
-        else {
-            return match (
-                routes.is_empty(),
-                allowed_origin.is_some() && head.method == Method::OPTIONS,
-            ) {
-                (true, _) => Err(Error::Other(
-                    StatusCode::NOT_FOUND,
-                    "no such route; a / in a name is written %2F".to_owned(),
-                )),
-                (_, true) => Ok(Payload::json(&serde_json::json!({}))),
-                _ => Err(Error::Other(
-                    StatusCode::METHOD_NOT_ALLOWED,
+        let is_public = matches!(route, Some((.., Action::Health | Action::Readiness)));
+        if !is_public {
+            origin?;
+            client.admission.clone()?;
+        }
+        let Some((_, name, action)) = route else {
+            return match routes().next() {
+                None => Err(Error::Http(HttpRefusal::NotFound, no_route(path, is_otlp).to_owned())),
+                _ if allowed_origin.is_some() && head.method == Method::OPTIONS => {
+                    Ok(Payload::json(&serde_json::json!({})))
+                }
+                _ => Err(Error::Http(
+                    HttpRefusal::MethodNotAllowed,
                     format!("{} is not allowed here", head.method),
                 )),
             };
         };
-        client.authenticate(&head.headers).await?;
+        if !is_public {
+            client.authenticate(&head.headers).await?;
+        }
         client.session.parent.set(
             head.headers.get("traceparent").and_then(|parent| Parent::parse(parent.to_str().ok()?)),
         );
+        let query = head.uri.query().unwrap_or_default();
         dispatch(
-            &client,
+            client,
             action,
             name,
-            ApiRequest {
-                headers: &head.headers,
-                body: &mut body,
-                query: head.uri.query().unwrap_or_default(),
-            },
+            ApiRequest { headers: &head.headers, body: &mut body, query },
         )
         .await
     };
-    let (status, payload) = match result.await {
-        Ok(payload) => (StatusCode::OK, payload),
-        Err(error) => {
-            match &error {
-                Error::Refused(refusal) => client.runtime.metrics.refuse(FrontEnd::Http, refusal),
-                Error::Other(StatusCode::BAD_REQUEST, _) => {
-                    client.runtime.metrics.protocol_errors[FrontEnd::Http].inc()
-                }
-                Error::Other(..) => {}
-            }
-            let status = error.status(client.session.is_logged_in());
-            (status, Payload::json(&error.to_json(status)))
+    let result = result.await;
+    let has_stalled = matches!(result, Err(Error::Http(HttpRefusal::RequestTimeout, _)));
+    let payload = result.unwrap_or_else(|error| {
+        error.report(&client.session);
+        let (status, encoding) =
+            (error.status(client.session.is_logged_in()), Encoding::of(&head.headers));
+        match is_otlp
+            || encoding == Some(Encoding::Grpc)
+            || matches!(route, Some((.., Action::Logs)))
+        {
+            true => encoding.unwrap_or(Encoding::Json).failure(&error, status),
+            false => Payload::json(&error.to_json(status)).with_status(status),
         }
-    };
+    });
     let began_body = client.reading_body.take();
     client.hold(payload.size());
     // A client that sent `Expect: 100-continue` holds its body back until it is asked for.
     let is_sending = began_body || !head.headers.contains_key(header::EXPECT);
-    if is_sending && status != StatusCode::REQUEST_TIMEOUT && !body.is_end_stream() {
-        let (request, client) = (client.request.get(), Rc::clone(&client));
+    if is_sending && !has_stalled && !body.is_end_stream() {
+        let (request, client) = (client.request.get(), Rc::clone(client));
         actix::spawn(async move { client.skip_body(request, &mut body).await });
     }
-
-    let content_type = if payload.is_stream() { "text/event-stream" } else { JSON };
-    let mut response = Response::new(payload.over(&client));
-    *response.status_mut() = status;
-    let methods =
-        || routes.iter().map(|(method, ..)| method.as_str()).collect::<Vec<_>>().join(", ");
-    let mut set = |name, value: &str| {
-        HeaderValue::try_from(value)
-            .ok()
-            .and_then(|value| response.headers_mut().insert(name, value))
-    };
-    set(header::CONTENT_TYPE, content_type);
-    set(header::CACHE_CONTROL, "no-store");
-    set(header::X_CONTENT_TYPE_OPTIONS, "nosniff");
-    match status {
-        StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => {
-            set(header::RETRY_AFTER, "1")
-        }
-        StatusCode::UNAUTHORIZED => set(header::WWW_AUTHENTICATE, "Bearer"),
-        StatusCode::METHOD_NOT_ALLOWED => set(header::ALLOW, &methods()),
-        _ => None,
-    };
-    if client.admission.is_err() {
-        set(header::CONNECTION, "close");
-    }
-    if let Some(origin) = &allowed_origin {
-        set(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin.to_str().unwrap_or_default());
-        set(header::ACCESS_CONTROL_EXPOSE_HEADERS, "retry-after");
-        set(header::ACCESS_CONTROL_ALLOW_METHODS, &methods());
-        set(header::ACCESS_CONTROL_ALLOW_HEADERS, &allowed_fields(&head.headers));
-    }
-    response
+    let methods = || Vec::from_iter(routes().map(|(method, ..)| method.as_str())).join(", ");
+    response::build(client, &head, payload, allowed_origin, methods)
 }
 
-/// The fields that a page may send. Those that set headers have no fixed names, so they are allowed
-/// as the page asks for them.
-fn allowed_fields(fields: &HeaderMap) -> String {
-    let always =
-        ["authorization", "content-encoding", "content-type", "idempotency-key", "traceparent"];
-    let asked =
-        fields.get(header::ACCESS_CONTROL_REQUEST_HEADERS).and_then(|asked| asked.to_str().ok());
-    let asked = asked.unwrap_or_default().to_ascii_lowercase();
-    let asked = asked
-        .split(',')
-        .map(str::trim)
-        .filter(|field| headers::is_read(field) && !always.contains(field));
-    Vec::from_iter(always.into_iter().chain(asked)).join(", ")
+fn probe(answer: Result<&'static str, String>) -> Payload {
+    const TEXT: &str = "text/plain; charset=utf-8";
+    answer.map_or_else(
+        |cause| Payload::typed(TEXT, cause).with_status(StatusCode::SERVICE_UNAVAILABLE),
+        |text| Payload::typed(TEXT, text),
+    )
+}
+
+/// Says what the sender probably meant.
+fn no_route(path: &str, is_otlp: bool) -> &'static str {
+    let is_signal = |signal: &str| {
+        path.ends_with(&format!("/{signal}s")) && path.contains("/v1")
+            || path.starts_with(&format!("/opentelemetry.proto.collector.{signal}"))
+    };
+    match () {
+        () if ["trace", "metric", "profile"].into_iter().any(is_signal) => {
+            "Quintet takes only logs over OTLP; send traces, metrics and profiles elsewhere"
+        }
+        () if is_otlp => "no such route; this listener takes OTLP logs at /v1/logs, and over gRPC",
+        () if is_signal("log") => {
+            "no such route; OTLP logs go to /v1/queues/NAME/v1/logs, or to an otlp listener"
+        }
+        () => "no such route; a / in a name is written %2F",
+    }
 }
 
 async fn dispatch(
@@ -201,6 +210,8 @@ async fn dispatch(
         return Err(Error::bad_request("this request takes no options"));
     }
     match action {
+        Action::Health => Ok(probe(client.runtime.health().await)),
+        Action::Readiness => Ok(probe(client.runtime.readiness())),
         Action::Describe => Ok(Payload::whole(OPENAPI.into(), Vec::new())),
         Action::List => client.list(&request).await,
         Action::Counts => client.counts(name()?).await,
@@ -213,12 +224,10 @@ async fn dispatch(
         Action::Nack => client.nack(name()?, request).await,
         Action::Extend => client.extend(name()?, request).await,
         Action::Query => client.query(name()?, request).await,
-        Action::Events => {
-            let EventOptions { envelope } = request.options()?;
-            let subscribe = Command::Subscribe { room: name()?, tag: Arc::default() };
-            accepted(client.session.run(subscribe).await.replies)?;
-            Ok(Payload::stream(EventCursor::new(envelope)))
-        }
+        Action::Subscribe => client.subscribe(name()?, &request).await,
+        Action::Tail => client.tail(name()?, &request).await,
+        Action::Logs => Box::pin(client.logs(Destination::queue(name()?), request)).await,
+        Action::OwnLogs => Box::pin(client.logs(client.api.to.clone(), request)).await,
     }
 }
 

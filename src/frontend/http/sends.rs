@@ -4,22 +4,20 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 use bytes::Bytes;
-use hyper::StatusCode;
-use hyper::header::CONTENT_TYPE;
 use serde::Deserialize;
 use serde_json::json;
 
 use super::client::HttpClient;
 use super::error::Error;
 use super::idempotency::{Framing, Try, key_of};
-use super::intake::{Parser, Received};
+use super::intake::Received;
 use super::payload::Payload;
-use super::request::{ApiRequest, DurationOption};
-use crate::model::{Command, Destination, FrontEnd, Message, Name, Refusal, SendMode, text};
+use super::request::{ApiRequest, DurationOption, media_type};
+use crate::model::{Command, Destination, Message, Name, Refusal, SendMode, text};
 use crate::protocol::batch;
-use crate::protocol::batch::{BadBatch, Record};
+use crate::protocol::batch::{BadBatch, Binary, Record};
 use crate::runtime::slices::{SLICE, Slicer};
-use crate::session::Submission;
+use crate::session::{Retry, Submission};
 
 /// How many of a batch's rejections are given with their reasons.
 const MAX_REASONS: usize = 100;
@@ -31,7 +29,7 @@ const DEFAULT_QUERY_WAIT: Duration = Duration::from_secs(30);
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Options {
+pub struct Options {
     priority: Option<u64>,
     ttl: Option<DurationOption>,
     delay: Option<DurationOption>,
@@ -40,10 +38,14 @@ struct Options {
 impl Options {
     fn message(&self, body: &[u8]) -> Message {
         let mut message = Message::new(body);
+        self.apply_to(&mut message);
+        message
+    }
+
+    pub fn apply_to(&self, message: &mut Message) {
         message.priority = self.priority.unwrap_or(Message::DEFAULT_PRIORITY);
         message.set_ttl(self.ttl.map(|ttl| ttl.0));
         message.set_delay(self.delay.unwrap_or_default().0);
-        message
     }
 }
 
@@ -67,10 +69,10 @@ impl HttpClient {
         };
         let messages = vec![options.message(&body)];
         drop(body);
-        let sending =
-            self.session.send_all(Submission { to, messages, headers, claim, turn }, |id, _| {
-                format!(r#"{{"accepted":1,"rejected":0,"message_id":"{id}"}}"#).into()
-            });
+        let sending = self.session.send_all(
+            Submission { to, messages, headers, claim, turn, retry: Retry::Any },
+            |id, _| format!(r#"{{"accepted":1,"rejected":0,"message_id":"{id}"}}"#).into(),
+        );
         let (answer, mut refused) = sending.await?;
         refused
             .pop()
@@ -81,17 +83,23 @@ impl HttpClient {
         let (options, headers): (Options, _) = request.options_and_headers()?;
         let key = key_of(request.headers, &to)?;
         self.session.check_send(&to)?;
-        let media_type = request
-            .headers
-            .get(CONTENT_TYPE)
-            .and_then(|value| value.to_str().ok()?.split(';').next());
-        let is_json = media_type
-            .is_some_and(|media_type| media_type.trim().eq_ignore_ascii_case("application/json"));
-        let (framing, parse): (_, Parser<_>) = if is_json {
-            (Framing::Json, |body| split(body, batch::json))
-        } else {
-            (Framing::Lines, |body| split(body, batch::lines))
+        let (framing, find): (_, Finder) = match &*media_type(request.headers) {
+            json if json == "application/json" || json.ends_with("+json") => {
+                (Framing::Json, batch::json)
+            }
+            binary if ["protobuf", "grpc"].iter().any(|name| binary.contains(name)) => {
+                return Err(Error::unsupported(Binary::Protobuf));
+            }
+            binary
+                if ["msgpack", "messagepack", "cbor", "avro", "bson", "thrift"]
+                    .iter()
+                    .any(|name| binary.contains(name)) =>
+            {
+                return Err(Error::unsupported(Binary::MessagePack));
+            }
+            _ => (Framing::Lines, batch::text),
         };
+        let parse = move |body| split(body, find);
         // The turn is named first so that it ends last.
         let Received { mut turn, content: (body, records) } =
             self.read_and_parse(request, self.runtime.limits.max_request, parse).await?;
@@ -120,17 +128,42 @@ impl HttpClient {
         }
         drop((body, records));
 
-        let sent = messages.len();
-        let sending = self
-            .session
-            .send_all(Submission { to, messages, headers, claim, turn }, |_, refused| {
-                batch_answer(sent - refused.len(), &rejected, refused)
-            });
-        let (answer, refused) = sending.await?;
-        for (_, refusal) in rejected.iter().chain(&refused) {
-            self.runtime.metrics.refuse(FrontEnd::Http, refusal);
-        }
+        let (sent, explain) = (messages.len(), self.explainer(&to, &messages));
+        let sending = self.session.send_all(
+            Submission { to, messages, headers, claim, turn, retry: Retry::Any },
+            |_, refused| batch_answer(sent - refused.len(), &rejected, refused),
+        );
+        let (answer, refused) = sending.await.map_err(explain)?;
+        self.report_records(rejected.iter().chain(&refused).map(|(_, refusal)| refusal));
         Ok(Payload::encoded(answer))
+    }
+
+    /// Gives what turns the refusal of a whole batch into an error that names the limit.
+    pub fn explainer(
+        &self,
+        to: &Destination,
+        messages: &[Message],
+    ) -> impl FnOnce(Refusal) -> Error + use<'_> {
+        let (to, count) = (to.clone(), messages.len());
+        let bytes = messages.iter().map(|message| message.body.len()).sum();
+        move |refusal| {
+            if refusal != Refusal::TooLarge {
+                return refusal.into();
+            }
+            let limit = self.runtime.access.read().limit_against(&to, count, bytes);
+            let limit = limit.unwrap_or_else(|| {
+                format!("its {count} records and {bytes} bytes would never fit --max-memory or --max-disk")
+            });
+            Error::too_large(format!("the batch is too large: {limit}"))
+        }
+    }
+
+    /// Counts the records that were refused on their own, and logs the first.
+    pub fn report_records<'a>(&self, mut refusals: impl Iterator<Item = &'a Refusal>) {
+        if let Some(first) = refusals.next() {
+            Error::from(first.clone()).report(&self.session);
+        }
+        refusals.for_each(|refusal| self.runtime.metrics.refuse(self.api.front_end, refusal));
     }
 
     pub async fn query(&self, name: Name, request: ApiRequest<'_>) -> Result<Payload, Error> {
@@ -146,10 +179,7 @@ impl HttpClient {
             .run_while_connected(Command::Ask { name, message, mode: SendMode::Plain, wait })
             .await?;
         if replies.deliveries().next().is_none() {
-            return Err(Error::Other(
-                StatusCode::GATEWAY_TIMEOUT,
-                "no reply came in time".to_owned(),
-            ));
+            return Err(Error::NoReply);
         }
         Ok(self.show(vec![replies]).await)
     }
@@ -182,20 +212,21 @@ fn batch_answer(
 /// A batch as UTF-8, and where its records are.
 type Records = (Bytes, Vec<Record>);
 
-fn split(
-    raw: Bytes,
-    find: fn(&[u8]) -> Result<Vec<Record>, BadBatch>,
-) -> Result<(Records, usize), Error> {
+type Finder = fn(&[u8]) -> Result<Vec<Record>, BadBatch>;
+
+fn split(raw: Bytes, find: Finder) -> Result<(Records, usize), Error> {
+    match batch::binary_format(&raw) {
+        Some(packed @ Binary::Compressed(_)) => return Err(Error::bad_request(packed)),
+        Some(binary) => return Err(Error::unsupported(binary)),
+        None => {}
+    }
     let body = match text::unmark(&raw).map_err(Error::bad_request)? {
         Cow::Borrowed(body) => raw.slice_ref(body),
         Cow::Owned(body) => body.into(),
     };
-    if body.starts_with(b"\x1f\x8b\x08") {
-        return Err(Error::bad_request("the body is gzip; say so with Content-Encoding: gzip"));
-    }
     let records = find(&body).map_err(|bad| match bad {
         BadBatch::NotJson(_) => Error::bad_request(bad),
-        BadBatch::TooMany => Error::Other(StatusCode::PAYLOAD_TOO_LARGE, bad.to_string()),
+        BadBatch::TooMany => Error::too_large(bad),
     })?;
     let memory = 2 * body.len() + records.len() * RECORD_SIZE;
     Ok(((body, records), memory))

@@ -1,16 +1,17 @@
 //! The connection's socket as hyper sees it. It tells when a response has been written.
 
+use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
-use bytes::BufMut;
+use bytes::{BufMut, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::time::{Sleep, sleep};
+use tokio::time::{Sleep, sleep, timeout};
 
 use super::client::HttpClient;
-use crate::model::FrontEnd;
+use crate::runtime::memory::ALLOWANCE;
 use crate::telemetry::Disconnect;
 
 /// The connection's socket, as hyper sees it.
@@ -20,11 +21,34 @@ pub struct HyperSocket {
     blocked: Option<Pin<Box<Sleep>>>,
     /// Something has been written since the last flush.
     dirty: bool,
+    /// What has been read ahead of hyper.
+    peeked: Bytes,
 }
 
 impl HyperSocket {
     pub fn new(client: Rc<HttpClient>) -> Self {
-        Self { client, blocked: None, dirty: false }
+        Self { client, blocked: None, dirty: false, peeked: Bytes::new() }
+    }
+
+    /// The first bytes, once they show whether they start with `expected`. hyper reads them again.
+    /// `None` if the client goes or stalls first, or the connection is to end.
+    pub async fn peek(&mut self, expected: &[u8]) -> Option<&[u8]> {
+        let (client, mut start) = (Rc::clone(&self.client), Vec::new());
+        let reading = poll_fn(|cx| {
+            while start.len() < expected.len() && expected.starts_with(&start) {
+                let mut space = [0; ALLOWANCE];
+                let mut read = ReadBuf::new(&mut space);
+                match Pin::new(&mut *self).poll_read(cx, &mut read) {
+                    Poll::Pending if !client.ending.get() => return Poll::Pending,
+                    Poll::Ready(Ok(())) if !read.filled().is_empty() => start.extend(read.filled()),
+                    _ => break,
+                }
+            }
+            Poll::Ready(())
+        });
+        timeout(client.runtime.limits.stall_timeout, reading).await.ok()?;
+        self.peeked = start.into();
+        Some(&self.peeked[..]).filter(|start| !start.is_empty())
     }
 
     /// Fails a write that has not moved for too long.
@@ -49,10 +73,15 @@ impl HyperSocket {
 
 impl AsyncRead for HyperSocket {
     fn poll_read(
-        self: Pin<&mut Self>,
+        mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        if !self.peeked.is_empty() {
+            let length = self.peeked.len().min(buffer.remaining());
+            buffer.put_slice(&self.peeked.split_to(length));
+            return Poll::Ready(Ok(()));
+        }
         let client = &self.client;
         let limit = client.read_limit();
         if limit == 0 {
@@ -99,7 +128,7 @@ impl AsyncWrite for HyperSocket {
         }
         let count = ready!(self.watch(progress, cx))?;
         self.dirty = true;
-        self.client.runtime.metrics.bytes_out[FrontEnd::Http].inc_by(count as u64);
+        self.client.runtime.metrics.bytes_out[self.client.api.front_end].inc_by(count as u64);
         Poll::Ready(Ok(count))
     }
 

@@ -34,11 +34,11 @@ impl Demand {
 
     #[inline(always)]
     pub fn add(&mut self, messages: &[Message]) {
-        let mut shared = 0;
+        let mut last = None;
         for message in messages {
             let mut space = Space::of_one(message);
-            if let Some(headers) = message.headers().filter(|headers| headers.address() != shared) {
-                (shared, space.headers_size) = (headers.address(), headers.memory_size());
+            if let Some(headers) = message.headers() {
+                space.headers_size = headers.memory_size_beyond(last.replace(headers));
                 space.memory_size += space.headers_size;
             }
             self.total = self.total + space;

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, btree_map};
 
 use foldhash::HashMap;
 
-use crate::model::{Digest, Entry, Hashing, LeaseId, Position};
+use crate::model::{Digest, Entry, Hashing, Headers, LeaseId, Position};
 
 /// A hash table's memory for one body, counted so that the figure has no jumps.
 pub const DIGEST_SIZE: usize = 2 * size_of::<(Digest, u32)>();
@@ -28,7 +28,7 @@ pub struct Tally {
     copies: Copies,
     /// The messages whose hashes are missing from `copies`.
     pub unhashed: usize,
-    /// How many messages share each set of headers, by its address. A set's memory counts once.
+    /// How many messages or layers share each layer of headers, by its address. Its memory counts once.
     sharers: BTreeMap<usize, usize>,
     /// Where the message of each open lease belongs in line.
     leases: BTreeMap<LeaseId, Position>,
@@ -84,12 +84,13 @@ impl Tally {
     }
 
     fn index(&mut self, Entry { arrived, message }: &Entry) {
-        if let Some(headers) = message.headers() {
-            let sharers = self.sharers.entry(headers.address()).or_insert_with(|| {
-                self.memory_size += headers.memory_size() + NODE_SIZE;
-                0
-            });
+        for layer in message.headers().into_iter().flat_map(Headers::layers) {
+            let sharers = self.sharers.entry(layer.address()).or_default();
             *sharers += 1;
+            if *sharers > 1 {
+                break;
+            }
+            self.memory_size += layer.layer_memory_size() + NODE_SIZE;
         }
         if let Some(id) = message.history().open_lease() {
             self.leases.insert(id, (message.priority, *arrived));
@@ -97,14 +98,17 @@ impl Tally {
     }
 
     fn unindex(&mut self, Entry { message, .. }: &Entry) {
-        if let Some(headers) = message.headers()
-            && let btree_map::Entry::Occupied(mut sharers) = self.sharers.entry(headers.address())
-        {
+        for layer in message.headers().into_iter().flat_map(Headers::layers) {
+            let btree_map::Entry::Occupied(mut sharers) = self.sharers.entry(layer.address())
+            else {
+                break;
+            };
             *sharers.get_mut() -= 1;
-            if *sharers.get() == 0 {
-                sharers.remove();
-                self.memory_size -= headers.memory_size() + NODE_SIZE;
+            if *sharers.get() > 0 {
+                break;
             }
+            sharers.remove();
+            self.memory_size -= layer.layer_memory_size() + NODE_SIZE;
         }
         if let Some(id) = message.history().open_lease() {
             self.leases.remove(&id);

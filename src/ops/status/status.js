@@ -8,6 +8,8 @@
  *
  * @typedef {{limit: string, available: number, used_ratio: number}} Capacity
  *
+ * @typedef {{name: string, queue: string, delivered: number, rejected: number, failure: string | null}} Sink
+ *
  * @typedef {object} Stats
  * @property {string} version
  * @property {number} uptime_seconds
@@ -16,6 +18,7 @@
  * @property {Capacity[]} capacity The limit that will be met first comes first.
  * @property {Figures} connections
  * @property {Figures} totals
+ * @property {Sink[]} sinks
  * @property {Listing} queues
  * @property {Listing} rooms
  *
@@ -290,6 +293,24 @@ function drawConnections(connections) {
   find("#connections ul").replaceChildren(...items);
 }
 
+/** @param {Sink[]} sinks */
+function drawSinks(sinks) {
+  const rows = sinks.map(({ name, queue, delivered, rejected, failure }) => {
+    const row = document.createElement("tr");
+    const cells = [
+      [name, "name"],
+      [queue, "name"],
+      [failure ?? "Delivering", failure === null ? "" : "failing"],
+      [formatCount(delivered), "number"],
+      [formatCount(rejected), "number"],
+    ];
+    for (const [textContent, className] of cells) Object.assign(row.insertCell(), { textContent, className });
+    return row;
+  });
+  find("#sinks").hidden = sinks.length === 0;
+  find("#sinks tbody").replaceChildren(...rows);
+}
+
 /** The table of queues, or of rooms. */
 class Table {
   /** @type {Map<string, {element: HTMLTableRowElement, trail: Trail}>} */
@@ -493,6 +514,7 @@ async function refresh() {
   else showState("Not ready", `The broker is not ready: ${stats.unready.join(", ")}.`);
   setText(find("#about"), `version ${stats.version}, up ${formatDuration(stats.uptime_seconds)}`);
   headline.draw(stats);
+  drawSinks(stats.sinks);
   queues.draw(stats.queues, stats.uptime_seconds);
   rooms.draw(stats.rooms, stats.uptime_seconds);
 }

@@ -91,6 +91,10 @@ impl ConnectionTable {
         self.rows.lock().is_empty()
     }
 
+    pub fn new_id(&self) -> u64 {
+        self.next_id.fetch_add(1, Relaxed)
+    }
+
     pub fn tell_all(&self, notice: Notice) {
         for notices in self.rows.lock().values().filter_map(|row| row.notices.get()) {
             notices.do_send(notice);
@@ -165,7 +169,7 @@ impl Permit {
             runtime.memory.congestion.notify_one();
             return Err(Refusal::TooManyConnections);
         }
-        let id = runtime.connections.next_id.fetch_add(1, Relaxed);
+        let id = runtime.connections.new_id();
         let row = Arc::new(Row { is_shipper: front_end == FrontEnd::Syslog, ..Row::default() });
         rows.insert(id, Arc::clone(&row));
         runtime.metrics.connections[front_end].inc();

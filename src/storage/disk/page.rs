@@ -151,10 +151,10 @@ impl Page {
 
     pub fn can_hold(&self, head: &Head, envelope: EnvelopeRef<'_>) -> bool {
         let fits = |Contents { bodies, envelopes, envelopes_size, is_damaged }: &Contents| {
-            let (shared, new) = match envelope.and_then(|(_, headers)| headers) {
-                Some(headers) if envelopes.ends_with(headers) => (headers.size(), 0),
-                other => (0, other.map_or(0, Headers::size)),
-            };
+            let (headers, last) =
+                (envelope.and_then(|(_, headers)| headers), envelopes.last_headers());
+            let new = headers.filter(|_| headers != last).map_or(0, |new| new.size_beyond(last));
+            let shared = headers.map_or(0, Headers::size) - new;
             let limit = if self.stored.is_some() {
                 FULL_IF_STORED
             } else {

@@ -85,8 +85,10 @@ fn a_byte_a_second() {
 #[test]
 fn a_trickle_does_not_put_off_the_stall_timeout() {
     let broker = Broker::start("--stall-timeout 500ms");
+    let (syslog, others): (Vec<_>, Vec<_>) =
+        slow_requests().into_iter().partition(|(kind, _)| *kind == "syslog");
     let mut clients = Vec::from_iter(
-        slow_requests().into_iter().map(|(kind, bytes)| (broker.connect(kind), bytes.into_iter())),
+        others.into_iter().map(|(kind, bytes)| (broker.connect(kind), bytes.into_iter())),
     );
     takes_at_least(400, || {
         while !clients.is_empty() {
@@ -96,6 +98,12 @@ fn a_trickle_does_not_put_off_the_stall_timeout() {
             thread::sleep(Duration::from_millis(100));
         }
     });
+    // A syslog connection stays open, and what has come of its record is stored.
+    let (mut client, mut bytes) = (broker.connect("syslog"), syslog[0].1.iter());
+    while broker.http().drain("syslog").is_empty() {
+        client.send([*bytes.next().expect("a record before its end")]);
+        thread::sleep(Duration::from_millis(100));
+    }
 }
 
 #[test]

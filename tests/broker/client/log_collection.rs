@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use serde_json::Value;
 use tempfile::TempDir;
 
 use super::{file, shell};
@@ -18,18 +19,20 @@ fn blocks(language: &str) -> impl Iterator<Item = &str> {
 #[ignore = "needs curl, logger and rsyslog, which tests/run installs"]
 fn the_guide_leads_to_a_working_pipeline() {
     let config = blocks("toml").next().unwrap().to_owned();
-    let config =
-        [":7380", ":5514", ":9464"].iter().fold(config, |text, port| text.replace(port, ":0"));
-    let broker = Launch::quintet("serve --config").arg(file(config).path()).start();
-    let [http, tcp, udp] =
-        ["http", "syslog", "syslog-udp"].map(|kind| broker.address(kind).tcp().port().to_string());
+    assert!(config.lines().count() <= 15);
+    let ports = [":7380", ":4317", ":5514", ":9464"];
+    let directory = TempDir::new().unwrap();
+    let path = directory.path().join("quintet.toml");
+    fs::write(&path, ports.iter().fold(config, |text, port| text.replace(port, ":0"))).unwrap();
+    let broker = Launch::quintet("serve --config").arg(&path).start();
+    let [http, otlp, syslog] =
+        ["http", "otlp", "syslog"].map(|kind| broker.address(kind).tcp().port().to_string());
     let localize = |text: &str| {
         text.replace(":7380/", &format!(":{http}/"))
-            .replace(" 5514 --tcp", &format!(" {tcp} --tcp"))
-            .replace(" 5514 --udp", &format!(" {udp} --udp"))
-            .replace(r#""5514""#, &format!(r#""{tcp}""#))
+            .replace(":4317/", &format!(":{otlp}/"))
+            .replace(" 5514 ", &format!(" {syslog} "))
+            .replace(r#""5514""#, &format!(r#""{syslog}""#))
     };
-    let directory = TempDir::new().unwrap();
     let here = directory.path().display();
     let run = |script: &str| {
         let exit = shell(&broker, &format!("cd {here}\n{script}")).run();
@@ -37,11 +40,12 @@ fn the_guide_leads_to_a_working_pipeline() {
         exit.stdout
     };
     let steps: Vec<_> = blocks("sh").map(localize).collect();
-    let [curl, ship, logger, process, mend] = &steps[..] else { panic!("the steps have changed") };
+    let [curl, ship, logger, export] = &steps[..] else { panic!("the steps have changed") };
 
     assert_eq!(run(curl).matches(r#"{"accepted":2,"rejected":0}"#).count(), 2);
     run(ship);
     run(logger);
+    run(export);
 
     // A socket of its own stands in for the machine's.
     let rsyslog = file(format!(
@@ -54,18 +58,20 @@ fn the_guide_leads_to_a_working_pipeline() {
         Launch::tool("/usr/sbin/rsyslogd").args("-n -i NONE -f").arg(rsyslog.path()).spawn();
     eventually("rsyslog's socket", || directory.path().join("log").exists());
     run("logger --socket log 'sent through rsyslog'");
-    eventually("every record", || {
-        let queued = run("quintet peek logs --max 100");
-        ["over TCP", "over UDP", "through rsyslog"].iter().all(|text| queued.contains(text))
-    });
 
-    assert!(run(process).ends_with("some failed\n"));
-    let processed = fs::read_to_string(directory.path().join("processed.log")).unwrap();
     let ends =
-        ["started", "first line", r#""warn"}"#, "/cart 200", "TCP", "UDP", "through rsyslog"];
-    for end in ends {
-        assert!(processed.lines().any(|line| line.ends_with(end)), "no {end} in {processed}");
-    }
-    assert_eq!(run(mend), "GET /pay 500\n");
-    assert_eq!(broker.http().drain("logs"), ["GET /pay 500"]);
+        ["started", "first line", r#""warn"}"#, "/cart 200", "TCP", "OTLP", "through rsyslog"];
+    eventually("every record", || {
+        let archive = fs::read_to_string(directory.path().join("archive/logs.jsonl"));
+        let lines = archive.iter().flat_map(|text| text.lines());
+        let messages = Vec::<Value>::from_iter(lines.flat_map(serde_json::from_str));
+        ends.iter().all(|end| messages.iter().any(|it| it["body"].as_str().unwrap().ends_with(end)))
+    });
+}
+
+#[test]
+fn the_guide_s_sinks_pass_the_check() {
+    let config = file(blocks("toml").nth(1).unwrap());
+    let exit = Launch::quintet("check --config").arg(config.path()).run();
+    assert!(exit.status.success(), "{exit:?}");
 }

@@ -31,7 +31,7 @@ fn a_datagram_is_one_record_and_drops_are_counted() {
     send_datagrams(&broker, &["<1>a\nb\n", "", "<1>more than sixteen", "4 <1>c", "<1>d", "<1>e"]);
     broker.await_dropped("full", 2);
     broker.await_dropped("too_large", 1);
-    assert_eq!(broker.http().drain("syslog"), ["<1>a\\nb\\n", "4 <1>c"]);
+    assert_eq!(broker.http().drain("syslog"), ["<1>a\\nb", "4 <1>c"]);
 }
 
 #[test]

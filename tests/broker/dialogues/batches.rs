@@ -70,7 +70,7 @@ fn a_body_that_cannot_be_read_leaves_nothing(site: &Site) {
     http.call(BATCH, &[JSON], "// note\n[1,2]\n").fails(400, "JSON");
     http.call(BATCH, &[GZIP], &packed[..packed.len() - 4]).fails(400, "gzip");
     http.call(BATCH, &[], &packed).fails(400, "Content-Encoding: gzip");
-    http.call(BATCH, &["Content-Encoding: zstd"], "a").fails(415, "gzip");
+    http.call(BATCH, &["Content-Encoding: br"], "a").fails(415, "gzip");
     let mut cut_short = site.http();
     cut_short.send(format!("{BATCH} HTTP/1.1\r\nContent-Length: 9\r\n\r\na\nb\n")).half_close();
     cut_short.read_until_cut_off();

@@ -151,7 +151,7 @@ fn errors_name_their_cause(site: &Site) {
     assert_eq!(http.get("/v1/queues/q/take").fails(405, "GET").header("allow"), Some("POST"));
     let unknown = http.call("GET /v1/queues", &["Authorization: Bearer nope"], "");
     assert_eq!(unknown.fails(401, "unknown token").header("www-authenticate"), Some("Bearer"));
-    http.call("GET /v1/queues", &["Authorization: Basic eDp5"], "").fails(401, "Bearer");
+    http.call("GET /v1/queues", &["Authorization: Digest eDp5"], "").fails(401, "Bearer");
     assert_eq!(http.counts("q"), [0, 0, 0]);
 }
 
@@ -249,7 +249,9 @@ fn every_documented_route_is_served(site: &Site) {
         for method in item.as_object().unwrap().keys().filter(|key| *key != "parameters") {
             let target = path.replace("{name}", "q").replace("/query", "/query?wait=1ms");
             let line = format!("{} {target}", method.to_uppercase());
-            let answer = site.http().call(&line, &[&god()], r#"{"ids":[]}"#);
+            let is_settlement = ["/ack", "/nack", "/extend"].iter().any(|end| path.ends_with(end));
+            let body = if is_settlement { r#"{"ids":[]}"# } else { "{}" };
+            let answer = site.http().call(&line, &[&god(), "Content-Type: application/json"], body);
             assert!(
                 item[method]["responses"][answer.status.to_string()].is_object(),
                 "{line}: {answer:?}"
@@ -257,5 +259,5 @@ fn every_documented_route_is_served(site: &Site) {
             served += 1;
         }
     }
-    assert_eq!(served, 15);
+    assert_eq!(served, 19);
 }

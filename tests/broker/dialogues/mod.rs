@@ -45,6 +45,8 @@ mod lineup;
 mod minimonkey;
 mod minimonkey_rights;
 mod msglite;
+mod otlp;
 mod queued;
 mod syslog;
+mod tail;
 mod tinymq;

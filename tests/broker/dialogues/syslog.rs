@@ -9,6 +9,7 @@ dialogues!(
     only_a_line_may_be_ended_by_a_close,
     an_oversized_record_is_skipped_and_counted,
     a_web_page_cannot_post_records,
+    records_are_found_as_shippers_frame_them,
 );
 
 fn both_framings_may_mix_and_be_split_anywhere(site: &Site) {
@@ -16,7 +17,7 @@ fn both_framings_may_mix_and_be_split_anywhere(site: &Site) {
     let records = [
         "<34>Oct 11 22:14:15 host su: caf\\xe9",
         "<13>1 - - - - - - a\\nb",
-        "<1>c\\n",
+        "<1>c",
         "404 is no count",
     ];
     for size in [stream.len(), 1] {
@@ -57,4 +58,28 @@ fn an_oversized_record_is_skipped_and_counted(site: &Site) {
 fn a_web_page_cannot_post_records(site: &Site) {
     site.connect("syslog").send(request("POST /", &[], "<1>a\n")).read_until_cut_off();
     assert_eq!(site.http().counts("syslog"), [0, 0, 0]);
+}
+
+fn records_are_found_as_shippers_frame_them(site: &Site) {
+    let cases: [(&str, &[&str]); 9] = [
+        ("8 <13>one\n10 <13>two\r\n\0", &["<13>one", "<13>two"]),
+        (r#"9 {"msg":1}9 {"msg":2}"#, &[r#"{"msg":1}"#, r#"{"msg":2}"#]),
+        ("10 {\"msg\":1}\n9 {\"msg\":2}\n2 {}", &[r#"{"msg":1}"#, r#"{"msg":2}"#, "{}"]),
+        ("200 {\"status\":\"ok\"}\n9 {\"msg\":1}\n", &[r#"200 {"status":"ok"}"#, r#"9 {"msg":1}"#]),
+        ("200 {\"status\":\nlast", &[r#"200 {"status":"#, "last"]),
+        (
+            "<11>a\0<11>failed\nTraceback:\n  line 1\0",
+            &["<11>a", r"<11>failed\nTraceback:\n  line 1"],
+        ),
+        ("<11>a\0<11>b\n5 <11>c<11>d\n", &["<11>a", "<11>b", "<11>c", "<11>d"]),
+        (
+            "<13>failed\n200 <html> was it\n<13>next\n",
+            &["<13>failed", "200 <html> was it", "<13>next"],
+        ),
+        ("<13>a\r<13>b\r", &["<13>a", "<13>b"]),
+    ];
+    for (stream, records) in cases {
+        site.connect("syslog").send(stream).half_close().expect_closed();
+        assert_eq!(site.http().drain("syslog"), records, "{stream:?}");
+    }
 }

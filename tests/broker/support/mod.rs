@@ -2,12 +2,15 @@
 
 mod client;
 mod cluster;
+pub mod files;
 mod launch;
 pub mod log_lines;
 mod nats;
 pub mod numbered;
+pub mod otlp;
 mod process;
 mod proxy;
+pub mod receiver;
 mod setup;
 mod site;
 pub mod tls;

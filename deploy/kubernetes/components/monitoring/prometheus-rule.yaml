@@ -86,6 +86,15 @@ spec:
           annotations:
             summary: The disk failed or held damaged data in the last 5 minutes. The log names the file.
 
+        - alert: QuintetSinkDown
+          # In a cluster, the sink moves with its queue.
+          expr: min without (instance, pod) (quintet_sink_up) == 0
+          for: 2m
+          labels:
+            severity: critical
+          annotations:
+            summary: Sink {{ $labels.sink }} cannot deliver. The status page and the log name the cause.
+
         - alert: QuintetSlowSubscribersCutOff
           expr: increase(quintet_disconnects_total{reason="slow_subscriber"}[5m]) > 0
           labels:

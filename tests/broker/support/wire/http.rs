@@ -46,8 +46,9 @@ pub fn request(line: &str, headers: &[&str], body: impl AsRef<[u8]>) -> Vec<u8> 
 pub struct Answer {
     pub status: u16,
     headers: Vec<(String, String)>,
-    /// Null if there is no `Content-Length`.
+    /// Null unless the body is JSON.
     pub json: Value,
+    pub bytes: Vec<u8>,
 }
 
 #[derive(Clone, Debug)]
@@ -143,9 +144,13 @@ impl Http {
         let lines = std::iter::repeat_with(|| self.read_line("\r\n"));
         let headers = lines
             .map_while(|line| line.split_once(": ").map(|(key, value)| (key.into(), value.into())));
-        let mut answer = Answer { status, headers: headers.collect(), json: Value::Null };
+        let mut answer =
+            Answer { status, headers: headers.collect(), json: Value::Null, bytes: Vec::new() };
         if let Some(length) = answer.header("content-length") {
-            answer.json = serde_json::from_slice(&self.read(length.parse().unwrap())).unwrap();
+            answer.bytes = self.read(length.parse().unwrap());
+        }
+        if answer.header("content-type") == Some("application/json") && !answer.bytes.is_empty() {
+            answer.json = serde_json::from_slice(&answer.bytes).unwrap();
         }
         answer
     }
@@ -204,15 +209,30 @@ pub struct Events {
 
 impl Site {
     #[track_caller]
+    pub fn otlp(&self) -> Http {
+        Http(self.connect("otlp"))
+    }
+
+    #[track_caller]
     pub fn events(&self, room: &str, headers: &[&str]) -> Events {
         self.events_with(room, "", headers)
     }
 
     #[track_caller]
     pub fn events_with(&self, room: &str, options: &str, headers: &[&str]) -> Events {
+        self.stream(&format!("/v1/rooms/{}/events{options}", segment(room)), headers)
+    }
+
+    #[track_caller]
+    pub fn tail(&self, queue: &str, options: &str) -> Events {
+        self.stream(&format!("/v1/queues/{}/events{options}", segment(queue)), &[])
+    }
+
+    #[track_caller]
+    pub fn stream(&self, target: &str, headers: &[&str]) -> Events {
         let mut http = self.http();
-        let answer =
-            http.call(&format!("GET /v1/rooms/{}/events{options}", segment(room)), headers, "");
+        let answer = http.call(&format!("GET {target}"), headers, "");
+        assert_eq!(answer.header("x-accel-buffering"), Some("no"), "{answer:?}");
         assert_eq!(answer.header("content-type"), Some("text/event-stream"), "{answer:?}");
         Events { client: http.0, unread: String::new() }
     }

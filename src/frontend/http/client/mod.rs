@@ -1,15 +1,22 @@
-//! The state of one HTTP connection, which its actor, its socket and its handlers share.
+//! The state of one HTTP connection, which its actor, its socket and its handlers share. In HTTP/2 each
+//! stream has such a state as well.
 
-use std::cell::{Cell, RefCell};
+mod streams;
+
+use std::cell::{Cell, OnceCell, RefCell};
 use std::future::poll_fn;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use hyper::header::HeaderValue;
+pub use streams::{Chunk, Stream, Streams};
+
 use super::error::{Error, accepted};
 use crate::actors::queue::Replies;
+use crate::config::{Config, Listener, Service};
 use crate::frontend::probation::{Probation, REVIEW_PERIOD};
 use crate::frontend::socket::{PEER_CHECK, RemoteEnd, Socket};
-use crate::model::{Command, Name, Refusal, Time};
+use crate::model::{Command, Destination, FrontEnd, Name, Refusal, Time};
 use crate::runtime::Runtime;
 use crate::runtime::connections::{Activity, Permit};
 use crate::runtime::memory::ALLOWANCE;
@@ -20,11 +27,27 @@ use crate::session::{Feed, Session};
 pub struct Api {
     pub(super) allowed_origins: Arc<[String]>,
     pub(super) on_loopback: bool,
+    pub(super) front_end: FrontEnd,
+    /// Where an OTLP listener sends its records.
+    pub(super) to: Destination,
+    /// Tells clients when an idle connection is closed, so that they do not send into that.
+    pub(super) keep_alive: Option<HeaderValue>,
 }
 
 impl Api {
-    pub fn new(allowed_origins: &[String], on_loopback: bool) -> Self {
-        Self { allowed_origins: allowed_origins.into(), on_loopback }
+    pub fn new(config: &Config, listener: &Listener) -> Self {
+        let idle_seconds = config.limits.stall_timeout.as_secs();
+        Self {
+            allowed_origins: config.allowed_origins.clone().into(),
+            on_loopback: listener.address.is_loopback(),
+            front_end: if listener.service == Service::Otlp {
+                FrontEnd::Otlp
+            } else {
+                FrontEnd::Http
+            },
+            to: listener.to.clone(),
+            keep_alive: HeaderValue::try_from(format!("timeout={idle_seconds}")).ok(),
+        }
     }
 }
 
@@ -57,7 +80,11 @@ pub struct HttpClient {
     pub user: Name,
     /// What `on_connect` said.
     pub admission: Result<(), Refusal>,
-    pub socket: RefCell<Box<dyn Socket>>,
+    pub socket: Rc<RefCell<Box<dyn Socket>>>,
+    /// Present in a stream of HTTP/2.
+    pub stream: Option<Stream>,
+    /// Present in a connection of HTTP/2.
+    pub streams: OnceCell<Streams>,
     /// The messages in responses that hyper has been given and has not written.
     pub unflushed: RefCell<Vec<Replies>>,
     /// Present once the client has been seen to send no more.
@@ -77,7 +104,7 @@ pub struct HttpClient {
     arrival: Cell<Arrival>,
     /// The current request has not arrived all at once.
     unfinished: Cell<bool>,
-    permit: RefCell<Permit>,
+    pub permit: Rc<RefCell<Permit>>,
     /// The bytes of the current request or response, and the start of the current stall.
     holding: Cell<(usize, Time)>,
     /// The memory of the messages that wait for a buffer to be encoded into.
@@ -93,13 +120,44 @@ impl HttpClient {
         socket: Box<dyn Socket>,
         permit: Permit,
     ) -> Self {
+        let (socket, permit) = (Rc::new(RefCell::new(socket)), Rc::new(RefCell::new(permit)));
+        Self::with(api, runtime, session.open(), session, user, socket, permit)
+    }
+
+    /// One for a new stream of this connection.
+    fn fork(&self, stream: Stream) -> Self {
+        let Self { api, runtime, admission, session, user, socket, permit, .. } = self;
+        let (socket, permit) = (Rc::clone(socket), Rc::clone(permit));
+        let fork = Self::with(
+            api.clone(),
+            Arc::clone(runtime),
+            admission.clone(),
+            session.fork(),
+            user.clone(),
+            socket,
+            permit,
+        );
+        Self { stream: Some(stream), ..fork }
+    }
+
+    fn with(
+        api: Api,
+        runtime: Arc<Runtime>,
+        admission: Result<(), Refusal>,
+        session: Session,
+        user: Name,
+        socket: Rc<RefCell<Box<dyn Socket>>>,
+        permit: Rc<RefCell<Permit>>,
+    ) -> Self {
         Self {
             api,
             runtime,
-            admission: session.open(),
+            admission,
             session: Rc::new(session),
             user,
-            socket: RefCell::new(socket),
+            socket,
+            stream: None,
+            streams: OnceCell::new(),
             unflushed: RefCell::default(),
             probation: RefCell::default(),
             feed: RefCell::default(),
@@ -111,7 +169,7 @@ impl HttpClient {
             answering: Cell::new(0),
             arrival: Cell::new(Arrival::Nothing),
             unfinished: Cell::new(false),
-            permit: RefCell::new(permit),
+            permit,
             waiting: Cell::new(0),
             holding: Cell::new((0, Time::NEVER)),
         }
@@ -145,9 +203,17 @@ impl HttpClient {
                 None => self.session.mark_delivered(replies, count),
             }
         }
+        if let Some(streams) = self.streams.get() {
+            streams.finish_responses(self.is_gone.get());
+        }
         self.hold(0);
+        self.report_if_idle();
+    }
+
+    pub fn report_if_idle(&self) {
         let is_awaited = self.streaming.get() || self.awaits_reset() || self.answering.get() > 0;
-        if !is_awaited {
+        if !is_awaited && self.stream.is_none() && self.streams.get().is_none_or(Streams::is_empty)
+        {
             self.permit.borrow().report(Activity::Idle(self.runtime.clock.now()));
         }
     }
@@ -175,7 +241,12 @@ impl HttpClient {
 
     /// Whether a request has arrived whole and is still running.
     pub fn is_owed_an_answer(&self) -> bool {
-        self.answering.get() > 0 && self.arrival.get() != Arrival::Body
+        (self.answering.get() > 0 && self.arrival.get() != Arrival::Body)
+            || self.streams().iter().any(|stream| stream.is_owed_an_answer())
+    }
+
+    pub fn streams(&self) -> Vec<Rc<Self>> {
+        self.streams.get().map(Streams::all).unwrap_or_default()
     }
 
     /// A write has failed. Messages go back to their queues, and the sends that have arrived still run.
@@ -190,8 +261,14 @@ impl HttpClient {
     }
 
     pub fn hold(&self, bytes: usize) {
-        let shared = self.feed.borrow().memory_size() + self.waiting.get();
+        let mut shared = self.feed.borrow().memory_size() + self.waiting.get();
         let mut own = bytes + if self.unfinished.get() { UNFINISHED_SIZE } else { 0 };
+        if let Some(stream) = &self.stream {
+            self.holding.set((bytes, Time::NEVER));
+            return stream.hold(own, shared);
+        }
+        let of_streams = self.streams.get().map_or((0, 0), Streams::held);
+        (own, shared) = (own + of_streams.0, shared + of_streams.1);
         if own + shared > 0 {
             own += self.permit.borrow().hidden_buffers();
         }
@@ -202,6 +279,12 @@ impl HttpClient {
         };
         self.holding.set((bytes, since));
         self.permit.borrow_mut().hold(own, shared, since);
+    }
+
+    /// The connection has got something done, so its stall starts anew.
+    pub fn note_progress(&self) {
+        self.holding.set((self.held(), Time::NEVER));
+        self.hold(self.held());
     }
 
     /// Waits until buffers are within their limit. Meanwhile the connection counts as holding
@@ -239,6 +322,9 @@ impl HttpClient {
 
     /// Reserves memory for what hyper has read into its buffer.
     pub fn note_read(&self, count: usize) {
+        if self.streams.get().is_some() {
+            return;
+        }
         let buffered = match self.arrival.get() {
             Arrival::Head(length) => length + count,
             Arrival::Nothing | Arrival::Body => count,
@@ -274,11 +360,15 @@ impl HttpClient {
     }
 
     pub fn has_hung_up(&self) -> bool {
-        self.socket.borrow().remote_end() != RemoteEnd::Open
+        self.stream.as_ref().is_some_and(|stream| stream.reset.is_cancelled())
+            || self.socket.borrow().remote_end() != RemoteEnd::Open
     }
 
     /// hyper does not read while it awaits a response, so the socket is watched from here.
     pub async fn hung_up(&self) {
+        if let Some(stream) = &self.stream {
+            return stream.reset.cancelled().await;
+        }
         loop {
             poll_fn(|cx| self.socket.borrow().poll_readable(cx)).await;
             if self.has_hung_up() {

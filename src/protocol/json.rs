@@ -5,14 +5,13 @@ use std::fmt::Display;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Serialize, Serializer};
 
-use crate::actors::queue::Replies;
 use crate::model::{Custody, Delivery, Headers, LeaseId, MessageId, Name, Time};
 
 /// Roughly the length of a message's JSON without its texts.
 const FRAME_SIZE: usize = 200;
 
 #[derive(Serialize)]
-struct Shown<'a> {
+pub struct Shown<'a> {
     #[serde(serialize_with = "as_text")]
     id: LeaseId,
     #[serde(serialize_with = "as_text")]
@@ -47,7 +46,7 @@ fn as_rfc_3339<S: Serializer>(time: &Time, to: S) -> Result<S::Ok, S::Error> {
 }
 
 impl<'a> Shown<'a> {
-    fn new(Delivery { entry, custody }: &'a Delivery, queue: &Name) -> Self {
+    pub fn new(Delivery { entry, custody }: &'a Delivery, queue: &Name) -> Self {
         let (message, message_id) = (&entry.message, entry.id(queue));
         let (body, history) = (std::str::from_utf8(&message.body).ok(), message.history());
         Self {
@@ -81,15 +80,10 @@ impl<'a> Shown<'a> {
 }
 
 /// The answer to a take or a peek.
-pub fn messages(replies: &[Replies]) -> Vec<u8> {
+pub fn answer(messages: Vec<Shown>) -> Vec<u8> {
     #[derive(Serialize)]
     struct Answer<'a> {
         messages: Vec<Shown<'a>>,
-    }
-    let mut messages = Vec::new();
-    for (replies, queue) in replies.iter().filter_map(|replies| Some((replies, replies.address()?)))
-    {
-        messages.extend(replies.deliveries().map(|delivery| Shown::new(delivery, queue)));
     }
     // A buffer that had to grow would leave as much garbage as it ends up holding.
     let mut bytes = Vec::with_capacity(messages.iter().map(Shown::size).sum());

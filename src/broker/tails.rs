@@ -1,0 +1,100 @@
+//! Watching what arrives in a queue. In a cluster every replica has a tap, because any may come to
+//! own the queue, and the viewer's replica keeps asking the others for what theirs have.
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::time::sleep;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::Broker;
+use crate::cluster::Link;
+use crate::cluster::wire::{Answer, Call, TailRequest};
+use crate::model::{Filter, Name, Refusal};
+use crate::runtime::taps::{Tap, memory_size_of};
+
+const POLL_PAUSE: Duration = Duration::from_millis(100);
+
+/// A peer's tap ends when nobody has asked for this long. That outlasts a stall of a third replica.
+const TAP_LIFE: Duration = Duration::from_secs(15);
+
+/// Roughly the most bytes in one answer.
+const ANSWER_SIZE: usize = 1 << 20;
+
+/// Dropping this ends it.
+pub struct Tail {
+    pub tap: Arc<Tap>,
+    _polling: Option<AbortOnDropHandle<()>>,
+}
+
+/// The taps of viewers on other replicas, each with when it was last asked for.
+pub(super) type PeerTaps = Arc<Mutex<HashMap<u64, (Arc<Tap>, Instant)>>>;
+
+impl Broker {
+    /// Completes once every replica copies what matches `filter`.
+    pub async fn tail(&self, queue: &Name, filter: Filter) -> Result<Tail, Refusal> {
+        let tap = self.runtime.taps.open(queue, filter.clone())?;
+        let Some(member) = self.member()? else { return Ok(Tail { tap, _polling: None }) };
+        let (link, own) = (Arc::clone(&member.link), Arc::clone(&tap));
+        let request = TailRequest { id: rand::random(), queue: queue.clone(), filter };
+        poll_peers(&link, &request, &tap).await?;
+        let polling = actix::spawn(async move {
+            loop {
+                if poll_peers(&link, &request, &own).await != Ok(true) {
+                    sleep(POLL_PAUSE).await;
+                }
+            }
+        });
+        Ok(Tail { tap, _polling: Some(AbortOnDropHandle::new(polling)) })
+    }
+
+    pub(super) fn tail_for_peer(
+        &self,
+        TailRequest { id, queue, filter }: TailRequest,
+    ) -> Answer<'static> {
+        let tap = match self.peer_taps.lock().entry(id) {
+            Entry::Occupied(mut known) => {
+                known.get_mut().1 = Instant::now();
+                Arc::clone(&known.get().0)
+            }
+            Entry::Vacant(place) => {
+                let Ok(tap) = self.runtime.taps.open(&queue, filter) else {
+                    return Answer::Declined;
+                };
+                actix::spawn(expire(Arc::clone(&self.peer_taps), id));
+                Arc::clone(&place.insert((tap, Instant::now())).0)
+            }
+        };
+        let mut size = 0;
+        let next =
+            || (size < ANSWER_SIZE).then(|| tap.next())?.inspect(|it| size += memory_size_of(it));
+        Answer::Sighted(std::iter::from_fn(next).collect())
+    }
+}
+
+/// Returns whether any had something. It fails if one has no place for another tap.
+async fn poll_peers(link: &Link, request: &TailRequest, tap: &Tap) -> Result<bool, Refusal> {
+    let mut result = Ok(false);
+    for response in link.call_all(|| Call::Tail(Cow::Borrowed(request))).await.into_iter().flatten()
+    {
+        match response.answer {
+            Answer::Sighted(sightings) => {
+                result = result.map(|had_some| had_some || !sightings.is_empty());
+                sightings.into_iter().for_each(|sighting| tap.add(sighting));
+            }
+            _ => result = Err(Refusal::TooManyConnections),
+        }
+    }
+    result
+}
+
+async fn expire(taps: PeerTaps, id: u64) {
+    while taps.lock().get(&id).is_some_and(|(_, asked)| asked.elapsed() < TAP_LIFE) {
+        sleep(TAP_LIFE / 10).await;
+    }
+    taps.lock().remove(&id);
+}

@@ -1,0 +1,98 @@
+//! HTTP/2, in which a connection runs many requests at once.
+
+use std::future::poll_fn;
+use std::pin::pin;
+use std::rc::Rc;
+use std::task::Poll;
+use std::time::Duration;
+
+use hyper::Request;
+use hyper::body::Incoming;
+use hyper::header::{HOST, HeaderValue};
+use hyper::server::conn::http2;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+use tokio_util::sync::CancellationToken;
+
+use super::client::{HYPER_SIZE, HttpClient, Streams};
+use super::routes::start_responding;
+use super::socket::HyperSocket;
+use crate::model::Headers;
+use crate::telemetry::Disconnect;
+
+/// What a client sends first.
+pub const PREFACE: &[u8] = b"PRI * HTTP/2";
+
+const MAX_STREAMS: u32 = 100;
+
+/// How much a client may send that no handler has read.
+const WINDOW: u32 = 512 * 1024;
+
+/// Roughly the memory of a stream, besides its bodies.
+const STREAM_SIZE: usize = 4096;
+
+const LONGEST_WATCH_PERIOD: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy)]
+struct OnThisThread;
+
+impl<F: Future + 'static> hyper::rt::Executor<F> for OnThisThread {
+    fn execute(&self, task: F) {
+        actix::spawn(task);
+    }
+}
+
+pub async fn serve(client: &Rc<HttpClient>, socket: HyperSocket) -> hyper::Result<()> {
+    let (streams, runtime) = (client.streams.get_or_init(Streams::default), &client.runtime);
+    streams.ended_at.set(runtime.clock.now());
+    client.begin_request(false);
+    let service = service_fn(|mut request: Request<Incoming>| {
+        let reset = CancellationToken::new();
+        let unanswered = reset.clone().drop_guard();
+        let stream = streams.add(client, reset);
+        let size = HYPER_SIZE + WINDOW as usize / 4 + streams.count() * STREAM_SIZE;
+        client.permit.borrow_mut().raise_idle_size(size);
+        let host =
+            request.uri().authority().and_then(|host| HeaderValue::try_from(host.as_str()).ok());
+        request.headers_mut().extend(host.map(|host| (HOST, host)));
+        let responding = start_responding(stream, request);
+        async move { responding.await.inspect(|_| _ = unanswered.disarm()) }
+    });
+    let mut connection = pin!(
+        http2::Builder::new(OnThisThread)
+            .max_concurrent_streams(MAX_STREAMS)
+            .initial_connection_window_size(WINDOW)
+            .initial_stream_window_size(WINDOW)
+            .max_header_list_size(2 * Headers::MAX_BYTES as u32)
+            .serve_connection(TokioIo::new(socket), service)
+    );
+    let patience = runtime.limits.stall_timeout;
+    let mut watch =
+        tokio::time::interval((patience / 4).clamp(Duration::from_millis(1), LONGEST_WATCH_PERIOD));
+    let mut told_to_end = false;
+    poll_fn(|cx| {
+        while watch.poll_tick(cx).is_ready() {
+            let now = runtime.clock.now();
+            let idle =
+                if streams.is_empty() { now.since(streams.ended_at.get()) } else { Duration::ZERO };
+            let is_stalled = |it: &Rc<HttpClient>| {
+                it.stream
+                    .as_ref()
+                    .is_some_and(|stream| now.since(stream.blocked_since.get()) > patience)
+            };
+            if streams.all().iter().any(is_stalled) {
+                client.session.record_disconnect(Disconnect::Stalled);
+                return Poll::Ready(Ok(()));
+            } else if idle > patience.saturating_mul(2) {
+                // It has not answered the notice that the connection is ending.
+                return Poll::Ready(Ok(()));
+            }
+            client.ending.update(|ending| ending || idle > patience);
+        }
+        if client.ending.get() && !std::mem::replace(&mut told_to_end, true) {
+            connection.as_mut().graceful_shutdown();
+        }
+        connection.as_mut().poll(cx)
+    })
+    .await
+}

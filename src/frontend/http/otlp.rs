@@ -1,0 +1,209 @@
+//! OTLP logs, over HTTP and over gRPC.
+
+use bytes::Bytes;
+use hyper::header::{HeaderMap, HeaderValue};
+use hyper::{StatusCode, header};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use prost::Message as _;
+use serde_json::json;
+
+use super::client::HttpClient;
+use super::error::Error;
+use super::idempotency::{Framing, Try, key_of};
+use super::intake::{Received, compression_of};
+use super::payload::Payload;
+use super::request::{ApiRequest, media_type};
+use super::sends::Options;
+use crate::model::{Destination, Refusal, text};
+use crate::protocol::otlp::{self, BadRequest, Imported, Limits, Response};
+use crate::session::{Retry, Submission};
+
+const PROTOBUF: &str = "application/x-protobuf";
+const GRPC: &str = "application/grpc";
+
+/// A gRPC message follows a flag for compression, and its length.
+const GRPC_PREFIX: usize = 5;
+
+const ESCAPED_IN_GRPC: &AsciiSet = &CONTROLS.add(b'%');
+
+/// How a request is encoded. Its answer is encoded in the same way.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Encoding {
+    Protobuf,
+    Json,
+    Grpc,
+}
+
+/// `google.rpc.Status`.
+#[derive(prost::Message)]
+struct Status {
+    #[prost(int32, tag = "1")]
+    code: i32,
+    #[prost(string, tag = "2")]
+    message: String,
+}
+
+impl Encoding {
+    pub fn of(headers: &HeaderMap) -> Option<Self> {
+        match &*media_type(headers) {
+            PROTOBUF | "application/protobuf" => Some(Self::Protobuf),
+            "application/json" => Some(Self::Json),
+            GRPC | "application/grpc+proto" => Some(Self::Grpc),
+            _ => None,
+        }
+    }
+
+    fn success(self, response: &Response) -> Payload {
+        let message = response.to_protobuf();
+        match self {
+            Self::Json => Payload::json(&response.to_json()),
+            Self::Protobuf => Payload::typed(PROTOBUF, message),
+            Self::Grpc => {
+                let frame = [&[0][..], &(message.len() as u32).to_be_bytes(), &message].concat();
+                Payload::typed(GRPC, frame).with_trailers(grpc_fields(0, ""))
+            }
+        }
+    }
+
+    /// Senders retry only a few statuses, so every error that may pass gets one of those.
+    pub fn failure(self, error: &Error, mut status: StatusCode) -> Payload {
+        if matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::INTERNAL_SERVER_ERROR) {
+            status = StatusCode::SERVICE_UNAVAILABLE;
+        }
+        let (code, message) = (grpc_code(status), error.cause());
+        match self {
+            Self::Json => {
+                Payload::json(&json!({ "code": code, "message": message })).with_status(status)
+            }
+            Self::Protobuf => Payload::typed(PROTOBUF, Status { code, message }.encode_to_vec())
+                .with_status(status),
+            Self::Grpc => Payload::typed(GRPC, Vec::new()).with_fields(grpc_fields(code, &message)),
+        }
+    }
+}
+
+fn grpc_code(status: StatusCode) -> i32 {
+    match status {
+        StatusCode::BAD_REQUEST => 3,
+        StatusCode::FORBIDDEN => 7,
+        StatusCode::PAYLOAD_TOO_LARGE => 8,
+        StatusCode::NOT_FOUND
+        | StatusCode::METHOD_NOT_ALLOWED
+        | StatusCode::UNSUPPORTED_MEDIA_TYPE => 12,
+        StatusCode::UNAUTHORIZED => 16,
+        _ => 14,
+    }
+}
+
+fn grpc_fields(code: i32, message: &str) -> HeaderMap {
+    let mut fields = HeaderMap::new();
+    fields.insert("grpc-status", code.into());
+    let message = HeaderValue::try_from(utf8_percent_encode(message, ESCAPED_IN_GRPC).to_string());
+    fields.extend(
+        message
+            .ok()
+            .filter(|_| code != 0)
+            .map(|it| (header::HeaderName::from_static("grpc-message"), it)),
+    );
+    fields
+}
+
+impl HttpClient {
+    pub async fn logs(&self, to: Destination, request: ApiRequest<'_>) -> Result<Payload, Error> {
+        let (options, headers): (Options, _) = request.options_and_headers()?;
+        let key = key_of(request.headers, &to)?;
+        self.session.check_send(&to)?;
+        let encoding = Encoding::of(request.headers).ok_or_else(|| {
+            Error::unsupported(format!("the Content-Type must be {PROTOBUF} or application/json"))
+        })?;
+        let (common, own) = (self.session.with_source(headers.as_ref()), &self.runtime.limits);
+        let limits = Limits {
+            max_message: own.max_message,
+            memory: (4 * own.max_request).min(own.max_memory / 2),
+        };
+        let parse = move |body: Bytes| {
+            let imported = match encoding {
+                Encoding::Json => {
+                    let request =
+                        otlp::from_json(&text::unmark(&body).map_err(Error::bad_request)?)?;
+                    otlp::import(&request, common.as_ref(), limits)?
+                }
+                _ => otlp::import(&body, common.as_ref(), limits)?,
+            };
+            let memory = 2 * imported.memory_size;
+            Ok(((body, imported), memory))
+        };
+        // The turn is named first so that it ends last.
+        let Received { mut turn, content: (body, Imported { mut messages, too_large, .. }) } =
+            match encoding {
+                Encoding::Grpc => {
+                    let compression = compression_of(request.headers.get("grpc-encoding"))?;
+                    let frame = self
+                        .read_wire(
+                            request.body,
+                            own.max_request + GRPC_PREFIX,
+                            compression.is_some(),
+                        )
+                        .await?;
+                    let (is_packed, message) = open_frame(frame, compression.is_some())?;
+                    self.unpack(message, compression.filter(|_| is_packed), own.max_request, parse)
+                        .await?
+                }
+                _ => self.read_and_parse(request, own.max_request, parse).await?,
+            };
+        let claim = match self.recall(&to, key, &body, Framing::Otlp, &mut turn).await? {
+            Try::Repeat(answer) => {
+                return Ok(encoding.success(&serde_json::from_str(&answer).unwrap_or_default()));
+            }
+            Try::First(claim) => claim,
+        };
+        drop(body);
+        messages.iter_mut().for_each(|message| options.apply_to(message));
+
+        let response = |refused: &[(usize, Refusal)]| {
+            let first = refused
+                .first()
+                .map(|(_, why)| why)
+                .or((too_large > 0).then_some(&Refusal::TooLarge));
+            Response {
+                rejected: too_large + refused.len(),
+                cause: first.map(Refusal::to_string).unwrap_or_default(),
+            }
+        };
+        let explain = self.explainer(&to, &messages);
+        let submission =
+            Submission { to, messages, headers: None, claim, turn, retry: Retry::Whole };
+        let sending = self
+            .session
+            .send_all(submission, |_, refused| json!(response(refused)).to_string().into());
+        let (_, refused) = sending.await.map_err(explain)?;
+        let oversized = std::iter::repeat_n(&Refusal::TooLarge, too_large);
+        self.report_records(refused.iter().map(|(_, refusal)| refusal).chain(oversized));
+        Ok(encoding.success(&response(&refused)))
+    }
+}
+
+/// Whether the call's one message is compressed, and its bytes.
+fn open_frame(frame: Bytes, may_be_packed: bool) -> Result<(bool, Bytes), Error> {
+    match frame.split_first_chunk::<GRPC_PREFIX>() {
+        Some((&[flag, length @ ..], message))
+            if u32::from_be_bytes(length) as usize == message.len()
+                && flag <= u8::from(may_be_packed) =>
+        {
+            Ok((flag == 1, frame.slice(GRPC_PREFIX..)))
+        }
+        _ => Err(Error::bad_request(
+            "the call is not one gRPC message, compressed as grpc-encoding says",
+        )),
+    }
+}
+
+impl From<BadRequest> for Error {
+    fn from(bad: BadRequest) -> Self {
+        if let BadRequest::TooLarge(_) = bad {
+            Self::too_large(bad)
+        } else {
+            Self::bad_request(bad)
+        }
+    }
+}

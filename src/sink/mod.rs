@@ -1,0 +1,57 @@
+//! The ways out: each sink consumes one queue, and delivers to a file, an HTTP endpoint or OTLP.
+
+mod actor;
+mod delivery;
+mod failure;
+mod file;
+mod http;
+mod target;
+
+use std::sync::Arc;
+
+use actor::SinkActor;
+use tokio_util::sync::CancellationToken;
+
+use crate::broker::Broker;
+use crate::config::sinks::Sink;
+
+/// The sinks that are running.
+pub struct Sinks {
+    broker: Arc<Broker>,
+    running: Vec<Running>,
+}
+
+struct Running {
+    settings: Sink,
+    finish: CancellationToken,
+    has_ended: CancellationToken,
+}
+
+impl Sinks {
+    pub fn new(broker: Arc<Broker>) -> Self {
+        Self { broker, running: Vec::new() }
+    }
+
+    /// Ends those that are not in `wanted`, and then starts those that are new. The others go on.
+    pub async fn set(&mut self, wanted: Vec<Sink>) {
+        let ending =
+            Vec::from_iter(self.running.extract_if(.., |sink| !wanted.contains(&sink.settings)));
+        ending.iter().for_each(|sink| sink.finish.cancel());
+        for sink in ending {
+            sink.has_ended.cancelled().await;
+        }
+        for settings in wanted {
+            if self.running.iter().all(|sink| sink.settings != settings) {
+                let (finish, has_ended): (CancellationToken, CancellationToken) =
+                    Default::default();
+                SinkActor::spawn(
+                    &self.broker,
+                    settings.clone(),
+                    finish.clone(),
+                    has_ended.clone().drop_guard(),
+                );
+                self.running.push(Running { settings, finish, has_ended });
+            }
+        }
+    }
+}
