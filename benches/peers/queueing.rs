@@ -81,7 +81,10 @@ impl Work for Clients {
 
 /// Clients that send and take in turn, on top of a standing backlog.
 pub fn contender(wire: Wire, flags: &str, shape: Shape, backlog: u64) -> Result<Contender> {
-    let server = wire.broker().start_with(flags)?;
+    contender_on(wire.broker().start_with(flags)?, wire, shape, backlog)
+}
+
+pub fn contender_on(server: Server, wire: Wire, shape: Shape, backlog: u64) -> Result<Contender> {
     let mut clients = Clients::connect(&server, wire, shape)?;
     clients.fill(backlog)?;
     Ok(Contender { server, work: Box::new(clients) })

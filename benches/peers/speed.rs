@@ -27,6 +27,12 @@ pub fn rows(report: &mut Report) -> Result<()> {
         let on = |wire| queueing::contender(wire, "", shape, 0);
         report.timed_row(work, BRISK, || on(wire), |ours| compare(target, [ours, on(peer)]))?;
     }
+    let on =
+        |broker: Broker| queueing::contender_on(broker.start_with("")?, Wire::Redis, PIPELINED, 0);
+    let ours = || on(Broker::Quintet("redis"));
+    report.timed_row("pipelined, Redis's own bytes", BRISK, ours, |ours| {
+        compare(3.0, [ours, on(Broker::Redis)])
+    })?;
     for (work, shape, flags, redis_flags, target) in [
         ("pipelined, with an on_send that reads the body", PIPELINED, HOOKS, "", 1.0),
         (

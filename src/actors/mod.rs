@@ -3,6 +3,7 @@
 mod directory;
 mod handle;
 mod lifecycle;
+mod patterns;
 pub mod queue;
 mod registry;
 pub mod room;

@@ -1,7 +1,7 @@
 //! The actor for one room.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::task::Poll;
 
 use actix::{Actor, Context, Handler};
@@ -9,7 +9,9 @@ use tokio::sync::oneshot;
 
 use super::handle::{ActorMessage, Handle};
 use super::lifecycle::{Lifecycle, NamedActor};
-use crate::model::{Body, DropReason, Envelopes, Headers, Kind, Message, MessageId, Time, Trace};
+use crate::model::{
+    Body, DropReason, Envelopes, Headers, Kind, Message, MessageId, Name, Time, Trace,
+};
 use crate::runtime::Runtime;
 use crate::runtime::memory::{Pool, Reservation};
 use crate::runtime::slices::Slicer;
@@ -20,12 +22,14 @@ use crate::telemetry::Stats;
 const PARCEL_SIZE: usize = 128;
 
 /// All that a room knows of a subscriber.
-pub trait Subscriber: Send {
-    /// Is asked before each delivery. The room forgets a subscriber that says no.
-    fn is_active(&self) -> bool;
+pub trait Subscriber: Send + Sync {
+    /// Is asked before each delivery. The room forgets a subscriber of its own that says no.
+    fn may_receive(&self, room: &Name) -> bool;
 
     fn deliver(&self, parcel: Parcel);
 }
+
+pub type Patterns = super::patterns::Patterns<dyn Subscriber>;
 
 /// Bodies that were published together. All rooms and subscribers share this one copy.
 pub struct Publication {
@@ -137,7 +141,9 @@ pub struct RoomActor {
     runtime: Arc<Runtime>,
     lifecycle: Lifecycle<Self>,
     stats: Arc<Stats>,
-    subscribers: BTreeMap<u64, Box<dyn Subscriber>>,
+    subscribers: BTreeMap<u64, Arc<dyn Subscriber>>,
+    /// The subscribers whose patterns match, as of this version of all patterns.
+    matching: (u64, Vec<Weak<dyn Subscriber>>),
 }
 
 impl RoomActor {
@@ -147,6 +153,7 @@ impl RoomActor {
             stats: Arc::clone(handle.stats()),
             lifecycle,
             subscribers: BTreeMap::new(),
+            matching: (0, Vec::new()),
         }
     }
 
@@ -179,35 +186,39 @@ impl Driven for RoomActor {
 }
 
 /// The answer is the number of subscribers that were given the publication.
-pub struct Publish(pub Arc<Publication>, pub oneshot::Sender<usize>);
+pub struct Publish(pub Arc<Publication>, pub Arc<Patterns>, pub oneshot::Sender<usize>);
 
 impl Handler<ActorMessage<Self, Publish>> for RoomActor {
     type Result = ();
 
     fn handle(&mut self, message: ActorMessage<Self, Publish>, _: &mut Context<Self>) {
-        let Publish(publication, done) = message.content;
-        self.subscribers.retain(|_, subscriber| subscriber.is_active());
+        let (Publish(publication, patterns, done), name) = (message.content, &self.stats.name);
+        self.subscribers.retain(|_, subscriber| subscriber.may_receive(name));
+        let version = patterns.version();
+        if self.matching.0 != version {
+            self.matching = (version, patterns.matching(name));
+        }
+        let matching = self.matching.1.iter().filter_map(Weak::upgrade);
+        let matching = Vec::from_iter(matching.filter(|subscriber| subscriber.may_receive(name)));
+        let count = self.subscribers.len() + matching.len();
         self.note_use();
         let broadcast = Arc::new(Broadcast {
             publication,
             room: Arc::clone(&self.stats),
             runtime: Arc::clone(&self.runtime),
-            _parcels: self
-                .runtime
-                .memory
-                .reserve(Pool::Feeds, self.subscribers.len() * PARCEL_SIZE),
+            _parcels: self.runtime.memory.reserve(Pool::Feeds, count * PARCEL_SIZE),
         });
-        for subscriber in self.subscribers.values() {
+        for subscriber in self.subscribers.values().chain(&matching) {
             subscriber.deliver(Parcel { broadcast: Arc::clone(&broadcast), next: 0 });
         }
-        let _ = done.send(self.subscribers.len());
+        let _ = done.send(count);
     }
 }
 
 /// Replaces any subscriber that has the same id.
 pub struct Subscribe {
     pub id: u64,
-    pub subscriber: Box<dyn Subscriber>,
+    pub subscriber: Arc<dyn Subscriber>,
     pub done: oneshot::Sender<()>,
 }
 

@@ -29,7 +29,13 @@ impl Broker {
         self.execute(name, op.into(), None).await
     }
 
-    /// The same if it takes no waiting. Otherwise it gives the batch back.
+    /// How many messages are ready in the queue. It is 0 if the queue cannot be asked.
+    pub async fn depth(&self, queue: &Name) -> usize {
+        let counted = self.execute_one(queue, Op::Count).await;
+        if let [Outcome::Counts(counts)] = counted.replies.outcomes() { counts.depth } else { 0 }
+    }
+
+    /// Runs `batch` if that takes no waiting. Otherwise it gives the batch back.
     #[inline]
     pub fn try_execute(
         &self,
@@ -186,9 +192,8 @@ pub(super) fn without_queue(mut ops: VecDeque<Op>, refusal: &Refusal) -> Execute
     let mut outcomes = Vec::new();
     while let Some(op) = ops.front() {
         match op {
-            Op::Send(_, SendMode::Blocking) if refusal.is_passing() => {
-                break;
-            }
+            Op::Send(_, SendMode::Blocking) if refusal.is_passing() => break,
+            Op::Send(_, SendMode::Counted) if refusal.is_full() => break,
             Op::Fetch(_, wait) if !wait.is_zero() => break,
             Op::SendAll(..) => {
                 outcomes.push(Outcome::Refused(refusal.clone()));

@@ -6,10 +6,12 @@
 use super::Broker;
 use super::key_store::Shelf;
 use super::routing::{Plan, Shares, join_in_slices};
-use super::send::{Group, SendOptions, count};
+use super::send::{SendOptions, count};
 use crate::cluster::Cluster;
 use crate::cluster::wire::KeyRequest;
-use crate::model::{Fingerprint, FrontEnd, Key, KeyId, MessageId, Name, Refusal, SendMode, Time};
+use crate::model::{
+    Fingerprint, FrontEnd, Group, Key, KeyId, MessageId, Name, Refusal, SendMode, Time,
+};
 use crate::runtime::clock::Clock;
 use crate::runtime::locks::Locked;
 use crate::runtime::slices::Slicer;
@@ -148,7 +150,7 @@ impl Broker {
                     return Ok(self.repeat(answer));
                 }
                 self.count_received(sender, count(&groups) as u64);
-                self.publish_planned(&plan).await?;
+                self.publish_planned(&plan, None).await?;
                 return Ok(answer);
             };
             if let Some(answer) = claim.adopt(earlier)? {

@@ -9,7 +9,7 @@ use super::forwarding::locate;
 use super::{Broker, Waited};
 use crate::actors::queue::Replies;
 use crate::cluster::Location;
-use crate::model::{Fetch, Name, Op, Outcome, Refusal, Settlement};
+use crate::model::{Fetch, Name, Op, Refusal, Settlement};
 
 const LOCATING_PATIENCE: Duration = Duration::from_secs(1);
 
@@ -54,12 +54,6 @@ impl Broker {
         let mut executed = self.execute_here(queue, op.into(), None).await;
         executed.replies.confirm().await;
         if executed.moved { Err(Refusal::Unavailable) } else { only_deliveries(executed.replies) }
-    }
-
-    /// How many messages are ready in a queue of this process.
-    pub async fn depth_here(&self, queue: &Name) -> usize {
-        let counted = self.execute_here(queue, Op::Count.into(), None).await;
-        if let [Outcome::Counts(counts)] = counted.replies.outcomes() { counts.depth } else { 0 }
     }
 }
 

@@ -33,11 +33,12 @@ pub use keyed_sends::{Claim, Recalled};
 use pending_replies::PendingReplies;
 pub use rooms::Subscription;
 pub use script_host::ScriptHost;
-pub use send::{Backpressure, Group, SendOptions, add_to_groups};
+pub use send::{Backpressure, Reach, SendOptions, add_to_groups};
 pub use tails::Tail;
 pub use waits::Waited;
 
 use crate::actors::queue::{QueueActor, QueueHost};
+use crate::actors::room::Patterns;
 use crate::actors::{Directory, Handle, WeakHandle};
 use crate::cluster::{Cluster, Member};
 use crate::model::{DropReason, Entry, Name, Refusal};
@@ -54,6 +55,7 @@ pub struct Broker {
     journal: OnceLock<Arc<dyn Journal>>,
     keys: KeyStore,
     pending_replies: PendingReplies,
+    patterns: Arc<Patterns>,
     peer_taps: tails::PeerTaps,
     /// Held while dropped messages are loaded for `on_drop`, so that one portion is in memory at a time.
     salvage_turn: tokio::sync::Mutex<()>,
@@ -79,6 +81,7 @@ impl Broker {
             journal: OnceLock::new(),
             keys: KeyStore::new(&runtime),
             pending_replies: PendingReplies::default(),
+            patterns: Arc::default(),
             peer_taps: Default::default(),
             salvage_turn: Default::default(),
             dead_letter_turns: Default::default(),

@@ -3,37 +3,53 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use futures_util::future::join_all;
 
 use super::Broker;
-use crate::actors::room::{Publication, Publish, RoomActor, Subscribe, Subscriber, Unsubscribe};
+use crate::actors::room::{
+    Patterns, Publication, Publish, RoomActor, Subscribe, Subscriber, Unsubscribe,
+};
 use crate::actors::{Handle, Purpose};
 use crate::cluster::wire::{Answer, Call};
 use crate::cluster::{Broken, Link, Listening, PeerAnswer};
-use crate::model::{Body, DropReason, Envelopes, FrontEnd, Name, Refusal};
+use crate::model::{Body, DropReason, Envelopes, FrontEnd, Name, Refusal, Topic, Wildcard};
 use crate::runtime::clock::Clock;
 
-/// A place in a room. Dropping it unsubscribes.
+/// Dropping it unsubscribes.
 pub struct Subscription {
-    room: Handle<RoomActor>,
+    place: Place,
     id: u64,
     _listening: Option<Listening>,
 }
 
+enum Place {
+    Room(Handle<RoomActor>),
+    Patterns(Arc<Patterns>),
+}
+
 impl Subscription {
-    /// Sends the room's messages to `subscriber`, in place of any earlier one.
+    /// Sends a room's messages to `subscriber`, in place of any earlier one. A pattern keeps its own.
     pub fn deliver_to(
         &self,
-        subscriber: Box<dyn Subscriber>,
+        subscriber: Arc<dyn Subscriber>,
     ) -> impl Future<Output = Result<(), Refusal>> + use<> {
         let id = self.id;
-        self.room.ask(move |done| Subscribe { id, subscriber, done })
+        match &self.place {
+            Place::Room(room) => {
+                room.ask(move |done| Subscribe { id, subscriber, done }).left_future()
+            }
+            Place::Patterns(_) => std::future::ready(Ok(())).right_future(),
+        }
     }
 }
 
 impl Drop for Subscription {
     fn drop(&mut self) {
-        self.room.tell(Unsubscribe { id: self.id });
+        match &self.place {
+            Place::Room(room) => room.tell(Unsubscribe { id: self.id }),
+            Place::Patterns(patterns) => patterns.remove(self.id),
+        }
     }
 }
 
@@ -41,21 +57,38 @@ impl Broker {
     /// `id` must be unique among the room's subscriptions.
     pub async fn subscribe(&self, name: &Name, id: u64) -> Result<Subscription, Refusal> {
         let room = self.directory.room(name, Purpose::Receive).await?;
-        let listening = match self.member()? {
-            Some(member) => Some(Box::pin(member.link.listen(name)).await?),
-            None => None,
-        };
-        Ok(Subscription { room, id, _listening: listening })
+        let listening = self.listen(&Topic::Room(name.clone())).await?;
+        Ok(Subscription { place: Place::Room(room), id, _listening: listening })
     }
 
-    /// Publishes in a room that has no route, without making a message of each body. If the room
-    /// does not take them all, it gives them back.
+    pub async fn subscribe_to_pattern(
+        &self,
+        topic: &Topic,
+        pattern: Wildcard,
+        subscriber: Arc<dyn Subscriber>,
+    ) -> Result<Subscription, Refusal> {
+        let listening = self.listen(topic).await?;
+        let id = self.patterns.add(pattern, subscriber).ok_or(Refusal::TooManyPatterns)?;
+        Ok(Subscription {
+            place: Place::Patterns(Arc::clone(&self.patterns)),
+            id,
+            _listening: listening,
+        })
+    }
+
+    async fn listen(&self, topic: &Topic) -> Result<Option<Listening>, Refusal> {
+        let Some(member) = self.member()? else { return Ok(None) };
+        Box::pin(member.link.listen(topic)).await.map(Some)
+    }
+
+    /// Publishes in a room that has no route, without making a message of each body. Returns how
+    /// many subscribers it has. If the room does not take them all, it gives them back.
     pub async fn publish(
         &self,
         name: &Name,
         bodies: Vec<Body>,
         sender: FrontEnd,
-    ) -> Result<Result<(), Refusal>, Vec<Body>> {
+    ) -> Result<Result<usize, Refusal>, Vec<Body>> {
         let Ok(room) = self.open_room(name, Publication::memory_size_of(&bodies)).await else {
             return Err(bodies);
         };
@@ -67,7 +100,7 @@ impl Broker {
         if reached == Ok(0) {
             self.runtime.metrics.drop_messages(DropReason::NoSubscriber, count);
         }
-        Ok(reached.map(drop))
+        Ok(reached)
     }
 
     /// Finds the room, if it can take a publication of `size` bytes.
@@ -107,7 +140,7 @@ impl Broker {
         let mut reached = 0;
         if let Some(room) = room {
             room.stats().received.add(publication.bodies.len() as u64);
-            reached += room.ask(|done| Publish(Arc::clone(publication), done)).await.unwrap_or(0);
+            reached += self.publish_here(&room, Arc::clone(publication)).await;
         }
         if let Some(member) = self.member().map_err(|_| Refusal::Unknown)? {
             reached += Box::pin(self.publish_to_peers(&member.link, name, publication)).await;
@@ -154,7 +187,12 @@ impl Broker {
         name: &Name,
         publication: Arc<Publication>,
     ) -> usize {
-        let Ok(room) = self.directory.room(name, Purpose::Look).await else { return 0 };
-        room.ask(|done| Publish(publication, done)).await.unwrap_or(0)
+        let purpose = if self.patterns.is_empty() { Purpose::Look } else { Purpose::Send };
+        let Ok(room) = self.directory.room(name, purpose).await else { return 0 };
+        self.publish_here(&room, publication).await
+    }
+
+    async fn publish_here(&self, room: &Handle<RoomActor>, publication: Arc<Publication>) -> usize {
+        room.ask(|done| Publish(publication, Arc::clone(&self.patterns), done)).await.unwrap_or(0)
     }
 }

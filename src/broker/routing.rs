@@ -4,13 +4,13 @@ use foldhash::HashMap;
 use futures_util::future::join_all;
 
 use super::Broker;
-use super::send::{Group, SendOptions, count};
+use super::send::{Reach, SendOptions, count};
 use crate::actors::queue::{Batch, Commit, Executed};
 use crate::actors::room::Publication;
 use crate::model::queue::Demand;
 use crate::model::{
-    Destination, Digest, DropReason, Envelope, Kind, Message, Name, Op, Outcome, Refusal, SendMode,
-    Stamper, size_of_distinct,
+    Destination, Digest, DropReason, Envelope, Group, Kind, Message, Name, Op, Outcome, Refusal,
+    SendMode, Stamper, size_of_distinct,
 };
 use crate::runtime::clock::Clock;
 use crate::runtime::slices::{SLICE, Slicer};
@@ -75,7 +75,7 @@ impl Broker {
         };
         let (commits, is_duplicate) = self.send_shares(shares, options, unique).await?;
         if !is_duplicate {
-            self.publish_planned(&plan).await?;
+            self.publish_planned(&plan, options.reach).await?;
         }
         Ok(commits)
     }
@@ -120,18 +120,27 @@ impl Broker {
         Ok(Plan { groups, targets })
     }
 
-    pub(super) async fn publish_planned(&self, plan: &Plan<'_>) -> Result<(), Refusal> {
+    pub(super) async fn publish_planned(
+        &self,
+        plan: &Plan<'_>,
+        reach: Option<&Reach>,
+    ) -> Result<(), Refusal> {
         let mut slicer = Slicer::default();
         for (to, messages) in plan.groups {
             slicer.count(1).await;
             let targets = &plan.targets[to];
             let rooms: Vec<_> =
                 targets.iter().filter(|to| to.kind == Kind::Room).map(|to| &to.name).collect();
-            if !rooms.is_empty()
-                && self.fan_out(&rooms, &Publication::of(messages, &self.runtime).await).await? == 0
-                && rooms.len() == targets.len()
-            {
+            let mut reached = targets.len() - rooms.len();
+            if !rooms.is_empty() {
+                reached +=
+                    self.fan_out(&rooms, &Publication::of(messages, &self.runtime).await).await?;
+            }
+            if reached == 0 {
                 self.runtime.metrics.drop_messages(DropReason::NoSubscriber, messages.len());
+            }
+            if let Some(reach) = reach {
+                reach.lock().insert(to.clone(), reached);
             }
         }
         Ok(())

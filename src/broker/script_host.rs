@@ -8,7 +8,7 @@ use tokio::time::{Instant, MissedTickBehavior, interval_at};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::broker::Broker;
-use crate::hooks::{Interval, LoadError};
+use crate::hooks::{Hook, Interval, LoadError};
 
 pub struct ScriptHost(Addr<ScriptActor>);
 
@@ -62,6 +62,7 @@ impl Handler<Load> for ScriptActor {
             old.on_stop();
             outbox.splice(..0, old.take_outbox());
         }
+        self.broker.runtime.note_login_hook(self.broker.runtime.hooks.has(Hook::Auth));
         Box::pin(self.broker.post_in_background(outbox).map(|_| Ok(())))
     }
 }

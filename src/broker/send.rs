@@ -1,5 +1,6 @@
 //! Sending messages: whole or one by one, at once or when there is capacity.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
@@ -7,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::Broker;
 use crate::actors::queue::{Batch, Commit, Replies};
-use crate::model::{Destination, FrontEnd, Kind, Message, Op, Outcome, Refusal, SendMode};
+use crate::model::{Destination, FrontEnd, Group, Kind, Message, Op, Outcome, Refusal, SendMode};
 use crate::runtime::slices::Slicer;
 use crate::runtime::workspace::Turn;
 use crate::storage::Transaction;
@@ -17,8 +18,8 @@ use crate::storage::Transaction;
 const FIRST_RETRY: Duration = Duration::from_millis(1);
 const LONGEST_RETRY: Duration = Duration::from_millis(200);
 
-/// Messages for one destination, in order.
-pub type Group = (Destination, Vec<Message>);
+/// For each room of a send, how many subscribers and queues it has passed the messages to.
+pub type Reach = parking_lot::Mutex<HashMap<Destination, usize>>;
 
 /// Gathers neighbours that have the same destination.
 pub fn group(messages: impl IntoIterator<Item = (Destination, Message)>) -> Vec<Group> {
@@ -49,6 +50,7 @@ pub struct SendOptions<'a> {
     pub is_move: bool,
     /// Present if the caller has more to store in the same commit.
     pub transaction: Option<&'a Transaction>,
+    pub reach: Option<&'a Reach>,
 }
 
 #[derive(Clone, Copy)]
@@ -57,8 +59,7 @@ pub struct Backpressure<'a> {
     pub patience: Duration,
     /// Ends the wait early.
     pub cancel: &'a CancellationToken,
-    /// Whether the sender can be told of a refusal. If so, the messages after a refused one are left
-    /// unsent. If not, its messages may pass a queue's limits while the broker stops.
+    /// Whether the sender can be told of a refusal. If not, its messages may pass a queue's limits while the broker stops.
     pub hears_refusals: bool,
 }
 
@@ -70,11 +71,14 @@ impl SendOptions<'_> {
             backpressure: None,
             is_move: false,
             transaction: None,
+            reach: None,
         }
     }
 
+    /// Whether a refusal ends the sender's connection, so that the messages after it are left unsent.
     pub fn stops_at_refusal(&self) -> bool {
-        self.backpressure.is_some_and(|backpressure| backpressure.hears_refusals)
+        self.mode != SendMode::Counted
+            && self.backpressure.is_some_and(|backpressure| backpressure.hears_refusals)
     }
 }
 
@@ -101,7 +105,8 @@ impl Broker {
                     if !groups.is_empty()
                         && (refusal.is_full()
                             || refusal == Refusal::TooLarge
-                            || options.backpressure.is_some()) =>
+                            || (options.backpressure.is_some()
+                                && options.mode != SendMode::Counted)) =>
                 {
                     groups
                 }
@@ -146,7 +151,7 @@ impl Broker {
     }
 
     /// Tries again for as long as the refusal may pass and the sender can be held back.
-    async fn send_with_retries(
+    pub async fn send_with_retries(
         &self,
         mut groups: Vec<Group>,
         options: SendOptions<'_>,
@@ -162,14 +167,19 @@ impl Broker {
             };
             let left = patience.saturating_sub(started.elapsed());
             if !unsent.refusal.is_passing()
-                || (unsent.refusal.is_uncertain() && count(&unsent.groups) > 1)
+                || (unsent.refusal.is_uncertain()
+                    && (count(&unsent.groups) > 1 || options.mode == SendMode::Counted))
                 || unsent.groups.is_empty()
                 || left.is_zero()
                 || cancel.is_cancelled()
             {
                 return Err(unsent.refusal);
             }
-            cancel.run_until_cancelled(sleep(pause.min(left))).await;
+            let is_cancelled = cancel.run_until_cancelled(sleep(pause.min(left))).await.is_none();
+            // Its sender has given up, and may send it again.
+            if is_cancelled && options.mode == SendMode::Counted {
+                return Err(unsent.refusal);
+            }
             (groups, pause) = (unsent.groups, LONGEST_RETRY.min(pause * 2));
         }
     }

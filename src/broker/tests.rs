@@ -10,13 +10,13 @@ use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
 use super::send::group;
-use super::{Broker, Group, SendOptions, Waited};
+use super::{Broker, SendOptions, Waited};
 use crate::actors::queue::{Commit, Replies};
 use crate::actors::room::{Parcel, Subscriber};
 use crate::config::Settings;
 use crate::model::{
-    Destination, DropReason, Fetch, FrontEnd, Message, Op, Outcome, Refusal, SendMode, Settlement,
-    name,
+    Destination, DropReason, Fetch, FrontEnd, Group, Message, Name, Op, Outcome, Refusal, SendMode,
+    Settlement, name,
 };
 use crate::runtime::Runtime;
 use crate::runtime::workers::Workers;
@@ -29,6 +29,7 @@ const OPTIONS: SendOptions = SendOptions {
     backpressure: None,
     is_move: false,
     transaction: None,
+    reach: None,
 };
 const HOUR: Duration = Duration::from_secs(3600);
 
@@ -245,7 +246,7 @@ fn a_reply_address_is_awaited_until_it_is_answered() {
 struct Once(Arc<Mutex<Vec<Parcel>>>);
 
 impl Subscriber for Once {
-    fn is_active(&self) -> bool {
+    fn may_receive(&self, _: &Name) -> bool {
         self.0.lock().is_empty()
     }
 
@@ -259,7 +260,7 @@ fn a_room_forgets_an_inactive_subscriber_and_counts_what_nobody_gets() {
     with_broker("", async |broker| {
         let (room, parcels) = (name("news"), Arc::default());
         let subscription = broker.subscribe(&room, 1).await.unwrap();
-        subscription.deliver_to(Box::new(Once(Arc::clone(&parcels)))).await.unwrap();
+        subscription.deliver_to(Arc::new(Once(Arc::clone(&parcels)))).await.unwrap();
         for body in [b"1", b"2"] {
             broker.publish(&room, vec![body[..].into()], FrontEnd::Http).await.unwrap().unwrap();
         }

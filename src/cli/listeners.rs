@@ -12,7 +12,7 @@ use crate::config::{Config, Service};
 use crate::frontend::http::{Api, Otlp};
 use crate::frontend::{Bound, Raw, serve_clients, serve_datagrams};
 use crate::ops::Ops;
-use crate::protocol::{Lineup, MiniMonkey, Msglite, Queued, Syslog, TinyMq};
+use crate::protocol::{Lineup, MiniMonkey, Msglite, Queued, Redis, Syslog, TinyMq};
 
 /// Serves `bound` until the broker stops. Probes are answered for as long as the future lives.
 pub fn serve(
@@ -36,6 +36,11 @@ pub fn serve(
         Service::MiniMonkey => clients!(MiniMonkey::new(max_body)),
         Service::Http => clients!(Api::new(config, &listener)),
         Service::Otlp => clients!(Otlp(Api::new(config, &listener))),
+        Service::Redis => {
+            // A request waits in its connection's buffer until it is whole.
+            let most = config.limits.max_request.min(config.limits.max_buffers / 3);
+            clients!(Redis::new(max_body, most))
+        }
         Service::Syslog => clients!(Syslog::new(listener.to, max_body, listener.framing)),
         Service::SyslogUdp => {
             let runtime = Arc::clone(&broker.runtime);

@@ -93,6 +93,7 @@ pub enum Service {
     MiniMonkey,
     Http,
     Otlp,
+    Redis,
     Syslog,
     #[strum(serialize = "syslog-udp")]
     SyslogUdp,
@@ -114,6 +115,7 @@ impl Service {
             Self::MiniMonkey => 1773,
             Self::Http => 7380,
             Self::Otlp => 4317,
+            Self::Redis => 6379,
             Self::Syslog | Self::SyslogUdp => 514,
             Self::Ops => 9464,
         }

@@ -26,7 +26,7 @@ const MIB: usize = 1 << 20;
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     /// Start only these listeners. KIND is tinymq, queued, lineup, msglite, minimonkey, http, otlp,
-    /// syslog, syslog-udp or ops; ADDR is host:port or unix:PATH [default: all but otlp and syslog, on loopback]
+    /// redis, syslog, syslog-udp or ops; ADDR is host:port or unix:PATH [default: all but otlp and syslog, on loopback]
     #[arg(long, env = "QUINTET_LISTEN", value_name = "KIND=ADDR", value_delimiter = ',')]
     #[serde(skip)]
     pub(super) listen: Vec<Listener>,

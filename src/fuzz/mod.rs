@@ -12,9 +12,13 @@ use crate::cluster::wire::{Call, Heartbeat, Note, Presence};
 use crate::cluster::{Channel, Frame, wire};
 use crate::config::Framing;
 use crate::model::queue::Queue;
-use crate::model::{Destination, Entry, Fetch, Headers, Message, Name, Op, ReplicaId, Time, text};
+use crate::model::{
+    Destination, Entry, Fetch, Headers, Message, Name, Op, ReplicaId, Time, Wildcard, text,
+};
 use crate::protocol::compression::Compression;
-use crate::protocol::{Lineup, MiniMonkey, Msglite, Queued, Syslog, TinyMq, batch, otlp, proxy};
+use crate::protocol::{
+    Lineup, MiniMonkey, Msglite, Queued, Redis, Syslog, TinyMq, batch, otlp, proxy,
+};
 use crate::storage;
 
 /// A client's bytes.
@@ -40,6 +44,15 @@ pub fn msglite(input: &[u8]) {
 /// A client's bytes.
 pub fn minimonkey(input: &[u8]) {
     streams::check(MiniMonkey::new(MAX_BODY), input);
+}
+
+/// A client's bytes, and a pattern.
+pub fn redis(input: &[u8]) {
+    streams::check(Redis::new(MAX_BODY, 0), input);
+    if let Ok(name) = Name::parse(input) {
+        let is_literal = Wildcard::literal_start(&name) == &*name;
+        assert!(Wildcard::new(&name).matches(&name) || !is_literal);
+    }
 }
 
 /// A client's bytes.
@@ -192,6 +205,7 @@ mod tests {
             lineup,
             msglite,
             minimonkey,
+            redis,
             syslog,
             batch,
             otlp,

@@ -22,6 +22,9 @@ pub fn check<P: Protocol>(protocol: P, input: &[u8]) {
     for request in whole {
         let bodies = match request {
             Request::Run(Command::Publish { bodies, .. }) => bodies,
+            Request::Run(Command::Submit(parts)) => {
+                parts.into_iter().flat_map(|(_, messages)| messages).map(|it| it.body).collect()
+            }
             Request::Run(Command::Ask { message, .. }) => vec![message.body],
             Request::Run(Command::Queue { ops, .. }) => ops
                 .into_iter()
@@ -51,7 +54,17 @@ pub fn decode<'a, P: Protocol>(
                     _ if requests.len() % 5 == 4 => &Outcome::Refused(Refusal::Permission),
                     _ => &Outcome::Done,
                 };
-                let _ = protocol.encode(Reply::Outcome(outcome, ""), &mut BytesMut::new());
+                let count = if let Request::Run(Command::Submit(parts)) = &request {
+                    parts.len()
+                } else {
+                    1
+                };
+                let (outcomes, mut out) = (vec![outcome.clone(); count], BytesMut::new());
+                if !protocol.encode_together(&outcomes, "", &mut out) {
+                    outcomes
+                        .iter()
+                        .for_each(|it| _ = protocol.encode(Reply::Outcome(it, ""), &mut out));
+                }
                 requests.push(request);
             }
         }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 pub use super::credentials::{Right, TokenHash};
 use super::rules::Rules;
-use super::{Destination, Kind, Name};
+use super::{Destination, Kind, Name, Topic};
 
 /// Roughly what one login, grant or forward takes in memory, besides its names, while its table grows.
 const RULE_SIZE: usize = 384;
@@ -86,6 +86,8 @@ impl Change {
 pub struct Access {
     god: Option<TokenHash>,
     rules: Rules,
+    /// The script has an `on_auth`.
+    pub has_login_hook: bool,
     /// True for an added login, false for a revoked one.
     logins: HashMap<TokenHash, bool>,
     grants: HashMap<TokenHash, HashSet<(Name, Right)>>,
@@ -129,8 +131,39 @@ impl Access {
         self.logins.get(token) == Some(&false)
     }
 
+    /// Whether nobody can log in. Rooms would then be of no use, so `anonymous` may use them.
+    pub fn has_open_rooms(&self) -> bool {
+        self.god.is_none()
+            && self.rules.anonymous_is_default
+            && self.rules.users.len() == 1
+            && self.logins.is_empty()
+            && self.grants.is_empty()
+            && !self.has_login_hook
+    }
+
     #[inline]
     pub fn allows(&self, who: &Principal, right: Right, kind: Kind, name: &Name) -> bool {
+        self.was_given(who, right, kind, name)
+            || (kind == Kind::Room && right != Right::Admin && self.has_open_rooms())
+    }
+
+    /// A pattern needs the right to receive from some room.
+    pub fn allows_subscription(&self, who: &Principal, topic: &Topic) -> bool {
+        let (Topic::Pattern(_), Principal::Client { user, token }) = (topic, who) else {
+            return self.allows(who, Right::Receive, Kind::Room, topic.name());
+        };
+        let configured = user.as_ref().and_then(|user| self.rules.users.get(user));
+        let mut patterns = configured.iter().flat_map(|user| &user.0[Right::Receive]);
+        let mut granted = token.and_then(|token| self.grants.get(&token)).into_iter().flatten();
+        !token.is_some_and(|token| self.is_revoked(&token))
+            && (self.has_open_rooms()
+                || patterns.any(|pattern| pattern.kind() == Kind::Room)
+                || granted.any(|(_, right)| *right == Right::Receive))
+    }
+
+    /// Whether the file or a grant gives the right.
+    #[inline]
+    fn was_given(&self, who: &Principal, right: Right, kind: Kind, name: &Name) -> bool {
         let Principal::Client { user, token } = who else { return true };
         if token.is_some_and(|token| self.is_revoked(&token)) {
             return false;

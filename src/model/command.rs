@@ -8,7 +8,10 @@ use serde::{Deserialize, Serialize};
 
 use super::access::{Change, Right};
 use super::queue::Demand;
-use super::{Body, Digest, LeaseId, Message, Name};
+use super::{Body, Destination, Digest, LeaseId, Message, Name, Topic};
+
+/// Messages for one destination, in order.
+pub type Group = (Destination, Vec<Message>);
 
 /// One unit of work. Each operation or body in it gets one outcome.
 #[derive(Debug, PartialEq, Eq)]
@@ -18,6 +21,26 @@ pub enum Command {
         name: Name,
         ops: VecDeque<Op>,
     },
+    /// The same, with all the outcomes in one answer, which has at least one. Only the last operation
+    /// may give messages.
+    Whole {
+        name: Name,
+        ops: VecDeque<Op>,
+    },
+    /// Runs an operation that gives no messages on each queue, if the client may on all.
+    Each {
+        names: Vec<Name>,
+        op: Op,
+    },
+    /// Names the queues with messages that the client may receive. The first outcome is where the next
+    /// page starts, and is empty after the last.
+    List {
+        after: String,
+        prefix: String,
+        limit: usize,
+    },
+    /// Sends all of these or none. Each is answered as [`SendMode::Counted`] says.
+    Submit(Vec<Group>),
     /// Fetches one message from the first of these queues to have one.
     Wait {
         names: Vec<Name>,
@@ -40,10 +63,9 @@ pub enum Command {
         room: Name,
         bodies: Vec<Body>,
     },
-    Subscribe {
-        room: Name,
-        tag: Arc<[u8]>,
-    },
+    /// Each topic's messages come with its tag. There is one outcome for all.
+    Subscribe(Vec<(Topic, Arc<[u8]>)>),
+    Unsubscribe(Vec<Topic>),
     /// Carries the token.
     Login(Body),
     Change(Change),
@@ -67,7 +89,7 @@ impl Command {
     /// What is left of it for a client that can be given no message.
     pub fn without_takes(mut self) -> Option<Self> {
         match &mut self {
-            Self::Wait { .. } => None,
+            Self::Wait { .. } | Self::Whole { .. } => None,
             Self::Queue { ops, .. } => {
                 ops.retain(|op| !matches!(op, Op::Fetch(..) | Op::Gather(..) | Op::GatherMore(..)));
                 (!ops.is_empty()).then_some(self)
@@ -82,6 +104,7 @@ impl Command {
             Self::Queue { ops, .. } => ops.iter().filter(|op| op.is_send()).count(),
             Self::Hold { .. } | Self::Ask { .. } => 1,
             Self::Publish { bodies, .. } => bodies.len(),
+            Self::Submit(groups) => groups.iter().map(|(_, messages)| messages.len()).sum(),
             _ => 0,
         }
     }
@@ -217,6 +240,15 @@ pub enum SendMode {
     Stopping,
     /// Needs no memory or disk, because the message is leaving another queue.
     Move,
+    /// Waits for capacity while its sender is there. The answer is its queue's length, or how many
+    /// subscribers and queues its room has passed it to.
+    Counted,
+}
+
+impl SendMode {
+    pub fn waits_for_capacity(self) -> bool {
+        matches!(self, Self::Blocking | Self::Counted)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -24,9 +24,10 @@ mod slot;
 pub mod text;
 mod time;
 mod ttl;
+mod wildcard;
 
 pub use body::{Body, Digest, Hashing};
-pub use command::{Command, Fetch, Op, SendMode, Settlement, Space, WillChange};
+pub use command::{Command, Fetch, Group, Op, SendMode, Settlement, Space, WillChange};
 pub use entry::Entry;
 pub use envelope::{Content, Envelope, Envelopes, MessageId, size_of_distinct};
 pub use filter::{Filter, Sighting};
@@ -42,3 +43,4 @@ pub use outcome::{Counts, Custody, Delivery, DropReason, FrontEnd, Outcome, Refu
 pub use run::{Position, Run, RunId};
 pub use slot::{ReplicaId, Slot};
 pub use time::Time;
+pub use wildcard::{Topic, Wildcard};

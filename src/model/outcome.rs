@@ -108,6 +108,8 @@ pub enum Refusal {
     Unknown,
     #[error("records of this queue's slot are missing; see quintet salvage")]
     SlotDamaged,
+    #[error("too many subscriptions to patterns")]
+    TooManyPatterns,
 }
 
 impl Refusal {
@@ -130,6 +132,7 @@ impl Refusal {
             Self::KeyReused,
             Self::Unknown,
             Self::SlotDamaged,
+            Self::TooManyPatterns,
         ]
     }
 
@@ -218,4 +221,5 @@ pub enum FrontEnd {
     Otlp,
     /// What sinks take.
     Sink,
+    Redis,
 }

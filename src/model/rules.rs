@@ -123,6 +123,10 @@ pub struct Pattern {
 }
 
 impl Pattern {
+    pub fn kind(&self) -> Kind {
+        self.kind
+    }
+
     pub fn matches(&self, kind: Kind, name: &str) -> bool {
         self.kind == kind && self.glob.matches(name)
     }

@@ -2,6 +2,7 @@
 
 use std::io;
 
+use bytes::BytesMut;
 use tokio_util::codec::{Decoder, Encoder};
 
 use crate::model::{Body, Command, FrontEnd, Name, Op, Outcome, Refusal};
@@ -25,10 +26,32 @@ pub trait Protocol:
     const CONFIRMS_SENDS: bool = true;
     /// Whether a refusal ends the connection.
     const CLOSES_ON_REFUSAL: bool = false;
+    /// Whether its sends are [counted](crate::model::SendMode::Counted), and so may be held back.
+    const COUNTS_SENDS: bool = false;
+    /// Whether a reply must follow the published messages that came before it.
+    const KEEPS_FEED_IN_ORDER: bool = false;
 
     /// The queue or room of the latest [`Frame::Queue`] or [`Frame::Publish`]. Frames do not carry
     /// the name, because cloning it for each would cost an atomic operation.
     fn destination(&self) -> Option<&Name>;
+
+    /// Is offered a command's outcomes first, and returns whether it has made one reply of them all.
+    fn encode_together(&mut self, _: &[Outcome], _address: &str, _: &mut BytesMut) -> bool {
+        false
+    }
+
+    /// Whether a reply is partly encoded, so that no published message may come next.
+    fn is_inside_reply(&self) -> bool {
+        false
+    }
+
+    /// The memory of the input that it has put aside.
+    fn held_size(&self) -> usize {
+        0
+    }
+
+    /// Frees the capacity that a long pipeline left behind.
+    fn shrink(&mut self) {}
 }
 
 /// One decoded request.
@@ -38,6 +61,7 @@ pub enum Frame {
     Publish(Body),
     /// Boxed, to keep the common frames small.
     Other(Box<Request>),
+    Several(Vec<Request>),
 }
 
 impl Frame {
@@ -90,7 +114,12 @@ impl Request {
         matches!(
             self,
             Self::Answer(_)
-                | Self::Run(Command::Queue { .. } | Command::Publish { .. } | Command::Change(_))
+                | Self::Run(
+                    Command::Queue { .. }
+                        | Command::Publish { .. }
+                        | Command::Submit(_)
+                        | Command::Change(_)
+                )
         )
     }
 }
@@ -126,7 +155,7 @@ pub enum Reply<'a> {
     /// The answer to a request, and the address that any message in it was sent to.
     Outcome(&'a Outcome, &'a str),
     /// A message from a room that the client subscribed to under `tag`.
-    Published { tag: &'a [u8], body: &'a [u8] },
+    Published { tag: &'a [u8], room: &'a str, body: &'a [u8] },
 }
 
 /// The protocol has no frame for the reply, and nothing was written.

@@ -9,7 +9,7 @@ use super::codec::{DecodeError, Decoded, Frame, Protocol, Reply, Request, Unfit}
 use super::text::skip;
 use crate::model::Refusal::Malformed;
 use crate::model::access::{Change, Right, TokenHash};
-use crate::model::{Command, FrontEnd, Name, Outcome, Refusal, WillChange};
+use crate::model::{Command, FrontEnd, Name, Outcome, Refusal, Topic, WillChange};
 
 const HEADER: usize = 3;
 const LOGIN: u8 = 0x01;
@@ -137,7 +137,7 @@ impl Encoder<Reply<'_>> for MiniMonkey {
             Reply::Published { body, .. } if body.len() > usize::from(u16::MAX) => {
                 return Err(Unfit);
             }
-            Reply::Published { tag, body } => {
+            Reply::Published { tag, body, .. } => {
                 self.put_frame(out, ENTER, &[tag]);
                 self.put_frame(out, PUBLISH, &[body]);
             }
@@ -239,7 +239,7 @@ impl MiniMonkey {
             0x04 => {
                 let room = room?;
                 let tag = if payload.is_empty() { room.as_bytes() } else { payload };
-                Command::Subscribe { room: room.clone(), tag: tag.into() }
+                Command::Subscribe(vec![(Topic::Room(room.clone()), tag.into())])
             }
             0x10 | 0x11 => grant(Right::Admin)?,
             0x12 | 0x13 => grant(Right::Send)?,

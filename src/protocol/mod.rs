@@ -10,6 +10,7 @@ mod msglite;
 pub mod otlp;
 pub mod proxy;
 mod queued;
+mod redis;
 mod requests;
 mod syslog;
 #[cfg(test)]
@@ -22,6 +23,7 @@ pub use lineup::Lineup;
 pub use minimonkey::MiniMonkey;
 pub use msglite::Msglite;
 pub use queued::Queued;
+pub use redis::Redis;
 pub use requests::PendingRequests;
 pub use syslog::Syslog;
 pub use tinymq::TinyMq;

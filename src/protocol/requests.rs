@@ -67,6 +67,7 @@ impl PendingRequests {
                 self.add_body(room, body);
             }
             Ok(Some(Frame::Other(request))) => self.push(*request),
+            Ok(Some(Frame::Several(requests))) => requests.into_iter().for_each(|it| self.push(it)),
             Ok(None) => return false,
             Err(error) => self.fail(error),
         }

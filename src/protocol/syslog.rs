@@ -188,7 +188,11 @@ impl Syslog {
             }
             Err(searched) => {
                 self.skip = Skip::Line;
-                self.pass(input, searched, self.last.unwrap_or(End::Lf));
+                self.pass(
+                    input,
+                    searched,
+                    self.last.filter(|&end| end != End::Count).unwrap_or(End::Lf),
+                );
                 return Ok(Some(Frame::reject(Refusal::TooLarge)));
             }
         };

@@ -85,6 +85,11 @@ splits_do_not_matter! {
     syslog_ignores_splits_after_a_line, syslog_after("<1>\n"), SYSLOG;
     syslog_ignores_splits_after_a_nul, syslog_after("<1>\0"), SYSLOG;
     syslog_ignores_splits_after_a_count, syslog_after("3 <1>"), SYSLOG;
+    redis_ignores_splits, Redis::new(MAX_BODY, 0), &[
+        b"*3\r\n$5\r\nRPUSH\r\n$1\r\nq\r\n$2\r\n\r\n\r\n", b"*2\r\n$4\r\nlpop\r\n$1\r\nq\r\n", b"RPUSH q a 'b c'\n",
+        b"MULTI\r\n", b"EXEC\r\n", b"HELLO 3\r\n", b"SUBSCRIBE a\r\n", b"UNSUBSCRIBE\r\n", b"*0\r\n", b"*2\r\n$4\r\nECHO\r\n$5000\r\n",
+        b"*3\r\n$5\r\nRPUSH\r\n$1\r\nq\r\n$17\r\naaaaaaaaaaaaaaaaa\r\n",
+    ];
     minimonkey_ignores_splits, MiniMonkey::new(MAX_BODY), &[
         b"\x01\x01\x00t", b"\x01\x00\x01t", b"\x81\x00\x01t", b"\x82\x00\x01r", b"\x83\x00\x02hi",
         b"\x83\x00\x11aaaaaaaaaaaaaaaaa", b"\x84\x00\x00", b"\x92\x00\x01u", b"\xb0\x00\x01s",

@@ -173,8 +173,14 @@ fn is_blank(byte: u8) -> bool {
 pub struct Word(u64);
 
 impl Word {
-    /// All texts that are too long to be a command are the same word.
-    pub const fn of(text: &[u8]) -> Self {
+    /// For a constant. A longer one would equal every long text, so it does not compile.
+    pub const fn known(text: &str) -> Self {
+        assert!(text.len() < size_of::<u64>(), "a command word has at most seven bytes");
+        Self::of(text.as_bytes())
+    }
+
+    /// All texts that are too long to be [known](Word::known) are the same word.
+    const fn of(text: &[u8]) -> Self {
         if text.len() >= size_of::<u64>() {
             return Self(0);
         }
@@ -190,7 +196,7 @@ impl Word {
 /// Declares a constant for each command word.
 macro_rules! words {
     ($($word:ident),+) => {
-        $(const $word: $crate::protocol::text::Word = $crate::protocol::text::Word::of(stringify!($word).as_bytes());)+
+        $(const $word: $crate::protocol::text::Word = $crate::protocol::text::Word::known(stringify!($word));)+
     };
 }
 pub(super) use words;

@@ -17,6 +17,14 @@ impl Runtime {
         self.connections.tell_all(Notice::Reloaded);
     }
 
+    /// Call this when the script has changed, since an `on_auth` shuts the rooms to `anonymous`.
+    pub fn note_login_hook(&self, is_defined: bool) {
+        if std::mem::replace(&mut self.access.write().has_login_hook, is_defined) != is_defined {
+            self.access_version.fetch_add(1, Release);
+            self.connections.tell_all(Notice::Reloaded);
+        }
+    }
+
     /// Rises with each reload, so that a queue needs no lock to notice a new policy.
     #[inline]
     pub fn rules_version(&self) -> u64 {
@@ -36,7 +44,7 @@ impl Runtime {
 
     /// The same, for a caller that holds the lock on [`Runtime::access`].
     pub fn apply_access_locked(&self, access: &mut Access, changes: &[Change]) {
-        let mut ends_subscriptions = false;
+        let mut ends_subscriptions = access.has_open_rooms();
         for change in changes {
             match *change {
                 Change::Login { token, on: false } if !access.is_revoked(&token) => {

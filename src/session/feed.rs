@@ -2,6 +2,8 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::BytesMut;
 
@@ -15,9 +17,26 @@ use crate::telemetry::traces::Subject;
 
 /// A room's messages, as they reach a connection.
 pub struct Published {
-    /// What the client subscribed under.
-    pub tag: Arc<[u8]>,
+    pub(super) label: Arc<Label>,
     pub(super) parcel: Parcel,
+}
+
+/// What a subscription's messages know of it.
+pub(super) struct Label {
+    pub tag: Arc<[u8]>,
+    pub has_ended: AtomicBool,
+}
+
+impl Published {
+    /// What the client subscribed under.
+    pub fn tag(&self) -> &[u8] {
+        &self.label.tag
+    }
+
+    /// Whether the client has unsubscribed since this was sent.
+    pub fn is_late(&self) -> bool {
+        self.label.has_ended.load(Relaxed)
+    }
 }
 
 impl actix::Message for Published {
@@ -65,22 +84,28 @@ impl Feed {
             .next_envelope()
     }
 
-    /// Calls `encode` with each message's tag and body, until `out` has grown by `budget`.
+    /// Its room.
+    pub fn next_room(&self) -> Option<&str> {
+        let next = self.parcels.iter().find(|published| !published.parcel.bodies().is_empty())?;
+        Some(&next.parcel.room().name)
+    }
+
+    /// Calls `encode` with each message's tag, room and body, until `out` has grown by `budget`.
     #[inline]
     pub fn encode(
         &mut self,
         out: &mut BytesMut,
         budget: usize,
         session: &Session,
-        mut encode: impl FnMut(&[u8], &[u8], &mut BytesMut) -> Result<(), Unfit>,
+        mut encode: impl FnMut(&[u8], &str, &[u8], &mut BytesMut) -> Result<(), Unfit>,
     ) {
-        let full = out.len() + budget;
+        let full = out.len().saturating_add(budget);
         while out.len() < full
-            && let Some(Published { tag, parcel }) = self.parcels.front_mut()
+            && let Some(Published { label, parcel }) = self.parcels.front_mut()
         {
             let (mut delivered, mut unfit) = (0, 0);
             for body in parcel.bodies() {
-                match encode(tag, body, out) {
+                match encode(&label.tag, &parcel.room().name, body, out) {
                     Err(Unfit) => unfit += 1,
                     Ok(()) => delivered += 1,
                 }

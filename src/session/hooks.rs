@@ -2,9 +2,9 @@
 
 use super::Session;
 use crate::actors::queue::Commit;
-use crate::broker::{Group, add_to_groups};
+use crate::broker::add_to_groups;
 use crate::hooks::{Hook, Script, Verdict};
-use crate::model::{Destination, DropReason, Message, Outcome, RecentHeaders, Refusal};
+use crate::model::{Destination, DropReason, Group, Message, Outcome, RecentHeaders, Refusal};
 use crate::protocol::otlp;
 use crate::runtime::slices::Slicer;
 

@@ -2,6 +2,7 @@
 //!
 //! Every front end runs its commands through a [`Session`], which passes them on to the broker.
 
+mod counted;
 mod deliveries;
 mod feed;
 mod hooks;
@@ -10,6 +11,7 @@ mod queues;
 mod rooms;
 mod send;
 mod source;
+mod subscriptions;
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -52,7 +54,8 @@ pub struct Session {
     pub parent: Cell<Option<Parent>>,
     /// Where the messages of its subscriptions go.
     inbox: Option<Recipient<Published>>,
-    rooms: RefCell<rooms::Rooms>,
+    memberships: RefCell<subscriptions::Memberships>,
+    will: RefCell<Option<Box<rooms::Will>>>,
     /// The client will send no more. This ends its waits for queued messages.
     hung_up: CancellationToken,
     /// Nothing more can be written to the client. This ends its waits for replies too.
@@ -131,7 +134,8 @@ impl Session {
             is_held_up: Cell::new(false),
             parent: Cell::new(None),
             inbox,
-            rooms: RefCell::default(),
+            memberships: RefCell::default(),
+            will: RefCell::default(),
             hung_up: write_closed.child_token(),
             write_closed,
             closed,
@@ -143,7 +147,7 @@ impl Session {
     }
 
     /// Runs `command` if that takes no waiting. Otherwise it gives it back for [`Session::start`].
-    /// Only the wire protocols use this, and none of their requests needs `admin`.
+    /// Only the wire protocols use this, and none of them puts a purge in a run.
     #[inline]
     pub fn try_start(&self, command: Command) -> Result<Response, Command> {
         match command {
@@ -168,7 +172,19 @@ impl Session {
             Command::Ask { name, message, mode, wait } => {
                 Box::pin(self.ask(name, message, mode, wait)).await
             }
-            Command::Subscribe { room, tag } => Box::pin(self.subscribe(room, tag)).await.map(done),
+            Command::Submit(parts) => Ok(Box::pin(self.submit(parts)).await.into()),
+            Command::Whole { name, ops } => Ok(Box::pin(self.run_whole(name, ops)).await.into()),
+            Command::Each { names, op } => {
+                Box::pin(self.run_on_each(names, op)).await.map(Response::from)
+            }
+            Command::List { after, prefix, limit } => {
+                Box::pin(self.name_queues(after, prefix, limit)).await.map(Response::from)
+            }
+            Command::Subscribe(topics) => Box::pin(self.subscribe_all(topics)).await.map(done),
+            Command::Unsubscribe(topics) => {
+                self.unsubscribe(&topics);
+                Ok(done(()))
+            }
             Command::Login(token) => Box::pin(self.log_in(&token)).await.map(done),
             Command::Change(change) => {
                 Box::pin(self.change_access(change)).await.map(Response::from)

@@ -6,13 +6,14 @@ use std::time::{Duration, Instant};
 use enum_map::EnumMap;
 
 use super::{Response, Session};
-use crate::actors::queue::Executed;
+use crate::actors::queue::{Executed, Replies};
 use crate::broker::{Tail, Waited};
 use crate::cluster::wire::{Listed, Listing};
 use crate::model::access::Right;
 use crate::model::{
     Command, Destination, Fetch, Filter, Kind, Name, Op, Outcome, Refusal, SendMode,
 };
+use crate::runtime::slices::Slicer;
 
 impl Session {
     /// The fast path. It applies only where rights, hooks, traces and routes would change nothing.
@@ -65,6 +66,45 @@ impl Session {
         respond(name, executed)
     }
 
+    pub(super) async fn run_whole(&self, name: Name, mut ops: VecDeque<Op>) -> Replies {
+        let mut earlier = Vec::new();
+        loop {
+            let Response { mut replies, mut rest, .. } = self.run_on_queue(name.clone(), ops).await;
+            let Some(Command::Queue { ops: left, .. }) =
+                rest.pop().filter(|_| replies.refusal().is_none())
+            else {
+                replies.interleave(earlier.into_iter().enumerate().collect());
+                return if replies.outcomes().is_empty() { Outcome::Empty.into() } else { replies };
+            };
+            earlier.extend_from_slice(replies.outcomes());
+            ops = left;
+        }
+    }
+
+    pub(super) async fn run_on_each(&self, names: Vec<Name>, op: Op) -> Result<Replies, Refusal> {
+        names.iter().try_for_each(|name| self.check(op.right(), Kind::Queue, name))?;
+        let (mut replies, mut slicer) = (Replies::default(), Slicer::default());
+        for name in names {
+            replies.append(self.run_whole(name, [op.clone()].into()).await);
+            slicer.count(16).await;
+        }
+        Ok(replies)
+    }
+
+    pub(super) async fn name_queues(
+        &self,
+        after: String,
+        prefix: String,
+        limit: usize,
+    ) -> Result<Replies, Refusal> {
+        let queues = self.list_queues(after, prefix, limit).await?;
+        let next = queues.last().filter(|_| queues.len() == limit).map_or("", |(name, _)| name);
+        let shown =
+            queues.iter().filter(|(_, counts)| counts.is_some_and(|counts| counts.depth > 0));
+        let texts = std::iter::once(next).chain(shown.map(|(name, _)| &**name));
+        Ok(Vec::from_iter(texts.map(|text| Outcome::Text(text.into()))).into())
+    }
+
     pub(super) async fn wait(
         &self,
         names: &[Name],
@@ -113,7 +153,9 @@ impl Session {
         let rights = EnumMap::from_fn(|right| self.check(right, Kind::Queue, name));
         let draining = self.runtime().is_draining() && !name.is_reply_address();
         let refusal = |op: &Op| match op {
-            Op::Send(_, SendMode::Plain | SendMode::Unique) if draining => Some(Refusal::Draining),
+            Op::Send(_, SendMode::Plain | SendMode::Unique | SendMode::Counted) if draining => {
+                Some(Refusal::Draining)
+            }
             _ => rights[op.right()].clone().err(),
         };
         match ops.iter().enumerate().find_map(|(at, op)| Some((at, refusal(op)?))) {

@@ -6,12 +6,12 @@ use std::time::Duration;
 use super::hooks::Screened;
 use super::{Response, Session};
 use crate::actors::queue::{Commit, Replies};
-use crate::broker::{Backpressure, Claim, Group, Recalled, SendOptions};
+use crate::broker::{Backpressure, Claim, Recalled, SendOptions};
 use crate::hooks::Hook;
 use crate::model::access::Right;
 use crate::model::{
-    Destination, DropReason, Fingerprint, FrontEnd, Headers, KeyId, Kind, Message, MessageId, Name,
-    Outcome, Refusal, SendMode,
+    Destination, DropReason, Fingerprint, FrontEnd, Group, Headers, KeyId, Kind, Message,
+    MessageId, Name, Outcome, Refusal, SendMode,
 };
 use crate::runtime::clock::Clock;
 use crate::runtime::slices::Slicer;
@@ -69,14 +69,19 @@ impl Session {
         self.front_end() != FrontEnd::Syslog
     }
 
-    fn send_options(&self, mode: SendMode) -> SendOptions<'_> {
-        let backpressure = (mode == SendMode::Blocking).then(|| Backpressure {
+    /// Whether its sends are [counted](SendMode::Counted).
+    pub(super) fn counts_sends(&self) -> bool {
+        self.front_end() == FrontEnd::Redis
+    }
+
+    pub(super) fn send_options(&self, mode: SendMode) -> SendOptions<'_> {
+        let backpressure = mode.waits_for_capacity().then(|| Backpressure {
             patience: if self.hears_refusals() {
                 self.runtime().limits.stall_timeout
             } else {
                 Duration::MAX
             },
-            cancel: &self.closed,
+            cancel: if mode == SendMode::Counted { &self.hung_up } else { &self.closed },
             hears_refusals: self.hears_refusals(),
         });
         SendOptions { mode, backpressure, ..SendOptions::plain(Some(self.front_end())) }
@@ -91,12 +96,16 @@ impl Session {
         messages: Vec<Message>,
         mode: SendMode,
     ) -> Replies {
-        let count = messages.len();
-        let replies = if self.screens_replies(&to) {
+        let (count, counted) =
+            (messages.len(), (mode == SendMode::Counted).then(|| to.name.clone()));
+        let mut replies = if self.screens_replies(&to) {
             Box::pin(self.send_replies(to, messages, mode)).await
         } else {
             self.screen_and_send(to, messages, mode).await
         };
+        if let Some(queue) = counted {
+            Box::pin(self.add_lengths(&queue, &mut replies)).await;
+        }
         if let Some(refusal) = replies.refusal() {
             let unsent = count - replies.outcomes().len();
             self.runtime().metrics.discard(self.front_end(), DropReason::after(refusal), unsent);
@@ -252,8 +261,13 @@ impl Session {
 
     /// Sends a message once there is capacity. It has already been offered to its queue on the fast path.
     pub(super) async fn hold(&self, name: Name, message: Message) -> Replies {
-        let groups = vec![(Destination::queue(name), vec![message])];
-        self.broker.send_each(groups, self.send_options(SendMode::Blocking)).await
+        let mode = if self.counts_sends() { SendMode::Counted } else { SendMode::Blocking };
+        let groups = vec![(Destination::queue(name.clone()), vec![message])];
+        let mut replies = self.broker.send_each(groups, self.send_options(mode)).await;
+        if self.counts_sends() {
+            self.add_lengths(&name, &mut replies).await;
+        }
+        replies
     }
 
     /// Sends a message with a fresh reply address, and waits for the reply.
@@ -304,7 +318,7 @@ impl Session {
     }
 
     /// Starts the traces of the sampled messages. Returns their spans, by position.
-    async fn start_spans(&self, groups: &mut [Group]) -> Vec<(usize, SendSpan)> {
+    pub(super) async fn start_spans(&self, groups: &mut [Group]) -> Vec<(usize, SendSpan)> {
         let Some(sampler) = self.runtime().sampler else { return Vec::new() };
         let (parent, mut spans) = (self.parent.get(), Vec::new());
         let messages = groups

@@ -119,7 +119,7 @@ impl Delivery {
                 let until = Instant::now() + pause;
                 sleep(FIRST_PAUSE).await;
                 while Instant::now() < until
-                    && self.broker.depth_here(&self.settings.from).await <= count
+                    && self.broker.depth(&self.settings.from).await <= count
                 {
                     sleep(LOOK_PAUSE).await;
                 }

@@ -26,6 +26,7 @@ mod outliving;
 mod places;
 mod races;
 mod readme;
+mod redis;
 mod same_rules;
 mod shutdown;
 mod soak;

@@ -18,6 +18,8 @@ spec:
         - port: msglite
         - port: minimonkey
         - port: http
+        - port: otlp
+        - port: redis
         - port: syslog
         - port: ops
     - from:

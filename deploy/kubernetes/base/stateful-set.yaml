@@ -51,6 +51,8 @@ spec:
             - {name: msglite, containerPort: 9813}
             - {name: minimonkey, containerPort: 1773}
             - {name: http, containerPort: 7380}
+            - {name: otlp, containerPort: 4317}
+            - {name: redis, containerPort: 6379}
             - {name: syslog, containerPort: 5514}
             - {name: ops, containerPort: 9464}
           volumeMounts:

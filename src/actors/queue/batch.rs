@@ -220,11 +220,17 @@ impl State {
         let (outcome, flow) = match op {
             Op::Send(message, mode) => {
                 match self.enqueue(std::slice::from_mut(message), *mode, None, run) {
+                    // A waiting consumer may have taken the message already.
+                    Ok(_) if *mode == SendMode::Counted => {
+                        (Outcome::Affected(self.queue.depth().max(1)), Flow::Next)
+                    }
                     Ok(_) => (Outcome::Done, Flow::Next),
+                    Err(refusal) if refusal.is_full() && mode.waits_for_capacity() => {
+                        return Flow::Blocked;
+                    }
                     Err(refusal) if *mode != SendMode::Blocking => {
                         (Outcome::Refused(refusal), Flow::Next)
                     }
-                    Err(refusal) if refusal.is_full() => return Flow::Blocked,
                     // Its sender may take the refusal as the end, and then what follows must not run.
                     Err(refusal) => (Outcome::Refused(refusal), Flow::Last),
                 }

@@ -114,6 +114,12 @@ impl Replies {
         commits.into_iter().for_each(|commit| self.depend_on(commit, start..start + count));
     }
 
+    /// Has each plain confirmation carry the next of `numbers`.
+    pub fn count_done(&mut self, numbers: impl IntoIterator<Item = usize>) {
+        let done = self.outcomes.iter_mut().filter(|outcome| matches!(outcome, Outcome::Done));
+        done.zip(numbers).for_each(|(outcome, number)| *outcome = Outcome::Affected(number));
+    }
+
     /// Adds outcomes without messages.
     pub fn append(&mut self, mut other: Self) {
         let start = self.outcomes.len();

@@ -36,6 +36,9 @@ pub struct Content {
     body: Body,
     #[serde(default)]
     pub headers: BTreeMap<String, String>,
+    /// Present for a subscription to a pattern.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    room: Option<String>,
 }
 
 #[derive(Deserialize, Serialize)]

@@ -12,7 +12,8 @@ use crate::model::Name;
 
 pub const EXAMPLES: &str = "Examples:
   quintet subscribe news
-  quintet subscribe deploys --max 1 --json";
+  quintet subscribe deploys --max 1 --json
+  quintet subscribe --pattern 'logs.*' --json";
 
 pub const TAIL_EXAMPLES: &str = "Examples:
   quintet tail logs
@@ -23,6 +24,11 @@ pub struct Subscribe {
     /// The room's name
     #[arg(value_parser = args::name)]
     room: Name,
+
+    /// Take ROOM for a pattern with *, ? and [a-z], and hear every room that it matches
+    #[arg(long)]
+    pattern: bool,
+
     #[command(flatten)]
     viewer: Viewer,
 }
@@ -61,7 +67,10 @@ struct Viewer {
 
 impl Subscribe {
     pub fn run(self) -> Result<(), Error> {
-        self.viewer.watch(|api| api.get(&path("rooms", &self.room, "events")))
+        self.viewer.watch(|api| {
+            api.get(&path("rooms", &self.room, "events"))
+                .option("pattern", self.pattern.then_some(true))
+        })
     }
 }
 

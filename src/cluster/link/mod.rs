@@ -30,7 +30,7 @@ use tokio::time::sleep;
 use super::liveness::Liveness;
 use super::wire::{Answer, Call, CallId, Note, encode};
 use crate::actors::queue::{Lender, Replies};
-use crate::model::{Name, Outcome, Refusal, ReplicaId};
+use crate::model::{Name, Outcome, Refusal, ReplicaId, Topic};
 use crate::runtime::memory::Memory;
 use crate::telemetry::ClusterMetrics;
 
@@ -80,7 +80,7 @@ impl Drop for Loan {
 }
 
 /// While this lives, other replicas send the room's messages here.
-pub struct Listening(Arc<Link>, Name);
+pub struct Listening(Arc<Link>, Topic);
 
 impl Drop for Listening {
     fn drop(&mut self) {
@@ -116,7 +116,7 @@ struct State {
     /// The acknowledgements of goodbyes.
     last_frames: Vec<(ReplicaId, Bytes)>,
     /// How many subscribers each room has here.
-    rooms: HashMap<Name, usize>,
+    rooms: HashMap<Topic, usize>,
 }
 
 impl Link {
@@ -139,8 +139,12 @@ impl Link {
     }
 
     pub fn peers_listening_to(&self, room: &Name) -> Vec<ReplicaId> {
-        let state = self.state.lock();
-        state.peers.iter().filter(|(_, peer)| peer.listens_to(room)).map(|(&id, _)| id).collect()
+        let mut state = self.state.lock();
+        state
+            .peers
+            .iter_mut()
+            .filter_map(|(&id, peer)| peer.listens_to(room).then_some(id))
+            .collect()
     }
 
     pub async fn call(&self, to: ReplicaId, call: Call<'_>) -> Result<PeerAnswer, Broken> {
@@ -204,7 +208,7 @@ impl Link {
     }
 
     /// Completes once every peer sends the room's messages here.
-    pub async fn listen(self: &Arc<Self>, room: &Name) -> Result<Listening, Refusal> {
+    pub async fn listen(self: &Arc<Self>, room: &Topic) -> Result<Listening, Refusal> {
         *self.state.lock().rooms.entry(room.clone()).or_default() += 1;
         let listening = Listening(Arc::clone(self), room.clone());
         self.call_all(|| Call::Listen(room.clone())).await;

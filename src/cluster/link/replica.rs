@@ -10,11 +10,14 @@ use super::channel::Channel;
 use super::{Broken, PeerAnswer};
 use crate::actors::queue::Replies;
 use crate::cluster::wire::CallId;
-use crate::model::{Name, Slot};
+use crate::model::{Name, Slot, Topic, Wildcard};
 use crate::runtime::memory::Reservation;
 
 /// Roughly the memory for one room in which a peer has subscribers, besides the name.
 const ROOM_SIZE: usize = 64;
+
+/// For how many rooms it is remembered whether a peer's patterns match.
+const REMEMBERED_MATCHES: usize = 4096;
 
 /// How many of a peer's batches are taken from their queues at a time.
 const LENDING_TURNS: usize = 4;
@@ -30,6 +33,8 @@ pub struct Replica {
     pub in_flight: InFlight,
     /// The rooms in which it has subscribers.
     rooms: HashSet<Name>,
+    patterns: HashMap<Name, Wildcard>,
+    matches: HashMap<Name, bool>,
     reservation: Reservation,
 }
 
@@ -61,30 +66,52 @@ impl Replica {
             lending_turns: Semaphore::new(LENDING_TURNS).into(),
             in_flight: InFlight::default(),
             rooms: HashSet::new(),
+            patterns: HashMap::new(),
+            matches: HashMap::new(),
             reservation,
         }
     }
 
-    pub fn listens_to(&self, room: &Name) -> bool {
+    pub fn listens_to(&mut self, room: &Name) -> bool {
+        if self.matches.len() == REMEMBERED_MATCHES {
+            self.matches.clear();
+        }
+        let is_matched = || self.patterns.values().any(|pattern| pattern.matches(room));
         self.rooms.contains(room)
+            || (!self.patterns.is_empty()
+                && *self.matches.entry(room.clone()).or_insert_with(is_matched))
     }
 
-    pub fn listen(&mut self, room: Name) {
-        let memory_size = ROOM_SIZE + room.len();
-        if self.rooms.insert(room) {
-            self.reservation.set(self.reservation.bytes() + memory_size);
+    pub fn listen(&mut self, topic: Topic) {
+        self.unlisten(&topic);
+        let mut size = ROOM_SIZE + topic.name().len();
+        match topic {
+            Topic::Room(room) => _ = self.rooms.insert(room),
+            Topic::Pattern(text) => {
+                let pattern = Wildcard::new(&text);
+                size += pattern.memory_size();
+                self.patterns.insert(text, pattern);
+            }
+        }
+        self.reservation.set(self.reservation.bytes() + size);
+    }
+
+    pub fn unlisten(&mut self, topic: &Topic) {
+        let freed = match topic {
+            Topic::Room(room) => self.rooms.remove(room).then_some(0),
+            Topic::Pattern(text) => {
+                self.matches.clear();
+                self.patterns.remove(text).map(|pattern| pattern.memory_size())
+            }
+        };
+        if let Some(freed) = freed {
+            self.reservation.set(self.reservation.bytes() - freed - ROOM_SIZE - topic.name().len());
         }
     }
 
-    pub fn unlisten(&mut self, room: &Name) {
-        if self.rooms.remove(room) {
-            self.reservation.set(self.reservation.bytes() - ROOM_SIZE - room.len());
-        }
-    }
-
-    pub fn listen_only(&mut self, rooms: Vec<Name>) {
-        (self.rooms, self.is_introduced) = (HashSet::new(), true);
+    pub fn listen_only(&mut self, topics: Vec<Topic>) {
+        (self.rooms, self.patterns, self.is_introduced) = (HashSet::new(), HashMap::new(), true);
         self.reservation.set(0);
-        rooms.into_iter().for_each(|room| self.listen(room));
+        topics.into_iter().for_each(|topic| self.listen(topic));
     }
 }

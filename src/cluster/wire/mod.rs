@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use crate::model::access::Principal;
 use crate::model::{
     Body, Counts, Envelopes, Fetch, Filter, FrontEnd, Key, KeyId, Message, Name, Op, Outcome,
-    Refusal, ReplicaId, Sighting, Slot, Time, Trace,
+    Refusal, ReplicaId, Sighting, Slot, Time, Topic, Trace,
 };
 pub use crate::storage::encode;
 
@@ -74,9 +74,9 @@ pub enum Note<'a> {
     /// This many of an answer's outcomes have reached the client. Messages in the others go back.
     Delivered(CallId, usize),
     /// All the rooms in which the sender has subscribers.
-    Rooms(Vec<Name>),
+    Rooms(Vec<Topic>),
     /// The sender's last subscriber has left this room.
-    Unlisten(Name),
+    Unlisten(Topic),
     /// Has no content. Its acknowledgement shows that the two can reach each other.
     Ping,
     /// The sender owns nothing, and has carried out no call that it has not answered.
@@ -102,7 +102,7 @@ pub enum Call<'a> {
         fetch: Fetch,
     },
     /// The caller has a subscriber in this room.
-    Listen(Name),
+    Listen(Topic),
     Publish {
         room: Name,
         bodies: Cow<'a, [Body]>,

@@ -34,9 +34,15 @@ fn full_message() -> Message {
 
 fn every_op() -> VecDeque<Op> {
     let (second, ids) = (Duration::from_secs(1), vec![LeaseId::none(Time(5))]);
-    let sends =
-        [SendMode::Plain, SendMode::Unique, SendMode::Blocking, SendMode::Stopping, SendMode::Move]
-            .map(|mode| Op::Send(Message::default(), mode));
+    let sends = [
+        SendMode::Plain,
+        SendMode::Unique,
+        SendMode::Blocking,
+        SendMode::Stopping,
+        SendMode::Move,
+        SendMode::Counted,
+    ]
+    .map(|mode| Op::Send(Message::default(), mode));
     let settles = [Settlement::Ack, Settlement::Nack(second), Settlement::Extend(second)];
     let others = [
         Op::Fetch(Fetch::Take, second),
@@ -86,7 +92,7 @@ fn every_note() -> Vec<Note<'static>> {
     let calls = [
         Call::Run { queue: name("q"), ops: Cow::Owned(every_op()), sender: Some(FrontEnd::Hook) },
         Call::Wait { queue: name("q"), fetch: Fetch::Read },
-        Call::Listen(name("r")),
+        Call::Listen(Topic::Room(name("r"))),
         Call::Publish {
             room: name("r"),
             bodies: vec![Body::from(&b"hi"[..])].into(),
@@ -128,8 +134,8 @@ fn every_note() -> Vec<Note<'static>> {
     let others = [
         Note::Cancel(1),
         Note::Delivered(1, 2),
-        Note::Rooms(vec![name("r")]),
-        Note::Unlisten(name("r")),
+        Note::Rooms(vec![Topic::Room(name("r"))]),
+        Note::Unlisten(Topic::Pattern(name("r*"))),
         Note::Ping,
         Note::Goodbye,
     ];

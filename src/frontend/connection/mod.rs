@@ -27,7 +27,7 @@ use pipeline::Pipeline;
 use super::socket::Socket;
 use crate::broker::Broker;
 use crate::model::access::Principal;
-use crate::model::{DropReason, Name, Time};
+use crate::model::{DropReason, FrontEnd, Name, Time};
 use crate::protocol::{PendingRequests, Protocol};
 use crate::runtime::Runtime;
 use crate::runtime::connections::{Notice, Permit};
@@ -175,7 +175,8 @@ impl<P: Protocol> Handler<Published> for Connection<P> {
     type Result = ();
 
     fn handle(&mut self, published: Published, _: &mut Context<Self>) {
-        let listening = self.phase == Phase::Open && !self.output.is_broken();
+        let listening =
+            self.phase == Phase::Open && !self.output.is_broken() && !published.is_late();
         if listening && !self.output.feed.push(published, self.runtime.limits.max_subscriber_buffer)
         {
             self.cut_off(Disconnect::SlowSubscriber);
@@ -192,13 +193,15 @@ impl<P: Protocol> Handler<Notice> for Connection<P> {
             Notice::Revoked(token) if self.session.who().token() == Some(token) => {
                 self.dismiss(Disconnect::Revoked);
             }
-            Notice::Reloaded if self.session.end_revoked_subscriptions() => {
+            // In MiniMonkey, revoking one right leaves the connection open.
+            Notice::RightRevoked if P::FRONT_END == FrontEnd::MiniMonkey => {
+                _ = self.session.end_revoked_subscriptions()
+            }
+            Notice::Reloaded | Notice::RightRevoked if self.session.end_revoked_subscriptions() => {
                 self.dismiss(Disconnect::Revoked)
             }
-            // In MiniMonkey, revoking one right leaves the connection open.
-            Notice::RightRevoked => _ = self.session.end_revoked_subscriptions(),
             Notice::CutOff if self.session.is_subscriber() => self.dismiss(Disconnect::Cluster),
-            Notice::Revoked(_) | Notice::Reloaded | Notice::CutOff => {}
+            Notice::Revoked(_) | Notice::Reloaded | Notice::RightRevoked | Notice::CutOff => {}
             Notice::Displaced if self.client.permit.is_displaceable() => self.give_up_place(),
             Notice::Displaced => {}
             Notice::Shutdown => self.wind_down(),

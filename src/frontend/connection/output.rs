@@ -73,9 +73,22 @@ impl Output {
             Vec::with_capacity(if address.is_some() { replies.outcomes().len() } else { 0 });
         let mut fatal = None;
 
+        let from = address.unwrap_or_default();
+        let is_encoded = protocol.encode_together(replies.outcomes(), from, out);
         for outcome in replies.outcomes() {
-            let encoded =
-                protocol.encode(Reply::Outcome(outcome, address.unwrap_or_default()), out);
+            let encoded = if is_encoded {
+                Ok(())
+            } else {
+                protocol.encode(Reply::Outcome(outcome, from), out)
+            };
+            if encoded.is_err() && outcome.delivery().is_some() {
+                // It has no end among those that are written, so it goes back, with all that follow.
+                let refusal = fatal.insert(Refusal::TooLarge);
+                runtime.metrics.refuse(P::FRONT_END, refusal);
+                let _ =
+                    protocol.encode(Reply::Outcome(&Outcome::Refused(refusal.clone()), from), out);
+                break;
+            }
             if address.is_some() {
                 ends.push(offset + (out.len() - start) as u64);
             }
@@ -101,9 +114,9 @@ impl Output {
     /// Encodes published messages until the buffer holds `target` bytes.
     pub fn encode_feed<P: Protocol>(&mut self, target: usize, protocol: &mut P, session: &Session) {
         let budget = target.saturating_sub(self.buffer.len());
-        if budget > 0 && !self.feed.is_empty() {
-            let encode = |tag: &[u8], body: &[u8], out: &mut BytesMut| {
-                protocol.encode(Reply::Published { tag, body }, out)
+        if budget > 0 && !self.feed.is_empty() && !protocol.is_inside_reply() {
+            let encode = |tag: &[u8], room: &str, body: &[u8], out: &mut BytesMut| {
+                protocol.encode(Reply::Published { tag, room, body }, out)
             };
             self.feed.encode(self.buffer.widen(), budget, session, encode);
         }
@@ -145,8 +158,10 @@ impl Output {
         };
         while let Some((replies, ends)) = self.undelivered.pop_front_if(is_written) {
             match &mut self.probation {
-                Some(probation) => probation.add(replies, session),
-                None => session.mark_delivered(replies, ends.len()),
+                Some(probation) if ends.len() == replies.outcomes().len() => {
+                    probation.add(replies, session)
+                }
+                _ => session.mark_delivered(replies, ends.len()),
             }
         }
     }

@@ -168,7 +168,8 @@ impl<P: Protocol> Connection<P> {
         // Publishing adds to what connections hold, so it waits out congestion.
         let must_wait = matches!(command, Command::Publish { .. }) && memory.is_congested();
         let relief = must_wait.then(|| Box::pin(Arc::clone(memory).uncongested()));
-        traits.may_block = command.may_block() || traits.sends_unconfirmed || must_wait;
+        let may_be_held = traits.sends_unconfirmed || (P::COUNTS_SENDS && command.messages() > 0);
+        traits.may_block = command.may_block() || may_be_held || must_wait;
         let running = Box::pin(async move {
             if let Some(relief) = relief {
                 relief.await;
@@ -210,6 +211,9 @@ impl<P: Protocol> Connection<P> {
         self.is_idling &= replies.memory_size() == 0;
         if !replies.outcomes().is_empty() {
             self.note_progress();
+        }
+        if P::KEEPS_FEED_IN_ORDER {
+            self.output.encode_feed(usize::MAX, &mut self.protocol, &self.session);
         }
         let fatal =
             self.output.push(replies, traits.sends_unconfirmed, &mut self.protocol, &self.runtime);

@@ -29,11 +29,15 @@ impl<P: Protocol> Connection<P> {
         if self.requests.is_empty() {
             self.requests.shrink();
             self.pipeline.shrink();
+            self.protocol.shrink();
             if self.pipeline.is_empty() {
                 self.requests_size = 0;
             }
         }
-        let mut own = self.input.capacity() + self.requests_size + self.output.buffer.capacity();
+        let mut own = self.input.capacity()
+            + self.protocol.held_size()
+            + self.requests_size
+            + self.output.buffer.capacity();
         if !(self.input.is_empty() && self.output.is_empty()) {
             own += self.client.permit.hidden_buffers();
         }

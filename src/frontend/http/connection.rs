@@ -153,7 +153,7 @@ impl Handler<Published> for HttpConnection {
     type Result = ();
 
     fn handle(&mut self, published: Published, ctx: &mut Context<Self>) {
-        let id = published.tag[..].try_into().map_or(0, u64::from_le_bytes);
+        let id = published.tag().try_into().map_or(0, u64::from_le_bytes);
         let client =
             self.client.streams.get().map_or(Some(Rc::clone(&self.client)), |all| all.get(id));
         let Some(client) = client.filter(|client| !client.ending.get()) else { return };

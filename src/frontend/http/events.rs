@@ -20,11 +20,22 @@ pub struct Events {
     tail: Option<Tail>,
     /// The tail's message that is partly encoded.
     current: Option<Message>,
+    /// The messages come from many rooms, so an envelope says which.
+    names_rooms: bool,
 }
 
 impl Events {
     pub fn new(has_envelope: bool, tail: Option<Tail>) -> Self {
-        Self { cursor: EventCursor { has_envelope, ..EventCursor::default() }, tail, current: None }
+        Self {
+            cursor: EventCursor { has_envelope, ..EventCursor::default() },
+            tail,
+            current: None,
+            names_rooms: false,
+        }
+    }
+
+    pub fn naming_rooms(self, names_rooms: bool) -> Self {
+        Self { names_rooms, ..self }
     }
 
     /// Whether the stream has ended.
@@ -42,14 +53,21 @@ impl Events {
 
     /// The next `budget` bytes of the stream, roughly, or fewer if there are no more yet.
     pub fn encode(&mut self, client: &HttpClient, budget: usize, cx: &mut Context<'_>) -> BytesMut {
-        let (Self { cursor, tail, current }, mut out) = (self, BytesMut::new());
+        let (Self { cursor, tail, current, names_rooms }, mut out) = (self, BytesMut::new());
         let Some(Tail { tap, .. }) = tail else {
             let mut feed = client.feed.borrow_mut();
             while out.len() < budget
                 && let Some(body) = feed.next_body()
             {
-                if cursor.put(body, || feed.next_envelope().unwrap_or_default(), budget, &mut out) {
-                    feed.encode(&mut out, 1, &client.session, |_, _, out| {
+                let room = feed.next_room().filter(|_| *names_rooms);
+                if cursor.put(
+                    body,
+                    room,
+                    || feed.next_envelope().unwrap_or_default(),
+                    budget,
+                    &mut out,
+                ) {
+                    feed.encode(&mut out, 1, &client.session, |_, _, _, out| {
                         out.extend_from_slice(END);
                         Ok(())
                     });
@@ -62,7 +80,7 @@ impl Events {
             match current.take().map(Sighting::Message).or_else(next) {
                 Some(Sighting::Message(message)) => {
                     let envelope = || (message.id().unwrap_or_default(), message.headers());
-                    match cursor.put(&message.body, envelope, budget, &mut out) {
+                    match cursor.put(&message.body, None, envelope, budget, &mut out) {
                         true => out.extend_from_slice(END),
                         false => *current = Some(message),
                     }
@@ -94,12 +112,13 @@ impl EventCursor {
     fn put<'a>(
         &mut self,
         body: &[u8],
+        room: Option<&str>,
         envelope: impl FnOnce() -> (MessageId, Option<&'a Headers>),
         budget: usize,
         out: &mut BytesMut,
     ) -> bool {
         let is_last = match self.has_envelope {
-            true => self.put_json_part(body, envelope(), budget, out),
+            true => self.put_json_part(body, room, envelope(), budget, out),
             false => self.put_part(body, budget, out),
         };
         if is_last {
@@ -112,6 +131,7 @@ impl EventCursor {
     fn put_json_part(
         &mut self,
         body: &[u8],
+        room: Option<&str>,
         (id, headers): (MessageId, Option<&Headers>),
         budget: usize,
         out: &mut BytesMut,
@@ -125,6 +145,9 @@ impl EventCursor {
                 id.time.display()
             );
             let _ = serde_json::to_writer(out.writer(), &ShownHeaders(headers));
+            if let Some(room) = room {
+                let _ = write!(out, r#","room":{}"#, serde_json::Value::from(room));
+            }
             out.extend_from_slice(if self.as_base64 {
                 br#","body_base64":""#
             } else {

@@ -8,7 +8,7 @@ use super::events::Events;
 use super::headers::PARAMETER_PREFIX;
 use super::payload::Payload;
 use super::request::ApiRequest;
-use crate::model::{Command, Filter, Name};
+use crate::model::{Command, Filter, Name, Topic};
 
 impl HttpClient {
     pub async fn subscribe(&self, room: Name, request: &ApiRequest<'_>) -> Result<Payload, Error> {
@@ -17,11 +17,14 @@ impl HttpClient {
         struct Options {
             #[serde(default)]
             envelope: bool,
+            #[serde(default)]
+            pattern: bool,
         }
-        let Options { envelope } = request.options()?;
+        let Options { envelope, pattern } = request.options()?;
         let tag = Arc::from(self.session.id().to_le_bytes());
-        accepted(self.session.run(Command::Subscribe { room, tag }).await.replies)?;
-        Ok(Payload::stream(Events::new(envelope, None)))
+        let command = Command::Subscribe(vec![(Topic::new(room, pattern), tag)]);
+        accepted(self.session.run(command).await.replies)?;
+        Ok(Payload::stream(Events::new(envelope, None).naming_rooms(pattern)))
     }
 
     pub async fn tail(&self, queue: Name, request: &ApiRequest<'_>) -> Result<Payload, Error> {

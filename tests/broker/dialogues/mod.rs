@@ -47,6 +47,7 @@ mod minimonkey_rights;
 mod msglite;
 mod otlp;
 mod queued;
+mod redis;
 mod syslog;
 mod tail;
 mod tinymq;

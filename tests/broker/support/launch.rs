@@ -16,8 +16,18 @@ use super::{Site, wait_for};
 /// The `god_token` of every broker that [`Launch::serve`] starts.
 pub const GOD_TOKEN: &str = "open sesame";
 
-const LISTENERS: [&str; 9] =
-    ["tinymq", "queued", "lineup", "msglite", "minimonkey", "http", "otlp", "syslog", "ops"];
+const LISTENERS: [&str; 10] = [
+    "tinymq",
+    "queued",
+    "lineup",
+    "msglite",
+    "minimonkey",
+    "http",
+    "otlp",
+    "redis",
+    "syslog",
+    "ops",
+];
 
 /// The one that Cargo has built, unless `QUINTET_TEST_BINARY` names another, such as a release.
 pub fn binary() -> PathBuf {

@@ -34,6 +34,7 @@ pub mod lineup;
 pub mod minimonkey;
 pub mod msglite;
 pub mod queued;
+pub mod redis;
 pub mod tinymq;
 
 pub use any_queue::QueueProtocol;
