@@ -1,64 +1,19 @@
-// Drives the status page in Chromium. tests/broker/status_page.rs starts a broker, fills it with
+// Drives the status page in Chromium. tests/broker/browser.rs starts a broker, fills it with
 // what these tests expect, and passes the addresses of two listeners in OPS and LINEUP.
 
 import assert from "node:assert/strict";
 import { connect } from "node:net";
 import { text } from "node:stream/consumers";
-import { after, before, test } from "node:test";
-import { setTimeout as sleep } from "node:timers/promises";
 
-import { launchChromium } from "./browser.js";
+import { eventually, pageTests } from "./browser.js";
 
 const { OPS, LINEUP } = process.env;
-assert(OPS && LINEUP, "run this with `cargo test status_page -- --ignored`");
+assert(OPS && LINEUP, "run this with `tests/run web`");
 
 const ORIGIN = `http://${OPS}`;
-const PATIENCE_MS = 20_000;
 const STATS = (url) => url.pathname.endsWith("/stats");
 
-let browser;
-before(async () => {
-  browser = await launchChromium();
-});
-after(() => browser?.close());
-
-/** A test in a new tab. Any dialog, error or request to another origin fails it. */
-function pageTest(name, body, { expectedError } = {}) {
-  test(name, async (t) => {
-    const page = await browser.newPage();
-    t.after(() => page.close());
-    page.setDefaultTimeout(PATIENCE_MS);
-    const faults = [];
-    page.on("dialog", (dialog) => {
-      faults.push(`dialog: ${dialog.message()}`);
-      dialog.dismiss();
-    });
-    page.on("pageerror", (error) => faults.push(`exception: ${error.stack}`));
-    page.on("console", (message) => {
-      if (message.type() === "error" && !expectedError?.test(message.text())) {
-        faults.push(`console: ${message.text()} (${message.location().url})`);
-      }
-    });
-    page.on("request", (request) => {
-      if (new URL(request.url()).origin !== ORIGIN) faults.push(`request: ${request.url()}`);
-    });
-    await body(page);
-    assert.deepEqual(faults, []);
-  });
-}
-
-/** Polls until `probe` gives `expected`. */
-async function eventually(probe, expected) {
-  const deadline = Date.now() + PATIENCE_MS;
-  for (;;) {
-    try {
-      return assert.deepEqual(await probe(), expected);
-    } catch (error) {
-      if (Date.now() > deadline) throw error;
-    }
-    await sleep(20);
-  }
-}
+const pageTest = pageTests(ORIGIN);
 
 function expectText(page, selector, expected) {
   return eventually(() => page.locator(selector).textContent(), expected);

@@ -29,11 +29,14 @@ const TOO_LARGE_RETRY: Duration = Duration::from_secs(60);
 /// How many bytes of headers each dead letter may bring into a full broker.
 const SMALL_HEADERS: usize = 512;
 
+/// The header that names the queue which gave a dead letter up.
+pub(super) const HOME: &str = "quintet.dead.queue";
+
 /// Why messages are dead.
 #[derive(Clone, Copy)]
 struct Cause<'a> {
     reason: DropReason,
-    error: Option<&'a str>,
+    error: &'a dyn Fn(&Entry) -> Option<&'a str>,
 }
 
 impl Broker {
@@ -47,7 +50,7 @@ impl Broker {
             policy.and_then(|policy| policy.dead_letter.clone()).filter(|to| to != queue.name());
         if let Some(to) = to {
             return self
-                .move_portion_to(&to, rejected, &queue, Cause { reason, error: Some(error) })
+                .move_portion_to(&to, rejected, &queue, Cause { reason, error: &|_| Some(error) })
                 .await;
         }
         self.runtime.metrics.drop_messages(reason, rejected.deliveries().count());
@@ -110,8 +113,10 @@ impl Broker {
             // A stop in the middle of a move would leave the messages in both queues.
             let unfinished = self.runtime.unfinished.token();
             let queue = from.upgrade().filter(|_| !self.runtime.is_stopping())?;
-            let (to, letters) = queue.ask(|done| TakeDeadLetters(most, done)).await.ok()??;
-            let cause = Cause { reason: DropReason::MaxAttempts, error: None };
+            let (to, letters, errors) =
+                queue.ask(|done| TakeDeadLetters(most, done)).await.ok()??;
+            let error = |letter: &Entry| errors.get(&letter.arrived).map(|error| &*error.text);
+            let cause = Cause { reason: DropReason::MaxAttempts, error: &error };
             let has_moved = self.move_portion_to(&to, letters, &queue, cause).await;
             // A handover waits for every handle.
             drop((queue, unfinished));
@@ -195,12 +200,16 @@ fn dead_letter(entry: &Entry, from: &Name, cause: Cause, recent: &mut RecentHead
     let (mut letter, history) = (entry.to_message(from), entry.message.history());
     let attempts = history.attempts.to_string();
     let added = [
-        ("quintet.dead.queue", &**from),
+        (HOME, &**from),
         ("quintet.dead.reason", cause.reason.into()),
         ("quintet.dead.attempts", &attempts),
     ];
-    let error = cause.error.map(|error| ("quintet.dead.error", error));
-    let headers = Headers::with(entry.message.headers(), added.into_iter().chain(error));
+    let error = (cause.error)(entry).map(|error| ("quintet.dead.error", error));
+    let headers = Headers::replacing(
+        entry.message.headers(),
+        |name| name.starts_with("quintet.dead."),
+        added.into_iter().chain(error),
+    );
     letter.set_headers(headers.map(|headers| recent.share(headers).0));
     letter.set_ttl(None);
     *letter.history_mut() = History { salvaged: history.salvaged, ..History::default() };

@@ -50,7 +50,7 @@ impl Broker {
         Ok(batch)
     }
 
-    async fn gather_here(&self, queue: &Name, op: Op) -> Result<Replies, Refusal> {
+    pub(super) async fn gather_here(&self, queue: &Name, op: Op) -> Result<Replies, Refusal> {
         let mut executed = self.execute_here(queue, op.into(), None).await;
         executed.replies.confirm().await;
         if executed.moved { Err(Refusal::Unavailable) } else { only_deliveries(executed.replies) }

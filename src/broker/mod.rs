@@ -9,6 +9,7 @@ mod key_store;
 mod keyed_sends;
 mod listing;
 mod local_takes;
+mod moves;
 mod peers;
 mod pending_replies;
 mod rights;

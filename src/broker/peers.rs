@@ -75,6 +75,10 @@ impl Broker {
                 Answer::Listed(self.list_own_queues(&listing).await.unwrap_or_default())
             }
             Call::Tail(request) => self.tail_for_peer(request.into_owned()),
+            Call::Move(request) if member.owns(&request.from).await => {
+                Answer::Report(self.move_here(&request, &cancelled).await)
+            }
+            Call::Move(_) => Answer::Moved,
             Call::Adopt(slot) => {
                 member.doubt(slot, from);
                 let _ = timeout(ELECTION_PATIENCE, member.locate(slot)).await;
@@ -106,7 +110,11 @@ impl Broker {
         if is_move && self.runtime.memory.available_to_consumers() == 0 {
             return Some((without_queue(batch.ops, &Refusal::Memory), None));
         }
-        let turn = match batch.ops.iter().any(|op| matches!(op, Op::Gather(_, 2..) | Op::Peek(_))) {
+        let turn = match batch
+            .ops
+            .iter()
+            .any(|op| matches!(op, Op::Gather(_, 2..) | Op::Peek(_) | Op::PeekHidden(..)))
+        {
             true => member.link.turn_to_lend(peer).await,
             false => None,
         };

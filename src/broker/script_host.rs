@@ -51,6 +51,9 @@ impl Handler<Load> for ScriptActor {
             Ok(new) => new,
             Err(error) => return Box::pin(std::future::ready(Err(error))),
         };
+        new.iter()
+            .flat_map(|script| &script.warnings)
+            .for_each(|warning| tracing::warn!("{warning}"));
         let timers = new.iter().flat_map(|script| script.timers());
         self.timers = timers
             .map(|timer| {

@@ -15,8 +15,8 @@ use crate::actors::queue::{Commit, Replies};
 use crate::actors::room::{Parcel, Subscriber};
 use crate::config::Settings;
 use crate::model::{
-    Destination, DropReason, Fetch, FrontEnd, Group, Message, Name, Op, Outcome, Refusal, SendMode,
-    Settlement, name,
+    Destination, DropReason, Fetch, FrontEnd, Group, Message, Nack, Name, Op, Outcome, Refusal,
+    SendMode, Settlement, name,
 };
 use crate::runtime::Runtime;
 use crate::runtime::workers::Workers;
@@ -220,7 +220,12 @@ fn a_message_moves_to_its_dead_letter_queue_after_its_last_attempt() {
                 .map(|delivery| delivery.entry.message.history().lease)
                 .collect();
             leased.mark_delivered(1);
-            run(broker, "q", Op::Settle(ids, Settlement::Nack(HOUR))).await;
+            run(
+                broker,
+                "q",
+                Op::Settle(ids, Settlement::Nack(Nack { delay: Some(HOUR), error: None }.into())),
+            )
+            .await;
             await_contents(broker, "dead", "1").await;
             assert_eq!(broker.runtime.metrics.received[FrontEnd::Http].get(), 1);
         },

@@ -20,8 +20,9 @@ pub fn check(settings: &Settings) -> Result<ExitCode, Failure> {
         available: Arc::new(|| usize::MAX),
         new_id: Clock::new_id,
     };
-    Hooks::new(config.hooks.as_deref(), host).load()?;
-    for warning in warnings(&config, &rules) {
+    let script = Hooks::new(config.hooks.as_deref(), host).load()?;
+    for warning in warnings(&config, &rules).iter().chain(script.iter().flat_map(|it| &it.warnings))
+    {
         writeln!(std::io::stderr(), "quintet: warning: {warning}")?;
     }
     writeln!(std::io::stdout(), "the configuration is valid")?;

@@ -3,7 +3,8 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Subcommand, ValueEnum};
+use clap::builder::BoolishValueParser;
+use clap::{ArgAction, Subcommand, ValueEnum};
 use tracing::Level;
 use tracing::level_filters::LevelFilter;
 
@@ -13,7 +14,10 @@ use crate::config::{Address, Config, Listener, LogSink, Service};
 #[derive(Subcommand)]
 pub enum DropIn {
     /// Stand in for TinyMQ
+    #[command(infer_long_args = true, args_override_self = true)]
     Tinymq {
+        #[command(flatten)]
+        hooks: Hooks,
         /// The address to listen on
         #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
         addr: String,
@@ -25,7 +29,10 @@ pub enum DropIn {
         log_option: Option<String>,
     },
     /// Stand in for queued
+    #[command(infer_long_args = true, args_override_self = true)]
     Queued {
+        #[command(flatten)]
+        hooks: Hooks,
         /// Let ENQUE add a body that the queue already holds
         #[arg(long)]
         allow_dups: bool,
@@ -34,7 +41,10 @@ pub enum DropIn {
         port: u16,
     },
     /// Stand in for lineup
+    #[command(infer_long_args = true, args_override_self = true)]
     Lineupd {
+        #[command(flatten)]
+        hooks: Hooks,
         /// The port to listen on, on every interface
         #[arg(short, long, default_value_t = Service::Lineup.default_port())]
         port: u16,
@@ -47,25 +57,47 @@ pub enum DropIn {
         /// Write the process id to this file
         #[arg(long, value_name = "FILE")]
         pidfile: Option<PathBuf>,
+        /// Run in the background
+        #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true)]
+        #[arg(default_missing_value = "true", value_parser = BoolishValueParser::new())]
+        daemonize: Option<bool>,
+        /// The same
+        #[arg(short)]
+        d: bool,
     },
-    /// Stand in for msglite; its flags work with one dash too
+    /// Stand in for msglite
+    #[command(infer_long_args = true, args_override_self = true)]
     Msglite {
+        #[command(flatten)]
+        hooks: Hooks,
         /// The kind of socket
-        #[arg(long, default_value = "unix")]
+        #[arg(long, short, default_value = "unix")]
         network: Network,
         /// Where to listen [default: /tmp/msglite.socket, or 127.0.0.1:9813]
-        #[arg(long, visible_alias = "address", value_name = "ADDR")]
+        #[arg(long, short = 'a', visible_alias = "address", value_name = "ADDR")]
         laddr: Option<String>,
         /// How much to log
         #[arg(long)]
         loglevel: Option<Verbosity>,
+        #[arg(long, hide = true, aliases = ["http-network", "http-msg-address"], action = ArgAction::Append)]
+        http_address: Vec<String>,
     },
     /// Stand in for MiniMonkey; the variable god_token holds the token with every right
+    #[command(infer_long_args = true, args_override_self = true)]
     Minimonkey {
+        #[command(flatten)]
+        hooks: Hooks,
         /// The port to listen on, on every interface
         #[arg(long, default_value_t = Service::MiniMonkey.default_port())]
         port: u16,
     },
+}
+
+#[derive(clap::Args)]
+pub struct Hooks {
+    /// A Lua script to call when clients come, send and take
+    #[arg(long = "hooks", value_name = "FILE")]
+    script: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -82,19 +114,31 @@ pub enum Verbosity {
 }
 
 impl DropIn {
+    /// Its port, if it is to run in the background.
+    pub fn daemon_port(&self) -> Option<u16> {
+        let Self::Lineupd { port, daemonize, d, .. } = self else { return None };
+        daemonize.unwrap_or(*d).then_some(*port)
+    }
+
     /// The original's flags, over what `config` says.
     pub fn apply(self, config: &mut Config) -> Result<(), Failure> {
+        let (Self::Tinymq { hooks, .. }
+        | Self::Queued { hooks, .. }
+        | Self::Lineupd { hooks, .. }
+        | Self::Msglite { hooks, .. }
+        | Self::Minimonkey { hooks, .. }) = &self;
+        config.hooks = hooks.script.clone().or(config.hooks.take());
         let mut idle_timeout = None;
         let (service, address) = match self {
-            Self::Tinymq { addr, port, log_option } => {
+            Self::Tinymq { addr, port, log_option, .. } => {
                 config.log.sinks = tinymq_log(&log_option.unwrap_or_default());
                 (Service::TinyMq, Address::tcp(&addr, port))
             }
-            Self::Queued { allow_dups, port } => {
+            Self::Queued { allow_dups, port, .. } => {
                 config.allow_duplicates |= allow_dups;
                 (Service::Queued, Address::everywhere(port))
             }
-            Self::Lineupd { port, timeout, logfile, pidfile } => {
+            Self::Lineupd { port, timeout, logfile, pidfile, .. } => {
                 idle_timeout = (timeout > 0).then(|| Duration::from_secs(timeout));
                 config.pid_file = pidfile;
                 if let Some(path) = logfile {
@@ -102,7 +146,13 @@ impl DropIn {
                 }
                 (Service::Lineup, Address::everywhere(port))
             }
-            Self::Msglite { network, laddr, loglevel } => {
+            Self::Msglite { http_address, .. }
+                if http_address.iter().any(|value| !value.is_empty()) =>
+            {
+                return Err("msglite's HTTP gateway is not offered; use `quintet serve --listen msglite=ADDR --listen http=ADDR`, \
+                    and POST /v1/queues/NAME/query to ask a worker".into());
+            }
+            Self::Msglite { network, laddr, loglevel, .. } => {
                 config.log.level = match loglevel {
                     Some(Verbosity::Minimal) => LevelFilter::WARN,
                     Some(Verbosity::Info) => LevelFilter::INFO,
@@ -119,7 +169,7 @@ impl DropIn {
                 };
                 (Service::Msglite, address)
             }
-            Self::Minimonkey { port } => (Service::MiniMonkey, Address::everywhere(port)),
+            Self::Minimonkey { port, .. } => (Service::MiniMonkey, Address::everywhere(port)),
         };
         config.listeners = vec![Listener { idle_timeout, ..Listener::new(service, address) }];
         Ok(())

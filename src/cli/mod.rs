@@ -2,6 +2,7 @@
 
 mod check;
 mod client;
+mod daemon;
 mod drop_in;
 mod listeners;
 mod membership;
@@ -17,7 +18,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::config::Settings;
 
@@ -37,6 +38,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Run the broker
+    #[command(aliases = ["start", "run", "server"])]
     Serve(Box<Settings>),
     /// Check the configuration file and the hooks, without starting
     Check(Box<Settings>),
@@ -54,8 +56,9 @@ enum Command {
 ///
 /// A broker takes over the process's log, its panic hook and its termination signals.
 pub fn run(args: impl IntoIterator<Item = OsString>) -> ExitCode {
-    let outcome = match parse(normalize(args.into_iter().collect())) {
-        Ok(Cli { command }) => execute(command),
+    let args = normalize(args.into_iter().collect());
+    let outcome = match parse(args.clone()) {
+        Ok(Cli { command }) => execute(command, &args),
         Err(error) => return usage(&error),
     };
     outcome.unwrap_or_else(|failure| match failure.downcast::<clap::Error>() {
@@ -67,13 +70,16 @@ pub fn run(args: impl IntoIterator<Item = OsString>) -> ExitCode {
     })
 }
 
-fn execute(command: Command) -> Result<ExitCode, Failure> {
+fn execute(command: Command, args: &[OsString]) -> Result<ExitCode, Failure> {
     // Fails only if the embedding program has chosen its own cryptography.
     let _ = crate::config::cryptography().install_default();
     match command {
         Command::Serve(settings) => serve::serve(&settings, |_| Ok(())),
         Command::Check(settings) => check::check(&settings),
-        Command::Client(command) => Ok(command.run()),
+        Command::Client(command) => Ok(command.run(args)),
+        Command::DropIn(original) if let Some(port) = original.daemon_port() => {
+            daemon::start(args, port)
+        }
         Command::DropIn(original) => {
             serve::serve(&parse(vec!["quintet".into()])?, |config| original.apply(config))
         }
@@ -99,22 +105,43 @@ fn parse<P: Parser>(args: Vec<OsString>) -> Result<P, clap::Error> {
     P::from_arg_matches(&ignore_empty(P::command()).try_get_matches_from(args)?)
 }
 
-/// Turns a call through a symlink into a subcommand, and msglite's one-dash flags into usual ones.
+/// Turns a call through a symlink into a subcommand, and the one-dash flags of drop-ins into usual ones.
 fn normalize(mut args: Vec<OsString>) -> Vec<OsString> {
     let program = args.first().and_then(|program| Path::new(program).file_name()?.to_str());
-    if let Some(program) =
-        program.filter(|&name| name == "send-msg" || drop_in::DropIn::has_subcommand(name))
-    {
+    let is_drop_in = |name: &str| name == "send-msg" || drop_in::DropIn::has_subcommand(name);
+    if let Some(program) = program.filter(|&name| is_drop_in(name)) {
         let program = program.into();
         args.splice(..1, ["quintet".into(), program]);
     }
-    if args.get(1).is_some_and(|command| command == "msglite") {
+    let cli = Cli::command();
+    let name = args.get(1).and_then(|name| name.to_str()).filter(|&name| is_drop_in(name));
+    if let Some(command) = name.and_then(|name| cli.find_subcommand(name)) {
+        let mut is_value = false;
         for arg in &mut args[2..] {
-            if let Some(flag) = arg
+            let flag = arg
                 .to_str()
-                .filter(|arg| arg.len() > 2 && arg.starts_with('-') && !arg.starts_with("--"))
+                .and_then(|arg| arg.strip_prefix('-'))
+                .filter(|_| !is_value)
+                .map(str::to_owned);
+            let long = flag.as_deref().unwrap_or_default().trim_start_matches('-');
+            let (long, value) =
+                long.split_once('=').map_or((long, None), |(long, value)| (long, Some(value)));
+            let known = command.get_arguments().find(|known| {
+                known
+                    .get_long()
+                    .into_iter()
+                    .chain(known.get_all_aliases().into_iter().flatten())
+                    .any(|name| name == long)
+            });
+            is_value = value.is_none()
+                && known.is_some_and(|it| {
+                    it.get_action().takes_values() && !it.is_require_equals_set()
+                });
+            if let Some(flag) = flag
+                .as_deref()
+                .filter(|flag| !flag.starts_with('-') && (known.is_some() || long == "help"))
             {
-                *arg = format!("-{flag}").into();
+                *arg = format!("--{flag}").into();
             }
         }
     }

@@ -13,7 +13,7 @@ use super::source::{File, read_text};
 use super::units::{Mode, Period, Size, Text};
 use super::{Address, Framing, Invalid, Listener, Service, Settings, TlsFiles};
 use crate::model::access::{Right, TokenHash};
-use crate::model::rules::{Glob, Pattern, Policy, Route, Rules, User, WhenFull};
+use crate::model::rules::{Backoff, Glob, Pattern, Policy, Route, Rules, User, WhenFull};
 use crate::model::{Destination, Name, text};
 
 #[derive(Clone, Debug, Deserialize)]
@@ -41,6 +41,8 @@ pub struct QueueTable {
     ttl: Option<Text<Period>>,
     max_attempts: Option<NonZeroU32>,
     dead_letter: Option<Spanned<Text<Name>>>,
+    retry_delay: Option<Text<Period>>,
+    retry_max_delay: Option<Spanned<Text<Period>>>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -187,7 +189,19 @@ impl File<'_> {
                 "queue.dead_letter",
             ),
         });
+        let first = table.retry_delay.map(|Text(Period(first))| first);
+        let is_in_order = |longest: &Spanned<Text<Period>>| {
+            first.is_some_and(|first| first <= longest.get_ref().0.0)
+        };
+        let longest = self.only_if(
+            table.retry_max_delay.iter().all(is_in_order),
+            table.retry_max_delay,
+            "queue.retry_max_delay",
+            "this needs a retry_delay that is no longer",
+        )?;
+        let longest = longest.map_or(Backoff::DEFAULT_LONGEST, |Text(Period(longest))| longest);
         let policy = Policy {
+            backoff: first.map(|first| Backoff { first, longest: longest.max(first) }),
             max_length: table.max_length.map(NonZeroUsize::get),
             max_bytes: table.max_bytes.map(|Text(Size(bytes))| bytes),
             when_full: table.when_full,

@@ -18,7 +18,7 @@ pub use cluster::{Cluster, ClusterAccess, Prefix};
 pub use listen::{Address, Framing, Listener, Service};
 pub use settings::Settings;
 use tls::TlsFiles;
-pub use tls::cryptography;
+pub use tls::{certificate_advice, cryptography};
 use tracing::Level;
 use tracing::level_filters::LevelFilter;
 pub use units::{Span, Sync};

@@ -28,6 +28,25 @@ pub fn cryptography() -> CryptoProvider {
     rustls::crypto::ring::default_provider()
 }
 
+/// Words for the faults of certificates that `openssl` makes by default. rustls has only codes for them.
+pub fn certificate_advice(error: &dyn std::fmt::Debug) -> Option<String> {
+    let faults = [
+        ("CaUsedAsEndEntity", "is an authority's, and cannot also be a server's or a client's"),
+        ("UnsupportedCertVersion", "is of version 1, and version 3 is needed"),
+        ("presented: []", "has no subjectAltName"),
+    ];
+    let error = format!("{error:?}");
+    let (_, fault) = faults.iter().find(|(code, _)| error.contains(code))?;
+    Some(format!(
+        "the certificate {fault}; make one with openssl req -x509 \
+         -addext basicConstraints=critical,CA:FALSE -addext subjectAltName=DNS:HOST"
+    ))
+}
+
+fn explain(error: &rustls::Error) -> String {
+    certificate_advice(error).unwrap_or_else(|| error.to_string())
+}
+
 impl TlsFiles {
     /// With `offers_http2`, clients may choose it in the handshake.
     pub fn load(&self, offers_http2: bool) -> Result<Arc<ServerConfig>, String> {
@@ -49,7 +68,7 @@ impl TlsFiles {
         };
         let mut config = builder
             .with_single_cert(certificates(&self.cert)?, key)
-            .map_err(|error| format!("{:?} and {:?}: {error}", self.cert, self.key))?;
+            .map_err(|error| format!("{:?} and {:?}: {}", self.cert, self.key, explain(&error)))?;
         // A sender that only writes would leave them unread. Its close would then be a reset, which
         // destroys whatever its kernel had yet to send.
         config.send_tls13_tickets = 0;
@@ -71,7 +90,7 @@ pub fn client_config(
         .with_root_certificates(roots(ca)?);
     let Some((cert, key)) = identity else { return Ok(builder.with_no_client_auth()) };
     let config = builder.with_client_auth_cert(certificates(cert)?, private_key(key)?);
-    config.map_err(|error| format!("{cert:?} and {key:?}: {error}"))
+    config.map_err(|error| format!("{cert:?} and {key:?}: {}", explain(&error)))
 }
 
 fn roots(path: &Path) -> Result<RootCertStore, String> {

@@ -29,26 +29,18 @@ impl FromStr for Size {
     }
 }
 
-/// `500ms`, `30s` or `24h`. A bare number is refused, since a wrong guess at its unit could expire messages.
+/// `500ms`, `30s` or `24h`, or a number of seconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Span(pub Duration);
-
-impl Span {
-    /// For clients, whose figures may also be a number of seconds.
-    pub fn or_seconds(text: &str) -> Result<Duration, &'static str> {
-        let seconds =
-            text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-        seconds.map_or_else(|| text.parse().map(|Self(span)| span), Ok)
-    }
-}
 
 impl FromStr for Span {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        humantime::parse_duration(text)
-            .map(Self)
-            .map_err(|_| "expected a duration such as 500ms, 30s or 24h")
+        let seconds =
+            text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+        let span = seconds.or_else(|| humantime::parse_duration(text).ok());
+        span.map(Self).ok_or("expected a duration such as 500ms, 30s or 24h")
     }
 }
 
@@ -176,6 +168,10 @@ impl<T: FromStr<Err: fmt::Display>> de::Visitor<'_> for TextVisitor<T> {
     fn visit_i64<E: de::Error>(self, number: i64) -> Result<Text<T>, E> {
         self.visit_str(&number.to_string())
     }
+
+    fn visit_f64<E: de::Error>(self, number: f64) -> Result<Text<T>, E> {
+        self.visit_str(&format!("{number:?}"))
+    }
 }
 
 #[cfg(test)]
@@ -195,9 +191,10 @@ mod tests {
     }
 
     #[test]
-    fn durations_need_a_unit() {
+    fn a_bare_number_is_seconds() {
         assert_eq!("500ms".parse(), Ok(Span(Duration::from_millis(500))));
-        assert!("30".parse::<Span>().is_err());
+        assert_eq!("1.5".parse(), Ok(Span(Duration::from_millis(1500))));
+        assert!("-1".parse::<Span>().is_err());
         assert!("0s".parse::<Period>().is_err());
     }
 }

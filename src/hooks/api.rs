@@ -7,6 +7,7 @@ use mlua::{Function, Lua, LuaString, Table, Value, Variadic};
 use parking_lot::Mutex;
 
 use super::envelope::{ScriptHeaders, Shown};
+use super::mistakes::StrayFields;
 use super::{Host, fields, json};
 use crate::model::{Destination, Headers, Kind, Message, RecentHeaders, Refusal};
 
@@ -36,6 +37,7 @@ pub struct Requests {
     pub shown: Shown,
     /// Lets the messages that a script gives the same headers share them.
     pub recent_headers: RecentHeaders,
+    pub stray_fields: StrayFields,
 }
 
 pub fn install(lua: &Lua, host: &Host, requests: &Arc<Mutex<Requests>>) -> mlua::Result<()> {
@@ -46,6 +48,7 @@ pub fn install(lua: &Lua, host: &Host, requests: &Arc<Mutex<Requests>>) -> mlua:
             let to = Destination { kind, name: fields::name(&name, kind.into())? };
             let mut message = Message::new(&*body.as_bytes());
             if let Some(options) = options {
+                options.for_each(|name: Value, _: Value| check_field(&requests, &name))?;
                 fields::read_options(&options, &mut message)?;
                 let shown = requests.lock().shown.headers.clone();
                 if let Some(headers) = ScriptHeaders::read(&options, shown.as_ref())? {
@@ -151,4 +154,17 @@ pub fn envelope_reader(
         let text = if field == "time" { id.time.display().to_string() } else { id.to_string() };
         lua.create_string(text).map(Value::String)
     })
+}
+
+/// The function that the prelude shows each new field of a `msg`.
+pub fn field_checker(lua: &Lua, requests: &Arc<Mutex<Requests>>) -> mlua::Result<Function> {
+    let requests = Arc::clone(requests);
+    lua.create_function(move |_, name: Value| check_field(&requests, &name))
+}
+
+fn check_field(requests: &Mutex<Requests>, name: &Value) -> mlua::Result<()> {
+    if let Value::String(name) = name {
+        requests.lock().stray_fields.check(&name.to_string_lossy());
+    }
+    Ok(())
 }

@@ -5,6 +5,7 @@ mod budget;
 mod envelope;
 mod fields;
 mod json;
+mod mistakes;
 mod script;
 
 use std::path::{Path, PathBuf};

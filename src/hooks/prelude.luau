@@ -5,7 +5,8 @@
 local clone, error, next, rawget, rawset, setmetatable, type = table.clone, error, next, rawget, rawset, setmetatable, type
 
 -- Gets a field of the envelope from the broker, for the message at a place in the run.
-local read_envelope: (field: string, place: number) -> any = ...
+-- The second warns of a name that is no field of a message.
+local read_envelope: (field: string, place: number) -> any, check_field: (field: any) -> () = ...
 
 -- A search can compare every byte of the text with every byte of the pattern within one step of the
 -- instruction budget, so the two together have a limit of their own.
@@ -93,6 +94,9 @@ local lazy = table.freeze({
 	end,
 	__newindex = function(msg: any, field: any, value: any)
 		uses_headers = uses_headers or (field == "headers" and msg == current)
+		if field ~= "drop" and field ~= "headers" and field ~= "ttl_ms" then
+			check_field(field)
+		end
 		rawset(msg, field, value)
 	end,
 })

@@ -161,6 +161,14 @@ impl Access {
                 || granted.any(|(_, right)| *right == Right::Receive))
     }
 
+    /// Whether it may do anything with any queue or room.
+    pub fn allows_anything(&self, who: &Principal) -> bool {
+        let Principal::Client { user, token } = who else { return true };
+        let configured = user.as_ref().and_then(|user| self.rules.users.get(user));
+        configured.is_some_and(|user| user.0.values().any(|patterns| !patterns.is_empty()))
+            || token.is_some_and(|token| self.grants.contains_key(&token))
+    }
+
     /// Whether the file or a grant gives the right.
     #[inline]
     fn was_given(&self, who: &Principal, right: Right, kind: Kind, name: &Name) -> bool {

@@ -135,16 +135,35 @@ pub enum Op {
     /// Reserves capacity under this id, so that a send to several queues can be all or nothing. The
     /// demand is boxed, to keep the common operations small.
     Reserve(u64, Box<Demand>, SendMode),
+    /// As `Peek`, for the messages that are not ready, in the order in which they are due.
+    PeekHidden(Hiding, usize),
+    Arrivals,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Hiding {
+    Delayed,
+    Leased,
 }
 
 /// What a consumer makes of its lease.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Settlement {
     Ack,
-    /// The message comes back after this delay.
-    Nack(Duration),
+    /// The attempt has failed.
+    Nack(Box<Nack>),
     /// The lease runs this long from now.
     Extend(Duration),
+    /// The message comes back at once, and the lease does not count as an attempt.
+    Release,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Nack {
+    /// When the message comes back. Without it, the queue's policy decides.
+    pub delay: Option<Duration>,
+    /// Goes into the dead letter, if this was the last attempt.
+    pub error: Option<Box<str>>,
 }
 
 /// The capacity that some messages need.

@@ -69,13 +69,15 @@ impl Headers {
         Self(Arc::new(Packed { text: text.into(), lengths: lengths.collect(), attachment, base }))
     }
 
-    /// `headers` with these added. Its attachments stay.
-    pub fn with<'a>(
+    /// `headers` with `more` added, and without the outdated names of its top layer. Its attachments stay.
+    pub fn replacing<'a>(
         headers: Option<&'a Self>,
+        is_outdated: impl Fn(&str) -> bool,
         more: impl IntoIterator<Item = (&'a str, &'a str)>,
     ) -> Option<Self> {
         let Some(headers @ Self(packed)) = headers else { return Self::new(more) };
-        let mut pairs = Vec::from_iter(headers.own().chain(more));
+        let mut pairs =
+            Vec::from_iter(headers.own().filter(|(name, _)| !is_outdated(name)).chain(more));
         Some(Self::layer(&mut pairs, packed.attachment.clone(), packed.base.clone()))
     }
 
@@ -245,7 +247,7 @@ mod tests {
         let pairs = [("a", "base"), ("b", "own"), ("c", "own"), ("d", "base")];
         assert_eq!(Vec::from_iter(first.iter()), pairs);
         assert_eq!(second.size_beyond(Some(&first)), second.size() - base.unwrap().size());
-        let more = Headers::with(Some(&first), [("a", "new")]).unwrap();
+        let more = Headers::replacing(Some(&first), |_| false, [("a", "new")]).unwrap();
         assert_eq!((more.get("a"), more.attachment()), (Some("new"), &[7][..]));
     }
 

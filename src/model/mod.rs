@@ -27,7 +27,9 @@ mod ttl;
 mod wildcard;
 
 pub use body::{Body, Digest, Hashing};
-pub use command::{Command, Fetch, Group, Op, SendMode, Settlement, Space, WillChange};
+pub use command::{
+    Command, Fetch, Group, Hiding, Nack, Op, SendMode, Settlement, Space, WillChange,
+};
 pub use entry::Entry;
 pub use envelope::{Content, Envelope, Envelopes, MessageId, size_of_distinct};
 pub use filter::{Filter, Sighting};
@@ -39,7 +41,7 @@ pub use message::{Message, Stamper, Trace, Visits};
 #[cfg(test)]
 pub use name::name;
 pub use name::{BadName, Destination, Kind, Name, ReplyKey};
-pub use outcome::{Counts, Custody, Delivery, DropReason, FrontEnd, Outcome, Refusal};
+pub use outcome::{Arrivals, Counts, Custody, Delivery, DropReason, FrontEnd, Outcome, Refusal};
 pub use run::{Position, Run, RunId};
 pub use slot::{ReplicaId, Slot};
 pub use time::Time;

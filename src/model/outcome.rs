@@ -4,7 +4,7 @@ use enum_map::Enum;
 use serde::{Deserialize, Serialize};
 use strum::IntoStaticStr;
 
-use super::Entry;
+use super::{Entry, Time};
 
 /// The answer to one request.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -19,6 +19,17 @@ pub enum Outcome {
     Affected(usize),
     Text(Box<str>),
     Refused(Refusal),
+    Arrivals(Arrivals),
+}
+
+/// Times by the clock of a queue.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Arrivals {
+    /// When its oldest ready message arrived, or [`Time::NEVER`].
+    pub oldest: Time,
+    /// Every later message arrives after this.
+    pub latest: Time,
+    pub now: Time,
 }
 
 impl Outcome {

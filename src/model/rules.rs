@@ -66,6 +66,25 @@ pub struct Policy {
     pub ttl: Option<Duration>,
     pub max_attempts: Option<u32>,
     pub dead_letter: Option<Name>,
+    pub backoff: Option<Backoff>,
+}
+
+/// How long a message is held back after a failed attempt.
+#[derive(Clone, Copy, Debug)]
+pub struct Backoff {
+    pub first: Duration,
+    pub longest: Duration,
+}
+
+impl Backoff {
+    pub const DEFAULT_LONGEST: Duration = Duration::from_mins(5);
+
+    /// `chance`, from 0 to 1, takes up to a fifth off, so that messages which failed together spread out.
+    pub fn after(self, attempts: u32, chance: f64) -> Duration {
+        let doubled = self.first.saturating_mul(2u32.saturating_pow(attempts.saturating_sub(1)));
+        let most = doubled.saturating_add(doubled / 4).min(self.longest);
+        (most - (most / 5).mul_f64(chance)).max(self.first)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
@@ -122,6 +141,13 @@ pub struct Pattern {
     glob: Glob,
 }
 
+impl std::fmt::Display for Glob {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let pieces = self.pieces.iter().map(|piece| piece.as_deref().unwrap_or_default());
+        f.write_str(&Vec::from_iter(pieces).join("*"))
+    }
+}
+
 impl Pattern {
     pub fn kind(&self) -> Kind {
         self.kind
@@ -144,6 +170,16 @@ impl FromStr for Pattern {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_backoff_doubles_up_to_its_longest() {
+        let backoff = Backoff { first: Duration::from_secs(4), longest: Duration::from_secs(60) };
+        let range = |attempts| [1.0, 0.0].map(|chance| backoff.after(attempts, chance).as_secs());
+        assert_eq!(
+            [1, 2, 3, 5, u32::MAX].map(range),
+            [[4, 5], [8, 10], [16, 20], [48, 60], [48, 60]]
+        );
+    }
 
     #[test]
     fn a_star_matches_any_run_and_nothing_else_is_special() {

@@ -5,7 +5,7 @@
 
 mod page;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -25,7 +25,6 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::actors::Directory;
 use crate::frontend::Bound;
-use crate::model::FrontEnd;
 use crate::runtime::Runtime;
 use crate::telemetry::{Selection, Snapshot};
 
@@ -144,18 +143,13 @@ fn stats(runtime: &Runtime, snapshot: &Snapshot, selection: &Selection) -> Page 
         Err(cause) => return page(StatusCode::BAD_REQUEST, TEXT, cause + "\n"),
     };
     let metrics = &runtime.metrics;
-    let connections = metrics
-        .connections
-        .iter()
-        .filter(|&(protocol, _)| !matches!(protocol, FrontEnd::Hook | FrontEnd::Sink))
-        .map(|(protocol, open)| (<&str>::from(protocol), open.get()));
     let stats = json!({
         "version": env!("CARGO_PKG_VERSION"),
         "uptime_seconds": runtime.clock.uptime().as_secs_f64(),
         "unready": runtime.readiness.reasons(),
         "memory": { "used": runtime.memory.used(), "limit": runtime.memory.limit() },
         "capacity": metrics.capacities.measure(runtime.memory.used() as u64, runtime.memory.limit() as u64, snapshot),
-        "connections": connections.collect::<BTreeMap<_, _>>(),
+        "connections": metrics.client_counts(),
         "totals": {
             "depth": snapshot.queues.iter().map(|queue| queue.depth.get()).sum::<u64>(),
             "leased": snapshot.queues.iter().map(|queue| queue.leased.get()).sum::<u64>(),

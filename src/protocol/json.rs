@@ -26,6 +26,9 @@ pub struct Shown<'a> {
     headers: ShownHeaders<'a>,
     #[serde(skip_serializing_if = "Option::is_none")]
     reply_to: Option<&'a str>,
+    /// When a delay or a lease ends, for a message that is only looked at.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    due: Option<String>,
 }
 
 /// An object, which is empty if there are none.
@@ -62,6 +65,8 @@ impl<'a> Shown<'a> {
             body_base64: body.is_none().then(|| BASE64_STANDARD.encode(&*message.body)),
             headers: ShownHeaders(message.headers()),
             reply_to: message.reply_to().map(|name| &**name),
+            due: (*custody == Custody::Peeked && history.not_before != Time(0))
+                .then(|| history.not_before.display().to_string()),
         }
     }
 
@@ -79,15 +84,23 @@ impl<'a> Shown<'a> {
     }
 }
 
+#[derive(Serialize)]
+pub struct Settled {
+    pub settled: usize,
+    pub stale: usize,
+}
+
 /// The answer to a take or a peek.
-pub fn answer(messages: Vec<Shown>) -> Vec<u8> {
+pub fn answer(messages: Vec<Shown>, acknowledged: Option<Settled>) -> Vec<u8> {
     #[derive(Serialize)]
     struct Answer<'a> {
         messages: Vec<Shown<'a>>,
+        #[serde(flatten)]
+        acknowledged: Option<Settled>,
     }
     // A buffer that had to grow would leave as much garbage as it ends up holding.
     let mut bytes = Vec::with_capacity(messages.iter().map(Shown::size).sum());
     // Neither these types nor a vector can fail.
-    let _ = serde_json::to_writer(&mut bytes, &Answer { messages });
+    let _ = serde_json::to_writer(&mut bytes, &Answer { messages, acknowledged });
     bytes
 }

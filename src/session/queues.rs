@@ -4,16 +4,18 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use enum_map::EnumMap;
+use tokio_util::sync::CancellationToken;
 
 use super::{Response, Session};
 use crate::actors::queue::{Executed, Replies};
 use crate::broker::{Tail, Waited};
-use crate::cluster::wire::{Listed, Listing};
+use crate::cluster::wire::{Listed, Listing, Move, MoveReport};
 use crate::model::access::Right;
 use crate::model::{
     Command, Destination, Fetch, Filter, Kind, Name, Op, Outcome, Refusal, SendMode,
 };
 use crate::runtime::slices::Slicer;
+use crate::telemetry::Snapshot;
 
 impl Session {
     /// The fast path. It applies only where rights, hooks, traces and routes would change nothing.
@@ -123,6 +125,26 @@ impl Session {
             self.check(Right::Receive, Kind::Queue, name)?;
         }
         Ok(Response { replies, rest: Vec::new(), waited })
+    }
+
+    pub async fn move_messages(
+        &self,
+        from: Name,
+        to: Option<Name>,
+        most: usize,
+        cancel: &CancellationToken,
+    ) -> Result<MoveReport, Refusal> {
+        self.check(Right::Receive, Kind::Queue, &from)?;
+        to.iter().try_for_each(|to| self.check(Right::Send, Kind::Queue, to))?;
+        Ok(self.broker.move_messages(&Move { who: self.who(), from, to, most }, cancel).await)
+    }
+
+    /// The figures of this process's queues and rooms, for a client that has some right.
+    pub async fn snapshot(&self) -> Result<Snapshot, Refusal> {
+        if !self.runtime().access.read().allows_anything(&self.who()) {
+            return Err(Refusal::Permission);
+        }
+        self.broker.directory.snapshot().await.ok_or(Refusal::Draining)
     }
 
     pub async fn tail(&self, queue: &Name, filter: Filter) -> Result<Tail, Refusal> {

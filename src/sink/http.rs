@@ -9,8 +9,8 @@ use reqwest::header::{CONTENT_ENCODING, CONTENT_TYPE, HeaderMap, HeaderValue, RE
 use reqwest::{Certificate, StatusCode, redirect};
 
 use super::failure::Failure;
-use crate::config::Address;
 use crate::config::sinks::{Compression, Endpoint};
+use crate::config::{Address, certificate_advice};
 use crate::telemetry::sinks::Trouble;
 
 /// How much of an answer is read, and how much of that goes into a dead letter.
@@ -107,7 +107,10 @@ impl Client {
         }
         let error = error.without_url();
         let causes = std::iter::successors(Some(&error as &dyn Error), |&cause| cause.source());
-        let root = causes.last().map(ToString::to_string).unwrap_or_default();
+        let root = causes
+            .last()
+            .map(|root| certificate_advice(&root).unwrap_or_else(|| root.to_string()))
+            .unwrap_or_default();
         Failure::new(Trouble::Unreachable, format!("cannot reach {:?}: {root}", self.endpoint))
     }
 

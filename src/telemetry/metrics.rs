@@ -1,6 +1,6 @@
 //! The metrics of the whole process. Their handles are looked up once, here.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fmt::Display;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -240,6 +240,22 @@ impl Metrics {
             Refusal::Malformed(_) => self.protocol_errors[front_end].inc(),
             _ => self.refusals.with_label_values(&[<&str>::from(refusal)]).inc(),
         }
+    }
+
+    /// How many requests have been refused for each reason.
+    pub fn refusal_counts(&self) -> BTreeMap<&'static str, u64> {
+        let reasons = Refusal::counted().into_iter().map(<&str>::from);
+        let reasons = reasons.chain(self.http_refusals.iter().map(|(refusal, _)| refusal.into()));
+        reasons.map(|reason| (reason, self.refusals.with_label_values(&[reason]).get())).collect()
+    }
+
+    /// The number of clients on each protocol.
+    pub fn client_counts(&self) -> BTreeMap<&'static str, i64> {
+        let open = self
+            .connections
+            .iter()
+            .filter(|(protocol, _)| !matches!(protocol, FrontEnd::Hook | FrontEnd::Sink));
+        open.map(|(protocol, open)| (protocol.into(), open.get())).collect()
     }
 
     /// Counts and logs that a client is not served, because of what it speaks.

@@ -30,7 +30,7 @@ pub enum Trouble {
 #[derive(Clone, Serialize)]
 pub struct SinkStatus {
     name: Name,
-    queue: Name,
+    pub queue: Name,
     delivered: u64,
     rejected: u64,
     /// Present while it cannot deliver.

@@ -263,3 +263,31 @@ fn a_port_in_use_gets_one_line() {
         exit.expect_complaint("in use");
     }
 }
+
+#[test]
+fn flags_are_read_as_the_originals_read_them() {
+    let script = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&script, "function on_send(msg) msg.body ..= '!' end").unwrap();
+    for flags in ["-port 0", "-port=0 -timeout 5 -daemonize=false", "-p0", "--po 0"] {
+        let broker =
+            Launch::quintet("lineupd").args(flags).arg("-hooks").arg(script.path()).start();
+        broker.connect("lineup").send("PUSH 1 1\na\nPOP\n").expect("+OK\r\n$2\r\na!\r\n");
+    }
+    assert_eq!(Launch::quintet("msglite -n tcp -a 127.0.0.1:0").start().listeners(), ["msglite"]);
+    Launch::quintet("msglite -http-address :8080").run().expect_complaint("--listen http=");
+}
+
+#[test]
+fn lineupd_runs_in_the_background() {
+    let ((_reserved, address), directory) = (reserve_port(), TempDir::new().unwrap());
+    let pid_file = directory.path().join("pid");
+    let exit =
+        Launch::quintet(&format!("lineupd -dp {} -pidfile", address.port())).arg(&pid_file).run();
+    assert!(exit.status.success(), "{exit:?}");
+    let mut client = Client::connect(&Address::parse(&address.to_string()));
+    client.send("PING\n").expect("+PONG\r\n");
+    let pid = fs::read_to_string(pid_file).unwrap().trim().parse().unwrap();
+    rustix::process::kill_process(rustix::process::Pid::from_raw(pid).unwrap(), Signal::TERM)
+        .unwrap();
+    client.expect_closed();
+}

@@ -3,6 +3,7 @@
 
 mod abuse;
 mod backlog;
+mod browser;
 mod busy;
 mod cli;
 mod client;
@@ -30,8 +31,8 @@ mod redis;
 mod same_rules;
 mod shutdown;
 mod soak;
-mod status_page;
 mod storage;
 mod support;
 mod traces;
 mod volume;
+mod workers;

@@ -249,7 +249,9 @@ impl State {
             Op::Send(..) | Op::Fetch(..) => return self.apply(op, run),
             Op::Gather(fetch, most) => return self.gather(*fetch, *most, false, run),
             Op::GatherMore(fetch, most) => return self.gather(*fetch, *most, true, run),
-            Op::Peek(most) => return self.peek(*most, run),
+            Op::Peek(most) => return self.peek(None, *most, run),
+            Op::PeekHidden(hiding, most) => return self.peek(Some(*hiding), *most, run),
+            Op::Arrivals => Outcome::Arrivals(self.queue.arrivals(run.now)),
             Op::SendAll(messages, mode, reservation) => {
                 match self.enqueue(messages, *mode, *reservation, run) {
                     Ok(kept) => Outcome::Affected(kept),
@@ -262,7 +264,7 @@ impl State {
             Op::Reserve(id, demand, mode) => self.reserve(*id, demand, *mode, run).into(),
             Op::Settle(ids, settlement) => {
                 run.must_store |= !matches!(settlement, Settlement::Extend(_));
-                Outcome::Affected(self.settle(ids, *settlement, run.now))
+                Outcome::Affected(self.settle(ids, settlement, run.now))
             }
             Op::Has(_) if !run.compares => Outcome::Refused(Refusal::Memory),
             Op::Has(digest) => {

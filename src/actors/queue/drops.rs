@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use tokio::sync::oneshot;
 
+use super::last_errors::{LastError, LastErrors};
 use super::replies::Replies;
 use super::state::State;
 use crate::hooks::Hook;
 use crate::model::{DropReason, Entry, Kind, Name, Time};
+use crate::runtime::memory::Pool;
 use crate::telemetry::traces;
 use crate::telemetry::traces::Subject;
 
@@ -36,6 +38,45 @@ impl State {
         self.drop_entries(dropped, DropReason::MaxAttempts);
     }
 
+    /// The same after a failed attempt, with the delays of the queue's policy.
+    pub(super) fn retry_by_policy(&mut self, entries: Vec<Entry>, now: Time) {
+        let Some(backoff) = self.policy.as_ref().and_then(|policy| policy.backoff) else {
+            return self.retry(entries, Some(Duration::ZERO), now);
+        };
+        for entry in entries {
+            let delay = backoff.after(entry.message.history().attempts, rand::random());
+            self.retry(vec![entry], Some(delay), now);
+        }
+    }
+
+    /// Keeps `text` for those of the entries that are to become dead letters.
+    pub(super) fn note_error(&mut self, entries: &[Entry], text: &str) {
+        let dead =
+            entries.iter().filter(|entry| self.dead_letter().is_some() && self.is_exhausted(entry));
+        let arrivals = Vec::from_iter(dead.map(|entry| entry.arrived));
+        let size = text.len() + arrivals.len() * size_of::<LastError>();
+        if !arrivals.is_empty() && size <= self.runtime.memory.available_to_consumers() {
+            let error = Arc::new(LastError {
+                text: text.into(),
+                _memory: self.runtime.memory.reserve(Pool::Messages, size),
+            });
+            let noted = arrivals.into_iter().map(|arrived| (arrived, Arc::clone(&error)));
+            self.last_errors.get_or_insert_default().extend(noted);
+        }
+    }
+
+    /// The errors of `letters`. Letters leave oldest first, so the errors before theirs are not needed again.
+    fn errors_of(&mut self, letters: &[Entry]) -> LastErrors {
+        let (Some(mut errors), Some(first)) = (self.last_errors.take(), letters.first()) else {
+            return LastErrors::new();
+        };
+        let errors = self.last_errors.insert(errors.split_off(&first.arrived).into());
+        let own = letters
+            .iter()
+            .filter_map(|letter| Some((letter.arrived, Arc::clone(errors.get(&letter.arrived)?))));
+        own.collect()
+    }
+
     /// Takes back an entry that was on its way to a consumer, or to the dead-letter queue.
     pub(super) fn requeue(&mut self, entry: Entry) {
         let is_due = entry.message.history().not_before == Time::default();
@@ -47,7 +88,7 @@ impl State {
     }
 
     /// Hands out up to `most` exhausted messages, with the queue that they are to move to. `None` ends the move.
-    pub fn take_dead_letters(&mut self, most: usize) -> Option<(Name, Replies)> {
+    pub fn take_dead_letters(&mut self, most: usize) -> Option<(Name, Replies, LastErrors)> {
         let (now, mut size) = (self.catch_up(), 0);
         let is_serving = self.is_serving();
         let mut next = || {
@@ -59,16 +100,17 @@ impl State {
             Vec::from_iter(std::iter::from_fn(&mut next).take(if is_serving { most } else { 0 }));
         self.is_moving = !entries.is_empty() || (!is_serving && !self.is_evicted());
         // A reload may have changed what becomes of them.
-        let (letters, others) = entries
+        let (letters, others): (Vec<_>, _) = entries
             .into_iter()
             .partition(|entry| self.dead_letter().is_some() && self.is_exhausted(entry));
+        let errors = self.errors_of(&letters);
         self.retry(others, Some(Duration::ZERO), now);
         self.pass_time(now);
         self.conclude(now);
         let to = self.dead_letter().unwrap_or(&self.stats.name).clone();
         self.handle()
             .filter(|_| self.is_moving)
-            .map(|own| (to, Replies::removed_from(own.clone(), letters)))
+            .map(|own| (to, Replies::removed_from(own.clone(), letters), errors))
     }
 
     fn set_exhausted(&mut self, mut entry: Entry) {

@@ -12,6 +12,7 @@ mod enqueue;
 mod host;
 mod jobs;
 mod journaling;
+mod last_errors;
 mod paging;
 mod replies;
 mod state;
@@ -29,6 +30,7 @@ use commit::Added;
 pub use commit::Commit;
 use foldhash::HashMap;
 pub use host::QueueHost;
+pub use last_errors::LastErrors;
 pub use replies::{Lender, Replies};
 use state::State;
 use tokio::sync::oneshot;
@@ -134,7 +136,7 @@ messages! {
     PutBack(deliveries: Vec<Delivery>, _unfinished: TaskTrackerToken) => |state| state.put_back(deliveries);
     Restore(entries: Vec<Entry>, was_closed: bool, done: oneshot::Sender<()>) => |state| { state.restore(entries, was_closed); _ = done.send(()) };
     RestoreRuns(runs: Vec<Arc<Run>>, done: oneshot::Sender<()>) => |state| { state.restore_runs(runs); _ = done.send(()) };
-    TakeDeadLetters(most: usize, done: oneshot::Sender<Option<(Name, Replies)>>) => |state| _ = done.send(state.take_dead_letters(most));
+    TakeDeadLetters(most: usize, done: oneshot::Sender<Option<(Name, Replies, LastErrors)>>) => |state| _ = done.send(state.take_dead_letters(most));
     Retract(added: Added, done: oneshot::Sender<()>) => |state| { state.retract(added); _ = done.send(()) };
     /// The queue's journal has been fenced.
     Evict() => |state| state.evict();

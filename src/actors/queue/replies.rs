@@ -166,8 +166,14 @@ impl Replies {
     /// Moves the outcomes from `at` on into replies of their own. These must be confirmed, and from a
     /// queue in this process.
     pub fn split_off(&mut self, at: usize) -> Self {
+        let mut places = 0..;
+        self.extract(|| places.next() >= Some(at))
+    }
+
+    /// The same for those at whose turn `is_chosen` says yes.
+    pub fn extract(&mut self, mut is_chosen: impl FnMut() -> bool) -> Self {
         let Some((Source::Queue(queue), memory)) = &mut self.source else { return Self::default() };
-        let outcomes = self.outcomes.split_off(at);
+        let outcomes = Vec::from_iter(self.outcomes.extract_if(.., |_| is_chosen()));
         let size = deliveries(&outcomes).map(|delivery| delivery.entry.message.loaded_size()).sum();
         memory.set(memory.bytes().saturating_sub(size));
         Self::from_queue(queue.clone(), outcomes, size)

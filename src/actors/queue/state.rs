@@ -5,6 +5,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use super::jobs::Background;
+use super::last_errors::LastErrors;
 use super::paging::Paging;
 use super::replies::Replies;
 use super::waiters::{Claimed, Waiter, WaiterId, Waiters};
@@ -47,6 +48,7 @@ pub struct State {
     pub(super) is_behind: bool,
     /// The host is moving the exhausted messages to the dead-letter queue.
     pub(super) is_moving: bool,
+    pub(super) last_errors: Option<Box<LastErrors>>,
     lifecycle: Lifecycle<QueueActor>,
     /// The oldest arrival is not looked up again before this.
     age_fresh_until: Time,
@@ -77,6 +79,7 @@ impl State {
             overflowing: None,
             is_behind: false,
             is_moving: false,
+            last_errors: None,
             rules_version: 0,
             reservations: Vec::new(),
             age_fresh_until: Time::default(),
@@ -195,8 +198,9 @@ impl State {
     /// Does one slice of what is due.
     pub(super) fn pass_time(&mut self, now: Time) {
         self.reservations.retain(|&(.., until)| until > now);
-        let mut due = Vec::from_iter(std::iter::from_fn(|| self.queue.pop_lapsed(now)).take(SLICE));
-        due.extend(std::iter::from_fn(|| self.queue.pop_undelayed(now)).take(SLICE));
+        let lapsed = Vec::from_iter(std::iter::from_fn(|| self.queue.pop_lapsed(now)).take(SLICE));
+        self.retry_by_policy(lapsed, now);
+        let due = Vec::from_iter(std::iter::from_fn(|| self.queue.pop_undelayed(now)).take(SLICE));
         self.retry(due, Some(Duration::ZERO), now);
         let expired = self.queue.expire(now, SLICE);
         self.drop_entries(expired, DropReason::Expired);

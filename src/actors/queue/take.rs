@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use super::batch::{Execution, Flow};
 use super::state::State;
-use crate::model::{Custody, Delivery, Fetch, LeaseId, Outcome, Refusal, Settlement, Time};
+use crate::model::{
+    Custody, Delivery, Entry, Fetch, Hiding, LeaseId, Outcome, Refusal, Settlement, Time,
+};
 
 /// One operation fetches no more once it has this many bytes.
 const GATHER_BUDGET: usize = 4 << 20;
@@ -32,21 +34,21 @@ impl State {
         Flow::Next
     }
 
-    pub(super) fn peek(&mut self, most: usize, run: &mut Execution) -> Flow {
+    pub(super) fn peek(
+        &mut self,
+        hiding: Option<Hiding>,
+        most: usize,
+        run: &mut Execution,
+    ) -> Flow {
         let budget = self.gather_budget();
         if budget == 0 {
             run.outcomes.push(Outcome::Refused(Refusal::Memory));
             return Flow::Next;
         }
-        if self.must_thaw(most, budget, run.now) {
-            return Flow::Cold;
-        }
-        for entry in self.queue.peek().take(most) {
-            run.fetched += entry.message.loaded_size();
-            run.outcomes.push(Delivery { entry: entry.clone(), custody: Custody::Peeked }.into());
-            if run.fetched >= budget {
-                break;
-            }
+        match hiding {
+            Some(hiding) => show(self.queue.peek_hidden(hiding).take(most), budget, run),
+            None if self.must_thaw(most, budget, run.now) => return Flow::Cold,
+            None => show(self.queue.peek().take(most), budget, run),
         }
         Flow::Next
     }
@@ -98,31 +100,47 @@ impl State {
         Flow::Next
     }
 
-    pub(super) fn settle(&mut self, ids: &[LeaseId], settlement: Settlement, now: Time) -> usize {
-        let delay = match settlement {
-            Settlement::Extend(span) => {
-                let mut extend = |id| {
-                    self.queue.extend_lease(id, now + span).map(|entry| self.record_update(&entry))
-                };
-                return ids.iter().filter_map(|&id| extend(id)).count();
-            }
-            Settlement::Nack(delay) => Some(delay),
-            Settlement::Ack => None,
-        };
+    pub(super) fn settle(&mut self, ids: &[LeaseId], settlement: &Settlement, now: Time) -> usize {
+        if let &Settlement::Extend(span) = settlement {
+            let mut extend = |id| {
+                self.queue.extend_lease(id, now + span).map(|entry| self.record_update(&entry))
+            };
+            return ids.iter().filter_map(|&id| extend(id)).count();
+        }
         let mut entries: Vec<_> =
             ids.iter().filter_map(|&id| self.queue.remove_leased(id)).collect();
         let count = entries.len();
-        match delay {
-            Some(delay) => {
+        match settlement {
+            Settlement::Nack(nack) => {
                 entries.iter_mut().for_each(|entry| entry.message.history_mut().close_lease());
-                self.retry(entries, Some(delay), now);
-                self.pass_time(now);
+                nack.error.iter().for_each(|error| self.note_error(&entries, error));
+                match nack.delay {
+                    None => self.retry_by_policy(entries, now),
+                    delay => self.retry(entries, delay, now),
+                }
             }
-            None => {
+            Settlement::Release => {
+                entries.iter_mut().for_each(|entry| entry.message.history_mut().undo_lease());
+                self.retry(entries, Some(Duration::ZERO), now);
+            }
+            Settlement::Ack | Settlement::Extend(_) => {
                 self.record_removal(&entries);
                 self.runtime.metrics.consumed.inc_by(count as u64);
+                return count;
             }
         }
+        self.pass_time(now);
         count
+    }
+}
+
+/// Copies entries until they have `budget` bytes.
+fn show<'a>(entries: impl Iterator<Item = &'a Entry>, budget: usize, run: &mut Execution) {
+    for entry in entries {
+        run.fetched += entry.message.loaded_size();
+        run.outcomes.push(Delivery { entry: entry.clone(), custody: Custody::Peeked }.into());
+        if run.fetched >= budget {
+            break;
+        }
     }
 }

@@ -14,7 +14,7 @@ use serde::de::DeserializeOwned;
 
 use super::args::{Connection, Headers};
 use super::error::Error;
-use crate::config::Address;
+use crate::config::{Address, certificate_advice};
 use crate::model::text;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -61,7 +61,9 @@ impl Api {
             builder = builder.identity(read_pem(&path, "a certificate and its key", parse)?);
         }
         let client = builder.build().map_err(|error| {
-            Error::Failed(format!("cannot set up the connection: {}", root_cause(&error)))
+            let cause = root_cause(&error);
+            let cause = certificate_advice(&cause).unwrap_or_else(|| cause.to_string());
+            Error::Failed(format!("cannot set up the connection: {cause}"))
         })?;
         Ok(Self { client, url, has_token: token.is_some() })
     }
@@ -104,6 +106,9 @@ impl Api {
                  or name one with --url or QUINTET_URL"
             ));
         }
+        if let Some(advice) = certificate_advice(&cause) {
+            return Error::Failed(format!("TLS with {url} failed: {advice}"));
+        }
         let advice = match cause.downcast_ref() {
             None => return Error::Unreachable(format!("no answer from {url}: {cause}")),
             Some(rustls::Error::InvalidCertificate(_)) => {
@@ -119,13 +124,16 @@ impl Api {
         #[derive(Deserialize)]
         struct Explanation {
             error: String,
+            moved: Option<u64>,
         }
         let status = response.status();
         let retry_after = response.headers().get(RETRY_AFTER);
         let retry_after = retry_after.and_then(|value| value.to_str().ok()?.parse().ok());
         let mut cause = match serde_json::from_reader(response.take(MAX_ERROR_BODY)) {
-            Ok(Explanation { error }) => error,
-
+            Ok(Explanation { error, moved: None }) => error,
+            Ok(Explanation { error, moved: Some(moved) }) => {
+                format!("{error}, after {moved} were moved")
+            }
             Err(_) => format!("is {} a broker's http listener?", self.url()),
         };
         if status == StatusCode::UNAUTHORIZED && !self.has_token {
@@ -165,6 +173,11 @@ impl Request<'_> {
     /// Lets the broker hold its answer back for this long.
     pub fn wait(self, wait: Duration) -> Self {
         Self { wait: Some(wait), ..self.span("wait", Some(wait)) }
+    }
+
+    /// Waits for the answer however long the work takes.
+    pub fn unhurried(self) -> Self {
+        Self { wait: Some(super::args::LONGEST), ..self }
     }
 
     pub fn body(self, body: Vec<u8>) -> Self {

@@ -1,16 +1,23 @@
 //! The options and kinds of value that the commands share.
 
-use std::path::PathBuf;
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use reqwest::Url;
 
+use super::error::Error;
 use crate::config::Span;
 use crate::model;
 use crate::model::Name;
 
 /// Keeps every deadline within what a clock can hold.
-const LONGEST: Duration = Duration::from_hours(10 * 365 * 24);
+pub const LONGEST: Duration = Duration::from_hours(10 * 365 * 24);
+
+/// Keeps an endless input from filling memory.
+const MAX_INPUT: usize = 64 << 20;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Connection")]
@@ -68,10 +75,31 @@ pub fn name(text: &str) -> Result<Name, String> {
 
 /// A duration such as `500ms`, or a number of seconds, as in the HTTP API.
 pub fn duration(text: &str) -> Result<Duration, &'static str> {
-    let span = Span::or_seconds(text)?;
+    let Span(span) = text.parse()?;
     if span > LONGEST { Err("must be ten years at most") } else { Ok(span) }
 }
 
 pub fn period(text: &str) -> Result<Duration, &'static str> {
     Some(duration(text)?).filter(|span| !span.is_zero()).ok_or("must be longer than zero")
+}
+
+/// Whether the last `-` among the arguments follows a `--`, and so does not stand for standard input.
+pub fn is_dash_literal(args: &[OsString]) -> bool {
+    args.iter().skip_while(|arg| *arg != "--").any(|arg| arg == "-")
+}
+
+/// All of a file, or of standard input for `-`.
+pub fn read_whole(path: &Path) -> Result<Vec<u8>, Error> {
+    let mut body = Vec::new();
+    let mut read = |input: &mut dyn Read| input.take(MAX_INPUT as u64 + 1).read_to_end(&mut body);
+    let (what, length) = match path.to_str() {
+        Some("-") => ("standard input".to_owned(), read(&mut io::stdin())),
+        _ => (path.display().to_string(), File::open(path).and_then(|mut file| read(&mut file))),
+    };
+    let cause = match length {
+        Ok(..=MAX_INPUT) => return Ok(body),
+        Ok(_) => format!("it is over {} MiB", MAX_INPUT >> 20),
+        Err(error) => error.to_string(),
+    };
+    Err(Error::Failed(format!("cannot read {what}: {cause}")))
 }

@@ -27,6 +27,10 @@ impl Error {
         Self::Failed(format!("cannot read standard input: {cause}"))
     }
 
+    pub fn no_thread(cause: std::io::Error) -> Self {
+        Self::Failed(format!("cannot start a thread: {cause}"))
+    }
+
     pub fn status(&self) -> Option<StatusCode> {
         if let Self::Refused { status, .. } = self { Some(*status) } else { None }
     }

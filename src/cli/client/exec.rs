@@ -2,9 +2,17 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
-use std::io::{self, Write};
-use std::process::{Command, ExitStatus, Stdio};
+use std::io::{self, Read, Write};
+use std::os::unix::process::CommandExt;
+use std::process::{ChildStderr, Command, ExitStatus, Stdio};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, mpsc};
+use std::thread;
+use std::time::Duration;
 
+use parking_lot::Mutex;
+use rustix::process::{Pid, Signal, kill_process_group};
 use serde_json::Value;
 
 use super::message::Message;
@@ -13,6 +21,48 @@ use crate::cli::complain;
 /// Linux starts no program that has a variable of 128 KiB.
 const MAX_VARIABLE: usize = 127 * 1024;
 
+/// How much of the end of a command's standard error is kept, in bytes.
+const LAST_WORDS: usize = 1024;
+
+/// How long its standard error is read after its end. Something that it started may keep that open.
+const STDERR_PATIENCE: Duration = Duration::from_millis(200);
+
+/// How long a command has between SIGTERM and SIGKILL.
+const KILL_DELAY: Duration = Duration::from_secs(2);
+
+pub struct Ending {
+    pub status: ExitStatus,
+    pub last_words: String,
+}
+
+/// The commands that are running. Each has a process group of its own, so that Ctrl-C reaches only the
+/// worker, and so that all of a command can be ended.
+#[derive(Default)]
+pub struct Running {
+    groups: Mutex<Vec<Pid>>,
+    are_ended: AtomicBool,
+}
+
+impl Running {
+    pub fn end(self: &Arc<Self>) {
+        self.are_ended.store(true, SeqCst);
+        self.signal(Signal::TERM);
+        let running = Arc::clone(self);
+        thread::spawn(move || {
+            thread::sleep(KILL_DELAY);
+            running.signal(Signal::KILL);
+        });
+    }
+
+    pub fn are_ended(&self) -> bool {
+        self.are_ended.load(SeqCst)
+    }
+
+    fn signal(&self, signal: Signal) {
+        self.groups.lock().iter().for_each(|&group| _ = kill_process_group(group, signal));
+    }
+}
+
 /// What senders chose goes on standard input and into the values of variables, never into the script.
 pub fn run(
     script: &OsStr,
@@ -20,7 +70,8 @@ pub fn run(
     queue: &str,
     message: &Message,
     body: &[u8],
-) -> io::Result<ExitStatus> {
+    running: &Running,
+) -> io::Result<Ending> {
     let mut command = Command::new("/bin/sh");
     command
         .arg("-c")
@@ -31,7 +82,9 @@ pub fn run(
         .env("QUINTET_TIME", &message.content.time)
         .env("QUINTET_ATTEMPTS", message.attempts.to_string())
         .env("QUINTET_REPLY_TO", message.reply_to.as_deref().unwrap_or_default())
-        .stdin(Stdio::piped());
+        .process_group(0)
+        .stdin(Stdio::piped())
+        .stderr(Stdio::piped());
     let mut most = MAX_VARIABLE;
     let (mut child, left_out) = loop {
         let (headers, left_out) = headers_within(&message.content.headers, most);
@@ -43,6 +96,16 @@ pub fn run(
             spawned => break (spawned?, left_out),
         }
     };
+    let (group, last_words, (reading, read)) =
+        (Pid::from_child(&child), Arc::<Mutex<_>>::default(), mpsc::channel::<()>());
+    running.groups.lock().push(group);
+    if let Some(stderr) = child.stderr.take() {
+        let last_words = Arc::clone(&last_words);
+        thread::spawn(move || {
+            pass_on(stderr, &last_words);
+            drop(reading);
+        });
+    }
     if !left_out.is_empty() {
         complain(&format!(
             "QUINTET_HEADERS is too long for a variable, so it lacks {left_out:.100?}"
@@ -52,7 +115,27 @@ pub fn run(
         // A command need not read its input. Its exit status decides.
         let _ = stdin.write_all(body);
     }
-    child.wait()
+    let status = child.wait();
+    running.groups.lock().retain(|&other| other != group);
+    if running.are_ended() {
+        // The shell may have gone before what it started.
+        let _ = kill_process_group(group, Signal::KILL);
+    }
+    let _ = read.recv_timeout(STDERR_PATIENCE);
+    let last_words = String::from_utf8_lossy(&last_words.lock()).trim().to_owned();
+    Ok(Ending { status: status?, last_words })
+}
+
+/// Copies a command's standard error to the worker's, and keeps its end.
+fn pass_on(mut stderr: ChildStderr, last_words: &Mutex<Vec<u8>>) {
+    let mut buffer = [0; 8192];
+    while let Ok(count @ 1..) = stderr.read(&mut buffer) {
+        let _ = io::stderr().write_all(&buffer[..count]);
+        let mut kept = last_words.lock();
+        kept.extend_from_slice(&buffer[..count]);
+        let excess = kept.len().saturating_sub(LAST_WORDS);
+        kept.drain(..excess);
+    }
 }
 
 /// A JSON object of about `most` bytes at most, and the names that it lacks. The largest go first.

@@ -85,9 +85,13 @@ pub struct Peek {
     queue: Name,
 
     /// Print this many messages at most
-    #[arg(long, value_name = "N", default_value_t = 10)]
+    #[arg(long, short = 'n', aliases = ["count", "limit"], value_name = "N", default_value_t = 10)]
     #[arg(value_parser = clap::value_parser!(u16).range(1..=i64::from(PAGE)))]
     max: u16,
+
+    /// Which messages; with --json, delayed and leased ones say when they are due
+    #[arg(long, value_parser = ["ready", "delayed", "leased"])]
+    state: Option<String>,
 
     /// Print each message as one line of JSON
     #[arg(long)]
@@ -101,7 +105,8 @@ impl Peek {
     pub fn run(self) -> Result<(), Error> {
         let api = Api::new(self.connection)?;
         let request = api.get(&path("queues", &self.queue, "messages"));
-        let Messages { messages } = request.option("max", Some(self.max)).answer()?;
+        let Messages { messages } =
+            request.option("max", Some(self.max)).option("state", self.state).answer()?;
         if messages.is_empty() {
             return Err(Error::NoMessage);
         }

@@ -23,6 +23,8 @@ pub struct Message {
     pub attempts: u32,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reply_to: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    due: Option<String>,
 }
 
 /// What a message has in a room as well as in a queue.

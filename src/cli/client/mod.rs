@@ -5,15 +5,20 @@ mod args;
 mod error;
 mod exec;
 mod inspect;
+mod jobs;
 mod lines;
 mod message;
+mod moving;
 mod output;
 mod query;
 mod retry;
 mod send;
+mod signals;
 mod subscribe;
 mod take;
+mod worker;
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::CommandFactory;
@@ -24,29 +29,32 @@ use super::{Cli, complain};
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Send a message to a queue, or one for each line of standard input
-    #[command(after_help = send::SEND_EXAMPLES)]
+    #[command(after_help = send::SEND_EXAMPLES, aliases = ["push", "put", "enqueue"])]
     Send(send::Send),
     /// Take messages from a queue, and print them or run a command on each
-    #[command(after_help = take::EXAMPLES)]
+    #[command(after_help = take::EXAMPLES, aliases = ["pop", "consume", "receive"])]
     Take(take::Take),
     /// Publish a message in a room, or one for each line of standard input
-    #[command(after_help = send::PUBLISH_EXAMPLES)]
+    #[command(after_help = send::PUBLISH_EXAMPLES, aliases = ["pub"])]
     Publish(send::Publish),
     /// Print what is published in a room from now on
-    #[command(after_help = subscribe::EXAMPLES)]
+    #[command(after_help = subscribe::EXAMPLES, aliases = ["sub"])]
     Subscribe(subscribe::Subscribe),
     /// Print what arrives in a queue from now on, and leave it there
     #[command(after_help = subscribe::TAIL_EXAMPLES)]
     Tail(subscribe::Tail),
     /// Send a request to a queue and print the reply
-    #[command(after_help = query::EXAMPLES)]
+    #[command(after_help = query::EXAMPLES, aliases = ["ask", "request"])]
     Query(query::Query),
     /// List the queues and their counts
-    #[command(after_help = "Examples:\n  quintet queues\n  quintet queues logs/ --json")]
+    #[command(after_help = "Examples:\n  quintet queues\n  quintet queues logs/ --json", aliases = ["ls", "list"])]
     Queues(inspect::Queues),
     /// Print the next messages of a queue, and leave them there
     #[command(after_help = "Examples:\n  quintet peek jobs\n  quintet peek dead --max 100 --json")]
     Peek(inspect::Peek),
+    /// Move a queue's messages to another, or send dead letters back to where they came from
+    #[command(after_help = moving::EXAMPLES, aliases = ["mv", "redrive", "requeue"])]
+    Move(moving::Move),
     /// Delete the messages of a queue
     #[command(after_help = "Examples:\n  quintet purge jobs")]
     Purge(inspect::Purge),
@@ -56,16 +64,18 @@ pub enum Command {
 }
 
 impl Command {
-    pub fn run(self) -> ExitCode {
+    pub fn run(self, args: &[OsString]) -> ExitCode {
+        let is_dash_literal = args::is_dash_literal(args);
         let outcome = match self {
-            Self::Send(command) => command.run(),
+            Self::Send(command) => command.run(is_dash_literal),
             Self::Take(command) => command.run(),
-            Self::Publish(command) => command.run(),
+            Self::Publish(command) => command.run(is_dash_literal),
             Self::Subscribe(command) => command.run(),
             Self::Tail(command) => command.run(),
-            Self::Query(command) => command.run(),
+            Self::Query(command) => command.run(is_dash_literal),
             Self::Queues(command) => command.run(),
             Self::Peek(command) => command.run(),
+            Self::Move(command) => command.run(),
             Self::Purge(command) => command.run(),
             Self::Completions { shell } => completions(shell),
         };

@@ -1,9 +1,8 @@
 //! `query`: one request and its reply.
 
 use std::ffi::OsString;
-use std::io;
-use std::io::Read;
 use std::os::unix::ffi::OsStringExt;
+use std::path::Path;
 use std::time::Duration;
 
 use reqwest::StatusCode;
@@ -19,16 +18,13 @@ pub const EXAMPLES: &str = "Examples:
   quintet query prices 'SKU-1234' --wait 5s
   quintet query render < page.json";
 
-/// Keeps an endless input from filling memory.
-const MAX_INPUT: usize = 64 << 20;
-
 #[derive(clap::Args)]
 pub struct Query {
     /// The queue's name
     #[arg(value_parser = args::name)]
     queue: Name,
 
-    /// The request [default: all of standard input]
+    /// The request, or - for all of standard input, which is the default
     body: Option<OsString>,
 
     /// How long to wait for the reply
@@ -47,9 +43,11 @@ pub struct Query {
 }
 
 impl Query {
-    pub fn run(self) -> Result<(), Error> {
+    pub fn run(self, is_dash_literal: bool) -> Result<(), Error> {
         let api = Api::new(self.connection)?;
-        let body = self.body.map_or_else(read_input, |body| Ok(body.into_vec()))?;
+        let body = self.body.filter(|body| body != "-" || is_dash_literal);
+        let body =
+            body.map_or_else(|| args::read_whole(Path::new("-")), |body| Ok(body.into_vec()))?;
         let request = api.post(&path("queues", &self.queue, "query")).headers(&self.headers);
         match request.wait(self.wait).body(body).answer() {
             Ok(Messages { messages }) => messages.first().ok_or(Error::NoReply)?.print(self.json),
@@ -58,14 +56,5 @@ impl Query {
             }
             Err(error) => Err(error),
         }
-    }
-}
-
-fn read_input() -> Result<Vec<u8>, Error> {
-    let mut body = Vec::new();
-    match io::stdin().take(MAX_INPUT as u64 + 1).read_to_end(&mut body) {
-        Ok(..=MAX_INPUT) => Ok(body),
-        Ok(_) => Err(Error::unreadable_input(format!("it is over {} MiB", MAX_INPUT >> 20))),
-        Err(error) => Err(Error::unreadable_input(error)),
     }
 }

@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::io;
 use std::io::IsTerminal;
 use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
@@ -67,8 +68,13 @@ pub struct Publish {
 
 #[derive(clap::Args)]
 struct Source {
-    /// The message [default: each line of standard input that is not empty]
+    /// The message. Without it, or with -, each line of standard input that is not empty is one. Write
+    /// `-- -` for a message that is a dash
     body: Option<OsString>,
+
+    /// Send this file as one message; - is all of standard input
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["body", "lines"])]
+    file: Option<PathBuf>,
 
     /// Give up when the broker has been away or full for this long [default: at once for a BODY,
     /// never for standard input]
@@ -80,7 +86,7 @@ struct Source {
     max_line: ByteSize,
 
     /// Send each line even if the input looks like indented JSON
-    #[arg(long, conflicts_with = "body")]
+    #[arg(long)]
     lines: bool,
 }
 
@@ -100,30 +106,36 @@ struct Options {
 }
 
 impl Send {
-    pub fn run(self) -> Result<(), Error> {
+    pub fn run(self, is_dash_literal: bool) -> Result<(), Error> {
         let api = Api::new(self.connection)?;
-        self.source.send(&Target {
-            api,
-            collection: "queues",
-            name: self.queue,
-            options: self.options,
-            headers: self.headers,
-            is_keyed: true,
-        })
+        self.source.send(
+            is_dash_literal,
+            &Target {
+                api,
+                collection: "queues",
+                name: self.queue,
+                options: self.options,
+                headers: self.headers,
+                is_keyed: true,
+            },
+        )
     }
 }
 
 impl Publish {
-    pub fn run(self) -> Result<(), Error> {
+    pub fn run(self, is_dash_literal: bool) -> Result<(), Error> {
         let (api, options) = (Api::new(self.connection)?, Options::default());
-        self.source.send(&Target {
-            api,
-            collection: "rooms",
-            name: self.room,
-            options,
-            headers: self.headers,
-            is_keyed: false,
-        })
+        self.source.send(
+            is_dash_literal,
+            &Target {
+                api,
+                collection: "rooms",
+                name: self.room,
+                options,
+                headers: self.headers,
+                is_keyed: false,
+            },
+        )
     }
 }
 
@@ -166,9 +178,10 @@ struct Rejection {
 }
 
 impl Source {
-    fn send(self, target: &Target) -> Result<(), Error> {
-        if let Some(body) = self.body {
-            let request = target.request("messages", body.into_vec());
+    fn send(self, is_dash_literal: bool, target: &Target) -> Result<(), Error> {
+        let given = self.body.filter(|body| body != "-" || is_dash_literal).map(OsString::into_vec);
+        if let Some(body) = self.file.as_deref().map(args::read_whole).transpose()?.or(given) {
+            let request = target.request("messages", body);
             return retry(self.retry_for.unwrap_or_default(), || request.answer::<Receipt>())
                 .map(drop);
         }

@@ -54,7 +54,7 @@ pub struct Tail {
 #[derive(clap::Args)]
 struct Viewer {
     /// Stop after this many messages
-    #[arg(long, value_name = "N")]
+    #[arg(long, short = 'n', aliases = ["count", "limit"], value_name = "N")]
     max: Option<NonZeroUsize>,
 
     /// Print each message as one line of JSON

@@ -56,7 +56,9 @@ impl Link {
             Note::Call(id, call) => {
                 let cancelled = CancellationToken::new();
                 self.with_peer(from, |peer| match &call {
-                    Call::Wait { .. } => _ = peer.in_flight.waits.insert(id, cancelled.clone()),
+                    Call::Wait { .. } | Call::Move(_) => {
+                        _ = peer.in_flight.waits.insert(id, cancelled.clone())
+                    }
                     Call::Listen(room) => peer.listen(room.clone()),
                     _ => {}
                 });

@@ -117,6 +117,25 @@ pub enum Call<'a> {
     Adopt(Slot),
     /// Asks what has arrived in a queue since the last call with this id.
     Tail(Cow<'a, TailRequest>),
+    Move(Cow<'a, Move>),
+}
+
+/// Moves up to `most` ready messages. Without `to`, each goes back to where it became a dead letter.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Move {
+    pub who: Principal,
+    pub from: Name,
+    pub to: Option<Name>,
+    pub most: usize,
+}
+
+#[derive(Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MoveReport {
+    pub moved: usize,
+    /// The messages that had no queue to go back to.
+    pub homeless: usize,
+    /// Why it stopped early.
+    pub refusal: Option<Refusal>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -158,6 +177,7 @@ pub enum Answer<'a> {
     /// The call was too large or could not be read, and nothing was carried out.
     Declined,
     Sighted(Vec<Sighting>),
+    Report(MoveReport),
 }
 
 /// Asks for the first `limit` queues, by name, that `who` may know of.

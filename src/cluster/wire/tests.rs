@@ -5,7 +5,7 @@ use crate::model::access::TokenHash;
 use crate::model::queue::Demand;
 use crate::model::{
     Custody, Delivery, Digest, Entry, Fingerprint, Headers, History, LeaseId, LeaseState, Message,
-    MessageId, Refusal, SendMode, Settlement, Visits, name,
+    MessageId, Nack, Refusal, SendMode, Settlement, Visits, name,
 };
 
 const ID: MessageId = MessageId { time: Time(3), scope: 4 };
@@ -43,7 +43,11 @@ fn every_op() -> VecDeque<Op> {
         SendMode::Counted,
     ]
     .map(|mode| Op::Send(Message::default(), mode));
-    let settles = [Settlement::Ack, Settlement::Nack(second), Settlement::Extend(second)];
+    let settles = [
+        Settlement::Ack,
+        Settlement::Nack(Nack { delay: Some(second), error: Some("e".into()) }.into()),
+        Settlement::Extend(second),
+    ];
     let others = [
         Op::Fetch(Fetch::Take, second),
         Op::Gather(Fetch::Read, 2),

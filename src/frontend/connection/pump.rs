@@ -109,7 +109,11 @@ impl<P: Protocol> Connection<P> {
         if self.requests.is_empty() && self.pipeline.is_empty() && self.frames_left > 0 {
             self.decode();
         }
-        self.requests.pop_if(|request| self.pipeline.is_empty() || request.may_follow_unanswered())
+        // What a subscriber publishes to itself would overtake the replies before it.
+        let may_overlap = !(P::KEEPS_FEED_IN_ORDER && self.session.is_subscriber());
+        self.requests.pop_if(|request| {
+            self.pipeline.is_empty() || (may_overlap && request.may_follow_unanswered())
+        })
     }
 
     /// Decodes whole requests from the input.

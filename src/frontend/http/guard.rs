@@ -1,9 +1,12 @@
 //! Who is asking, and whether a web page is behind it.
 
 use std::borrow::Cow;
+use std::net::IpAddr;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use hyper::header::{AUTHORIZATION, HOST, HeaderMap, HeaderValue, ORIGIN};
+use hyper::header::{
+    ACCEPT_LANGUAGE, AUTHORIZATION, HOST, HeaderMap, HeaderValue, ORIGIN, REFERER, USER_AGENT,
+};
 use hyper::http::uri::Authority;
 
 use super::client::HttpClient;
@@ -16,23 +19,45 @@ impl HttpClient {
     /// The page's origin, if the request has one and it is allowed.
     pub fn check_origin(&self, headers: &HeaderMap) -> Result<Option<HeaderValue>, Error> {
         let Some(origin) = headers.get(ORIGIN) else {
-            // An image or a link on a page sends no origin.
-            let foreign = headers
-                .get("sec-fetch-site")
-                .is_some_and(|site| site == "cross-site" || site == "same-site");
-            return if foreign {
-                Err(forbidden("requests from web pages are not allowed"))
-            } else {
-                Ok(None)
+            // An image or a link on a page sends no origin, and neither does a page that reads its own site.
+            let site = headers.get("sec-fetch-site");
+            return match site.is_some_and(|site| site == "cross-site" || site == "same-site") {
+                true => Err(forbidden("requests from web pages are not allowed")),
+                false if is_from_browser(headers) => self.check_own_page(headers).map(|()| None),
+                false => Ok(None),
             };
         };
         let is_it = |allowed: &String| {
             allowed.trim_end_matches('/').as_bytes().eq_ignore_ascii_case(origin.as_bytes())
         };
-        if !self.api.allowed_origins.iter().any(is_it) {
-            return Err(forbidden("this Origin is not allowed; see --allow-origin"));
+        if self.api.allowed_origins.iter().any(is_it) {
+            return Ok(Some(origin.clone()));
         }
-        Ok(Some(origin.clone()))
+        match origin.to_str().is_ok_and(|origin| is_host(origin, headers)) {
+            true => self.check_own_page(headers).map(|()| None),
+            false => Err(forbidden("this Origin is not allowed; see --allow-origin")),
+        }
+    }
+
+    /// A page of the request's own `Host` is the console, unless DNS has been made to lead another site
+    /// here. That site would have a name of its own, and no token.
+    fn check_own_page(&self, headers: &HeaderMap) -> Result<(), Error> {
+        let has_token = headers
+            .get(AUTHORIZATION)
+            .and_then(|value| value.as_bytes().get(..7))
+            .is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"Bearer "));
+        let host = headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
+        let is_fixed = host.is_some_and(|host| {
+            Address::names_loopback(host.host())
+                || host.host().trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
+        });
+        if has_token
+            || is_fixed
+            || self.api.allowed_origins.iter().any(|origin| is_host(origin, headers))
+        {
+            return Ok(());
+        }
+        Err(forbidden("a web page at this Host needs a token, or its origin in --allow-origin"))
     }
 
     /// Makes the session act as the request's user.
@@ -44,7 +69,9 @@ impl HttpClient {
                 Authority::try_from(host.as_bytes())
                     .is_ok_and(|host| Address::names_loopback(host.host()))
             };
-            if self.api.on_loopback && !headers.get(HOST).is_none_or(is_local) {
+            let is_allowed =
+                || self.api.allowed_origins.iter().any(|origin| is_host(origin, headers));
+            if self.api.on_loopback && !headers.get(HOST).is_none_or(is_local) && !is_allowed() {
                 return Err(forbidden(
                     "a request without a token must have a loopback name as its Host",
                 ));
@@ -59,6 +86,24 @@ impl HttpClient {
         })?;
         self.session.log_in(&token).await.map_err(|_| unauthorized("unknown token"))
     }
+}
+
+/// Whether `origin` is that of the request's `Host`.
+fn is_host(origin: &str, headers: &HeaderMap) -> bool {
+    let authority = origin.trim_end_matches('/').split_once("://").map(|(_, authority)| authority);
+    authority
+        .zip(headers.get(HOST))
+        .is_some_and(|(own, host)| own.as_bytes().eq_ignore_ascii_case(host.as_bytes()))
+}
+
+/// Over plain HTTP a page can leave the first two out. PowerShell has a browser's agent, but no language.
+fn is_from_browser(headers: &HeaderMap) -> bool {
+    headers.contains_key("sec-fetch-site")
+        || headers.contains_key(REFERER)
+        || (headers.contains_key(ACCEPT_LANGUAGE)
+            && headers
+                .get(USER_AGENT)
+                .is_some_and(|agent| agent.as_bytes().starts_with(b"Mozilla/")))
 }
 
 /// Some shippers have only Basic. Its user name means nothing here.

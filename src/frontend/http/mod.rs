@@ -2,14 +2,17 @@
 
 mod client;
 mod connection;
+mod console;
 mod error;
 mod events;
+mod fields;
 mod guard;
 mod headers;
 mod http2;
 mod idempotency;
 mod intake;
 mod otlp;
+mod overview;
 mod payload;
 mod queues;
 mod request;

@@ -3,24 +3,29 @@
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
+use hyper::StatusCode;
 use serde::Deserialize;
 use serde_json::json;
+use tokio_util::sync::CancellationToken;
 
 use super::client::HttpClient;
 use super::error::{Error, accepted};
 use super::payload::Payload;
 use super::request::{ApiRequest, DurationOption};
 use crate::actors::queue::Replies;
+use crate::cluster::wire::MoveReport;
 use crate::model::access::Right;
-use crate::model::{Command, Counts, Fetch, Kind, LeaseId, Name, Op, Outcome, Settlement};
-use crate::protocol::json::{self, Shown};
+use crate::model::{
+    Command, Counts, Fetch, Hiding, Kind, LeaseId, Nack, Name, Op, Outcome, Settlement,
+};
+use crate::protocol::json::{self, Settled, Shown};
 use crate::runtime::memory::ALLOWANCE;
 
 /// The most messages or queues in one answer.
 const MAX_ITEMS: usize = 1000;
 
-/// Enough for ten times [`MAX_ITEMS`] ids.
-const MAX_IDS_BODY: usize = 512 * 1024;
+/// How much of a nack's error is kept, in bytes.
+const MAX_ERROR: usize = 4096;
 
 const DEFAULT_EXTENSION: Duration = Duration::from_secs(30);
 
@@ -28,7 +33,10 @@ fn at_most(wanted: Option<NonZeroUsize>, default: usize) -> usize {
     wanted.map_or(default, NonZeroUsize::get).min(MAX_ITEMS)
 }
 
-fn shown_counts(name: &str, Counts { depth, leased, delayed, bytes }: Counts) -> serde_json::Value {
+pub fn shown_counts(
+    name: &str,
+    Counts { depth, leased, delayed, bytes }: Counts,
+) -> serde_json::Value {
     json!({ "name": name, "depth": depth, "leased": leased, "delayed": delayed, "bytes": bytes })
 }
 
@@ -53,13 +61,17 @@ macro_rules! options {
 }
 
 impl HttpClient {
-    pub async fn take(&self, name: Name, request: &ApiRequest<'_>) -> Result<Payload, Error> {
+    pub async fn take(&self, name: Name, request: ApiRequest<'_>) -> Result<Payload, Error> {
         options!(request, max: NonZeroUsize, wait: DurationOption, lease: DurationOption);
         let fetch = lease.map(lease_span).transpose()?.map_or(Fetch::Take, Fetch::Lease);
         let (max, wait) = (self.affordable(at_most(max, 1)), wait.unwrap_or_default().0);
+        let acknowledged = match self.read_fields(request, &["ack"]).await?.ack {
+            Some(ids) => Some(self.settle(&name, &ids, Settlement::Ack).await?),
+            None => None,
+        };
         let ready = self.run(&name, Op::Gather(fetch, max)).await?;
         if !ready.outcomes().is_empty() || wait.is_zero() {
-            return Ok(self.show(vec![ready]).await);
+            return Ok(self.show_after(vec![ready], acknowledged).await);
         }
         let first = self
             .run_while_connected(Command::Wait { names: vec![name.clone()], fetch, wait })
@@ -71,18 +83,37 @@ impl HttpClient {
         } else {
             Replies::default()
         };
-        Ok(self.show(vec![first, others]).await)
+        Ok(self.show_after(vec![first, others], acknowledged).await)
     }
 
     pub async fn peek(&self, name: Name, request: &ApiRequest<'_>) -> Result<Payload, Error> {
-        options!(request, max: NonZeroUsize);
-        Ok(self
-            .show(vec![self.run(&name, Op::Peek(self.affordable(at_most(max, 10)))).await?])
-            .await)
+        #[derive(Deserialize)]
+        #[serde(rename_all = "lowercase")]
+        enum State {
+            Ready,
+            Delayed,
+            Leased,
+        }
+        options!(request, max: NonZeroUsize, state: State);
+        let most = self.affordable(at_most(max, 10));
+        let op = match state {
+            None | Some(State::Ready) => Op::Peek(most),
+            Some(State::Delayed) => Op::PeekHidden(Hiding::Delayed, most),
+            Some(State::Leased) => Op::PeekHidden(Hiding::Leased, most),
+        };
+        Ok(self.show(vec![self.run(&name, op).await?]).await)
     }
 
     /// Encodes messages, but large ones only once buffers are within their limit.
-    pub async fn show(&self, mut replies: Vec<Replies>) -> Payload {
+    pub async fn show(&self, replies: Vec<Replies>) -> Payload {
+        self.show_after(replies, None).await
+    }
+
+    async fn show_after(
+        &self,
+        mut replies: Vec<Replies>,
+        acknowledged: Option<Settled>,
+    ) -> Payload {
         let memory_size = replies.iter().map(Replies::memory_size).sum();
         if memory_size > ALLOWANCE && self.runtime.memory.is_congested() {
             self.await_buffers(memory_size).await;
@@ -97,7 +128,7 @@ impl HttpClient {
         let sources = replies.iter().filter_map(|replies| Some((replies, replies.address()?)));
         let shown = sources
             .flat_map(|(replies, queue)| replies.deliveries().map(|it| Shown::new(it, queue)));
-        let payload = Payload::whole(json::answer(shown.collect()), replies);
+        let payload = Payload::whole(json::answer(shown.collect(), acknowledged), replies);
         self.hold(payload.size());
         payload
     }
@@ -108,42 +139,90 @@ impl HttpClient {
     }
 
     pub async fn ack(&self, name: Name, request: ApiRequest<'_>) -> Result<Payload, Error> {
-        self.settle(name, request, Settlement::Ack).await
+        let fields = self.read_fields(request, &["ids"]).await?;
+        self.answer_settlement(&name, fields.ids, Settlement::Ack).await
     }
 
     pub async fn nack(&self, name: Name, request: ApiRequest<'_>) -> Result<Payload, Error> {
-        options!(request, delay: DurationOption);
-        self.settle(name, request, Settlement::Nack(delay.unwrap_or_default().0)).await
+        options!(request, delay: DurationOption, counted: bool);
+        let fields = self.read_fields(request, &["ids", "error"]).await?;
+        let error = fields.error.map(|error| error[..error.floor_char_boundary(MAX_ERROR)].into());
+        let settlement = match (counted, Nack { delay: delay.map(|delay| delay.0), error }) {
+            (None | Some(true), nack) => Settlement::Nack(nack.into()),
+            (_, nack) if nack == Nack::default() => Settlement::Release,
+            _ => return Err(Error::bad_request("counted=false allows no delay and no error")),
+        };
+        self.answer_settlement(&name, fields.ids, settlement).await
     }
 
     pub async fn extend(&self, name: Name, request: ApiRequest<'_>) -> Result<Payload, Error> {
         options!(request, lease: DurationOption);
-        self.settle(
-            name,
-            request,
-            Settlement::Extend(lease.map_or(Ok(DEFAULT_EXTENSION), lease_span)?),
-        )
-        .await
+        let span = lease.map_or(Ok(DEFAULT_EXTENSION), lease_span)?;
+        let fields = self.read_fields(request, &["ids"]).await?;
+        self.answer_settlement(&name, fields.ids, Settlement::Extend(span)).await
+    }
+
+    async fn answer_settlement(
+        &self,
+        name: &Name,
+        ids: Option<Vec<String>>,
+        settlement: Settlement,
+    ) -> Result<Payload, Error> {
+        self.session.check(Right::Receive, Kind::Queue, name)?;
+        let ids = ids.ok_or_else(|| Error::bad_request(r#"expected {"ids":[…]}"#))?;
+        Ok(Payload::json(&json!(self.settle(name, &ids, settlement).await?)))
     }
 
     async fn settle(
         &self,
-        name: Name,
-        request: ApiRequest<'_>,
+        name: &Name,
+        ids: &[String],
         settlement: Settlement,
-    ) -> Result<Payload, Error> {
-        #[derive(Deserialize)]
-        struct Ids {
-            ids: Vec<String>,
-        }
-        self.session.check(Right::Receive, Kind::Queue, &name)?;
-        let body = self.read_body(request, MAX_IDS_BODY).await?.content;
-        let body = crate::model::text::unmark(&body).map_err(Error::bad_request)?;
-        let Ids { ids } = serde_json::from_slice(&body)
-            .map_err(|error| Error::bad_request(format!("expected {{\"ids\":[…]}}: {error}")))?;
+    ) -> Result<Settled, Error> {
         let leases = ids.iter().filter_map(|id| LeaseId::parse(id)).collect();
-        let settled = self.affected(&name, Op::Settle(leases, settlement)).await?;
-        Ok(Payload::json(&json!({ "settled": settled, "stale": ids.len() - settled })))
+        let settled = self.affected(name, Op::Settle(leases, settlement)).await?;
+        Ok(Settled { settled, stale: ids.len() - settled })
+    }
+
+    /// It ends early if the client goes.
+    pub async fn move_messages(
+        &self,
+        from: Name,
+        request: &ApiRequest<'_>,
+    ) -> Result<Payload, Error> {
+        options!(request, to: String, max: NonZeroUsize);
+        let to = to
+            .map(|to| to.parse::<Name>().map_err(|bad| Error::bad_request(format!("to: {bad}"))))
+            .transpose()?;
+        if to.as_ref().is_some_and(|to| *to == from || to.is_reply_address()) {
+            return Err(Error::bad_request("to: must be another queue"));
+        }
+        let cancel = CancellationToken::new();
+        let mut moving = std::pin::pin!(self.session.move_messages(
+            from,
+            to,
+            max.map_or(usize::MAX, NonZeroUsize::get),
+            &cancel
+        ));
+        let MoveReport { moved, homeless, refusal } = tokio::select! {
+            biased;
+            report = &mut moving => report,
+            () = self.hung_up() => {
+                cancel.cancel();
+                moving.await
+            }
+        }?;
+        let (mut status, mut answer) = (StatusCode::OK, json!({}));
+        if let Some(error) = refusal.map(Error::from) {
+            error.report(&self.session);
+            status = error.status(self.session.is_logged_in());
+            answer = error.to_json(status);
+        }
+        answer["moved"] = moved.into();
+        if homeless > 0 {
+            answer["left"] = homeless.into();
+        }
+        Ok(Payload::json(&answer).with_status(status))
     }
 
     pub async fn purge(&self, name: Name) -> Result<Payload, Error> {
@@ -175,7 +254,7 @@ impl HttpClient {
         Ok(Payload::json(&json!({ "queues": rows.collect::<Vec<_>>(), "next": next })))
     }
 
-    async fn run(&self, name: &Name, op: Op) -> Result<Replies, Error> {
+    pub async fn run(&self, name: &Name, op: Op) -> Result<Replies, Error> {
         accepted(
             self.session.run(Command::Queue { name: name.clone(), ops: [op].into() }).await.replies,
         )

@@ -25,6 +25,10 @@ pub fn media_type(headers: &HeaderMap) -> String {
 }
 
 impl ApiRequest<'_> {
+    pub fn reborrow(&mut self) -> ApiRequest<'_> {
+        ApiRequest { headers: self.headers, body: self.body, query: self.query }
+    }
+
     pub fn options<T: DeserializeOwned>(&self) -> Result<T, Error> {
         parse(self.query)
     }
@@ -57,6 +61,6 @@ impl TryFrom<String> for DurationOption {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        Span::or_seconds(&text).map(Self)
+        text.parse().map(|Span(span)| Self(span))
     }
 }

@@ -12,7 +12,7 @@ use super::error::Error;
 use super::otlp::Encoding;
 use super::payload::Payload;
 use super::request::ApiRequest;
-use super::response;
+use super::{console, response};
 use crate::model::{Destination, FrontEnd, Kind, Name};
 use crate::telemetry::HttpRefusal;
 use crate::telemetry::traces::Parent;
@@ -24,6 +24,9 @@ enum Action {
     Health,
     Readiness,
     Describe,
+    Overview,
+    Details,
+    Move,
     List,
     Counts,
     Peek,
@@ -48,7 +51,10 @@ static ROUTES: &[Route] = &[
     (Method::GET, "/healthz", Action::Health),
     (Method::GET, "/readyz", Action::Readiness),
     (Method::GET, "/v1/openapi.json", Action::Describe),
+    (Method::GET, "/v1/overview", Action::Overview),
     (Method::GET, "/v1/queues", Action::List),
+    (Method::GET, "/v1/queues/{name}/details", Action::Details),
+    (Method::POST, "/v1/queues/{name}/move", Action::Move),
     (Method::GET, "/v1/queues/{name}", Action::Counts),
     (Method::GET, "/v1/queues/{name}/messages", Action::Peek),
     (Method::DELETE, "/v1/queues/{name}/messages", Action::Purge),
@@ -113,6 +119,11 @@ async fn respond(client: &Rc<HttpClient>, request: Request<Incoming>) -> Respons
             || (head.method == Method::HEAD && method == Method::GET && action != Action::Subscribe)
     });
     let result = async {
+        let is_read =
+            route.is_none() && !is_otlp && matches!(head.method, Method::GET | Method::HEAD);
+        if let Some(file) = is_read.then(|| console::file(path)).flatten() {
+            return Ok(file);
+        }
         let is_public = matches!(route, Some((.., Action::Health | Action::Readiness)));
         if !is_public {
             origin?;
@@ -201,15 +212,33 @@ async fn dispatch(
     client: &Rc<HttpClient>,
     action: Action,
     name: &str,
-    request: ApiRequest<'_>,
+    mut request: ApiRequest<'_>,
 ) -> Result<Payload, Error> {
     let name =
         || Name::parse(&percent_decode_str(name).collect::<Vec<_>>()).map_err(Error::bad_request);
     // Ignoring an option would have `DELETE …?max=1` purge everything.
-    if matches!(action, Action::Counts | Action::Purge | Action::Ack) && !request.query.is_empty() {
+    if matches!(
+        action,
+        Action::Counts | Action::Details | Action::Overview | Action::Purge | Action::Ack
+    ) && !request.query.is_empty()
+    {
         return Err(Error::bad_request("this request takes no options"));
     }
+    if matches!(
+        action,
+        Action::List
+            | Action::Peek
+            | Action::Purge
+            | Action::Move
+            | Action::Subscribe
+            | Action::Tail
+    ) {
+        Box::pin(client.read_fields(request.reborrow(), &[])).await?;
+    }
     match action {
+        Action::Overview => Box::pin(client.overview()).await,
+        Action::Details => Box::pin(client.details(name()?)).await,
+        Action::Move => Box::pin(client.move_messages(name()?, &request)).await,
         Action::Health => Ok(probe(client.runtime.health().await)),
         Action::Readiness => Ok(probe(client.runtime.readiness())),
         Action::Describe => Ok(Payload::whole(OPENAPI.into(), Vec::new())),
@@ -219,7 +248,7 @@ async fn dispatch(
         Action::Purge => client.purge(name()?).await,
         Action::Send(kind) => client.send(Destination { kind, name: name()? }, request).await,
         Action::Batch(kind) => client.batch(Destination { kind, name: name()? }, request).await,
-        Action::Take => client.take(name()?, &request).await,
+        Action::Take => client.take(name()?, request).await,
         Action::Ack => client.ack(name()?, request).await,
         Action::Nack => client.nack(name()?, request).await,
         Action::Extend => client.extend(name()?, request).await,

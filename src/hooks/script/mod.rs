@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 
 use super::api::{Interval, Outgoing, Requests};
 use super::budget::Budget;
-use super::{Hook, Host, LoadError, api};
+use super::{Hook, Host, LoadError, api, mistakes};
 use crate::model::{Destination, text};
 
 const MAX_MEMORY: usize = 64 << 20;
@@ -30,6 +30,8 @@ const LIBRARIES: [&str; 8] =
     ["quintet", "string", "table", "math", "utf8", "bit32", "coroutine", "os"];
 
 pub struct Script {
+    /// What it has that is valid, and unlikely to be what its author wants.
+    pub warnings: Vec<String>,
     lua: Lua,
     /// Tells this script from those loaded before and after it.
     edition: u64,
@@ -58,7 +60,12 @@ impl Script {
         let source = source.map_err(|cause| LoadError(format!("{file}: {cause}")))?;
         let mut script = Self::new(&file, host).map_err(|error| LoadError(error.to_string()))?;
         match script.start(&source) {
-            Ok(()) => Ok(script),
+            Ok(()) => {
+                let strays = mistakes::stray_hooks(&source, |hook| script.hooks[hook].is_some());
+                script.warnings =
+                    Vec::from_iter(strays.iter().map(|stray| format!("{file}: {stray}")));
+                Ok(script)
+            }
             Err(error) => Err(LoadError(script.describe(&error, None))),
         }
     }
@@ -81,13 +88,15 @@ impl Script {
         api::install(&lua, host, &requests)?;
         // Lets Luau call its built-in functions without looking them up.
         lua.globals().set_safeenv(true);
-        let (with_message, run): (_, Table) = lua
-            .load(include_str!("../prelude.luau"))
-            .set_name("=quintet")
-            .call(api::envelope_reader(&lua, host, &requests)?)?;
+        let (with_message, run): (_, Table) =
+            lua.load(include_str!("../prelude.luau")).set_name("=quintet").call((
+                api::envelope_reader(&lua, host, &requests)?,
+                api::field_checker(&lua, &requests)?,
+            ))?;
         let memory_limit = MAX_MEMORY.max(host.max_message.saturating_mul(16));
         lua.set_memory_limit(memory_limit)?;
         Ok(Self {
+            warnings: Vec::new(),
             budget: Budget::enforce(&lua, run.clone()),
             run,
             run_limit: Cell::new(1),

@@ -23,7 +23,9 @@ use hidden::Hidden;
 pub use runs::Need;
 use tally::Tally;
 
-use super::{Counts, Custody, Delivery, Entry, Fetch, Message, Space, Time, Visits};
+use super::{
+    Arrivals, Counts, Custody, Delivery, Entry, Fetch, Hiding, Message, Space, Time, Visits,
+};
 
 /// Messages in order of priority, then arrival.
 ///
@@ -103,6 +105,10 @@ impl Queue {
         self.backlog.oldest_arrival().min(self.cold_oldest())
     }
 
+    pub fn arrivals(&mut self, now: Time) -> Arrivals {
+        Arrivals { oldest: self.oldest_arrival(), latest: self.tick(now), now }
+    }
+
     /// The memory that the messages take, in bytes.
     pub fn memory_size(&self) -> usize {
         let aside = self.aside.as_ref().map_or(0, |aside| {
@@ -140,6 +146,15 @@ impl Queue {
         self.backlog
             .in_order()
             .take_while(move |entry| cold.is_none_or(|cold| entry.position() < cold))
+    }
+
+    /// The hidden messages that are in memory, the soonest due first.
+    pub fn peek_hidden(&self, hiding: Hiding) -> impl Iterator<Item = &Entry> {
+        let sets = self.aside.iter().flat_map(move |aside| match hiding {
+            Hiding::Delayed => [Some(&aside.delayed), Some(&aside.exhausted)],
+            Hiding::Leased => [Some(&aside.leased), None],
+        });
+        sets.flatten().flat_map(|set| set.scheduled_after(Time(0))).map(|(_, entry)| entry)
     }
 
     /// Takes a new message and gives it its arrival. It is queued by [`Queue::insert`].

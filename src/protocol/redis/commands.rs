@@ -98,7 +98,8 @@ impl Redis {
                 self.remember(bytes, Repeat::Pop);
                 return Ok(self.frame(Repeat::Pop, &[]));
             }
-            (Verb::Send(kind), _, [_, value]) => {
+            // A subscriber may get its own publications, each of which must come before its own reply.
+            (Verb::Send(kind), _, [_, value]) if !self.is_subscriber() => {
                 self.check_send(arguments)?;
                 let before_value = &bytes[..bytes.len().saturating_sub(value.len() + 2)];
                 let start = memchr::memrchr(b'$', before_value).unwrap_or(0);
@@ -134,7 +135,11 @@ impl Redis {
 
     /// In RESP2, a subscriber could not tell most replies from messages.
     fn is_only_listening(&self) -> bool {
-        self.version == Version::Resp2 && self.channels.len() + self.patterns.len() > 0
+        self.version == Version::Resp2 && self.is_subscriber()
+    }
+
+    fn is_subscriber(&self) -> bool {
+        self.channels.len() + self.patterns.len() > 0
     }
 
     pub(super) fn check_send(&mut self, arguments: Arguments) -> Result<(), Rejection> {

@@ -7,6 +7,7 @@ mod inspecting;
 mod log_collection;
 mod sending;
 mod taking;
+mod working;
 
 use std::{env, fs};
 

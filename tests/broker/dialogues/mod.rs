@@ -44,6 +44,7 @@ mod leases;
 mod lineup;
 mod minimonkey;
 mod minimonkey_rights;
+mod moves;
 mod msglite;
 mod otlp;
 mod queued;

@@ -1,0 +1,176 @@
+//! Moving messages between queues, as they are. No route or hook applies, since they have passed those.
+//!
+//! It runs on the owner of their queue. A message is let go only once its new queue has stored it, so a
+//! crash can leave a portion in both queues, and never in neither.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
+use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
+
+use super::Broker;
+use super::dead_letters::HOME;
+use super::forwarding::{PAUSE, locate};
+use crate::actors::queue::Replies;
+use crate::cluster::wire::{Answer, Call, Move, MoveReport};
+use crate::cluster::{Broken, Location};
+use crate::model::access::Right;
+use crate::model::{
+    Arrivals, Entry, Fetch, History, Kind, Message, Name, Op, Outcome, Refusal, SendMode, Slot,
+    Time,
+};
+use crate::storage::nats::ELECTION_PATIENCE;
+
+const PORTION: usize = 1000;
+
+/// What a move has done so far.
+struct Progress<'a> {
+    request: &'a Move,
+    /// Messages that arrived after this stay.
+    cutoff: Time,
+    report: MoveReport,
+    /// The messages that stay are kept out of the way until the end.
+    passed: Vec<Replies>,
+    passed_size: usize,
+}
+
+impl Broker {
+    /// `cancel` ends it after the portion that is under way.
+    pub async fn move_messages(&self, request: &Move, cancel: &CancellationToken) -> MoveReport {
+        let Some(cluster) = self.cluster() else { return self.move_here(request, cancel).await };
+        let deadline = Instant::now() + ELECTION_PATIENCE;
+        let refusal = loop {
+            let (member, owner) = match locate(cluster, &request.from, deadline).await {
+                Ok((_, Location::Here)) => return self.move_here(request, cancel).await,
+                Ok((member, Location::There(owner))) => (member, owner),
+                Err(refusal) => break refusal,
+            };
+            let call = member.link.call_until(
+                owner,
+                Call::Move(Cow::Borrowed(request)),
+                cancel.cancelled(),
+            );
+            match call.await.map(|answer| answer.answer) {
+                Ok(Answer::Report(report)) => return report,
+                Err(Broken::Unknown) => break Refusal::Unknown,
+                _ => member.doubt(Slot::of(&request.from), owner),
+            }
+            sleep(PAUSE).await;
+        };
+        MoveReport { refusal: Some(refusal), ..MoveReport::default() }
+    }
+
+    pub(super) async fn move_here(&self, request: &Move, cancel: &CancellationToken) -> MoveReport {
+        // A stop in the middle of a portion would leave it in both queues.
+        let _unfinished = self.runtime.unfinished.token();
+        let (report, passed) = Default::default();
+        let mut progress =
+            Progress { request, cutoff: Time::NEVER, report, passed, passed_size: 0 };
+        let refusal = loop {
+            match self.move_next(&mut progress).await {
+                Ok(true) if !cancel.is_cancelled() => tokio::task::yield_now().await,
+                ended => break ended.err(),
+            }
+        };
+        for passed in progress.passed {
+            drop(passed);
+            tokio::task::yield_now().await;
+        }
+        MoveReport { refusal, ..progress.report }
+    }
+
+    /// Returns whether there may be more to move.
+    async fn move_next(&self, progress: &mut Progress<'_>) -> Result<bool, Refusal> {
+        let (from, wanted) =
+            (&progress.request.from, progress.request.most - progress.report.moved);
+        let asked = self.execute_here(from, Op::Arrivals.into(), None).await;
+        if asked.moved {
+            return Err(Refusal::Unavailable);
+        }
+        asked.result()?;
+        let &[Outcome::Arrivals(Arrivals { oldest, latest, now })] = asked.replies.outcomes()
+        else {
+            return Ok(false);
+        };
+        progress.cutoff = progress.cutoff.min(latest);
+        if oldest > progress.cutoff || wanted == 0 {
+            return Ok(false);
+        } else if self.runtime.is_draining() {
+            return Err(Refusal::Draining);
+        } else if progress.passed_size > self.runtime.limits.max_memory / 16 {
+            return Err(Refusal::Memory);
+        }
+        let mut taken =
+            self.gather_here(from, Op::Gather(Fetch::Take, wanted.min(PORTION))).await?;
+        let entries = Vec::from_iter(taken.deliveries().map(|delivery| &delivery.entry));
+        let mut places = BTreeMap::<Name, Vec<usize>>::new();
+        for (at, entry) in
+            entries.iter().enumerate().filter(|(_, it)| it.arrived <= progress.cutoff)
+        {
+            match progress.request.to.clone().or_else(|| home_of(entry).filter(|home| home != from))
+            {
+                Some(to) => places.entry(to).or_default().push(at),
+                None => progress.report.homeless += 1,
+            }
+        }
+        let (mut has_moved, mut result) = (vec![false; entries.len()], Ok(!entries.is_empty()));
+        for (to, places) in places {
+            let copies =
+                Vec::from_iter(places.iter().map(|&at| fresh_copy(entries[at], from, now)));
+            let (count, refusal) = self.send_start(progress.request, &to, &copies).await;
+            places[..count].iter().for_each(|&at| has_moved[at] = true);
+            progress.report.moved += count;
+            if let Some(refusal) = refusal {
+                result = Err(refusal);
+                break;
+            }
+        }
+        let mut has_moved = has_moved.into_iter();
+        taken.extract(|| has_moved.next() == Some(true)).forget();
+        if !taken.outcomes().is_empty() {
+            progress.passed_size += taken.memory_size();
+            progress.passed.push(taken);
+        }
+        result
+    }
+
+    /// Stores as many of the first `copies` as the queue takes. Returns their number, and why the next did not go.
+    async fn send_start(
+        &self,
+        request: &Move,
+        to: &Name,
+        copies: &[Message],
+    ) -> (usize, Option<Refusal>) {
+        if !self.runtime.access.read().allows(&request.who, Right::Send, Kind::Queue, to) {
+            return (0, Some(Refusal::Permission));
+        }
+        let (mut sent, mut step) = (0, copies.len());
+        while sent < copies.len() {
+            let part = &copies[sent..copies.len().min(sent + step)];
+            let op = Op::SendAll(part.to_vec(), SendMode::Move, None);
+            let mut executed = self.execute_one(to, op).await;
+            executed.replies.confirm().await;
+            match executed.result() {
+                Ok(()) => sent += part.len(),
+                Err(refusal) if step > 1 && (refusal.is_full() || refusal == Refusal::TooLarge) => {
+                    step /= 2
+                }
+                Err(refusal) => return (sent, Some(refusal)),
+            }
+        }
+        (sent, None)
+    }
+}
+
+fn home_of(entry: &Entry) -> Option<Name> {
+    entry.message.headers()?.get(HOME)?.parse().ok()
+}
+
+/// The message without its attempts, and with what is left of its time to live.
+fn fresh_copy(entry: &Entry, from: &Name, now: Time) -> Message {
+    let mut copy = entry.to_message(from);
+    copy.set_ttl(copy.ttl().map(|ttl| ttl.saturating_sub(now.since(entry.arrived))));
+    *copy.history_mut() = History { salvaged: copy.history().salvaged, ..History::default() };
+    copy
+}

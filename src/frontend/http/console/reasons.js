@@ -1,0 +1,50 @@
+// The reasons of the metrics, in plain words.
+
+/** @type {Record<string, string>} */
+export const DROPS = {
+  expired: "Its time to live ran out",
+  duplicate: "The queue already held the same body",
+  full: "There was no space, and its sender could not be told",
+  disconnected: "Its sender's connection ended first",
+  refused: "It was refused, and its sender could not be told",
+  overflow: "A newer message pushed it out of a full queue",
+  max_attempts: "It used up its attempts, with no dead-letter queue",
+  purged: "Its queue was purged",
+  unstored: "Writing it to disk failed",
+  damaged: "It was damaged on disk",
+  hook: "A script dropped it",
+  rejected: "A sink's far end refused it",
+  late_reply: "Nobody was waiting for this reply any more",
+  no_subscriber: "It was published with nobody listening",
+  slow_subscriber: "Its subscriber fell behind and was cut off",
+  subscriber_gone: "Its subscriber left",
+  too_large: "It was too large",
+};
+
+/** @type {Record<string, string>} */
+export const REFUSALS = {
+  too_large: "The message or request was too large",
+  memory: "The broker's memory was full",
+  disk_full: "The disk was full",
+  queue_full: "The queue was full",
+  storage: "The disk failed",
+  damaged: "The next message was damaged",
+  too_many_destinations: "There were too many queues and rooms",
+  too_many_connections: "There were too many connections",
+  too_many_patterns: "There were too many subscriptions to patterns",
+  permission: "The client lacked the right",
+  draining: "The broker was shutting down",
+  hook: "A script said no",
+  hook_failed: "A script failed",
+  unavailable: "The cluster was out of reach",
+  unknown: "A fault in the cluster interrupted it",
+  slot_damaged: "Records of the queue are missing",
+  key_reused: "An idempotency key came with another body",
+  bad_request: "The request was malformed",
+  unauthorized: "The token was wrong",
+  web_page: "It came from another web page",
+  not_found: "There is no such URL",
+  method_not_allowed: "The URL does not take that method",
+  request_timeout: "Its body came too slowly",
+  unsupported_media_type: "Its format or compression is not supported",
+};
