@@ -33,7 +33,7 @@ pageTest("a failed job is found, read, sent home and processed", async (page) =>
   await page.getByText("Memory only").waitFor();
   await page.getByText("The client lacked the right").waitFor();
   await page.getByRole("link", { name: "dead" }).press("Enter");
-  await page.getByText("exit code 3: cannot read 8.png").waitFor();
+  await page.locator("pre", { hasText: "exit code 3: cannot read 8.png" }).waitFor();
   await page.getByRole("button", { name: "Send dead letters home" }).press("Enter");
   await page.getByText("Sent 1 home.").waitFor();
 
