@@ -5,6 +5,7 @@
 //! latter, as [`run`]. `docs/architecture.md` tours the code.
 
 mod actors;
+mod allocator;
 mod broker;
 mod cli;
 mod cluster;

@@ -32,6 +32,108 @@ tests:
             exp_annotations:
               summary: Prometheus cannot scrape any Quintet broker.
 
+  - name: one namespace's broker vanishes, while another's is replaced by a rollout
+    interval: 1m
+    input_series:
+      - {series: 'up{job="quintet", namespace="shop", service="quintet", instance="a"}', values: 1 1 stale}
+      - {series: 'up{job="quintet", namespace="logs", service="quintet", instance="old"}', values: 1 1 stale}
+      - {series: 'up{job="quintet", namespace="logs", service="quintet", instance="new"}', values: _ _ _ 1+0x120}
+    alert_rule_test:
+      - {alertname: QuintetDown, eval_time: 3m}
+      - alertname: QuintetDown
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {severity: critical, job: quintet, namespace: shop, service: quintet}
+            exp_annotations:
+              summary: Prometheus cannot scrape any Quintet broker in shop.
+
+  - name: a job that never had a target
+    interval: 1m
+    input_series:
+      - {series: 'up{job="other", instance="stranger"}', values: 1+0x5}
+    alert_rule_test:
+      - alertname: QuintetDown
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: quintet}
+            exp_annotations:
+              summary: Prometheus cannot scrape any Quintet broker.
+
+  - name: a container and a pod that restart every two minutes, beside one rollout
+    interval: 1m
+    input_series:
+      - {series: 'process_start_time_seconds{job="quintet", instance="crashing"}', values: 0 0 120 120 240 240 360 360}
+      - {series: 'process_start_time_seconds{job="quintet", instance="updated"}', values: 0 0 120+0x5}
+      - {series: 'process_start_time_seconds{job="other", instance="stranger"}', values: 0+60x7}
+      - {series: 'process_start_time_seconds{job="quintet", pod="evicted", instance="a"}', values: 0 0 stale}
+      - {series: 'process_start_time_seconds{job="quintet", pod="evicted", instance="b"}', values: _ _ 120 120 stale}
+      - {series: 'process_start_time_seconds{job="quintet", pod="evicted", instance="c"}', values: _ _ _ _ 240 240 stale}
+      - {series: 'process_start_time_seconds{job="quintet", pod="evicted", instance="d"}', values: _ _ _ _ _ _ 360 360}
+    alert_rule_test:
+      - {alertname: QuintetRestarting, eval_time: 5m}
+      - alertname: QuintetRestarting
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: quintet, instance: crashing}
+            exp_annotations:
+              summary: Broker crashing has restarted 3 times in 15 minutes.
+          - exp_labels: {severity: critical, job: quintet, pod: evicted}
+            exp_annotations:
+              summary: Broker evicted has restarted 3 times in 15 minutes.
+
+  - name: refusals that go on, beside a burst and a script's own
+    interval: 1m
+    input_series:
+      - {series: 'quintet_refusals_total{reason="queue_full"}', values: 0+100x30}
+      - {series: 'quintet_refusals_total{reason="too_many_connections"}', values: 0+1x30}
+      - {series: 'quintet_refusals_total{reason="hook_failed"}', values: 0+5x30}
+      - {series: 'quintet_refusals_total{reason="memory"}', values: 0 0 900+0x28}
+      - {series: 'quintet_refusals_total{reason="hook"}', values: 0+100x30}
+    alert_rule_test:
+      - {alertname: QuintetRequestsRefused, eval_time: 14m}
+      - alertname: QuintetRequestsRefused
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: {severity: warning, reason: queue_full}
+            exp_annotations:
+              summary: Requests have been refused as queue_full for 15 minutes.
+          - exp_labels: {severity: warning, reason: too_many_connections}
+            exp_annotations:
+              summary: Requests have been refused as too_many_connections for 15 minutes.
+          - exp_labels: {severity: warning, reason: hook_failed}
+            exp_annotations:
+              summary: Requests have been refused as hook_failed for 15 minutes.
+
+  - name: a file that stays bad, and one that is mended
+    interval: 1m
+    input_series:
+      - {series: 'quintet_failed_reloads_total{instance="bad"}', values: 0 0 1+0x40}
+      - {series: 'quintet_last_reload_successful{instance="bad"}', values: 1 1 0+0x40}
+      - {series: 'quintet_failed_reloads_total{instance="mended"}', values: 0 0 1+0x40}
+      - {series: 'quintet_last_reload_successful{instance="mended"}', values: 1 1 0 1+0x39}
+    alert_rule_test:
+      - {alertname: QuintetReloadFailed, eval_time: 1m}
+      - alertname: QuintetReloadFailed
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad}
+            exp_annotations:
+              summary: A reload has failed on bad. The log names the cause.
+
+  - name: a certificate that has 14 days and 10 minutes left, and one that is renewed
+    interval: 1m
+    input_series:
+      - {series: 'quintet_certificate_expiry_timestamp_seconds{file="old.crt"}', values: 1210200+0x20}
+      - {series: 'quintet_certificate_expiry_timestamp_seconds{file="new.crt"}', values: 1210200+0x5 7776000+0x14}
+    alert_rule_test:
+      - {alertname: QuintetCertificateExpiring, eval_time: 9m}
+      - alertname: QuintetCertificateExpiring
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: warning, file: old.crt}
+            exp_annotations:
+              summary: A certificate in old.crt has expired, or will within 14 days.
+
   - name: only a queue that is deep and keeps growing
     interval: 1m
     input_series:

@@ -2,13 +2,59 @@ groups:
   - name: quintet
     rules:
       - alert: QuintetDown
-        # A pod that is gone leaves no target behind to be 0.
-        expr: up{job="quintet"} == 0 or absent(up{job="quintet"})
+        # A pod that is gone leaves no target behind to be 0. So this also looks for a Service that had
+        # targets within a day and has none now, and for a job that has had none at all.
+        expr: |
+          up{job="quintet"} == 0
+          or (
+            group by (job, namespace, service) (last_over_time(up{job="quintet"}[1d]))
+            unless group by (job, namespace, service) (up{job="quintet"})
+          )
+          or absent_over_time(up{job="quintet"}[1d])
         for: 2m
         labels:
           severity: critical
         annotations:
-          summary: Prometheus cannot scrape {{ or $labels.instance "any Quintet broker" }}.
+          summary: Prometheus cannot scrape {{ or $labels.instance "any Quintet broker" }}{{ with $labels.namespace }} in {{ . }}{{ end }}.
+
+      - alert: QuintetRestarting
+        # A container that restarts keeps its address. A StatefulSet's pod that is replaced keeps its name.
+        expr: |
+          max by (job, namespace, service, pod, instance) (changes(process_start_time_seconds{job="quintet"}[15m])) >= 3
+          or on (job, namespace, service, pod)
+          count by (job, namespace, service, pod) (last_over_time(process_start_time_seconds{job="quintet", pod!=""}[15m])) - 1 >= 3
+        labels:
+          severity: critical
+        annotations:
+          summary: Broker {{ or $labels.pod $labels.instance }} has restarted {{ $value }} times in 15 minutes.
+
+      - alert: QuintetRequestsRefused
+        # A script's refusal and a drain are what an operator asked for, and the rest are stray requests.
+        # The wait is longer than the window, so that one burst does not count.
+        expr: |
+          sum without (instance, pod) (
+            rate(quintet_refusals_total{reason!~"hook|draining|not_found|method_not_allowed|web_page"}[5m])
+          ) > 0
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: Requests have been refused as {{ $labels.reason }} for 15 minutes.
+
+      - alert: QuintetReloadFailed
+        # It goes on firing while the files are bad, because the next restart would fail on them.
+        expr: quintet_last_reload_successful == 0 or increase(quintet_failed_reloads_total[15m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: A reload has failed on {{ $labels.instance }}. The log names the cause.
+
+      - alert: QuintetCertificateExpiring
+        expr: min without (instance, pod) (quintet_certificate_expiry_timestamp_seconds) - time() < 14 * 86400
+        labels:
+          severity: warning
+        annotations:
+          summary: A certificate in {{ $labels.file }} has expired, or will within 14 days.
 
       - alert: QuintetBacklogGrowing
         # The wait is longer than the window, so that one large batch does not count as growth.

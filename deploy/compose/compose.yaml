@@ -10,6 +10,11 @@ services:
       QUINTET_DRAIN: 5s
       # Passed on from the shell, if it is set there.
       god_token:
+    healthcheck:
+      test: [CMD, quintet, health]
+      interval: 5s
+      timeout: 5s
+      start_period: 10m
     stop_grace_period: 30s
     # The broker takes half of this as its --max-memory.
     mem_limit: 512m

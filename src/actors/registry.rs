@@ -5,6 +5,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use actix::{Actor, Addr, ArbiterHandle, AsyncContext, Context, Handler, Recipient};
+use enum_map::EnumMap;
 use tokio::sync::oneshot;
 
 use super::handle::{Handle, Shared, WeakHandle, shrink};
@@ -15,7 +16,7 @@ use crate::model::{Kind, Name, Refusal};
 use crate::runtime::Runtime;
 use crate::runtime::memory::Pool;
 use crate::storage::Ownership;
-use crate::telemetry::{Snapshot, Stats};
+use crate::telemetry::{RetiredStats, Snapshot, Stats};
 
 /// Roughly the memory of an actor, its mailbox and its row here.
 const ACTOR_SIZE: usize = 3072;
@@ -75,6 +76,7 @@ pub struct Registry {
     host: Arc<dyn QueueHost>,
     own_address: Arc<Recipient<Retired>>,
     tables: Tables,
+    retired: EnumMap<Kind, RetiredStats>,
     /// The names in the table of queues, in order.
     queue_names: BTreeSet<Name>,
     /// The most names that there have been since memory was last returned to the system.
@@ -84,7 +86,9 @@ pub struct Registry {
 impl Registry {
     pub fn new(runtime: Arc<Runtime>, host: Arc<dyn QueueHost>, ctx: &Context<Self>) -> Self {
         let own_address = Arc::new(ctx.address().recipient());
+        let (most, retention) = (runtime.limits.max_metric_labels, runtime.limits.metric_retention);
         Self {
+            retired: EnumMap::from_fn(|_| RetiredStats::new(most, retention)),
             runtime,
             host,
             own_address,
@@ -126,7 +130,8 @@ impl Registry {
         }
 
         let (address, mailbox) = actix::dev::channel::channel(0);
-        let stats = Arc::new(Stats::new(name.clone()));
+        let earlier = self.retired[A::KIND].remove(&name);
+        let stats = earlier.unwrap_or_else(|| Arc::new(Stats::new(name.clone())));
         let handle = Handle::new(Shared {
             address: Addr::new(address),
             runtime: Arc::clone(&self.runtime),
@@ -165,8 +170,10 @@ impl Registry {
     fn forget<A: Registered>(&mut self, name: &Name) {
         let table = A::table(&mut self.tables);
         // A new actor may have been started for the name before the news came.
-        if table.get(name).is_some_and(|(handle, _)| handle.is_retired()) {
-            table.remove(name);
+        if table.get(name).is_some_and(|(handle, _)| handle.is_retired())
+            && let Some((_, stats)) = table.remove(name)
+        {
+            self.retired[A::KIND].insert(stats, self.runtime.clock.now());
             if A::KIND == Kind::Queue {
                 self.queue_names.remove(name);
             }
@@ -251,7 +258,9 @@ impl Handler<TakeSnapshot> for Registry {
     type Result = ();
 
     fn handle(&mut self, TakeSnapshot(done): TakeSnapshot, _: &mut Context<Self>) {
+        let now = self.runtime.clock.now();
         let _ = done.send(Snapshot {
+            retired: EnumMap::from_fn(|kind| self.retired[kind].list(now)),
             queues: self.tables.queues.values().map(|(_, stats)| Arc::clone(stats)).collect(),
             rooms: self.tables.rooms.values().map(|(_, stats)| Arc::clone(stats)).collect(),
         });

@@ -162,7 +162,7 @@ fn aged(entry: &Entry, queue: &Name, now: Time) -> Message {
     message.set_ttl(message.ttl().map(|ttl| ttl.saturating_sub(now.since(entry.arrived))));
     if message.history().open_lease().is_some() {
         let history = message.history_mut();
-        history.interrupt_lease();
+        history.interrupt_lease(now);
         history.close_lease();
     }
     message

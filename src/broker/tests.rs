@@ -38,7 +38,7 @@ fn with_broker(config: &str, test: impl AsyncFnOnce(&Broker)) {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, config).unwrap();
     let settings = Settings::parse_from(["quintet", "--config", file.path().to_str().unwrap()]);
-    let (config, rules) = settings.resolve().unwrap();
+    let (config, rules) = settings.resolve(&Default::default()).unwrap();
     System::new().block_on(async {
         let workers = Workers::start(NonZeroUsize::MIN).unwrap();
         let runtime = Runtime::start(&config, rules, Metrics::new(0).unwrap(), None, workers);

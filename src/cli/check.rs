@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use super::Failure;
-use crate::config::{Address, Config, Service, Settings};
+use crate::config::{Address, Config, Inputs, Listener, Service, Settings};
 use crate::hooks::{Hooks, Host};
 use crate::model::Name;
 use crate::model::rules::Rules;
@@ -13,7 +13,7 @@ use crate::runtime::clock::Clock;
 use crate::telemetry::Metrics;
 
 pub fn check(settings: &Settings) -> Result<ExitCode, Failure> {
-    let (config, rules) = settings.resolve()?;
+    let (config, rules) = settings.resolve(&Inputs::default())?;
     let host = Host {
         max_message: config.limits.max_message,
         metrics: Metrics::new(0)?.hooks,
@@ -39,7 +39,18 @@ pub fn warnings(config: &Config, rules: &Rules) -> Vec<String> {
             sink.name
         )
     });
-    exposure(config, rules).into_iter().chain(files).collect()
+    overriding(config).into_iter().chain(exposure(config, rules)).chain(files).collect()
+}
+
+fn overriding(config: &Config) -> Option<String> {
+    let list = |all: &[Listener]| Vec::from_iter(all.iter().map(Listener::to_string)).join(", ");
+    (!config.overridden_listeners.is_empty()).then(|| {
+        format!(
+            "--listen or QUINTET_LISTEN gives {}, which replaces the file's listeners: {}",
+            list(&config.listeners),
+            list(&config.overridden_listeners)
+        )
+    })
 }
 
 fn exposure(config: &Config, rules: &Rules) -> Option<String> {

@@ -4,8 +4,10 @@ mod check;
 mod client;
 mod daemon;
 mod drop_in;
+mod fatal;
 mod listeners;
 mod membership;
+mod reload;
 mod salvage;
 mod send_msg;
 mod serve;
@@ -13,14 +15,13 @@ mod stop;
 
 use std::error::Error;
 use std::ffi::OsString;
-use std::io::Write;
 use std::path::Path;
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::config::Settings;
+use crate::config::{LogFormat, Settings};
 
 /// The exit code for a command line that cannot be understood.
 const USAGE: u8 = 2;
@@ -59,12 +60,12 @@ pub fn run(args: impl IntoIterator<Item = OsString>) -> ExitCode {
     let args = normalize(args.into_iter().collect());
     let outcome = match parse(args.clone()) {
         Ok(Cli { command }) => execute(command, &args),
-        Err(error) => return usage(&error),
+        Err(error) => return usage(&error, &args),
     };
     outcome.unwrap_or_else(|failure| match failure.downcast::<clap::Error>() {
-        Ok(error) => usage(&error),
+        Ok(error) => usage(&error, &args),
         Err(failure) => {
-            complain(&failure.to_string());
+            fatal::report(error_format(&args), &failure.to_string());
             ExitCode::FAILURE
         }
     })
@@ -149,7 +150,7 @@ fn normalize(mut args: Vec<OsString>) -> Vec<OsString> {
 }
 
 /// Prints help in full, and an error as one line.
-fn usage(error: &clap::Error) -> ExitCode {
+fn usage(error: &clap::Error, args: &[OsString]) -> ExitCode {
     if !error.use_stderr() || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
         let _ = error.print();
         return if error.use_stderr() { ExitCode::from(USAGE) } else { ExitCode::SUCCESS };
@@ -159,10 +160,20 @@ fn usage(error: &clap::Error) -> ExitCode {
         .lines()
         .take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
     let cause: Vec<_> = cause.map(str::trim).filter(|line| !line.is_empty()).collect();
-    complain(cause.join(" ").trim_start_matches("error: "));
+    fatal::report(error_format(args), cause.join(" ").trim_start_matches("error: "));
     ExitCode::from(USAGE)
 }
 
 fn complain(cause: &str) {
-    let _ = writeln!(std::io::stderr(), "quintet: {}", cause.replace(char::is_control, " "));
+    fatal::report(LogFormat::Text, cause);
+}
+
+/// A broker's last line has the format of its log. Other commands are read by people.
+fn error_format(args: &[OsString]) -> LogFormat {
+    let cli = Cli::command();
+    let command = args.get(1).and_then(|name| cli.find_subcommand(name));
+    let is_broker = command
+        .map(clap::Command::get_name)
+        .is_some_and(|name| name == "serve" || drop_in::DropIn::has_subcommand(name));
+    if is_broker { fatal::log_format(args) } else { LogFormat::Text }
 }

@@ -7,14 +7,15 @@ use std::sync::Arc;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 
-use super::Failure;
 use super::check::warnings;
 use super::membership::Membership;
+use super::reload::{Changed, Reloader, Start};
 use super::stop::{Termination, stop};
+use super::{Failure, fatal};
 use crate::actors::clear_caches;
 use crate::broker::{Broker, ScriptHost};
-use crate::config::{Config, Service, Settings};
-use crate::frontend::{Bound, Certificates, Raw};
+use crate::config::{Config, Inputs, LogFormat, Service, Settings};
+use crate::frontend::{Bound, Raw};
 use crate::model::rules::Rules;
 use crate::ops::Ops;
 use crate::runtime::Runtime;
@@ -22,8 +23,7 @@ use crate::runtime::workers::Workers;
 use crate::sink::Sinks;
 use crate::storage::Recovered;
 use crate::storage::disk::{Directory, Disk};
-use crate::telemetry::traces::Exporter;
-use crate::telemetry::{Metrics, logs};
+use crate::telemetry::{Exporter, Metrics, logs};
 
 /// The exit code after a panic: `EX_SOFTWARE`.
 const PANICKED: i32 = 70;
@@ -33,29 +33,36 @@ pub fn serve(
     settings: &Settings,
     adjust: impl FnOnce(&mut Config) -> Result<(), Failure>,
 ) -> Result<ExitCode, Failure> {
-    let (mut config, rules) = settings.resolve()?;
+    let inputs = Inputs::default();
+    let (mut config, rules) = settings.resolve(&inputs)?;
+    let fixed_settings = config.fixed_settings().into();
+    let start = Start { settings, inputs: inputs.into_digests(), fixed_settings };
     adjust(&mut config)?;
-    exit_on_panic();
+    exit_on_panic(config.log.format);
     let system = actix::System::new();
-    let outcome = system.block_on(run(settings, config, rules));
+    let outcome = system.block_on(run(start, config, rules));
     // Dropping the runtime would wait for whatever blocking work is left.
     std::mem::forget(system);
     outcome
 }
 
 /// actix does not restart an actor that panics, and a broker with a dead queue must not look alive.
-fn exit_on_panic() {
+fn exit_on_panic(format: LogFormat) {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
-        report(panic);
+        match format {
+            LogFormat::Text => report(panic),
+            LogFormat::Json => fatal::report(format, &panic.to_string()),
+        }
         std::process::exit(PANICKED);
     }));
 }
 
-async fn run(settings: &Settings, config: Config, rules: Rules) -> Result<ExitCode, Failure> {
+async fn run(start: Start<'_>, config: Config, rules: Rules) -> Result<ExitCode, Failure> {
     let (mut signals, mut hangups) = (Termination::catch()?, signal(SignalKind::hangup())?);
-    let exporter = Exporter::from_env()?;
+    let (exporter, unusable) = Exporter::from_env();
     logs::init(&config.log, exporter.as_ref())?;
+    unusable.iter().for_each(|warning| tracing::warn!("{warning}"));
     let directory =
         config.storage.as_ref().map(|storage| Directory::claim(&storage.directory)).transpose()?;
     let mut sockets = config.listeners.iter().map(Bound::bind).collect::<Result<Vec<_>, _>>()?;
@@ -76,7 +83,8 @@ async fn run(settings: &Settings, config: Config, rules: Rules) -> Result<ExitCo
     let script = ScriptHost::start(Arc::clone(&broker), &home);
     let starting = runtime.readiness.withhold("starting");
     let ops = Ops::new(Arc::clone(&runtime), broker.directory.clone());
-    let certificates: Vec<_> = sockets.iter().map(|bound| bound.certificates.clone()).collect();
+    let certificates = sockets.iter().map(|bound| bound.certificates.clone()).collect();
+    let mut reloader = Reloader::new(start, config.clone(), certificates, Arc::clone(&runtime));
     let (mut probes, mut listeners) = (JoinSet::new(), JoinSet::new());
     let mut listen = |bound: Bound<Raw>| {
         let service = bound.listener.service;
@@ -132,10 +140,12 @@ async fn run(settings: &Settings, config: Config, rules: Rules) -> Result<ExitCo
     tracing::info!(version = %env!("CARGO_PKG_VERSION"), "ready");
 
     loop {
-        tokio::select! {
+        let changed = tokio::select! {
             () = signals.next() => break,
-            _ = hangups.recv() => reload(settings, &config, &certificates, &runtime, &script, &mut sinks).await,
-        }
+            _ = hangups.recv() => Changed::ALL,
+            changed = reloader.changed() => changed,
+        };
+        reloader.reload(changed, &script, &mut sinks).await;
     }
     let _unready = runtime.readiness.withhold("draining");
     let code = tokio::select! {
@@ -149,44 +159,6 @@ async fn run(settings: &Settings, config: Config, rules: Rules) -> Result<ExitCo
     listeners.shutdown().await;
     probes.shutdown().await;
     Ok(code)
-}
-
-/// Takes up what has changed in the file, the certificates and the script. Whichever is bad stays as it was.
-async fn reload(
-    settings: &Settings,
-    config: &Config,
-    certificates: &[Option<Certificates>],
-    runtime: &Runtime,
-    script: &ScriptHost,
-    sinks: &mut Sinks,
-) {
-    let failed = |what, error: &dyn std::error::Error| {
-        runtime.metrics.failed_reloads.inc();
-        tracing::error!(%error, "cannot reload the {what}; the old one stays");
-    };
-    match settings.resolve() {
-        Ok((new, rules)) => {
-            warnings(&new, &rules).iter().for_each(|warning| tracing::warn!("{warning}"));
-            runtime.replace_rules(rules);
-            sinks.set(new.sinks).await;
-            for (old, current) in config.listeners.iter().zip(certificates) {
-                let same = new
-                    .listeners
-                    .iter()
-                    .find(|new| (new.service, &new.address) == (old.service, &old.address));
-                if let Some((current, tls)) =
-                    current.as_ref().zip(same.and_then(|same| same.tls.clone()))
-                {
-                    *current.lock() = tls;
-                }
-            }
-        }
-        Err(error) => failed("configuration", &error),
-    }
-    if let Err(error) = script.load().await {
-        failed("script", &error);
-    }
-    tracing::info!("reload finished");
 }
 
 /// A file that holds this process's id for as long as the value lives.

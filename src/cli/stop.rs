@@ -13,8 +13,7 @@ use crate::config::Config;
 use crate::runtime::Runtime;
 use crate::runtime::connections::{FAREWELL, Notice};
 use crate::sink::Sinks;
-use crate::telemetry::Disconnect;
-use crate::telemetry::traces::Exporter;
+use crate::telemetry::{Disconnect, Exporter};
 
 /// How long `on_send` gets for the records that have been read. The rest are refused.
 const BACKLOG_PATIENCE: Duration = Duration::from_secs(5);

@@ -9,7 +9,7 @@ use async_nats::{ConnectOptions, ServerAddr};
 use percent_encoding::percent_decode_str;
 
 use super::source::read_text;
-use super::tls::client_config;
+use super::tls::{Expiry, client_config};
 use super::units::Text;
 
 const DEFAULT_MAX_DISK: u64 = 1 << 30;
@@ -129,6 +129,11 @@ impl ClusterFlags {
 }
 
 impl Cluster {
+    pub(super) fn expiries(&self) -> impl Iterator<Item = Expiry> {
+        let own = self.identity.as_ref().and_then(|(cert, _)| Expiry::of_chain(cert));
+        own.into_iter().chain(self.ca.as_deref().and_then(Expiry::of_authorities))
+    }
+
     /// Reads the files, so each call sees renewed credentials and certificates.
     pub fn connect_options(&self) -> Result<ConnectOptions, String> {
         let mut options = ConnectOptions::new()

@@ -8,6 +8,7 @@ use enum_map::enum_map;
 use serde::Deserialize;
 use toml::Spanned;
 
+use super::inputs::Inputs;
 use super::sinks::Sink;
 use super::source::{File, read_text};
 use super::units::{Mode, Period, Size, Text};
@@ -76,9 +77,10 @@ pub struct Contents {
     pub sinks: Vec<Sink>,
 }
 
-pub fn read(path: &Path) -> Result<Contents, Invalid> {
+pub fn read(path: &Path, inputs: &Inputs) -> Result<Contents, Invalid> {
+    inputs.note(path);
     let text = read_text(path).map_err(|cause| Invalid(format!("{}: {cause}", path.display())))?;
-    let file = File { path, text: &text };
+    let file = File { path, text: &text, inputs };
     let mut settings = file.parse()?;
     let mut rules = Rules::default();
     file.add_users(&mut rules, std::mem::take(&mut settings.user))?;
@@ -273,9 +275,9 @@ impl File<'_> {
             }
             let TlsFiles { cert, key, client_ca } = tls.get_ref();
             let files = TlsFiles {
-                cert: self.beside(cert),
-                key: self.beside(key),
-                client_ca: client_ca.as_ref().map(|ca| self.beside(ca)),
+                cert: self.input(cert),
+                key: self.input(key),
+                client_ca: client_ca.as_ref().map(|ca| self.input(ca)),
             };
             listener.tls = Some(
                 files

@@ -3,11 +3,11 @@
 use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use strum::VariantNames;
 
+use super::tls::Tls;
 use crate::model::{Destination, Name};
 
 #[derive(Clone, Debug)]
@@ -25,7 +25,7 @@ pub struct Listener {
     pub mode: Option<u32>,
     /// Whether messages get headers that say where they came from.
     pub record_source: bool,
-    pub tls: Option<Arc<rustls::ServerConfig>>,
+    pub tls: Option<Tls>,
     /// Clients that stay silent this long are disconnected.
     pub idle_timeout: Option<Duration>,
 }
@@ -59,6 +59,14 @@ impl Listener {
         let tcp = [TinyMq, Queued, Lineup, Msglite, MiniMonkey, Http, Ops]
             .map(|service| Self::new(service, Address::tcp("127.0.0.1", service.default_port())));
         tcp.into_iter().chain([Self::new(Msglite, Address::msglite_socket())]).collect()
+    }
+}
+
+/// Writes `KIND=ADDR`, and whether it has TLS.
+impl fmt::Display for Listener {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let tls = if self.tls.is_some() { " (TLS)" } else { "" };
+        write!(f, "{}={}{tls}", self.service, self.address)
     }
 }
 
@@ -124,7 +132,7 @@ impl Service {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Address {
-    /// A host name or an IP address, and a port.
+    /// A host name or an IP address, and a port. An empty host is every interface, of both families.
     Inet(String, u16),
     Unix(PathBuf),
 }
@@ -146,6 +154,7 @@ impl Address {
             || host.parse::<std::net::IpAddr>().is_ok_and(|ip| ip.to_canonical().is_loopback())
     }
 
+    /// Every IPv4 interface, which is where the original brokers listened.
     pub fn everywhere(port: u16) -> Self {
         Self::tcp("0.0.0.0", port)
     }
@@ -164,7 +173,6 @@ impl FromStr for Address {
             return Ok(Self::Unix(path.into()));
         }
         match text.rsplit_once(':').map(|(host, port)| (host, port.parse())) {
-            Some(("", Ok(port))) => Ok(Self::everywhere(port)),
             Some((host, Ok(port))) => Ok(Self::tcp(host, port)),
             _ => Err(format!("{text:?} is neither host:port nor unix:PATH")),
         }

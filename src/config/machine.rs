@@ -24,15 +24,18 @@ pub fn memory() -> usize {
 fn cgroup_limits(listing: &str, root: &Path) -> Vec<u64> {
     let mut limits = Vec::new();
     for line in listing.lines() {
-        let (mount, file, group) = match line.splitn(3, ':').collect::<Vec<_>>()[..] {
-            [_, "", group] => (root.to_owned(), "memory.max", group),
-            [_, "memory", group] => (root.join("memory"), "memory.limit_in_bytes", group),
+        let (mount, files, group) = match line.splitn(3, ':').collect::<Vec<_>>()[..] {
+            // Past `memory.high` the kernel all but stops the process.
+            [_, "", group] => (root.to_owned(), &["memory.max", "memory.high"][..], group),
+            [_, "memory", group] => (root.join("memory"), &["memory.limit_in_bytes"][..], group),
             _ => continue,
         };
-        let read = |group: &Path| {
-            std::fs::read_to_string(mount.join(group).join(file)).ok()?.trim().parse::<u64>().ok()
-        };
-        limits.extend(Path::new(group.trim_start_matches('/')).ancestors().filter_map(read));
+        for group in Path::new(group.trim_start_matches('/')).ancestors() {
+            limits.extend(files.iter().filter_map(|file| {
+                let limit = std::fs::read_to_string(mount.join(group).join(file)).ok()?;
+                limit.trim().parse::<u64>().ok()
+            }));
+        }
     }
     limits
 }
@@ -61,14 +64,16 @@ mod tests {
         let root = tempfile::tempdir().unwrap();
         for (file, value) in [
             ("pod/memory.max", "700\n"),
+            ("pod/memory.high", "max\n"),
             ("pod/app/memory.max", "max\n"),
+            ("pod/app/memory.high", "500\n"),
             ("memory/memory.limit_in_bytes", "900\n"),
         ] {
             let path = root.path().join(file);
             std::fs::create_dir_all(path.parent().unwrap()).unwrap();
             std::fs::write(path, value).unwrap();
         }
-        assert_eq!(cgroup_limits("0::/pod/app\n", root.path()), [700]);
+        assert_eq!(cgroup_limits("0::/pod/app\n", root.path()), [500, 700]);
         assert_eq!(cgroup_limits("4:memory:/hidden\n3:cpu:/x\n", root.path()), [900]);
     }
 }

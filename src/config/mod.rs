@@ -2,6 +2,7 @@
 
 mod cluster;
 mod file;
+mod inputs;
 mod listen;
 mod machine;
 mod settings;
@@ -15,17 +16,18 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 pub use cluster::{Cluster, ClusterAccess, Prefix};
+pub use inputs::{Digests, Inputs, digests_now};
 pub use listen::{Address, Framing, Listener, Service};
-pub use settings::Settings;
+pub use settings::{Settings, asks_for_json_log};
 use tls::TlsFiles;
-pub use tls::{certificate_advice, cryptography};
+pub use tls::{Expiry, certificate_advice, cryptography};
 use tracing::Level;
 use tracing::level_filters::LevelFilter;
 pub use units::{Span, Sync};
 
 use crate::model::access::TokenHash;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Config {
     pub listeners: Vec<Listener>,
     pub sinks: Vec<sinks::Sink>,
@@ -41,6 +43,37 @@ pub struct Config {
     pub drain: Duration,
     pub log: LogConfig,
     pub pid_file: Option<PathBuf>,
+    /// Whether a change to a file reloads it.
+    pub watch: bool,
+    /// The file's listeners, if a flag or a variable has replaced them.
+    pub overridden_listeners: Vec<Listener>,
+}
+
+impl Config {
+    /// When the certificates in use expire.
+    pub fn expiries(&self) -> Vec<Expiry> {
+        let listeners = self.listeners.iter().flat_map(|listener| &listener.tls);
+        let cluster = self.cluster.iter().flat_map(Cluster::expiries);
+        listeners.flat_map(|tls| tls.expiries.clone()).chain(cluster).collect()
+    }
+
+    /// The settings that only a start can change, each with a description of its value.
+    pub fn fixed_settings(&self) -> [(&'static str, String); 7] {
+        let listeners =
+            Vec::from_iter(self.listeners.iter().map(|listener| {
+                (listener.tls.is_some(), Listener { tls: None, ..listener.clone() })
+            }));
+        let others = (&self.allowed_origins, self.threads, self.allow_duplicates, self.drain);
+        [
+            ("the listeners", format!("{listeners:?}")),
+            ("the limits", format!("{:?}", self.limits)),
+            ("the storage", format!("{:?}", (&self.storage, &self.cluster))),
+            ("the log", format!("{:?}", self.log)),
+            ("the path of the script", format!("{:?}", self.hooks)),
+            ("watch", self.watch.to_string()),
+            ("allow_origin, threads, allow_dups or drain", format!("{others:?}")),
+        ]
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -61,19 +94,20 @@ pub struct Limits {
     pub max_connections: usize,
     pub max_destinations: usize,
     pub max_metric_labels: usize,
+    pub metric_retention: Duration,
     pub stall_timeout: Duration,
     pub retire_after: Duration,
     pub idempotency_window: Duration,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct LogConfig {
     pub level: LevelFilter,
     pub format: LogFormat,
     pub sinks: Vec<LogSink>,
 }
 
-#[derive(Clone, Copy, Debug, Default, clap::ValueEnum, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum LogFormat {
     #[default]
@@ -81,7 +115,7 @@ pub enum LogFormat {
     Json,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum LogSink {
     Stderr,
     File { path: PathBuf, only: Option<Level> },

@@ -2,7 +2,7 @@
 
 use std::num::NonZeroUsize;
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
@@ -11,9 +11,11 @@ use tracing::level_filters::LevelFilter;
 use super::cluster::{ClusterFlags, Prefix};
 use super::file::{Contents, ListenTable, QueueTable, RouteTable, UserTable};
 use super::sinks::SinkTable;
+use super::source::read_text;
 use super::units::{Period, Size, Span, Sync, Text, Threads, one_or_many};
 use super::{
-    Config, Invalid, Limits, Listener, LogConfig, LogFormat, LogSink, Storage, file, machine,
+    Config, Inputs, Invalid, Limits, Listener, LogConfig, LogFormat, LogSink, Storage, file,
+    machine,
 };
 use crate::model::access::TokenHash;
 use crate::model::rules::Rules;
@@ -26,10 +28,16 @@ const MIB: usize = 1 << 20;
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     /// Start only these listeners. KIND is tinymq, queued, lineup, msglite, minimonkey, http, otlp,
-    /// redis, syslog, syslog-udp or ops; ADDR is host:port or unix:PATH [default: all but otlp and syslog, on loopback]
+    /// redis, syslog, syslog-udp or ops; ADDR is host:port or unix:PATH [default: the
+    /// file's listeners, or else all but otlp, redis and syslog, on loopback]
     #[arg(long, env = "QUINTET_LISTEN", value_name = "KIND=ADDR", value_delimiter = ',')]
     #[serde(skip)]
     pub(super) listen: Vec<Listener>,
+
+    /// The listeners to start unless --listen or the file names any. It is meant for an image
+    #[arg(long, env = "QUINTET_DEFAULT_LISTEN", value_name = "KIND=ADDR", value_delimiter = ',')]
+    #[serde(skip)]
+    default_listen: Vec<Listener>,
 
     /// A TOML file with any of these settings, and with users, routes and queue policies
     #[arg(long, env = "QUINTET_CONFIG", value_name = "FILE")]
@@ -39,6 +47,11 @@ pub struct Settings {
     /// A Lua script to call when clients come, send and take
     #[arg(long, env = "QUINTET_HOOKS", value_name = "FILE")]
     hooks: Option<PathBuf>,
+
+    /// Reload when the file, a token, a certificate or the script changes
+    #[arg(long, env = "QUINTET_WATCH", value_name = "BOOL", value_parser = BoolishValueParser::new())]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    watch: Option<bool>,
 
     /// Keep messages in this directory, so that they survive restarts and can outgrow memory
     #[arg(long, env = "QUINTET_DATA_DIR", value_name = "DIR", help_heading = "Storage")]
@@ -150,6 +163,15 @@ pub struct Settings {
     #[arg(long, env = "QUINTET_MAX_METRIC_LABELS", value_name = "N", help_heading = "Limits")]
     max_metric_labels: Option<usize>,
 
+    /// How long a retired queue or room keeps its metrics [default: 15m]
+    #[arg(
+        long,
+        env = "QUINTET_METRIC_RETENTION",
+        value_name = "DURATION",
+        help_heading = "Limits"
+    )]
+    metric_retention: Option<Text<Span>>,
+
     /// Time to finish a request, to log in, for a blocked write to move, or for a held-back sender
     /// to find space [default: 30s]
     #[arg(long, env = "QUINTET_STALL_TIMEOUT", value_name = "DURATION", help_heading = "Limits")]
@@ -191,10 +213,11 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// Reads the file, if there is one, and lays these settings over it.
-    pub fn resolve(&self) -> Result<(Config, Rules), Invalid> {
-        let Contents { settings: file, rules, sinks } =
-            self.config.as_deref().map(file::read).transpose()?.unwrap_or_default();
+    /// Reads the file, if there is one, and lays these settings over it. The files that it reads are
+    /// noted in `inputs`, even if it fails.
+    pub fn resolve(&self, inputs: &Inputs) -> Result<(Config, Rules), Invalid> {
+        let contents = self.config.as_deref().map(|path| file::read(path, inputs)).transpose()?;
+        let Contents { settings: file, rules, sinks } = contents.unwrap_or_default();
         macro_rules! given {
             ($key:ident) => {
                 self.$key.clone().or(file.$key)
@@ -221,6 +244,8 @@ impl Settings {
                 .map_or(descriptors, |most| descriptors.min(most.get())),
             max_destinations: given!(max_destinations).map_or(1_000_000, NonZeroUsize::get),
             max_metric_labels: given!(max_metric_labels).unwrap_or(1000),
+            metric_retention: given!(metric_retention)
+                .map_or(Duration::from_mins(15), |Text(Span(span))| span),
             stall_timeout: period(given!(stall_timeout)),
             retire_after: period(given!(retire_after)),
             idempotency_window: given!(idempotency_window)
@@ -266,10 +291,9 @@ impl Settings {
             storage,
             cluster,
             limits,
-            listeners: [self.listen.clone(), file.listen]
-                .into_iter()
-                .find(|given| !given.is_empty())
-                .unwrap_or_else(Listener::defaults),
+            listeners: self.listeners_over(&file.listen),
+            overridden_listeners: if self.listen.is_empty() { Vec::new() } else { file.listen },
+            watch: given!(watch).unwrap_or(false),
             hooks: given!(hooks),
             threads: given!(threads).map_or(NonZeroUsize::MIN, |Text(Threads(count))| count),
             allow_duplicates: given!(allow_dups).unwrap_or(false),
@@ -286,6 +310,12 @@ impl Settings {
         Ok((config, rules))
     }
 
+    /// The listeners that start beside a file that has these.
+    pub fn listeners_over(&self, file: &[Listener]) -> Vec<Listener> {
+        let given = [&self.listen, file, &self.default_listen];
+        given.into_iter().find(|it| !it.is_empty()).map_or_else(Listener::defaults, Vec::from)
+    }
+
     pub(super) fn paths(&mut self) -> [&mut Option<PathBuf>; 7] {
         [
             &mut self.hooks,
@@ -297,6 +327,15 @@ impl Settings {
             &mut self.cluster_import,
         ]
     }
+}
+
+/// Whether a file asks for a JSON log. The file need not be valid in any other way.
+pub fn asks_for_json_log(path: &Path) -> bool {
+    let is_json = |line: &str| {
+        let table = line.parse::<toml::Table>().unwrap_or_default();
+        table.get("log_format").and_then(toml::Value::as_str) == Some("json")
+    };
+    path.is_file() && read_text(path).is_ok_and(|text| text.lines().any(is_json))
 }
 
 fn god_token() -> Result<Option<TokenHash>, Invalid> {

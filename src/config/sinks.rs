@@ -236,7 +236,7 @@ impl File<'_> {
             }
         }
         let ca = table.ca.map(|path| match url.scheme() {
-            "https" => certificates(&self.beside(path.get_ref()))
+            "https" => certificates(&self.input(path.get_ref()))
                 .map_err(|cause| self.fault(path.span(), "sink.ca", cause)),
             _ => Err(self.fault(path.span(), "sink.ca", "this needs an https:// URL")),
         });

@@ -6,12 +6,14 @@ use std::path::{Path, PathBuf};
 use toml::Spanned;
 
 use super::Invalid;
+use super::inputs::Inputs;
 use super::units::Text;
 use crate::model::text;
 
 pub struct File<'a> {
     pub path: &'a Path,
     pub text: &'a str,
+    pub inputs: &'a Inputs,
 }
 
 /// The three ways to give a token: `token`, `token_env` and `token_file`.
@@ -38,6 +40,13 @@ impl File<'_> {
 
     pub fn beside(&self, path: &Path) -> PathBuf {
         self.path.parent().unwrap_or(Path::new("")).join(path)
+    }
+
+    /// The same for a file that is about to be read, and so is to be watched.
+    pub fn input(&self, path: &Path) -> PathBuf {
+        let path = self.beside(path);
+        self.inputs.note(&path);
+        path
     }
 
     /// The value of a key that is an error unless it `applies`.
@@ -70,7 +79,7 @@ impl File<'_> {
                 (name.span(), "token_env", token)
             }
             (None, None, Some(path)) => {
-                let token = read_text(&self.beside(path.get_ref()))
+                let token = read_text(&self.input(path.get_ref()))
                     .map_err(|cause| format!("{:?}: {cause}", path.get_ref()));
                 (path.span(), "token_file", token)
             }

@@ -2,12 +2,15 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use x509_cert::Certificate;
+use x509_cert::der::Decode;
 
 use crate::model::text;
 
@@ -18,6 +21,40 @@ pub struct TlsFiles {
     pub key: PathBuf,
     /// If it is given, clients must show a certificate that it has signed.
     pub client_ca: Option<PathBuf>,
+}
+
+/// A listener's TLS settings.
+#[derive(Clone, Debug)]
+pub struct Tls {
+    pub server: Arc<ServerConfig>,
+    pub expiries: Vec<Expiry>,
+}
+
+/// When the certificates in a file stop being of use.
+#[derive(Clone, Debug)]
+pub struct Expiry {
+    pub file: PathBuf,
+    /// Since the Unix epoch.
+    pub time: Duration,
+}
+
+impl Expiry {
+    /// A chain is broken once any of its links has expired.
+    pub(super) fn of_chain(path: &Path) -> Option<Self> {
+        Self::of_each(path).min_by_key(|expiry| expiry.time)
+    }
+
+    /// A bundle often keeps an old authority beside the one that replaced it.
+    pub(super) fn of_authorities(path: &Path) -> Option<Self> {
+        Self::of_each(path).max_by_key(|expiry| expiry.time)
+    }
+
+    fn of_each(path: &Path) -> impl Iterator<Item = Self> {
+        certificates(path).into_iter().flatten().filter_map(|der| {
+            let validity = Certificate::from_der(&der).ok()?.tbs_certificate.validity;
+            Some(Self { file: path.to_owned(), time: validity.not_after.to_unix_duration() })
+        })
+    }
 }
 
 pub fn cryptography() -> CryptoProvider {
@@ -49,7 +86,7 @@ fn explain(error: &rustls::Error) -> String {
 
 impl TlsFiles {
     /// With `offers_http2`, clients may choose it in the handshake.
-    pub fn load(&self, offers_http2: bool) -> Result<Arc<ServerConfig>, String> {
+    pub fn load(&self, offers_http2: bool) -> Result<Tls, String> {
         let key = private_key(&self.key)?;
         let provider = Arc::new(cryptography());
         let builder = ServerConfig::builder_with_provider(Arc::clone(&provider))
@@ -75,7 +112,9 @@ impl TlsFiles {
         if offers_http2 {
             config.alpn_protocols = ["h2", "http/1.1", "http/1.0"].map(Vec::from).into();
         }
-        Ok(Arc::new(config))
+        let authorities = self.client_ca.as_deref().and_then(Expiry::of_authorities);
+        let expiries = Expiry::of_chain(&self.cert).into_iter().chain(authorities).collect();
+        Ok(Tls { server: Arc::new(config), expiries })
     }
 }
 

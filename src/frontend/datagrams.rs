@@ -42,9 +42,9 @@ impl Receiver {
     /// The record's length, and its sender.
     fn try_receive(&self, buffer: &mut [u8]) -> io::Result<(usize, Option<std::net::SocketAddr>)> {
         match self {
-            Self::Udp(socket) => {
-                socket.try_recv_from(buffer).map(|(length, peer)| (length, Some(peer)))
-            }
+            Self::Udp(socket) => socket
+                .try_recv_from(buffer)
+                .map(|(length, peer)| (length, Some(super::listener::canonical(peer)))),
             Self::Unix(socket) => socket.try_recv(buffer).map(|length| (length, None)),
         }
     }

@@ -2,7 +2,7 @@
 
 use std::fs::Permissions;
 use std::io;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -86,7 +86,7 @@ impl Bound<Raw> {
                 socket.set_recv_buffer_size(DATAGRAM_BUFFER)
             }?;
             socket.set_nonblocking(true)?;
-            let certificates = listener.tls.clone().map(|tls| Arc::new(Mutex::new(tls)));
+            let certificates = listener.tls.clone().map(|tls| Arc::new(Mutex::new(tls.server)));
             Ok(Self {
                 socket,
                 listener: Listener { address, ..listener.clone() },
@@ -154,7 +154,12 @@ impl Bound {
 
     fn incoming(&self, socket: std::net::TcpStream, peer: SocketAddr) -> Incoming {
         let tls = self.certificates.as_ref().map(|tls| tls.lock().clone());
-        Incoming::Tcp { socket, peer, tls, is_proxied: self.listener.proxy_protocol }
+        Incoming::Tcp {
+            socket,
+            peer: canonical(peer),
+            tls,
+            is_proxied: self.listener.proxy_protocol,
+        }
     }
 
     async fn try_accept(&self) -> io::Result<Incoming> {
@@ -168,14 +173,41 @@ impl Bound {
     }
 }
 
+/// An IPv4 client of a socket for both families shows up with an IPv6 address. This undoes that.
+pub(super) fn canonical(mut peer: SocketAddr) -> SocketAddr {
+    peer.set_ip(peer.ip().to_canonical());
+    peer
+}
+
 fn bind_inet(host: &str, port: u16, kind: Type) -> io::Result<(Raw, Address)> {
-    let found: Vec<_> = (host, port).to_socket_addrs()?.collect();
+    if host.is_empty() {
+        return bind_everywhere(port, kind, || Raw::new(Domain::IPV6, kind, None));
+    }
     // Clients of these protocols mostly dial IPv4, so it wins where a name has both.
-    let address = *found
-        .iter()
-        .min_by_key(|address| address.is_ipv6())
-        .ok_or(io::ErrorKind::AddrNotAvailable)?;
-    let socket = Raw::new(Domain::for_address(address), kind, None)?;
+    let address = (host, port).to_socket_addrs()?.min_by_key(SocketAddr::is_ipv6);
+    let address = address.ok_or(io::ErrorKind::AddrNotAvailable)?;
+    bind_to(Raw::new(Domain::for_address(address), kind, None)?, address, kind)
+}
+
+/// Binds both families, or IPv4 alone on a machine without IPv6.
+fn bind_everywhere(
+    port: u16,
+    kind: Type,
+    open_ipv6: impl FnOnce() -> io::Result<Raw>,
+) -> io::Result<(Raw, Address)> {
+    let both = open_ipv6().and_then(|socket| {
+        socket.set_only_v6(false)?;
+        bind_to(socket, (Ipv6Addr::UNSPECIFIED, port).into(), kind)
+    });
+    match both {
+        Err(error) if error.kind() != io::ErrorKind::AddrInUse => {
+            bind_to(Raw::new(Domain::IPV4, kind, None)?, (Ipv4Addr::UNSPECIFIED, port).into(), kind)
+        }
+        both => both,
+    }
+}
+
+fn bind_to(socket: Raw, address: SocketAddr, kind: Type) -> io::Result<(Raw, Address)> {
     // On a datagram socket, this would let two brokers share the port.
     socket.set_reuse_address(kind == Type::STREAM)?;
     socket.bind(&address.into())?;
@@ -194,4 +226,16 @@ fn bind_unix(path: &Path, kind: Type) -> io::Result<Raw> {
     let socket = Raw::new(Domain::UNIX, kind, None)?;
     socket.bind(&address)?;
     Ok(socket)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_machine_without_ipv6_listens_on_ipv4() {
+        let no_ipv6 = || Err(rustix::io::Errno::AFNOSUPPORT.into());
+        let (_, address) = bind_everywhere(0, Type::STREAM, no_ipv6).unwrap();
+        assert!(matches!(address, Address::Inet(host, 1..) if host == "0.0.0.0"));
+    }
 }

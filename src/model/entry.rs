@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::body::Body;
-use super::{Message, MessageId, Name, Time, Visits};
+use super::{History, Message, MessageId, Name, Time, Visits};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entry {
@@ -19,6 +19,12 @@ impl Entry {
     #[inline]
     pub fn position(&self) -> (u64, Time) {
         (self.message.priority, self.arrived)
+    }
+
+    /// Its age counts from this: its arrival, or the end of its last delay or lease.
+    pub fn ready_time(&self) -> Time {
+        let history = self.message.history();
+        self.arrived.max(history.ready_since).max(history.not_before)
     }
 
     /// Roughly its memory once it is loaded. Headers that it shares with `previous` do not count.
@@ -37,9 +43,12 @@ impl Entry {
             self.message.set_id(self.id(queue));
         }
         self.arrived = shift(self.arrived);
-        let not_before = self.message.history().not_before;
+        let History { not_before, ready_since, .. } = self.message.history();
         if not_before != Time(0) {
             self.message.history_mut().not_before = shift(not_before);
+        }
+        if ready_since != Time(0) {
+            self.message.history_mut().ready_since = shift(ready_since);
         }
     }
 

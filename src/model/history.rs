@@ -15,6 +15,9 @@ pub struct History {
     pub lease_state: LeaseState,
     /// It is hidden until then, by a running lease or else by a delay. Zero if it is not.
     pub not_before: Time,
+    /// When it was last made ready after being hidden, or else zero. Only its queue needs this.
+    #[serde(skip)]
+    pub ready_since: Time,
     /// One of its leases ran out, so from now on it is leased alone.
     pub suspect: bool,
     /// `on_drop` sent it, and is not told if it is dropped in its turn.
@@ -45,11 +48,17 @@ impl History {
     }
 
     /// Ends a running lease through no fault of its holder.
-    pub fn interrupt_lease(&mut self) {
+    pub fn interrupt_lease(&mut self, now: Time) {
         if self.is_leased() {
             self.attempts = self.attempts.saturating_sub(1);
-            (self.lease_state, self.not_before) = (LeaseState::Interrupted, Time::default());
+            self.lease_state = LeaseState::Interrupted;
+            self.unhide(now);
         }
+    }
+
+    /// Makes it ready, as of `time`.
+    pub fn unhide(&mut self, time: Time) {
+        (self.ready_since, self.not_before) = (time, Time::default());
     }
 
     /// Takes back a lease that never reached a consumer.

@@ -144,7 +144,9 @@ impl fmt::Debug for Name {
 }
 
 /// The two kinds of destination. Each has its own names.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr, strum::EnumString)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Hash, enum_map::Enum, strum::IntoStaticStr, strum::EnumString,
+)]
 #[strum(serialize_all = "lowercase")]
 pub enum Kind {
     Queue,

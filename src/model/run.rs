@@ -48,6 +48,8 @@ pub struct Run {
     pub deadlines: Period,
     /// When the delays end. It is zero for a run of ready messages.
     pub delays: Period,
+    /// The earliest [ready time](Entry::ready_time).
+    pub ready: Time,
     pub count: u32,
     /// The size of the bodies as they were sent.
     pub bytes: u32,
@@ -59,7 +61,7 @@ pub struct Run {
 
 impl Run {
     /// The summary, and its place in the indexes of the queue and of the journal.
-    pub const MEMORY_SIZE: usize = 320;
+    pub const MEMORY_SIZE: usize = 352;
     /// Mixed runs overlap, so many of them are loaded at once. This much for each message is set
     /// aside for that.
     const MIXED_DEPOSIT: usize = 4;
@@ -72,6 +74,7 @@ impl Run {
             arrivals: Period::of(entries.iter().map(|entry| entry.arrived)),
             deadlines: Period::of(entries.iter().map(Entry::deadline)),
             delays: Period::of(entries.iter().map(|entry| entry.message.history().not_before)),
+            ready: entries.iter().map(Entry::ready_time).min().unwrap_or(Time::NEVER),
             count: entries.len() as u32,
             bytes: entries.iter().map(|entry| entry.message.body.size() as u32).sum(),
             attempts: entries
@@ -114,6 +117,7 @@ impl Run {
             arrivals: self.arrivals.shifted(&shift),
             deadlines: self.deadlines.shifted(&shift),
             delays: self.delays.shifted(&shift),
+            ready: shift(self.ready),
             ..*self
         }
     }

@@ -26,7 +26,7 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::actors::Directory;
 use crate::frontend::Bound;
 use crate::runtime::Runtime;
-use crate::telemetry::{Selection, Snapshot};
+use crate::telemetry::{Scraper, Selection, Snapshot};
 
 /// Past this many, the oldest connection is closed, so that idle ones cannot lock a probe out.
 const MAX_CONNECTIONS: usize = 64;
@@ -58,17 +58,16 @@ impl Ops {
                 connections.pop_front();
             }
             let ops = Rc::clone(&self);
-            let service = service_fn(move |request| {
-                let ops = Rc::clone(&ops);
-                async move { Ok::<_, Infallible>(ops.respond(&request).await) }
-            });
             let opening = incoming.open(self.runtime.limits.stall_timeout);
-            let connection = async {
-                let socket = TokioIo::new(opening.await.ok()?.0);
+            let connection = async move {
+                let (socket, peer) = opening.await.ok()?;
+                let service = service_fn(async |request| {
+                    Ok::<_, Infallible>(ops.respond(&request, &peer).await)
+                });
                 http1::Builder::new()
                     .half_close(true)
                     .max_buf_size(MAX_HEAD)
-                    .serve_connection(socket, service)
+                    .serve_connection(TokioIo::new(socket), service)
                     .await
                     .ok()
             };
@@ -76,7 +75,7 @@ impl Ops {
         }
     }
 
-    async fn respond(&self, request: &Request<Incoming>) -> Page {
+    async fn respond(&self, request: &Request<Incoming>, peer: &str) -> Page {
         if !matches!(*request.method(), Method::GET | Method::HEAD) {
             let mut page = page(StatusCode::METHOD_NOT_ALLOWED, TEXT, "only GET is served here\n");
             page.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
@@ -92,7 +91,10 @@ impl Ops {
         match request.uri().path().trim_end_matches('/') {
             "/healthz" => probe(self.runtime.health().await),
             "/readyz" => probe(self.runtime.readiness()),
-            "/metrics" => self.report(metrics).await,
+            "/metrics" => {
+                let scraper = scraper(request, peer);
+                self.report(|runtime, snapshot| metrics(runtime, snapshot, scraper)).await
+            }
             "/stats" => match serde_urlencoded::from_str(request.uri().query().unwrap_or_default())
             {
                 Ok(selection) => {
@@ -127,11 +129,24 @@ impl Ops {
     }
 }
 
-fn metrics(Runtime { metrics, memory, clock, .. }: &Runtime, snapshot: Snapshot) -> Page {
+/// Prometheus, and the agents that scrape as it does, always state their timeout.
+fn scraper(request: &Request<Incoming>, peer: &str) -> Scraper {
+    if request.headers().contains_key("x-prometheus-scrape-timeout-seconds") {
+        Scraper::Prometheus(peer.rsplit_once(':').map_or(peer, |(host, _)| host).into())
+    } else {
+        Scraper::Other
+    }
+}
+
+fn metrics(
+    Runtime { metrics, memory, clock, .. }: &Runtime,
+    snapshot: Snapshot,
+    scraper: Scraper,
+) -> Page {
     metrics.memory_used.set(memory.used().try_into().unwrap_or(i64::MAX));
     metrics.memory_limit.set(memory.limit().try_into().unwrap_or(i64::MAX));
     metrics.capacities.measure(memory.used() as u64, memory.limit() as u64, &snapshot);
-    match metrics.render(snapshot, clock.now()) {
+    match metrics.render(snapshot, scraper, clock.now(), clock.uptime()) {
         Ok(text) => page(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", text),
         Err(error) => page(StatusCode::INTERNAL_SERVER_ERROR, TEXT, format!("{error}\n")),
     }

@@ -32,8 +32,7 @@ use crate::config::{Config, Limits};
 use crate::hooks::{Hooks, Host};
 use crate::model::access::Access;
 use crate::model::rules::Rules;
-use crate::telemetry::traces::Sampler;
-use crate::telemetry::{Metrics, Readiness};
+use crate::telemetry::{Metrics, Readiness, Sampler};
 
 /// How long a worker may take to answer before the broker counts as unhealthy.
 const PING_PATIENCE: Duration = Duration::from_millis(800);

@@ -7,9 +7,9 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use actix::{Arbiter, ArbiterHandle};
-use rustfs_mimalloc::MiMalloc;
 
 use super::memory::Memory;
+use crate::allocator;
 
 #[derive(Clone)]
 pub struct Workers {
@@ -38,10 +38,10 @@ impl Workers {
             for thread in &*self.threads {
                 thread.spawn_fn(move || {
                     clear_caches();
-                    MiMalloc::collect(true);
+                    allocator::return_freed_memory();
                 });
             }
-            MiMalloc::collect(true);
+            allocator::return_freed_memory();
         }
     }
 

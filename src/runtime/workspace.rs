@@ -6,10 +6,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustfs_mimalloc::MiMalloc;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::memory::{Memory, Pool, Reservation};
+use crate::allocator;
 
 /// How long a request may wait for its queue before it lets others have its turn.
 const PATIENCE: Duration = Duration::from_millis(50);
@@ -67,7 +67,7 @@ impl Turn {
 
     fn return_freed_memory(&self) {
         if self.bytes >= HUGE {
-            MiMalloc::collect(true);
+            allocator::return_freed_memory();
         }
     }
 

@@ -24,8 +24,12 @@ impl Session {
             delivered += 1;
             removed += u64::from(*custody == Custody::Removed);
             if let Some(trace) = message.trace() {
-                let subject =
-                    Subject { kind: Kind::Queue, name: address.public(), size: message.body.len() };
+                let subject = Subject {
+                    kind: Kind::Queue,
+                    name: address.public(),
+                    size: message.body.len(),
+                    headers: message.headers(),
+                };
                 traces::delivered(trace, subject, by, clock.now().since(*arrived));
             }
         }

@@ -135,10 +135,12 @@ impl Feed {
 fn advance(parcel: &mut Parcel, delivered: usize, unfit: usize, session: &Session) {
     let (Runtime { metrics, clock, .. }, by) = (session.runtime(), session.front_end());
     let passed = parcel.advance(delivered + unfit);
-    let (Publication { bodies, traces, published, .. }, room) =
+    let (Publication { bodies, envelopes, traces, published, .. }, room) =
         (parcel.publication(), parcel.room());
     for &(at, trace) in traces.iter().filter(|(at, _)| passed.contains(at)) {
-        let subject = Subject { kind: Kind::Room, name: &room.name, size: bodies[at].len() };
+        let headers = envelopes.find(at as u64).and_then(|(_, headers)| headers);
+        let subject =
+            Subject { kind: Kind::Room, name: &room.name, size: bodies[at].len(), headers };
         traces::delivered(trace, subject, by, clock.now().since(*published));
     }
     room.delivered.add(delivered as u64);

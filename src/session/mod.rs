@@ -51,7 +51,7 @@ pub struct Session {
     /// The cluster has kept a request waiting for so long that the client may have given up.
     is_held_up: Cell<bool>,
     /// The span that the client's sends belong to.
-    pub parent: Cell<Option<Parent>>,
+    pub parent: RefCell<Option<Parent>>,
     /// Where the messages of its subscriptions go.
     inbox: Option<Recipient<Published>>,
     memberships: RefCell<subscriptions::Memberships>,
@@ -132,7 +132,7 @@ impl Session {
             records_source: false,
             is_admitted: Cell::new(false),
             is_held_up: Cell::new(false),
-            parent: Cell::new(None),
+            parent: RefCell::new(None),
             inbox,
             memberships: RefCell::default(),
             will: RefCell::default(),

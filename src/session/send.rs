@@ -320,18 +320,23 @@ impl Session {
     /// Starts the traces of the sampled messages. Returns their spans, by position.
     pub(super) async fn start_spans(&self, groups: &mut [Group]) -> Vec<(usize, SendSpan)> {
         let Some(sampler) = self.runtime().sampler else { return Vec::new() };
-        let (parent, mut spans) = (self.parent.get(), Vec::new());
+        let (parent, mut spans) = (self.parent.borrow().clone(), Vec::new());
+        let verdict = parent.as_ref().map(|parent| parent.is_sampled_by(sampler));
+        let is_sampled = || verdict.unwrap_or_else(|| sampler.samples_root());
         let messages = groups
             .iter_mut()
             .flat_map(|(to, messages)| messages.iter_mut().map(|message| (&*to, message)));
-        let sampled =
-            messages.enumerate().filter(|_| sampler.samples(parent)).map(|(at, (to, message))| {
-                let subject =
-                    Subject { kind: to.kind, name: to.name.public(), size: message.body.len() };
-                let span = SendSpan::start(subject, self.front_end(), parent);
-                message.set_trace(span.trace());
-                (at, span)
-            });
+        let sampled = messages.enumerate().filter(|_| is_sampled()).map(|(at, (to, message))| {
+            let subject = Subject {
+                kind: to.kind,
+                name: to.name.public(),
+                size: message.body.len(),
+                headers: None,
+            };
+            let span = SendSpan::start(subject, self.front_end(), parent.clone());
+            message.set_trace(span.trace());
+            (at, span)
+        });
         Slicer::default().extend(&mut spans, sampled).await;
         spans
     }

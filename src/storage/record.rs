@@ -36,6 +36,8 @@ enum Extras {
     None,
     Some(Box<StoredExtras>),
     WithLease(Box<(StoredExtras, LeaseId, LeaseState)>),
+    /// For a message that was hidden and is ready again. `not_before` then tells since when.
+    Unhidden(Box<(StoredExtras, LeaseId, LeaseState)>),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -75,6 +77,10 @@ impl Options {
                 extras.apply(&mut message, LeaseId::default(), LeaseState::None)
             }
             Extras::WithLease(leased) => leased.0.apply(&mut message, leased.1, leased.2),
+            Extras::Unhidden(ready) => {
+                ready.0.apply(&mut message, ready.1, ready.2);
+                message.history_mut().unhide(Time(ready.0.not_before));
+            }
         }
         message
     }
@@ -83,7 +89,7 @@ impl Options {
         let extras = match &mut self.extras {
             Extras::None => return,
             Extras::Some(extras) => &mut **extras,
-            Extras::WithLease(leased) => &mut leased.0,
+            Extras::WithLease(boxed) | Extras::Unhidden(boxed) => &mut boxed.0,
         };
         extras.not_before = shift(Time(extras.not_before)).0;
     }
@@ -91,7 +97,7 @@ impl Options {
 
 impl Extras {
     fn of(message: &Message) -> Self {
-        let History { attempts, lease, lease_state, not_before, suspect, salvaged } =
+        let History { attempts, lease, lease_state, not_before, ready_since, suspect, salvaged } =
             message.history();
         let extras = StoredExtras {
             visits: match message.visits() {
@@ -108,6 +114,10 @@ impl Extras {
             trace: message.trace().map(|trace| (trace.trace_id, trace.span_id)),
         };
         match lease_state {
+            _ if not_before == Time(0) && ready_since != Time(0) => {
+                let extras = StoredExtras { not_before: ready_since.0, ..extras };
+                Self::Unhidden(Box::new((extras, lease, lease_state)))
+            }
             LeaseState::None => Self::Some(Box::new(extras)),
             open => Self::WithLease(Box::new((extras, lease, open))),
         }
@@ -133,6 +143,7 @@ impl StoredExtras {
             lease,
             lease_state,
             not_before: Time(not_before),
+            ready_since: Time(0),
             suspect,
             salvaged,
         };
@@ -259,6 +270,7 @@ mod tests {
             lease: LeaseId::none(Time(6)),
             lease_state: LeaseState::Running,
             not_before: Time(9),
+            ready_since: Time(0),
             suspect: true,
             salvaged: true,
         };

@@ -18,8 +18,8 @@ use tracing_subscriber::fmt::writer::{BoxMakeWriter, MakeWriterExt};
 use tracing_subscriber::layer::{Context, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
 
+use super::exporter::{BoxedLayer, Exporter};
 use super::traces;
-use super::traces::{BoxedLayer, Exporter};
 use crate::config::{LogConfig, LogFormat, LogSink};
 
 /// Each log statement may write this many lines in a [`WINDOW`].

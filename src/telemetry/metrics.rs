@@ -7,16 +7,17 @@ use std::time::{Duration, Instant};
 
 use enum_map::{Enum, EnumMap};
 use parking_lot::Mutex;
-use prometheus::{IntCounter, IntCounterVec, IntGauge, Registry, TextEncoder};
+use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Registry, TextEncoder};
 use strum::IntoStaticStr;
 
 use super::builder::{Builder, for_each_label};
 use super::capacity::Capacities;
-use super::exposition::{Exposition, OTHER};
+use super::exposition::{Exposition, OTHER, Scraper};
 use super::histogram::QueuedTimes;
 use super::journals::{ClusterMetrics, DiskMetrics};
 use super::sinks::SinkMetrics;
 use super::stats::Snapshot;
+use crate::config::Expiry;
 use crate::model::{DropReason, FrontEnd, Name, Refusal, Time};
 
 /// Why the broker closed a connection.
@@ -63,6 +64,7 @@ pub struct Metrics {
     pub bytes_out: EnumMap<FrontEnd, IntCounter>,
     pub protocol_errors: EnumMap<FrontEnd, IntCounter>,
     pub failed_reloads: IntCounter,
+    pub last_reload_successful: IntGauge,
     pub failed_logins: IntCounter,
     pub connections: EnumMap<FrontEnd, IntGauge>,
     pub disconnects: EnumMap<Disconnect, IntCounter>,
@@ -72,6 +74,7 @@ pub struct Metrics {
     pub sinks: SinkMetrics,
     pub http_refusals: EnumMap<HttpRefusal, IntCounter>,
     logged_refusals: Mutex<HashMap<(&'static str, &'static str), Instant>>,
+    expiries: IntGaugeVec,
     cold_messages: IntGauge,
     refusals: IntCounterVec,
     registry: Registry,
@@ -128,7 +131,18 @@ impl Metrics {
         for reason in Refusal::counted() {
             refusals.with_label_values(&[<&str>::from(reason)]);
         }
+        let last_reload_successful = add.gauge(
+            "last_reload_successful",
+            "0 while the configuration or the script is out of date, because its reload failed.",
+        )?;
+        last_reload_successful.set(1);
         Ok(Self {
+            last_reload_successful,
+            expiries: add.gauge_vec(
+                "certificate_expiry_timestamp_seconds",
+                "file",
+                "When the certificate that was loaded from this file expires.",
+            )?,
             received: add.counters(
                 "messages_received_total",
                 "protocol",
@@ -212,6 +226,14 @@ impl Metrics {
         })
     }
 
+    pub fn set_expiries(&self, expiries: &[Expiry]) {
+        self.expiries.reset();
+        for Expiry { file, time } in expiries {
+            let seconds = time.as_secs().try_into().unwrap_or(i64::MAX);
+            self.expiries.with_label_values(&[file.to_string_lossy()]).set(seconds);
+        }
+    }
+
     pub fn drop_messages(&self, reason: DropReason, count: usize) {
         if count > 0 {
             self.dropped[reason].inc_by(count as u64);
@@ -282,11 +304,17 @@ impl Metrics {
     }
 
     /// Everything, in Prometheus's text format.
-    pub fn render(&self, snapshot: Snapshot, now: Time) -> prometheus::Result<String> {
+    pub fn render(
+        &self,
+        snapshot: Snapshot,
+        scraper: Scraper,
+        now: Time,
+        uptime: Duration,
+    ) -> prometheus::Result<String> {
         let cold = snapshot.queues.iter().map(|queue| queue.cold.get()).sum::<u64>();
         self.cold_messages.set(cold.try_into().unwrap_or(i64::MAX));
         let mut families = self.registry.gather();
-        families.extend(self.exposition.lock().families(snapshot, now)?);
+        families.extend(self.exposition.lock().families(snapshot, scraper, now, uptime)?);
         families.push(self.queued_times.family());
         TextEncoder::new().encode_to_string(&families)
     }

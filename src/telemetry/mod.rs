@@ -2,6 +2,7 @@
 
 mod builder;
 mod capacity;
+mod exporter;
 mod exposition;
 mod histogram;
 mod journals;
@@ -9,12 +10,18 @@ pub mod logs;
 mod metrics;
 mod overview;
 mod readiness;
+mod retired;
+mod sampler;
 pub mod sinks;
 mod stats;
 pub mod traces;
 
+pub use exporter::Exporter;
+pub use exposition::Scraper;
 pub use journals::{ClusterMetrics, DiskMetrics};
 pub use metrics::{Disconnect, HookMetrics, HttpRefusal, Metrics};
 pub use overview::Selection;
 pub use readiness::{Readiness, Unready};
+pub use retired::RetiredStats;
+pub use sampler::Sampler;
 pub use stats::{Snapshot, Stats};

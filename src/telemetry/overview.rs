@@ -65,7 +65,7 @@ impl Selection {
     /// The tables of queues and of rooms.
     pub fn tables(
         &self,
-        Snapshot { queues, rooms }: &Snapshot,
+        Snapshot { queues, rooms, .. }: &Snapshot,
         now: Time,
     ) -> Result<(Table, Table), String> {
         Ok((

@@ -1,13 +1,15 @@
 //! The figures of one queue or room. Its actor writes them, and scrapes read them without asking it.
 
+use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use enum_map::EnumMap;
 use parking_lot::Mutex;
 
-use crate::model::{Counts, Name, Time};
+use crate::model::{Counts, Kind, Name, Time};
 
 #[derive(Debug, Default)]
 pub struct Figure(AtomicU64);
@@ -41,7 +43,7 @@ pub struct Stats {
     pub cold: Figure,
     /// The memory that no paging would free.
     pub lasting_memory: Figure,
-    /// When a queue's oldest message arrived.
+    /// When a queue's oldest message became ready.
     oldest: AtomicU64,
     /// Waiters on a queue, or subscribers to a room.
     pub consumers: Figure,
@@ -91,8 +93,8 @@ impl Stats {
         self.depth.get() + self.leased.get() + self.delayed.get()
     }
 
-    pub fn set_oldest(&self, arrival: Time) {
-        self.oldest.store(arrival.0, Relaxed);
+    pub fn set_oldest(&self, ready: Time) {
+        self.oldest.store(ready.0, Relaxed);
     }
 
     /// Zero for an empty queue.
@@ -106,6 +108,8 @@ impl Stats {
 pub struct Snapshot {
     pub queues: Vec<Arc<Stats>>,
     pub rooms: Vec<Arc<Stats>>,
+    /// Those that have retired and keep their series, the latest first.
+    pub retired: EnumMap<Kind, Vec<Arc<Stats>>>,
 }
 
 impl Snapshot {
@@ -118,15 +122,16 @@ impl Snapshot {
 /// What earlier scrapes have shown of one name.
 #[derive(Debug, Default)]
 pub(super) struct Reported {
-    pub labelled: bool,
+    /// The number of the scrape since which it has had series of its own.
+    pub labelled: Option<NonZeroU64>,
     /// Its counts at the last scrape.
     pub seen: Traffic,
     /// How much of them went to the series for all other names.
     pub as_other: Traffic,
 }
 
-/// Messages received and delivered.
-pub(super) type Traffic = [u64; 2];
+/// Messages received, delivered and dead-lettered.
+pub(super) type Traffic = [u64; 3];
 
 /// Rates are averaged over at least this long.
 const RATE_WINDOW: Duration = Duration::from_millis(900);

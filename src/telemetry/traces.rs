@@ -1,86 +1,50 @@
 //! Traces: a span for a sampled message's send, and one for each of its deliveries.
 
-use std::env;
-use std::num::NonZeroU64;
+use std::collections::HashMap;
 use std::time::Duration;
 
 use opentelemetry::propagation::TextMapPropagator;
-use opentelemetry::trace::{
-    SpanContext, SpanId, TraceContextExt, TraceFlags, TraceId, TraceState, TracerProvider,
-};
-use opentelemetry_otlp::{Protocol, SpanExporter, WithExportConfig, WithTonicConfig};
-use opentelemetry_sdk::Resource;
+use opentelemetry::trace::{SpanContext, SpanId, TraceContextExt, TraceFlags, TraceId, TraceState};
 use opentelemetry_sdk::propagation::TraceContextPropagator;
-use opentelemetry_sdk::trace::SdkTracerProvider;
 use tracing::Span;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
-use tracing_subscriber::Layer;
 
-use crate::model::{DropReason, FrontEnd, Kind, Trace};
+use super::sampler::Sampler;
+use crate::model::{DropReason, FrontEnd, Headers, Kind, Trace};
 
 /// The target of these spans, which the log's level does not apply to.
 pub(super) const TARGET: &str = "quintet::messages";
 
-pub(super) type BoxedLayer = Box<dyn Layer<tracing_subscriber::Registry> + Send + Sync>;
-
-/// How long the last spans get to reach the collector.
-const FLUSH: Duration = Duration::from_secs(2);
-
-#[derive(Debug, thiserror::Error)]
-#[error("cannot export traces: {0}")]
-pub struct SetupError(String);
-
-/// Decides which messages are traced. The SDK's samplers would want a span built for each one first.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Sampler {
-    ratio: f64,
-    follows_parent: bool,
-}
-
-impl Sampler {
-    /// Reads the values of `OTEL_TRACES_SAMPLER` and of its argument.
-    fn parse(name: Option<&str>, argument: Option<&str>) -> Result<Self, SetupError> {
-        let name = name.unwrap_or("parentbased_always_on");
-        let ratio = match name.strip_prefix("parentbased_").unwrap_or(name) {
-            "always_on" => 1.0,
-            "always_off" => 0.0,
-            "traceidratio" => {
-                (argument.unwrap_or("1").parse().ok().filter(|ratio| (0.0..=1.0).contains(ratio)))
-                    .ok_or_else(|| {
-                    SetupError("OTEL_TRACES_SAMPLER_ARG is not a number from 0 to 1".to_owned())
-                })?
-            }
-            _ => return Err(SetupError(format!("OTEL_TRACES_SAMPLER {name:?} is not supported"))),
-        };
-        Ok(Self { ratio, follows_parent: name.starts_with("parentbased_") })
-    }
-
-    pub fn samples(self, parent: Option<Parent>) -> bool {
-        match parent {
-            Some(parent) if self.follows_parent => parent.sampled,
-            _ => rand::random_bool(self.ratio),
-        }
-    }
-}
-
 /// The span in whose course a client sends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Parent {
-    trace: Trace,
-    sampled: bool,
-}
+#[derive(Clone, Debug)]
+pub struct Parent(SpanContext);
 
 impl Parent {
-    /// Reads a W3C `traceparent` header.
-    pub fn parse(header: &str) -> Option<Self> {
-        let carrier =
-            std::collections::HashMap::from([("traceparent".to_owned(), header.to_owned())]);
+    /// Reads the W3C headers `traceparent` and `tracestate`.
+    pub fn parse<'a>(parent: &str, states: impl Iterator<Item = &'a str>) -> Option<Self> {
+        let fields = [("traceparent", parent.to_owned()), ("tracestate", trim_state(states))];
+        let carrier = HashMap::from(fields.map(|(name, value)| (name.to_owned(), value)));
         let context = TraceContextPropagator::new().extract(&carrier);
-        let span = context.span();
-        span.span_context()
-            .is_valid()
-            .then(|| Self { trace: trace_of(&context), sampled: span.span_context().is_sampled() })
+        Some(context.span().span_context().clone()).filter(SpanContext::is_valid).map(Self)
     }
+
+    pub fn is_sampled_by(&self, sampler: Sampler) -> bool {
+        sampler.samples_child(self.0.trace_id().to_bytes(), self.0.is_sampled())
+    }
+
+    /// The span of a message's send. Its state travels in the message's headers.
+    fn of(Trace { trace_id, span_id }: Trace, headers: Option<&Headers>) -> Self {
+        let state = trim_state(headers.and_then(|it| it.get("tracestate")).into_iter());
+        let (trace_id, span_id) = (TraceId::from_bytes(trace_id), SpanId::from_bytes(span_id));
+        let state = state.parse().unwrap_or(TraceState::NONE);
+        Self(SpanContext::new(trace_id, span_id, TraceFlags::SAMPLED, true, state))
+    }
+}
+
+/// One list, without the blanks and empty members that W3C allows and the SDK does not.
+fn trim_state<'a>(lists: impl Iterator<Item = &'a str>) -> String {
+    let members = lists.flat_map(|list| list.split(',')).map(str::trim);
+    Vec::from_iter(members.filter(|member| !member.is_empty())).join(",")
 }
 
 fn trace_of(context: &opentelemetry::Context) -> Trace {
@@ -91,119 +55,13 @@ fn trace_of(context: &opentelemetry::Context) -> Trace {
     }
 }
 
-/// The export of spans, which goes on until [`Exporter::finish`].
-pub struct Exporter {
-    provider: SdkTracerProvider,
-    pub sampler: Sampler,
-}
-
-impl Exporter {
-    /// `None` unless the standard variables name a collector. gRPC needs the current runtime.
-    pub fn from_env() -> Result<Option<Self>, SetupError> {
-        let Some(endpoint) = otlp_variable("ENDPOINT") else { return Ok(None) };
-        if variable("OTEL_SDK_DISABLED").as_deref() == Some("true")
-            || variable("OTEL_TRACES_EXPORTER").as_deref() == Some("none")
-        {
-            return Ok(None);
-        }
-        if !endpoint.starts_with("http://") && !endpoint.starts_with("https://") {
-            return Err(SetupError(
-                "the OTLP endpoint must start with http:// or https://".to_owned(),
-            ));
-        }
-        check_variables()?;
-        let sampler = Sampler::parse(
-            variable("OTEL_TRACES_SAMPLER").as_deref(),
-            variable("OTEL_TRACES_SAMPLER_ARG").as_deref(),
-        )?;
-        let exporter = match otlp_variable("PROTOCOL").as_deref().unwrap_or("http/protobuf") {
-            "http/protobuf" => {
-                SpanExporter::builder().with_http().with_protocol(Protocol::HttpBinary).build()
-            }
-            "http/json" => {
-                SpanExporter::builder().with_http().with_protocol(Protocol::HttpJson).build()
-            }
-            "grpc" if endpoint.starts_with("https") => {
-                let tls = opentelemetry_otlp::tonic_types::transport::ClientTlsConfig::new()
-                    .with_enabled_roots();
-                SpanExporter::builder().with_tonic().with_tls_config(tls).build()
-            }
-            "grpc" => SpanExporter::builder().with_tonic().build(),
-            other => {
-                return Err(SetupError(format!(
-                    "OTLP protocol {other:?} is none of http/protobuf, http/json and grpc"
-                )));
-            }
-        };
-        let named = variable("OTEL_SERVICE_NAME").is_some()
-            || variable("OTEL_RESOURCE_ATTRIBUTES")
-                .is_some_and(|attributes| attributes.contains("service.name="));
-        let resource = if named {
-            Resource::builder()
-        } else {
-            Resource::builder().with_service_name("quintet")
-        };
-        let provider = SdkTracerProvider::builder()
-            .with_batch_exporter(exporter.map_err(|error| SetupError(error.to_string()))?)
-            .with_sampler(opentelemetry_sdk::trace::Sampler::AlwaysOn)
-            .with_resource(resource.build())
-            .build();
-        Ok(Some(Self { provider, sampler }))
-    }
-
-    pub(super) fn layer(&self) -> BoxedLayer {
-        (tracing_opentelemetry::layer().with_tracer(self.provider.tracer("quintet")))
-            .with_location(false)
-            .with_threads(false)
-            .with_target(false)
-            .with_tracked_inactivity(false)
-            .boxed()
-    }
-
-    /// Sends the last spans. A dead collector delays this only briefly.
-    pub async fn finish(self) {
-        let (done, flushed) = tokio::sync::oneshot::channel();
-        // The flush blocks, and gRPC needs this thread's runtime to keep turning meanwhile.
-        std::thread::spawn(move || done.send(self.provider.shutdown_with_timeout(FLUSH)));
-        if !matches!(tokio::time::timeout(FLUSH, flushed).await, Ok(Ok(Ok(())))) {
-            tracing::warn!("the last spans did not reach the collector");
-        }
-    }
-}
-
-/// Refuses the values that the SDK would pass over, or would fail every export for.
-fn check_variables() -> Result<(), SetupError> {
-    let fault = if variable("OTEL_TRACES_EXPORTER").is_some_and(|names| !names.contains("otlp")) {
-        "OTEL_TRACES_EXPORTER is neither otlp nor none"
-    } else if otlp_variable("TIMEOUT").is_some_and(|millis| millis.parse::<NonZeroU64>().is_err()) {
-        "the OTLP timeout must be a number of milliseconds above zero"
-    } else if otlp_variable("COMPRESSION").is_some_and(|kind| !["gzip", "none"].contains(&&*kind)) {
-        "the OTLP compression is neither gzip nor none"
-    } else {
-        return Ok(());
-    };
-    Err(SetupError(fault.to_owned()))
-}
-
-/// OpenTelemetry treats an empty variable as unset, and its keywords as having no case.
-fn variable(name: &str) -> Option<String> {
-    env::var(name)
-        .ok()
-        .map(|value| value.trim().to_ascii_lowercase())
-        .filter(|value| !value.is_empty())
-}
-
-fn otlp_variable(setting: &str) -> Option<String> {
-    variable(&format!("OTEL_EXPORTER_OTLP_TRACES_{setting}"))
-        .or_else(|| variable(&format!("OTEL_EXPORTER_OTLP_{setting}")))
-}
-
 /// What a span says about its message.
 #[derive(Clone, Copy)]
 pub struct Subject<'a> {
     pub kind: Kind,
     pub name: &'a str,
     pub size: usize,
+    pub headers: Option<&'a Headers>,
 }
 
 /// The span of a send, which lasts until it is dropped.
@@ -211,7 +69,7 @@ pub struct SendSpan(Span);
 
 impl SendSpan {
     pub fn start(subject: Subject<'_>, via: FrontEnd, parent: Option<Parent>) -> Self {
-        Self(span("send", "producer", subject, Some(via), parent.map(|parent| parent.trace)))
+        Self(span("send", "producer", subject, Some(via), parent))
     }
 
     /// What the message carries, so that its deliveries join the trace.
@@ -225,12 +83,14 @@ impl SendSpan {
 }
 
 pub fn delivered(trace: Trace, subject: Subject<'_>, via: FrontEnd, queued: Duration) {
-    span("receive", "consumer", subject, Some(via), Some(trace))
+    // The messaging conventions keep the kind `consumer` for the worker's own `process` span.
+    span("receive", "client", subject, Some(via), Some(Parent::of(trace, subject.headers)))
         .set_attribute("quintet.queued_seconds", queued.as_secs_f64());
 }
 
 pub fn dropped(trace: Trace, subject: Subject<'_>, reason: DropReason) {
-    fail(&span("settle", "internal", subject, None, Some(trace)), reason.into());
+    let parent = Parent::of(trace, subject.headers);
+    fail(&span("settle", "client", subject, None, Some(parent)), reason.into());
 }
 
 fn fail(span: &Span, reason: &'static str) {
@@ -243,7 +103,7 @@ fn span(
     kind: &str,
     subject: Subject<'_>,
     via: Option<FrontEnd>,
-    parent: Option<Trace>,
+    parent: Option<Parent>,
 ) -> Span {
     let span = tracing::info_span!(
         target: TARGET,
@@ -259,10 +119,7 @@ fn span(
         network.protocol.name = via.map(<&str>::from),
         quintet.destination.kind = <&str>::from(subject.kind),
     );
-    if let Some(Trace { trace_id, span_id }) = parent {
-        let (trace_id, span_id) = (TraceId::from_bytes(trace_id), SpanId::from_bytes(span_id));
-        let parent =
-            SpanContext::new(trace_id, span_id, TraceFlags::SAMPLED, true, TraceState::NONE);
+    if let Some(Parent(parent)) = parent {
         // This fails only while nothing is exported.
         let _ = span.set_parent(opentelemetry::Context::new().with_remote_span_context(parent));
     }

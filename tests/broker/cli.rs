@@ -117,6 +117,7 @@ fn a_bad_value_gets_one_line_as_a_flag_or_as_a_variable() {
         "max-subscriber-buffer",
         "max-destinations",
         "max-metric-labels",
+        "metric-retention",
         "stall-timeout",
         "retire-after",
         "log-level",

@@ -5,7 +5,7 @@ use std::fs;
 use std::path::Path;
 
 /// From the top. A directory may use only those after it.
-const LAYERS: [&str; 16] = [
+const LAYERS: [&str; 17] = [
     "fuzz",
     "cli",
     "ops",
@@ -22,6 +22,7 @@ const LAYERS: [&str; 16] = [
     "telemetry",
     "config",
     "model",
+    "allocator",
 ];
 
 type Module = Vec<String>;

@@ -145,7 +145,7 @@ fn a_retired_queue_frees_its_place() {
 
 #[test]
 fn only_empty_and_unwatched_destinations_retire() {
-    let broker = Broker::start("--retire-after 10ms");
+    let broker = Broker::start("--retire-after 10ms --metric-retention 0s");
     Lineup.send(&broker, "holding", &["kept"]);
     let mut waiter = broker.msglite();
     waiter.ready("awaited");

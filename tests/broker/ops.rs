@@ -237,8 +237,46 @@ fn a_late_deep_queue_gets_a_label_and_no_counter_falls() {
 }
 
 #[test]
-fn a_retired_queue_leaves_no_series_and_a_reply_address_makes_none() {
+fn a_retired_queue_keeps_its_counters_for_its_next_burst() {
     let broker = Broker::start("--retire-after 10ms");
+    for bursts in 1..=3 {
+        Lineup.send(&broker, "jobs", &["a", "b"]);
+        Lineup.expect_contents(&broker, "jobs", &["a", "b"]);
+        broker.await_metric("quintet_queues", 0);
+        assert_eq!(broker.metric("quintet_queue_received_total{queue=\"jobs\"}"), 2 * bursts);
+    }
+}
+
+#[test]
+fn retired_queues_stay_within_the_limit_on_labels() {
+    let broker = Broker::start("--retire-after 10ms --max-metric-labels 3");
+    for queue in (0..10).map(|number| format!("q{number}")) {
+        Lineup.send(&broker, &queue, &["a"]);
+        Lineup.expect_contents(&broker, &queue, &["a"]);
+    }
+    broker.await_metric("quintet_queues", 0);
+    assert_eq!(broker.metrics().matches("quintet_queue_depth{queue=\"q").count(), 3);
+}
+
+#[test]
+fn a_delayed_message_is_as_old_as_the_time_since_it_was_due() {
+    let directory = tempfile::TempDir::new().unwrap();
+    let flags = format!("--data-dir {}", directory.path().display());
+    let expect_age = |broker: &Broker, sent: std::time::Instant| {
+        broker.await_depth("jobs", 1);
+        let age = broker.metric("quintet_queue_oldest_age_seconds");
+        assert!(age + 2 <= sent.elapsed().as_secs(), "{age} s old after {:?}", sent.elapsed());
+    };
+    let (broker, sent) = (Broker::start(&flags), std::time::Instant::now());
+    broker.http().post("/v1/queues/jobs/messages?delay=2s", "later").ok();
+    expect_age(&broker, sent);
+    broker.stop();
+    expect_age(&Broker::start(&flags), sent);
+}
+
+#[test]
+fn a_retired_queue_loses_its_series_in_time_and_a_reply_address_makes_none() {
+    let broker = Broker::start("--retire-after 10ms --metric-retention 100ms");
     let mut asker = broker.msglite();
     asker.send("? 0 20 service\r\n");
     let mut worker = broker.msglite();

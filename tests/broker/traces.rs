@@ -1,5 +1,6 @@
 //! Spans, as an OTLP receiver gets them.
 
+use std::collections::BTreeSet;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
@@ -115,7 +116,7 @@ fn a_send_and_its_fate_share_a_trace() {
             assert_eq!(text(&span.attributes, "messaging.message.body.size"), "6");
         }
     }
-    assert_eq!(named(&spans, "receive jobs").kind(), SpanKind::Consumer);
+    assert_eq!(named(&spans, "receive jobs").kind(), SpanKind::Client);
     assert_eq!(text(&named(&spans, "settle brief").attributes, "error.type"), "expired");
     for (head, body) in collector.requests.lock().unwrap().iter() {
         assert!(head.starts_with("POST /v1/traces ") && head.contains("x-key: k1"), "{head}");
@@ -173,19 +174,41 @@ fn a_collector_that_never_answers_holds_up_neither_clients_nor_the_stop() {
 }
 
 #[test]
-fn bad_settings_are_named() {
+fn a_ratio_samples_all_of_a_trace_or_none_and_keeps_its_state() {
     let collector = Collector::start();
-    for (name, value) in
-        [("OTEL_TRACES_SAMPLER", "sometimes"), ("OTEL_EXPORTER_OTLP_PROTOCOL", "pigeon")]
-    {
-        collector.launch().env(name, value).run().expect_complaint(value);
+    let launch = collector.launch().env("OTEL_TRACES_SAMPLER", "traceidratio");
+    let broker = launch.env("OTEL_TRACES_SAMPLER_ARG", "0.5").start();
+    let mut http = broker.http();
+    let ids =
+        Vec::from_iter((1..=16u128).map(|n| n.wrapping_mul(0x9e3779b97f4a7c15f39cc0605cedc835)));
+    for id in ids.iter().flat_map(|id| [id; 20]) {
+        let parent = format!("traceparent: 00-{id:032x}-00f067aa0ba902b7-01");
+        http.call("POST /v1/queues/jobs/messages", &[&parent, "tracestate: vendor=7"], "x").ok();
     }
-    for (name, value, cause) in [
-        ("OTEL_TRACES_EXPORTER", "console", "OTEL_TRACES_EXPORTER"),
-        ("OTEL_EXPORTER_OTLP_TIMEOUT", "10s", "milliseconds"),
-        ("OTEL_EXPORTER_OTLP_TIMEOUT", "0", "above zero"),
-        ("OTEL_EXPORTER_OTLP_COMPRESSION", "zstd", "compression"),
+
+    let (_, spans) = collector.spans_of(broker);
+    let sampled = |id: &u128| spans.iter().filter(|span| span.trace_id == id.to_be_bytes()).count();
+    assert_eq!(BTreeSet::from_iter(ids.iter().map(sampled)), BTreeSet::from([0, 20]));
+    assert!(spans.iter().all(|span| span.trace_state == "vendor=7"), "{spans:?}");
+}
+
+#[test]
+fn a_setting_that_cannot_be_used_gets_a_warning_and_the_default() {
+    for (name, value) in [
+        ("OTEL_TRACES_SAMPLER", "parentbased_jaeger_remote"),
+        ("OTEL_TRACES_EXPORTER", "console"),
+        ("OTEL_EXPORTER_OTLP_PROTOCOL", "pigeon"),
+        ("OTEL_EXPORTER_OTLP_TIMEOUT", "10s"),
+        ("OTEL_EXPORTER_OTLP_TIMEOUT", "0"),
+        ("OTEL_EXPORTER_OTLP_COMPRESSION", "zstd"),
+        ("OTEL_EXPORTER_OTLP_TRACES_COMPRESSION", "snappy"),
     ] {
-        collector.launch().env(name, value).run().expect_complaint(cause);
+        let collector = Collector::start();
+        let broker = collector.launch().env(name, value).start();
+        let log = broker.process.log();
+        let warns = |line: &str| ["WARN", name, value].iter().all(|word| line.contains(word));
+        assert!(log.lines().any(warns), "no warning of {name} in {log}");
+        broker.lineup().push(1, "x");
+        named(&collector.spans_of(broker).1, "send default");
     }
 }

@@ -168,8 +168,9 @@ impl State {
                 .metrics
                 .drop_messages(DropReason::Damaged, run.len().saturating_sub(entries.len()));
             for entry in &mut entries {
-                if (Time(1)..=now).contains(&entry.message.history().not_before) {
-                    entry.message.history_mut().not_before = Time(0);
+                let not_before = entry.message.history().not_before;
+                if (Time(1)..=now).contains(&not_before) {
+                    entry.message.history_mut().unhide(not_before);
                 }
                 if spares {
                     self.spare_memory(entry);

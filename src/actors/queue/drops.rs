@@ -29,8 +29,12 @@ impl State {
                 continue;
             }
             if let Some(delay) = delay {
-                entry.message.history_mut().not_before =
-                    if delay.is_zero() || is_exhausted { Time::default() } else { now + delay };
+                let history = entry.message.history_mut();
+                if delay.is_zero() || is_exhausted {
+                    history.unhide(now);
+                } else {
+                    history.not_before = now + delay;
+                }
                 self.record_update(&entry);
             }
             if is_exhausted { self.set_exhausted(entry) } else { self.queue.insert(entry) }
@@ -173,6 +177,7 @@ impl State {
                     kind: Kind::Queue,
                     name: &self.stats.name,
                     size: message.body.size(),
+                    headers: message.headers(),
                 };
                 traces::dropped(trace, subject, reason);
             }

@@ -158,7 +158,7 @@ impl State {
         for entry in &mut entries {
             let history = entry.message.history();
             if history.is_leased() && !(was_closed && history.not_before > now) {
-                entry.message.history_mut().interrupt_lease();
+                entry.message.history_mut().interrupt_lease(now);
                 self.record_update(entry);
             }
         }

@@ -50,7 +50,7 @@ pub struct State {
     pub(super) is_moving: bool,
     pub(super) last_errors: Option<Box<LastErrors>>,
     lifecycle: Lifecycle<QueueActor>,
-    /// The oldest arrival is not looked up again before this.
+    /// The age of the oldest message is not looked up again before this.
     age_fresh_until: Time,
     /// The queue has changed since that was last looked up.
     age_is_stale: bool,
@@ -201,7 +201,8 @@ impl State {
         let lapsed = Vec::from_iter(std::iter::from_fn(|| self.queue.pop_lapsed(now)).take(SLICE));
         self.retry_by_policy(lapsed, now);
         let due = Vec::from_iter(std::iter::from_fn(|| self.queue.pop_undelayed(now)).take(SLICE));
-        self.retry(due, Some(Duration::ZERO), now);
+        due.iter().for_each(|entry| self.record_update(entry));
+        self.retry(due, None, now);
         let expired = self.queue.expire(now, SLICE);
         self.drop_entries(expired, DropReason::Expired);
         let expired = self.queue.expire_runs(now, SLICE);
@@ -308,7 +309,7 @@ impl State {
         }
         self.age_is_stale = self.queue.depth() > 0 && now < self.age_fresh_until;
         if !self.age_is_stale {
-            self.stats.set_oldest(self.queue.oldest_arrival());
+            self.stats.set_oldest(self.queue.earliest_ready_time());
             self.age_fresh_until = if self.queue.depth() > 0 { now + AGE_REFRESH } else { now };
         }
         let due = match self.is_empty() {

@@ -25,6 +25,9 @@ const SILENCE: Duration = Duration::from_secs(60);
 /// Shorter than the broker's default, so that no request goes out on a connection it is closing.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(15);
 
+/// A probe must end before its caller gives up on it.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
+
 const MAX_URL: usize = 65_534;
 const MAX_ERROR_BODY: u64 = 16 * 1024;
 
@@ -82,6 +85,19 @@ impl Api {
 
     pub fn delete(&self, path: &str) -> Request<'_> {
         self.request(Method::DELETE, path)
+    }
+
+    /// The answer of a health check, if that passes.
+    pub fn probe(&self, path: &str) -> Result<String, Error> {
+        let request = self.client.get(format!("{}/{path}", self.url())).timeout(PROBE_TIMEOUT);
+        let response = request.send().map_err(|error| self.broken(&error))?;
+        let (status, mut answer) = (response.status(), String::new());
+        (response.take(MAX_ERROR_BODY).read_to_string(&mut answer))
+            .map_err(|error| self.broken(&error))?;
+        match status {
+            StatusCode::OK => Ok(answer),
+            _ => Err(Error::Refused { status, cause: answer.trim().to_owned(), retry_after: None }),
+        }
     }
 
     fn request(&self, method: Method, path: &str) -> Request<'_> {

@@ -58,7 +58,7 @@ pub fn pair(text: &str) -> Result<(String, String), &'static str> {
 }
 
 /// A bare `host:port` means plain HTTP.
-fn url(text: &str) -> Result<Url, &'static str> {
+pub fn url(text: &str) -> Result<Url, &'static str> {
     let url = if text.contains("://") { text.parse() } else { format!("http://{text}").parse() };
     url.ok()
         .filter(|url: &Url| matches!(url.scheme(), "http" | "https"))

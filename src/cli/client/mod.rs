@@ -4,6 +4,7 @@ mod api;
 mod args;
 mod error;
 mod exec;
+mod health;
 mod inspect;
 mod jobs;
 mod lines;
@@ -58,6 +59,9 @@ pub enum Command {
     /// Delete the messages of a queue
     #[command(after_help = "Examples:\n  quintet purge jobs")]
     Purge(inspect::Purge),
+    /// Exit with 0 if the broker is ready, and otherwise with 1
+    #[command(after_help = health::EXAMPLES)]
+    Health(health::Health),
     /// Print a shell's completion script
     #[command(after_help = "Examples:\n  source <(quintet completions bash)")]
     Completions { shell: clap_complete::Shell },
@@ -77,6 +81,7 @@ impl Command {
             Self::Peek(command) => command.run(),
             Self::Move(command) => command.run(),
             Self::Purge(command) => command.run(),
+            Self::Health(command) => command.run(),
             Self::Completions { shell } => completions(shell),
         };
         match outcome {

@@ -23,6 +23,7 @@ fn full_message() -> Message {
         lease: LeaseId::none(Time(4)),
         lease_state: LeaseState::Lapsed,
         not_before: Time(9),
+        ready_since: Time(0),
         suspect: true,
         salvaged: false,
     };

@@ -144,9 +144,10 @@ async fn respond(client: &Rc<HttpClient>, request: Request<Incoming>) -> Respons
         if !is_public {
             client.authenticate(&head.headers).await?;
         }
-        client.session.parent.set(
-            head.headers.get("traceparent").and_then(|parent| Parent::parse(parent.to_str().ok()?)),
-        );
+        let field = |name| head.headers.get_all(name).iter().filter_map(|it| it.to_str().ok());
+        let parent = field("traceparent").next();
+        (client.session.parent)
+            .replace(parent.and_then(|parent| Parent::parse(parent, field("tracestate"))));
         let query = head.uri.query().unwrap_or_default();
         dispatch(
             client,

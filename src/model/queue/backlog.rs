@@ -20,6 +20,10 @@ fn oldest(entries: &VecDeque<Entry>) -> Time {
     entries.iter().map(|entry| entry.arrived).min().unwrap_or(Time::NEVER)
 }
 
+fn earliest_ready_time(entries: &VecDeque<Entry>) -> Time {
+    entries.iter().map(Entry::ready_time).min().unwrap_or(Time::NEVER)
+}
+
 #[derive(Debug, Default)]
 pub struct Backlog {
     /// Each under a place no later than its first entry's. No chunk is empty.
@@ -40,6 +44,8 @@ struct Chunk {
     due: Time,
     /// The earliest arrival. It is out of date in the first chunk, which entries are taken from.
     oldest: Time,
+    /// The same for the earliest ready time, which is never before that.
+    ready: Time,
     /// What it is under in `by_age`.
     indexed: Time,
     /// A deep queue's chunks are not in the cache, so an entry is added without looking at the
@@ -153,6 +159,12 @@ impl Backlog {
         chunks.map(|chunk| chunk.oldest).chain(first).min().unwrap_or(Time::NEVER)
     }
 
+    pub fn earliest_ready_time(&self) -> Time {
+        let mut chunks = self.chunks.values();
+        let first = chunks.next().map(|first| earliest_ready_time(&first.entries));
+        chunks.map(|chunk| chunk.ready).chain(first).min().unwrap_or(Time::NEVER)
+    }
+
     /// No entry expires before this.
     pub fn next_deadline(&self) -> Time {
         self.deadlines.first().map_or(Time::NEVER, |&(due, _)| due)
@@ -168,7 +180,7 @@ impl Backlog {
                 if chunk.entries.len() >= CHUNK {
                     return self.start_chunk(entry.position(), entry, CHUNK);
                 }
-                if chunk.due <= entry.deadline() && chunk.oldest <= entry.arrived {
+                if chunk.due <= entry.deadline() && chunk.ready <= entry.arrived {
                     return chunk.entries.push_back(entry);
                 }
             }
@@ -198,6 +210,7 @@ impl Backlog {
             let (tail, sorted) = (chunk.entries.split_off(half), chunk.sorted);
             chunk.entries.shrink_to_fit();
             chunk.oldest = oldest(&chunk.entries);
+            chunk.ready = earliest_ready_time(&chunk.entries);
             self.attach(tail[0].position(), tail, sorted);
             return self.insert_anywhere(entry);
         }
@@ -208,6 +221,7 @@ impl Backlog {
             chunk.due = deadline;
         }
         chunk.oldest = chunk.oldest.min(entry.arrived);
+        chunk.ready = chunk.ready.min(entry.ready_time());
         if entry.arrived < chunk.indexed {
             chunk.index_under(entry.arrived, key, &mut self.by_age);
         }
@@ -273,6 +287,7 @@ impl Backlog {
                 self.len -= 1;
                 let entry = chunk.entries.remove(at);
                 chunk.oldest = chunk.find_oldest()?.1;
+                chunk.ready = earliest_ready_time(&chunk.entries);
                 if chunk.entries.len() * 4 <= chunk.entries.capacity() && at > 0 {
                     chunk.entries.shrink_to_fit();
                 }
@@ -348,11 +363,11 @@ impl Backlog {
         if due != Time::NEVER {
             self.deadlines.insert((due, key));
         }
-        let oldest = oldest(&entries);
+        let (oldest, ready) = (oldest(&entries), earliest_ready_time(&entries));
         if let Some(by_age) = &mut self.by_age {
             by_age.insert((oldest, key));
         }
-        self.chunks.insert(key, Chunk { oldest, indexed: oldest, entries, due, sorted });
+        self.chunks.insert(key, Chunk { oldest, ready, indexed: oldest, entries, due, sorted });
     }
 
     /// Removes a chunk, and returns its entries in order.

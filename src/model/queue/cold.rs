@@ -3,7 +3,7 @@
 //! Runs may overlap each other, and the entries in memory, in every order. The queue hands out an
 //! entry only while no run could hold an earlier one.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use crate::model::{Position, Run, RunId, Space, Time};
@@ -15,6 +15,8 @@ pub struct Cold {
     ready: BTreeMap<(Position, RunId), Arc<Run>>,
     /// The ready runs by their oldest arrival.
     by_age: ByTime,
+    /// The ready runs by their earliest ready time.
+    by_ready_time: BTreeSet<(Time, RunId)>,
     /// The runs whose messages are all delayed, by the end of the first delay.
     delayed: ByTime,
     /// The ready runs by their first deadline, if they have one.
@@ -62,6 +64,7 @@ impl Cold {
             self.expiring.insert((run.deadlines.first, run.id), Arc::clone(&run));
         }
         self.by_age.insert((run.arrivals.first, run.id), Arc::clone(&run));
+        self.by_ready_time.insert((run.ready, run.id));
         self.ready.insert((run.front, run.id), run);
     }
 
@@ -75,6 +78,7 @@ impl Cold {
         let was_due = self.due.remove(&run.id).is_some();
         if self.ready.remove(&(run.front, run.id)).is_some() {
             self.by_age.remove(&(run.arrivals.first, run.id));
+            self.by_ready_time.remove(&(run.ready, run.id));
             self.expiring.remove(&(run.deadlines.first, run.id));
             self.ready_space = self.ready_space - space_of(run);
         } else if self.delayed.remove(&(run.delays.first, run.id)).is_some() || was_due {
@@ -93,6 +97,10 @@ impl Cold {
     /// The ready runs, oldest first.
     pub fn by_age(&self) -> impl Iterator<Item = &Arc<Run>> {
         self.by_age.values()
+    }
+
+    pub fn earliest_ready_time(&self) -> Time {
+        self.by_ready_time.first().map_or(Time::NEVER, |&(time, _)| time)
     }
 
     pub fn due(&self) -> impl Iterator<Item = &Arc<Run>> {

@@ -72,7 +72,8 @@ impl Queue {
     pub fn pop_undelayed(&mut self, now: Time) -> Option<Entry> {
         let mut entry = self.aside.as_mut()?.delayed.pop_due(now)?;
         self.tally.remove(&entry);
-        entry.message.history_mut().not_before = Time::default();
+        let history = entry.message.history_mut();
+        history.unhide(history.not_before);
         Some(entry)
     }
 }

@@ -105,6 +105,12 @@ impl Queue {
         self.backlog.oldest_arrival().min(self.cold_oldest())
     }
 
+    /// The same for the [ready time](Entry::ready_time) of the message that has waited longest.
+    pub fn earliest_ready_time(&self) -> Time {
+        let cold = self.cold().map_or(Time::NEVER, Cold::earliest_ready_time);
+        self.backlog.earliest_ready_time().min(cold)
+    }
+
     pub fn arrivals(&mut self, now: Time) -> Arrivals {
         Arrivals { oldest: self.oldest_arrival(), latest: self.tick(now), now }
     }

@@ -207,6 +207,7 @@ fn check(actions: Vec<Action>) {
             }
         }
         assert_eq!((queue.depth(), queue.counts().bytes), (naive.len(), naive.len()));
+        assert_eq!(queue.earliest_ready_time(), queue.oldest_arrival());
         let oldest = Some(queue.oldest_arrival()).filter(|&time| time != Time::NEVER);
         assert_eq!(
             oldest.map(|time| time.0 / 1_000_000),

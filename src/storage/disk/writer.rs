@@ -6,13 +6,13 @@ use std::sync::mpsc::{SyncSender, sync_channel};
 use std::time::{Duration, Instant};
 
 use rusqlite::ErrorCode;
-use rustfs_mimalloc::MiMalloc;
 
 use super::Shared;
 use super::clock::StoredClock;
 use super::database::is_damage;
 use super::directory::{Directory, Progress};
 use super::store::Store;
+use crate::allocator;
 use crate::config::{Storage, Sync};
 use crate::model::{Content, Entry, Name, Refusal, RunId, Time};
 use crate::storage::runs::Unpacked;
@@ -226,7 +226,7 @@ impl Writer {
         if result.is_ok() {
             self.measure_capacity();
             if self.uncommitted >= HUGE_COMMIT {
-                MiMalloc::collect(true);
+                allocator::return_freed_memory();
             }
             self.shared.queued_bytes.fetch_sub(std::mem::take(&mut self.uncommitted), Relaxed);
         }
@@ -316,7 +316,7 @@ impl Writer {
         if was_idle {
             // The allocator hands memory back only in the course of this thread's allocations.
             self.store.database.release_memory();
-            MiMalloc::collect(true);
+            allocator::return_freed_memory();
         }
         // Others may free space on a disk that is short of it, and refused sends do not wake this thread.
         if self.measure_capacity() < 8 * self.log_size || !was_idle {

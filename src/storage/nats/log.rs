@@ -4,7 +4,6 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustfs_mimalloc::MiMalloc;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -15,6 +14,7 @@ use super::commit::{Appendix, Commit};
 use super::index::{Index, LiveCommit, Location, Serial};
 use super::replay::Replay;
 use super::unconfirmed::Unconfirmed;
+use crate::allocator;
 use crate::model::queue::MESSAGE_OVERHEAD;
 use crate::model::{Body, Content, Envelope, Hashing, MessageId, Name, Refusal, ReplicaId, Time};
 use crate::storage::runs::{RunChange, Unpacked, with_digests};
@@ -379,7 +379,7 @@ impl Log {
             self.unconfirmed.confirm(std::mem::take(&mut self.expected_bytes), takes);
         }
         if messages >= HUGE_COMMIT {
-            MiMalloc::collect(true);
+            allocator::return_freed_memory();
         }
         self.waiting.drain(..).for_each(|done| _ = done.send(Ok(())));
         Ok(())

@@ -9,7 +9,11 @@ fn a_fault_is_given_with_file_line_and_key() {
         ("\nmax_memroy = '1MiB'", "2: max_memroy", "unknown field"),
         ("max_memory = 'lots'", "1: max_memory", "size"),
         ("\n\ndrain = 30s", "3: drain", ""),
-        ("[[queue]]\nmatch = 'a'\n[[queue]]\nmatch = 'b'\nttl = 5", "5: queue[1].ttl", "duration"),
+        (
+            "[[queue]]\nmatch = 'a'\n[[queue]]\nmatch = 'b'\nttl = 'soon'",
+            "5: queue[1].ttl",
+            "duration",
+        ),
         ("[[queue]]\nmatch = 'a'\nmax_lenght = 1", "3: queue[0].max_lenght", "unknown field"),
         ("[[queue]]\nmatch = 'a'\nwhen_full = 'drop'", "3: queue[0].when_full", "drop-oldest"),
         ("[[queue]]\nmatch = 'a'\ndead_letter = 'b'", "3: queue.dead_letter", "max_attempts"),

@@ -2,6 +2,7 @@
 
 mod dead_letters;
 mod file;
+mod listeners;
 mod policies;
 mod reload;
 mod rights;
@@ -10,5 +11,6 @@ mod rsyslog;
 mod stopping;
 mod syslog;
 mod tls;
+mod watch;
 
 use crate::support::files::{Files, bearer, listen, reload, start};

@@ -7,7 +7,7 @@ use rustix::process::Signal;
 
 use super::kubernetes::expect_selects;
 use super::manifest::{BASE, CLUSTER, EXISTING_NATS, IMPORTING, Manifest};
-use super::nats::Node;
+use super::nats::{Node, RENAMED};
 use super::pod;
 use super::pod::{FLUSH_SECONDS, environment};
 use super::tools::{items, named, text};
@@ -60,9 +60,10 @@ fn the_grace_period_outlasts_the_pause_and_the_handover() {
 #[test]
 #[ignore = "needs kubectl and nats-server, which tests/run installs"]
 fn replicas_answer_their_probes_and_share_a_queue_on_the_overlays_nats() {
-    let manifest = Manifest::render(CLUSTER);
-    let nodes = Node::start_all(&manifest);
-    expect_one_broker(&manifest, &variables_on(&nodes, &manifest));
+    for manifest in [Manifest::render(CLUSTER), Manifest::overlay(RENAMED)] {
+        let nodes = Node::start_all(&manifest);
+        expect_one_broker(&manifest, &variables_on(&nodes, &manifest));
+    }
 }
 
 #[test]
@@ -121,7 +122,5 @@ fn variables_on(nodes: &[Node], manifest: &Manifest) -> BTreeMap<String, String>
 fn variables(manifest: &Manifest, urls: String) -> BTreeMap<String, String> {
     let mut variables = environment(manifest);
     variables.insert("QUINTET_CLUSTER".to_owned(), urls);
-    // The image sets this.
-    variables.entry("QUINTET_DATA_DIR".to_owned()).or_insert("data".to_owned());
     variables
 }

@@ -6,8 +6,8 @@ use serde_json::{Value, json};
 
 use super::prometheus::Prometheus;
 use super::tools::{items, named, read, text};
-use super::workload::mixed_round;
-use crate::support::{Broker, Cluster, eventually};
+use super::workload::{full_configuration, mixed_round};
+use crate::support::{Cluster, eventually};
 
 pub const DASHBOARD: &str = "grafana/overview.json";
 
@@ -21,7 +21,9 @@ fn every_panel_has_a_unit_a_description_and_the_chosen_data_source() {
         }
         assert_eq!(panel["datasource"]["uid"], "${datasource}", "{title}");
         for target in items(&panel["targets"]) {
-            assert!(text(&target["expr"]).contains("$instance"), "{title} ignores $instance");
+            for variable in ["$namespace", "$instance"] {
+                assert!(text(&target["expr"]).contains(variable), "{title} ignores {variable}");
+            }
         }
     }
 }
@@ -42,7 +44,9 @@ fn no_two_panels_share_an_id_or_a_place() {
 #[test]
 #[ignore = "needs Prometheus, PyYAML and nats-server, which tests/run installs"]
 fn every_query_returns_data_from_a_broker_and_a_cluster_under_load() {
-    let (broker, cluster) = (Broker::start("--data-dir data"), Cluster::start(2, 1, ""));
+    let files = full_configuration();
+    let broker = files.serve_as_listed().args("--data-dir data").start();
+    let cluster = Cluster::start(2, 1, &format!("--config {}", files.path("quintet.toml")));
     let brokers = [&broker, &cluster.replicas[0], &cluster.replicas[1]];
     let instances = brokers.map(|broker| broker.address("ops").tcp().to_string());
     let prometheus = Prometheus::scraping(&instances);
@@ -51,6 +55,7 @@ fn every_query_returns_data_from_a_broker_and_a_cluster_under_load() {
         let both = [(single, "quintet_cluster_", &*broker), (replicas, "quintet_disk_", &*cluster)];
         for (instance, _, site) in both.iter().filter(|(_, lacked, _)| !query.contains(lacked)) {
             let query = query
+                .replace("$namespace", "default")
                 .replace("$instance", instance)
                 .replace("$queue", "jobs")
                 .replace("$__rate_interval", "1m");
@@ -62,7 +67,7 @@ fn every_query_returns_data_from_a_broker_and_a_cluster_under_load() {
     };
 
     let dashboard = dashboard();
-    for (variable, choice) in [("instance", single), ("queue", "jobs")] {
+    for (variable, choice) in [("namespace", "default"), ("instance", single), ("queue", "jobs")] {
         let source = text(&named(&dashboard["templating"]["list"], &json!(variable))["query"]);
         let arguments = source.strip_prefix("label_values(").unwrap().strip_suffix(')').unwrap();
         let (query, label) = arguments.rsplit_once(", ").unwrap();

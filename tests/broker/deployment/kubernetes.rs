@@ -1,31 +1,43 @@
 //! The rendered manifests: valid, locked down, and in agreement with each other.
 
-use std::fs;
-
 use serde_json::{Value, json};
-use tempfile::TempDir;
 
 use super::dashboard::DASHBOARD;
-use super::manifest::{BASE, CLUSTER, EXISTING_NATS, IMPORTING, MONITORED, Manifest};
-use super::tools::{expect_success, items, named, read, text};
+use super::kubelet::Kubelet;
+use super::manifest::{
+    BASE, CLUSTER, EXISTING_NATS, IMPORTING, MONITORED, Manifest, SCRIPTED, SECURED,
+};
+use super::pod::environment;
+use super::tools::{items, named, read, text};
 
 #[test]
 #[ignore = "needs kubectl and kubernetes-validate, which tests/run installs"]
 fn the_manifests_fit_the_kubernetes_schemas() {
-    let directory = TempDir::new().unwrap();
-    let file = directory.path().join("manifest.yaml");
-    for kustomization in [BASE, MONITORED, CLUSTER, EXISTING_NATS, IMPORTING] {
-        let manifest = Manifest::render(kustomization);
-        fs::write(&file, &manifest.yaml).unwrap();
-        let report = expect_success(&["kubernetes-validate", "--strict", file.to_str().unwrap()]);
-
-        // It only warns of a kind that it does not know, which is right for the operator's alone.
-        let built_in = manifest
-            .resources
-            .iter()
-            .filter(|item| item["apiVersion"] != "monitoring.coreos.com/v1");
-        assert_eq!(report.matches("passed for resource").count(), built_in.count(), "{report}");
+    for kustomization in [BASE, MONITORED, SCRIPTED, SECURED, CLUSTER, EXISTING_NATS, IMPORTING] {
+        Manifest::render(kustomization).expect_valid();
     }
+}
+
+#[test]
+#[ignore = "needs kubectl and kubernetes-validate, which tests/run installs"]
+fn the_components_fit_on_a_cluster_and_leave_its_nats_alone() {
+    let manifest = Manifest::overlay(
+        "resources: [ROOT/overlays/cluster]
+components: [ROOT/components/config, ROOT/components/hooks, ROOT/components/monitoring]",
+    );
+    manifest.expect_valid();
+    let variables = environment(&manifest);
+    assert!(["QUINTET_CONFIG", "QUINTET_HOOKS"].iter().all(|name| variables.contains_key(*name)));
+    assert_eq!(manifest.only("StatefulSet"), Manifest::render(CLUSTER).only("StatefulSet"));
+}
+
+#[test]
+#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+fn the_secured_overlay_serves_only_its_users_and_only_over_tls() {
+    let kubelet = Kubelet::new();
+    let broker = kubelet.start(&Manifest::render(SECURED));
+    assert_eq!(broker.listeners(), ["http", "ops", "otlp", "redis", "syslog"]);
+    kubelet.expect_secured(&broker);
 }
 
 #[test]
@@ -33,14 +45,19 @@ fn the_manifests_fit_the_kubernetes_schemas() {
 fn every_pod_has_what_the_restricted_profile_requires() {
     let (base, cluster) = (Manifest::render(BASE), Manifest::render(CLUSTER));
     for pod in [base.pod(), cluster.pod(), &cluster.only("StatefulSet")["spec"]["template"]] {
-        let context = &pod["spec"]["securityContext"];
-        assert_eq!(context["runAsNonRoot"], true);
-        assert_eq!(context["seccompProfile"]["type"], "RuntimeDefault");
-
-        let container = &pod["spec"]["containers"][0]["securityContext"];
-        assert_eq!(container["allowPrivilegeEscalation"], false);
-        assert_eq!(container["capabilities"], json!({"drop": ["ALL"]}));
+        expect_restricted(pod);
     }
+}
+
+#[track_caller]
+pub fn expect_restricted(pod: &Value) {
+    let context = &pod["spec"]["securityContext"];
+    assert_eq!(context["runAsNonRoot"], true);
+    assert_eq!(context["seccompProfile"]["type"], "RuntimeDefault");
+
+    let container = &pod["spec"]["containers"][0]["securityContext"];
+    assert_eq!(container["allowPrivilegeEscalation"], false);
+    assert_eq!(container["capabilities"], json!({"drop": ["ALL"]}));
 }
 
 #[test]

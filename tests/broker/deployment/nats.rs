@@ -10,11 +10,13 @@ use tempfile::TempDir;
 
 use super::kubernetes::expect_selects;
 use super::manifest::{CLUSTER, Manifest};
-use super::pod::{amount, environment};
+use super::pod::{amount, environment, expand};
 use super::tools::{expect_success, items, named, read, text};
 use crate::support::{Address, Client, Launch, Process, eventually};
 
 const NATS: &str = "quintet-nats";
+pub const RENAMED: &str =
+    "{resources: [ROOT/overlays/cluster], namePrefix: shop-, nameSuffix: -eu}";
 const CONFIG: &str = "deploy/kubernetes/components/nats/nats.conf";
 
 #[test]
@@ -30,21 +32,20 @@ fn the_server_accepts_the_configuration_and_is_the_version_of_the_image() {
 #[test]
 #[ignore = "needs kubectl and PyYAML, which tests/run installs"]
 fn the_broker_and_the_routes_name_every_node() {
-    let manifest = Manifest::render(CLUSTER);
-    let urls = |port| {
-        let url = |node| format!("nats://{}", host(&manifest, node, port));
-        Vec::from_iter((0..replicas(&manifest)).map(url))
-    };
-    assert_eq!(environment(&manifest)["QUINTET_CLUSTER"], urls("client").join(","));
-    for route in urls("route") {
-        assert!(read(CONFIG).contains(&route), "no route to {route}");
-    }
+    for manifest in [Manifest::render(CLUSTER), Manifest::overlay(RENAMED)] {
+        let urls = |port| {
+            let url = |node| format!("nats://{}", host(&manifest, node, port));
+            Vec::from_iter((0..replicas(&manifest)).map(url)).join(",")
+        };
+        assert_eq!(environment(&manifest)["QUINTET_CLUSTER"], urls("client"));
+        assert!(words(&manifest, &container(&manifest)["command"]).contains(&urls("route")));
 
-    let service = &manifest.named("Service", text(&set(&manifest)["serviceName"]))["spec"];
-    expect_selects(&service["selector"], &set(&manifest)["template"]);
-    assert_eq!(service["clusterIP"], "None");
-    assert_eq!(service["publishNotReadyAddresses"], true);
-    assert_eq!(set(&manifest)["podManagementPolicy"], "Parallel");
+        let service = &manifest.named("Service", text(&set(&manifest)["serviceName"]))["spec"];
+        expect_selects(&service["selector"], &set(&manifest)["template"]);
+        assert_eq!(service["clusterIP"], "None");
+        assert_eq!(service["publishNotReadyAddresses"], true);
+        assert_eq!(set(&manifest)["podManagementPolicy"], "Parallel");
+    }
 }
 
 #[test]
@@ -109,7 +110,7 @@ fn a_node_leaves_as_a_lame_duck_within_its_grace_period() {
     eventually("the client", || node.get("/connz").unwrap()["num_connections"] == 1);
 
     let hook = &container(&manifest)["lifecycle"]["preStop"]["exec"]["command"];
-    let exit = node.command(&manifest, hook).run();
+    let exit = node.command(&manifest, &words(&manifest, hook)).run();
     assert!(exit.status.success(), "{exit:?}");
     let process = node.process.as_mut().unwrap();
     eventually("lame duck mode", || process.log().contains("Entering lame duck mode"));
@@ -136,10 +137,12 @@ impl Node {
         let mut nodes = Vec::from_iter((0..replicas(manifest)).map(|_| Self::prepare(manifest)));
         let volume = named(&set(manifest)["template"]["spec"]["volumes"], &json!("config"));
         let files = &manifest.config_map(text(&volume["configMap"]["name"]))["data"];
-        let shared = Self::on_loopback(&nodes, manifest, text(&files["nats.conf"]));
+        let command = words(manifest, &container(manifest)["command"]);
+        let command =
+            Vec::from_iter(command.iter().map(|word| Self::on_loopback(&nodes, manifest, word)));
 
         for (index, node) in nodes.iter_mut().enumerate() {
-            let mut config = node.below_root(manifest, &shared);
+            let mut config = node.below_root(manifest, text(&files["nats.conf"]));
             for port in items(&container(manifest)["ports"]) {
                 let everywhere = format!("0.0.0.0:{}", port["containerPort"]);
                 assert!(config.contains(&everywhere), "nothing listens on {everywhere}");
@@ -147,7 +150,7 @@ impl Node {
                     config.replace(&everywhere, &node.address(text(&port["name"])).to_string());
             }
             fs::write(node.root.path().join("config/nats.conf"), config).unwrap();
-            let launch = node.command(manifest, &container(manifest)["command"]);
+            let launch = node.command(manifest, &command);
             node.process = Some(launch.env("POD_NAME", &format!("{NATS}-{index}")).spawn());
         }
         for node in &mut nodes {
@@ -201,8 +204,8 @@ impl Node {
         })
     }
 
-    fn command(&self, manifest: &Manifest, words: &Value) -> Launch {
-        let mut words = items(words).iter().map(|word| self.below_root(manifest, text(word)));
+    fn command(&self, manifest: &Manifest, words: &[String]) -> Launch {
+        let mut words = words.iter().map(|word| self.below_root(manifest, word));
         let program = Launch::tool(&words.next().unwrap());
         words.fold(program, Launch::arg)
     }
@@ -224,7 +227,16 @@ impl Node {
 }
 
 fn set(manifest: &Manifest) -> &Value {
-    &manifest.named("StatefulSet", NATS)["spec"]
+    &manifest.only("StatefulSet")["spec"]
+}
+
+/// A command, with the container's variables in their places.
+fn words(manifest: &Manifest, command: &Value) -> Vec<String> {
+    let variables = items(&container(manifest)["env"]).iter().filter_map(|variable| {
+        Some((text(&variable["name"]).to_owned(), variable["value"].as_str()?.to_owned()))
+    });
+    let variables = variables.collect();
+    items(command).iter().map(|word| expand(text(word), &variables)).collect()
 }
 
 fn container(manifest: &Manifest) -> &Value {
@@ -238,5 +250,6 @@ fn replicas(manifest: &Manifest) -> usize {
 /// A node's port, as the namespace's DNS names it.
 fn host(manifest: &Manifest, node: usize, port: &str) -> String {
     let number = &named(&container(manifest)["ports"], &json!(port))["containerPort"];
-    format!("{NATS}-{node}.{}:{number}", text(&set(manifest)["serviceName"]))
+    let name = text(&manifest.only("StatefulSet")["metadata"]["name"]);
+    format!("{name}-{node}.{}:{number}", text(&set(manifest)["serviceName"]))
 }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::fs::Permissions;
 use std::os::unix::fs::{PermissionsExt, chown};
+use std::path::Path;
 
 use rustix::process::{Signal, geteuid};
 use serde_json::json;
@@ -69,7 +70,7 @@ fn it_listens_on_the_ports_that_the_container_declares() {
         .iter()
         .map(|port| format!("{}=:{}", text(&port["name"]), port["containerPort"]))
         .collect();
-    assert_eq!(environment(&manifest)["QUINTET_LISTEN"], declared.join(","));
+    assert_eq!(environment(&manifest)["QUINTET_DEFAULT_LISTEN"], declared.join(","));
 }
 
 #[test]
@@ -112,7 +113,7 @@ fn the_next_pod_finds_the_messages_in_a_private_directory_on_the_volume() {
 pub fn environment(manifest: &Manifest) -> BTreeMap<String, String> {
     let container = manifest.container();
     let mut variables = BTreeMap::new();
-    for source in items(&container["envFrom"]) {
+    for source in container["envFrom"].as_array().into_iter().flatten() {
         let data = &manifest.config_map(text(&source["configMapRef"]["name"]))["data"];
         for (name, value) in data.as_object().unwrap() {
             variables.insert(name.clone(), text(value).to_owned());
@@ -125,20 +126,31 @@ pub fn environment(manifest: &Manifest) -> BTreeMap<String, String> {
             Some(_) if secret["optional"] == true => continue,
             _ => text(&variable["value"]),
         };
-        variables.insert(text(&variable["name"]).to_owned(), value.to_owned());
+        variables.insert(text(&variable["name"]).to_owned(), expand(value, &variables));
     }
     variables
+}
+
+/// Replaces each `$(NAME)`, as Kubernetes does in a command or a variable.
+pub fn expand(original: &str, variables: &BTreeMap<String, String>) -> String {
+    let replace =
+        |text: String, (name, value): (_, &String)| text.replace(&format!("$({name})"), value);
+    variables.iter().fold(original.to_owned(), replace)
 }
 
 /// An empty volume as a kubelet prepares it: root's, and writable through the pod's `fsGroup`.
 pub fn volume(manifest: &Manifest) -> TempDir {
     let volume = TempDir::new().unwrap();
+    open_to_pod(manifest, volume.path());
+    volume
+}
+
+pub fn open_to_pod(manifest: &Manifest, volume: &Path) {
     let group = manifest.pod()["spec"]["securityContext"]["fsGroup"].as_u64().expect("an fsGroup");
     if geteuid().is_root() {
-        chown(&volume, None, Some(group.try_into().unwrap())).unwrap();
+        chown(volume, None, Some(group.try_into().unwrap())).unwrap();
     }
-    fs::set_permissions(&volume, Permissions::from_mode(0o2775)).unwrap();
-    volume
+    fs::set_permissions(volume, Permissions::from_mode(0o2775)).unwrap();
 }
 
 /// Starts the base's pod, with its mount moved to `volume`.
@@ -153,8 +165,10 @@ pub fn start(
 }
 
 /// Departs from the manifest only in moving each listener to a free port on loopback.
-pub fn run(manifest: &Manifest, mut variables: BTreeMap<String, String>) -> Broker {
-    let listen = variables.get_mut("QUINTET_LISTEN").unwrap();
+pub fn run(manifest: &Manifest, own: BTreeMap<String, String>) -> Broker {
+    let mut variables = super::image::variables();
+    variables.extend(own);
+    let listen = variables.get_mut("QUINTET_DEFAULT_LISTEN").unwrap();
     let kinds = listen.split(',').map(|listener| listener.split_once('=').unwrap().0);
     *listen = kinds.map(|kind| format!("{kind}=127.0.0.1:0")).collect::<Vec<_>>().join(",");
 

@@ -19,7 +19,9 @@ impl Prometheus {
     pub fn scraping(targets: &[String]) -> Self {
         let mut settings = read_yaml("deploy/compose/prometheus.yaml");
         settings["global"]["scrape_interval"] = json!("1s");
-        settings["scrape_configs"][0]["static_configs"][0]["targets"] = json!(targets);
+        // Kubernetes would add this label.
+        settings["scrape_configs"][0]["static_configs"][0] =
+            json!({"targets": targets, "labels": {"namespace": "default"}});
         let configuration = TempDir::new().unwrap();
         let file = configuration.path().join("prometheus.yaml");
         fs::write(&file, settings.to_string()).unwrap();

@@ -1,14 +1,16 @@
-//! A live scrape, as Prometheus's linter and the alert rules see it.
+//! A live scrape, as Prometheus, its linter and the alert rules see it.
 
 use super::alerts::RULES;
+use super::prometheus::Prometheus;
 use super::tools::{expect_success_on, items, read_yaml, text};
-use super::workload::mixed_round;
-use crate::support::{Broker, Cluster};
+use super::workload::{full_configuration, mixed_round};
+use crate::support::{Broker, Cluster, eventually};
 
 #[test]
 #[ignore = "needs promtool, which tests/run installs"]
 fn promtool_accepts_a_live_scrape() {
-    let broker = Broker::start("--data-dir data");
+    let files = full_configuration();
+    let broker = files.serve_as_listed().args("--data-dir data").start();
     mixed_round(&broker);
     let scrape = broker.metrics();
     assert!(
@@ -29,7 +31,8 @@ fn promtool_accepts_a_scrape_of_a_replica() {
 #[test]
 #[ignore = "needs PyYAML and nats-server, which tests/run installs"]
 fn the_alerts_use_only_metrics_that_the_broker_has() {
-    let broker = Broker::start("--data-dir data");
+    let files = full_configuration();
+    let broker = files.serve_as_listed().args("--data-dir data").start();
     mixed_round(&broker);
     let scrape = broker.metrics() + &Cluster::start(1, 1, "").metrics();
     let rules = read_yaml(RULES);
@@ -40,4 +43,21 @@ fn the_alerts_use_only_metrics_that_the_broker_has() {
             assert!(has_it, "{} uses {metric}, which the broker lacks", rule["alert"]);
         }
     }
+}
+
+#[test]
+#[ignore = "needs Prometheus, which tests/run installs"]
+fn prometheus_sees_each_burst_of_a_queue_that_retires_between_them() {
+    let broker = Broker::start("--retire-after 10ms");
+    let prometheus = Prometheus::scraping(&[broker.address("ops").tcp().to_string()]);
+    eventually("a scrape", || !prometheus.query("quintet_build_info").is_empty());
+    let series = "quintet_queue_received_total{queue='jobs'}[5m]";
+    let rise = format!("max_over_time({series}) - min_over_time({series})");
+    for total in ["3", "6"] {
+        broker.http().put("jobs", "a\nb\nc");
+        broker.http().drain("jobs");
+        eventually(&rise, || prometheus.query(&rise).iter().any(|it| it["value"][1] == total));
+        broker.await_metric("quintet_queues", 0);
+    }
+    assert_eq!(prometheus.query(&format!("rate({series}) > 0")).len(), 1);
 }

@@ -1,11 +1,23 @@
 //! Mixed traffic, which gives every metric something to show.
 
 use crate::support::Site;
+use crate::support::files::{Files, listen};
+use crate::support::tls::Authority;
 use crate::support::wire::QueueProtocol;
 use crate::support::wire::minimonkey::PUBLISH;
 
 /// A queue that is never read. Its name needs escaping in a label.
 const BACKLOG: &str = r#"a "slow" \queue"#;
+
+/// A configuration with a sink and a certificate, without which some metrics are absent.
+pub fn full_configuration() -> Files {
+    let sink = "[[sink]]\nname = 'archive'\nfrom = 'queue:logs'\ntype = 'file'\npath = 'logs'\n";
+    let listeners = ["tinymq", "queued", "lineup", "msglite", "minimonkey", "http", "ops"];
+    let secure = listen("otlp", "tls = { cert = 'tls.crt', key = 'tls.key' }");
+    let files = Files::new(listeners.map(|kind| listen(kind, "")).concat() + &secure + sink);
+    Authority::new("ours").install(files.0.path());
+    files
+}
 
 /// Uses all five protocols, and leaves one more message queued.
 pub fn mixed_round(site: &Site) {

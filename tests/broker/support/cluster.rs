@@ -28,9 +28,10 @@ impl Cluster {
         cluster
     }
 
-    /// The command line of a replica.
+    /// The command line of a replica. It reports only the queues that it owns now, for [`Self::owner`].
     pub fn launch(&self) -> Launch {
-        Launch::serve(self.transport).args(&self.nats.flags()).args(&self.flags)
+        let launch = Launch::serve(self.transport).env("QUINTET_METRIC_RETENTION", "0s");
+        launch.args(&self.nats.flags()).args(&self.flags)
     }
 
     /// Starts more replicas, all at once, and waits until every replica sees all the others.

@@ -51,9 +51,18 @@ impl Process {
 
     /// The most resident memory that it has had, in bytes.
     pub fn peak_memory(&self) -> u64 {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
-        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-        peak.trim_end_matches("kB").trim().parse::<u64>().unwrap() * 1024
+        self.status_size("VmHWM:")
+    }
+
+    /// The part of its resident memory that is the program and its libraries.
+    pub fn mapped_code(&self) -> u64 {
+        self.status_size("RssFile:")
+    }
+
+    fn status_size(&self, field: &str) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        let size = status.lines().find_map(|line| line.strip_prefix(field)).unwrap();
+        size.trim_end_matches("kB").trim().parse::<u64>().unwrap() * 1024
     }
 
     /// A file in the working directory of the process.
@@ -135,7 +144,9 @@ impl Exit {
     pub fn expect_complaint(&self, cause: &str) {
         assert!(self.status.code().is_some_and(|code| code != 0), "{self:?}");
         assert_eq!(self.stderr.lines().count(), 1, "{self:?}");
-        assert!(self.stderr.contains(cause), "no {cause:?} in {self:?}");
+        let json: Option<serde_json::Value> = serde_json::from_str(&self.stderr).ok();
+        let message = json.as_ref().map_or(&*self.stderr, |json| json["message"].as_str().unwrap());
+        assert!(message.contains(cause), "no {cause:?} in {self:?}");
     }
 }
 

@@ -9,4 +9,6 @@ configMapGenerator:
       - hooks.luau
 
 patches:
+  # By label, so that it fits the base's StatefulSet and a cluster's Deployment alike.
   - path: mount.yaml
+    target: {kind: StatefulSet|Deployment, labelSelector: app.kubernetes.io/name=quintet}

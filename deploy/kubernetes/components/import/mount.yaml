@@ -16,4 +16,5 @@ spec:
             - {name: data, mountPath: /var/lib/quintet}
       volumes:
         - name: data
+          # Under a namePrefix, the claim is data-PREFIXquintet-0.
           persistentVolumeClaim: {claimName: data-quintet-0}

@@ -8,6 +8,12 @@ resources:
   - disruption-budget.yaml
   - network-policy.yaml
 
+configurations:
+  - names.yaml
+
+patches:
+  - path: address.yaml
+
 configMapGenerator:
   # The generated name holds a hash, so a change of settings replaces the nodes, one at a time.
   - name: quintet-nats

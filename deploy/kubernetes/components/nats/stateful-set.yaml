@@ -5,7 +5,7 @@ metadata:
   labels:
     app.kubernetes.io/name: quintet-nats
 spec:
-  # nats.conf and quintet.env name each node.
+  # The routes below and address.yaml name each node.
   replicas: 3
   serviceName: quintet-nats
   # The first node cannot become ready alone. Updates still go one at a time.
@@ -55,8 +55,15 @@ spec:
       containers:
         - name: nats
           image: nats:2.15.1-alpine
-          command: [nats-server, --config, /etc/nats/nats.conf]
+          command:
+            - nats-server
+            - --config
+            - /etc/nats/nats.conf
+            - --routes
+            - nats://$(NATS)-0.$(NATS):6222,nats://$(NATS)-1.$(NATS):6222,nats://$(NATS)-2.$(NATS):6222
           env:
+            # The name of this StatefulSet and of its Service; see names.yaml.
+            - {name: NATS, value: quintet-nats}
             - name: POD_NAME
               valueFrom:
                 fieldRef: {fieldPath: metadata.name}

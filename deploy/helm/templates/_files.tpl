@@ -1,0 +1,123 @@
+{{/* The listeners that clients use, as JSON: each one's values with its name, protocol and transport. */}}
+{{- define "quintet.listeners" -}}
+{{- $known := list "http" "otlp" "redis" "syslog" "syslog-udp" "tinymq" "queued" "lineup" "msglite" "minimonkey" -}}
+{{- $listeners := list -}}
+{{- $taken := dict "9464/TCP" "ops" -}}
+{{- range $name, $values := .Values.listeners -}}
+  {{- if dig "enabled" true $values -}}
+    {{- $protocol := $values.protocol | default $name -}}
+    {{- if not (has $protocol $known) -}}
+      {{- fail (printf "listeners.%s needs a protocol, one of %s" $name (join ", " $known)) -}}
+    {{- end -}}
+    {{- $transport := ternary "UDP" "TCP" (eq $protocol "syslog-udp") -}}
+    {{- $port := printf "%d/%s" (int $values.port) $transport -}}
+    {{- with get $taken $port }}{{ fail (printf "the listeners %s and %s both use %s" . $name $port) }}{{ end -}}
+    {{- $_ := set $taken $port $name -}}
+    {{- $listeners = append $listeners (merge (dict "name" $name "protocol" $protocol "transport" $transport) $values) -}}
+  {{- end -}}
+{{- end -}}
+{{- if not $listeners }}{{ fail "every listener is turned off" }}{{ end -}}
+{{- toJson $listeners -}}
+{{- end -}}
+
+{{/*
+What /etc/quintet holds, as JSON. `config` is the configuration file, and `secrets` gives the Secret's key
+for each other file that it names.
+*/}}
+{{- define "quintet.files" -}}
+{{- $values := .Values -}}
+{{- $config := deepCopy ($values.config | default dict) -}}
+{{- $secrets := dict -}}
+
+{{- $tls := dict -}}
+{{- with $values.tls.secretName -}}
+  {{- $tls = dict "cert" "tls.crt" "key" "tls.key" -}}
+  {{- $_ := set $secrets "tls.crt" (dict "name" . "key" "tls.crt") -}}
+  {{- $_ := set $secrets "tls.key" (dict "name" . "key" "tls.key") -}}
+{{- end -}}
+{{- with $values.tls.clientCa -}}
+  {{- if not $tls }}{{ fail "tls.clientCa needs tls.secretName" }}{{ end -}}
+  {{- $_ := set $tls "client_ca" "client-ca.crt" -}}
+  {{- $_ := set $secrets "client-ca.crt" . -}}
+{{- end -}}
+
+{{- $users := list -}}
+{{- $names := list -}}
+{{- range $index, $user := $values.users -}}
+  {{- $table := omit $user "token" -}}
+  {{- with $user.token -}}
+    {{- $_ := set $table "token_file" (printf "user-%d.token" $index) -}}
+    {{- $_ := set $secrets $table.token_file . -}}
+  {{- end -}}
+  {{- $users = append $users $table -}}
+  {{- $names = append $names $user.name -}}
+{{- end -}}
+{{- if and $users (not (has "anonymous" $names)) }}{{ $users = append $users (dict "name" "anonymous") }}{{ end -}}
+{{- with $users }}{{ $_ := set $config "user" . }}{{ end -}}
+
+{{- $listen := list (dict "protocol" "ops" "address" ":9464") -}}
+{{- range include "quintet.listeners" . | fromJsonArray -}}
+  {{- $table := set (omit . "name" "transport" "enabled" "port" "tls") "address" (printf ":%d" (int .port)) -}}
+  {{- $hasTls := and (not (empty $tls)) (eq .transport "TCP") (dig "tls" true .) -}}
+  {{- if $hasTls }}{{ $_ := set $table "tls" $tls }}{{ end -}}
+  {{- if and .tls (not $hasTls) }}{{ fail (printf "listeners.%s.tls needs tls.secretName, and TCP" .name) }}{{ end -}}
+  {{- if and .user (not (has .user (append $names "anonymous"))) -}}
+    {{- fail (printf "listeners.%s.user is %q, which is not in users" .name .user) -}}
+  {{- end -}}
+  {{- $listen = append $listen $table -}}
+{{- end -}}
+{{- $_ := set $config "listen" $listen -}}
+
+{{- $sinks := list -}}
+{{- range $index, $sink := $values.sinks -}}
+  {{- $table := omit $sink "token" "ca" -}}
+  {{- with $sink.token -}}
+    {{- $_ := set $table "token_file" (printf "sink-%d.token" $index) -}}
+    {{- $_ := set $secrets $table.token_file . -}}
+  {{- end -}}
+  {{- with $sink.ca -}}
+    {{- $_ := set $table "ca" (printf "sink-%d.crt" $index) -}}
+    {{- $_ := set $secrets $table.ca . -}}
+  {{- end -}}
+  {{- if eq $sink.type "file" }}{{ $_ := set $table "path" (include "quintet.sinkPath" (list $ $sink)) }}{{ end -}}
+  {{- $sinks = append $sinks $table -}}
+{{- end -}}
+{{- with $sinks }}{{ $_ := set $config "sink" . }}{{ end -}}
+
+{{- if $values.hooks.script }}{{ $_ := set $config "hooks" "hooks.luau" }}{{ end -}}
+
+{{- if $values.cluster.enabled -}}
+  {{- $prefix := printf "%s-%s" .Release.Namespace .Release.Name | replace "." "_" -}}
+  {{- if gt (len $prefix) 64 }}{{ $prefix = printf "%s-%s" (trunc 55 $prefix) (sha256sum $prefix | trunc 8) }}{{ end -}}
+  {{- $_ := set $config "cluster_prefix" ($values.cluster.prefix | default $prefix) -}}
+  {{- $_ := set $config "cluster_replicas" $values.cluster.streamReplicas -}}
+  {{- range $key := list "credentials" "ca" "cert" "key" -}}
+    {{- with get $values.cluster $key -}}
+      {{- $_ := set $config (printf "cluster_%s" $key) (printf "nats-%s" $key) -}}
+      {{- $_ := set $secrets (printf "nats-%s" $key) . -}}
+    {{- end -}}
+  {{- end -}}
+{{- else if not (hasKey $config "drain") -}}
+  {{- /* Short, because sends are refused meanwhile. It lets workers acknowledge. */ -}}
+  {{- $_ := set $config "drain" "5s" -}}
+{{- end -}}
+
+{{- toJson (dict "config" $config "secrets" $secrets) -}}
+{{- end -}}
+
+{{/* Where a file sink writes, given the root and the sink. It fails unless that outlives the pod. */}}
+{{- define "quintet.sinkPath" -}}
+{{- $root := first . -}}
+{{- $sink := last . -}}
+{{- $lasting := list -}}
+{{- if $root.Values.sinkVolume.existingClaim }}{{ $lasting = append $lasting "/var/log/quintet/" }}{{ end -}}
+{{- if include "quintet.hasVolume" $root }}{{ $lasting = append $lasting "/var/lib/quintet/sinks/" }}{{ end -}}
+{{- $path := clean (ternary $sink.path (print (first $lasting | default "") $sink.path) (isAbs $sink.path)) -}}
+{{- $lasts := eq $path "/dev/stdout" -}}
+{{- range $lasting }}{{ $lasts = or $lasts (hasPrefix . $path) }}{{ end -}}
+{{- if not $lasts -}}
+  {{- $remedy := ternary "set sinkVolume.existingClaim" (printf "give a relative path, or one in %s" (join " or " $lasting)) (empty $lasting) -}}
+  {{- fail (printf "the file sink %q needs a lasting volume, or its file would go with the pod; %s" $sink.name $remedy) -}}
+{{- end -}}
+{{- $path -}}
+{{- end -}}

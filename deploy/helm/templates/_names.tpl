@@ -1,0 +1,26 @@
+{{/* 52 characters leave room for a StatefulSet's revision hash in a label. */}}
+{{- define "quintet.name" -}}
+{{- $name := ternary .Release.Name (printf "%s-quintet" .Release.Name) (contains "quintet" .Release.Name) -}}
+{{- .Values.fullnameOverride | default $name | replace "." "-" | trunc 52 | trimSuffix "-" -}}
+{{- end -}}
+
+{{/* The name label is fixed, because the alerts look for job="quintet". */}}
+{{- define "quintet.selector" -}}
+app.kubernetes.io/name: quintet
+app.kubernetes.io/instance: {{ quote .Release.Name }}
+{{- end -}}
+
+{{- define "quintet.labels" -}}
+{{ include "quintet.selector" . }}
+app.kubernetes.io/version: {{ quote .Chart.AppVersion }}
+app.kubernetes.io/managed-by: {{ .Release.Service }}
+helm.sh/chart: {{ printf "%s-%s" .Chart.Name .Chart.Version | replace "+" "_" }}
+{{- end -}}
+
+{{/* The metadata of a resource that has the release's name. More labels may follow it. */}}
+{{- define "quintet.metadata" -}}
+name: {{ include "quintet.name" . }}
+namespace: {{ quote .Release.Namespace }}
+labels:
+  {{- include "quintet.labels" . | nindent 2 }}
+{{- end -}}

@@ -1,0 +1,16 @@
+//! The release workflow, as far as it can be checked without running it.
+
+use super::tools::{expect_success, read_yaml};
+
+#[test]
+#[ignore = "needs actionlint, which tests/run installs"]
+fn the_workflow_passes_actionlint() {
+    expect_success(&["actionlint", ".github/workflows/release.yaml"]);
+}
+
+#[test]
+#[ignore = "needs PyYAML, which tests/run installs"]
+fn the_chart_has_the_version_of_the_crate() {
+    let chart = read_yaml("deploy/helm/Chart.yaml");
+    assert_eq!([&chart["version"], &chart["appVersion"]], [env!("CARGO_PKG_VERSION"); 2]);
+}
