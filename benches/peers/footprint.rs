@@ -105,9 +105,13 @@ fn idle() -> Result<Row> {
         let before = server.cpu_time()?;
         sleep(REST);
         let share = server.cpu_time()?.saturating_sub(before).as_secs_f64() / REST.as_secs_f64();
-        anyhow::Ok((server.resident_bytes()? / MIB, 100.0 * share))
+        // How much code is resident depends on how the kernel has cached it.
+        let code = server.mapped_code_bytes()?;
+        anyhow::Ok(((server.resident_bytes()? - code) / MIB, code / MIB, 100.0 * share))
     };
-    let describe = |(resident, cpu): (f64, f64)| format!("{resident:.1} MiB, {cpu:.2}% CPU");
+    let describe = |(own, code, cpu): (f64, f64, f64)| {
+        format!("{own:.1} MiB and {code:.1} of code, {cpu:.2}% CPU")
+    };
     let ours = measure(Broker::Quintet("lineup"))?;
     Ok(Row {
         quintet: describe(ours),
@@ -117,7 +121,7 @@ fn idle() -> Result<Row> {
             describe(measure(Broker::Nats)?)
         ),
         result: format!("{:.1} MiB", ours.0),
-        target: "12 MiB, no CPU".to_owned(),
-        holds: ours.0 <= 12.0 && ours.1 < 0.005,
+        target: "4 MiB, no CPU".to_owned(),
+        holds: ours.0 <= 4.0 && ours.2 < 0.005,
     })
 }

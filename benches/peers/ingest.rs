@@ -6,6 +6,7 @@ use anyhow::{Context, Result, ensure};
 use memchr::memmem;
 
 use crate::engine::{Engine, Greeting, Load, Outboxes};
+use crate::http;
 use crate::race::{Contender, Work};
 use crate::server::Broker;
 use crate::wires::{Event, Wire, line, number, read_stamp, stamp, unexpected};
@@ -70,7 +71,7 @@ impl Ingest {
 
     fn send(&mut self, out: &mut Vec<u8>) {
         if !self.redis {
-            out.extend(head("batch", LINES as usize * (BODY + 1)));
+            http::head(out, "batch", LINES as usize * (BODY + 1));
         }
         for id in self.sent..self.sent + LINES {
             stamp(&mut self.body, id);
@@ -86,9 +87,9 @@ impl Ingest {
 
     fn take(&mut self, out: &mut Vec<u8>) {
         if self.redis {
-            Wire::Redis.take(out, 0..LINES);
+            Wire::Redis.take(out, 0..LINES, &mut Vec::new());
         } else {
-            out.extend(head(&format!("take?max={LINES}"), 0));
+            http::post(out, &format!("take?max={LINES}"), &[]);
         }
         self.asked += LINES;
     }
@@ -123,13 +124,6 @@ impl Ingest {
         }
         Ok(Some(start + json.len()))
     }
-}
-
-pub fn head(action: &str, length: usize) -> Vec<u8> {
-    format!(
-        "POST /v1/queues/q/{action} HTTP/1.1\r\nHost: localhost\r\nContent-Length: {length}\r\n\r\n"
-    )
-    .into()
 }
 
 impl Load for Ingest {

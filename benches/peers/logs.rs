@@ -3,8 +3,10 @@
 #[path = "../../tests/broker/support/log_lines.rs"]
 pub mod log_lines;
 
-use std::io::{BufRead, BufReader, Read, Write};
+use std::fs::File;
+use std::io::{BufRead, BufReader, Read, Seek, Write};
 use std::net::TcpStream;
+use std::process::Command;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
@@ -20,6 +22,9 @@ use crate::speed::compare;
 const BATCH: usize = 1000;
 /// More lines than any turn takes.
 const SUPPLY: usize = 600_000;
+/// What one run of the command takes.
+const FOLLOWED: usize = 100_000;
+const FLAGS: &str = "--data-dir data --max-memory 1GiB";
 const MIB: f64 = 1024.0 * 1024.0;
 
 pub fn rows(report: &mut Report) -> Result<()> {
@@ -29,7 +34,7 @@ pub fn rows(report: &mut Report) -> Result<()> {
             let client = Client::connect(&server, broker == Broker::Redis)?;
             Ok(Contender { server, work: Box::new(Turns { client, drains }) })
         };
-        let ours = || on(Broker::Quintet("http"), "--data-dir data --max-memory 1GiB");
+        let ours = || on(Broker::Quintet("http"), FLAGS);
         report.timed_row(work, BRISK, ours, |ours| {
             let row =
                 compare(1.0, [ours, on(Broker::Redis, "--appendonly yes --appendfsync always")])?;
@@ -37,6 +42,20 @@ pub fn rows(report: &mut Report) -> Result<()> {
             Ok(if drains { Row { target: "none".to_owned(), holds: true, ..row } } else { row })
         })?;
     }
+    let on = |work: fn(Client, &Server) -> Box<dyn Work>| {
+        let server = Broker::Quintet("http").start_with(FLAGS)?;
+        Ok(Contender { work: work(Client::connect(&server, false)?, &server), server })
+    };
+    report.timed_row(
+        "take --follow into a file",
+        BRISK,
+        || on(Follower::boxed),
+        |ours| {
+            let row =
+                compare(0.9, [ours, on(|client, _| Box::new(Turns { client, drains: true }))])?;
+            Ok(Row { peer: row.peer.replace("Quintet", "the API"), ..row })
+        },
+    )?;
     let lines =
         std::env::var("QUINTET_BENCH_LINES").map_or(Ok(10_000_000), |lines| lines.parse())?;
     report.row(&format!("a cold backlog of {} million lines", lines / 1_000_000), || backlog(lines))
@@ -66,9 +85,8 @@ fn backlog(lines: usize) -> Result<Row> {
     let (mut client, server) = start()?;
     client.post("ack", br#"{"ids":[]}"#)?;
     let ready = server.cpu_time()?.as_secs_f64();
-    while client.taken < sent {
-        client.take()?;
-    }
+    client.sent = sent;
+    client.drain()?;
     let peak = peak.max(server.peak_resident_bytes()?) / MIB;
     Ok(Row {
         quintet: format!("{sending} ns in, {} ns out", each(&server)?),
@@ -99,17 +117,57 @@ impl Work for Turns {
     }
 
     fn tidy(&mut self) -> Result<()> {
-        while self.drains && self.client.sent < self.client.taken + SUPPLY {
-            self.client.send()?;
-        }
-        Ok(())
+        if self.drains { self.client.refill() } else { Ok(()) }
     }
 
     fn finish(&mut self) -> Result<()> {
-        while self.client.taken < self.client.sent {
-            self.client.take()?;
+        self.client.drain()
+    }
+}
+
+/// `quintet take --follow`, on the generator's core. A turn is one run of it, whatever time that takes.
+struct Follower {
+    client: Client,
+    url: String,
+    output: Option<File>,
+}
+
+impl Follower {
+    fn boxed(client: Client, server: &Server) -> Box<dyn Work> {
+        Box::new(Self { client, url: format!("http://{}", server.address), output: None })
+    }
+}
+
+impl Work for Follower {
+    fn run(&mut self, _: Instant) -> Result<u64> {
+        if self.client.sent == 0 {
+            return Ok(0);
         }
-        Ok(())
+        let output = self.output.insert(tempfile::tempfile_in(env!("CARGO_TARGET_TMPDIR"))?);
+        let status = Command::new(crate::baseline::binary())
+            .args(["take", "q", "--follow", "--url", &self.url, "--max", &FOLLOWED.to_string()])
+            .stdout(output.try_clone()?)
+            .status()?;
+        ensure!(status.success(), "take ended with {status}");
+        self.client.taken += FOLLOWED;
+        Ok(FOLLOWED as u64)
+    }
+
+    fn settle(&mut self, server: &Server) -> Result<()> {
+        server.await_rest()
+    }
+
+    fn tidy(&mut self) -> Result<()> {
+        if let Some(mut output) = self.output.take() {
+            output.rewind()?;
+            self.client.unchecked = BufReader::new(output).lines().collect::<Result<_, _>>()?;
+            ensure!(self.client.unchecked.len() == FOLLOWED, "lines are missing from the file");
+        }
+        self.client.refill()
+    }
+
+    fn finish(&mut self) -> Result<()> {
+        self.client.drain()
     }
 }
 
@@ -119,6 +177,8 @@ struct Client {
     is_redis: bool,
     sent: usize,
     taken: usize,
+    /// The latest of the lines that were taken. Checking them takes time, so it waits for a turn's end.
+    unchecked: Vec<String>,
 }
 
 impl Client {
@@ -130,6 +190,7 @@ impl Client {
             is_redis,
             sent: 0,
             taken: 0,
+            unchecked: Vec::new(),
         })
     }
 
@@ -144,7 +205,23 @@ impl Client {
         }
     }
 
-    /// Gets a batch, checks it, and only then has it removed.
+    fn refill(&mut self) -> Result<()> {
+        self.check()?;
+        while self.sent < self.taken + SUPPLY {
+            self.send()?;
+        }
+        Ok(())
+    }
+
+    fn drain(&mut self) -> Result<()> {
+        while self.taken < self.sent {
+            self.take()?;
+            self.check()?;
+        }
+        Ok(())
+    }
+
+    /// Gets a batch, and only then has it removed.
     fn take(&mut self) -> Result<()> {
         #[derive(Deserialize)]
         struct Taken {
@@ -164,21 +241,26 @@ impl Client {
             let bodies = (0..count.parse()?)
                 .map(|_: usize| self.line().and_then(|_| self.line()))
                 .collect::<Result<_>>()?;
-            self.check(bodies)?;
+            self.keep(bodies)?;
             return self.command(&["LTRIM", "q", &count, "-1"], "+").map(drop);
         }
         let Taken { messages } =
             serde_json::from_slice(&self.post(&format!("take?max={BATCH}&lease=1h"), b"")?)?;
         let (ids, bodies) = messages.into_iter().map(|Message { id, body }| (id, body)).unzip();
-        self.check(bodies)?;
+        self.keep(bodies)?;
         self.post("ack", &serde_json::to_vec(&Ack { ids })?).map(drop)
     }
 
-    fn check(&mut self, bodies: Vec<String>) -> Result<()> {
+    fn keep(&mut self, bodies: Vec<String>) -> Result<()> {
         ensure!(!bodies.is_empty(), "line {} is missing", self.taken);
-        for body in bodies {
-            ensure!(body == log_line(self.taken), "got {body} for line {}", self.taken);
-            self.taken += 1;
+        self.taken += bodies.len();
+        self.unchecked.extend(bodies);
+        Ok(())
+    }
+
+    fn check(&mut self) -> Result<()> {
+        for (number, body) in (self.taken - self.unchecked.len()..).zip(self.unchecked.drain(..)) {
+            ensure!(body == log_line(number), "got {body} for line {number}");
         }
         Ok(())
     }
@@ -200,9 +282,9 @@ impl Client {
     }
 
     fn post(&mut self, action: &str, body: &[u8]) -> Result<Vec<u8>> {
-        self.socket
-            .get_mut()
-            .write_all(&[&crate::ingest::head(action, body.len()), body].concat())?;
+        let mut request = Vec::new();
+        crate::http::post(&mut request, action, &[body]);
+        self.socket.get_mut().write_all(&request)?;
         let (status, mut answer) = (self.line()?, Vec::new());
         while let Some((name, value)) = self.line()?.split_once(": ") {
             if name == "content-length" {

@@ -6,6 +6,7 @@ mod cluster;
 mod engine;
 mod fan_out;
 mod footprint;
+mod http;
 mod ingest;
 mod jetstream;
 mod logs;

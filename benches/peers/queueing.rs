@@ -105,6 +105,8 @@ struct Client {
     takes_owed: u64,
     /// Acks that follow once the whole pull has arrived.
     acks_owed: Vec<u8>,
+    /// The id of a lease that the next take acknowledges.
+    lease: Vec<u8>,
 }
 
 struct Traffic {
@@ -144,7 +146,7 @@ impl Traffic {
                 stamp(&mut self.body, id);
                 wire.send(out, id, &self.body);
             }
-            wire.take(out, self.takes..self.takes + takes);
+            wire.take(out, self.takes..self.takes + takes, &mut client.lease);
             (self.sends, self.takes) = (self.sends + sends, self.takes + takes);
             self.arrived.resize(self.sends.div_ceil(64) as usize, 0);
             client.replies_due = sends as usize * wire.acks_per_send() + takes as usize;
@@ -178,8 +180,12 @@ impl Load for Traffic {
                 Event::Body(body) => self.tick_off(body)?,
                 Event::Reserved(body, id) => {
                     self.tick_off(body)?;
-                    out.of(client).extend([b"delete ", id, b"\r\n"].into_iter().flatten());
+                    self.wire.delete(out.of(client), id);
                     continue;
+                }
+                Event::Leased(body, id) => {
+                    self.tick_off(body)?;
+                    self.clients[client].lease.extend_from_slice(id);
                 }
                 Event::Pulled(body, subject) => {
                     self.tick_off(body)?;

@@ -181,6 +181,11 @@ impl Server {
         self.figure("smaps_rollup", "Rss:")
     }
 
+    /// The part of that which is the program and its libraries.
+    pub fn mapped_code_bytes(&self) -> Result<f64> {
+        self.figure("status", "RssFile:")
+    }
+
     pub fn peak_resident_bytes(&self) -> Result<f64> {
         self.figure("status", "VmHWM:")
     }

@@ -16,12 +16,20 @@ const LARGE: Shape = Shape { connections: 8, in_flight: 8, body: 16 * 1024 };
 
 pub fn rows(report: &mut Report) -> Result<()> {
     for (work, shape, wire, peer, target) in [
-        ("pipelined, lineup", PIPELINED, Wire::Lineup, Wire::Redis, 3.0),
-        ("pipelined, msglite", PIPELINED, Wire::Msglite, Wire::Redis, 3.0),
-        ("pipelined, TinyMQ", PIPELINED, Wire::TinyMq, Wire::Redis, 3.0),
+        ("pipelined, lineup", PIPELINED, Wire::Lineup, Wire::Redis, 4.0),
+        ("pipelined, msglite", PIPELINED, Wire::Msglite, Wire::Redis, 4.0),
+        ("pipelined, TinyMQ", PIPELINED, Wire::TinyMq, Wire::Redis, 4.0),
         ("pipelined, queued", PIPELINED, Wire::Queued, Wire::Redis, 2.0),
         ("one at a time", ONE_AT_A_TIME, Wire::Lineup, Wire::Redis, 1.05),
         ("one at a time", ONE_AT_A_TIME, Wire::Lineup, Wire::Beanstalkd, 1.8),
+        ("send, lease and ack over HTTP", ONE_AT_A_TIME, Wire::Http, Wire::Beanstalkd, 1.0),
+        (
+            "the same with the ack in the take",
+            ONE_AT_A_TIME,
+            Wire::HttpAckInTake,
+            Wire::Beanstalkd,
+            1.4,
+        ),
         ("16 KiB bodies", LARGE, Wire::Lineup, Wire::Redis, 1.1),
     ] {
         let on = |wire| queueing::contender(wire, "", shape, 0);
@@ -31,7 +39,7 @@ pub fn rows(report: &mut Report) -> Result<()> {
         |broker: Broker| queueing::contender_on(broker.start_with("")?, Wire::Redis, PIPELINED, 0);
     let ours = || on(Broker::Quintet("redis"));
     report.timed_row("pipelined, Redis's own bytes", BRISK, ours, |ours| {
-        compare(3.0, [ours, on(Broker::Redis)])
+        compare(4.0, [ours, on(Broker::Redis)])
     })?;
     for (work, shape, flags, redis_flags, target) in [
         ("pipelined, with an on_send that reads the body", PIPELINED, HOOKS, "", 1.0),
@@ -40,7 +48,7 @@ pub fn rows(report: &mut Report) -> Result<()> {
             ONE_AT_A_TIME,
             "--data-dir data",
             "--appendonly yes --appendfsync always",
-            1.0,
+            1.1,
         ),
         (
             "sync always, pipelined",

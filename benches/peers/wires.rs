@@ -6,6 +6,7 @@ use anyhow::{Context, Result, bail};
 
 use crate::engine::Greeting;
 use crate::fan_out::NATS_HELLO;
+use crate::http;
 use crate::server::Broker;
 
 /// What a reply means.
@@ -14,6 +15,8 @@ pub enum Event<'a> {
     Body(&'a [u8]),
     /// A body that must still be deleted, under this id.
     Reserved(&'a [u8], &'a [u8]),
+    /// A body whose lease the next take acknowledges, under this id.
+    Leased(&'a [u8], &'a [u8]),
     /// A body that must still be acknowledged, at this subject.
     Pulled(&'a [u8], &'a [u8]),
     Ping,
@@ -35,6 +38,10 @@ pub enum Wire {
     Queued,
     /// A HAS follows every send.
     QueuedAsking,
+    /// A take leases, and a request of its own acknowledges.
+    Http,
+    /// A take leases, and acknowledges the message before.
+    HttpAckInTake,
     Redis,
     Beanstalkd,
     /// Replies go to the inbox with this number.
@@ -48,6 +55,7 @@ impl Wire {
             Self::Msglite => Broker::Quintet("msglite"),
             Self::TinyMq | Self::TinyMqTimed | Self::TinyMqNames(_) => Broker::Quintet("tinymq"),
             Self::Queued | Self::QueuedAsking => Broker::Quintet("queued"),
+            Self::Http | Self::HttpAckInTake => Broker::Quintet("http"),
             Self::Redis => Broker::Redis,
             Self::Beanstalkd => Broker::Beanstalkd,
             Self::JetStream(_) => Broker::Nats,
@@ -113,6 +121,7 @@ impl Wire {
                 put(out, "q", id % names, "\r\n");
             }
             Self::Queued | Self::QueuedAsking => out.extend_from_slice(b"ENQUE "),
+            Self::Http | Self::HttpAckInTake => return http::post(out, "messages", &[body]),
             Self::Redis => put(out, "*3\r\n$5\r\nRPUSH\r\n$1\r\nq\r\n$", size, "\r\n"),
             Self::Beanstalkd => put(out, "put 1 0 600 ", size, "\r\n"),
             Self::JetStream(inbox) => {
@@ -129,9 +138,21 @@ impl Wire {
         });
     }
 
-    /// Writes the takes with these numbers.
-    pub fn take(self, out: &mut Vec<u8>, turns: Range<u64>) {
+    /// Writes the request that removes a reserved message.
+    pub fn delete(self, out: &mut Vec<u8>, id: &[u8]) {
         match self {
+            Self::Http => http::post(out, "ack", &[br#"{"ids":[""#, id, br#""]}"#]),
+            _ => out.extend([b"delete ", id, b"\r\n"].into_iter().flatten()),
+        }
+    }
+
+    /// Writes the takes with these numbers. They use up `lease`, if the wire has given one.
+    pub fn take(self, out: &mut Vec<u8>, turns: Range<u64>, lease: &mut Vec<u8>) {
+        match self {
+            Self::HttpAckInTake if !turns.is_empty() && !lease.is_empty() => {
+                http::post(out, http::LEASE, &[br#"{"ack":[""#, lease, br#""]}"#]);
+                lease.clear();
+            }
             Self::JetStream(inbox) if !turns.is_empty() => {
                 let batch = turns.end - turns.start;
                 put(out, "PUB $JS.API.CONSUMER.MSG.NEXT.q.c inbox.", inbox, " ");
@@ -150,6 +171,7 @@ impl Wire {
             Self::TinyMqNames(names) => return put(out, "GET 1.0 T0 0 q", turn % names, "\r\n"),
             Self::Queued | Self::QueuedAsking => b"DEQUE\n",
             Self::Redis => b"*2\r\n$4\r\nLPOP\r\n$1\r\nq\r\n",
+            Self::Http | Self::HttpAckInTake => return http::post(out, http::LEASE, &[]),
             Self::Beanstalkd => b"reserve\r\n",
             Self::JetStream(_) => unreachable!("a pull asks for its whole batch"),
         });
@@ -157,6 +179,15 @@ impl Wire {
 
     /// The first reply in `input` and its length, if it is whole.
     pub fn parse(self, input: &[u8]) -> Result<Option<(Event<'_>, usize)>> {
+        if let Self::Http | Self::HttpAckInTake = self {
+            let Some((answer, length)) = http::answer(input)? else { return Ok(None) };
+            let event = match http::leased(answer)? {
+                None => Event::Ack,
+                Some((body, id)) if self == Self::Http => Event::Reserved(body, id),
+                Some((body, id)) => Event::Leased(body, id),
+            };
+            return Ok(Some((event, length)));
+        }
         let Some((line, start)) = line(input) else { return Ok(None) };
         let (length, trailer) = match line {
             b"+OK"

@@ -38,7 +38,8 @@ cluster:
   enabled: false
   # Every node, with commas between them: nats://nats-0.nats:4222,nats://nats-1.nats:4222
   url: ""
-  # A Secret's key, in place of url, for addresses that hold a password or a token.
+  # A Secret's key, in place of url, for addresses that hold a password or a token. A change to it
+  # needs a restart.
   urlSecret: null
   # How many copies JetStream keeps.
   streamReplicas: 3
@@ -76,7 +77,7 @@ tls:
 #     send: ["queue:logs/*"]
 users: []
 
-# A Secret's key that holds the token with every right.
+# A Secret's key that holds the token with every right. A change to it needs a restart.
 godToken: null
 
 # As in the configuration file, except that token and ca are a Secret's key. A relative path of a file

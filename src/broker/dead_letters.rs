@@ -68,7 +68,7 @@ impl Broker {
     ) {
         let from = Destination::queue(from.clone());
         let entries = dropped.deliveries().map(|delivery| &delivery.entry);
-        let unseen = entries.filter(|entry| !entry.message.history().salvaged);
+        let unseen = entries.filter(|entry| !entry.message.history().sent_by_on_drop);
         let commits =
             self.call_for_each(unseen, |script, entry| script.on_drop(&from, entry, reason)).await;
         drop(turn);
@@ -85,7 +85,7 @@ impl Broker {
         mut memory: Reservation,
     ) {
         for portion in storage::portions(entries) {
-            let turn = self.salvage_turn.lock().await;
+            let turn = self.on_drop_turn.lock().await;
             let _unfinished = self.runtime.unfinished.token();
             // Whoever loads the journal next finds them there, and drops them again.
             if queue.is_fenced() || (self.is_durable() && self.runtime.is_stopping()) {
@@ -101,8 +101,8 @@ impl Broker {
         }
     }
 
-    /// While the dead-letter queue is full, the messages stay in their own queue and cost nothing. Only
-    /// one of them is offered each second, and one from each other waiting queue ever more seldom.
+    /// Moves the dead letters of `from` until it has none. While the dead-letter queue is full they
+    /// stay where they are, and their queues take turns to offer it one message.
     pub(super) async fn keep_moving_dead_letters(
         &self,
         from: WeakHandle<QueueActor>,
@@ -176,9 +176,9 @@ impl Broker {
         refusals().flatten().all(|refusal| *refusal == Refusal::TooLarge)
     }
 
-    /// A move frees about what it takes. But routed copies are new, and so are large headers that a
-    /// batch had shared. These skip the checks only while all the targets are empty, so that a full
-    /// broker always has something to take.
+    /// Whether dead letters may pass the limits on memory and disk, because their move frees as
+    /// much as it takes. Routed copies and large headers take more, so those may pass only while no
+    /// target has a ready message.
     async fn may_skip_capacity(&self, to: &Destination, letters: &[Message]) -> bool {
         let mut queues = self.runtime.access.read().targets(to.clone());
         queues.retain(|target| target.kind == Kind::Queue);
@@ -212,6 +212,7 @@ fn dead_letter(entry: &Entry, from: &Name, cause: Cause, recent: &mut RecentHead
     );
     letter.set_headers(headers.map(|headers| recent.share(headers).0));
     letter.set_ttl(None);
-    *letter.history_mut() = History { salvaged: history.salvaged, ..History::default() };
+    *letter.history_mut() =
+        History { sent_by_on_drop: history.sent_by_on_drop, ..History::default() };
     letter
 }

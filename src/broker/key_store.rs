@@ -35,13 +35,13 @@ impl KeyStore {
 }
 
 /// Where a key is kept.
-pub(super) struct Shelf<'a> {
+pub(super) struct KeyLocation<'a> {
     pub table: &'a Arc<KeyTable>,
     pub journal: Option<&'a Arc<dyn Journal>>,
     pub name: &'a Name,
 }
 
-impl Shelf<'_> {
+impl KeyLocation<'_> {
     /// Adds `key` to the transaction of `commits`, and waits for it. The key is known only from then
     /// on, so no repeat is confirmed before its messages are stored.
     pub async fn store(
@@ -198,7 +198,7 @@ impl Broker {
             }
             commits = sent.replies.take_commits();
         }
-        let shelf = Shelf { table: &table, journal: Some(&journal), name: &queue };
-        Some(shelf.store(key, transaction, commits).await.map(|()| earlier))
+        let location = KeyLocation { table: &table, journal: Some(&journal), name: &queue };
+        Some(location.store(key, transaction, commits).await.map(|()| earlier))
     }
 }

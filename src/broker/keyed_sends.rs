@@ -4,7 +4,7 @@
 //! with a key of its own, and the send's key gets its answer only when all of them have.
 
 use super::Broker;
-use super::key_store::Shelf;
+use super::key_store::KeyLocation;
 use super::routing::{Plan, Shares, join_in_slices};
 use super::send::{SendOptions, count};
 use crate::cluster::Cluster;
@@ -24,7 +24,7 @@ pub enum Recalled<'a> {
     Claimed(Claim<'a>),
 }
 
-/// Leave to send under a key. Repeats on this replica wait until it is dropped.
+/// The right to send under an idempotency key. Repeats on this replica wait until it is dropped.
 pub struct Claim<'a> {
     /// The name under which the key is kept: that of the send's own destination.
     home: Name,
@@ -99,15 +99,15 @@ impl Broker {
         let answer = answer(claim.first_id());
         let expires = self.runtime.clock.now() + self.runtime.limits.idempotency_window;
         let key = Key { expires, ..claim.answered(&answer) };
-        let shelf =
-            Shelf { table: &self.keys.table, journal: self.journal.get(), name: &claim.home };
-        self.check_capacity_for(&key, shelf.journal)?;
+        let location =
+            KeyLocation { table: &self.keys.table, journal: self.journal.get(), name: &claim.home };
+        self.check_capacity_for(&key, location.journal)?;
         let transaction = Transaction::default();
         let sent =
             self.send_all(groups, SendOptions { transaction: Some(&transaction), ..options });
         let commits = sent.await.map_err(|unsent| unsent.refusal)?;
         turn.step_aside();
-        turn.step_aside_if_slow(shelf.store(key, transaction, commits)).await.map(|()| answer)
+        turn.step_aside_if_slow(location.store(key, transaction, commits)).await.map(|()| answer)
     }
 
     async fn store_once_in_cluster(

@@ -1,5 +1,6 @@
-//! Takes each request to its queue or room: dispatch, routes, waits, dead letters, and forwarding to
-//! the replica that owns a queue. It knows no client, and checks no client's rights to send or take.
+//! The broker takes each request to its queue or room: dispatch, routes, waits, dead letters and
+//! forwarding. Sessions check clients' rights, except in listings and moves, which find their
+//! queues only as they run.
 
 mod dead_letters;
 mod dispatch;
@@ -59,7 +60,7 @@ pub struct Broker {
     patterns: Arc<Patterns>,
     peer_taps: tails::PeerTaps,
     /// Held while dropped messages are loaded for `on_drop`, so that one portion is in memory at a time.
-    salvage_turn: tokio::sync::Mutex<()>,
+    on_drop_turn: tokio::sync::Mutex<()>,
     /// For each dead-letter queue, held by the one source that probes it while it is full.
     dead_letter_turns: parking_lot::Mutex<HashMap<Name, Arc<tokio::sync::Mutex<()>>>>,
 }
@@ -84,7 +85,7 @@ impl Broker {
             pending_replies: PendingReplies::default(),
             patterns: Arc::default(),
             peer_taps: Default::default(),
-            salvage_turn: Default::default(),
+            on_drop_turn: Default::default(),
             dead_letter_turns: Default::default(),
         });
         registry.start(runtime, Arc::clone(&broker) as _, home);
@@ -133,7 +134,7 @@ impl QueueHost for Broker {
         journal.map(Some).ok_or(Refusal::Unavailable)
     }
 
-    fn salvage(
+    fn run_on_drop(
         self: Arc<Self>,
         from: Handle<QueueActor>,
         entries: Vec<Entry>,

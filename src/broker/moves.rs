@@ -25,7 +25,7 @@ use crate::storage::nats::ELECTION_PATIENCE;
 const PORTION: usize = 1000;
 
 /// What a move has done so far.
-struct Progress<'a> {
+struct MoveState<'a> {
     request: &'a Move,
     /// Messages that arrived after this stay.
     cutoff: Time,
@@ -66,7 +66,7 @@ impl Broker {
         let _unfinished = self.runtime.unfinished.token();
         let (report, passed) = Default::default();
         let mut progress =
-            Progress { request, cutoff: Time::NEVER, report, passed, passed_size: 0 };
+            MoveState { request, cutoff: Time::NEVER, report, passed, passed_size: 0 };
         let refusal = loop {
             match self.move_next(&mut progress).await {
                 Ok(true) if !cancel.is_cancelled() => tokio::task::yield_now().await,
@@ -81,7 +81,7 @@ impl Broker {
     }
 
     /// Returns whether there may be more to move.
-    async fn move_next(&self, progress: &mut Progress<'_>) -> Result<bool, Refusal> {
+    async fn move_next(&self, progress: &mut MoveState<'_>) -> Result<bool, Refusal> {
         let (from, wanted) =
             (&progress.request.from, progress.request.most - progress.report.moved);
         let asked = self.execute_here(from, Op::Arrivals.into(), None).await;
@@ -118,7 +118,7 @@ impl Broker {
         for (to, places) in places {
             let copies =
                 Vec::from_iter(places.iter().map(|&at| fresh_copy(entries[at], from, now)));
-            let (count, refusal) = self.send_start(progress.request, &to, &copies).await;
+            let (count, refusal) = self.send_prefix(progress.request, &to, &copies).await;
             places[..count].iter().for_each(|&at| has_moved[at] = true);
             progress.report.moved += count;
             if let Some(refusal) = refusal {
@@ -136,7 +136,7 @@ impl Broker {
     }
 
     /// Stores as many of the first `copies` as the queue takes. Returns their number, and why the next did not go.
-    async fn send_start(
+    async fn send_prefix(
         &self,
         request: &Move,
         to: &Name,
@@ -171,6 +171,7 @@ fn home_of(entry: &Entry) -> Option<Name> {
 fn fresh_copy(entry: &Entry, from: &Name, now: Time) -> Message {
     let mut copy = entry.to_message(from);
     copy.set_ttl(copy.ttl().map(|ttl| ttl.saturating_sub(now.since(entry.arrived))));
-    *copy.history_mut() = History { salvaged: copy.history().salvaged, ..History::default() };
+    *copy.history_mut() =
+        History { sent_by_on_drop: copy.history().sent_by_on_drop, ..History::default() };
     copy
 }

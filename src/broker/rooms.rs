@@ -18,12 +18,12 @@ use crate::runtime::clock::Clock;
 
 /// Dropping it unsubscribes.
 pub struct Subscription {
-    place: Place,
+    place: Subscribed,
     id: u64,
     _listening: Option<Listening>,
 }
 
-enum Place {
+enum Subscribed {
     Room(Handle<RoomActor>),
     Patterns(Arc<Patterns>),
 }
@@ -36,10 +36,10 @@ impl Subscription {
     ) -> impl Future<Output = Result<(), Refusal>> + use<> {
         let id = self.id;
         match &self.place {
-            Place::Room(room) => {
+            Subscribed::Room(room) => {
                 room.ask(move |done| Subscribe { id, subscriber, done }).left_future()
             }
-            Place::Patterns(_) => std::future::ready(Ok(())).right_future(),
+            Subscribed::Patterns(_) => std::future::ready(Ok(())).right_future(),
         }
     }
 }
@@ -47,8 +47,8 @@ impl Subscription {
 impl Drop for Subscription {
     fn drop(&mut self) {
         match &self.place {
-            Place::Room(room) => room.tell(Unsubscribe { id: self.id }),
-            Place::Patterns(patterns) => patterns.remove(self.id),
+            Subscribed::Room(room) => room.tell(Unsubscribe { id: self.id }),
+            Subscribed::Patterns(patterns) => patterns.remove(self.id),
         }
     }
 }
@@ -58,7 +58,7 @@ impl Broker {
     pub async fn subscribe(&self, name: &Name, id: u64) -> Result<Subscription, Refusal> {
         let room = self.directory.room(name, Purpose::Receive).await?;
         let listening = self.listen(&Topic::Room(name.clone())).await?;
-        Ok(Subscription { place: Place::Room(room), id, _listening: listening })
+        Ok(Subscription { place: Subscribed::Room(room), id, _listening: listening })
     }
 
     pub async fn subscribe_to_pattern(
@@ -70,7 +70,7 @@ impl Broker {
         let listening = self.listen(topic).await?;
         let id = self.patterns.add(pattern, subscriber).ok_or(Refusal::TooManyPatterns)?;
         Ok(Subscription {
-            place: Place::Patterns(Arc::clone(&self.patterns)),
+            place: Subscribed::Patterns(Arc::clone(&self.patterns)),
             id,
             _listening: listening,
         })

@@ -210,7 +210,8 @@ impl Broker {
         turn: &mut Turn,
     ) -> Result<(), Refusal> {
         let sending = self.send_with_retries(groups, options);
-        // On a single node the queues are near, and would count the messages a second time.
+        // On a single node the queues reserve memory for the messages at once, so stepping aside
+        // would count them twice. It is done only where the send can wait.
         let commits = match self.cluster().is_some() || options.backpressure.is_some() {
             true => turn.step_aside_if_slow(sending).await,
             false => sending.await,

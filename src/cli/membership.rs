@@ -11,7 +11,7 @@ use crate::config::{Storage, Sync};
 use crate::runtime::clock::Clock;
 use crate::storage;
 use crate::storage::Request;
-use crate::storage::disk::{Directory, Disk};
+use crate::storage::disk::{DataDir, Disk};
 use crate::telemetry::Metrics;
 
 pub struct Membership {
@@ -51,7 +51,7 @@ impl Membership {
 }
 
 async fn move_in(broker: &Arc<Broker>, path: &Path) -> Result<(), Failure> {
-    let directory = Directory::claim_existing(path)?;
+    let directory = DataDir::claim_existing(path)?;
     let settings = Storage { directory: path.to_owned(), sync: Sync::Always, max_disk: None };
     let unreported = Metrics::new(0)?.add_disk()?;
     let clock = Arc::new(Clock::start());
@@ -67,7 +67,7 @@ async fn move_in(broker: &Arc<Broker>, path: &Path) -> Result<(), Failure> {
     });
     let messages = moving.await.ok_or("a worker has stopped")??;
     // Otherwise the next start would bring back rights that have been revoked since.
-    Directory::claim(path)?.clear()?;
+    DataDir::claim(path)?.clear()?;
     tracing::info!(messages, directory = ?path, "moved a data directory into the cluster");
     Ok(())
 }

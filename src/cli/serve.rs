@@ -22,7 +22,7 @@ use crate::runtime::Runtime;
 use crate::runtime::workers::Workers;
 use crate::sink::Sinks;
 use crate::storage::Recovered;
-use crate::storage::disk::{Directory, Disk};
+use crate::storage::disk::{DataDir, Disk};
 use crate::telemetry::{Exporter, Metrics, logs};
 
 /// The exit code after a panic: `EX_SOFTWARE`.
@@ -64,7 +64,7 @@ async fn run(start: Start<'_>, config: Config, rules: Rules) -> Result<ExitCode,
     logs::init(&config.log, exporter.as_ref())?;
     unusable.iter().for_each(|warning| tracing::warn!("{warning}"));
     let directory =
-        config.storage.as_ref().map(|storage| Directory::claim(&storage.directory)).transpose()?;
+        config.storage.as_ref().map(|storage| DataDir::claim(&storage.directory)).transpose()?;
     let mut sockets = config.listeners.iter().map(Bound::bind).collect::<Result<Vec<_>, _>>()?;
     let _pid_file = config.pid_file.clone().map(PidFile::write).transpose()?;
     let workers = Workers::start(config.threads)

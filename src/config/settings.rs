@@ -255,6 +255,10 @@ impl Settings {
         if max_disk.is_some_and(|bytes| bytes < MIB) {
             return Err(Invalid("--max-disk must be at least 1MiB".to_owned()));
         }
+        // They are watched, so that the metric for their expiry follows a renewal.
+        let certificates =
+            [&self.cluster_ca, &file.cluster_ca, &self.cluster_cert, &file.cluster_cert];
+        certificates.into_iter().flatten().for_each(|path| inputs.note(path));
         let cluster = ClusterFlags {
             urls: given!(cluster),
             copies: given!(cluster_replicas),
@@ -310,7 +314,8 @@ impl Settings {
         Ok((config, rules))
     }
 
-    /// The listeners that start beside a file that has these.
+    /// The listeners to start: those of `--listen`, else the file's, else those of
+    /// `--default-listen`, else the built-in ones.
     pub fn listeners_over(&self, file: &[Listener]) -> Vec<Listener> {
         let given = [&self.listen, file, &self.default_listen];
         given.into_iter().find(|it| !it.is_empty()).map_or_else(Listener::defaults, Vec::from)

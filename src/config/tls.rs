@@ -106,8 +106,8 @@ impl TlsFiles {
         let mut config = builder
             .with_single_cert(certificates(&self.cert)?, key)
             .map_err(|error| format!("{:?} and {:?}: {}", self.cert, self.key, explain(&error)))?;
-        // A sender that only writes would leave them unread. Its close would then be a reset, which
-        // destroys whatever its kernel had yet to send.
+        // A sender that only writes would leave session tickets unread. Its close would then be a
+        // reset, which destroys whatever its kernel had yet to send.
         config.send_tls13_tickets = 0;
         if offers_http2 {
             config.alpn_protocols = ["h2", "http/1.1", "http/1.0"].map(Vec::from).into();

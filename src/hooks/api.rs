@@ -11,7 +11,8 @@ use super::mistakes::StrayFields;
 use super::{Host, fields, json};
 use crate::model::{Destination, Headers, Kind, Message, RecentHeaders, Refusal};
 
-/// How much one call may send.
+/// The most bytes that the outbox holds, unless `--max-message` needs more. All the calls of one
+/// turn share it.
 const MAX_OUTBOX: usize = 16 << 20;
 const MAX_TIMERS: usize = 64;
 const MAX_LOG_LINE: usize = 4096;
@@ -29,7 +30,7 @@ pub struct Interval {
 #[derive(Default)]
 pub struct Requests {
     pub outbox: Vec<Outgoing>,
-    /// Of what the current call has sent.
+    /// The memory of the messages in `outbox`.
     pub memory_size: usize,
     pub timers: Vec<Interval>,
     /// The script has started, and can set no more timers.

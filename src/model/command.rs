@@ -21,8 +21,8 @@ pub enum Command {
         name: Name,
         ops: VecDeque<Op>,
     },
-    /// The same, with all the outcomes in one answer, which has at least one. Only the last operation
-    /// may give messages.
+    /// Operations on one queue whose outcomes make one reply, as for Redis's `LRANGE`. There is
+    /// always at least one outcome, and only the last operation may return messages.
     Whole {
         name: Name,
         ops: VecDeque<Op>,
@@ -118,7 +118,8 @@ pub enum Op {
     Fetch(Fetch, Duration),
     /// Gets up to this many messages, with one outcome for each.
     Gather(Fetch, usize),
-    /// The same, for a consumer that has just got one.
+    /// Fills up a batch whose first message came from a wait. It gives no error for an outage, and
+    /// leaves out a message that must be leased alone.
     GatherMore(Fetch, usize),
     /// Copies up to this many messages, with one outcome for each.
     Peek(usize),
@@ -128,9 +129,9 @@ pub enum Op {
     Count,
     /// Is answered with the number of messages dropped.
     Purge,
-    /// Sends all of these or none. The answer is the number that were not duplicates, and a refused
-    /// one is handed back too. They use up their part of the reservation with this id. Sending none
-    /// ends it.
+    /// Sends all of these or none, and answers with the number that were not duplicates; a refusal
+    /// hands the operation back. With an id, the messages use that [`Op::Reserve`], and an empty
+    /// list releases it.
     SendAll(Vec<Message>, SendMode, Option<u64>),
     /// Reserves capacity under this id, so that a send to several queues can be all or nothing. The
     /// demand is boxed, to keep the common operations small.

@@ -14,9 +14,10 @@ use super::{Body, Headers, Name, Time};
 /// Most messages store none. Theirs is [derived](MessageId::derived) from their place in a queue.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct MessageId {
-    /// The messages of a run are a nanosecond apart.
+    /// When the message was accepted. The messages of a batch are a nanosecond apart, so that their
+    /// ids differ.
     pub time: Time,
-    /// Tells apart the runs that began at the same time.
+    /// A random number, or a hash of the queue's name, which tells apart ids with the same time.
     pub scope: u64,
 }
 

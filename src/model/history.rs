@@ -20,8 +20,9 @@ pub struct History {
     pub ready_since: Time,
     /// One of its leases ran out, so from now on it is leased alone.
     pub suspect: bool,
-    /// `on_drop` sent it, and is not told if it is dropped in its turn.
-    pub salvaged: bool,
+    /// `on_drop` sent this message. The hook is not called if it is dropped again, which prevents a
+    /// loop.
+    pub sent_by_on_drop: bool,
 }
 
 /// A lease can be settled in every state but the first. This type is part of the stored format.
@@ -32,7 +33,7 @@ pub enum LeaseState {
     Running,
     /// Its time ran out, and nobody has been given the message since.
     Lapsed,
-    /// The same, but the broker ended it, so it does not count among the attempts.
+    /// A restart or a change of owner ended the lease, so it does not count as an attempt.
     Interrupted,
 }
 

@@ -46,7 +46,7 @@ pub struct Message {
     /// Lower goes first.
     pub priority: u64,
     ttl: ShortTtl,
-    /// Its place in the run whose first id is in the extras.
+    /// The message's position in its batch. Its id is `Extras::first_id` plus this.
     serial: u32,
     extras: Option<SharedExtras>,
 }
@@ -62,7 +62,8 @@ struct Extras {
     headers: Option<Headers>,
     history: History,
     rare: Option<Box<Rare>>,
-    /// How much of their size the other messages that share them account for.
+    /// Each message that shares these extras counts `EXTRAS_SIZE` less this many bytes, so that a
+    /// batch pays for them about once.
     discount: u8,
     /// Each process hashes under a key of its own.
     #[serde(skip)]

@@ -22,7 +22,8 @@ pub struct Rules {
 }
 
 impl Default for Rules {
-    /// Anybody may do anything with any queue, and nothing with any room.
+    /// `anonymous` has every right on every queue, and none on rooms. `Access::has_open_rooms`
+    /// opens the rooms to it while nobody can log in.
     fn default() -> Self {
         let every_queue = || vec![Pattern { kind: Kind::Queue, glob: Glob::everything() }];
         Self {

@@ -62,8 +62,8 @@ pub struct Run {
 impl Run {
     /// The summary, and its place in the indexes of the queue and of the journal.
     pub const MEMORY_SIZE: usize = 352;
-    /// Mixed runs overlap, so many of them are loaded at once. This much for each message is set
-    /// aside for that.
+    /// Extra bytes reserved for each message of a run with mixed priorities. Such runs overlap, so
+    /// a consumer needs many of them in memory at once.
     const MIXED_DEPOSIT: usize = 4;
 
     pub fn of(id: RunId, entries: &[Entry]) -> Self {

@@ -31,7 +31,8 @@ impl Slot {
     }
 }
 
-/// One stay of a replica in the cluster. A replica that has been cut off comes back under a new one.
+/// Identifies a replica from joining the cluster until leaving it. A replica that was cut off joins
+/// again under a new id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct ReplicaId(pub u64);
 

@@ -26,6 +26,9 @@ pub trait Protocol:
     const CONFIRMS_SENDS: bool = true;
     /// Whether a refusal ends the connection.
     const CLOSES_ON_REFUSAL: bool = false;
+    /// Whether a stopping broker closes the connection instead of refusing a send. Redis's shippers
+    /// discard a record that gets an error, but send it again after a close.
+    const HANGS_UP_WHEN_STOPPING: bool = false;
     /// Whether its sends are [counted](crate::model::SendMode::Counted), and so may be held back.
     const COUNTS_SENDS: bool = false;
     /// Whether a reply must follow the published messages that came before it.
@@ -38,6 +41,18 @@ pub trait Protocol:
     /// Is offered a command's outcomes first, and returns whether it has made one reply of them all.
     fn encode_together(&mut self, _: &[Outcome], _address: &str, _: &mut BytesMut) -> bool {
         false
+    }
+
+    /// Encodes what comes before a large published body, and returns what comes after it. The body
+    /// then goes out in pieces. `None` is for a protocol whose frames are small.
+    fn begin_published(
+        &self,
+        _tag: &[u8],
+        _room: &str,
+        _length: usize,
+        _: &mut BytesMut,
+    ) -> Option<&'static [u8]> {
+        None
     }
 
     /// Whether a reply is partly encoded, so that no published message may come next.

@@ -26,8 +26,8 @@ pub enum Pool {
     Messages,
     /// Messages on their way from a queue to a client.
     Replies,
-    /// The lists in which queues hand messages over to be packed. The places that those left are not
-    /// free for other uses at once.
+    /// The vectors of entries that queues have handed to the journal to be packed into cold runs.
+    /// `Memory::may_freeze` bounds them.
     Freezing,
     /// What connections take even while they are idle.
     Connections,
@@ -166,8 +166,8 @@ impl Memory {
         }
     }
 
-    /// Asks for memory to be returned. A backlog that was on disk leaves more behind than it had
-    /// reserved.
+    /// Has freed memory returned to the system, even if the reserved bytes have hardly fallen. A
+    /// backlog that was on disk leaves more garbage in the heap than it had reserved.
     pub fn note_names_halved(&self) {
         self.names_halved.store(true, Relaxed);
         self.freed.notify_one();

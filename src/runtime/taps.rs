@@ -20,7 +20,8 @@ const MOST_FOR_A_QUEUE: usize = 32;
 pub struct Taps {
     by_queue: RwLock<HashMap<Name, Vec<Weak<Tap>>>>,
     count: AtomicUsize,
-    /// What all of them hold, and the most that they may. That is too little to make senders wait.
+    /// The bytes that all taps hold, and the limit on that. The limit is a quarter of
+    /// `--max-buffers`, so that tails alone do not cause congestion.
     held: AtomicUsize,
     most: usize,
     memory: Arc<Memory>,

@@ -43,6 +43,9 @@ impl actix::Message for Published {
     type Result = ();
 }
 
+/// A subscriber gets a body of this size in pieces. A whole copy for each of many would fill the memory.
+pub const LARGE_BODY: usize = 16 * 1024;
+
 /// The messages stay shared until the subscriber's socket is about to take them.
 #[derive(Default)]
 pub struct Feed {
@@ -90,7 +93,16 @@ impl Feed {
         Some(&next.parcel.room().name)
     }
 
-    /// Calls `encode` with each message's tag, room and body, until `out` has grown by `budget`.
+    /// The tag of its subscription.
+    pub fn next_tag(&self) -> Option<&[u8]> {
+        self.parcels
+            .iter()
+            .find(|published| !published.parcel.bodies().is_empty())
+            .map(Published::tag)
+    }
+
+    /// Calls `encode` with each message's tag, room and body, until `out` has grown by `budget`. It
+    /// stops before a [`LARGE_BODY`] unless that comes first.
     #[inline]
     pub fn encode(
         &mut self,
@@ -99,12 +111,16 @@ impl Feed {
         session: &Session,
         mut encode: impl FnMut(&[u8], &str, &[u8], &mut BytesMut) -> Result<(), Unfit>,
     ) {
-        let full = out.len().saturating_add(budget);
+        let (start, mut full) = (out.len(), out.len().saturating_add(budget));
         while out.len() < full
             && let Some(Published { label, parcel }) = self.parcels.front_mut()
         {
             let (mut delivered, mut unfit) = (0, 0);
             for body in parcel.bodies() {
+                if body.len() >= LARGE_BODY && out.len() > start {
+                    full = 0;
+                    break;
+                }
                 match encode(&label.tag, &parcel.room().name, body, out) {
                     Err(Unfit) => unfit += 1,
                     Ok(()) => delivered += 1,

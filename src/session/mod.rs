@@ -19,7 +19,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use actix::Recipient;
-pub use feed::{Feed, Published};
+pub use feed::{Feed, LARGE_BODY, Published};
 pub use send::{Retry, Submission};
 use tokio_util::sync::CancellationToken;
 
@@ -35,7 +35,8 @@ use crate::telemetry::traces::Parent;
 /// How much of a client's debug line is logged, in bytes.
 const MAX_NOTE: usize = 512;
 
-/// Longer than a cluster takes to answer without a fault, and shorter than clients tend to wait.
+/// After waiting this long for the cluster, a client may have given up. A healthy cluster answers
+/// sooner, and most clients wait longer.
 const HOLD_UP: Duration = Duration::from_millis(750);
 
 pub struct Session {
@@ -146,8 +147,9 @@ impl Session {
         Self { records_source, ..self }
     }
 
-    /// Runs `command` if that takes no waiting. Otherwise it gives it back for [`Session::start`].
-    /// Only the wire protocols use this, and none of them puts a purge in a run.
+    /// Runs `command` if that takes no waiting, and otherwise gives it back for [`Session::start`].
+    /// This path does not check the admin right, which is safe because no codec puts a purge in a
+    /// `Command::Queue`.
     #[inline]
     pub fn try_start(&self, command: Command) -> Result<Response, Command> {
         match command {

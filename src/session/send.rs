@@ -43,7 +43,7 @@ pub enum Retry {
     Whole,
 }
 
-/// How long that wait is. OTLP's exporters wait 10 s for an answer.
+/// How long a [`Retry::Whole`] send waits for capacity. OTLP's exporters give up after 10 s.
 const BRIEF_WAIT: Duration = Duration::from_secs(2);
 
 /// The positions of the messages that were refused on their own, with the reasons.

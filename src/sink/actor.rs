@@ -9,7 +9,7 @@ use futures_util::future::LocalBoxFuture;
 use tokio::time::sleep;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::delivery::Delivery;
+use super::delivery::SinkWorker;
 use crate::broker::Broker;
 use crate::config::sinks::Sink;
 use crate::runtime::timer::{Driven, start_driving};
@@ -32,10 +32,10 @@ impl SinkActor {
     ) {
         let shared = Arc::clone(broker);
         broker.runtime.workers.next().spawn_fn(move || {
-            let mut delivery = Delivery::new(shared, settings, finish.clone());
+            let mut worker = SinkWorker::new(shared, settings, finish.clone());
             let work = Box::pin(async move {
                 tokio::select! {
-                    () = delivery.run() => {}
+                    () = worker.run() => {}
                     () = async { finish.cancelled().await; sleep(GRACE).await } => {}
                 }
             });

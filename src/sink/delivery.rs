@@ -33,7 +33,7 @@ const MOST_REFUSED: usize = 10;
 /// Roughly the most bytes in one write or request. Receivers commonly take 4 MB.
 const REQUEST_SIZE: usize = 1_000_000;
 
-pub struct Delivery {
+pub struct SinkWorker {
     broker: Arc<Broker>,
     settings: Sink,
     target: Target,
@@ -54,7 +54,7 @@ enum Setback {
     Outage(Failure),
 }
 
-impl Delivery {
+impl SinkWorker {
     pub fn new(broker: Arc<Broker>, settings: Sink, finish: CancellationToken) -> Self {
         let (name, who) = ((*settings.name).into(), Principal::user(settings.name.clone()));
         Self {
@@ -131,8 +131,7 @@ impl Delivery {
     /// Delivers one batch, and more for as long as a refused record waits for the far end to accept another.
     async fn round(&mut self) -> Result<(), Setback> {
         // The last part comes first in the queue.
-        let (mut parts, mut refused) =
-            (vec![self.take(true).await?], Vec::<(Replies, Failure)>::new());
+        let (mut parts, mut refused) = (vec![self.take(true).await?], Vec::new());
         while let Some(mut part) = parts.pop().filter(|_| self.may_go_on()) {
             let count = part.outcomes().len();
             if count == 0 {
@@ -146,9 +145,8 @@ impl Delivery {
             match self.target.send(&self.settings.from, &part).await {
                 Ok(response) => {
                     self.acknowledge(part, response);
-                    for (record, failure) in refused.drain(..) {
-                        let is_gone = self.broker.reject(record, &failure.detail).await;
-                        self.reporter.count(0, is_gone.into());
+                    for record in refused.drain(..) {
+                        self.try_once_more(record).await?;
                     }
                 }
                 Err(failure) if failure.trouble != Trouble::Content => {
@@ -163,12 +161,26 @@ impl Delivery {
                 Err(failure) => {
                     self.reporter.failures[Trouble::Content].inc();
                     self.log_refusal(&failure.cause);
-                    refused.push((part, failure));
+                    refused.push(part);
                 }
             }
             if parts.is_empty() && !refused.is_empty() {
                 parts.push(self.take(false).await?);
             }
+        }
+        Ok(())
+    }
+
+    /// The far end may have refused everything for a moment, so a record is given up only if it is
+    /// refused again after another was accepted.
+    async fn try_once_more(&mut self, record: Replies) -> Result<(), Setback> {
+        match self.target.send(&self.settings.from, &record).await {
+            Ok(response) => self.acknowledge(record, response),
+            Err(failure) if failure.trouble == Trouble::Content => {
+                let is_gone = self.broker.reject(record, &failure.detail).await;
+                self.reporter.count(0, is_gone.into());
+            }
+            Err(failure) => return Err(self.outage(failure)),
         }
         Ok(())
     }

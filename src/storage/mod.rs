@@ -177,7 +177,7 @@ pub fn read_paged_out(
         .then(|| ask(journal, |done| Request::Read { queue: queue.clone(), messages, done }))
 }
 
-/// Cuts `entries` into runs whose bodies are few enough to be loaded at once.
+/// Cuts `entries` into portions of about 1 MiB, so that only that much is loaded at once.
 pub fn portions(entries: Vec<Entry>) -> impl Iterator<Item = Vec<Entry>> {
     const PORTION: usize = 1 << 20;
     let mut entries = entries.into_iter().peekable();

@@ -48,7 +48,7 @@ struct StoredExtras {
     attempts: u32,
     not_before: u64,
     suspect: bool,
-    salvaged: bool,
+    sent_by_on_drop: bool,
     trace: Option<([u8; 16], [u8; 8])>,
 }
 
@@ -97,8 +97,15 @@ impl Options {
 
 impl Extras {
     fn of(message: &Message) -> Self {
-        let History { attempts, lease, lease_state, not_before, ready_since, suspect, salvaged } =
-            message.history();
+        let History {
+            attempts,
+            lease,
+            lease_state,
+            not_before,
+            ready_since,
+            suspect,
+            sent_by_on_drop,
+        } = message.history();
         let extras = StoredExtras {
             visits: match message.visits() {
                 Visits::AtMost(visits) => StoredVisits::AtMost(visits),
@@ -110,7 +117,7 @@ impl Extras {
             attempts,
             not_before: not_before.0,
             suspect,
-            salvaged,
+            sent_by_on_drop,
             trace: message.trace().map(|trace| (trace.trace_id, trace.span_id)),
         };
         match lease_state {
@@ -137,7 +144,7 @@ impl StoredExtras {
         {
             message.set_timeout_secs(seconds);
         }
-        let Self { attempts, not_before, suspect, salvaged, .. } = *self;
+        let Self { attempts, not_before, suspect, sent_by_on_drop, .. } = *self;
         *message.history_mut() = History {
             attempts,
             lease,
@@ -145,7 +152,7 @@ impl StoredExtras {
             not_before: Time(not_before),
             ready_since: Time(0),
             suspect,
-            salvaged,
+            sent_by_on_drop,
         };
         if let Some((trace_id, span_id)) = self.trace {
             message.set_trace(Trace { trace_id, span_id });
@@ -272,7 +279,7 @@ mod tests {
             not_before: Time(9),
             ready_since: Time(0),
             suspect: true,
-            salvaged: true,
+            sent_by_on_drop: true,
         };
         let mut entry = Entry { arrived: Time(7), message };
         let mut changes = Changes::default();

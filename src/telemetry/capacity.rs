@@ -1,4 +1,4 @@
-//! How much room is left under the memory limit and the disk limit, and which will be met first.
+//! How much capacity is left under the memory and disk limits, and which will be met first.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;

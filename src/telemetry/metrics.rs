@@ -286,7 +286,8 @@ impl Metrics {
         tracing::warn!(peer, protocol = <&str>::from(front_end), "{why}");
     }
 
-    /// Logs the first refusal of its kind. Shippers throw their batch away, and seldom say so.
+    /// Logs each kind of refusal once in [`REFUSAL_LOG_PERIOD`]. Log shippers often drop a refused
+    /// batch without a word, so this line may be the only sign.
     pub fn log_refusal(&self, front_end: FrontEnd, peer: &str, reason: &'static str, cause: &str) {
         let (protocol, now) = (front_end.into(), Instant::now());
         let mut logged = self.logged_refusals.lock();

@@ -4,6 +4,7 @@ use std::net::UdpSocket;
 
 use serde_json::json;
 
+use crate::support::numbered;
 use crate::support::wire::http::request;
 use crate::support::{Broker, Feature, Launch, Setup, eventually};
 
@@ -51,9 +52,11 @@ fn duplicates_are_told_by_their_bodies_alone() {
 
 /// Sends with distinct headers of 32 KiB until one is refused, and returns how many were not.
 fn fill_with_headers(broker: &Broker, cause: &str) -> usize {
-    let (mut http, padding) = (broker.http(), "x".repeat(32 << 10));
-    let send = |n| {
-        http.call("POST /v1/queues/q/messages", &[&format!("Quintet-Header-A: {n}{padding}")], "")
+    let mut http = broker.http();
+    let send = |n: usize| {
+        // Noise, or a cold run would compress the headers to nothing.
+        let padding: String = (32 * n..32 * (n + 1)).map(numbered::body).collect();
+        http.call("POST /v1/queues/q/messages", &[&format!("Quintet-Header-A: {padding}")], "")
     };
     let (count, refused) =
         (0..1000).map(send).enumerate().find(|(_, answer)| answer.status != 200).unwrap();

@@ -14,6 +14,7 @@ mod deployment;
 mod dialogues;
 mod drop_ins;
 mod envelopes;
+mod format_2;
 mod gone;
 mod health;
 mod hooks;

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
+use crate::support::markdown::blocks;
 use crate::support::{Broker, Launch, binary};
 
 const README: &str = include_str!("../../README.md");
@@ -62,6 +63,19 @@ fn the_readme_lists_every_page() {
     }
 }
 
+#[test]
+fn the_manual_stays_short() {
+    let mut total = 0;
+    for page in pages() {
+        let words = fs::read_to_string(&page).unwrap().split_whitespace().count();
+        let guides = ["log-collection.md", "workers.md", "operations.md"];
+        let most = if guides.iter().any(|guide| page.ends_with(guide)) { 1500 } else { 3500 };
+        assert!(words < most, "{} has {words} words", page.display());
+        total += words;
+    }
+    assert!(total < 32_000, "the manual has {total} words");
+}
+
 /// Runs each `$` line of the page's `console` blocks, and expects the lines that follow it.
 #[track_caller]
 fn replay(page: &str, broker: &Broker) {
@@ -72,9 +86,11 @@ fn replay(page: &str, broker: &Broker) {
     for example in examples {
         let (command, shown) = example.split_once('\n').unwrap_or((example, ""));
         let exit = shell(&localize(command, broker)).env("QUINTET_URL", &url).run();
-        assert!(exit.status.success() && exit.stderr.is_empty(), "{command}: {exit:?}");
-        // A terminal shows CRLF as it does LF.
-        assert!(exit.stdout.lines().eq(shown.lines()), "{command}: {exit:?}, not {shown:?}");
+        let is_complaint = shown.starts_with("quintet: ");
+        assert_eq!(exit.status.success(), !is_complaint, "{command}: {exit:?}");
+        // A terminal shows both streams, and CRLF as it does LF.
+        let printed = exit.stdout.lines().chain(exit.stderr.lines());
+        assert!(printed.eq(shown.lines()), "{command}: {exit:?}, not {shown:?}");
     }
 }
 
@@ -111,11 +127,6 @@ fn pages() -> impl Iterator<Item = PathBuf> {
     let docs = fs::read_dir(root.join("docs")).unwrap().map(|entry| entry.unwrap().path());
     let docs = docs.filter(|path| path.extension().is_some_and(|extension| extension == "md"));
     [root.join("README.md")].into_iter().chain(docs)
-}
-
-fn blocks<'a>(page: &'a str, language: &'a str) -> impl Iterator<Item = &'a str> {
-    let fenced = page.split("```").skip(1).step_by(2);
-    fenced.filter_map(move |block| block.strip_prefix(language)?.strip_prefix('\n'))
 }
 
 /// What lies between the fenced blocks.

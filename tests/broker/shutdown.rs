@@ -63,3 +63,17 @@ fn a_second_signal_cuts_the_drain_short() {
     start_draining(&mut broker);
     assert_eq!(broker.process.stop_with(Signal::INT).status.code(), Some(1));
 }
+
+/// Redis's shippers discard a record that gets an error, and send it again after a close.
+#[test]
+fn a_redis_push_during_a_drain_gets_a_close_and_no_reply() {
+    let mut broker = Broker::start("--drain 1m");
+    let mut client = broker.redis();
+    client.say("RPUSH q a b").hear(":2");
+    broker.process.signal(Signal::TERM);
+    eventually("the drain", || broker.get("/readyz").status == 503);
+    client.say("LPOP q; RPUSH q c; LPOP q").hear("$1 a").expect_closed();
+    broker.await_refusals("draining", 1);
+    broker.await_depth("q", 1);
+    broker.redis().say("LPOP q").hear("$1 b");
+}

@@ -11,7 +11,7 @@ users:
 listeners:
   # Syslog has no login, so whoever reaches the port acts as this user.
   syslog: {user: sender}
-  syslog-udp: {port: 5514, user: sender}
+  syslog-udp: {port: 5515, user: sender}
 config:
   queue:
     - {match: jobs, max_length: 1000000, max_attempts: 5, retry_delay: 1s, dead_letter: jobs-dead}

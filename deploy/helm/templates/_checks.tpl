@@ -26,6 +26,17 @@
 {{- if and (dig "sync" "" (.Values.config | default dict)) (not (include "quintet.hasVolume" .)) -}}
   {{- fail "config.sync is for a single node with persistence.enabled" -}}
 {{- end -}}
+{{- $policy := .Values.networkPolicy -}}
+{{- if and (ne .Values.service.type "ClusterIP") $policy.enabled (not (contains "ipBlock" (toJson $policy.from))) -}}
+  {{- fail (printf "the NetworkPolicy would block the clients of a %s; add an ipBlock to networkPolicy.from" .Values.service.type) -}}
+{{- end -}}
+{{- $drain := ternary 5 (dig "drain" 5 (.Values.config | default dict)) $cluster.enabled | toString -}}
+{{- $drain = ternary (print $drain "s") $drain (regexMatch "^[0-9.]+$" $drain) | nospace -}}
+{{- $start := toDate "2006-01-02" "2000-01-01" -}}
+{{- $needed := sub (dateModify $drain $start | unixEpoch) (unixEpoch $start) | add 17 -}}
+{{- if le (int .Values.terminationGracePeriodSeconds) $needed -}}
+  {{- fail (printf "terminationGracePeriodSeconds must be over %d, or a stopping broker could be killed" $needed) -}}
+{{- end -}}
 {{- /* JSON writes each byte that is not UTF-8 as this escape. */ -}}
 {{- if regexMatch "[^\\\\]\\\\ufffd" (toJson .Values.hooks.script) -}}
   {{- fail "hooks.script is not UTF-8; save it in that encoding" -}}

@@ -2,7 +2,7 @@
 {{- define "quintet.listeners" -}}
 {{- $known := list "http" "otlp" "redis" "syslog" "syslog-udp" "tinymq" "queued" "lineup" "msglite" "minimonkey" -}}
 {{- $listeners := list -}}
-{{- $taken := dict "9464/TCP" "ops" -}}
+{{- $taken := dict "9464" "ops" -}}
 {{- range $name, $values := .Values.listeners -}}
   {{- if dig "enabled" true $values -}}
     {{- $protocol := $values.protocol | default $name -}}
@@ -10,7 +10,8 @@
       {{- fail (printf "listeners.%s needs a protocol, one of %s" $name (join ", " $known)) -}}
     {{- end -}}
     {{- $transport := ternary "UDP" "TCP" (eq $protocol "syslog-udp") -}}
-    {{- $port := printf "%d/%s" (int $values.port) $transport -}}
+    {{- /* Not even TCP and UDP may share a number, because an upgrade's patch would merge them. */ -}}
+    {{- $port := toString (int $values.port) -}}
     {{- with get $taken $port }}{{ fail (printf "the listeners %s and %s both use %s" . $name $port) }}{{ end -}}
     {{- $_ := set $taken $port $name -}}
     {{- $listeners = append $listeners (merge (dict "name" $name "protocol" $protocol "transport" $transport) $values) -}}
@@ -43,10 +44,10 @@ for each other file that it names.
 
 {{- $users := list -}}
 {{- $names := list -}}
-{{- range $index, $user := $values.users -}}
+{{- range $user := $values.users -}}
   {{- $table := omit $user "token" -}}
   {{- with $user.token -}}
-    {{- $_ := set $table "token_file" (printf "user-%d.token" $index) -}}
+    {{- $_ := set $table "token_file" (include "quintet.secretFile" .) -}}
     {{- $_ := set $secrets $table.token_file . -}}
   {{- end -}}
   {{- $users = append $users $table -}}
@@ -69,14 +70,14 @@ for each other file that it names.
 {{- $_ := set $config "listen" $listen -}}
 
 {{- $sinks := list -}}
-{{- range $index, $sink := $values.sinks -}}
+{{- range $sink := $values.sinks -}}
   {{- $table := omit $sink "token" "ca" -}}
   {{- with $sink.token -}}
-    {{- $_ := set $table "token_file" (printf "sink-%d.token" $index) -}}
+    {{- $_ := set $table "token_file" (include "quintet.secretFile" .) -}}
     {{- $_ := set $secrets $table.token_file . -}}
   {{- end -}}
   {{- with $sink.ca -}}
-    {{- $_ := set $table "ca" (printf "sink-%d.crt" $index) -}}
+    {{- $_ := set $table "ca" (include "quintet.secretFile" .) -}}
     {{- $_ := set $secrets $table.ca . -}}
   {{- end -}}
   {{- if eq $sink.type "file" }}{{ $_ := set $table "path" (include "quintet.sinkPath" (list $ $sink)) }}{{ end -}}
@@ -87,15 +88,8 @@ for each other file that it names.
 {{- if $values.hooks.script }}{{ $_ := set $config "hooks" "hooks.luau" }}{{ end -}}
 
 {{- if $values.cluster.enabled -}}
-  {{- $prefix := printf "%s-%s" .Release.Namespace .Release.Name | replace "." "_" -}}
-  {{- if gt (len $prefix) 64 }}{{ $prefix = printf "%s-%s" (trunc 55 $prefix) (sha256sum $prefix | trunc 8) }}{{ end -}}
-  {{- $_ := set $config "cluster_prefix" ($values.cluster.prefix | default $prefix) -}}
-  {{- $_ := set $config "cluster_replicas" $values.cluster.streamReplicas -}}
   {{- range $key := list "credentials" "ca" "cert" "key" -}}
-    {{- with get $values.cluster $key -}}
-      {{- $_ := set $config (printf "cluster_%s" $key) (printf "nats-%s" $key) -}}
-      {{- $_ := set $secrets (printf "nats-%s" $key) . -}}
-    {{- end -}}
+    {{- with get $values.cluster $key }}{{ $_ := set $secrets (printf "nats-%s" $key) . }}{{ end -}}
   {{- end -}}
 {{- else if not (hasKey $config "drain") -}}
   {{- /* Short, because sends are refused meanwhile. It lets workers acknowledge. */ -}}
@@ -103,6 +97,14 @@ for each other file that it names.
 {{- end -}}
 
 {{- toJson (dict "config" $config "secrets" $secrets) -}}
+{{- end -}}
+
+{{/*
+The file for a Secret's key. An old pod reloads the new configuration beside its old files, so a name must
+never come to stand for another key.
+*/}}
+{{- define "quintet.secretFile" -}}
+secret-{{ printf "%s/%s" .name .key | sha256sum | trunc 16 }}
 {{- end -}}
 
 {{/* Where a file sink writes, given the root and the sink. It fails unless that outlives the pod. */}}

@@ -24,3 +24,10 @@ namespace: {{ quote .Release.Namespace }}
 labels:
   {{- include "quintet.labels" . | nindent 2 }}
 {{- end -}}
+
+{{/* A prefix has at most 64 letters, digits, - and _. */}}
+{{- define "quintet.clusterPrefix" -}}
+{{- $prefix := printf "%s-%s" .Release.Namespace .Release.Name | replace "." "_" -}}
+{{- if gt (len $prefix) 64 }}{{ $prefix = printf "%s-%s" (trunc 55 $prefix) (sha256sum $prefix | trunc 8) }}{{ end -}}
+{{- .Values.cluster.prefix | default $prefix -}}
+{{- end -}}

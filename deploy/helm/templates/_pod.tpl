@@ -45,10 +45,19 @@ spec:
         - --max-disk={{ . }}
         {{- end }}
       env:
-        {{- /* Variables, so that `quintet check` and `quintet health` find them in the pod too. */}}
+        {{- /* Variables, so that `quintet check`, `health` and `salvage` find them in the pod too. */}}
         - {name: QUINTET_CONFIG, value: /etc/quintet/quintet.toml}
         {{- /* Empty overrides the image's. It is below the mount, whose root the broker does not own. */}}
         - {name: QUINTET_DATA_DIR, value: "{{ if $hasVolume }}/var/lib/quintet/data{{ end }}"}
+        {{- if .Values.cluster.enabled }}
+        - {name: QUINTET_CLUSTER_PREFIX, value: {{ include "quintet.clusterPrefix" . | quote }}}
+        - {name: QUINTET_CLUSTER_REPLICAS, value: {{ quote .Values.cluster.streamReplicas }}}
+        {{- end }}
+        {{- range $key := list "credentials" "ca" "cert" "key" }}
+        {{- if get $.Values.cluster $key }}
+        - {name: QUINTET_CLUSTER_{{ upper $key }}, value: /etc/quintet/nats-{{ $key }}}
+        {{- end }}
+        {{- end }}
         {{- with .Values.cluster.url }}
         - {name: QUINTET_CLUSTER, value: {{ quote . }}}
         {{- end }}

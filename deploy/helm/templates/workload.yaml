@@ -14,6 +14,8 @@ spec:
   strategy: {type: RollingUpdate, rollingUpdate: {maxSurge: 1, maxUnavailable: 0}}
   {{- else }}
   serviceName: {{ $name }}-ops
+  {{- /* Otherwise neither an upgrade nor a rollback would replace a pod that never became ready. */}}
+  podManagementPolicy: Parallel
   {{- end }}
   {{- if include "quintet.hasVolume" . }}
   volumeClaimTemplates:

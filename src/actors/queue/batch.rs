@@ -84,7 +84,8 @@ pub(super) struct Execution {
     pub compares: bool,
     /// Present if there is a journal.
     pub disk: Option<DiskBudget>,
-    /// Present while arrivals are not the time of day, so that no id may be derived from them.
+    /// Present after the system's clock has been set. Ids must show the real time, so they are then
+    /// stamped instead of derived from arrivals.
     pub stamper: Option<Stamper>,
     pub taps: Vec<Arc<Tap>>,
     /// The receipts of purges.
@@ -268,7 +269,8 @@ impl State {
             }
             Op::Has(_) if !run.compares => Outcome::Refused(Refusal::Memory),
             Op::Has(digest) => {
-                // A sender may take a yes for a confirmation.
+                // A sender may skip its own send when the body is there, so `true` waits for a
+                // commit.
                 let has = self.queue.has(digest);
                 run.must_store |= has;
                 Outcome::Has(has)

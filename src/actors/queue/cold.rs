@@ -50,7 +50,7 @@ impl State {
             .pop_front_if(|(receipt, ..)| Pin::new(receipt).poll(cx).is_ready())
             .is_some()
         {}
-        paging.salvage.take_if(|done| Pin::new(done).poll(cx).is_ready());
+        paging.on_drop.take_if(|done| Pin::new(done).poll(cx).is_ready());
         let now = self.runtime.clock.now();
         if let Some(Poll::Ready(answer)) =
             paging.thaw.as_mut().map(|thaw| Pin::new(&mut thaw.receipt).poll(cx))
@@ -76,7 +76,7 @@ impl State {
             match step {
                 Step::Freeze => self.freeze(&mut paging, now),
                 Step::Thaw(need) => self.thaw(&mut paging, Some(need), now),
-                Step::Salvage => self.thaw(&mut paging, None, now),
+                Step::OnDrop => self.thaw(&mut paging, None, now),
                 Step::Resume => paging.resume(&Ok(()), now),
             }
             self.paging = Some(paging);
@@ -157,7 +157,8 @@ impl State {
         drop(_memory);
 
         let memory = &self.runtime.memory;
-        // They are about to be taken, unless they are loaded only to be hashed.
+        // Loaded bodies stay in memory, since consumers will take them soon. They may be paged out
+        // again if they were loaded only to be hashed, or if memory is short.
         let spares = self.queue.hashing().is_some() || memory.used() > memory.limit() / 4 * 3;
         for (run, mut entries) in runs.iter().zip(entries) {
             if !self.queue.remove_run(run) {
@@ -181,8 +182,9 @@ impl State {
         self.pass_time(now);
     }
 
-    /// Deals with a run that was dropped before it was asked for, or since. A run that had yet to be packed
-    /// ends when it is thawed, so the journal then knows only its messages.
+    /// Handles the loaded entries of a run that has left the queue. They go to `on_drop` if it has
+    /// yet to see them, and are otherwise removed one by one, since loading cancels a run that is
+    /// not packed yet.
     fn finish_drop(&mut self, run: &Run, entries: Vec<Entry>) {
         let unseen = self.paging.as_mut().and_then(|paging| {
             paging
@@ -191,9 +193,9 @@ impl State {
         });
         let Some((_, reason)) = unseen else { return self.record_removal(&entries) };
         self.trace_drops(&entries, reason);
-        let salvage = self.salvage(entries, reason);
+        let on_drop = self.run_on_drop(entries, reason);
         if let Some(paging) = &mut self.paging {
-            paging.salvage = salvage;
+            paging.on_drop = on_drop;
         }
     }
 

@@ -18,8 +18,8 @@ use crate::telemetry::traces::Subject;
 const DEAD_LETTER_PORTION: usize = 256 * 1024;
 
 impl State {
-    /// Queues entries again, except those that have had their last attempt. A `delay`, even of zero, is
-    /// a change that the journal must record.
+    /// Queues entries again, and gives up those that have had their last attempt. With a `delay`,
+    /// even of zero, the journal records their new state.
     pub(super) fn retry(&mut self, entries: Vec<Entry>, delay: Option<Duration>, now: Time) {
         let mut dropped = Vec::new();
         for mut entry in entries {
@@ -71,9 +71,12 @@ impl State {
 
     /// The errors of `letters`. Letters leave oldest first, so the errors before theirs are not needed again.
     fn errors_of(&mut self, letters: &[Entry]) -> LastErrors {
-        let (Some(mut errors), Some(first)) = (self.last_errors.take(), letters.first()) else {
+        let Some(first) = letters.first() else {
+            // Letters that cannot leave just now count as delayed.
+            self.last_errors.take_if(|_| self.queue.counts().delayed == 0);
             return LastErrors::new();
         };
+        let Some(mut errors) = self.last_errors.take() else { return LastErrors::new() };
         let errors = self.last_errors.insert(errors.split_off(&first.arrived).into());
         let own = letters
             .iter()
@@ -146,17 +149,17 @@ impl State {
         }
         self.runtime.metrics.drop_messages(reason, entries.len());
         self.trace_drops(&entries, reason);
-        let is_salvageable =
+        let goes_to_on_drop =
             matches!(reason, DropReason::Expired | DropReason::Overflow | DropReason::MaxAttempts);
-        if is_salvageable {
-            self.salvage(entries, reason);
+        if goes_to_on_drop {
+            self.run_on_drop(entries, reason);
         } else {
             self.record_removal(&entries);
         }
     }
 
     /// Removes dropped entries from the journal. If `on_drop` must see them first, it tells when that is over.
-    pub(super) fn salvage(
+    pub(super) fn run_on_drop(
         &mut self,
         entries: Vec<Entry>,
         reason: DropReason,
@@ -167,7 +170,7 @@ impl State {
             return None;
         };
         self.submit_changes();
-        Some(Arc::clone(&self.host).salvage(own, entries, reason))
+        Some(Arc::clone(&self.host).run_on_drop(own, entries, reason))
     }
 
     pub(super) fn trace_drops(&self, entries: &[Entry], reason: DropReason) {

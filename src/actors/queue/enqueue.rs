@@ -30,7 +30,7 @@ impl State {
             return Err(Refusal::Memory);
         }
         if !run.compares {
-            self.queue.rest();
+            self.queue.stop_hashing_if_empty();
         }
         let admission = match (self.admit(&demand, exemption, run), &mut *messages) {
             (Ok(admission), _) => admission,

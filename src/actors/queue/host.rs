@@ -16,7 +16,7 @@ pub trait QueueHost: Send + Sync {
 
     /// Shows `on_drop` the entries that `from` has dropped. They stay in its journal until then,
     /// and the receiver tells when that is.
-    fn salvage(
+    fn run_on_drop(
         self: Arc<Self>,
         from: Handle<QueueActor>,
         entries: Vec<Entry>,

@@ -15,13 +15,15 @@ use crate::storage::{Done, Journal, Receipt};
 const RUN_SIZE: usize = 1 << 20;
 /// With little memory or disk, a run is at most this share of either.
 const RUN_SHARE: usize = 32;
-/// These three count runs: one request, all that are under way, and what is kept for a consumer.
+/// Sizes in full runs: `REQUEST` is frozen at a time, `UNDER_WAY` may wait to be packed, and
+/// `WINDOW` stays in memory for an active consumer.
 const REQUEST: usize = 4;
 const UNDER_WAY: usize = 32;
 const WINDOW: usize = 8;
 /// On a small disk the window is still this large, so that a take can get a full batch.
 const LEAST_WINDOW: usize = 1 << 20;
-/// A consumer counts as active for this long, and a new queue expects one for that long.
+/// The front of a queue stays in memory for `ACTIVE` after a take, and for `NEW` after the queue
+/// starts.
 const ACTIVE: Duration = Duration::from_secs(5);
 const NEW: Duration = Duration::from_secs(1);
 /// The first and the longest pause between looks at a queue that is not growing.
@@ -31,7 +33,8 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 const BUSY_PAUSE: Duration = Duration::from_millis(10);
 /// The pause after runs could not be loaded.
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
-/// Sends this close together are confirmed as one. One that takes longer than that holds nothing back.
+/// Sends that arrive within `SEND_GROUP` share one token, which keeps the list of tokens short. A
+/// send that is unconfirmed after `SLOWEST_SEND` no longer keeps messages from going cold.
 const SEND_GROUP: Duration = Duration::from_millis(10);
 const SLOWEST_SEND: Duration = Duration::from_secs(10);
 
@@ -46,7 +49,7 @@ pub struct Paging {
     /// Runs that have been dropped and counted, and that `on_drop` has yet to see.
     pub dropped: VecDeque<(Arc<Run>, DropReason)>,
     /// Present while `on_drop` is busy with one of them.
-    pub salvage: Option<oneshot::Receiver<()>>,
+    pub on_drop: Option<oneshot::Receiver<()>>,
     /// Requests that are run again after the next thaw.
     waiting: Vec<Done>,
     /// One of them needs more of the front than is loaded.
@@ -56,7 +59,8 @@ pub struct Paging {
     next_look: Time,
     pause: Duration,
     active_until: Time,
-    /// What arrived by the first time was loaded in order to be dropped, and stays until the second.
+    /// The latest arrival that was loaded for `drop-oldest`, and the time until which messages up
+    /// to it are kept from going cold again.
     next_to_drop: (Time, Time),
     no_thaw_before: Time,
 }
@@ -75,7 +79,7 @@ pub struct Thaw {
 pub enum Step {
     Freeze,
     Thaw(Need),
-    Salvage,
+    OnDrop,
     /// Nothing is left to load for the requests that wait.
     Resume,
 }
@@ -97,7 +101,7 @@ impl Paging {
             freezes: VecDeque::new(),
             thaw: None,
             dropped: VecDeque::new(),
-            salvage: None,
+            on_drop: None,
             waiting: Vec::new(),
             wants_front: false,
             least_weight: 0,
@@ -223,7 +227,7 @@ impl Paging {
         };
         let need = [Need::All, Need::Oldest, Need::Front, Need::Due].into_iter().find(is_needed);
         need.map(Step::Thaw)
-            .or((!self.dropped.is_empty() && self.salvage.is_none()).then_some(Step::Salvage))
+            .or((!self.dropped.is_empty() && self.on_drop.is_none()).then_some(Step::OnDrop))
     }
 
     #[inline]

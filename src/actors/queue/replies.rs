@@ -170,7 +170,8 @@ impl Replies {
         self.extract(|| places.next() >= Some(at))
     }
 
-    /// The same for those at whose turn `is_chosen` says yes.
+    /// As [`Replies::split_off`], for the outcomes that `is_chosen` picks. It is called once for
+    /// each outcome, in order.
     pub fn extract(&mut self, mut is_chosen: impl FnMut() -> bool) -> Self {
         let Some((Source::Queue(queue), memory)) = &mut self.source else { return Self::default() };
         let outcomes = Vec::from_iter(self.outcomes.extract_if(.., |_| is_chosen()));
@@ -179,7 +180,8 @@ impl Replies {
         Self::from_queue(queue.clone(), outcomes, size)
     }
 
-    /// The reverse. If `later` is from another actor, its messages go back instead.
+    /// Appends the outcomes of `later`. If they are from another actor, their messages go back to
+    /// it instead.
     pub fn join(&mut self, mut later: Self) {
         if let (Some((Source::Queue(queue), memory)), Some(other)) =
             (&mut self.source, later.queue())

@@ -5,14 +5,54 @@ use std::collections::BTreeMap;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::error::Error;
-use super::output;
+use super::output::{self, Lines};
 
 #[derive(Deserialize)]
-pub struct Messages {
-    pub messages: Vec<Message>,
+pub struct Messages<M> {
+    pub messages: Vec<M>,
+}
+
+/// As much of a leased message as its consumer needs.
+pub trait Leased: DeserializeOwned {
+    fn id(&self) -> &str;
+    fn add_to(&self, lines: &mut Lines) -> Result<(), Error>;
+}
+
+/// A message whose body alone is wanted. It parses several times faster than a whole one.
+#[derive(Deserialize)]
+pub struct Bare {
+    id: String,
+    body: Option<String>,
+    body_base64: Option<String>,
+}
+
+impl Leased for Bare {
+    fn id(&self) -> &str {
+        &self.id
+    }
+
+    fn add_to(&self, lines: &mut Lines) -> Result<(), Error> {
+        match (&self.body, &self.body_base64) {
+            (Some(text), _) => lines.add_body(text.as_bytes()),
+            (None, Some(base64)) => lines.add_body(&decode(base64)?),
+            (None, None) => return Err(Error::Failed("the broker sent no body".to_owned())),
+        }
+        Ok(())
+    }
+}
+
+impl Leased for Message {
+    fn id(&self) -> &str {
+        &self.id
+    }
+
+    fn add_to(&self, lines: &mut Lines) -> Result<(), Error> {
+        lines.add_json(self)
+    }
 }
 
 #[derive(Deserialize, Serialize)]
@@ -65,10 +105,12 @@ impl Body {
     pub fn bytes(&self) -> Result<Cow<'_, [u8]>, Error> {
         match self {
             Self::Text(text) => Ok(text.as_bytes().into()),
-            Self::Base64(text) => BASE64_STANDARD
-                .decode(text)
-                .map(Cow::Owned)
-                .map_err(|error| Error::Failed(format!("the broker sent bad Base64: {error}"))),
+            Self::Base64(text) => decode(text).map(Cow::Owned),
         }
     }
+}
+
+fn decode(base64: &str) -> Result<Vec<u8>, Error> {
+    let bytes = BASE64_STANDARD.decode(base64);
+    bytes.map_err(|error| Error::Failed(format!("the broker sent bad Base64: {error}")))
 }

@@ -1,40 +1,97 @@
 //! Standard output: exact bytes for a program, and nothing but text for a terminal.
 
 use std::io;
-use std::io::{IsTerminal, Write};
+use std::io::IsTerminal;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::{Errno, retry_on_intr};
 
 use super::error::Error;
 
 /// Returns once the bytes have left this process.
 pub fn write(bytes: &[u8]) -> Result<(), Error> {
-    let mut stdout = io::stdout().lock();
-    stdout.write_all(bytes).and_then(|()| stdout.flush()).map_err(|error| match error.kind() {
-        io::ErrorKind::BrokenPipe => Error::ClosedPipe,
-        _ => Error::Failed(format!("cannot write to standard output: {error}")),
-    })
+    write_counting(bytes, &mut 0)
+}
+
+/// Goes past Rust's buffer, which would hide how much has been written when a write fails.
+fn write_counting(bytes: &[u8], written: &mut usize) -> Result<(), Error> {
+    let stdout = io::stdout().lock();
+    while *written < bytes.len() {
+        *written +=
+            retry_on_intr(|| rustix::io::write(&stdout, &bytes[*written..])).map_err(|error| {
+                match error {
+                    Errno::PIPE => Error::ClosedPipe,
+                    _ => Error::Failed(format!("cannot write to standard output: {error}")),
+                }
+            })?;
+    }
+    Ok(())
+}
+
+/// Lines that go out in one write.
+pub struct Lines {
+    bytes: Vec<u8>,
+    ends: Vec<usize>,
+    written: usize,
+    is_for_terminal: bool,
+}
+
+impl Lines {
+    pub fn new() -> Self {
+        let is_for_terminal = io::stdout().is_terminal();
+        Self { bytes: Vec::new(), ends: Vec::new(), written: 0, is_for_terminal }
+    }
+
+    pub fn add_body(&mut self, body: &[u8]) {
+        match self.is_for_terminal {
+            true => self.add(printable(body).as_bytes()),
+            false => self.add(body),
+        }
+    }
+
+    pub fn add_json(&mut self, value: &impl serde::Serialize) -> Result<(), Error> {
+        let json =
+            serde_json::to_string(value).map_err(|error| Error::Failed(error.to_string()))?;
+        let mut line = String::with_capacity(json.len());
+        for character in json.chars() {
+            if steers_terminal(character) {
+                line += &format!("\\u{:04x}", u32::from(character));
+            } else {
+                line.push(character);
+            }
+        }
+        self.add(line.as_bytes());
+        Ok(())
+    }
+
+    fn add(&mut self, line: &[u8]) {
+        self.bytes.extend_from_slice(line);
+        self.bytes.push(b'\n');
+        self.ends.push(self.bytes.len());
+    }
+
+    pub fn write(&mut self) -> Result<(), Error> {
+        write_counting(&self.bytes, &mut self.written)
+    }
+
+    /// How many have been written whole.
+    pub fn written(&self) -> usize {
+        self.ends.partition_point(|&end| end <= self.written)
+    }
 }
 
 /// Writes a body and a newline.
 pub fn body(body: &[u8]) -> Result<(), Error> {
-    let mut line = if io::stdout().is_terminal() { printable(body).into() } else { body.to_vec() };
-    line.push(b'\n');
-    write(&line)
+    let mut lines = Lines::new();
+    lines.add_body(body);
+    lines.write()
 }
 
 /// Writes one line of JSON.
 pub fn json(value: &impl serde::Serialize) -> Result<(), Error> {
-    let json = serde_json::to_string(value).map_err(|error| Error::Failed(error.to_string()))?;
-    let mut line = String::with_capacity(json.len() + 1);
-    for character in json.chars() {
-        if steers_terminal(character) {
-            line += &format!("\\u{:04x}", u32::from(character));
-        } else {
-            line.push(character);
-        }
-    }
-    write((line + "\n").as_bytes())
+    let mut lines = Lines::new();
+    lines.add_json(value)?;
+    lines.write()
 }
 
 /// Fails if the reader of a pipe has gone, without writing to find out.

@@ -2,12 +2,14 @@
 
 use std::ffi::OsString;
 use std::num::NonZeroUsize;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::api::Api;
 use super::args::Connection;
 use super::error::Error;
 use super::jobs::Jobs;
+use super::message::{Bare, Leased, Message};
+use super::output::Lines;
 use super::worker::Worker;
 use super::{args, output};
 use crate::model::Name;
@@ -17,8 +19,13 @@ pub const EXAMPLES: &str = "Examples:
   quintet take logs --follow >> all.log
   quintet take jobs --follow --exec ./handle-job";
 
-/// How many messages are leased at a time for printing.
-const MAX_BATCH: usize = 100;
+/// How many messages are leased at a time for printing. A slow reader gets few, so that it does not
+/// keep them from other workers.
+const SMALL_BATCH: usize = 100;
+const LARGE_BATCH: usize = 1000;
+
+/// A reader that needs longer than this for a batch is slow.
+const SLOW_WRITE: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
 pub struct Take {
@@ -89,24 +96,25 @@ impl Take {
         let max = max.map_or(if follow { usize::MAX } else { jobs.into() }, NonZeroUsize::get);
         match exec {
             Some(script) => Jobs { worker, script, newline, retry_delay }.run(jobs.into(), max),
-            None => print(&worker, max, json),
+            None if json => print::<Message>(&worker, max),
+            None => print::<Bare>(&worker, max),
         }
     }
 }
 
-fn print(worker: &Worker, max: usize, as_json: bool) -> Result<(), Error> {
-    let mut taken = 0;
+fn print<M: Leased>(worker: &Worker, max: usize) -> Result<(), Error> {
+    let (mut taken, mut batch) = (0, SMALL_BATCH);
     while taken < max {
         output::check_open()?;
-        let Some(messages) = worker.lease(MAX_BATCH.min(max - taken))? else { break };
+        let Some(messages) = worker.lease::<M>(batch.min(max - taken))? else { break };
         taken += messages.len();
-        let mut printed = 0;
+        let (mut lines, started) = (Lines::new(), Instant::now());
         let outcome = worker.holding(&messages, || {
-            messages
-                .iter()
-                .try_for_each(|message| message.print(as_json).inspect(|()| printed += 1))
+            messages.iter().try_for_each(|message| message.add_to(&mut lines))?;
+            lines.write()
         });
-        let (done, left) = messages.split_at(printed);
+        batch = if started.elapsed() < SLOW_WRITE { LARGE_BATCH } else { SMALL_BATCH };
+        let (done, left) = messages.split_at(lines.written());
         worker.ack(done)?;
         worker.release(left)?;
         outcome?;

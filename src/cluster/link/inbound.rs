@@ -16,7 +16,7 @@ pub struct Incoming {
     pub from: ReplicaId,
     pub id: CallId,
     pub call: Call<'static>,
-    /// Ends a wait.
+    /// Cancelled when the peer gives up its wait or its move, or leaves the cluster.
     pub cancelled: CancellationToken,
 }
 

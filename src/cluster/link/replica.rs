@@ -42,7 +42,7 @@ pub struct Replica {
 pub struct InFlight {
     /// Our calls that it has not answered.
     pub calls: HashMap<CallId, oneshot::Sender<Result<PeerAnswer, Broken>>>,
-    /// The waits of its consumers on our queues.
+    /// Its waits and moves on our queues, each with the token that ends it early.
     pub waits: HashMap<CallId, CancellationToken>,
     /// Messages that it has borrowed, and not yet written to its clients.
     pub loans: HashMap<CallId, Replies>,

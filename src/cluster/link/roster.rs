@@ -11,15 +11,16 @@ use crate::cluster::liveness::{ABSENCE, SILENCE};
 use crate::cluster::wire::{Presence, Rank};
 use crate::model::ReplicaId;
 
-/// An expulsion needs this replica's rounds to have succeeded for this long, with no longer gap than that.
-/// So the others have had their chance after an election.
+/// This replica expels another only after its own rounds have succeeded for `STEADY`, with no gap
+/// over `LONGEST_GAP`. That gives the others time to store their presence after an election.
 const STEADY: Duration = Duration::from_millis(3500);
 const LONGEST_GAP: Duration = Duration::from_secs(3);
 
 /// A newcomer does not wait for a replica whose presence has stayed the same for this long.
 const DORMANT: Duration = Duration::from_millis(1500);
 
-/// For how long two live replicas may be out of each other's reach before each of these happens.
+/// When two live replicas cannot reach each other, the lower in rank tries another NATS node first,
+/// and then the higher does. If neither helps, the lower leaves the cluster.
 const JUNIOR_MOVES: Duration = Duration::from_millis(1500);
 const SENIOR_MOVES: Duration = Duration::from_millis(3500);
 const JUNIOR_LEAVES: Duration = Duration::from_secs(6);

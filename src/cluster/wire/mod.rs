@@ -69,11 +69,11 @@ pub type CallId = u64;
 pub enum Note<'a> {
     Call(CallId, Call<'a>),
     Answer(CallId, Answer<'a>),
-    /// Ends a [`Call::Wait`], which is still answered.
+    /// Ends a [`Call::Wait`] or a [`Call::Move`] early. The call is still answered.
     Cancel(CallId),
     /// This many of an answer's outcomes have reached the client. Messages in the others go back.
     Delivered(CallId, usize),
-    /// All the rooms in which the sender has subscribers.
+    /// All the rooms and patterns to which the sender's clients subscribe.
     Rooms(Vec<Topic>),
     /// The sender's last subscriber has left this room.
     Unlisten(Topic),

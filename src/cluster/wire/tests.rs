@@ -25,7 +25,7 @@ fn full_message() -> Message {
         not_before: Time(9),
         ready_since: Time(0),
         suspect: true,
-        salvaged: false,
+        sent_by_on_drop: false,
     };
     message.set_id(ID);
     let base = Headers::new([("shared", "value")]);

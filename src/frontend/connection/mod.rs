@@ -35,9 +35,9 @@ use crate::runtime::timer::{Timer, start_driving};
 use crate::session::{Published, Session};
 use crate::telemetry::Disconnect;
 
-/// A client with Nagle's algorithm on keeps back a frame until the last is acknowledged, and loses it
-/// if it then closes without reading. That is the way of short-lived clients, so a connection
-/// acknowledges at once for this many writes, and again after each grant.
+/// The number of writes after which the kernel is told to acknowledge input at once; a change of
+/// rights restarts the count. A short-lived client with Nagle's algorithm would otherwise hold a
+/// frame back, and lose it by closing.
 const QUICK_ACKS: u8 = 32;
 
 /// A client that has been let in.

@@ -15,7 +15,7 @@ use crate::frontend::socket::Socket;
 use crate::model::{DropReason, Outcome, Refusal};
 use crate::protocol::{Protocol, Reply};
 use crate::runtime::Runtime;
-use crate::session::{Feed, Session};
+use crate::session::{Feed, LARGE_BODY, Session};
 
 #[derive(Default)]
 pub struct Output {
@@ -30,6 +30,10 @@ pub struct Output {
     /// The socket's own buffer may hold bytes that it has not sent.
     unflushed: bool,
     broken: bool,
+    /// No later reply may be written, or the client would take it for the missing one.
+    has_skipped_reply: bool,
+    /// How much of the feed's next body has been encoded, and what follows that body.
+    large_body: Option<(usize, &'static [u8])>,
 }
 
 impl Output {
@@ -65,6 +69,16 @@ impl Output {
         protocol: &mut P,
         runtime: &Runtime,
     ) -> Option<Refusal> {
+        if P::HANGS_UP_WHEN_STOPPING {
+            let is_stop = |outcome: &&Outcome| outcome.refusal() == Some(&Refusal::Draining);
+            for _ in replies.outcomes().iter().filter(is_stop) {
+                runtime.metrics.refuse(P::FRONT_END, &Refusal::Draining);
+                self.has_skipped_reply = true;
+            }
+            if self.has_skipped_reply {
+                return Some(Refusal::Draining);
+            }
+        }
         let unread = self.buffer.len();
         let out = self.buffer.widen();
         let (start, offset) = (out.len(), self.written + unread as u64);
@@ -82,7 +96,8 @@ impl Output {
                 protocol.encode(Reply::Outcome(outcome, from), out)
             };
             if encoded.is_err() && outcome.delivery().is_some() {
-                // It has no end among those that are written, so it goes back, with all that follow.
+                // This message gets no entry in `ends`, so it goes back to its queue, with all that
+                // follow it.
                 let refusal = fatal.insert(Refusal::TooLarge);
                 runtime.metrics.refuse(P::FRONT_END, refusal);
                 let _ =
@@ -113,13 +128,44 @@ impl Output {
 
     /// Encodes published messages until the buffer holds `target` bytes.
     pub fn encode_feed<P: Protocol>(&mut self, target: usize, protocol: &mut P, session: &Session) {
-        let budget = target.saturating_sub(self.buffer.len());
-        if budget > 0 && !self.feed.is_empty() && !protocol.is_inside_reply() {
-            let encode = |tag: &[u8], room: &str, body: &[u8], out: &mut BytesMut| {
-                protocol.encode(Reply::Published { tag, room, body }, out)
-            };
-            self.feed.encode(self.buffer.widen(), budget, session, encode);
+        while self.buffer.len() < target && !self.feed.is_empty() && !protocol.is_inside_reply() {
+            let budget = target - self.buffer.len();
+            if !self.encode_piece(budget, protocol, session) {
+                let encode = |tag: &[u8], room: &str, body: &[u8], out: &mut BytesMut| {
+                    protocol.encode(Reply::Published { tag, room, body }, out)
+                };
+                self.feed.encode(self.buffer.widen(), budget, session, encode);
+            }
         }
+    }
+
+    /// Encodes up to `budget` bytes of the next published body, if that is large. Returns whether it did.
+    fn encode_piece<P: Protocol>(
+        &mut self,
+        budget: usize,
+        protocol: &P,
+        session: &Session,
+    ) -> bool {
+        let (feed, out) = (&mut self.feed, self.buffer.widen());
+        let Some(body) = feed.next_body().filter(|body| body.len() >= LARGE_BODY) else {
+            return false;
+        };
+        let mut begin =
+            || protocol.begin_published(feed.next_tag()?, feed.next_room()?, body.len(), out);
+        let Some((done, ending)) = self.large_body.take().or_else(|| Some((0, begin()?))) else {
+            return false;
+        };
+        if body.len() - done > budget {
+            out.extend_from_slice(&body[done..done + budget]);
+            self.large_body = Some((done + budget, ending));
+        } else {
+            feed.encode(out, 1, session, |_, _, body, out| {
+                out.extend_from_slice(&body[done..]);
+                out.extend_from_slice(ending);
+                Ok(())
+            });
+        }
+        true
     }
 
     /// Writes once. `Ready` means progress, and it is pending if there is nothing to write.

@@ -105,6 +105,13 @@ impl<P: Protocol> Connection<P> {
         if unwritten > ALLOWANCE && (unwritten >= OUTPUT_BUDGET || self.must_pause(cx)) {
             return None;
         }
+        // The reply would have the whole feed encoded before it.
+        if P::KEEPS_FEED_IN_ORDER
+            && self.output.feed.memory_size() > ALLOWANCE
+            && self.must_pause(cx)
+        {
+            return None;
+        }
         // Decoding waits for the pipeline, which bounds what a connection has in flight.
         if self.requests.is_empty() && self.pipeline.is_empty() && self.frames_left > 0 {
             self.decode();

@@ -15,10 +15,22 @@ use crate::model::text;
 const MAX_BODY: usize = 512 * 1024;
 
 #[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Fields {
     pub ids: Option<Vec<String>>,
     pub ack: Option<Vec<String>>,
     pub error: Option<String>,
+}
+
+impl Fields {
+    fn has_only(&self, allowed: &[&str]) -> bool {
+        let given = [
+            ("ids", self.ids.is_some()),
+            ("ack", self.ack.is_some()),
+            ("error", self.error.is_some()),
+        ];
+        given.iter().all(|(name, is_given)| !is_given || allowed.contains(name))
+    }
 }
 
 impl HttpClient {
@@ -36,6 +48,13 @@ impl HttpClient {
         if body.trim_ascii().is_empty() {
             return Ok(Fields::default());
         }
+        if body.starts_with(b"{")
+            && let Ok(fields) = serde_json::from_slice::<Fields>(&body)
+            && fields.has_only(allowed)
+        {
+            return Ok(fields);
+        }
+        // The rest is slower, and finds words for what is wrong.
         let misplaced = |what: String| {
             let shape = match allowed.first() {
                 Some(field) => format!(r#"the body is JSON such as {{"{field}":[…]}}"#),

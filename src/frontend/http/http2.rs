@@ -1,20 +1,22 @@
 //! HTTP/2, in which a connection runs many requests at once.
 
-use std::future::poll_fn;
+use std::future::{poll_fn, ready};
 use std::pin::pin;
 use std::rc::Rc;
 use std::task::Poll;
 use std::time::Duration;
 
-use hyper::Request;
+use futures_util::future::Either;
 use hyper::body::Incoming;
-use hyper::header::{HOST, HeaderValue};
+use hyper::header::{HOST, HeaderValue, RETRY_AFTER};
 use hyper::server::conn::http2;
 use hyper::service::service_fn;
+use hyper::{Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use tokio_util::sync::CancellationToken;
 
-use super::client::{HYPER_SIZE, HttpClient, Streams};
+use super::client::{HTTP2_SIZE, HYPER_SIZE, HttpClient, Streams};
+use super::payload::Payload;
 use super::routes::start_responding;
 use super::socket::HyperSocket;
 use crate::model::Headers;
@@ -29,7 +31,7 @@ const MAX_STREAMS: u32 = 100;
 const WINDOW: u32 = 512 * 1024;
 
 /// Roughly the memory of a stream, besides its bodies.
-const STREAM_SIZE: usize = 4096;
+const STREAM_SIZE: usize = 12 * 1024;
 
 const LONGEST_WATCH_PERIOD: Duration = Duration::from_secs(1);
 
@@ -42,21 +44,32 @@ impl<F: Future + 'static> hyper::rt::Executor<F> for OnThisThread {
     }
 }
 
+/// For a stream that gets no state of its own. gRPC takes it for `UNAVAILABLE`, and retries.
+fn unavailable() -> Response<Payload> {
+    let mut response = Response::new(Payload::typed("text/plain", ""));
+    *response.status_mut() = StatusCode::SERVICE_UNAVAILABLE;
+    response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
+    response
+}
+
 pub async fn serve(client: &Rc<HttpClient>, socket: HyperSocket) -> hyper::Result<()> {
     let (streams, runtime) = (client.streams.get_or_init(Streams::default), &client.runtime);
     streams.ended_at.set(runtime.clock.now());
     client.begin_request(false);
     let service = service_fn(|mut request: Request<Incoming>| {
+        let size = HYPER_SIZE + HTTP2_SIZE + (streams.count() + 1) * STREAM_SIZE;
+        if let Err(refusal) = client.permit.borrow_mut().try_raise_idle_size(size) {
+            runtime.metrics.refuse(client.api.front_end, &refusal);
+            return Either::Left(ready(Ok(unavailable())));
+        }
         let reset = CancellationToken::new();
         let unanswered = reset.clone().drop_guard();
         let stream = streams.add(client, reset);
-        let size = HYPER_SIZE + WINDOW as usize / 4 + streams.count() * STREAM_SIZE;
-        client.permit.borrow_mut().raise_idle_size(size);
         let host =
             request.uri().authority().and_then(|host| HeaderValue::try_from(host.as_str()).ok());
         request.headers_mut().extend(host.map(|host| (HOST, host)));
         let responding = start_responding(stream, request);
-        async move { responding.await.inspect(|_| _ = unanswered.disarm()) }
+        Either::Right(async move { responding.await.inspect(|_| _ = unanswered.disarm()) })
     });
     let mut connection = pin!(
         http2::Builder::new(OnThisThread)

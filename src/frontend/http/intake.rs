@@ -1,6 +1,9 @@
 //! Reading a request's body within the limits.
 
+use std::pin::pin;
+
 use bytes::Bytes;
+use futures_util::future::poll_immediate;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use hyper::header::{CONTENT_ENCODING, HeaderValue};
@@ -84,9 +87,18 @@ impl HttpClient {
             Error::Http(HttpRefusal::RequestTimeout, "request was not finished in time".to_owned())
         };
         self.reading_body.set(true);
-        let bytes = timeout(self.runtime.limits.stall_timeout, self.collect(body, wire_limit))
-            .await
-            .map_err(stalled)??;
+        // A small body has usually come with its head, and then needs no timer.
+        let mut collecting = pin!(self.collect(body, wire_limit));
+        let bytes = match poll_immediate(&mut collecting).await {
+            Some(bytes) => bytes,
+            None => {
+                // The socket cannot tell which of its streams is waiting.
+                if self.stream.is_some() {
+                    self.note_silence();
+                }
+                timeout(self.runtime.limits.stall_timeout, collecting).await.map_err(stalled)?
+            }
+        }?;
         bytes.map(Bytes::from).ok_or_else(|| too_large(limit))
     }
 
@@ -145,7 +157,10 @@ impl HttpClient {
     async fn collect(&self, body: &mut Incoming, limit: usize) -> Result<Option<Vec<u8>>, Error> {
         let declared = body.size_hint().upper().and_then(|length| usize::try_from(length).ok());
         let (mut bytes, most) = (Vec::new(), declared.unwrap_or(limit));
-        while let Some(frame) = body.frame().await {
+        // hyper would report the end only after another turn of the connection.
+        while !body.is_end_stream()
+            && let Some(frame) = body.frame().await
+        {
             let frame = frame
                 .map_err(|error| Error::bad_request(format!("cannot read the body: {error}")))?;
             let Some(data) = frame.data_ref() else { continue };

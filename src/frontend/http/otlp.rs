@@ -82,6 +82,8 @@ impl Encoding {
     }
 }
 
+const UNIMPLEMENTED: i32 = 12;
+
 fn grpc_code(status: StatusCode) -> i32 {
     match status {
         StatusCode::BAD_REQUEST => 3,
@@ -89,7 +91,7 @@ fn grpc_code(status: StatusCode) -> i32 {
         StatusCode::PAYLOAD_TOO_LARGE => 8,
         StatusCode::NOT_FOUND
         | StatusCode::METHOD_NOT_ALLOWED
-        | StatusCode::UNSUPPORTED_MEDIA_TYPE => 12,
+        | StatusCode::UNSUPPORTED_MEDIA_TYPE => UNIMPLEMENTED,
         StatusCode::UNAUTHORIZED => 16,
         _ => 14,
     }
@@ -98,6 +100,10 @@ fn grpc_code(status: StatusCode) -> i32 {
 fn grpc_fields(code: i32, message: &str) -> HeaderMap {
     let mut fields = HeaderMap::new();
     fields.insert("grpc-status", code.into());
+    if code == UNIMPLEMENTED {
+        // gRPC asks for this where the cause may be the compression.
+        fields.insert("grpc-accept-encoding", HeaderValue::from_static("gzip,deflate,zstd"));
+    }
     let message = HeaderValue::try_from(utf8_percent_encode(message, ESCAPED_IN_GRPC).to_string());
     fields.extend(
         message

@@ -36,8 +36,9 @@ pub struct Payload {
 }
 
 impl Payload {
-    pub fn json(value: &serde_json::Value) -> Self {
-        Self::whole(value.to_string().into(), Vec::new())
+    pub fn json(value: &impl serde::Serialize) -> Self {
+        // Neither the broker's own types nor a vector can fail.
+        Self::whole(serde_json::to_vec(value).unwrap_or_default(), Vec::new())
     }
 
     /// JSON that is already text.

@@ -170,7 +170,7 @@ impl HttpClient {
     ) -> Result<Payload, Error> {
         self.session.check(Right::Receive, Kind::Queue, name)?;
         let ids = ids.ok_or_else(|| Error::bad_request(r#"expected {"ids":[…]}"#))?;
-        Ok(Payload::json(&json!(self.settle(name, &ids, settlement).await?)))
+        Ok(Payload::json(&self.settle(name, &ids, settlement).await?))
     }
 
     async fn settle(

@@ -18,7 +18,8 @@ pub fn build(
     origin: Option<HeaderValue>,
     methods: impl Fn() -> String,
 ) -> Response<Payload> {
-    let (status, mut fields) = (payload.status, *payload.fields.take().unwrap_or_default());
+    let status = payload.status;
+    let mut fields = payload.fields.take().map_or_else(HeaderMap::new, |fields| *fields);
     let mut fix = |name, value| fields.insert(name, HeaderValue::from_static(value));
     fix(header::CONTENT_TYPE, payload.content_type);
     fix(header::CACHE_CONTROL, "no-store");
@@ -39,7 +40,7 @@ pub fn build(
         (Some(_), Ok(())) => {}
         (None, Err(_)) => _ = fix(header::CONNECTION, "close"),
         (None, Ok(())) => {
-            let name = HeaderName::from_static("keep-alive");
+            let name = const { HeaderName::from_static("keep-alive") };
             fields.extend(client.api.keep_alive.clone().map(|value| (name, value)));
         }
     }

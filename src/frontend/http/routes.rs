@@ -2,10 +2,11 @@
 
 use std::rc::Rc;
 
+use futures_util::future::poll_immediate;
 use hyper::body::{Body, Incoming};
 use hyper::{Method, Request, Response, StatusCode, header};
 use percent_encoding::percent_decode_str;
-use tokio::task::JoinHandle;
+use tokio::task::JoinError;
 
 use super::client::HttpClient;
 use super::error::Error;
@@ -45,75 +46,97 @@ enum Action {
     OwnLogs,
 }
 
-type Route = (Method, &'static str, Action);
+type Route = (Method, Path<'static>, Action);
+
+/// A path without its name, so that a request's is cut up once and then only compared.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Path<'a> {
+    Fixed(&'a str),
+    /// What follows `/v1/queues/{name}`.
+    Queue(&'a str),
+    /// What follows `/v1/rooms/{name}`.
+    Room(&'a str),
+}
+
+impl<'a> Path<'a> {
+    /// Also returns the name, which is empty if the path has none.
+    fn parse(path: &'a str) -> (Self, &'a str) {
+        let after_name = |prefix| {
+            let rest = path.strip_prefix(prefix)?;
+            Some(rest.split_at(rest.find('/').unwrap_or(rest.len())))
+        };
+        (after_name("/v1/queues/").map(|(name, rest)| (Self::Queue(rest), name)))
+            .or_else(|| after_name("/v1/rooms/").map(|(name, rest)| (Self::Room(rest), name)))
+            .unwrap_or((Self::Fixed(path), ""))
+    }
+}
 
 static ROUTES: &[Route] = &[
-    (Method::GET, "/healthz", Action::Health),
-    (Method::GET, "/readyz", Action::Readiness),
-    (Method::GET, "/v1/openapi.json", Action::Describe),
-    (Method::GET, "/v1/overview", Action::Overview),
-    (Method::GET, "/v1/queues", Action::List),
-    (Method::GET, "/v1/queues/{name}/details", Action::Details),
-    (Method::POST, "/v1/queues/{name}/move", Action::Move),
-    (Method::GET, "/v1/queues/{name}", Action::Counts),
-    (Method::GET, "/v1/queues/{name}/messages", Action::Peek),
-    (Method::DELETE, "/v1/queues/{name}/messages", Action::Purge),
-    (Method::POST, "/v1/queues/{name}/messages", Action::Send(Kind::Queue)),
-    (Method::POST, "/v1/queues/{name}/batch", Action::Batch(Kind::Queue)),
-    (Method::POST, "/v1/queues/{name}/take", Action::Take),
-    (Method::POST, "/v1/queues/{name}/ack", Action::Ack),
-    (Method::POST, "/v1/queues/{name}/nack", Action::Nack),
-    (Method::POST, "/v1/queues/{name}/extend", Action::Extend),
-    (Method::POST, "/v1/queues/{name}/query", Action::Query),
-    (Method::GET, "/v1/queues/{name}/events", Action::Tail),
-    (Method::POST, "/v1/queues/{name}/v1/logs", Action::Logs),
-    (Method::POST, "/v1/rooms/{name}/messages", Action::Send(Kind::Room)),
-    (Method::POST, "/v1/rooms/{name}/batch", Action::Batch(Kind::Room)),
-    (Method::GET, "/v1/rooms/{name}/events", Action::Subscribe),
+    (Method::GET, Path::Fixed("/healthz"), Action::Health),
+    (Method::GET, Path::Fixed("/readyz"), Action::Readiness),
+    (Method::GET, Path::Fixed("/v1/openapi.json"), Action::Describe),
+    (Method::GET, Path::Fixed("/v1/overview"), Action::Overview),
+    (Method::GET, Path::Fixed("/v1/queues"), Action::List),
+    (Method::GET, Path::Queue("/details"), Action::Details),
+    (Method::POST, Path::Queue("/move"), Action::Move),
+    (Method::GET, Path::Queue(""), Action::Counts),
+    (Method::GET, Path::Queue("/messages"), Action::Peek),
+    (Method::DELETE, Path::Queue("/messages"), Action::Purge),
+    (Method::POST, Path::Queue("/messages"), Action::Send(Kind::Queue)),
+    (Method::POST, Path::Queue("/batch"), Action::Batch(Kind::Queue)),
+    (Method::POST, Path::Queue("/take"), Action::Take),
+    (Method::POST, Path::Queue("/ack"), Action::Ack),
+    (Method::POST, Path::Queue("/nack"), Action::Nack),
+    (Method::POST, Path::Queue("/extend"), Action::Extend),
+    (Method::POST, Path::Queue("/query"), Action::Query),
+    (Method::GET, Path::Queue("/events"), Action::Tail),
+    (Method::POST, Path::Queue("/v1/logs"), Action::Logs),
+    (Method::POST, Path::Room("/messages"), Action::Send(Kind::Room)),
+    (Method::POST, Path::Room("/batch"), Action::Batch(Kind::Room)),
+    (Method::GET, Path::Room("/events"), Action::Subscribe),
 ];
 
 static OTLP_ROUTES: &[Route] = &[
-    (Method::GET, "/healthz", Action::Health),
-    (Method::GET, "/readyz", Action::Readiness),
-    (Method::POST, "/v1/logs", Action::OwnLogs),
-    (Method::POST, "/opentelemetry.proto.collector.logs.v1.LogsService/Export", Action::OwnLogs),
+    (Method::GET, Path::Fixed("/healthz"), Action::Health),
+    (Method::GET, Path::Fixed("/readyz"), Action::Readiness),
+    (Method::POST, Path::Fixed("/v1/logs"), Action::OwnLogs),
+    (
+        Method::POST,
+        Path::Fixed("/opentelemetry.proto.collector.logs.v1.LogsService/Export"),
+        Action::OwnLogs,
+    ),
 ];
 
-/// The segment of `path` that stands for `{name}`, if `path` has the shape of `template`.
-fn match_path<'a>(template: &str, path: &'a str) -> Option<&'a str> {
-    let Some((before, after)) = template.split_once("{name}") else {
-        return (template == path).then_some("");
-    };
-    path.strip_prefix(before)?.strip_suffix(after).filter(|name| !name.contains('/'))
-}
-
-/// Each request is a task of its own, so that a send is not cut in half when its client goes.
+/// A request that has to wait goes on as a task of its own, so that a send is not cut in half when its
+/// client goes. Most need not wait, and are spared the task.
 pub fn start_responding(
     client: Rc<HttpClient>,
     request: Request<Incoming>,
-) -> JoinHandle<Response<Payload>> {
+) -> impl Future<Output = Result<Response<Payload>, JoinError>> {
     client.begin_request(!request.body().is_end_stream());
-    client.answering.update(|count| count + 1);
-    actix::spawn(async move {
-        let response = respond(&client, request).await;
-        client.answering.update(|count| count - 1);
-        response
-    })
+    let mut responding = Box::pin(respond(client, request));
+    async move {
+        match poll_immediate(&mut responding).await {
+            Some(response) => Ok(response),
+            None => actix::spawn(responding).await,
+        }
+    }
 }
 
-async fn respond(client: &Rc<HttpClient>, request: Request<Incoming>) -> Response<Payload> {
+async fn respond(client: Rc<HttpClient>, request: Request<Incoming>) -> Response<Payload> {
+    let client = &client;
+    client.answering.update(|count| count + 1);
     let (head, mut body) = request.into_parts();
     let origin = client.check_origin(&head.headers);
     let allowed_origin = origin.as_ref().ok().cloned().flatten();
     let is_otlp = client.api.front_end == FrontEnd::Otlp;
     let path = head.uri.path().strip_suffix('/').unwrap_or(head.uri.path());
+    let (shape, name) = Path::parse(path);
     let routes = || {
         let all = if is_otlp { OTLP_ROUTES } else { ROUTES }.iter();
-        all.filter_map(|(method, template, action)| {
-            Some((method, match_path(template, path)?, *action))
-        })
+        all.filter(|(_, path, _)| *path == shape).map(|(method, _, action)| (method, *action))
     };
-    let route = routes().find(|&(method, _, action)| {
+    let route = routes().find(|&(method, action)| {
         // A subscription outlives its request.
         *method == head.method
             || (head.method == Method::HEAD && method == Method::GET && action != Action::Subscribe)
@@ -129,7 +152,7 @@ async fn respond(client: &Rc<HttpClient>, request: Request<Incoming>) -> Respons
             origin?;
             client.admission.clone()?;
         }
-        let Some((_, name, action)) = route else {
+        let Some((_, action)) = route else {
             return match routes().next() {
                 None => Err(Error::Http(HttpRefusal::NotFound, no_route(path, is_otlp).to_owned())),
                 _ if allowed_origin.is_some() && head.method == Method::OPTIONS => {
@@ -180,6 +203,7 @@ async fn respond(client: &Rc<HttpClient>, request: Request<Incoming>) -> Respons
         actix::spawn(async move { client.skip_body(request, &mut body).await });
     }
     let methods = || Vec::from_iter(routes().map(|(method, ..)| method.as_str())).join(", ");
+    client.answering.update(|count| count - 1);
     response::build(client, &head, payload, allowed_origin, methods)
 }
 
@@ -236,6 +260,7 @@ async fn dispatch(
     ) {
         Box::pin(client.read_fields(request.reborrow(), &[])).await?;
     }
+    // All but a worker's requests are boxed, so that they do not swell the future of those.
     match action {
         Action::Overview => Box::pin(client.overview()).await,
         Action::Details => Box::pin(client.details(name()?)).await,
@@ -243,19 +268,21 @@ async fn dispatch(
         Action::Health => Ok(probe(client.runtime.health().await)),
         Action::Readiness => Ok(probe(client.runtime.readiness())),
         Action::Describe => Ok(Payload::whole(OPENAPI.into(), Vec::new())),
-        Action::List => client.list(&request).await,
-        Action::Counts => client.counts(name()?).await,
-        Action::Peek => client.peek(name()?, &request).await,
-        Action::Purge => client.purge(name()?).await,
+        Action::List => Box::pin(client.list(&request)).await,
+        Action::Counts => Box::pin(client.counts(name()?)).await,
+        Action::Peek => Box::pin(client.peek(name()?, &request)).await,
+        Action::Purge => Box::pin(client.purge(name()?)).await,
         Action::Send(kind) => client.send(Destination { kind, name: name()? }, request).await,
-        Action::Batch(kind) => client.batch(Destination { kind, name: name()? }, request).await,
+        Action::Batch(kind) => {
+            Box::pin(client.batch(Destination { kind, name: name()? }, request)).await
+        }
         Action::Take => client.take(name()?, request).await,
         Action::Ack => client.ack(name()?, request).await,
-        Action::Nack => client.nack(name()?, request).await,
-        Action::Extend => client.extend(name()?, request).await,
-        Action::Query => client.query(name()?, request).await,
-        Action::Subscribe => client.subscribe(name()?, &request).await,
-        Action::Tail => client.tail(name()?, &request).await,
+        Action::Nack => Box::pin(client.nack(name()?, request)).await,
+        Action::Extend => Box::pin(client.extend(name()?, request)).await,
+        Action::Query => Box::pin(client.query(name()?, request)).await,
+        Action::Subscribe => Box::pin(client.subscribe(name()?, &request)).await,
+        Action::Tail => Box::pin(client.tail(name()?, &request)).await,
         Action::Logs => Box::pin(client.logs(Destination::queue(name()?), request)).await,
         Action::OwnLogs => Box::pin(client.logs(client.api.to.clone(), request)).await,
     }
@@ -275,9 +302,12 @@ mod tests {
             let methods = item.as_object().unwrap().keys().filter(|key| *key != "parameters");
             documented.extend(methods.map(|method| format!("{} {path}", method.to_uppercase())));
         }
-        assert_eq!(
-            documented,
-            ROUTES.iter().map(|(method, path, _)| format!("{method} {path}")).collect()
-        );
+        let template = |path| match path {
+            Path::Fixed(path) => path.to_owned(),
+            Path::Queue(rest) => format!("/v1/queues/{{name}}{rest}"),
+            Path::Room(rest) => format!("/v1/rooms/{{name}}{rest}"),
+        };
+        let routes = ROUTES.iter().map(|(method, path, _)| format!("{method} {}", template(*path)));
+        assert_eq!(documented, routes.collect());
     }
 }

@@ -19,7 +19,8 @@ const MAX_RUN_LENGTH: usize = 256;
 pub struct Conn {
     pub front_end: FrontEnd,
     pub peer: Box<str>,
-    /// Also the edition of the script that has it, and the user that it shows.
+    /// The cached Lua table, after the edition of the script that made it and the user that it
+    /// shows. It is made anew for another edition, and updated for another user.
     table: RefCell<(Option<u64>, Option<Principal>, Value)>,
 }
 
@@ -132,7 +133,7 @@ impl Script {
         let reason = || self.lua.create_string(<&str>::from(reason)).map(Value::String);
         let _ = self.call(Hook::Drop, |hook| self.show(hook, from, entry, &reason()?));
         for (_, message) in &mut self.requests.lock().outbox[sent_before..] {
-            message.history_mut().salvaged = true;
+            message.history_mut().sent_by_on_drop = true;
         }
     }
 

@@ -30,7 +30,7 @@ const LIBRARIES: [&str; 8] =
     ["quintet", "string", "table", "math", "utf8", "bit32", "coroutine", "os"];
 
 pub struct Script {
-    /// What it has that is valid, and unlikely to be what its author wants.
+    /// Warnings about functions that look like hooks and will never be called.
     pub warnings: Vec<String>,
     lua: Lua,
     /// Tells this script from those loaded before and after it.

@@ -100,7 +100,7 @@ pub enum Exemption {
     Capacity,
 }
 
-/// Leave to enter a queue.
+/// A queue's decision to accept some messages. It also says which older ones must go for them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Admission {
     /// Present if the oldest ready messages are dropped to keep the queue within these limits.

@@ -44,9 +44,10 @@ struct Chunk {
     due: Time,
     /// The earliest arrival. It is out of date in the first chunk, which entries are taken from.
     oldest: Time,
-    /// The same for the earliest ready time, which is never before that.
+    /// The earliest ready time, which is never before `oldest`. It too is out of date in the first
+    /// chunk.
     ready: Time,
-    /// What it is under in `by_age`.
+    /// The time in this chunk's key in `Backlog::by_age`.
     indexed: Time,
     /// A deep queue's chunks are not in the cache, so an entry is added without looking at the
     /// others. It is sorted at the latest when it comes first.
@@ -57,7 +58,8 @@ impl Chunk {
     fn sort(&mut self) {
         if !std::mem::replace(&mut self.sorted, true) {
             self.entries.make_contiguous().sort_unstable_by_key(Entry::position);
-            // The bodies lie all over the heap. Touched together, they load in parallel.
+            // Reading one byte of each body prefetches them. The processor overlaps these cache
+            // misses, which later takes would meet one at a time.
             let bytes = self.entries.iter().filter_map(|entry| entry.message.body.first());
             std::hint::black_box(bytes.fold(0, |sum, byte| sum ^ byte));
         }

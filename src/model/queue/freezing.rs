@@ -30,9 +30,11 @@ pub struct Freezing {
     pub most: usize,
     /// This much at the front is kept for a consumer.
     pub window: usize,
-    /// Earlier arrivals are about to be dropped.
+    /// Messages that arrived by this time stay in memory, because `drop-oldest` will drop them
+    /// next.
     pub kept_through: Time,
-    /// Later arrivals may yet be withdrawn.
+    /// Messages that arrived at this time or later stay in memory, because their commit may still
+    /// fail.
     pub confirmed_before: Time,
     /// Memory is short, so runs need not be full.
     pub is_pressed: bool,
@@ -167,8 +169,8 @@ impl Queue {
         candidates
     }
 
-    /// The delays in a run end within a time that is no longer than the wait for the first of them.
-    /// So the first deadline that loads the run finds a good part of it nearly due.
+    /// Removes delayed entries as runs, each of which is loaded whole when its first delay ends. So
+    /// a run whose first message is due in an hour takes only messages that are due within two.
     fn take_delayed(&mut self, freezing: &Freezing) -> Vec<Vec<Entry>> {
         let Some(aside) = &mut self.aside else { return Vec::new() };
         let (mut runs, mut run, mut weight, mut latest) = (Vec::new(), Vec::new(), 0, Time(0));

@@ -70,7 +70,7 @@ impl Queue {
 
     /// Stops hashing until somebody asks again, if the queue is empty.
     #[inline]
-    pub fn rest(&mut self) {
+    pub fn stop_hashing_if_empty(&mut self) {
         if self.tally.hashing().is_some() && self.held() == 0 {
             self.tally.set_hashing(None, 0);
         }

@@ -46,7 +46,7 @@ struct Aside {
     delayed: Hidden,
     /// Those that have had their last attempt, and wait to move to a dead-letter queue.
     exhausted: Hidden,
-    /// Present while there are any.
+    /// The summaries of the cold runs. `None` if the queue has none.
     cold: Option<Box<Cold>>,
     /// The number of the latest lease.
     last_lease: u64,
@@ -100,7 +100,8 @@ impl Queue {
         Space { messages: self.held() - self.depth(), bytes, ..Space::default() }
     }
 
-    /// When the oldest message arrived. This looks at every hundredth message or so.
+    /// When the oldest ready message arrived. The search visits every chunk, so it is too slow to
+    /// run for each message.
     pub fn oldest_arrival(&self) -> Time {
         self.backlog.oldest_arrival().min(self.cold_oldest())
     }
@@ -172,7 +173,8 @@ impl Queue {
         Entry { arrived: self.tick(now), message: std::mem::take(message) }
     }
 
-    /// Has new messages arrive after this one, even if the clock that stamped it was ahead.
+    /// Makes every later arrival come after `arrival`. A restored message may have been stamped by
+    /// a clock that was ahead.
     pub fn follow(&mut self, arrival: Time) {
         self.last_tick = self.last_tick.max(arrival);
     }

@@ -168,7 +168,8 @@ fn new_shards() -> Box<[Table; 256]> {
     Box::new(std::array::from_fn(|_| Table::default()))
 }
 
-/// The shares are uneven, so that the tables do not all grow in the same turn.
+/// Picks a digest's table. Taking the larger of two bytes fills the tables unevenly, so that they
+/// do not all grow in the same turn.
 fn shard(digest: &Digest) -> usize {
     digest.0[0].max(digest.0[1]).into()
 }

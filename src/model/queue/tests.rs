@@ -189,7 +189,7 @@ fn check(actions: Vec<Action>) {
                 let removed = Vec::from_iter(unwanted.into_iter().flat_map(remove));
                 assert_eq!(removed.len(), naive.extract_if(.., |held| held.body == body).count());
             }
-            Action::Rest => queue.rest(),
+            Action::Rest => queue.stop_hashing_if_empty(),
             Action::StartHashing => {
                 queue.start_hashing(Hashing::Keyed);
                 queue.hash_some(Cursor::START, 500, |_| None);

@@ -20,7 +20,11 @@ use crate::model::{Headers, Message, RecentHeaders};
 /// `before` are the headers that `message` had before a script saw it.
 pub fn reconcile(message: &mut Message, before: &Headers, recent: &mut RecentHeaders) {
     let Some(mut original) = Original::of(Some(before)) else { return };
-    let has_new_body = !original.has_string_body && {
+    // Protobuf's strings have to be UTF-8, so any other body leaves as bytes.
+    let is_text = str::from_utf8(&message.body).is_ok();
+    let has_new_body = if original.has_string_body {
+        !is_text
+    } else {
         let value = all(original.record, 5).flatten().last().unwrap_or_default();
         to_body(value).is_ok_and(|shown| *shown != *message.body)
     };
@@ -29,12 +33,16 @@ pub fn reconcile(message: &mut Message, before: &Headers, recent: &mut RecentHea
     }
     let bodiless = without(original.record, 5).unwrap_or_default();
     if has_new_body {
-        (original.record, original.has_string_body) = (&bodiless, true);
+        (original.record, original.has_string_body) = (&bodiless, is_text);
     }
     // Strings that are not UTF-8 fail here. The message then leaves as any other would.
     let Some(mut parts) = Parts::decode(&original) else {
         return message.set_headers(Headers::new(Headers::pairs(message.headers())));
     };
+    if has_new_body && !is_text {
+        let value = Some(any_value::Value::BytesValue(message.body.to_vec()));
+        parts.record.body = Some(AnyValue { value });
+    }
     let mut old = BTreeMap::from_iter(before.iter());
     for (name, value) in Headers::pairs(message.headers()) {
         if old.remove(name) != Some(value) {

@@ -13,7 +13,7 @@ use super::{
 use crate::model::{Headers, Message};
 
 /// What a resource and a scope leave of the limits on headers, so that a record's fields always show.
-const FOR_FIELDS: Space = Space { count: 8, bytes: 1024 };
+const FOR_FIELDS: HeaderBudget = HeaderBudget { count: 8, bytes: 1024 };
 
 #[derive(Clone, Copy)]
 pub struct Limits {
@@ -46,7 +46,7 @@ pub fn import(
     limits: Limits,
 ) -> Result<Imported, BadRequest> {
     let mut importer = Importer { limits, imported: Imported::default(), pairs: Pairs::default() };
-    let mut last = None::<(Headers, Space)>;
+    let mut last = None::<(Headers, HeaderBudget)>;
     for resource_logs in all(request, 1) {
         let (resource_logs, mut resource) = (resource_logs?, last.take());
         let attachment = without(resource_logs, 2)?;
@@ -74,8 +74,8 @@ impl Importer {
         &mut self,
         attachment: Vec<u8>,
         common: Option<&Headers>,
-    ) -> Result<(Headers, Space), BadRequest> {
-        let pairs = self.pairs.begin(Space {
+    ) -> Result<(Headers, HeaderBudget), BadRequest> {
+        let pairs = self.pairs.begin(HeaderBudget {
             count: Headers::MAX_COUNT - FOR_FIELDS.count,
             bytes: Headers::MAX_BYTES - FOR_FIELDS.bytes,
         });
@@ -90,7 +90,7 @@ impl Importer {
     fn scope(
         &mut self,
         scope_logs: &[u8],
-        resource: Option<&(Headers, Space)>,
+        resource: Option<&(Headers, HeaderBudget)>,
     ) -> Result<(), BadRequest> {
         let attachment = without(scope_logs, 2)?;
         let Some((resource, left)) =
@@ -108,13 +108,19 @@ impl Importer {
             }
             pairs.add_attributes(scope, 3)?;
         }
-        let (scope, Space { count, bytes }) =
+        let (scope, HeaderBudget { count, bytes }) =
             (self.finish(attachment, Some(resource))?, self.pairs.left);
-        let left = Space { count: count + FOR_FIELDS.count, bytes: bytes + FOR_FIELDS.bytes };
+        let left =
+            HeaderBudget { count: count + FOR_FIELDS.count, bytes: bytes + FOR_FIELDS.bytes };
         all(scope_logs, 2).try_for_each(|record| self.record(record?, &scope, left))
     }
 
-    fn record(&mut self, record: &[u8], scope: &Headers, left: Space) -> Result<(), BadRequest> {
+    fn record(
+        &mut self,
+        record: &[u8],
+        scope: &Headers,
+        left: HeaderBudget,
+    ) -> Result<(), BadRequest> {
         if record.len() > self.limits.max_message.saturating_add(Headers::MAX_BYTES) {
             self.imported.too_large += 1;
             return Ok(());
@@ -193,7 +199,7 @@ impl Importer {
 
 /// What is left of the limits on a message's headers.
 #[derive(Clone, Copy, Default)]
-struct Space {
+struct HeaderBudget {
     count: usize,
     bytes: usize,
 }
@@ -204,11 +210,11 @@ struct Pairs {
     text: String,
     /// Where each name lies, and where the value after it ends.
     places: Vec<(Range<usize>, usize)>,
-    left: Space,
+    left: HeaderBudget,
 }
 
 impl Pairs {
-    fn begin(&mut self, left: Space) -> &mut Self {
+    fn begin(&mut self, left: HeaderBudget) -> &mut Self {
         self.text.clear();
         self.places.clear();
         self.left = left;
@@ -220,11 +226,11 @@ impl Pairs {
         let start = self.text.len();
         self.text.push_str(name);
         write(&mut self.text);
-        let (Space { count, bytes }, end) = (self.left, self.text.len());
+        let (HeaderBudget { count, bytes }, end) = (self.left, self.text.len());
         match (count.checked_sub(1), bytes.checked_sub(end - start)) {
             (Some(count), Some(bytes)) if !name.is_empty() && !Headers::is_reserved(name) => {
                 self.places.push((start..start + name.len(), end));
-                self.left = Space { count, bytes };
+                self.left = HeaderBudget { count, bytes };
             }
             _ => self.text.truncate(start),
         }

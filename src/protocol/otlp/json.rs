@@ -3,6 +3,7 @@
 //! The serde support of `opentelemetry-proto` refuses forms that the specification allows, such as an
 //! unknown key in a value, a null, or a double in a string.
 
+use std::borrow::Cow;
 use std::fmt;
 
 use base64::Engine;
@@ -94,7 +95,8 @@ static MAP: Schema = Schema(&[("values", 1, Message(&KEY_VALUE))]);
 
 pub fn from_json(json: &[u8]) -> Result<Vec<u8>, BadRequest> {
     // One line in another encoding must not cost the others.
-    let text = String::from_utf8_lossy(json);
+    let mut text = String::from_utf8_lossy(json);
+    replace_lone_surrogates(&mut text);
     let (mut out, mut input) =
         (Vec::with_capacity(json.len() / 2), serde_json::Deserializer::from_str(&text));
     match input
@@ -105,6 +107,27 @@ pub fn from_json(json: &[u8]) -> Result<Vec<u8>, BadRequest> {
         Ok(Keys::AsExpected) => Ok(out),
         Err(error) if error.to_string().starts_with("recursion limit") => Err(BadRequest::TooDeep),
         Err(error) => Err(BadRequest::NotJson(error.to_string())),
+    }
+}
+
+/// JavaScript writes half of a surrogate pair where it has cut a string inside an emoji. That half
+/// becomes U+FFFD, whose escape is just as long.
+fn replace_lone_surrogates(json: &mut Cow<'_, str>) {
+    let unit = |json: &str, at: usize| {
+        u16::from_str_radix(json.get(at..at + 6)?.strip_prefix("\\u")?, 16).ok()
+    };
+    let mut at = 0;
+    while let Some(skipped) = json.as_bytes().get(at..).and_then(|rest| memchr::memchr(b'\\', rest))
+    {
+        at += skipped;
+        at += match unit(json, at) {
+            Some(0xD800..=0xDBFF) if matches!(unit(json, at + 6), Some(0xDC00..=0xDFFF)) => 12,
+            Some(0xD800..=0xDFFF) => {
+                json.to_mut().replace_range(at..at + 6, "\\ufffd");
+                6
+            }
+            _ => 2,
+        };
     }
 }
 
@@ -219,7 +242,10 @@ impl<'de> Visitor<'de> for Field<'_> {
     }
 
     fn visit_u64<E: de::Error>(self, value: u64) -> Result<(), E> {
-        self.put_integer(value.into())
+        match self.kind {
+            Int if i64::try_from(value).is_err() => self.visit_f64(value as f64),
+            _ => self.put_integer(value.into()),
+        }
     }
 
     fn visit_i64<E: de::Error>(self, value: i64) -> Result<(), E> {
@@ -229,6 +255,10 @@ impl<'de> Visitor<'de> for Field<'_> {
     fn visit_f64<E: de::Error>(self, value: f64) -> Result<(), E> {
         match self.kind {
             Double => encoding::double::encode(self.number, &value, self.out),
+            // JavaScript takes every whole number for an integer. `double_value` is the next field.
+            Int if self.name == "int_value" && value.abs() >= i64::MAX as f64 => {
+                encoding::double::encode(self.number + 1, &value, self.out);
+            }
             _ if value.fract() == 0.0 => return self.put_integer(value as i128),
             _ => return Err(self.unfit()),
         }

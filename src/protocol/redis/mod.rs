@@ -146,6 +146,7 @@ impl Redis {
 impl Protocol for Redis {
     const FRONT_END: FrontEnd = FrontEnd::Redis;
     const COUNTS_SENDS: bool = true;
+    const HANGS_UP_WHEN_STOPPING: bool = true;
     const KEEPS_FEED_IN_ORDER: bool = true;
 
     fn destination(&self) -> Option<&Name> {
@@ -154,6 +155,17 @@ impl Protocol for Redis {
 
     fn encode_together(&mut self, outcomes: &[Outcome], address: &str, out: &mut BytesMut) -> bool {
         self.answer_whole(outcomes, address, out)
+    }
+
+    fn begin_published(
+        &self,
+        tag: &[u8],
+        room: &str,
+        length: usize,
+        out: &mut BytesMut,
+    ) -> Option<&'static [u8]> {
+        self.put_message_head(tag, room, length, out);
+        Some(b"\r\n")
     }
 
     fn is_inside_reply(&self) -> bool {
@@ -192,7 +204,11 @@ impl Encoder<Reply<'_>> for Redis {
     fn encode(&mut self, reply: Reply<'_>, out: &mut BytesMut) -> Result<(), Unfit> {
         match reply {
             Reply::Outcome(outcome, _) => self.answer_one(outcome, out),
-            Reply::Published { tag, room, body } => self.put_message(tag, room, body, out),
+            Reply::Published { tag, room, body } => {
+                self.put_message_head(tag, room, body.len(), out);
+                out.extend_from_slice(body);
+                out.extend_from_slice(b"\r\n");
+            }
         }
         Ok(())
     }

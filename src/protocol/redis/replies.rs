@@ -194,8 +194,15 @@ impl Redis {
         put_head(out, b'*', 0);
     }
 
-    /// `pattern` is empty for a subscription to the room itself.
-    pub(super) fn put_message(&self, pattern: &[u8], room: &str, body: &[u8], out: &mut BytesMut) {
+    /// All that comes before a published body of this length. `pattern` is empty for a subscription to
+    /// the room itself.
+    pub(super) fn put_message_head(
+        &self,
+        pattern: &[u8],
+        room: &str,
+        length: usize,
+        out: &mut BytesMut,
+    ) {
         if pattern.is_empty() {
             self.version.put_push(out, 3);
             put_bulk(out, "message");
@@ -205,7 +212,7 @@ impl Redis {
             put_bulk(out, pattern);
         }
         put_bulk(out, room);
-        put_bulk(out, body);
+        put_head(out, b'$', length);
     }
 }
 

@@ -110,9 +110,9 @@ impl ConnectionTable {
         }
     }
 
-    /// Evicts stalled connections, largest first, until `excess` bytes will be free. Those over their
-    /// allowance are evicted until `surplus` bytes will be free, so that the rest cannot fill the
-    /// buffers again at once.
+    /// Evicts stalled connections, largest first, until `excess` bytes will be free. Large holders
+    /// go on being evicted until `surplus` bytes will be, so that the buffers do not fill again at
+    /// once.
     fn evict(&self, mut excess: usize, mut surplus: usize, now: Time) {
         let describe = |row: &Arc<Row>| {
             let stalled = now.since(Time(row.holding_since.load(Relaxed))) >= GRACE;
@@ -140,7 +140,7 @@ impl ConnectionTable {
     }
 }
 
-/// Leave for one connection to be open.
+/// One connection's row in the connection table, with its memory. Dropping it frees both.
 pub struct Permit {
     pub id: u64,
     runtime: Arc<Runtime>,
@@ -204,6 +204,17 @@ impl Permit {
     /// Raises the `extra` that the permit was taken with.
     pub fn raise_idle_size(&mut self, extra: usize) {
         self.own_memory.set(self.own_memory.bytes().max(idle_size(self.has_tls) + extra));
+    }
+
+    /// The same, unless the connections' share of memory cannot pay for it.
+    pub fn try_raise_idle_size(&mut self, extra: usize) -> Result<(), Refusal> {
+        let growth = (idle_size(self.has_tls) + extra).saturating_sub(self.own_memory.bytes());
+        if growth > self.runtime.memory.available_to_connections() {
+            self.runtime.memory.congestion.notify_one();
+            return Err(Refusal::TooManyConnections);
+        }
+        self.raise_idle_size(extra);
+        Ok(())
     }
 
     /// The buffers that TLS holds while input or output is unfinished.

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Directory;
+use super::DataDir;
 use crate::model::Time;
 use crate::storage::{LEAST_STEP, Timekeeper};
 
@@ -17,7 +17,7 @@ pub struct StoredClock {
 
 impl StoredClock {
     /// An empty directory has no deadlines, so it goes back to the system's time.
-    pub fn resume(clock: Arc<dyn Timekeeper>, directory: &Directory, has_deadlines: bool) -> Self {
+    pub fn resume(clock: Arc<dyn Timekeeper>, directory: &DataDir, has_deadlines: bool) -> Self {
         let recorded_lead = directory.clock_lead();
         if has_deadlines && recorded_lead != 0 {
             clock.set_lead(recorded_lead);
@@ -29,7 +29,7 @@ impl StoredClock {
         self.clock.now()
     }
 
-    pub fn record_any_step(&mut self, directory: &Directory) {
+    pub fn record_any_step(&mut self, directory: &DataDir) {
         let lead = self.clock.lead();
         if Duration::from_nanos(lead.abs_diff(self.recorded_lead)) < LEAST_STEP {
             return;

@@ -6,7 +6,8 @@
 use std::path::Path;
 
 use rusqlite::config::DbConfig;
-use rusqlite::{Connection, Error, ErrorCode, OptionalExtension, Result};
+use rusqlite::{Connection, Error, ErrorCode, OptionalExtension, Result, ToSql, ffi};
+use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use crate::model::RunId;
@@ -156,10 +157,25 @@ impl Database {
     }
 
     pub fn bodies(&self, page: PageId) -> Result<Option<Vec<u8>>> {
-        self.0
-            .prepare_cached("SELECT bytes FROM bodies WHERE page = ?")?
-            .query_row([page], |row| row.get(0))
-            .optional()
+        self.read_blob("SELECT bytes FROM bodies WHERE page = ?", page)
+    }
+
+    /// SQLite reports a read that the device failed as corruption. Damaged messages are dropped, so
+    /// this tells the two apart by `errno`.
+    fn read_blob(&self, query: &str, key: impl ToSql) -> Result<Option<Vec<u8>>> {
+        let mut statement = self.0.prepare_cached(query)?;
+        errno::set_errno(errno::Errno(0));
+        statement.query_row([key], |row| row.get(0)).optional().map_err(|error| {
+            let cause = errno::errno();
+            let device = [Errno::IO, Errno::NXIO, Errno::RANGE].map(Errno::raw_os_error);
+            match is_damage(&error) && device.contains(&cause.0) {
+                true => Error::SqliteFailure(
+                    ffi::Error::new(ffi::SQLITE_IOERR_READ),
+                    Some(cause.to_string()),
+                ),
+                false => error,
+            }
+        })
     }
 
     pub fn put_heads(&self, page: PageId, sealed: &[u8]) -> Result<()> {
@@ -234,10 +250,7 @@ impl Database {
     }
 
     pub fn run_body(&self, RunId(id): RunId) -> Result<Option<Vec<u8>>> {
-        self.0
-            .prepare_cached("SELECT bytes FROM run_bodies WHERE run = ?")?
-            .query_row([id], |row| row.get(0))
-            .optional()
+        self.read_blob("SELECT bytes FROM run_bodies WHERE run = ?", id)
     }
 
     /// An empty record marks a run that has ended, and whose body has yet to be deleted.

@@ -16,19 +16,19 @@ const DATABASE_FILE: &str = "queues.db";
 const PROGRESS_FILE: &str = "progress";
 const CLOCK_FILE: &str = "clock";
 
-/// Where the counts of [`Progress`] end in its file. The count at the last clean stop follows.
+/// Where the counts of [`CommitCounts`] end in its file. The count at the last clean stop follows.
 const PROGRESS_SIZE: usize = 20;
 
 /// How many commits the database should hold. It is kept outside the database, because SQLite takes
 /// damage anywhere in its log for the end of the log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Progress {
+pub struct CommitCounts {
     pub written: u64,
     pub synced: u64,
 }
 
 /// A directory that this process has to itself.
-pub struct Directory {
+pub struct DataDir {
     path: PathBuf,
     /// The version that it had when it was claimed.
     pub format: u32,
@@ -37,7 +37,7 @@ pub struct Directory {
     handle: File,
 }
 
-impl Directory {
+impl DataDir {
     /// Creates the directory if need be. One of a newer format is not touched.
     pub fn claim(path: &Path) -> Result<Self, OpenError> {
         let failed = |source| OpenError::Io(path.to_owned(), source);
@@ -70,7 +70,7 @@ impl Directory {
         Ok(Self { path: path.to_owned(), format, progress, handle })
     }
 
-    /// Like [`Directory::claim`], but leaves alone a directory that no broker has used.
+    /// Like [`DataDir::claim`], but leaves alone a directory that no broker has used.
     pub fn claim_existing(path: &Path) -> Result<Self, OpenError> {
         if [FORMAT_FILE, DATABASE_FILE].iter().any(|file| path.join(file).exists()) {
             Self::claim(path)
@@ -115,20 +115,23 @@ impl Directory {
     }
 
     /// The file is not synced, so after a power cut it may be behind, or unreadable. Then it claims nothing.
-    pub fn progress(&self) -> Progress {
+    pub fn progress(&self) -> CommitCounts {
         let bytes = fs::read(self.path.join(PROGRESS_FILE)).unwrap_or_default();
         let counts = bytes.get(..PROGRESS_SIZE).and_then(unseal::<[[u8; 8]; 2]>);
         let [written, synced] = counts.unwrap_or_default().map(u64::from_le_bytes);
-        Progress { written, synced }
+        CommitCounts { written, synced }
     }
 
-    pub fn record_progress(&self, Progress { written, synced }: Progress) -> io::Result<()> {
+    pub fn record_progress(
+        &self,
+        CommitCounts { written, synced }: CommitCounts,
+    ) -> io::Result<()> {
         self.progress.write_all_at(&seal(&[written, synced].map(u64::to_le_bytes)), 0)
     }
 
     pub fn forget_progress(&self) -> io::Result<()> {
         self.progress.set_len(0)?;
-        self.record_progress(Progress::default())?;
+        self.record_progress(CommitCounts::default())?;
         self.sync()
     }
 

@@ -22,7 +22,7 @@ use std::time::Instant;
 
 use clock::StoredClock;
 
-pub use directory::Directory;
+pub use directory::DataDir;
 use directory::FORMAT;
 use parking_lot::{Condvar, Mutex};
 pub use salvage::salvage;
@@ -91,7 +91,7 @@ impl Shared {
 impl Disk {
     /// Reads what the directory holds, which blocks, and starts the writer.
     pub fn open(
-        directory: Directory,
+        directory: DataDir,
         settings: Storage,
         metrics: DiskMetrics,
         clock: Arc<dyn Timekeeper>,

@@ -2,7 +2,7 @@
 
 use super::OpenError;
 use super::database::{Database, PageId, PageRecord, Summary, is_damage};
-use super::directory::{Directory, Progress};
+use super::directory::{CommitCounts, DataDir};
 use super::keys::{KeyRow, KeyRows};
 use super::page::Page;
 use super::runs::RunRows;
@@ -20,7 +20,7 @@ pub fn decode(id: PageId, sealed: &[u8]) -> Option<Page> {
 }
 
 /// Reads and checks all but the bodies and the cold runs. Changes nothing.
-pub fn recover(directory: &Directory) -> Result<(Store, Recovered), OpenError> {
+pub fn recover(directory: &DataDir) -> Result<(Store, Recovered), OpenError> {
     let path = directory.database();
     let damaged = |cause: &str| OpenError::Damaged(path.clone(), cause.to_owned());
     let failed = |error: rusqlite::Error| {
@@ -31,7 +31,7 @@ pub fn recover(directory: &Directory) -> Result<(Store, Recovered), OpenError> {
         }
     };
     let was_interrupted = directory.log().metadata().is_ok_and(|log| log.len() > 0);
-    let Progress { written, synced } = directory.progress();
+    let CommitCounts { written, synced } = directory.progress();
     if directory.database_is_empty() && (written > 0 || was_interrupted) {
         return Err(damaged("it is empty"));
     }

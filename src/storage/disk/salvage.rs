@@ -7,7 +7,7 @@ use std::{fs, io};
 
 use super::OpenError;
 use super::database::{BLOCK, Database, PageId, Summary};
-use super::directory::{Directory, private_file};
+use super::directory::{DataDir, private_file};
 use super::keys::KeyRow;
 use super::page::Page;
 use super::recovery::decode;
@@ -31,7 +31,7 @@ pub struct Salvage {
 
 /// Replaces the database with a copy of all that is intact in it. The old one is kept beside it.
 pub fn salvage(path: &Path) -> Result<Salvage, OpenError> {
-    let directory = Directory::claim_existing(path)?;
+    let directory = DataDir::claim_existing(path)?;
     let (current, fresh) = (directory.database(), path.join("salvaged.db"));
     let io = |source| OpenError::Io(path.to_owned(), source);
     let copy_from = |old: Option<Database>| {

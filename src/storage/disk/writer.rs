@@ -10,7 +10,7 @@ use rusqlite::ErrorCode;
 use super::Shared;
 use super::clock::StoredClock;
 use super::database::is_damage;
-use super::directory::{Directory, Progress};
+use super::directory::{CommitCounts, DataDir};
 use super::store::Store;
 use crate::allocator;
 use crate::config::{Storage, Sync};
@@ -40,7 +40,7 @@ const LEAST_SLACK: u64 = 1 << 20;
 const SHRINK_STEP: u64 = 4 << 20;
 
 pub struct Writer {
-    directory: Directory,
+    directory: DataDir,
     store: Store,
     settings: Storage,
     shared: Arc<Shared>,
@@ -66,7 +66,7 @@ pub struct Writer {
 
 impl Writer {
     pub fn new(
-        directory: Directory,
+        directory: DataDir,
         store: Store,
         settings: Storage,
         shared: Arc<Shared>,
@@ -192,7 +192,8 @@ impl Writer {
         Ok(entries)
     }
 
-    /// Packs some runs. That is more than senders have just `written`, so that they cannot outpace it.
+    /// Packs waiting runs, until it has done over twice the bytes that senders have just `written`.
+    /// That keeps senders from outpacing the packing.
     fn pack(&mut self, written: usize) {
         let (mut packed, mut pause) = (0, Duration::ZERO);
         while !self.store.cold.runs.unpacked.is_empty() && packed <= 2 * written && pause.is_zero()
@@ -245,11 +246,12 @@ impl Writer {
         let started = Instant::now();
         self.store.commit().map_err(|error| self.report(&error))?;
         match self.settings.sync {
+            // A write to the log does not show that the database takes writes again.
+            _ if was_failing => self.checkpoint(false)?,
             Sync::Always => {
                 self.metrics.sync_seconds.observe(started.elapsed().as_secs_f64());
                 self.synced = self.store.summary.commits;
             }
-            Sync::Every(_) if was_failing => self.checkpoint(false)?,
             // The sync starts early enough to have a chance of ending within the interval.
             Sync::Every(interval) => {
                 self.write_behind();
@@ -299,6 +301,10 @@ impl Writer {
     fn do_chores(&mut self) {
         let was_idle = self.store.is_idle();
         self.store.sweep();
+        // SQLite says nothing when its own checkpoints fail, and lets the log grow.
+        if std::fs::metadata(self.directory.log()).is_ok_and(|log| log.len() > 2 * self.log_size) {
+            self.sync(false);
+        }
         let (used, slack) = self.store.database.usage().unwrap_or_default();
         let is_healthy = self.shared.failure.lock().is_none();
         let has_free_space = self.directory.space().is_ok_and(|(free, _)| free > 2 * self.log_size);
@@ -357,9 +363,10 @@ impl Writer {
 
     fn record_progress(&self) {
         // Without it, damage to the log is harder to see, and nothing else is lost.
-        let _ = self
-            .directory
-            .record_progress(Progress { written: self.store.summary.commits, synced: self.synced });
+        let _ = self.directory.record_progress(CommitCounts {
+            written: self.store.summary.commits,
+            synced: self.synced,
+        });
     }
 
     fn report(&self, error: &rusqlite::Error) -> Refusal {

@@ -296,7 +296,8 @@ impl Chain {
         }
     }
 
-    /// It is no damage if the slot has a later owner, which may have deleted what is missing.
+    /// The error for a missing record or run. It is `Fenced` if the slot has a later owner, which
+    /// may rightly have deleted it.
     pub(super) async fn blame(&self, damage: Damage) -> Error {
         self.check_tip().await.err().unwrap_or(Error::Damaged(damage))
     }

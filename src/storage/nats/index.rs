@@ -27,8 +27,8 @@ const SLACK: usize = 256 * 1024;
 /// The same in a journal that is past its limit.
 const LEAST_WASTE: usize = 4096;
 
-/// Cleaning writes the record of every cold run again. So more waste is borne for them: this share of
-/// their bodies, up to what a new owner can read in a moment.
+/// Cleaning rewrites the record of every cold run, so a slot with runs tolerates more waste first.
+/// The extra is 1/32 of their bodies, and at most 16 MiB, since a new owner must replay it.
 const COLD_SLACK: (usize, usize) = (32, 16 << 20);
 
 /// Commits go by a serial number, since their records' numbers are known only once they are stored.
@@ -53,12 +53,12 @@ pub struct Index {
 
 #[derive(Default)]
 struct Messages {
-    places: BTreeMap<Time, Place>,
+    places: BTreeMap<Time, BodyLocation>,
     /// Where they are no longer those that the message was written with.
     options: HashMap<Time, Options>,
 }
 
-struct Place {
+struct BodyLocation {
     commit: Serial,
     body: Range<usize>,
 }
@@ -69,7 +69,8 @@ struct Stored {
     appendix: Range<usize>,
     /// Its live messages and runs, and one more while it has live keys.
     live: usize,
-    /// With that of the dead commits that follow it.
+    /// The bytes that this commit takes in the stream, plus those of the dead commits after it.
+    /// These cannot be trimmed while this one is live.
     cost: usize,
     /// What each message costs besides its body, with its share of the envelopes.
     overhead: usize,
@@ -126,7 +127,7 @@ impl Index {
                 self.live_cost += body.len() + overhead;
                 self.messages += 1;
                 self.commits.entry(serial).or_default().live += 1;
-                queue.places.insert(Time(head.arrived), Place { commit: serial, body });
+                queue.places.insert(Time(head.arrived), BodyLocation { commit: serial, body });
             }
             let known = section.updated.iter().filter(|(id, _)| queue.places.contains_key(id));
             queue.options.extend(known.cloned());
@@ -208,7 +209,7 @@ impl Index {
     }
 
     fn remove(&mut self, queue: &mut Messages, id: Time) {
-        let Some(Place { commit, body }) = queue.places.remove(&id) else { return };
+        let Some(BodyLocation { commit, body }) = queue.places.remove(&id) else { return };
         if !queue.options.is_empty() {
             queue.options.remove(&id);
         }
@@ -239,7 +240,7 @@ impl Index {
     }
 
     pub fn find(&self, queue: &Name, id: Time) -> Option<Location<'_>> {
-        let Place { commit, body } = self.queues.get(queue)?.places.get(&id)?;
+        let BodyLocation { commit, body } = self.queues.get(queue)?.places.get(&id)?;
         let Stored { parts, appendix, .. } = self.commits.get(commit)?;
         Some(Location { commit: *commit, parts, body: body.clone(), appendix: appendix.clone() })
     }

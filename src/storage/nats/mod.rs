@@ -22,13 +22,13 @@ mod window;
 
 use std::sync::Arc;
 
-use async_nats::jetstream::stream::Config;
+use async_nats::jetstream::stream::{Config, DiscardPolicy};
 pub use chain::Chain;
 pub use connection::{Connection, MOVE_AFTER};
 pub use log::Log;
 pub use rights::{News, Revision, Rights};
 pub use salvage::{Salvaged, salvage};
-pub use space::Space;
+pub use space::JournalBudget;
 use stream::Stream;
 pub use stream::{ELECTION_PATIENCE, IfMissing};
 pub use unconfirmed::Unconfirmed;
@@ -83,7 +83,7 @@ impl Error {
 pub struct Streams {
     journal: Stream,
     access: Stream,
-    pub space: Arc<Space>,
+    pub space: Arc<JournalBudget>,
 }
 
 /// What the journal's stream holds.
@@ -99,14 +99,16 @@ impl Streams {
         settings: &Cluster,
         if_missing: IfMissing,
     ) -> Result<Self, Error> {
-        let space = Arc::new(Space::new(settings.max_disk));
+        let space = Arc::new(JournalBudget::new(settings.max_disk));
         let open = |name, leaves, config| {
             Stream::open(connection, settings, name, leaves, config, if_missing)
         };
         let latest_only =
             Config { max_messages_per_subject: 1, allow_message_ttl: true, ..Config::default() };
+        // By default, a stream that reaches a `max_bytes` deletes its oldest records.
+        let lossless = Config { discard: DiscardPolicy::New, ..Config::default() };
         Ok(Self {
-            journal: open("journal", JOURNAL_SUBJECTS, Config::default()).await?.counted_in(&space),
+            journal: open("journal", JOURNAL_SUBJECTS, lossless).await?.counted_in(&space),
             access: open("access", &["*"], latest_only).await?.urgent(),
             space,
         })

@@ -114,7 +114,8 @@ impl Walk {
     /// `record` is `None` if it cannot be read.
     pub fn add(&mut self, number: u64, record: Option<&Record>, apply: impl FnOnce(Commit, Parts)) {
         let was_after_junk = std::mem::replace(&mut self.is_after_junk, record.is_none());
-        // A stranger's message fences the owner, so a claim follows it. Otherwise it was a record.
+        // An unreadable message before a claim came from another program, whose write fenced the
+        // owner. Before any other record, it was one of ours and is damaged.
         let is_broken = record.filter(|record| {
             !self.is_next(number, record) || (was_after_junk && record.role != Role::Claim)
         });

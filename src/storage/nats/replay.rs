@@ -15,7 +15,7 @@ const RESTORE_STEP: usize = 4096;
 #[derive(Default)]
 pub struct Replay {
     index: Index,
-    /// Each run with the size of its largest headers.
+    /// The messages that each commit added to a queue, with the size of their largest headers.
     added: Vec<(Name, Serial, Vec<Head>, usize)>,
     keys: Vec<(Name, Key)>,
     runs: Runs,

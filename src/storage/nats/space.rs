@@ -20,7 +20,7 @@ const HELD_BACK: u64 = 20;
 /// A small store holds back up to this much, which is enough to write a commit again.
 const LEAST_HELD_BACK: u64 = 2 << 20;
 
-pub struct Space {
+pub struct JournalBudget {
     max_disk: u64,
     /// What JetStream lets the journal hold.
     allowance: AtomicU64,
@@ -36,7 +36,7 @@ pub struct Space {
     wanted: Notify,
 }
 
-impl Space {
+impl JournalBudget {
     pub fn new(max_disk: u64) -> Self {
         Self {
             max_disk,
@@ -180,13 +180,13 @@ mod tests {
 
     #[test]
     fn the_limit_is_the_lower_one_and_leaves_space_for_takes() {
-        let space = Space::new(100 * MIB);
+        let space = JournalBudget::new(100 * MIB);
         for (allowance, limit) in [(4, 3), (16, 14), (80, 76), (1000, 100)] {
             space.set_allowance(allowance * MIB);
             assert_eq!(space.limit(), limit * MIB);
         }
         for max_disk in [0, 1, 3 * MIB, 39 * MIB, 1 << 30, u64::MAX / 2] {
-            let space = Space::new(max_disk);
+            let space = JournalBudget::new(max_disk);
             space.set_allowance(space.needed_allowance());
             assert_eq!(space.limit(), max_disk);
         }
@@ -194,7 +194,7 @@ mod tests {
 
     #[test]
     fn a_survey_forgets_only_what_it_has_seen() {
-        let space = Space::new(10_000);
+        let space = JournalBudget::new(10_000);
         space.set_replicas(2);
         space.expect(30);
         space.note_written(70);

@@ -21,7 +21,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::connection::{Connection, Permit};
-use super::space::Space;
+use super::space::JournalBudget;
 use super::{Error, FORMAT};
 use crate::config::Cluster;
 use crate::model::Time;
@@ -55,7 +55,8 @@ const LOOKUP_SIZE: usize = 64 * 1024;
 /// What the server stores with a message, besides its subject.
 const MESSAGE_COST: usize = 96;
 
-/// A read goes to a copy at random. So many of them almost surely reach each of three.
+/// How many reads are tried before a record counts as missing. Each goes to a random copy, so this
+/// many are very likely to reach all three.
 pub const TRIES_FOR_EACH_COPY: usize = 10;
 
 /// What JetStream says of a stream that it will not create however often it is asked.
@@ -83,7 +84,7 @@ pub struct Stream {
     connection: Arc<Connection>,
     /// Its requests are small, and do not wait for the connection's window.
     is_urgent: bool,
-    space: Option<Arc<Space>>,
+    space: Option<Arc<JournalBudget>>,
     context: Context,
     stream: Arc<stream::Stream>,
     reads: Arc<Semaphore>,
@@ -91,8 +92,9 @@ pub struct Stream {
     pub packing: Arc<Semaphore>,
     /// What all of its subjects start with.
     root: String,
-    /// Those of the current format.
+    /// The subjects and the discard policy of the current format.
     subjects: Arc<[String]>,
+    discard: stream::DiscardPolicy,
     /// The version that it had when it was opened.
     pub format: u32,
     pub metrics: ClusterMetrics,
@@ -111,6 +113,7 @@ impl Stream {
             ContextBuilder::new().timeout(REQUEST_PATIENCE).build(connection.client.clone());
         let (root, name) = (format!("{prefix}.{name}"), format!("{prefix}_{name}"));
         let subjects = Vec::from_iter(leaves.iter().map(|leaf| format!("{root}.{leaf}")));
+        let discard = config.discard;
         let config = Config {
             name: name.clone(),
             subjects: subjects.clone(),
@@ -177,6 +180,7 @@ impl Stream {
             packing: Semaphore::new(1).into(),
             root,
             subjects: subjects.into(),
+            discard,
             format,
             metrics: connection.metrics.clone(),
         })
@@ -187,7 +191,7 @@ impl Stream {
     }
 
     /// Has its writes counted in `space`.
-    pub fn counted_in(self, space: &Arc<Space>) -> Self {
+    pub fn counted_in(self, space: &Arc<JournalBudget>) -> Self {
         Self { space: Some(Arc::clone(space)), ..self }
     }
 
@@ -229,6 +233,7 @@ impl Stream {
             config["metadata"][FORMAT_KEY] = format.to_string().into();
             if format == FORMAT {
                 config["subjects"] = json!(*self.subjects);
+                config["discard"] = json!(self.discard);
             }
             let refused = |error| format!("cannot update the stream {}: {error}", self.name());
             self.update(config).await?.map_err(|error| Error::Passing(refused(error)))

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-use super::Space;
+use super::JournalBudget;
 use crate::storage::Receipt;
 
 /// How many messages a slot hands out before a commit must show that it is still this replica's. An
@@ -12,7 +12,7 @@ use crate::storage::Receipt;
 const MOST_TAKES: u64 = 2000;
 
 pub struct Unconfirmed {
-    space: Arc<Space>,
+    space: Arc<JournalBudget>,
     bytes: AtomicU64,
     /// All the takes so far, and those that came before a commit that has succeeded.
     takes: AtomicU64,
@@ -24,12 +24,12 @@ pub struct Unconfirmed {
 }
 
 impl Unconfirmed {
-    pub fn new(space: Arc<Space>) -> Self {
+    pub fn new(space: Arc<JournalBudget>) -> Self {
         let (bytes, takes, confirmed_takes, deliveries, replay_size) = Default::default();
         Self { space, bytes, takes, confirmed_takes, deliveries, replay_size }
     }
 
-    pub fn space(&self) -> &Space {
+    pub fn space(&self) -> &JournalBudget {
         &self.space
     }
 

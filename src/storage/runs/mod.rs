@@ -30,7 +30,7 @@ const HASH_STEP: usize = 512;
 
 /// Where a message of an open run lies.
 #[derive(Clone, Copy)]
-pub struct Place {
+pub struct RunPosition {
     pub run: RunId,
     number: u32,
 }
@@ -38,7 +38,7 @@ pub struct Place {
 #[derive(Default)]
 pub struct Runs {
     records: HashMap<RunId, RunRecord>,
-    places: HashMap<Name, BTreeMap<Time, Place>>,
+    places: HashMap<Name, BTreeMap<Time, RunPosition>>,
     /// The open runs, and whether each has changed since the last look for sparse ones.
     open: HashMap<RunId, bool>,
     /// `None` stands for a run that is damaged.
@@ -150,7 +150,7 @@ impl Runs {
         let places = self.places.entry(record.queue.clone()).or_default();
         let (before, mut entries) = (places.len(), Vec::with_capacity(record.live()));
         for (number, entry) in record.current(stored) {
-            places.insert(entry.arrived, Place { run: id, number });
+            places.insert(entry.arrived, RunPosition { run: id, number });
             entries.push(entry);
         }
         self.place_count += places.len() - before;
@@ -198,7 +198,7 @@ impl Runs {
         if let Some(places) = self.places.get_mut(queue) {
             let (mut edits, before) = (BTreeMap::<RunId, Edit>::new(), places.len());
             changes.updated.retain(|(arrived, options)| {
-                let update = |place: &Place| {
+                let update = |place: &RunPosition| {
                     edits
                         .entry(place.run)
                         .or_default()
@@ -208,8 +208,9 @@ impl Runs {
                 places.get(arrived).map(update).is_none()
             });
             changes.removed.retain(|arrived| {
-                let remove =
-                    |place: Place| edits.entry(place.run).or_default().removed.push(place.number);
+                let remove = |place: RunPosition| {
+                    edits.entry(place.run).or_default().removed.push(place.number)
+                };
                 places.remove(arrived).map(remove).is_none()
             });
             self.place_count -= before - places.len();
@@ -222,7 +223,7 @@ impl Runs {
         self.unpacked.iter_mut().find_map(|unpacked| unpacked.cancel(id))
     }
 
-    pub fn locate(&self, queue: &Name, arrived: Time) -> Option<Place> {
+    pub fn locate(&self, queue: &Name, arrived: Time) -> Option<RunPosition> {
         self.places.get(queue)?.get(&arrived).copied()
     }
 
@@ -247,7 +248,7 @@ impl Runs {
     }
 
     /// `None` if the run is damaged. It must be cached.
-    pub fn content(&self, place: Place) -> Option<Content> {
+    pub fn content(&self, place: RunPosition) -> Option<Content> {
         let (_, entries) = self.cache.iter().rev().find(|(run, _)| run.id == place.run)?;
         entries.as_ref()?.get(place.number as usize).map(content_of)
     }

@@ -19,19 +19,19 @@ pub struct RunRecord {
     /// Where the journal has put the packed messages, if it needs more than the id to find them.
     pub address: u64,
     /// Present once the summary is out of date, so that a start must read the run.
-    pub progress: Option<Box<Progress>>,
+    pub progress: Option<Box<RunEdits>>,
 }
 
 /// What has happened to the messages of a run, by their positions in it.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Progress {
+pub struct RunEdits {
     /// A bit for each.
     #[serde(with = "serde_bytes")]
     removed: Vec<u8>,
     updated: BTreeMap<u32, Options>,
 }
 
-/// More of that. The updates come first.
+/// One change to a run's [`RunEdits`]. Its updates are applied before its removals.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Edit {
     pub updated: Vec<(u32, Options)>,
@@ -55,7 +55,7 @@ impl RunChange {
     }
 }
 
-impl Progress {
+impl RunEdits {
     fn is_removed(&self, number: u32) -> bool {
         self.removed.get(number as usize / 8).is_some_and(|bits| bits & (1 << (number % 8)) != 0)
     }

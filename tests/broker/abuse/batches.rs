@@ -1,10 +1,15 @@
-//! Batches of records that are tiny on the wire and large in memory.
+//! Batches that are tiny on the wire and large in memory, and batches that cannot leave.
 
+use std::net::TcpListener;
 use std::thread;
 
+use prost::Message;
+
 use super::{MIB, Trial, size};
+use crate::support::files::Files;
+use crate::support::otlp::export;
 use crate::support::wire::http::gzip;
-use crate::support::{Launch, Nats, PATIENCE, Transport};
+use crate::support::{Launch, Nats, PATIENCE, Transport, numbered};
 
 /// Posts eight batches at once. Each must be stored whole or refused for lack of memory.
 #[track_caller]
@@ -54,4 +59,41 @@ fn tiny_lines_stay_within_the_memory_promise_with_a_data_directory() {
 fn tiny_lines_stay_within_the_memory_promise_in_a_cluster() {
     let nats = Nats::start(1);
     post_tiny_lines("tiny lines in a cluster", &nats.flags());
+}
+
+/// An empty record is two bytes on the wire, and gzip makes almost nothing of those.
+#[test]
+fn empty_otlp_records_stay_within_the_memory_promise() {
+    let mut trial = Trial::start("empty records");
+    for records in [10_000, 100_000, size(1_000_000, 7_000_000)] {
+        let mut request = export([]);
+        request.resource_logs[0].scope_logs[0].log_records.resize(records, Default::default());
+        let body = gzip(request.encode_to_vec());
+        let headers = ["Content-Type: application/x-protobuf", "Content-Encoding: gzip"];
+        let post = || trial.otlp().call("POST /v1/logs", &headers, &body).status;
+        let statuses =
+            thread::scope(|scope| [(); 4].map(|()| scope.spawn(post)).map(|it| it.join().unwrap()));
+        assert!(statuses.iter().all(|status| [200, 413, 429].contains(status)), "{statuses:?}");
+        let accepted = statuses.iter().filter(|status| **status == 200).count();
+        let purged = trial.http().call("DELETE /v1/queues/logs/messages", &[], "").ok();
+        assert_eq!(purged["purged"], accepted * records);
+    }
+    trial.expect_unharmed();
+}
+
+#[test]
+fn sinks_whose_far_ends_never_read_hold_one_batch_each() {
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    let (url, names) = (format!("http://{}", silent.local_addr().unwrap()), ["a", "b", "c", "d"]);
+    let sink = |name| {
+        format!("[[sink]]\nname = '{name}'\nfrom = 'queue:{name}'\ntype = 'http'\nurl = '{url}'\n")
+    };
+    let files = Files::new(names.map(sink).concat());
+    let launch = files.given_to(Launch::serve(Transport::Tcp)).args("--data-dir data --sync 1s");
+    let mut trial = Trial::start_with("silent far ends", 32 * MIB, launch);
+    let messages = size(4000, 100_000);
+    names.iter().for_each(|queue| numbered::send(&trial, queue, 0..messages));
+    trial.expect_unharmed();
+    assert_eq!(trial.metric("quintet_messages_dropped_total"), 0);
+    assert_eq!(trial.metric("quintet_sink_delivered_total"), 0);
 }

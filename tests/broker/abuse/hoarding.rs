@@ -67,6 +67,15 @@ fn queues_made_over_http_stop_at_the_memory_limit() {
 }
 
 #[test]
+fn headers_stop_at_the_memory_limit() {
+    hoard("headers", "http", 256 * MIB, size(6000, 100_000), |n| {
+        let header = format!("Quintet-Header-A: {n:08000}");
+        // Each in a queue of its own, so that none goes cold.
+        request(&format!("POST /v1/queues/{n}/messages"), &[&header], "x")
+    });
+}
+
+#[test]
 fn rooms_stop_at_the_memory_limit() {
     names("minimonkey", |n| frames(n, &[(ENTER, &n.to_string()), (PUBLISH, "x")]));
     names("http", |n| request(&format!("POST /v1/rooms/{n}/messages"), &[GOD], "x"));

@@ -6,19 +6,15 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use super::{file, shell};
+use crate::support::markdown::blocks;
 use crate::support::{Launch, eventually};
 
 const GUIDE: &str = include_str!("../../../docs/log-collection.md");
 
-fn blocks(language: &str) -> impl Iterator<Item = &str> {
-    let fenced = GUIDE.split("```").skip(1).step_by(2);
-    fenced.filter_map(move |block| block.strip_prefix(language)?.strip_prefix('\n'))
-}
-
 #[test]
 #[ignore = "needs curl, logger and rsyslog, which tests/run installs"]
 fn the_guide_leads_to_a_working_pipeline() {
-    let config = blocks("toml").next().unwrap().to_owned();
+    let config = blocks(GUIDE, "toml").next().unwrap().to_owned();
     assert!(config.lines().count() <= 15);
     let ports = [":7380", ":4317", ":5514", ":9464"];
     let directory = TempDir::new().unwrap();
@@ -39,7 +35,7 @@ fn the_guide_leads_to_a_working_pipeline() {
         assert!(exit.status.success(), "{script}: {exit:?}");
         exit.stdout
     };
-    let steps: Vec<_> = blocks("sh").map(localize).collect();
+    let steps: Vec<_> = blocks(GUIDE, "sh").map(localize).collect();
     let [curl, ship, logger, export] = &steps[..] else { panic!("the steps have changed") };
 
     assert_eq!(run(curl).matches(r#"{"accepted":2,"rejected":0}"#).count(), 2);
@@ -52,7 +48,7 @@ fn the_guide_leads_to_a_working_pipeline() {
         r#"module(load="imuxsock" SysSock.Use="off")
         input(type="imuxsock" Socket="{here}/log")
         {}"#,
-        localize(blocks("rsyslog").next().unwrap())
+        localize(blocks(GUIDE, "rsyslog").next().unwrap())
     ));
     let _rsyslog =
         Launch::tool("/usr/sbin/rsyslogd").args("-n -i NONE -f").arg(rsyslog.path()).spawn();
@@ -71,7 +67,7 @@ fn the_guide_leads_to_a_working_pipeline() {
 
 #[test]
 fn the_guide_s_sinks_pass_the_check() {
-    let config = file(blocks("toml").nth(1).unwrap());
+    let config = file(blocks(GUIDE, "toml").nth(1).unwrap());
     let exit = Launch::quintet("check --config").arg(config.path()).run();
     assert!(exit.status.success(), "{exit:?}");
 }

@@ -7,17 +7,15 @@ use tempfile::TempDir;
 
 use super::{configured, fails, output, shell};
 use crate::support::files::{Files, listen};
+use crate::support::markdown::blocks;
 use crate::support::{Broker, Launch, eventually};
 
 const GUIDE: &str = include_str!("../../../docs/workers.md");
 
 #[test]
 fn the_guide_leads_from_one_job_to_a_rollout() {
-    let blocks = |language| {
-        GUIDE.split("```").skip(1).step_by(2).filter_map(move |block| block.strip_prefix(language))
-    };
-    let broker = configured(blocks("toml\n").next().unwrap());
-    let script = String::from_iter(blocks("sh\n"));
+    let broker = configured(blocks(GUIDE, "toml").next().unwrap());
+    let script = String::from_iter(blocks(GUIDE, "sh"));
     let exit = shell(&broker, &script).run();
     assert!(exit.status.success(), "{exit:?}");
     let said = [

@@ -56,6 +56,15 @@ fn streams_of_format_1_open_whole() {
     expect_fixture(format_1(""));
 }
 
+/// Otherwise a `max_bytes` would have JetStream delete confirmed messages.
+#[test]
+#[ignore = "needs nats-server"]
+fn neither_a_new_journal_nor_a_migrated_one_discards_old_records() {
+    for cluster in [start(1, ""), Cluster::on(format_1(""), Transport::Unix, 1, "")] {
+        assert_eq!(cluster.nats.stream(JOURNAL).0["config"]["discard"], "new");
+    }
+}
+
 /// A migration's steps are the two stamps.
 #[test]
 #[ignore = "needs nats-server"]

@@ -12,7 +12,10 @@ use super::kubelet::Kubelet;
 use super::kubernetes::{expect_restricted, expect_selects};
 use super::manifest::{BASE, Manifest};
 use super::tools::{expect_success, in_repository, items, named, read, read_yaml, text};
+use crate::support::files::bearer;
+use crate::support::markdown::blocks;
 use crate::support::receiver::Receiver;
+use crate::support::wire::http::segment;
 use crate::support::{Launch, Nats, PATIENCE, eventually};
 
 const CHART: &str = "deploy/helm";
@@ -158,7 +161,7 @@ fn a_new_policy_is_reloaded_and_a_new_limit_replaces_the_pod() {
 
     kubelet.mount(&after);
     eventually("the reload", || broker.process.log().contains("reload finished"));
-    let target = format!("/v1/queues/{}/messages", crate::support::wire::http::segment(name));
+    let target = format!("/v1/queues/{}/messages", segment(name));
     assert_eq!([(); 2].map(|()| broker.http().post(&target, "x").status), [200, 429]);
 }
 
@@ -205,6 +208,10 @@ fn values_that_would_lose_messages_or_be_ignored_are_refused() {
         ("listeners.http.port=9464", "both use"),
         ("listeners.web.port=8080", "needs a protocol"),
         ("listeners.syslog.user=nobody", "not in users"),
+        ("listeners.syslog-udp.port=5514", "both use"),
+        ("service.type=LoadBalancer", "ipBlock"),
+        ("config.drain=1m", "over 77"),
+        ("config.drain=13", "over 30"),
         ("persistance.size=1Gi", "persistance"),
         ("config.max_memory=1GiB", "max_memory"),
         (&utf_16, "UTF-8"),
@@ -233,4 +240,40 @@ fn a_packaged_chart_brings_the_alerts_and_the_dashboard() {
         (manifest.named("Service", "quintet-ops"), &manifest.only("ServiceMonitor")["spec"]);
     expect_selects(&monitor["selector"]["matchLabels"], service);
     assert_eq!(service["metadata"]["labels"][text(&monitor["jobLabel"])], "quintet");
+}
+
+#[test]
+#[ignore = "needs helm and nats-server, which tests/run installs"]
+fn each_step_of_the_guide_gives_a_broker_that_starts() {
+    let (guide, nats, directory) =
+        (read("docs/operations.md"), Nats::start(3), TempDir::new().unwrap());
+    let (file, mut values) = (directory.path().join("values.yaml"), String::new());
+    for step in blocks(&guide, "yaml") {
+        values += &step.replace("nats.nats:4222", &nats.address(0).to_string());
+        fs::write(&file, values.replace("loki.monitoring:3100", "127.0.0.1:1")).unwrap();
+        let manifest = render(&format!("--values={}", file.display()));
+        manifest.expect_valid();
+        let kubelet = Kubelet::new();
+        kubelet.start(&manifest).stop();
+    }
+    assert!(values.contains("cluster:"));
+}
+
+/// A pod that is about to be replaced still reloads the new file, beside its old Secrets.
+#[test]
+#[ignore = "needs helm, which tests/run installs"]
+fn the_token_of_a_removed_user_never_gets_the_rights_of_another() {
+    let user = |name: &str, right: &str| json!({"name": name, "token": {"name": "s", "key": name}, right: ["queue:*"]});
+    let with = |users: Value| render(&format!("--set-json=users={users}"));
+    let kubelet = Kubelet::new();
+    let mut old = with(json!([user("sender", "send"), user("worker", "admin")]));
+    let broker = kubelet.start(&old);
+    let new = with(json!([user("worker", "admin")]));
+    old.resources.retain(|resource| resource["kind"] != "ConfigMap");
+    old.resources.push(new.only("ConfigMap").clone());
+    kubelet.mount(&old);
+    eventually("the reload", || broker.process.log().contains("reload finished"));
+    let purge =
+        |token| broker.http().call("DELETE /v1/queues/q/messages", &[&bearer(token)], "").status;
+    assert_eq!(["sender-token", "worker-token"].map(purge), [401, 200]);
 }

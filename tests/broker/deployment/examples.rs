@@ -48,5 +48,10 @@ fn the_broker_takes_a_batch_as_the_shipper_is_set_to_send_it() {
     let headers = ["Content-Type: application/json", "Content-Encoding: gzip"];
     broker.http().call(&line, &headers, gzip(json!(records).to_string())).ok();
     let taken = broker.http().take("logs", "max=9");
-    assert!(taken.iter().map(|message| message.identity().3).eq(records.map(|it| it.to_string().into_bytes())));
+    assert!(
+        taken
+            .iter()
+            .map(|message| message.identity().3)
+            .eq(records.map(|it| it.to_string().into_bytes()))
+    );
 }

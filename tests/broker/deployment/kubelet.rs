@@ -28,7 +28,7 @@ impl Kubelet {
         let [root, secret] = [(); 2].map(|()| TempDir::new().unwrap());
         fs::set_permissions(&root, Permissions::from_mode(0o755)).unwrap();
         Authority::new("cluster").install(secret.path());
-        for key in ["sender", "worker", "store"] {
+        for key in ["sender", "shipper", "worker", "store"] {
             fs::write(secret.path().join(key), format!("{key}-token\n")).unwrap();
         }
         Self { root, secret }

@@ -146,6 +146,19 @@ fn a_bad_record_is_found_and_given_up_only_once_another_is_accepted() {
 }
 
 #[test]
+fn a_far_end_that_refuses_everything_for_a_moment_costs_no_record() {
+    let requests = std::sync::atomic::AtomicUsize::new(0);
+    let far_end = FarEnd::start(move |_| {
+        let earlier = requests.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+        if earlier < 6 { "400 No" } else { "200 OK" }.into()
+    });
+    let broker = start(&far_end.sink("http", BODIES));
+    broker.http().put("logs", "a\nb\nc\nd\ne\nf\ng\nh");
+    broker.await_metric("quintet_sink_delivered_total", 8);
+    assert_eq!(broker.metric("quintet_messages_dropped_total"), 0);
+}
+
+#[test]
 fn ten_bad_records_in_a_row_are_an_outage_and_nine_are_dropped() {
     let far_end = choosy("400 No");
     let broker = start(&far_end.sink("http", BODIES));

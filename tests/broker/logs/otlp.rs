@@ -12,7 +12,7 @@ use crate::support::log_lines::log_line;
 use crate::support::otlp::{Export, export, pair, records, text};
 use crate::support::receiver::Receiver;
 use crate::support::wire::http::request;
-use crate::support::{Cluster, Site, eventually};
+use crate::support::{Broker, Cluster, Site, eventually};
 
 fn numbered(count: usize) -> Export {
     export((0..count).map(log_line))
@@ -109,6 +109,40 @@ fn a_hooks_changes_show_and_its_failure_refuses_the_whole_batch() {
     let mut expected = export(["same", "edited"].map(str::to_owned));
     expected.resource_logs[0].scope_logs[0].log_records[1].attributes.pop();
     expect_relayed(&far_end, &broker, &expected);
+}
+
+#[test]
+fn a_body_that_a_hook_cuts_inside_a_character_leaves_as_bytes() {
+    use opentelemetry_proto::tonic::common::v1::any_value::Value::BytesValue;
+
+    let far_end = FarEnd::accepting();
+    let files = Files::new("hooks = 'hooks.luau'\n".to_owned() + &far_end.sink("otlp", ""));
+    files.write("hooks.luau", "function on_send(msg) msg.body = msg.body:sub(1, 2) end");
+    let broker = files.serve().start();
+    let mut request = export(["aé".to_owned()]);
+    broker.otlp().call("POST /v1/logs", &[PROTOBUF], request.encode_to_vec()).ok();
+    let body = request.resource_logs[0].scope_logs[0].log_records[0].body.as_mut().unwrap();
+    body.value = Some(BytesValue(b"a\xc3".into()));
+    expect_relayed(&far_end, &broker, &request);
+}
+
+#[test]
+fn what_javascript_makes_of_a_cut_emoji_and_of_a_huge_number_is_accepted() {
+    let values = [
+        (r#"{"stringValue":"x\ud83d"}"#, "x\u{fffd}"),
+        (r#"{"stringValue":"\ude00\ud83d\ud83d\ude00"}"#, "\u{fffd}\u{fffd}\u{1f600}"),
+        (r#"{"stringValue":"\\ud83d"}"#, r"\ud83d"),
+        (r#"{"intValue":10000000000000000000}"#, "1e+19"),
+        (r#"{"intValue":-1e21}"#, "-1e+21"),
+        (r#"{"intValue":9223372036854775807}"#, "9223372036854775807"),
+    ];
+    let records = values.map(|(value, _)| format!(r#"{{"body":{value}}}"#)).join(",");
+    let request = format!(r#"{{"resourceLogs":[{{"scopeLogs":[{{"logRecords":[{records}]}}]}}]}}"#);
+    let broker = Broker::start("");
+    broker.otlp().call("POST /v1/logs", &["Content-Type: application/json"], request).ok();
+    let taken = broker.http().take("logs", "max=9").into_iter();
+    let bodies = Vec::from_iter(taken.map(|message| String::from_utf8(message.body).unwrap()));
+    assert_eq!(bodies, values.map(|(_, body)| body));
 }
 
 #[test]

@@ -1,28 +1,41 @@
 //! A message meets the same rules on every path.
 //!
 //! Each random script of sends and takes is played through every front end, one request at a time and
-//! pipelined. Every reply, the queues' contents and the counts of drops must be those of one model.
+//! pipelined. Every reply, a tail, the queues' contents and the counts of drops must be those of one model.
 
 mod model;
+mod players;
 
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 
 use crate::support::Feature::{Cluster, Copies, Disk, Script, Tracing};
-use crate::support::wire::http::{bodies, request};
-use crate::support::wire::{QueueProtocol, lineup, msglite, queued, tinymq};
+use crate::support::wire::QueueProtocol;
 use crate::support::{Feature, Setup, Site, eventually};
 use model::{End, Policy, Step, Verdict};
+use players::Steps;
 
 const DROPPED: &str = "quintet_messages_dropped_total";
-
-/// The steps of a script, each with the name of its queue.
-type Steps<'a> = [(&'a str, &'a Step)];
 
 #[derive(Clone, Copy, Debug)]
 enum FrontEnd {
     Wire(QueueProtocol),
     Http,
+    /// Each send has headers and an idempotency key, and is made twice.
+    KeyedHttp,
+    Http2,
+    Otlp,
+    Redis,
     Syslog,
+}
+
+impl FrontEnd {
+    const OTHERS: [Self; 6] =
+        [Self::Http, Self::KeyedHttp, Self::Http2, Self::Otlp, Self::Redis, Self::Syslog];
+
+    /// Whether a send to a full queue waits, instead of being refused at once.
+    fn waits(self) -> bool {
+        matches!(self, Self::Syslog | Self::Otlp | Self::Redis | Self::Wire(QueueProtocol::Msglite))
+    }
 }
 
 fn check(features: &[Feature], cases: u32) {
@@ -41,7 +54,7 @@ fn check(features: &[Feature], cases: u32) {
         );
         let (steps, ends) = script.predict();
         let wires = QueueProtocol::ALL.map(FrontEnd::Wire);
-        for front_end in wires.into_iter().chain([FrontEnd::Http, FrontEnd::Syslog]) {
+        for front_end in wires.into_iter().chain(FrontEnd::OTHERS) {
             for window in [1, usize::MAX] {
                 // A syslog listener has one queue.
                 let names = match front_end {
@@ -81,21 +94,27 @@ fn play_and_compare(
     }
     let overflow = format!("{DROPPED}{{reason=\"overflow\"}}");
     let before = [site.metric(&overflow), site.metric(DROPPED)];
-    // These two would wait for capacity instead of being refused, so they leave such sends out.
-    let waits = matches!(front_end, FrontEnd::Syslog | FrontEnd::Wire(QueueProtocol::Msglite));
-    let steps = Vec::from_iter(
-        steps
-            .iter()
-            .copied()
-            .filter(|(_, step)| !(waits && matches!(step, Step::Send(_, Verdict::Full)))),
-    );
+    let steps =
+        Vec::from_iter(steps.iter().copied().filter(|(_, step)| {
+            !(front_end.waits() && matches!(step, Step::Send(_, Verdict::Full)))
+        }));
+    let mut tail = site.tail(queues[0].0.0, "");
     let mut untold = 0;
     for steps in steps.chunks(window) {
         match front_end {
-            FrontEnd::Wire(QueueProtocol::Msglite) => play_msglite(site, steps),
-            FrontEnd::Wire(protocol) => play_confirmed(site, protocol, steps),
-            FrontEnd::Http => play_http(site, steps),
-            FrontEnd::Syslog => untold += play_syslog(site, steps),
+            FrontEnd::Wire(QueueProtocol::Msglite) => players::msglite(site, steps),
+            FrontEnd::Wire(protocol) => players::confirmed(site, protocol, steps),
+            FrontEnd::Http => players::http(site, steps),
+            FrontEnd::KeyedHttp => players::keyed_http(site, steps),
+            FrontEnd::Http2 => players::http2(site, steps),
+            FrontEnd::Otlp => players::otlp(site, steps),
+            FrontEnd::Redis => players::redis(site, steps),
+            FrontEnd::Syslog => untold += players::syslog(site, steps),
+        }
+    }
+    for (queue, step) in &steps {
+        if let (true, Step::Send(body, Verdict::Accepted)) = (queue == queues[0].0.0, step) {
+            assert_eq!(tail.event(), format!("data: {body}"), "the tail, with {front_end:?}");
         }
     }
 
@@ -113,121 +132,6 @@ fn play_and_compare(
         assert_eq!(end.ready, http.drain(name), "{name}");
         http.call(&format!("DELETE /v1/queues/{name}/messages"), &[], "").ok();
     }
-}
-
-fn play_confirmed(site: &Site, protocol: QueueProtocol, steps: &Steps) {
-    let (mut requests, mut replies, mut selected) = (Vec::new(), String::new(), "");
-    for &(queue, step) in steps {
-        if std::mem::replace(&mut selected, queue) != queue {
-            let (request, reply) = protocol.select(queue);
-            requests.extend(request.bytes());
-            replies += reply;
-        }
-        requests.extend(match (step, protocol) {
-            (Step::Send(body, _), _) => protocol.send_request(queue, body.as_bytes()),
-            (_, QueueProtocol::TinyMq) => tinymq::get("L1", queue).into(),
-            (_, QueueProtocol::Queued) => "DEQUE\n".into(),
-            _ => "POP\r\n".into(),
-        });
-        replies += &match protocol {
-            QueueProtocol::TinyMq => tinymq_reply(step),
-            QueueProtocol::Queued => queued_reply(step),
-            _ => lineup_reply(step),
-        };
-    }
-    site.connect(protocol.listener()).send(requests).expect(replies);
-}
-
-fn tinymq_reply(step: &Step) -> String {
-    let (status, text) = match step {
-        Step::Send(_, Verdict::Accepted) => ("OK", ""),
-        Step::Send(_, Verdict::Full) => ("FAIL", "queue is full"),
-        Step::Send(_, Verdict::TooLarge) => ("FAIL", "too large data length"),
-        Step::Take(Some(body)) => ("OK", &**body),
-        Step::Take(None) => ("FAIL", "Timeout"),
-    };
-    format!("REP 1.0 {status} {}\r\n{text}", text.len())
-}
-
-fn queued_reply(step: &Step) -> String {
-    match step {
-        Step::Send(_, Verdict::Accepted) => "OK\n".to_owned(),
-        Step::Send(_, Verdict::Full) => format!("ERROR {}\n", queued::base64("queue is full")),
-        Step::Send(_, Verdict::TooLarge) => {
-            format!("ERROR {}\n", queued::base64("message is too large"))
-        }
-        Step::Take(Some(body)) => format!("ITEM {}\n", queued::base64(body)),
-        Step::Take(None) => queued::EMPTY.to_owned(),
-    }
-}
-
-fn lineup_reply(step: &Step) -> String {
-    match step {
-        Step::Send(_, Verdict::Accepted) => "+OK\r\n".to_owned(),
-        Step::Send(_, Verdict::Full) => "-Out of memory\r\n".to_owned(),
-        Step::Send(_, Verdict::TooLarge) => "-MESSAGE_SIZE_INVALID\r\n".to_owned(),
-        Step::Take(Some(body)) => String::from_utf8(lineup::popped(body)).unwrap(),
-        Step::Take(None) => "-NO_MESSAGES\r\n".to_owned(),
-    }
-}
-
-/// A refusal ends the connection, so the script goes on with a new one.
-fn play_msglite(site: &Site, steps: &Steps) {
-    let is_refused = |step: &Step| matches!(step, Step::Send(_, Verdict::TooLarge));
-    for steps in steps.split_inclusive(|(_, step)| is_refused(step)) {
-        let requests = steps.iter().flat_map(|(queue, step)| match step {
-            Step::Send(body, _) => msglite::message(3600, queue, body),
-            Step::Take(_) => format!("< 0 {queue}\r\n").into(),
-        });
-        let mut client = site.msglite();
-        client.send(Vec::from_iter(requests.chain(*b".\r\n")));
-        for (queue, step) in steps {
-            match step {
-                Step::Take(Some(body)) => _ = client.expect_delivery(queue, body),
-                Step::Take(None) => _ = client.expect("*\r\n"),
-                refused if is_refused(refused) => _ = client.expect("- message is too large\r\n"),
-                Step::Send(..) => {}
-            }
-        }
-        client.expect_closed();
-    }
-}
-
-fn play_http(site: &Site, steps: &Steps) {
-    let requests = steps.iter().flat_map(|(queue, step)| match step {
-        Step::Send(body, _) => request(&format!("POST /v1/queues/{queue}/messages"), &[], body),
-        Step::Take(_) => request(&format!("POST /v1/queues/{queue}/take"), &[], ""),
-    });
-    let mut http = site.http();
-    http.send(Vec::from_iter(requests));
-    for (_, step) in steps {
-        match step {
-            Step::Send(_, Verdict::Accepted) => _ = http.answer().ok(),
-            Step::Send(_, Verdict::Full) => _ = http.answer().fails(429, "queue is full"),
-            Step::Send(_, Verdict::TooLarge) => _ = http.answer().fails(413, "too large"),
-            Step::Take(body) => assert_eq!(bodies(&http.answer().messages()), body.as_slice()),
-        }
-    }
-}
-
-/// Takes go over HTTP. Returns how many records were refused, which syslog counts as dropped.
-fn play_syslog(site: &Site, steps: &Steps) -> u64 {
-    let mut refused = 0;
-    for run in steps.chunk_by(|a, b| matches!((a.1, b.1), (Step::Send(..), Step::Send(..)))) {
-        let mut records = String::new();
-        for (_, step) in run {
-            if let Step::Send(body, verdict) = step {
-                records += &format!("{body}\n");
-                refused += u64::from(*verdict == Verdict::TooLarge);
-            }
-        }
-        if records.is_empty() {
-            play_http(site, run);
-        } else {
-            site.connect("syslog").send(records).half_close().expect_closed();
-        }
-    }
-    refused
 }
 
 #[test]

@@ -20,6 +20,8 @@ end
 function on_send(msg, conn)
 	if conn.protocol == "syslog" then
 		msg.name = string.match(msg.body, "^<13>(%S+)")
+	elseif conn.protocol == "otlp" then
+		msg.name = "sunk"
 	elseif string.find(msg.name, "^sifted") then
 		local lot = tonumber(string.match(msg.body, " (%d+) ")) % 3
 		if lot == 0 then

@@ -7,8 +7,10 @@ mod backlog;
 mod drops;
 mod leases;
 mod ledger;
+mod logs;
 mod msglite;
 mod queues;
+mod redis;
 mod rooms;
 mod run;
 mod syslog;
@@ -29,7 +31,7 @@ const MAX_MEMORY: u64 = 16 << 20;
 /// Shorter runs have too few of the backlog's tides to tell a leak from caches that are filling.
 const LONG: Duration = Duration::from_secs(180);
 
-const WORKLOADS: [fn(&Run); 15] = [
+const WORKLOADS: [fn(&Run); 20] = [
     |run| queues::across_protocols(run, TinyMq),
     |run| queues::across_protocols(run, Queued),
     |run| queues::across_protocols(run, Lineup),
@@ -43,6 +45,11 @@ const WORKLOADS: [fn(&Run); 15] = [
     drops::by_the_script,
     rooms::grants,
     rooms::events,
+    redis::lists,
+    redis::channels,
+    logs::through_a_sink,
+    logs::keyed_and_tailed,
+    logs::console,
     syslog::stream,
     syslog::datagrams,
 ];
@@ -53,10 +60,11 @@ fn every_message_is_accounted_for_and_usage_returns_to_its_start() {
     let length = humantime::parse_duration(&length).expect("a duration in QUINTET_SOAK");
     let files = TempDir::new().unwrap();
     let broker = start_broker(files.path());
+    broker.await_waiters("sunk", 1);
     let start = Sample::take(&broker);
     println!("start: {start}");
 
-    let run = Run::new(&broker);
+    let run = Run::new(&broker, files.path());
     let samples = load(&broker, &run, length);
     println!("{}", run.summary());
     run.ledger.expect_agreement(&broker);
@@ -73,6 +81,7 @@ fn start_broker(files: &Path) -> Broker {
     fs::write(files.join("hooks.luau"), include_str!("hooks.luau")).unwrap();
     Launch::serve(Transport::Tcp)
         .args("--listen syslog-udp=127.0.0.1:0 --threads 2 --data-dir data --retire-after 1s")
+        .args("--metric-retention 1s --idempotency-window 5s")
         .args(&format!("--max-memory {MAX_MEMORY} --config"))
         .arg(files.join("quintet.toml"))
         .start()

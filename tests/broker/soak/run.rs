@@ -1,6 +1,7 @@
 //! What the workloads share: the pace, fresh names and numbered bodies.
 
 use std::ops::Range;
+use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::thread;
@@ -15,14 +16,16 @@ const ROUND: Duration = Duration::from_millis(300);
 pub struct Run<'a> {
     /// For metrics and datagrams. Connections come from [`Run::dial`].
     pub site: &'a Site,
+    /// The directory of the configuration file.
+    pub files: &'a Path,
     pub ledger: Ledger,
     names: AtomicU64,
     over: AtomicBool,
 }
 
 impl<'a> Run<'a> {
-    pub fn new(site: &'a Site) -> Self {
-        Self { site, ledger: Ledger::default(), names: 0.into(), over: false.into() }
+    pub fn new(site: &'a Site, files: &'a Path) -> Self {
+        Self { site, files, ledger: Ledger::default(), names: 0.into(), over: false.into() }
     }
 
     /// The site, for making exactly one connection.

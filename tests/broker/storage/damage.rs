@@ -213,7 +213,7 @@ fn an_emptied_database_is_not_taken_for_a_new_one() {
     edit(&data, DATABASE, Vec::clear);
     let before = contents(&data.path());
     let exit = data.serve("").run();
-    assert!(exit.stderr.contains("queues.db\" is damaged"), "{exit:?}");
+    assert!(exit.stderr.contains(r#"queues.db\" is damaged"#), "{exit:?}");
     assert!(contents(&data.path()) == before);
     assert_eq!(salvage(&data).len(), MESSAGES);
 }

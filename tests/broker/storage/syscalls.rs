@@ -205,3 +205,54 @@ fn a_send_through_a_hook_is_answered_when_its_sync_fails() {
     break_disk(&data);
     client.send("PUSH 1 1\r\nx\r\nPING\r\n").expect("-storage has failed\r\n+PONG\r\n");
 }
+
+/// SQLite reports such a read as corruption.
+#[test]
+#[ignore = "needs strace, which tests/run installs"]
+fn a_failed_read_drops_no_message() {
+    for (flags, count) in [("", 300), ("--max-memory 8MiB --max-message 64KiB", 6000)] {
+        let data = Data::new();
+        let broker = data.start(flags);
+        send(&broker, "q", 0..count);
+        broker.stop();
+        let broker = traced(&data, FAULTY, "pread64", "error=EIO", flags).start();
+        fs::rename(data.file(DATABASE), data.file(FAULTY)).unwrap();
+        let mut http = broker.http();
+        let mut taken = 0;
+        let refused =
+            wait_for("a read to fail", || match http.post("/v1/queues/q/take?max=100", "") {
+                answer if answer.status == 200 => {
+                    taken += answer.messages().len();
+                    None
+                }
+                answer => Some(answer),
+            });
+        refused.fails(503, "storage has failed");
+        fs::rename(data.file(FAULTY), data.file(DATABASE)).unwrap();
+        eventually("reads to work", || http.get("/v1/queues/q/messages").status == 200);
+        expect_all(&broker, "q", taken..count);
+        assert_eq!(broker.metric("quintet_messages_dropped_total"), 0);
+    }
+}
+
+#[test]
+#[ignore = "needs strace, which tests/run installs"]
+fn sends_are_refused_while_only_the_log_takes_writes() {
+    let data = Data::new();
+    let broker = traced(&data, FAULTY, "pwrite64", "error=EIO", "--max-disk 4MiB").start();
+    fs::rename(data.file(DATABASE), data.file(FAULTY)).unwrap();
+    let mut http = broker.http();
+    let mut churn = || {
+        let status = http.post("/v1/queues/q/batch", lines(0..20)).status;
+        http.post("/v1/queues/q/take?max=100", "");
+        status
+    };
+    eventually("a refusal", || churn() == 503);
+    let errors = broker.metric(ERRORS);
+    eventually("more tries", || broker.metric(ERRORS) >= errors + 3);
+    assert_eq!(churn(), 503);
+    assert!(!broker.process.log().contains("takes writes again"));
+
+    fs::rename(data.file(FAULTY), data.file(DATABASE)).unwrap();
+    eventually("sends to work", || churn() == 200);
+}

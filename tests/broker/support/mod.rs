@@ -5,6 +5,7 @@ mod cluster;
 pub mod files;
 mod launch;
 pub mod log_lines;
+pub mod markdown;
 mod nats;
 pub mod numbered;
 pub mod otlp;

@@ -51,18 +51,9 @@ impl Process {
 
     /// The most resident memory that it has had, in bytes.
     pub fn peak_memory(&self) -> u64 {
-        self.status_size("VmHWM:")
-    }
-
-    /// The part of its resident memory that is the program and its libraries.
-    pub fn mapped_code(&self) -> u64 {
-        self.status_size("RssFile:")
-    }
-
-    fn status_size(&self, field: &str) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
-        let size = status.lines().find_map(|line| line.strip_prefix(field)).unwrap();
-        size.trim_end_matches("kB").trim().parse::<u64>().unwrap() * 1024
+        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+        peak.trim_end_matches("kB").trim().parse::<u64>().unwrap() * 1024
     }
 
     /// A file in the working directory of the process.

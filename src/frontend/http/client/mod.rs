@@ -54,6 +54,9 @@ impl Api {
 /// Roughly what hyper keeps for a connection.
 pub const HYPER_SIZE: usize = 28 * 1024;
 
+/// What HTTP/2 adds to that, for frames that no handler has read yet.
+pub const HTTP2_SIZE: usize = 128 * 1024;
+
 /// hyper's read buffer grows for good once a read fills this much of it.
 const FIRST_BUFFER: usize = 8 * 1024;
 /// Keeps a large body from growing that buffer past 64 KiB.
@@ -269,6 +272,10 @@ impl HttpClient {
         }
         let of_streams = self.streams.get().map_or((0, 0), Streams::held);
         (own, shared) = (own + of_streams.0, shared + of_streams.1);
+        // With this, a connection whose streams have stalled counts for all that it takes.
+        if of_streams.0 >= UNFINISHED_SIZE {
+            own += HTTP2_SIZE;
+        }
         if own + shared > 0 {
             own += self.permit.borrow().hidden_buffers();
         }

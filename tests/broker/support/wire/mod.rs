@@ -30,6 +30,7 @@ macro_rules! client {
 
 mod any_queue;
 pub mod http;
+pub mod http2;
 pub mod lineup;
 pub mod minimonkey;
 pub mod msglite;

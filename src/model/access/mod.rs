@@ -1,5 +1,7 @@
 //! Who may do what, and where messages are copied to.
 
+mod routes;
+
 use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
 
@@ -7,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 pub use super::credentials::{Right, TokenHash};
 use super::rules::Rules;
-use super::{Destination, Kind, Name, Topic};
+use super::{Kind, Name, Topic};
 
 /// Roughly what one login, grant or forward takes in memory, besides its names, while its table grows.
 const RULE_SIZE: usize = 384;
@@ -161,7 +163,7 @@ impl Access {
                 || granted.any(|(_, right)| *right == Right::Receive))
     }
 
-    /// Whether it may do anything with any queue or room.
+    /// Whether `who` has been given at least one right, on any queue or room.
     pub fn allows_anything(&self, who: &Principal) -> bool {
         let Principal::Client { user, token } = who else { return true };
         let configured = user.as_ref().and_then(|user| self.rules.users.get(user));
@@ -196,8 +198,8 @@ impl Access {
         }
     }
 
-    /// Whether `change` can add to what is kept. Barring a token does, but one that has a login, a user
-    /// or a right does not count, because a full broker must still be able to shut its holder out.
+    /// Whether `change` needs free memory and disk. Revoking a known token needs none, so that a
+    /// full broker can still shut its holder out.
     pub fn is_grown_by(&self, change: &Change) -> bool {
         match change {
             Change::Login { token, on: false } => {
@@ -207,7 +209,8 @@ impl Access {
         }
     }
 
-    /// The changes that `change` comes to, in which revoking a login revokes each of its rights by itself.
+    /// Expands `change` into the changes to store. Revoking a login also revokes each right of its
+    /// token.
     pub fn spell_out(&self, change: Change) -> Vec<Change> {
         let mut changes = Vec::new();
         if let Change::Login { token, on: false } = change {
@@ -261,77 +264,6 @@ impl Access {
         }
     }
 
-    /// Whether what is sent here is copied anywhere.
-    #[inline]
-    pub fn is_routed(&self, kind: Kind, name: &Name) -> bool {
-        self.rules.routes.iter().any(|route| route.from.matches(kind, name))
-            || (kind == Kind::Room && self.forwards.contains_key(name))
-    }
-
-    /// `start`, and then all that routes and forwards lead to from there, each once. Those whose
-    /// routes keep no copy are left out, unless none would remain.
-    pub fn targets(&self, start: Destination) -> Vec<Destination> {
-        if start.is_reply_address() || !self.is_routed(start.kind, &start.name) {
-            return vec![start];
-        }
-        let mut seen = HashSet::from([start.clone()]);
-        let (mut reached, mut explored) = (vec![start], 0);
-        while let Some(Destination { kind, name }) = reached.get(explored).cloned() {
-            let routes = self.rules.routes.iter().filter(|route| route.from.matches(kind, &name));
-            let forwards =
-                self.forwards.get(&name).filter(|_| kind == Kind::Room).into_iter().flatten();
-            let next = routes
-                .flat_map(|route| route.to.iter().cloned())
-                .chain(forwards.cloned().map(Destination::room));
-            reached.extend(next.filter(|to| seen.insert(to.clone())));
-            explored += 1;
-        }
-        let is_passed = |place: &Destination| {
-            self.rules.routes.iter().any(|route| {
-                !route.keeps
-                    && route.from.matches(place.kind, &place.name)
-                    && !route.to.contains(place)
-            })
-        };
-        if reached.iter().all(is_passed) {
-            reached.truncate(1);
-        } else {
-            reached.retain(|place| !is_passed(place));
-        }
-        reached
-    }
-
-    /// The largest body that all queues which get what is sent to `start` could ever take.
-    pub fn largest_body(&self, start: &Destination) -> usize {
-        if self.rules.policies.is_empty() {
-            return usize::MAX;
-        }
-        let queues =
-            self.targets(start.clone()).into_iter().filter(|target| target.kind == Kind::Queue);
-        queues
-            .filter_map(|queue| self.rules.policy(&queue.name)?.max_bytes)
-            .min()
-            .unwrap_or(usize::MAX)
-    }
-
-    /// Names the limit of a queue that so many messages and bytes could never meet, if there is one.
-    pub fn limit_against(&self, start: &Destination, count: usize, bytes: usize) -> Option<String> {
-        let mut queues =
-            self.targets(start.clone()).into_iter().filter(|to| to.kind == Kind::Queue);
-        queues.find_map(|Destination { name, .. }| {
-            let policy = self.rules.policy(&name)?;
-            let (key, most, given, unit) = match (policy.max_length, policy.max_bytes) {
-                (Some(most), _) if count > most => ("max_length", most, count, "records"),
-                (_, Some(most)) if bytes > most => ("max_bytes", most, bytes, "bytes"),
-                _ => return None,
-            };
-            Some(format!(
-                "it has {given} {unit}, and the {key} of the queue {:?} is {most}",
-                &*name
-            ))
-        })
-    }
-
     pub fn memory_size(&self) -> usize {
         self.memory_size
     }
@@ -363,6 +295,7 @@ fn set_member<K: Hash + Eq, V: Hash + Eq>(
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::model::Destination;
     use crate::model::name;
 
     fn publish_right(token: TokenHash, on: bool) -> Change {

@@ -1,6 +1,8 @@
 //! The owner's side of one slot's journal: one commit for all the requests that are waiting.
 
-use std::collections::{HashMap, HashSet};
+mod reading;
+
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,14 +13,13 @@ use super::Error;
 use super::chain::Chain;
 use super::cold::ColdRuns;
 use super::commit::{Appendix, Commit};
-use super::index::{Index, LiveCommit, Location, Serial};
+use super::index::{Index, LiveCommit, Serial};
 use super::replay::Replay;
 use super::unconfirmed::Unconfirmed;
 use crate::allocator;
-use crate::model::queue::MESSAGE_OVERHEAD;
-use crate::model::{Body, Content, Envelope, Hashing, MessageId, Name, Refusal, ReplicaId, Time};
-use crate::storage::runs::{RunChange, Unpacked, with_digests};
-use crate::storage::{Changes, Digests, Done, Freeze, HASH_STEP, Recovered, Request};
+use crate::model::{Name, Refusal, ReplicaId};
+use crate::storage::runs::{RunChange, Unpacked};
+use crate::storage::{Changes, Done, Freeze, Recovered, Request};
 
 /// How long changes that nobody waits for may ride along with a later commit.
 const LINGER: Duration = Duration::from_millis(5);
@@ -51,7 +52,8 @@ pub struct Log {
     unconfirmed: Arc<Unconfirmed>,
     /// How much of what `unconfirmed` expects is in `writes`.
     expected_bytes: usize,
-    /// That of the commit which was last read from.
+    /// The appendix of the commit that was read last, cached because neighbouring reads mostly need
+    /// the same one.
     appendix: Option<(Serial, Appendix)>,
     writes: Vec<(Name, Changes)>,
     waiting: Vec<Done>,
@@ -135,7 +137,8 @@ impl Log {
                 None => Some(requests.recv().await.ok_or(Error::Fenced)?),
             };
             while let Some(mut group) = next {
-                // These two commit, which must not come between the writes of a transaction.
+                // `Hash` and `Close` force a commit, so they go last. A commit must not fall
+                // between the writes of a transaction.
                 group.sort_by_key(|request| {
                     matches!(request, Request::Hash { .. } | Request::Close { .. })
                 });
@@ -211,7 +214,8 @@ impl Log {
         Ok(())
     }
 
-    /// Packs some runs. That is more than senders have just `written`, so that they cannot outpace it.
+    /// Packs waiting runs, until it has done over twice the bytes that senders have just `written`.
+    /// That keeps senders from outpacing the packing.
     async fn pack(&mut self, written: usize) -> Result<(), Error> {
         let mut packed = 0;
         while packed <= 2 * written
@@ -293,71 +297,6 @@ impl Log {
         Ok(false)
     }
 
-    async fn hash(&mut self, queue: &Name, hashing: Hashing, from: Time) -> Result<Digests, Error> {
-        self.commit().await?;
-        let (mut digests, mut bytes, mut next) = (Digests::new(), 0, from);
-        while let Some(id) = self.index.first_id(queue, next).filter(|_| bytes < HASH_STEP) {
-            if let Some(body) = self.body(queue, id).await? {
-                digests.push((id, hashing.digest(&body)));
-                bytes += body.len() + MESSAGE_OVERHEAD;
-            }
-            next = Time(id.0.saturating_add(1));
-        }
-        let in_runs = self.cold.runs.to_hash(queue, from, &mut digests);
-        let contents = self.read(queue, &in_runs).await?;
-        Ok(with_digests(digests, hashing, in_runs, contents))
-    }
-
-    async fn body(&mut self, queue: &Name, id: Time) -> Result<Option<Vec<u8>>, Error> {
-        let Some(Location { parts, body, .. }) = self.index.find(queue, id) else {
-            return Ok(None);
-        };
-        self.chain.read(parts, body).await
-    }
-
-    async fn read(&mut self, queue: &Name, ids: &[Time]) -> Result<Vec<Option<Content>>, Error> {
-        let unwritten: HashSet<_> =
-            ids.iter().filter(|&&id| self.index.find(queue, id).is_none()).collect();
-        let writes = self.writes.iter().filter(|(name, _)| name == queue && !unwritten.is_empty());
-        let unwritten: HashMap<_, _> = writes
-            .flat_map(|(_, changes)| changes.contents(|id| unwritten.contains(&id)))
-            .collect();
-        let mut contents = vec![None; ids.len()];
-        for at in self.cold.runs.reading_order(queue, ids) {
-            let id = ids[at];
-            let mut content =
-                match (self.cold.read(&self.chain, queue, id).await?, unwritten.get(&id)) {
-                    (Some(content), _) => content,
-                    (None, Some(content)) => Some(content.clone()),
-                    (None, None) => self.read_written(queue, id).await?,
-                };
-            // The queue knows the arrival only by this replica's clock.
-            if let Some(content) = content.as_mut().filter(|_| !self.chain.offset.is_zero()) {
-                content.envelope.get_or_insert_with(|| Envelope {
-                    id: MessageId::derived(queue, id),
-                    headers: None,
-                });
-            }
-            contents[at] = content;
-        }
-        Ok(contents)
-    }
-
-    async fn read_written(&mut self, queue: &Name, id: Time) -> Result<Option<Content>, Error> {
-        let Some(Location { commit, parts, body, appendix }) = self.index.find(queue, id) else {
-            return Ok(None);
-        };
-        let Some(body) = self.chain.read(parts, body).await? else { return Ok(None) };
-        if self.appendix.as_ref().is_none_or(|(known, _)| *known != commit) {
-            let bytes = self.chain.read(parts, appendix).await?;
-            self.appendix = bytes.and_then(|bytes| Some((commit, Appendix::decode(&bytes)?)));
-        }
-        let Some((_, Appendix { envelopes, .. })) = &self.appendix else { return Ok(None) };
-
-        let envelope = envelopes.get(queue).and_then(|envelopes| envelopes.get(id.0));
-        Ok(Some(Content { body: Body::from(&*body), envelope }))
-    }
-
     /// Only a record can raise the floor, so this writes an empty one if that frees any.
     async fn expire_keys(&mut self) -> Result<(), Error> {
         let floor = self.index.floor();
@@ -365,7 +304,8 @@ impl Log {
         if self.index.floor() == floor { Ok(()) } else { self.write(Vec::new(), Vec::new()).await }
     }
 
-    /// Writes even if the changes are empty, which proves that the slot is still this replica's.
+    /// Stores the waiting writes as one commit. A write with no changes is stored too, because its
+    /// success proves that this replica still owns the slot.
     async fn commit(&mut self) -> Result<(), Error> {
         (self.commit_due, self.unwritten_bytes) = (None, 0);
         let (writes, runs) = (std::mem::take(&mut self.writes), self.cold.runs.take_changes());
