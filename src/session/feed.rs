@@ -63,11 +63,13 @@ impl Feed {
         self.memory_size
     }
 
-    /// Returns whether the subscriber is still within `limit`. One parcel always is.
+    /// Returns whether the subscriber is still within `limit`. The first parcel does not count, because
+    /// it may be going out in pieces.
     pub fn push(&mut self, published: Published, limit: usize) -> bool {
         self.memory_size += published.parcel.memory_size();
         self.parcels.push_back(published);
-        self.memory_size <= limit || self.parcels.len() == 1
+        let first = self.parcels.front().map_or(0, |first| first.parcel.memory_size());
+        self.memory_size - first <= limit
     }
 
     /// The body that [`Feed::encode`] will begin with.

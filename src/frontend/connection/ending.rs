@@ -61,6 +61,7 @@ impl<P: Protocol> Connection<P> {
     pub(super) fn dismiss(&mut self, why: Disconnect) {
         if self.phase == Phase::Open {
             self.session.record_disconnect(why);
+            self.output.finish_large_body(&self.protocol, &self.session);
             self.output.feed.discard(DropReason::SubscriberGone);
             self.begin_closing(DropReason::Disconnected);
         }

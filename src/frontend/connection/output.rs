@@ -139,6 +139,13 @@ impl Output {
         }
     }
 
+    /// Encodes the rest of a body that is going out in pieces, so that the last frame is whole.
+    pub fn finish_large_body<P: Protocol>(&mut self, protocol: &P, session: &Session) {
+        if self.large_body.is_some() {
+            self.encode_piece(usize::MAX, protocol, session);
+        }
+    }
+
     /// Encodes up to `budget` bytes of the next published body, if that is large. Returns whether it did.
     fn encode_piece<P: Protocol>(
         &mut self,

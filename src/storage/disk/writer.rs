@@ -238,7 +238,10 @@ impl Writer {
     fn write(&mut self, was_failing: bool) -> Result<(), Refusal> {
         if was_failing {
             // This lets the log start over in space that it already has, if the disk is full.
-            let _ = self.store.database.checkpoint(false);
+            let checkpoint = self.store.database.checkpoint(false);
+            if self.is_log_overgrown() {
+                checkpoint.map_err(|error| self.report(&error))?;
+            }
         }
         if self.spare < 8 * self.log_size {
             self.store.compact();
@@ -246,12 +249,11 @@ impl Writer {
         let started = Instant::now();
         self.store.commit().map_err(|error| self.report(&error))?;
         match self.settings.sync {
-            // A write to the log does not show that the database takes writes again.
-            _ if was_failing => self.checkpoint(false)?,
             Sync::Always => {
                 self.metrics.sync_seconds.observe(started.elapsed().as_secs_f64());
                 self.synced = self.store.summary.commits;
             }
+            Sync::Every(_) if was_failing => self.checkpoint(false)?,
             // The sync starts early enough to have a chance of ending within the interval.
             Sync::Every(interval) => {
                 self.write_behind();
@@ -261,6 +263,11 @@ impl Writer {
         }
         self.record_progress();
         Ok(())
+    }
+
+    /// SQLite says nothing when its own checkpoints fail, and lets the log grow.
+    fn is_log_overgrown(&self) -> bool {
+        std::fs::metadata(self.directory.log()).is_ok_and(|log| log.len() > 2 * self.log_size)
     }
 
     /// Has another thread push the log towards the disk, so that the next checkpoint, which holds up
@@ -301,8 +308,7 @@ impl Writer {
     fn do_chores(&mut self) {
         let was_idle = self.store.is_idle();
         self.store.sweep();
-        // SQLite says nothing when its own checkpoints fail, and lets the log grow.
-        if std::fs::metadata(self.directory.log()).is_ok_and(|log| log.len() > 2 * self.log_size) {
+        if self.is_log_overgrown() {
             self.sync(false);
         }
         let (used, slack) = self.store.database.usage().unwrap_or_default();
