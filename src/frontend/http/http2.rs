@@ -1,5 +1,6 @@
 //! HTTP/2, in which a connection runs many requests at once.
 
+use std::cell::Cell;
 use std::future::{poll_fn, ready};
 use std::pin::pin;
 use std::rc::Rc;
@@ -8,7 +9,7 @@ use std::time::Duration;
 
 use futures_util::future::Either;
 use hyper::body::Incoming;
-use hyper::header::{HOST, HeaderValue, RETRY_AFTER};
+use hyper::header::{HOST, HeaderName, HeaderValue, RETRY_AFTER};
 use hyper::server::conn::http2;
 use hyper::service::service_fn;
 use hyper::{Request, Response, StatusCode};
@@ -33,6 +34,9 @@ const WINDOW: u32 = 512 * 1024;
 /// Roughly the memory of a stream, besides its bodies.
 const STREAM_SIZE: usize = 12 * 1024;
 
+/// How much of a request's head that includes.
+const USUAL_HEAD: usize = 2048;
+
 const LONGEST_WATCH_PERIOD: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
@@ -42,6 +46,15 @@ impl<F: Future + 'static> hyper::rt::Executor<F> for OnThisThread {
     fn execute(&self, task: F) {
         actix::spawn(task);
     }
+}
+
+fn head_size(request: &Request<Incoming>) -> usize {
+    let field_size = size_of::<(HeaderName, HeaderValue)>();
+    let fields = request
+        .headers()
+        .iter()
+        .map(|(name, value)| field_size + name.as_str().len() + value.len());
+    fields.sum::<usize>() + request.uri().path_and_query().map_or(0, |path| path.as_str().len())
 }
 
 /// For a stream that gets no state of its own. gRPC takes it for `UNAVAILABLE`, and retries.
@@ -56,10 +69,19 @@ pub async fn serve(client: &Rc<HttpClient>, socket: HyperSocket) -> hyper::Resul
     let (streams, runtime) = (client.streams.get_or_init(Streams::default), &client.runtime);
     streams.ended_at.set(runtime.clock.now());
     client.begin_request(false);
+    let reserve = |streams_size: usize| {
+        let size = HYPER_SIZE + HTTP2_SIZE + streams_size;
+        let reserved = client.permit.borrow_mut().try_raise_idle_size(size);
+        reserved.inspect_err(|refusal| runtime.metrics.refuse(client.api.front_end, refusal))
+    };
+    if reserve(STREAM_SIZE).is_err() {
+        return Ok(());
+    }
+    let largest_head = Cell::new(0);
     let service = service_fn(|mut request: Request<Incoming>| {
-        let size = HYPER_SIZE + HTTP2_SIZE + (streams.count() + 1) * STREAM_SIZE;
-        if let Err(refusal) = client.permit.borrow_mut().try_raise_idle_size(size) {
-            runtime.metrics.refuse(client.api.front_end, &refusal);
+        largest_head.update(|largest| head_size(&request).max(largest));
+        let each = STREAM_SIZE + largest_head.get().saturating_sub(USUAL_HEAD);
+        if reserve((streams.count() + 1) * each).is_err() {
             return Either::Left(ready(Ok(unavailable())));
         }
         let reset = CancellationToken::new();

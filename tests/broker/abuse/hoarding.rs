@@ -35,7 +35,8 @@ fn hoard(what: &str, kind: &str, large: usize, count: usize, nth: impl Fn(usize)
             writer.into_inner().unwrap().shutdown(Shutdown::Write).unwrap();
         });
         assert!(trial.metric("quintet_refusals_total{reason=\"memory\"}") > 0, "{name}");
-        trial.expect_full();
+        // With a data directory, messages go cold, so a queue that exists needs next to no memory.
+        if flags.is_empty() { trial.expect_full() } else { trial.expect_steady() }
     }
 }
 

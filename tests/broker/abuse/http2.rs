@@ -65,6 +65,24 @@ fn waiting_takes_on_every_stream() {
 }
 
 #[test]
+fn large_heads_on_waiting_streams() {
+    let mut trial = Trial::start("large heads");
+    let fields = [&b"\x00\x01a\x7e"[..], &[b'x'; 0x7e]].concat().repeat(120);
+    let waiting = crowd(&trial, size(20, 100), 100, |stream| {
+        let head = head(POST, "/v1/queues/q/take?wait=1h", END_STREAM, stream);
+        [
+            head,
+            frame(CONTINUATION, 0, stream, &fields).repeat(3),
+            frame(CONTINUATION, END_HEADERS, stream, &[]),
+        ]
+        .concat()
+    });
+    trial.expect_steady();
+    drop(waiting);
+    trial.expect_unharmed();
+}
+
+#[test]
 fn unread_answers_on_every_stream() {
     let mut trial = Trial::start("unread streams");
     trial.http().post("/v1/queues/q/messages", vec![b'x'; MIB]).ok();
