@@ -75,6 +75,11 @@ impl Journal for Epoch {
         self.unconfirmed.space().limit().try_into().unwrap_or(usize::MAX)
     }
 
+    /// The four runs of a request have to fit in the margin, or a full journal would stay uncompressed.
+    fn largest_run(&self) -> usize {
+        (self.unconfirmed.space().margin() / 5).try_into().unwrap_or(usize::MAX)
+    }
+
     fn expect(&self, bytes: usize) {
         self.unconfirmed.expect(bytes);
     }

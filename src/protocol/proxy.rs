@@ -15,7 +15,8 @@ const LONGEST_LINE: usize = 107;
 
 /// `None` until that is known.
 pub fn starts_with_header(input: &[u8]) -> Option<bool> {
-    let may_be = input.len() > AMBIGUOUS && STARTS.iter().any(|start| start.starts_with(input));
+    let needs_answer = input.len() <= AMBIGUOUS && BINARY.starts_with(input);
+    let may_be = !needs_answer && STARTS.iter().any(|start| start.starts_with(input));
     let is = STARTS.iter().any(|start| input.starts_with(start));
     (is || !may_be).then_some(is)
 }

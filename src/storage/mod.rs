@@ -32,6 +32,11 @@ pub trait Journal: Send + Sync {
     /// The most that it would take at once if it were empty.
     fn capacity(&self) -> usize;
 
+    /// The most that a cold run may weigh, because packing one needs space for a second copy.
+    fn largest_run(&self) -> usize {
+        self.capacity() / 32
+    }
+
     /// Never blocks. It must be called from a worker or the main thread.
     fn submit(&self, request: Request) {
         if let Request::Write { changes, .. } = &request {

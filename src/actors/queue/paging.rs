@@ -13,7 +13,7 @@ use crate::storage::{Done, Journal, Receipt};
 
 /// The [weight](Entry::weight) of a full run. Larger ones would compress little better.
 const RUN_SIZE: usize = 1 << 20;
-/// With little memory or disk, a run is at most this share of either.
+/// With little memory, a run is at most this share of it.
 const RUN_SHARE: usize = 32;
 /// Sizes in full runs: `REQUEST` is frozen at a time, `UNDER_WAY` may wait to be packed, and
 /// `WINDOW` stays in memory for an active consumer.
@@ -93,7 +93,8 @@ pub struct Demands {
 
 impl Paging {
     pub fn new(journal: &dyn Journal, memory: &Memory, now: Time) -> Self {
-        let run_size = RUN_SIZE.min(memory.limit().min(journal.capacity()) / RUN_SHARE).max(1024);
+        let run_size =
+            RUN_SIZE.min(memory.limit() / RUN_SHARE).min(journal.largest_run()).max(1024);
         Self {
             run_size,
             window: (WINDOW * run_size).max(LEAST_WINDOW.min(memory.limit() / 4)),

@@ -260,13 +260,17 @@ impl Index {
     /// Whether old records keep so much waste from being trimmed that they should be written anew.
     /// `cold` is the size of the bodies in runs, and `slack` is more waste to bear.
     pub fn is_wasteful(&self, cold: usize, slack: usize) -> bool {
-        self.cost - self.live_cost
-            > self.live_cost / 2 + SLACK + slack + (cold / COLD_SLACK.0).min(COLD_SLACK.1)
+        self.waste() > self.live_cost / 2 + SLACK + slack + (cold / COLD_SLACK.0).min(COLD_SLACK.1)
     }
 
     /// The same for a journal that is past its limit, where even a little waste is too much.
     pub fn has_waste(&self) -> bool {
-        self.cost - self.live_cost > self.live_cost / 50 + LEAST_WASTE
+        self.waste() > self.live_cost / 50 + LEAST_WASTE
+    }
+
+    /// How much of the records from the floor on is not needed any more.
+    pub fn waste(&self) -> usize {
+        self.cost - self.live_cost
     }
 
     /// Roughly the size of the records from the floor on.

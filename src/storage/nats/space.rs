@@ -90,8 +90,13 @@ impl JournalBudget {
     fn most_unseen(&self) -> u64 {
         match self.replicas.load(Relaxed) {
             1 => u64::MAX,
-            replicas => self.limit() / UNSEEN / replicas,
+            _ => self.margin(),
         }
+    }
+
+    /// This replica's share of the amount by which the journal may pass its limit.
+    pub fn margin(&self) -> u64 {
+        self.limit() / UNSEEN / self.replicas.load(Relaxed)
     }
 
     /// Whether it is so full that waste must go at once.
@@ -106,7 +111,7 @@ impl JournalBudget {
 
     /// Whether a second copy of this many bytes stays close to the limit, until the first is trimmed.
     pub(super) fn can_spare(&self, bytes: usize) -> bool {
-        (self.used() + bytes as u64).saturating_sub(self.limit()) <= self.limit() / UNSEEN
+        (self.used() + bytes as u64).saturating_sub(self.limit()) <= self.margin()
     }
 
     /// Whether JetStream would take this many more bytes, and still have some space for takes.

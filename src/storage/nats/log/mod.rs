@@ -42,6 +42,9 @@ const DELETION_PATIENCE: Duration = Duration::from_millis(250);
 const CLEANING_STEP: (usize, usize) = (1 << 20, 1000);
 /// A step is also at most this share of the journal's limit, as a divisor.
 const CLEANING_SHARE: u64 = 100;
+
+/// A full journal is cleaned for the sake of packing if that frees this share of its limit.
+const STUCK_WASTE_SHARE: u64 = 50;
 /// How many records of runs are rewritten at a time.
 const RECORDS_STEP: usize = 4096;
 
@@ -174,8 +177,14 @@ impl Log {
     }
 
     fn is_wasteful(&self) -> bool {
-        if self.unconfirmed.space().is_exceeded() {
+        let space = self.unconfirmed.space();
+        if space.is_exceeded() {
             return self.index.has_waste();
+        }
+        // Packing waits for space, which only cleaning can give it.
+        let is_packing_stuck = !self.cold.runs.unpacked.is_empty() && !self.may_pack();
+        if is_packing_stuck && self.index.waste() as u64 > space.limit() / STUCK_WASTE_SHARE {
+            return true;
         }
         // What is left of a large batch is likely to go cold next, and then need not be written again.
         let patience = self.packing_until.map_or(0, |_| PACKING_SLACK * self.index.oldest_size());
