@@ -5,11 +5,16 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use actix::{Arbiter, ArbiterHandle};
+use tokio::time::timeout;
 
 use super::memory::Memory;
 use crate::allocator;
+
+/// How long after memory was returned that is done once more.
+const SECOND_PASS: Duration = Duration::from_secs(6);
 
 #[derive(Clone)]
 pub struct Workers {
@@ -33,8 +38,15 @@ impl Workers {
     /// Hands freed memory back to the system after a backlog drains. The allocator would only do so
     /// in the course of later allocations, and an idle broker makes none.
     pub async fn return_memory(self, memory: Arc<Memory>, clear_caches: fn()) {
+        let mut needs_second_pass = false;
         loop {
-            memory.await_freed().await;
+            // Keys and metrics outlive their queues a little, so a second pass follows.
+            if needs_second_pass {
+                needs_second_pass = timeout(SECOND_PASS, memory.await_freed()).await.is_ok();
+            } else {
+                memory.await_freed().await;
+                needs_second_pass = true;
+            }
             for thread in &*self.threads {
                 thread.spawn_fn(move || {
                     clear_caches();

@@ -97,8 +97,6 @@ impl Database {
         connection.execute_batch(
             "PRAGMA locking_mode = EXCLUSIVE; PRAGMA cell_size_check = ON; PRAGMA fullfsync = ON;",
         )?;
-        // The store caches pages itself, and the C allocator never gives this memory back.
-        connection.execute_batch("PRAGMA cache_size = -512")?;
         if connection.query_row("PRAGMA page_count", [], |row| row.get::<_, i64>(0))? == 0 {
             connection.execute_batch(&format!(
                 "PRAGMA page_size = {BLOCK}; PRAGMA auto_vacuum = INCREMENTAL;"
