@@ -22,7 +22,7 @@ pub trait Leased: DeserializeOwned {
     fn add_to(&self, lines: &mut Lines) -> Result<(), Error>;
 }
 
-/// A message whose body alone is wanted. It parses several times faster than a whole one.
+/// A message whose body alone is wanted, so its headers need not be parsed.
 #[derive(Deserialize)]
 pub struct Bare {
     id: String,

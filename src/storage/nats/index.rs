@@ -54,7 +54,7 @@ pub struct Index {
 #[derive(Default)]
 struct Messages {
     places: BTreeMap<Time, BodyLocation>,
-    /// Where they are no longer those that the message was written with.
+    /// The options of messages that have changed since they were written.
     options: HashMap<Time, Options>,
 }
 
