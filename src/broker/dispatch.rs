@@ -206,7 +206,7 @@ pub(super) fn without_queue(mut ops: VecDeque<Op>, refusal: &Refusal) -> Execute
             Op::Has(_) => outcomes.push(Outcome::Has(false)),
             Op::Count => outcomes.push(Outcome::Counts(Counts::default())),
             Op::Settle(..) | Op::Purge => outcomes.push(Outcome::Affected(0)),
-            Op::Gather(..) | Op::Peek(_) | Op::PeekHidden(..) | Op::Arrivals => {}
+            Op::Gather(..) | Op::CheckOut(_) | Op::Peek(_) | Op::PeekHidden(..) | Op::Arrivals => {}
         }
         ops.pop_front();
     }

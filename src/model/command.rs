@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::access::{Change, Right};
-use super::queue::Demand;
+use super::queue::{Checkout, Demand};
 use super::{Body, Destination, Digest, LeaseId, Message, Name, Topic};
 
 /// Messages for one destination, in order.
@@ -139,6 +139,9 @@ pub enum Op {
     /// As `Peek`, for the messages that are not ready, in the order in which they are due.
     PeekHidden(Hiding, usize),
     Arrivals,
+    /// Gives a sink the next messages of a batch. [`Outcome::Done`](super::Outcome::Done) follows
+    /// them if the batch can have no more.
+    CheckOut(Box<Checkout>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -279,6 +282,8 @@ pub enum Fetch {
     Read,
     /// Hides the message for this long, unless it is settled first.
     Lease(Duration),
+    /// Leaves the message where it is, and only tells that there is one.
+    Notice,
 }
 
 /// A change to the message that is published when a connection ends.

@@ -10,7 +10,7 @@ use super::Time;
 pub struct History {
     /// How often it has been leased.
     pub attempts: u32,
-    /// Its latest lease. It means nothing while the state is `None`.
+    /// Its latest lease. While the state is `None`, it holds [`History::refused_since`] instead.
     pub lease: LeaseId,
     pub lease_state: LeaseState,
     /// It is hidden until then, by a running lease or else by a delay. Zero if it is not.
@@ -46,6 +46,19 @@ impl History {
 
     pub fn is_leased(&self) -> bool {
         self.lease_state == LeaseState::Running
+    }
+
+    /// When a sink's destination first refused it, unless a consumer has leased it since.
+    pub fn refused_since(&self) -> Option<Time> {
+        let is_refused = self.lease_state == LeaseState::None && self.lease.number > 0;
+        is_refused.then_some(Time(self.lease.number))
+    }
+
+    /// Ends any open lease, whose place the time takes. A field of its own would make every
+    /// message with headers larger.
+    pub fn set_refused_since(&mut self, time: Time) {
+        self.lease = LeaseId { message: Time(0), number: time.0 };
+        self.lease_state = LeaseState::None;
     }
 
     /// Ends a running lease through no fault of its holder.

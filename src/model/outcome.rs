@@ -69,6 +69,8 @@ pub enum Custody {
     Visited,
     Leased,
     Peeked,
+    /// Counts it as leased until its sink checks it in.
+    CheckedOut,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -190,8 +192,10 @@ pub enum DropReason {
     Damaged,
     /// A script set `msg.drop`.
     Hook,
-    /// The far end of a sink refused it.
+    /// A sink's destination refused it.
     Rejected,
+    /// A sink's destination kept the good part of its batch, and did not say which that is.
+    PartlyStored,
     LateReply,
     NoSubscriber,
     SlowSubscriber,

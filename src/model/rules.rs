@@ -37,6 +37,10 @@ impl Default for Rules {
 }
 
 impl Rules {
+    pub fn is_dead_letter_queue(&self, queue: &Name) -> bool {
+        self.policies.iter().any(|(_, policy)| policy.dead_letter.as_ref() == Some(queue))
+    }
+
     pub fn policy(&self, queue: &str) -> Option<Arc<Policy>> {
         self.policies
             .iter()
@@ -97,7 +101,7 @@ pub enum WhenFull {
 }
 
 /// A name in which `*` stands for any run of characters.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Glob {
     /// What lies before, between and after the stars. An empty piece is `None`: comparing with an
     /// empty string that has no allocation is slow on some processors.
@@ -107,6 +111,36 @@ pub struct Glob {
 impl Glob {
     fn everything() -> Self {
         Self { pieces: vec![None, None] }
+    }
+
+    /// What every match starts with.
+    pub fn prefix(&self) -> &str {
+        self.pieces.first().and_then(Option::as_deref).unwrap_or_default()
+    }
+
+    fn suffix(&self) -> &str {
+        self.pieces.last().and_then(Option::as_deref).unwrap_or_default()
+    }
+
+    pub fn has_star(&self) -> bool {
+        self.pieces.len() > 1
+    }
+
+    /// Whether some name matches both.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        match (self.has_star(), other.has_star()) {
+            (_, false) => self.matches(other.prefix()),
+            (false, true) => other.matches(self.prefix()),
+            // The stars of each can stand for all that lies between the other's ends.
+            (true, true) => {
+                let agree = |a: &Self, b: &Self| {
+                    (a.prefix().starts_with(b.prefix()), a.suffix().ends_with(b.suffix()))
+                };
+                let (starts, ends) = agree(self, other);
+                let (other_starts, other_ends) = agree(other, self);
+                (starts || other_starts) && (ends || other_ends)
+            }
+        }
     }
 
     pub fn matches(&self, name: &str) -> bool {

@@ -52,6 +52,7 @@ impl<'a> Shown<'a> {
     pub fn new(Delivery { entry, custody }: &'a Delivery, queue: &Name) -> Self {
         let (message, message_id) = (&entry.message, entry.id(queue));
         let (body, history) = (std::str::from_utf8(&message.body).ok(), message.history());
+        let is_uncounted = matches!(custody, Custody::Removed | Custody::CheckedOut);
         Self {
             id: if *custody == Custody::Leased {
                 history.lease
@@ -60,7 +61,7 @@ impl<'a> Shown<'a> {
             },
             message_id,
             time: message_id.time,
-            attempts: history.attempts.saturating_add(u32::from(*custody == Custody::Removed)),
+            attempts: history.attempts.saturating_add(is_uncounted.into()),
             body,
             body_base64: body.is_none().then(|| BASE64_STANDARD.encode(&*message.body)),
             headers: ShownHeaders(message.headers()),

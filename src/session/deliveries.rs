@@ -22,7 +22,7 @@ impl Session {
         let (mut delivered, mut removed) = (0, 0);
         for Delivery { entry: Entry { arrived, message }, custody } in deliveries() {
             delivered += 1;
-            removed += u64::from(*custody == Custody::Removed);
+            removed += u64::from(matches!(custody, Custody::Removed | Custody::CheckedOut));
             if let Some(trace) = message.trace() {
                 let subject = Subject {
                     kind: Kind::Queue,

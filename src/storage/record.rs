@@ -125,8 +125,8 @@ impl Extras {
                 let extras = StoredExtras { not_before: ready_since.0, ..extras };
                 Self::Unhidden(Box::new((extras, lease, lease_state)))
             }
-            LeaseState::None => Self::Some(Box::new(extras)),
-            open => Self::WithLease(Box::new((extras, lease, open))),
+            LeaseState::None if lease == LeaseId::default() => Self::Some(Box::new(extras)),
+            state => Self::WithLease(Box::new((extras, lease, state))),
         }
     }
 }

@@ -250,6 +250,7 @@ impl State {
             Op::Send(..) | Op::Fetch(..) => return self.apply(op, run),
             Op::Gather(fetch, most) => return self.gather(*fetch, *most, false, run),
             Op::GatherMore(fetch, most) => return self.gather(*fetch, *most, true, run),
+            Op::CheckOut(wanted) => return self.check_out(**wanted, run),
             Op::Peek(most) => return self.peek(None, *most, run),
             Op::PeekHidden(hiding, most) => return self.peek(Some(*hiding), *most, run),
             Op::Arrivals => Outcome::Arrivals(self.queue.arrivals(run.now)),

@@ -5,6 +5,7 @@
 
 mod background;
 mod batch;
+mod checkouts;
 mod cold;
 mod commit;
 mod drops;
@@ -26,6 +27,7 @@ use std::task::Poll;
 
 use actix::{Actor, Context, Handler};
 pub use batch::{Batch, Executed};
+pub use checkouts::{CheckedIn, Disposal};
 use commit::Added;
 pub use commit::Commit;
 use foldhash::HashMap;
@@ -39,7 +41,7 @@ pub use waiters::{Waiter, WaiterId};
 
 use super::handle::{ActorMessage, Handle, shrink};
 use super::lifecycle::{Lifecycle, NamedActor};
-use crate::model::{Delivery, Entry, Kind, Name, Run};
+use crate::model::{Delivery, Entry, Kind, Name, Run, Time};
 use crate::runtime::timer::{Driven, start_driving};
 use crate::storage::Receipt;
 
@@ -134,6 +136,7 @@ messages! {
     Leave(id: WaiterId) => |state| state.leave(id);
     /// The token keeps a stop from closing the journal before it has heard of this.
     PutBack(deliveries: Vec<Delivery>, _unfinished: TaskTrackerToken) => |state| state.put_back(deliveries);
+    CheckIn(arrivals: Vec<Time>, disposal: Disposal, done: oneshot::Sender<CheckedIn>) => |state| _ = done.send(state.check_in(&arrivals, disposal));
     Restore(entries: Vec<Entry>, was_closed: bool, done: oneshot::Sender<()>) => |state| { state.restore(entries, was_closed); _ = done.send(()) };
     RestoreRuns(runs: Vec<Arc<Run>>, done: oneshot::Sender<()>) => |state| { state.restore_runs(runs); _ = done.send(()) };
     TakeDeadLetters(most: usize, done: oneshot::Sender<Option<(Name, Replies, LastErrors)>>) => |state| _ = done.send(state.take_dead_letters(most));

@@ -262,6 +262,11 @@ impl Replies {
         self.outcomes.drain(..count);
     }
 
+    /// Lets go of checked-out messages that their queue has taken in again.
+    pub fn discard(mut self) {
+        self.outcomes.clear();
+    }
+
     /// Removes all the messages for good, although no consumer got them.
     pub fn forget(self) {
         self.forget_or_return(std::iter::repeat(None));

@@ -13,7 +13,7 @@ use super::{Lifecycle, QueueActor, QueueHost};
 use crate::actors::handle::Handle;
 use crate::model::queue::{Admission, Queue};
 use crate::model::rules::Policy;
-use crate::model::{Custody, Delivery, DropReason, Outcome, Space, Time};
+use crate::model::{Custody, Delivery, DropReason, Fetch, Outcome, Space, Time};
 use crate::runtime::Runtime;
 use crate::runtime::memory::{Pool, Reservation};
 use crate::runtime::slices::{SLICE, wake_after_others};
@@ -145,6 +145,9 @@ impl State {
                     self.record_update(&entry);
                     self.queue.insert(entry);
                 }
+                Custody::CheckedOut if let Some(entry) = self.queue.check_in(entry.arrived) => {
+                    self.queue.insert(entry)
+                }
                 Custody::Visited if let Some(entry) = self.queue.undo_visit(entry.arrived) => {
                     self.record_update(&entry)
                 }
@@ -266,7 +269,9 @@ impl State {
     }
 
     fn hand_over(&mut self, waiter: Claimed, now: Time) {
-        if let Some(delivery) = self.queue.fetch(waiter.fetch, now) {
+        if waiter.fetch == Fetch::Notice {
+            let _ = waiter.delivery.send(Outcome::Done.into());
+        } else if let Some(delivery) = self.queue.fetch(waiter.fetch, now) {
             let memory_size = delivery.entry.message.loaded_size();
             self.record_delivery(&delivery);
             self.note_takes(1);

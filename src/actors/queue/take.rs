@@ -54,7 +54,7 @@ impl State {
     }
 
     /// Bodies that are paged out take memory on their way to the consumer.
-    fn gather_budget(&self) -> usize {
+    pub(super) fn gather_budget(&self) -> usize {
         GATHER_BUDGET.min(self.runtime.memory.available_to_consumers())
     }
 

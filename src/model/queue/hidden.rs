@@ -30,6 +30,10 @@ impl Hidden {
         self.bytes
     }
 
+    pub fn get(&self, arrived: Time) -> Option<&Entry> {
+        self.entries.get(&arrived).map(|(_, entry)| entry)
+    }
+
     /// The entries that arrived at `from` or later, in that order.
     pub fn iter_mut_from(&mut self, from: Time) -> impl Iterator<Item = &mut Entry> {
         self.entries.range_mut(from..).map(|(_, (_, entry))| entry)

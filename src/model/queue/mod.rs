@@ -2,6 +2,7 @@
 
 mod admission;
 mod backlog;
+mod checkouts;
 mod cold;
 mod freezing;
 mod hashing;
@@ -16,6 +17,7 @@ use std::ops::RangeInclusive;
 
 pub use admission::{Admission, Capacity, Demand, Exemption, JournalCapacity, MESSAGE_OVERHEAD};
 use backlog::Backlog;
+pub use checkouts::{Checkout, SetAside};
 use cold::Cold;
 pub use freezing::Freezing;
 pub use hashing::Cursor;
@@ -201,6 +203,7 @@ impl Queue {
             Fetch::Lease(span) => return self.lease(span, now),
             Fetch::Read if let Some(left) = visits_left(front, now) => return self.visit(left),
             Fetch::Read | Fetch::Take => {}
+            Fetch::Notice => return None,
         }
         self.tally.remove(front);
         Some(Delivery { entry: self.backlog.pop_front()?, custody: Custody::Removed })

@@ -1,0 +1,121 @@
+//! Checking messages out to a sink, and in again.
+
+use super::batch::{Execution, Flow};
+use super::replies::Replies;
+use super::state::State;
+use crate::model::Outcome;
+use crate::model::Time;
+use crate::model::queue::{Checkout, SetAside};
+use crate::model::rules::WhenFull;
+use crate::runtime::slices::SLICE;
+
+/// What a sink makes of checked-out messages.
+#[derive(Clone, Copy, Debug)]
+pub enum Disposal {
+    /// They stay checked out.
+    Keep,
+    /// They go back to their places, as they were.
+    Return,
+    Delivered,
+    SetAside(SetAside),
+    /// They have had their last attempt. They leave the queue, and the sink sees to what becomes of them.
+    GiveUp {
+        refused_since: Time,
+    },
+}
+
+/// The queue's answer.
+#[derive(Default)]
+pub struct CheckedIn {
+    /// How many of the messages were still checked out.
+    pub found: usize,
+    /// The messages that were given up, or the commit that removes the delivered ones.
+    pub replies: Replies,
+}
+
+impl State {
+    pub(super) fn check_out(&mut self, mut wanted: Checkout, run: &mut Execution) -> Flow {
+        let budget = self.gather_budget().max(usize::from(wanted.kind.is_none()));
+        wanted.messages = wanted.messages.min(self.spare_for_checkout(&wanted));
+        let most = wanted.messages.min(SLICE);
+        if self.must_thaw(most, budget.min(wanted.bytes), run.now) {
+            return Flow::Cold;
+        }
+        if run.takes_left == 0 {
+            return Flow::Ahead;
+        }
+        let mut is_complete = budget == 0;
+        for _ in 0..SLICE.min(run.takes_left) {
+            if run.fetched >= budget || self.queue.is_front_cold() {
+                break;
+            }
+            let admitted = self.queue.front().is_some_and(|front| wanted.admit(front));
+            let Some(delivery) = admitted.then(|| self.queue.check_out()).flatten() else {
+                is_complete = true;
+                break;
+            };
+            run.takes_left -= 1;
+            run.fetched += delivery.entry.message.loaded_size();
+            run.outcomes.push(delivery.into());
+        }
+        run.outcomes.extend(is_complete.then_some(Outcome::Done));
+        Flow::Next
+    }
+
+    /// How many more messages may be out at once. `drop-oldest` cannot drop them, so a sink whose
+    /// requests hang leaves half of such a queue to its senders.
+    fn spare_for_checkout(&self, wanted: &Checkout) -> usize {
+        let policy = self.policy.as_ref().filter(|it| it.when_full == WhenFull::DropOldest);
+        let Some(policy) = policy else { return usize::MAX };
+        let counts = self.queue.counts();
+        let mean_size = (counts.bytes / self.queue.held().max(1)).max(1);
+        let limits = [policy.max_length, policy.max_bytes.map(|bytes| bytes / mean_size)];
+        let limit = limits.into_iter().flatten().min().unwrap_or(usize::MAX);
+        (limit / 2).saturating_sub(counts.leased).max(usize::from(wanted.kind.is_none()))
+    }
+
+    /// It works while the queue's slot is moving, since the move waits for it.
+    pub(super) fn check_in(&mut self, arrivals: &[Time], disposal: Disposal) -> CheckedIn {
+        let now = self.catch_up();
+        let found = arrivals.iter().filter(|&&arrived| self.queue.is_checked_out(arrived)).count();
+        let mut entries = match disposal {
+            Disposal::Keep => Vec::new(),
+            _ => Vec::from_iter(arrivals.iter().filter_map(|&it| self.queue.check_in(it))),
+        };
+        let mut replies = Replies::default();
+        match disposal {
+            Disposal::Keep | Disposal::Return => {
+                entries.into_iter().rev().for_each(|entry| self.queue.insert(entry));
+            }
+            Disposal::Delivered => {
+                self.record_removal(&entries);
+                replies.push(Outcome::Done, 1, vec![self.await_commit().into()]);
+            }
+            Disposal::SetAside(SetAside { refused_since, until, uses_attempt }) => {
+                for mut entry in entries {
+                    let history = entry.message.history_mut();
+                    history.set_refused_since(refused_since);
+                    history.not_before = until;
+                    history.attempts = history.attempts.saturating_add(uses_attempt.into());
+                    self.record_update(&entry);
+                    self.spare_memory(&mut entry);
+                    self.queue.insert(entry);
+                }
+            }
+            Disposal::GiveUp { refused_since } => {
+                for entry in &mut entries {
+                    let history = entry.message.history_mut();
+                    history.attempts = history.attempts.saturating_add(1);
+                    // It comes back if its dead-letter queue is full.
+                    history.set_refused_since(refused_since);
+                }
+                if let Some(own) = self.handle() {
+                    replies = Replies::removed_from(own.clone(), entries);
+                }
+            }
+        }
+        self.serve_waiters(now);
+        self.conclude(now);
+        CheckedIn { found, replies }
+    }
+}

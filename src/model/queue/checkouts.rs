@@ -1,0 +1,85 @@
+//! Checkouts, which are how a sink holds messages.
+//!
+//! A checked-out message counts as leased. Unlike a lease, a checkout has no end, uses no attempt and
+//! is not stored, so after a crash the message is simply ready.
+
+use serde::{Deserialize, Serialize};
+
+use super::Queue;
+use crate::model::{Custody, Delivery, Entry, Time};
+
+/// What a sink's batch still has space for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Checkout {
+    pub messages: usize,
+    /// Of bodies. The first message of a batch may have more.
+    pub bytes: usize,
+    /// `None` while the batch is empty.
+    pub kind: Option<BatchKind>,
+}
+
+/// Only messages of one kind share a batch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum BatchKind {
+    Fresh,
+    /// They were set aside together, until this time.
+    SetAside(Time),
+}
+
+impl BatchKind {
+    pub fn of(entry: &Entry) -> Self {
+        match entry.message.history().refused_since() {
+            Some(_) => Self::SetAside(entry.ready_time()),
+            None => Self::Fresh,
+        }
+    }
+}
+
+impl Checkout {
+    /// Counts `entry` in, if it may join the batch.
+    pub fn admit(&mut self, entry: &Entry) -> bool {
+        let kind = BatchKind::of(entry);
+        let size = entry.message.body.size();
+        let fits =
+            self.messages > 0 && self.kind.is_none_or(|own| own == kind && size <= self.bytes);
+        if fits {
+            self.messages -= 1;
+            self.bytes = self.bytes.saturating_sub(size);
+            self.kind = Some(kind);
+        }
+        fits
+    }
+}
+
+/// How refused messages wait for their next try.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SetAside {
+    pub refused_since: Time,
+    pub until: Time,
+    pub uses_attempt: bool,
+}
+
+impl Queue {
+    /// Hides the front message, and returns a copy.
+    pub fn check_out(&mut self) -> Option<Delivery> {
+        let entry = self.backlog.pop_front()?;
+        self.aside().leased.insert(entry.clone(), Time::NEVER);
+        Some(Delivery { entry, custody: Custody::CheckedOut })
+    }
+
+    /// It is not once a purge, or the holder of an earlier lease, has removed it.
+    pub fn is_checked_out(&self, arrived: Time) -> bool {
+        let entry = self.aside.as_ref().and_then(|aside| aside.leased.get(arrived));
+        entry.is_some_and(|entry| !entry.message.history().is_leased())
+    }
+
+    /// Removes a message that is checked out.
+    pub fn check_in(&mut self, arrived: Time) -> Option<Entry> {
+        if !self.is_checked_out(arrived) {
+            return None;
+        }
+        let entry = self.aside().leased.remove(arrived)?;
+        self.tally.remove(&entry);
+        Some(entry)
+    }
+}
