@@ -26,6 +26,9 @@ const LONGEST_PROBE: Duration = Duration::from_secs(1);
 /// How long a message that is too large for its dead-letter queue waits, in case the limit is raised.
 const TOO_LARGE_RETRY: Duration = Duration::from_secs(60);
 
+/// How long a message that a sink has given up waits, if its dead-letter queue is full.
+const REJECTED_RETRY: Duration = Duration::from_secs(5);
+
 /// How many bytes of headers each dead letter may bring into a full broker.
 const SMALL_HEADERS: usize = 512;
 
@@ -39,23 +42,32 @@ struct Cause<'a> {
     error: &'a dyn Fn(&Entry) -> Option<&'a str>,
 }
 
+/// What became of a portion of dead letters.
+#[derive(Default)]
+struct Portion {
+    moved: usize,
+    /// It had messages, and none of them must wait for capacity.
+    is_finished: bool,
+}
+
 impl Broker {
-    /// Gives up messages that a sink's far end has refused with `error`. Returns false if they had to
-    /// go back, because the dead-letter queue is full.
-    pub async fn reject(&self, rejected: Replies, error: &str) -> bool {
-        let Some(queue) = rejected.queue().cloned() else { return true };
-        let (policy, reason) =
-            (self.runtime.access.read().rules().policy(queue.name()), DropReason::Rejected);
+    /// Moves messages that a sink has given up to their dead-letter queue, or else drops them. Returns
+    /// how many have gone. The others go back for a while, because the dead-letter queue is full.
+    pub async fn reject(&self, mut rejected: Replies, reason: DropReason, error: &str) -> usize {
+        let Some(queue) = rejected.queue().cloned() else { return 0 };
+        let policy = self.runtime.access.read().rules().policy(queue.name());
         let to =
             policy.and_then(|policy| policy.dead_letter.clone()).filter(|to| to != queue.name());
         if let Some(to) = to {
-            return self
-                .move_portion_to(&to, rejected, &queue, Cause { reason, error: &|_| Some(error) })
-                .await;
+            let cause = Cause { reason, error: &|_| Some(error) };
+            let retry_at = queue.now() + REJECTED_RETRY;
+            return self.move_portion_to(&to, rejected, &queue, cause, retry_at).await.moved;
         }
-        self.runtime.metrics.drop_messages(reason, rejected.deliveries().count());
+        rejected.confirm().await;
+        let count = rejected.deliveries().count();
+        self.runtime.metrics.drop_messages(reason, count);
         self.show_and_forget(rejected, queue.name(), reason, None).await;
-        true
+        count
     }
 
     /// `turn` ends once the script has seen the messages.
@@ -117,10 +129,10 @@ impl Broker {
                 queue.ask(|done| TakeDeadLetters(most, done)).await.ok()??;
             let error = |letter: &Entry| errors.get(&letter.arrived).map(|error| &*error.text);
             let cause = Cause { reason: DropReason::MaxAttempts, error: &error };
-            let has_moved = self.move_portion_to(&to, letters, &queue, cause).await;
+            let portion = self.move_portion_to(&to, letters, &queue, cause, Time::default()).await;
             // A handover waits for every handle.
             drop((queue, unfinished));
-            if has_moved {
+            if portion.is_finished {
                 (most, pause, turn) = (SLICE.min(2 * most), FIRST_PROBE, None);
                 patience = LONGEST_PROBE;
                 yield_now().await;
@@ -137,14 +149,15 @@ impl Broker {
         }
     }
 
-    /// Returns false if some must wait for capacity, or if there were none to move.
+    /// Those that must wait for capacity go back, hidden until `retry_at`.
     async fn move_portion_to(
         &self,
         to: &Name,
         mut letters: Replies,
         from: &Handle<QueueActor>,
         cause: Cause<'_>,
-    ) -> bool {
+        retry_at: Time,
+    ) -> Portion {
         letters.confirm().await;
         let mut recent = RecentHeaders::default();
         let copies = Vec::from_iter(
@@ -153,7 +166,7 @@ impl Broker {
                 .map(|letter| dead_letter(&letter.entry, from.name(), cause, &mut recent)),
         );
         if copies.is_empty() {
-            return false;
+            return Portion::default();
         }
         let to = Destination::queue(to.clone());
         let options = SendOptions {
@@ -162,18 +175,17 @@ impl Broker {
         };
         let mut sent = self.send_each(vec![(to, copies)], options).await;
         sent.confirm().await;
-        let moved =
-            sent.outcomes().iter().filter(|outcome| **outcome == Outcome::Done).count() as u64;
-        self.runtime.metrics.dead_lettered.inc_by(moved);
-        from.stats().dead_lettered.add(moved);
+        let moved = sent.outcomes().iter().filter(|outcome| **outcome == Outcome::Done).count();
+        self.runtime.metrics.dead_lettered.inc_by(moved as u64);
+        from.stats().dead_lettered.add(moved as u64);
 
         let later = from.now() + TOO_LARGE_RETRY;
         let refusals = || sent.outcomes().iter().map(Outcome::refusal);
         letters.forget_or_return(refusals().map(|refusal| {
-            refusal
-                .map(|refusal| if *refusal == Refusal::TooLarge { later } else { Time::default() })
+            refusal.map(|refusal| if *refusal == Refusal::TooLarge { later } else { retry_at })
         }));
-        refusals().flatten().all(|refusal| *refusal == Refusal::TooLarge)
+        let is_finished = refusals().flatten().all(|refusal| *refusal == Refusal::TooLarge);
+        Portion { moved, is_finished }
     }
 
     /// Whether dead letters may pass the limits on memory and disk, because their move frees as

@@ -2,6 +2,7 @@
 //! forwarding. Sessions check clients' rights, except in listings and moves, which find their
 //! queues only as they run.
 
+mod checkouts;
 mod dead_letters;
 mod dispatch;
 mod forwarding;
@@ -9,7 +10,6 @@ mod import;
 mod key_store;
 mod keyed_sends;
 mod listing;
-mod local_takes;
 mod moves;
 mod peers;
 mod pending_replies;

@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 use super::Broker;
 use super::dead_letters::HOME;
 use super::forwarding::{PAUSE, locate};
-use crate::actors::queue::Replies;
+use crate::actors::queue::{Executed, Replies};
 use crate::cluster::wire::{Answer, Call, Move, MoveReport};
 use crate::cluster::{Broken, Location};
 use crate::model::access::Right;
@@ -36,6 +36,15 @@ struct MoveState<'a> {
 }
 
 impl Broker {
+    /// It fails if there was a refusal and no message.
+    async fn gather_here(&self, queue: &Name, op: Op) -> Result<Replies, Refusal> {
+        let Executed { mut replies, moved, .. } = self.execute_here(queue, op.into(), None).await;
+        replies.confirm().await;
+        let refusal = moved.then_some(Refusal::Unavailable).or(replies.refusal().cloned());
+        replies.keep_deliveries();
+        refusal.filter(|_| replies.outcomes().is_empty()).map_or(Ok(replies), Err)
+    }
+
     /// `cancel` ends it after the portion that is under way.
     pub async fn move_messages(&self, request: &Move, cancel: &CancellationToken) -> MoveReport {
         let Some(cluster) = self.cluster() else { return self.move_here(request, cancel).await };

@@ -39,7 +39,8 @@ pub fn warnings(config: &Config, rules: &Rules) -> Vec<String> {
             sink.name
         )
     });
-    overriding(config).into_iter().chain(exposure(config, rules)).chain(files).collect()
+    let from_file = config.warnings.iter().cloned();
+    from_file.chain(overriding(config)).chain(exposure(config, rules)).chain(files).collect()
 }
 
 fn overriding(config: &Config) -> Option<String> {

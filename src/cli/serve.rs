@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 
+use rustix::process::Signal;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 
@@ -60,6 +61,8 @@ fn exit_on_panic(format: LogFormat) {
 
 async fn run(start: Start<'_>, config: Config, rules: Rules) -> Result<ExitCode, Failure> {
     let (mut signals, mut hangups) = (Termination::catch()?, signal(SignalKind::hangup())?);
+    // A write past the limit on a file's size must fail as any other does, and not end the process.
+    let _file_too_large = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
     let (exporter, unusable) = Exporter::from_env();
     logs::init(&config.log, exporter.as_ref())?;
     unusable.iter().for_each(|warning| tracing::warn!("{warning}"));

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::inputs::Inputs;
-use super::sinks::Sink;
+use super::sinks::{Sink, read_sinks};
 use super::source::{File, read_text};
 use super::units::{Mode, Period, Size, Text};
 use super::{Address, Framing, Invalid, Listener, Service, Settings, TlsFiles};
@@ -75,6 +75,7 @@ pub struct Contents {
     pub settings: Settings,
     pub rules: Rules,
     pub sinks: Vec<Sink>,
+    pub warnings: Vec<String>,
 }
 
 pub fn read(path: &Path, inputs: &Inputs) -> Result<Contents, Invalid> {
@@ -87,7 +88,8 @@ pub fn read(path: &Path, inputs: &Inputs) -> Result<Contents, Invalid> {
     for table in std::mem::take(&mut settings.route) {
         rules.routes.push(file.route(table)?);
     }
-    let sinks = file.sinks(std::mem::take(&mut settings.sink))?;
+    let mut warnings = Vec::new();
+    let sinks = read_sinks(&file, &std::mem::take(&mut settings.sink), &mut warnings)?;
     for table in std::mem::take(&mut settings.queue) {
         rules.policies.push(file.policy(table, &sinks)?);
     }
@@ -95,7 +97,7 @@ pub fn read(path: &Path, inputs: &Inputs) -> Result<Contents, Invalid> {
         settings.listen.push(file.listener(table, &rules)?);
     }
     settings.paths().into_iter().flatten().for_each(|path| *path = file.beside(path));
-    Ok(Contents { settings, rules, sinks })
+    Ok(Contents { settings, rules, sinks, warnings })
 }
 
 impl File<'_> {
@@ -179,7 +181,7 @@ impl File<'_> {
     }
 
     fn policy(&self, table: QueueTable, sinks: &[Sink]) -> Result<(Glob, Arc<Policy>), Invalid> {
-        let has_sink = sinks.iter().any(|sink| table.r#match.0.matches(&sink.from));
+        let has_sink = sinks.iter().any(|sink| table.r#match.0.overlaps(&sink.from));
         let dead_letter = table.dead_letter.map(|name| match table.max_attempts {
             None if !has_sink => Err(self.fault(
                 name.span(),

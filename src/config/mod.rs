@@ -31,6 +31,8 @@ use crate::model::access::TokenHash;
 pub struct Config {
     pub listeners: Vec<Listener>,
     pub sinks: Vec<sinks::Sink>,
+    /// What the file has that is valid, and unlikely to be meant.
+    pub warnings: Vec<String>,
     pub hooks: Option<PathBuf>,
     pub storage: Option<Storage>,
     pub cluster: Option<Cluster>,

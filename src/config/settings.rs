@@ -217,7 +217,7 @@ impl Settings {
     /// noted in `inputs`, even if it fails.
     pub fn resolve(&self, inputs: &Inputs) -> Result<(Config, Rules), Invalid> {
         let contents = self.config.as_deref().map(|path| file::read(path, inputs)).transpose()?;
-        let Contents { settings: file, rules, sinks } = contents.unwrap_or_default();
+        let Contents { settings: file, rules, sinks, warnings } = contents.unwrap_or_default();
         macro_rules! given {
             ($key:ident) => {
                 self.$key.clone().or(file.$key)
@@ -292,6 +292,7 @@ impl Settings {
         };
         let config = Config {
             sinks,
+            warnings,
             storage,
             cluster,
             limits,

@@ -174,7 +174,7 @@ fn stats(runtime: &Runtime, snapshot: &Snapshot, selection: &Selection) -> Page 
             "delivered": metrics.delivered.values().map(IntCounter::get).sum::<u64>(),
             "dropped": metrics.dropped.values().map(IntCounter::get).sum::<u64>(),
         },
-        "sinks": metrics.sinks.statuses(),
+        "sinks": metrics.sinks.statuses(|_| false),
         "queues": queues,
         "rooms": rooms,
     });

@@ -110,3 +110,10 @@ pub fn run_on<
     });
     async { result.await.ok() }
 }
+
+/// Runs `work` on a thread that may block.
+pub async fn unblock<T: Send + 'static>(
+    work: impl FnOnce() -> std::io::Result<T> + Send + 'static,
+) -> std::io::Result<T> {
+    tokio::task::spawn_blocking(work).await?
+}

@@ -2,20 +2,15 @@
 
 use std::sync::Arc;
 use std::task::Poll;
-use std::time::Duration;
 
 use actix::{Actor, Context};
 use futures_util::future::LocalBoxFuture;
-use tokio::time::sleep;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::delivery::SinkWorker;
+use super::worker::SinkWorker;
 use crate::broker::Broker;
 use crate::config::sinks::Sink;
 use crate::runtime::timer::{Driven, start_driving};
-
-/// How long a sink that is told to finish may go on. Then its messages go back to their queue.
-const GRACE: Duration = Duration::from_secs(3);
 
 pub struct SinkActor {
     work: LocalBoxFuture<'static, ()>,
@@ -32,13 +27,7 @@ impl SinkActor {
     ) {
         let shared = Arc::clone(broker);
         broker.runtime.workers.next().spawn_fn(move || {
-            let mut worker = SinkWorker::new(shared, settings, finish.clone());
-            let work = Box::pin(async move {
-                tokio::select! {
-                    () = worker.run() => {}
-                    () = async { finish.cancelled().await; sleep(GRACE).await } => {}
-                }
-            });
+            let work = Box::pin(SinkWorker::new(shared, settings, finish).run());
             Self { work, _is_running: is_running }.start();
         });
     }

@@ -1,234 +1,300 @@
-//! Taking batches, delivering them, and what happens when that fails.
-//!
-//! Messages are taken without a lease. They are removed once the far end has them, and otherwise go
-//! back to the front of their queue as they were, so an outage uses up no attempts.
+//! Carrying one batch to the destination, and settling its messages with their queue.
 
+use std::cell::{Cell, RefCell};
+use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::failure::Failure;
-use super::target::Target;
-use crate::actors::queue::Replies;
+use super::encoder::{self, Payload};
+use super::retry::{Fate, Limits, Part, Retries, Round, Step};
+use super::transport::Transport;
+use super::verdict::{Blame, Failure, Verdict};
+use crate::actors::queue::{Disposal, Replies};
 use crate::broker::Broker;
 use crate::config::sinks::Sink;
 use crate::model::access::Principal;
-use crate::model::{DropReason, FrontEnd};
-use crate::protocol::otlp::Response;
+use crate::model::queue::Checkout;
+use crate::model::{DropReason, FrontEnd, Name, Time};
+use crate::runtime::memory::Pool;
+use crate::runtime::workers::unblock;
 use crate::session::Session;
-use crate::telemetry::sinks::{SinkReporter, Trouble};
+use crate::telemetry::sinks::{Ending, FailureKind, SinkReporter, SinkState};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(100);
-const LONGEST_PAUSE: Duration = Duration::from_secs(10);
-
-/// How often a sink looks again at a queue that is elsewhere, or that has only refused records.
-const LOOK_PAUSE: Duration = Duration::from_millis(250);
-
-/// When this many records in a row are refused, the fault is more likely the far end's.
-const MOST_REFUSED: usize = 10;
-
-/// Roughly the most bytes in one write or request. Receivers commonly take 4 MB.
-const REQUEST_SIZE: usize = 1_000_000;
-
-pub struct SinkWorker {
+/// What the deliveries of one sink share.
+pub struct Courier {
     broker: Arc<Broker>,
-    settings: Sink,
-    target: Target,
+    pub settings: Arc<Sink>,
+    pub reporter: SinkReporter,
+    /// Ends the requests in flight. Their messages go back.
+    pub out_of_time: CancellationToken,
+    transport: Transport,
     session: Rc<Session>,
-    reporter: SinkReporter,
-    finish: CancellationToken,
-    pause: Duration,
-    /// The last refusal of a record that was logged.
-    logged: String,
+    retries: RefCell<Retries>,
+    /// About how many messages fit into `batch_bytes`, by the latest batch.
+    fitting: Cell<usize>,
+    in_flight: Cell<usize>,
 }
 
-/// Why a round has ended. The messages that it held have gone back.
-enum Setback {
-    /// The queue is on another replica, or cannot be read just now.
-    NoQueue,
-    /// The far end refused this many records, and there is none behind them.
-    OnlyRefused(usize),
-    Outage(Failure),
-}
-
-impl SinkWorker {
-    pub fn new(broker: Arc<Broker>, settings: Sink, finish: CancellationToken) -> Self {
-        let (name, who) = ((*settings.name).into(), Principal::user(settings.name.clone()));
+impl Courier {
+    pub fn new(broker: Arc<Broker>, settings: Sink) -> Self {
+        let endpoint = settings.endpoint();
+        let limits = Limits {
+            batch: settings.batch,
+            concurrency: settings.concurrency,
+            timeout: endpoint.map_or(Duration::MAX, |endpoint| endpoint.timeout),
+        };
+        let keeps_partial = endpoint.is_some_and(|endpoint| endpoint.keeps_partial);
+        let who = Principal::user(settings.name.clone());
+        let peer = (*settings.name).into();
         Self {
-            session: Session::new(Arc::clone(&broker), FrontEnd::Sink, 0, name, who, None).into(),
-            reporter: broker.runtime.metrics.sinks.add(&settings.name, &settings.from),
-            target: Target::new(&settings),
-            pause: FIRST_PAUSE,
-            logged: String::new(),
+            session: Session::new(Arc::clone(&broker), FrontEnd::Sink, 0, peer, who, None).into(),
+            reporter: broker.runtime.metrics.sinks.add(&settings.name, settings.from.to_string()),
+            out_of_time: CancellationToken::new(),
+            transport: Transport::new(&settings),
+            retries: Retries::new(limits, keeps_partial, rand::random()).into(),
+            fitting: settings.batch.into(),
+            in_flight: Cell::new(0),
+            settings: settings.into(),
             broker,
-            settings,
-            finish,
         }
     }
 
-    pub async fn run(&mut self) {
-        let mut is_prepared = false;
-        while self.may_go_on() {
-            let result = match self.broker.runs_here(&self.settings.from).await {
-                false => {
-                    self.reporter.set_failure(None);
-                    Err(Setback::NoQueue)
-                }
-                true if !is_prepared => self.prepare().await.inspect(|()| is_prepared = true),
-                true => self.round().await,
-            };
-            match result {
-                Ok(()) => {}
-                Err(_) if self.finish.is_cancelled() => return,
-                Err(setback) => {
-                    _ = self.finish.clone().run_until_cancelled(self.recover(setback)).await
-                }
-            }
+    pub fn concurrency(&self) -> usize {
+        self.retries.borrow().pace.concurrency()
+    }
+
+    pub fn paused_until(&self) -> Option<Instant> {
+        let until = self.retries.borrow().pace.paused_until();
+        (until > self.now()).then(|| self.broker.runtime.clock.instant(until).into())
+    }
+
+    pub fn next_batch(&self) -> Checkout {
+        let messages = self.retries.borrow().pace.batch().min(self.fitting.get());
+        Checkout { messages, bytes: self.settings.batch_bytes, kind: None }
+    }
+
+    /// Returns whether the destination is ready.
+    pub async fn prepare(&self) -> bool {
+        let prepared = self.out_of_time.run_until_cancelled(self.transport.prepare()).await;
+        match &prepared {
+            Some(Ok(())) => self.reporter.set_state(SinkState::Idle, None),
+            Some(Err(failure)) => self.report_outage(failure),
+            None => {}
         }
+        matches!(prepared, Some(Ok(())))
     }
 
-    /// A broker that stops without a journal has this last chance for its messages.
-    fn may_go_on(&self) -> bool {
-        !self.finish.is_cancelled()
-            || (self.broker.runtime.is_stopping() && !self.broker.is_durable())
+    pub fn report_outage(&self, failure: &Failure) {
+        self.reporter.failures[failure.kind].inc();
+        self.reporter.set_state(SinkState::Retrying, Some(&failure.cause));
     }
 
-    async fn prepare(&mut self) -> Result<(), Setback> {
-        self.target.prepare().await.map_err(|failure| self.outage(failure))?;
-        self.reporter.set_failure(None);
-        Ok(())
+    pub async fn deliver(self: Rc<Self>, batch: Replies) {
+        let Some(queue) = batch.address().cloned() else { return };
+        self.in_flight.update(|count| count + 1);
+        self.reporter.set_busy(true);
+        Delivery { courier: &self, queue, last_refusal: None }.run(batch).await;
+        self.in_flight.update(|count| count - 1);
+        self.reporter.set_busy(self.in_flight.get() > 0);
     }
 
-    fn outage(&self, failure: Failure) -> Setback {
-        self.reporter.failures[failure.trouble].inc();
-        self.reporter.set_failure(Some(&failure.cause));
-        Setback::Outage(failure)
-    }
-
-    async fn recover(&mut self, setback: Setback) {
-        let pause = self.pause.mul_f64(rand::random_range(0.8..=1.0));
-        match setback {
-            Setback::NoQueue => return sleep(LOOK_PAUSE).await,
-            Setback::Outage(failure) => {
-                sleep(pause.max(failure.retry_after.unwrap_or_default())).await
-            }
-            Setback::OnlyRefused(count) => {
-                let until = Instant::now() + pause;
-                sleep(FIRST_PAUSE).await;
-                while Instant::now() < until
-                    && self.broker.depth(&self.settings.from).await <= count
-                {
-                    sleep(LOOK_PAUSE).await;
-                }
-            }
-        }
-        self.pause = LONGEST_PAUSE.min(2 * self.pause);
-    }
-
-    /// Delivers one batch, and more for as long as a refused record waits for the far end to accept another.
-    async fn round(&mut self) -> Result<(), Setback> {
-        // The last part comes first in the queue.
-        let (mut parts, mut refused) = (vec![self.take(true).await?], Vec::new());
-        while let Some(mut part) = parts.pop().filter(|_| self.may_go_on()) {
-            let count = part.outcomes().len();
-            if count == 0 {
-                return Err(Setback::OnlyRefused(refused.len()));
-            }
-            let fitting = fitting_count(&part);
-            if fitting < count {
-                parts.extend([part.split_off(fitting), part]);
-                continue;
-            }
-            match self.target.send(&self.settings.from, &part).await {
-                Ok(response) => {
-                    self.acknowledge(part, response);
-                    for record in refused.drain(..) {
-                        self.try_once_more(record).await?;
-                    }
-                }
-                Err(failure) if failure.trouble != Trouble::Content => {
-                    return Err(self.outage(failure));
-                }
-                Err(_) if count > 1 => parts.extend([part.split_off(count / 2), part]),
-                Err(failure) if refused.len() + 1 == MOST_REFUSED => {
-                    let cause =
-                        format!("{MOST_REFUSED} records in a row were refused: {}", failure.cause);
-                    return Err(self.outage(Failure { cause, ..failure }));
-                }
-                Err(failure) => {
-                    self.reporter.failures[Trouble::Content].inc();
-                    self.log_refusal(&failure.cause);
-                    refused.push(part);
-                }
-            }
-            if parts.is_empty() && !refused.is_empty() {
-                parts.push(self.take(false).await?);
-            }
-        }
-        Ok(())
-    }
-
-    /// The far end may have refused everything for a moment, so a record is given up only if it is
-    /// refused again after another was accepted.
-    async fn try_once_more(&mut self, record: Replies) -> Result<(), Setback> {
-        match self.target.send(&self.settings.from, &record).await {
-            Ok(response) => self.acknowledge(record, response),
-            Err(failure) if failure.trouble == Trouble::Content => {
-                let is_gone = self.broker.reject(record, &failure.detail).await;
-                self.reporter.count(0, is_gone.into());
-            }
-            Err(failure) => return Err(self.outage(failure)),
-        }
-        Ok(())
-    }
-
-    async fn take(&self, waits: bool) -> Result<Replies, Setback> {
-        let Sink { from, batch, .. } = &self.settings;
-        let taking = self.broker.take_here(from, *batch, waits.then_some(&self.finish));
-        taking.await.map_err(|_| Setback::NoQueue)
-    }
-
-    fn acknowledge(&mut self, mut part: Replies, Response { rejected, .. }: Response) {
-        let accepted = part.outcomes().len().saturating_sub(rejected);
-        if rejected > 0 {
-            // The far end does not say which they are.
-            let rejected = part.split_off(accepted);
-            self.broker
-                .runtime
-                .metrics
-                .drop_messages(DropReason::Rejected, rejected.outcomes().len());
-            self.reporter.count(0, rejected.outcomes().len());
-            self.log_refusal("it took only a part of a batch");
-            rejected.forget();
-        }
-        self.session.mark_delivered(part, accepted);
-        self.reporter.count(accepted, 0);
-        self.reporter.set_failure(None);
-        self.pause = FIRST_PAUSE;
-    }
-
-    fn log_refusal(&mut self, cause: &str) {
-        if self.logged != cause {
-            tracing::warn!(
-                sink = &*self.settings.name,
-                cause,
-                "a sink's far end has refused a record"
-            );
-            cause.clone_into(&mut self.logged);
-        }
+    fn now(&self) -> Time {
+        self.broker.runtime.clock.now()
     }
 }
 
-/// How many of the messages go into one request.
-fn fitting_count(part: &Replies) -> usize {
-    let (mut size, mut last) = (0, None);
-    let fitting = part.deliveries().map(|delivery| &delivery.entry.message).take_while(|message| {
-        size +=
-            message.body.len() + message.headers().map_or(0, |it| it.size_beyond(last.replace(it)));
-        size <= REQUEST_SIZE
-    });
-    fitting.count().max(1)
+struct Delivery<'a> {
+    courier: &'a Courier,
+    queue: Name,
+    /// Present if the latest answer was a refusal.
+    last_refusal: Option<Failure>,
+}
+
+impl Delivery<'_> {
+    async fn run(&mut self, batch: Replies) {
+        let courier = self.courier;
+        let Some((batch, payload)) = self.encode(batch).await else { return };
+        let fitting =
+            courier.settings.batch_bytes.saturating_mul(payload.count) / payload.plain_size.max(1);
+        // A little more, so that the next batch is full even if its messages are smaller.
+        courier.fitting.set(fitting.saturating_add(fitting / 64).max(1));
+
+        let policy = courier.broker.runtime.access.read().rules().policy(&self.queue);
+        let mut whole = Some(payload);
+        let mut round = Round::new(
+            batch,
+            policy.unwrap_or_default(),
+            &mut courier.retries.borrow_mut(),
+            courier.now(),
+        );
+        loop {
+            let step = round.next(&mut courier.retries.borrow_mut(), courier.now());
+            match step {
+                Some(Step::Send(part)) => {
+                    let ready = whole.take().filter(|payload| payload.count == part.len());
+                    self.send(part, ready, &mut round).await;
+                }
+                Some(Step::Settle(part, fate)) => self.settle(part, fate).await,
+                None => break,
+            }
+        }
+        let retries = courier.retries.borrow();
+        if let Some(refusal) = self.last_refusal.as_ref().filter(|_| !round.has_proof(&retries)) {
+            // One bad record at the end of a queue is no reason to wake anybody.
+            let is_down = refusal.kind != FailureKind::Content || !retries.refusals.is_lone();
+            courier.reporter.set_state(SinkState::Refused, is_down.then_some(&refusal.cause));
+        }
+    }
+
+    /// Returns the messages that the payload has. The others go back.
+    async fn encode(&self, part: Replies) -> Option<(Replies, Payload)> {
+        let settings = Arc::clone(&self.courier.settings);
+        let queue = self.queue.clone();
+        let encoding = unblock(move || {
+            let payload = encoder::encode(&settings, &queue, &Vec::from_iter(part.deliveries()))?;
+            io::Result::Ok((part, payload))
+        });
+        // If it fails, dropping the messages has put them back.
+        let (mut part, payload) = encoding.await.ok()?;
+        if payload.count < part.len() {
+            self.dispose(part.split_off(payload.count), Disposal::Return).await;
+        }
+        Some((part, payload))
+    }
+
+    /// `payload` is that of `part`, if it is at hand.
+    async fn send(&mut self, part: Replies, payload: Option<Payload>, round: &mut Round<Replies>) {
+        let courier = self.courier;
+        let encoded = match payload {
+            Some(payload) => Some((part, payload)),
+            None if self.is_still_wanted(&part).await => self.encode(part).await,
+            None => return self.dispose(part, Disposal::Return).await,
+        };
+        let Some((part, payload)) = encoded else { return };
+        let memory = courier.broker.runtime.memory.reserve(Pool::Replies, payload.bytes.len());
+        let sent = courier.now();
+        let sending = courier.transport.send(payload, |failure| courier.report_outage(failure));
+        let Some(verdict) = courier.out_of_time.run_until_cancelled(sending).await else {
+            return self.dispose(part, Disposal::Return).await;
+        };
+        drop(memory);
+        courier.reporter.request_times.observe(courier.now().since(sent).as_secs_f64());
+        let rejected = match verdict {
+            Verdict::Accepted => 0,
+            Verdict::AcceptedWithRemark { rejected, remark } => {
+                courier.reporter.note_refusal(&self.queue, &remark);
+                rejected
+            }
+            Verdict::Failed(failure) => return self.fail(part, failure, round).await,
+        };
+        round.accepted(part.len(), &mut courier.retries.borrow_mut(), courier.now());
+        self.last_refusal = None;
+        if courier.retries.borrow().pace.is_news(sent) {
+            courier.reporter.set_state(SinkState::Delivering, None);
+        }
+        self.acknowledge(part, rejected).await;
+    }
+
+    /// It is not after a purge.
+    async fn is_still_wanted(&self, part: &Replies) -> bool {
+        let answers = self.courier.broker.check_in(part, Disposal::Keep).await;
+        answers.iter().map(|answer| answer.found).sum::<usize>() == part.len()
+    }
+
+    async fn fail(&mut self, part: Replies, failure: Failure, round: &mut Round<Replies>) {
+        let courier = self.courier;
+        if let Some(detail) = &failure.detail {
+            courier.reporter.note_refusal(&self.queue, detail);
+        }
+        let settled =
+            round.failed(part, failure.blame, &mut courier.retries.borrow_mut(), courier.now());
+        if let Blame::Refusal(_) = failure.blame {
+            courier.reporter.failures[failure.kind].inc();
+            self.last_refusal = Some(failure);
+        } else {
+            courier.report_outage(&failure);
+            self.last_refusal = None;
+        }
+        if let Some((part, fate)) = settled {
+            self.settle(part, fate).await;
+        }
+    }
+
+    /// Returns once the removal is stored, so that a crash repeats only what is in flight.
+    async fn acknowledge(&self, mut part: Replies, rejected: usize) {
+        let Courier { broker, session, reporter, .. } = self.courier;
+        let answers = broker.check_in(&part, Disposal::Delivered).await;
+        // The destination does not say which it rejected, so they can only be counted.
+        let accepted = part.len() - rejected;
+        if rejected > 0 {
+            part.split_off(accepted).discard();
+            broker.runtime.metrics.drop_messages(DropReason::Rejected, rejected);
+            reporter.count(Ending::Rejected, rejected);
+            reporter.log_rejection("it took only a part of a batch");
+        }
+        session.mark_delivered(part, accepted);
+        reporter.count(Ending::Delivered, accepted);
+        for mut answer in answers {
+            // A journal that is failing must not keep its queues from being emptied.
+            answer.replies.confirm().await;
+        }
+    }
+
+    async fn settle(&self, part: Replies, fate: Fate) {
+        match fate {
+            Fate::Return => self.dispose(part, Disposal::Return).await,
+            Fate::SetAside(how) => self.dispose(part, Disposal::SetAside(how)).await,
+            Fate::GiveUp { reason, refused_since } => {
+                self.give_up(part, reason, refused_since).await
+            }
+        }
+    }
+
+    async fn dispose(&self, part: Replies, disposal: Disposal) {
+        self.courier.broker.check_in(&part, disposal).await;
+        part.discard();
+    }
+
+    async fn give_up(&self, part: Replies, reason: DropReason, refused_since: Time) {
+        let Courier { broker, reporter, .. } = self.courier;
+        let Some(refusal) = &self.last_refusal else { return };
+        let error = refusal.detail.as_ref().unwrap_or(&refusal.cause);
+        let ending = if reason == DropReason::PartlyStored {
+            Ending::PartlyStored
+        } else {
+            Ending::Rejected
+        };
+        reporter.log_rejection(&refusal.cause);
+        for answer in broker.check_in(&part, Disposal::GiveUp { refused_since }).await {
+            reporter.count(ending, broker.reject(answer.replies, reason, error).await);
+        }
+        part.discard();
+    }
+}
+
+impl Part for Replies {
+    fn len(&self) -> usize {
+        self.outcomes().len()
+    }
+
+    fn split_off(&mut self, at: usize) -> Self {
+        Replies::split_off(self, at)
+    }
+
+    fn take_one(&mut self, at: usize) -> Self {
+        let mut places = 0..;
+        self.extract(|| places.next() == Some(at))
+    }
+
+    fn attempts(&self) -> u32 {
+        self.deliveries().next().map_or(0, |first| first.entry.message.history().attempts)
+    }
+
+    fn refused_since(&self) -> Option<Time> {
+        self.deliveries().filter_map(|it| it.entry.message.history().refused_since()).max()
+    }
 }

@@ -1,11 +1,17 @@
-//! The ways out: each sink consumes one queue, and delivers to a file, an HTTP endpoint or OTLP.
+//! The ways out: each sink consumes queues, and delivers to a file, an HTTP endpoint or OTLP.
+//!
+//! The `worker` takes batches from its `source`. A `delivery` passes each through the `encoder` and the
+//! `transport`, and does what `retry` makes of the `verdict`.
 
 mod actor;
 mod delivery;
-mod failure;
-mod file;
-mod http;
-mod target;
+mod encoder;
+mod retry;
+mod source;
+mod transport;
+mod verdict;
+mod webhook;
+mod worker;
 
 use std::sync::Arc;
 
@@ -42,8 +48,8 @@ impl Sinks {
         }
         for settings in wanted {
             if self.running.iter().all(|sink| sink.settings != settings) {
-                let (finish, has_ended): (CancellationToken, CancellationToken) =
-                    Default::default();
+                let finish = CancellationToken::new();
+                let has_ended = CancellationToken::new();
                 SinkActor::spawn(
                     &self.broker,
                     settings.clone(),

@@ -34,15 +34,6 @@ pub enum Encoding {
     Grpc,
 }
 
-/// `google.rpc.Status`.
-#[derive(prost::Message)]
-struct Status {
-    #[prost(int32, tag = "1")]
-    code: i32,
-    #[prost(string, tag = "2")]
-    message: String,
-}
-
 impl Encoding {
     pub fn of(headers: &HeaderMap) -> Option<Self> {
         match &*media_type(headers) {
@@ -75,8 +66,10 @@ impl Encoding {
             Self::Json => {
                 Payload::json(&json!({ "code": code, "message": message })).with_status(status)
             }
-            Self::Protobuf => Payload::typed(PROTOBUF, Status { code, message }.encode_to_vec())
-                .with_status(status),
+            Self::Protobuf => {
+                Payload::typed(PROTOBUF, otlp::Status { code, message }.encode_to_vec())
+                    .with_status(status)
+            }
             Self::Grpc => Payload::typed(GRPC, Vec::new()).with_fields(grpc_fields(code, &message)),
         }
     }

@@ -69,8 +69,10 @@ impl HttpClient {
 /// The figures of this process. It names only the queues that `who` may receive from.
 fn overview(runtime: &Runtime, snapshot: &Snapshot, who: &Principal) -> Value {
     let Runtime { metrics, memory, .. } = runtime;
-    let may_see =
-        |queue: &Name| runtime.access.read().allows(who, Right::Receive, Kind::Queue, queue);
+    let may = |right, queue: &Name| runtime.access.read().allows(who, right, Kind::Queue, queue);
+    let may_see = |queue: &Name| may(Right::Receive, queue);
+    let mut sinks = metrics.sinks.statuses(|queue| may(Right::Admin, queue));
+    sinks.retain(|sink| sink.queue.parse().is_ok_and(|queue| may_see(&queue)));
     let seen = snapshot.queues.iter().filter(|queue| may_see(&queue.name));
     let mut queues = Vec::from_iter(seen.map(|queue| (&queue.name, queue.counts())));
     let depth: usize = queues.iter().map(|(_, counts)| counts.depth).sum();
@@ -89,7 +91,7 @@ fn overview(runtime: &Runtime, snapshot: &Snapshot, who: &Principal) -> Value {
         "dead_lettered": metrics.dead_lettered.get(),
         "dropped": BTreeMap::from_iter(dropped),
         "refused": metrics.refusal_counts(),
-        "sinks": Vec::from_iter(metrics.sinks.statuses().into_iter().filter(|sink| may_see(&sink.queue))),
+        "sinks": sinks,
         "queues": queues.len(),
         "depth": depth,
         "deepest": Vec::from_iter(deepest),

@@ -38,20 +38,57 @@ struct Pieces<'a> {
     body: Option<&'a [u8]>,
 }
 
+impl<'a> Pieces<'a> {
+    fn of(entry: &'a Entry, queue: &Name) -> Self {
+        match Original::of(entry.message.headers()) {
+            Some(Original { has_string_body, record, scope, resource }) => Self {
+                resource: resource.into(),
+                scope,
+                record: record.into(),
+                body: has_string_body.then_some(&*entry.message.body),
+            },
+            None => convert(entry, queue),
+        }
+    }
+
+    fn record_size(&self) -> usize {
+        self.record.len() + self.body.map_or(0, |body| field_size(field_size(body.len())))
+    }
+
+    /// The most that they add to a request.
+    fn size_after(&self, previous: Option<&Self>) -> usize {
+        /// A field's number, and a length that is not known yet.
+        const HEAD: usize = 6;
+        let opening = match previous.filter(|it| is_same(&it.resource, &self.resource)) {
+            Some(previous) if is_same(previous.scope, self.scope) => 0,
+            Some(_) => HEAD + self.scope.len(),
+            None => HEAD + self.resource.len() + HEAD + self.scope.len(),
+        };
+        opening + field_size(self.record_size())
+    }
+}
+
+/// A request with as many of the entries as fit into `most` bytes, and how many that is. The first is
+/// always among them.
+///
 /// The entries must be loaded. Their order stays, so only neighbours share a resource.
-pub fn export<'a>(queue: &Name, entries: impl Iterator<Item = &'a Entry>) -> Vec<u8> {
-    let all = Vec::from_iter(entries.map(|entry| match Original::of(entry.message.headers()) {
-        Some(Original { has_string_body, record, scope, resource }) => Pieces {
-            resource: resource.into(),
-            scope,
-            record: record.into(),
-            body: has_string_body.then_some(&*entry.message.body),
-        },
-        None => convert(entry, queue),
-    }));
-    let size = |it: &Pieces| it.record.len() + it.body.map_or(0, <[u8]>::len) + 16;
-    let mut out = Vec::with_capacity(all.iter().map(size).sum::<usize>() + 4096);
-    let is_same = |a: &[u8], b: &[u8]| std::ptr::eq(a, b) || a == b;
+pub fn export<'a>(
+    queue: &Name,
+    entries: impl Iterator<Item = &'a Entry>,
+    most: usize,
+) -> (Vec<u8>, usize) {
+    let mut all = Vec::<Pieces>::new();
+    let mut size = 0;
+    for entry in entries {
+        let pieces = Pieces::of(entry, queue);
+        let grown = size + pieces.size_after(all.last());
+        if grown > most && !all.is_empty() {
+            break;
+        }
+        size = grown;
+        all.push(pieces);
+    }
+    let mut out = Vec::with_capacity(size);
     for resource in all.chunk_by(|a, b| is_same(&a.resource, &b.resource)) {
         put_nested(&mut out, 1, |out| {
             out.extend_from_slice(&resource[0].resource);
@@ -63,14 +100,21 @@ pub fn export<'a>(queue: &Name, entries: impl Iterator<Item = &'a Entry>) -> Vec
             }
         });
     }
-    out
+    (out, all.len())
 }
 
-fn put_record(out: &mut Vec<u8>, Pieces { record, body, .. }: &Pieces) {
-    let field_size = |length| 1 + length_delimiter_len(length) + length;
-    put_head(out, 2, record.len() + body.map_or(0, |body| field_size(field_size(body.len()))));
-    out.extend_from_slice(record);
-    if let Some(body) = body {
+fn is_same(a: &[u8], b: &[u8]) -> bool {
+    std::ptr::eq(a, b) || a == b
+}
+
+fn field_size(length: usize) -> usize {
+    1 + length_delimiter_len(length) + length
+}
+
+fn put_record(out: &mut Vec<u8>, pieces: &Pieces) {
+    put_head(out, 2, pieces.record_size());
+    out.extend_from_slice(&pieces.record);
+    if let Some(body) = pieces.body {
         put_head(out, 5, field_size(body.len()));
         put_bytes(out, 1, body);
     }
@@ -130,6 +174,15 @@ fn parse_syslog<'a>(text: &'a str, record: &mut LogRecord) -> (Option<&'a str>, 
     record.time_unix_nano =
         time.and_then(|time| time.timestamp_nanos_opt()?.try_into().ok()).unwrap_or(0);
     (parsed.hostname, parsed.appname)
+}
+
+/// `google.rpc.Status`, which is the answer to a request that has failed.
+#[derive(prost::Message)]
+pub struct Status {
+    #[prost(int32, tag = "1")]
+    pub code: i32,
+    #[prost(string, tag = "2")]
+    pub message: String,
 }
 
 /// The answer to a request that has succeeded.

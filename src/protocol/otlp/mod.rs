@@ -14,7 +14,7 @@ mod tests;
 mod values;
 
 pub use edit::reconcile;
-pub use export::{Response, export};
+pub use export::{Response, Status, export};
 pub use import::{Imported, Limits, import, is_request};
 pub use json::from_json;
 

@@ -82,7 +82,7 @@ fn empty_otlp_records_stay_within_the_memory_promise() {
 }
 
 #[test]
-fn sinks_whose_far_ends_never_read_hold_one_batch_each() {
+fn sinks_whose_destinations_never_read_hold_one_batch_each() {
     let silent = TcpListener::bind("127.0.0.1:0").unwrap();
     let (url, names) = (format!("http://{}", silent.local_addr().unwrap()), ["a", "b", "c", "d"]);
     let sink = |name| {
@@ -90,7 +90,7 @@ fn sinks_whose_far_ends_never_read_hold_one_batch_each() {
     };
     let files = Files::new(names.map(sink).concat());
     let launch = files.given_to(Launch::serve(Transport::Tcp)).args("--data-dir data --sync 1s");
-    let mut trial = Trial::start_with("silent far ends", 32 * MIB, launch);
+    let mut trial = Trial::start_with("silent destinations", 32 * MIB, launch);
     let messages = size(4000, 100_000);
     names.iter().for_each(|queue| numbered::send(&trial, queue, 0..messages));
     trial.expect_unharmed();

@@ -6,7 +6,7 @@ use opentelemetry_proto::tonic::collector::logs::v1::{
 use opentelemetry_proto::tonic::common::v1::any_value::Value;
 use prost::Message;
 
-use super::{FarEnd, PROTOBUF, send_export};
+use super::{Destination, PROTOBUF, send_export};
 use crate::support::files::{Files, bearer, start};
 use crate::support::log_lines::log_line;
 use crate::support::otlp::{Export, export, pair, records, text};
@@ -19,9 +19,9 @@ fn numbered(count: usize) -> Export {
 }
 
 #[track_caller]
-fn expect_relayed(far_end: &FarEnd, site: &Site, sent: &Export) {
+fn expect_relayed(destination: &Destination, site: &Site, sent: &Export) {
     site.await_metric("quintet_sink_delivered_total", records(sent).count() as u64);
-    let exports = far_end.exports();
+    let exports = destination.exports();
     assert!(exports.iter().flat_map(records).eq(records(sent)));
     let context = |export: &Export| {
         let [resource] = &export.resource_logs[..] else { panic!("the resource is repeated") };
@@ -36,7 +36,7 @@ fn expect_relayed(far_end: &FarEnd, site: &Site, sent: &Export) {
 #[test]
 fn records_leave_as_they_came_after_a_route_a_cold_backlog_and_a_crash() {
     let route = "route = [{ from = 'queue:in', to = ['queue:logs'], keep = false }]\n";
-    let (far_end, files, sent) = (FarEnd::accepting(), Files::new(route), numbered(8000));
+    let (destination, files, sent) = (Destination::accepting(), Files::new(route), numbered(8000));
     let serve = || files.serve().arg("--data-dir").arg(files.path("data")).start();
     let broker = serve();
     assert_eq!(
@@ -46,23 +46,23 @@ fn records_leave_as_they_came_after_a_route_a_cold_backlog_and_a_crash() {
     eventually("cold runs", || broker.metric("quintet_cold_messages") > 4000);
     assert_eq!(broker.http().counts("in"), [0, 0, 0]);
     broker.kill();
-    files.write("quintet.toml", far_end.sink("otlp", ""));
-    expect_relayed(&far_end, &serve(), &sent);
-    assert_eq!(far_end.accepted.lock().unwrap()[0].fields["content-encoding"], "gzip");
+    files.write("quintet.toml", destination.sink("otlp", ""));
+    expect_relayed(&destination, &serve(), &sent);
+    assert_eq!(destination.accepted.lock().unwrap()[0].fields["content-encoding"], "gzip");
 }
 
 #[test]
 #[ignore = "needs nats-server"]
 fn a_sink_runs_on_the_owner_and_follows_a_handover_in_a_cluster() {
-    let (far_end, sent) = (FarEnd::accepting(), numbered(600));
-    let files = Files::new(far_end.sink("otlp", "compression = 'none'"));
+    let (destination, sent) = (Destination::accepting(), numbered(600));
+    let files = Files::new(destination.sink("otlp", "compression = 'none'"));
     let mut cluster = Cluster::start(3, 1, &format!("--config {}", files.path("quintet.toml")));
     for _ in 0..3 {
         let owner = cluster.owner("logs");
         send_export(&cluster.replicas[(owner + 1) % cluster.replicas.len()], &sent);
-        expect_relayed(&far_end, &cluster.replicas[owner], &sent);
+        expect_relayed(&destination, &cluster.replicas[owner], &sent);
         cluster.remove(owner).stop();
-        assert_eq!(far_end.accepted.lock().unwrap().drain(..).count(), 1);
+        assert_eq!(destination.accepted.lock().unwrap().drain(..).count(), 1);
     }
 }
 
@@ -78,8 +78,8 @@ fn the_resource_takes_memory_once_for_each_batch() {
 
 #[test]
 fn a_hooks_changes_show_and_its_failure_refuses_the_whole_batch() {
-    let far_end = FarEnd::accepting();
-    let files = Files::new("hooks = 'hooks.luau'\n".to_owned() + &far_end.sink("otlp", ""));
+    let destination = Destination::accepting();
+    let files = Files::new("hooks = 'hooks.luau'\n".to_owned() + &destination.sink("otlp", ""));
     files.write(
         "hooks.luau",
         "function on_send(msg)
@@ -108,22 +108,22 @@ fn a_hooks_changes_show_and_its_failure_refuses_the_whole_batch() {
 
     let mut expected = export(["same", "edited"].map(str::to_owned));
     expected.resource_logs[0].scope_logs[0].log_records[1].attributes.pop();
-    expect_relayed(&far_end, &broker, &expected);
+    expect_relayed(&destination, &broker, &expected);
 }
 
 #[test]
 fn a_body_that_a_hook_cuts_inside_a_character_leaves_as_bytes() {
     use opentelemetry_proto::tonic::common::v1::any_value::Value::BytesValue;
 
-    let far_end = FarEnd::accepting();
-    let files = Files::new("hooks = 'hooks.luau'\n".to_owned() + &far_end.sink("otlp", ""));
+    let destination = Destination::accepting();
+    let files = Files::new("hooks = 'hooks.luau'\n".to_owned() + &destination.sink("otlp", ""));
     files.write("hooks.luau", "function on_send(msg) msg.body = msg.body:sub(1, 2) end");
     let broker = files.serve().start();
     let mut request = export(["aé".to_owned()]);
     broker.otlp().call("POST /v1/logs", &[PROTOBUF], request.encode_to_vec()).ok();
     let body = request.resource_logs[0].scope_logs[0].log_records[0].body.as_mut().unwrap();
     body.value = Some(BytesValue(b"a\xc3".into()));
-    expect_relayed(&far_end, &broker, &request);
+    expect_relayed(&destination, &broker, &request);
 }
 
 #[test]
@@ -163,14 +163,14 @@ fn a_full_queue_is_waited_for_briefly_and_is_never_a_partial_success() {
 
 #[test]
 fn other_messages_become_records() {
-    let far_end = FarEnd::accepting();
-    let broker = start(&far_end.sink("otlp", ""));
+    let destination = Destination::accepting();
+    let broker = start(&destination.sink("otlp", ""));
     broker
         .http()
         .post("/v1/queues/logs/batch?header.team=pay", "<11>1 - web shop - - - failed")
         .ok();
     broker.await_metric("quintet_sink_delivered_total", 1);
-    let export = far_end.exports().remove(0);
+    let export = destination.exports().remove(0);
     let (record, string) = (records(&export).next().unwrap(), |key, it: &str| {
         pair(key, Value::StringValue(it.into()))
     });
@@ -186,8 +186,8 @@ fn a_partial_success_is_counted_and_not_sent_again() {
         Some(ExportLogsPartialSuccess { rejected_log_records: 2, error_message: "old".into() });
     let answer = ExportLogsServiceResponse { partial_success }.encode_to_vec();
     let receiver = Receiver::start(move |_| Some(("200 OK".to_owned(), answer.clone()))).unwrap();
-    let far_end = FarEnd { receiver, accepted: Default::default() };
-    let broker = start(&far_end.sink("otlp", ""));
+    let destination = Destination { receiver, accepted: Default::default() };
+    let broker = start(&destination.sink("otlp", ""));
     send_export(&broker, &numbered(5));
     broker.await_dropped("rejected", 2);
     broker.await_metric("quintet_messages_consumed_total", 3);

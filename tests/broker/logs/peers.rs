@@ -4,7 +4,7 @@ use std::net::TcpStream;
 
 use prost::Message;
 
-use super::{FarEnd, PROTOBUF};
+use super::{Destination, PROTOBUF};
 use crate::support::files::start;
 use crate::support::otlp::{export, records};
 use crate::support::wire::http::request;
@@ -64,8 +64,9 @@ fn rotel(host: &str, protocol: &str, to: std::net::SocketAddr) -> Process {
 #[test]
 #[ignore = "needs rotel, which tests/run installs"]
 fn a_collector_sends_to_the_broker_and_receives_from_its_sink() {
-    let (far_end, sent) = (FarEnd::accepting(), export((0..700).map(|number| number.to_string())));
-    let _behind = rotel("127.0.18.2", "http", far_end.receiver.address);
+    let (destination, sent) =
+        (Destination::accepting(), export((0..700).map(|number| number.to_string())));
+    let _behind = rotel("127.0.18.2", "http", destination.receiver.address);
     let broker = start(
         "sink = [{ name = 'out', from = 'queue:logs', type = 'otlp', url = 'http://127.0.18.2:4318/v1/logs' }]",
     );
@@ -75,10 +76,10 @@ fn a_collector_sends_to_the_broker_and_receives_from_its_sink() {
         client
             .send(request("POST /v1/logs", &[PROTOBUF], sent.encode_to_vec()))
             .expect("HTTP/1.1 200");
-        eventually("the records", || far_end.texts().len() == 700);
-        let exports = far_end.exports();
+        eventually("the records", || destination.texts().len() == 700);
+        let exports = destination.exports();
         assert!(exports.iter().flat_map(records).eq(records(&sent)));
         assert_eq!(exports[0].resource_logs[0].resource, sent.resource_logs[0].resource);
-        far_end.accepted.lock().unwrap().clear();
+        destination.accepted.lock().unwrap().clear();
     }
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
-use super::FarEnd;
+use super::Destination;
 use super::peers::sdk;
 use crate::support::files::{Files, listen};
 use crate::support::{Launch, patiently};
@@ -23,8 +23,9 @@ fn every_confirmed_record_arrives_and_a_kill_repeats_one_batch_at_most() {
     let (total, outage) = if is_full { (1_000_000, 60) } else { (40_000, 3) };
     let (by_sdk, by_curl) = (total / 10, total / 20 * 9);
     let back_at = Instant::now() + Duration::from_secs(outage);
-    let far_end =
-        FarEnd::start(move |_| if Instant::now() < back_at { "" } else { "200 OK" }.to_owned());
+    let destination = Destination::start(move |_| {
+        if Instant::now() < back_at { "" } else { "200 OK" }.to_owned()
+    });
     let listeners = [("http", 7380), ("otlp", 4317), ("syslog", 5514)].map(|(kind, port)| {
         listen(kind, if kind == "syslog" { "to = 'queue:logs'" } else { "" })
             .replace("127.0.0.1:0", &format!("{HOST}:{port}"))
@@ -34,7 +35,7 @@ fn every_confirmed_record_arrives_and_a_kill_repeats_one_batch_at_most() {
          [[sink]]\nname = 'file'\nfrom = 'queue:file'\ntype = 'file'\npath = 'all.jsonl'\n",
         listeners.concat(),
         listen("ops", ""),
-        far_end.sink("otlp", "").replace("queue:logs", "queue:otlp"),
+        destination.sink("otlp", "").replace("queue:logs", "queue:otlp"),
     ));
     let mut broker = files.serve_as_listed().start();
 
@@ -73,7 +74,9 @@ fn every_confirmed_record_arrives_and_a_kill_repeats_one_batch_at_most() {
         || fs::metadata(files.path("all.jsonl")).map_or(0, |file| file.len() as usize / 250);
     for kill in 1..=KILLS {
         if kill == KILLS {
-            patiently("the far end to be back", || !far_end.accepted.lock().unwrap().is_empty());
+            patiently("the destination to be back", || {
+                !destination.accepted.lock().unwrap().is_empty()
+            });
         }
         patiently("progress", || written() >= kill * total / 12);
         broker.kill();
@@ -93,7 +96,7 @@ fn every_confirmed_record_arrives_and_a_kill_repeats_one_batch_at_most() {
         ids.insert(message["message_id"].to_string());
         archived.push(message["body"].as_str().unwrap().to_owned());
     }
-    for (sink, bodies) in [("file", archived), ("otlp", far_end.texts())] {
+    for (sink, bodies) in [("file", archived), ("otlp", destination.texts())] {
         let distinct = HashSet::<&str>::from_iter(bodies.iter().map(String::as_str));
         let count = |shipper| distinct.iter().filter(|body| body.contains(shipper)).count();
         assert_eq!([count("record curl"), count("record sdk")], [by_curl, by_sdk], "{sink}");

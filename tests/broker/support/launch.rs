@@ -5,7 +5,7 @@ use std::ffi::OsStr;
 use std::ops::Deref;
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use rustix::process::Signal;
 use tempfile::TempDir;
@@ -80,6 +80,7 @@ impl Launch {
 
     fn program(path: &Path, directory: TempDir) -> Self {
         let mut command = Command::new(path);
+        command.stdout(Stdio::piped());
         // The developer's own settings must not reach the broker under test.
         command.env_remove("god_token");
         for (name, _) in env::vars_os() {
@@ -105,6 +106,12 @@ impl Launch {
 
     pub fn env(mut self, name: &str, value: &str) -> Self {
         self.command.env(name, value);
+        self
+    }
+
+    /// Its output goes there, and is not captured.
+    pub fn stdout(mut self, to: impl Into<Stdio>) -> Self {
+        self.command.stdout(to);
         self
     }
 

@@ -2,6 +2,7 @@
 
 mod client;
 mod cluster;
+mod destination;
 pub mod files;
 mod launch;
 pub mod log_lines;
@@ -22,6 +23,7 @@ use std::time::{Duration, Instant};
 
 pub use client::{Address, Client, assert_bytes};
 pub use cluster::Cluster;
+pub use destination::Destination;
 pub use launch::{Broker, GOD_TOKEN, Launch, Transport, binary};
 pub use nats::Nats;
 pub use process::Process;

@@ -33,12 +33,14 @@ impl Process {
         let mut child = command
             .current_dir(directory.path())
             .stdin(Stdio::null())
-            .stdout(Stdio::piped())
             .stderr(Stdio::piped())
             .spawn()
             .expect("start the binary");
         Self {
-            stdout: Capture::new(child.stdout.take().unwrap()),
+            stdout: child
+                .stdout
+                .take()
+                .map_or_else(|| Capture::new(std::io::empty()), Capture::new),
             stderr: Capture::new(child.stderr.take().unwrap()),
             child,
             directory,

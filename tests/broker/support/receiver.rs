@@ -1,4 +1,4 @@
-//! An HTTP server on loopback that stands for the far end of a sink.
+//! An HTTP server on loopback that stands for the destination of a sink.
 
 use std::collections::HashMap;
 use std::io::{BufRead, BufReader, Read, Write};

@@ -1,0 +1,101 @@
+//! A sink's hold on messages. It runs on the replica that owns their queue.
+
+use std::ops::Bound;
+use std::time::Duration;
+
+use tokio::task::yield_now;
+use tokio::time::Instant;
+
+use super::forwarding::locate;
+use super::{Broker, Waited};
+use crate::actors::queue::{CheckIn, CheckedIn, Disposal, Replies};
+use crate::cluster::Location;
+use crate::model::queue::Checkout;
+use crate::model::rules::Glob;
+use crate::model::{Fetch, Name, Op, Outcome, Refusal};
+use crate::runtime::slices::SLICE;
+
+const LOCATING_TIMEOUT: Duration = Duration::from_secs(1);
+
+impl Broker {
+    /// Whether the queue runs in this process. In a cluster, it claims one that has no owner.
+    pub async fn runs_here(&self, queue: &Name) -> bool {
+        let Some(cluster) = self.cluster() else { return true };
+        let found = locate(cluster, queue, Instant::now() + LOCATING_TIMEOUT).await;
+        matches!(found, Ok((_, Location::Here)))
+    }
+
+    /// The queues in this process that match `pattern` and have a ready message, in order of name.
+    pub async fn ready_queues(&self, pattern: &Glob) -> Vec<Name> {
+        let mut ready = Vec::new();
+        let mut from = Bound::Included(pattern.prefix().to_owned());
+        loop {
+            let mut queues = self.directory.queues_from(from, SLICE).await.unwrap_or_default();
+            queues.retain(|queue| queue.name.starts_with(pattern.prefix()));
+            let found =
+                queues.iter().filter(|it| it.counts().depth > 0 && pattern.matches(&it.name));
+            ready.extend(found.map(|queue| queue.name.clone()));
+            let Some(last) = queues.get(SLICE - 1) else { return ready };
+            from = Bound::Excluded(last.name.to_string());
+        }
+    }
+
+    /// Returns once one of the queues has a ready message, or `until` completes.
+    pub async fn await_ready(&self, queues: &[Name], until: impl Future) -> Result<(), Refusal> {
+        let waited = self.wait_here(queues, Fetch::Notice, Some(until)).await?;
+        let (Waited::NotAtAll(replies) | Waited::AWhile(replies)) = waited;
+        replies.refusal().cloned().map_or(Ok(()), Err)
+    }
+
+    /// How long the oldest ready message has waited, if there are some and they would not fill `batch`.
+    pub async fn wait_of_short_batch(&self, queue: &Name, batch: &Checkout) -> Option<Duration> {
+        let counted = self.execute_here(queue, Op::Count.into(), None).await;
+        let [Outcome::Counts(counts)] = counted.replies.outcomes() else { return None };
+        let mean_size = counts.bytes / (counts.depth + counts.leased + counts.delayed).max(1);
+        if !(1..batch.messages).contains(&counts.depth) || counts.depth * mean_size >= batch.bytes {
+            return None;
+        }
+        match self.execute_here(queue, Op::Arrivals.into(), None).await.replies.outcomes() {
+            [Outcome::Arrivals(arrivals)] => Some(arrivals.now.since(arrivals.oldest)),
+            _ => None,
+        }
+    }
+
+    /// Checks out one batch, which is empty if no message is ready.
+    pub async fn check_out(&self, queue: &Name, mut wanted: Checkout) -> Result<Replies, Refusal> {
+        let mut batch = Replies::default();
+        loop {
+            let op = Op::CheckOut(Box::new(wanted));
+            let mut executed = self.execute_here(queue, op.into(), None).await;
+            executed.replies.confirm().await;
+            let refusal =
+                executed.result().err().or(executed.moved.then_some(Refusal::Unavailable));
+            let mut slice = executed.replies;
+            let may_go_on =
+                refusal.is_none() && matches!(slice.outcomes().last(), Some(Outcome::Delivered(_)));
+            slice.keep_deliveries();
+            slice.deliveries().for_each(|delivery| _ = wanted.admit(&delivery.entry));
+            if batch.outcomes().is_empty() {
+                batch = slice;
+            } else {
+                batch.join(slice);
+            }
+            if !may_go_on {
+                return refusal.filter(|_| batch.outcomes().is_empty()).map_or(Ok(batch), Err);
+            }
+            yield_now().await;
+        }
+    }
+
+    /// Tells the queue of `batch` what has become of its messages. The answers have a slice each.
+    pub async fn check_in(&self, batch: &Replies, disposal: Disposal) -> Vec<CheckedIn> {
+        let Some(queue) = batch.queue() else { return Vec::new() };
+        let mut answers = Vec::new();
+        for slice in batch.outcomes().chunks(SLICE) {
+            let deliveries = slice.iter().filter_map(Outcome::delivery);
+            let arrivals = deliveries.map(|delivery| delivery.entry.arrived).collect();
+            answers.extend(queue.ask(|done| CheckIn(arrivals, disposal, done)).await);
+        }
+        answers
+    }
+}

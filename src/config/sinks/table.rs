@@ -1,0 +1,333 @@
+//! Reading the `[[sink]]` tables.
+
+use std::collections::BTreeMap;
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
+use reqwest::Url;
+use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderName, HeaderValue};
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::variables::{Expanded, expand};
+use super::{
+    Archive, Compression, DatedPath, Encoding, Endpoint, Format, Rotation, SigningKey, Sink,
+    Target, Webhook,
+};
+use crate::config::Invalid;
+use crate::config::source::File;
+use crate::config::tls::certificates;
+use crate::config::units::{Period, Size, Span, Text};
+use crate::model::rules::Glob;
+use crate::model::{Destination, Kind, Name};
+
+const DEFAULT_BATCH: usize = 1000;
+const MAX_BATCH: usize = 100_000;
+const MAX_CONCURRENCY: usize = 256;
+/// Receivers commonly take 4 MB.
+const DEFAULT_BATCH_BYTES: usize = 1_000_000;
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// The client sets these by itself, and another value would break the request.
+const OWN_FIELDS: [&str; 3] = ["content-length", "content-encoding", "transfer-encoding"];
+
+/// With these, whoever sends a message could redirect its request or upset the connection.
+const CONNECTION_FIELDS: [&str; 6] = ["host", "connection", "expect", "te", "trailer", "upgrade"];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Type {
+    File,
+    Http,
+    Otlp,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [[sink]] table")]
+pub struct SinkTable {
+    name: Spanned<Text<Name>>,
+    from: Spanned<Text<Destination>>,
+    r#type: Type,
+    batch: Option<Spanned<NonZeroUsize>>,
+    batch_bytes: Option<Text<Size>>,
+    linger: Option<Text<Span>>,
+    concurrency: Option<Spanned<NonZeroUsize>>,
+    format: Option<Spanned<Format>>,
+    compression: Option<Compression>,
+    path: Option<Spanned<String>>,
+    rotate_size: Option<Spanned<Text<Size>>>,
+    keep_files: Option<Spanned<usize>>,
+    url: Option<Spanned<String>>,
+    headers: Option<Spanned<BTreeMap<String, Text<String>>>>,
+    token: Option<Spanned<Text<String>>>,
+    token_env: Option<Spanned<String>>,
+    token_file: Option<Spanned<PathBuf>>,
+    ca: Option<Spanned<PathBuf>>,
+    timeout: Option<Spanned<Text<Period>>>,
+    keeps_partial: Option<Spanned<bool>>,
+    signing_secret: Option<Spanned<Text<String>>>,
+    forward_headers: Option<Spanned<Vec<String>>>,
+}
+
+/// Adds to `warnings` what is valid, and unlikely to be meant.
+pub fn read_sinks(
+    file: &File,
+    tables: &[SinkTable],
+    warnings: &mut Vec<String>,
+) -> Result<Vec<Sink>, Invalid> {
+    let mut sinks = Vec::<Sink>::new();
+    for table in tables {
+        let sink = Reader { file, table, warnings }.sink()?;
+        for other in &sinks {
+            let (key, cause) = if other.name == sink.name {
+                ("sink.name", "has the same name")
+            } else if other.from.overlaps(&sink.from) {
+                ("sink.from", "reads the same queue; give each its own with a [[route]]")
+            } else if sink.path().is_some() && other.path() == sink.path() {
+                ("sink.path", "writes the same file")
+            } else {
+                continue;
+            };
+            let cause = format!("the sink {:?} {cause}", other.name);
+            return Err(file.fault(table.name.span(), key, cause));
+        }
+        sinks.push(sink);
+    }
+    Ok(sinks)
+}
+
+/// Reads one table.
+struct Reader<'a> {
+    file: &'a File<'a>,
+    table: &'a SinkTable,
+    warnings: &'a mut Vec<String>,
+}
+
+impl Reader<'_> {
+    fn sink(&mut self) -> Result<Sink, Invalid> {
+        let table = self.table;
+        let batch = self.number(&table.batch, "sink.batch", MAX_BATCH)?.unwrap_or(DEFAULT_BATCH);
+        self.refuse_foreign_keys(batch)?;
+        let format = table.format.as_ref().map(|it| *it.get_ref()).unwrap_or_default();
+        let encoding = match table.r#type {
+            Type::Http if batch == 1 => Encoding::Webhook(self.webhook(format)?),
+            Type::File | Type::Http => Encoding::Lines(format),
+            Type::Otlp => Encoding::Otlp,
+        };
+        let usual = if table.r#type == Type::Otlp { Compression::Gzip } else { Compression::None };
+        Ok(Sink {
+            name: table.name.get_ref().0.clone(),
+            from: self.queues()?,
+            batch,
+            batch_bytes: table.batch_bytes.map_or(DEFAULT_BATCH_BYTES, |Text(Size(bytes))| bytes),
+            linger: table.linger.map(|Text(Span(linger))| linger).unwrap_or_default(),
+            concurrency: self.concurrency()?,
+            encoding,
+            compression: table.compression.unwrap_or(usual),
+            target: match table.r#type {
+                Type::File => Target::File(self.archive()?),
+                Type::Http | Type::Otlp => Target::Http(self.endpoint()?),
+            },
+        })
+    }
+
+    fn refuse_foreign_keys(&self, batch: usize) -> Result<(), Invalid> {
+        macro_rules! refuse {
+            ($cause:literal: $($key:ident),+) => {{$(
+                if let Some(value) = &self.table.$key {
+                    let key = concat!("sink.", stringify!($key));
+                    return Err(self.file.fault(value.span(), key, $cause));
+                }
+            )+}};
+        }
+        match self.table.r#type {
+            Type::File => refuse!("a file sink does not have this":
+                url, headers, token, token_env, token_file, ca, timeout, keeps_partial),
+            Type::Http => refuse!("an http sink does not have this": path, rotate_size, keep_files),
+            Type::Otlp => refuse!("an otlp sink does not have this":
+                path, rotate_size, keep_files, format),
+        }
+        if self.table.r#type != Type::Http || batch > 1 {
+            refuse!("this needs a webhook, which is an http sink with batch = 1":
+                signing_secret, forward_headers);
+        }
+        Ok(())
+    }
+
+    fn queues(&self) -> Result<Glob, Invalid> {
+        let from = &self.table.from.get_ref().0;
+        let is_queue = from.kind == Kind::Queue && !from.is_reply_address();
+        from.name.parse().ok().filter(|_| is_queue).ok_or_else(|| {
+            let cause = "a sink reads one queue or a pattern, such as queue:logs or queue:logs/*";
+            self.file.fault(self.table.from.span(), "sink.from", cause)
+        })
+    }
+
+    fn number(
+        &self,
+        given: &Option<Spanned<NonZeroUsize>>,
+        key: &str,
+        most: usize,
+    ) -> Result<Option<usize>, Invalid> {
+        match given {
+            Some(number) if number.get_ref().get() > most => {
+                Err(self.file.fault(number.span(), key, format!("at most {most}")))
+            }
+            _ => Ok(given.as_ref().map(|number| number.get_ref().get())),
+        }
+    }
+
+    fn concurrency(&mut self) -> Result<usize, Invalid> {
+        let given = &self.table.concurrency;
+        let concurrency = self.number(given, "sink.concurrency", MAX_CONCURRENCY)?.unwrap_or(1);
+        match given {
+            Some(given) if concurrency > 1 && self.table.r#type == Type::File => {
+                self.warn(given.span(), "sink.concurrency", "a file gets one batch at a time");
+                Ok(1)
+            }
+            _ => Ok(concurrency),
+        }
+    }
+
+    fn archive(&mut self) -> Result<Archive, Invalid> {
+        let Self { file, table, .. } = *self;
+        let no_file =
+            || file.fault(table.name.span(), "sink.path", "a file sink needs the path of a file");
+        let given = table.path.as_ref().ok_or_else(no_file)?;
+        if given.get_ref().starts_with('~') {
+            let cause = "~ is taken as a name, and not as the home directory; write ${HOME}";
+            self.warn(given.span(), "sink.path", cause);
+        }
+        let path = DatedPath::new(&file.beside(Path::new("")), given.get_ref(), |text| {
+            self.expand_or_warn(given.span(), "sink.path", text).text
+        });
+        if path.fixed().is_some_and(|path| path.is_dir()) || given.get_ref().ends_with('/') {
+            return Err(no_file());
+        }
+        let size = table.rotate_size.as_ref().map(|size| size.get_ref().0.0 as u64);
+        let keep_files = table.keep_files.clone();
+        let keep_files =
+            file.only_if(size.is_some(), keep_files, "sink.keep_files", "this needs rotate_size")?;
+        Ok(Archive { path, rotation: size.map(|size| Rotation { size, keep_files }) })
+    }
+
+    fn endpoint(&mut self) -> Result<Endpoint, Invalid> {
+        let Self { file, table, .. } = *self;
+        let url = self.url()?;
+        let mut headers = self.headers()?;
+        let keys = (&table.token, &table.token_env, &table.token_file);
+        if let Some((span, key, mut token)) = file.token("sink", table.name.span(), keys)? {
+            if table.token.is_some() {
+                token = self.expand_or_warn(span.clone(), &key, &token).text.trim().to_owned();
+            }
+            let value = secret(&format!("Bearer {token}")).filter(|_| !token.is_empty());
+            let value =
+                value.ok_or_else(|| file.fault(span.clone(), &key, "expected one line of text"))?;
+            if headers.insert(AUTHORIZATION, value).is_some() || !url.username().is_empty() {
+                return Err(file.fault(span, &key, "the headers or the URL already have a login"));
+            }
+        }
+        let ca = table.ca.as_ref().map(|path| match url.scheme() {
+            "https" => certificates(&file.input(path.get_ref()))
+                .map_err(|cause| file.fault(path.span(), "sink.ca", cause)),
+            _ => Err(file.fault(path.span(), "sink.ca", "this needs an https:// URL")),
+        });
+        Ok(Endpoint {
+            ca: ca.transpose()?,
+            url,
+            headers,
+            timeout: table.timeout.as_ref().map_or(DEFAULT_TIMEOUT, |it| it.get_ref().0.0),
+            keeps_partial: table.keeps_partial.as_ref().is_some_and(|it| *it.get_ref()),
+        })
+    }
+
+    fn url(&mut self) -> Result<Url, Invalid> {
+        let Self { file, table, .. } = *self;
+        let span = table.url.as_ref().map_or(table.name.span(), Spanned::span);
+        let given = table.url.as_ref().map_or("", |url| url.get_ref());
+        let Expanded { text, missing } = self.expand_or_warn(span.clone(), "sink.url", given);
+        let url = Url::parse(text.trim()).ok();
+        url.filter(|url| matches!(url.scheme(), "http" | "https")).ok_or_else(|| {
+            let cause = missing.first().map(|name| not_set(name));
+            let cause = cause.as_deref().unwrap_or("expected an http:// or https:// URL");
+            file.fault(span, "sink.url", cause)
+        })
+    }
+
+    fn headers(&mut self) -> Result<HeaderMap, Invalid> {
+        let mut headers = HeaderMap::new();
+        let Some(given) = &self.table.headers else { return Ok(headers) };
+        for (name, Text(value)) in given.get_ref() {
+            let value = self.expand_or_warn(given.span(), "sink.headers", value).text;
+            let (field, value) = field_name(name).zip(secret(value.trim())).ok_or_else(|| {
+                let cause = format!("{name:?} or its value cannot be sent");
+                self.file.fault(given.span(), "sink.headers", cause)
+            })?;
+            headers.insert(field, value);
+        }
+        Ok(headers)
+    }
+
+    fn webhook(&self, format: Format) -> Result<Webhook, Invalid> {
+        let mut forward_headers = Vec::new();
+        if let Some(given) = &self.table.forward_headers {
+            for name in given.get_ref() {
+                let field = field_name(name).filter(|it| !CONNECTION_FIELDS.contains(&it.as_str()));
+                forward_headers.push(field.ok_or_else(|| {
+                    let cause = format!("{name:?} cannot be forwarded");
+                    self.file.fault(given.span(), "sink.forward_headers", cause)
+                })?);
+            }
+        }
+        let signing_key = self.table.signing_secret.as_ref().map(|given| {
+            signing_key(&given.get_ref().0)
+                .map_err(|cause| self.file.fault(given.span(), "sink.signing_secret", cause))
+        });
+        Ok(Webhook { format, signing_key: signing_key.transpose()?, forward_headers })
+    }
+
+    /// For the keys in which `${` may be meant as it is, because they had no variables at first.
+    fn expand_or_warn(&mut self, span: Range<usize>, key: &str, text: &str) -> Expanded {
+        let expanded = expand(text, variable);
+        for name in &expanded.missing {
+            self.warn(span.clone(), key, format!("{}, so it stays as written", not_set(name)));
+        }
+        expanded
+    }
+
+    fn warn(&mut self, span: Range<usize>, key: &str, cause: impl std::fmt::Display) {
+        self.warnings.push(self.file.fault(span, key, cause).to_string());
+    }
+}
+
+fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok()
+}
+
+fn not_set(name: &str) -> String {
+    format!("the variable {name} is not set")
+}
+
+fn field_name(name: &str) -> Option<HeaderName> {
+    HeaderName::try_from(name).ok().filter(|it| !OWN_FIELDS.contains(&it.as_str()))
+}
+
+fn secret(text: &str) -> Option<HeaderValue> {
+    let mut value = HeaderValue::from_bytes(text.as_bytes()).ok()?;
+    value.set_sensitive(true);
+    Some(value)
+}
+
+fn signing_key(given: &str) -> Result<SigningKey, String> {
+    let Expanded { text, missing } = expand(given, variable);
+    if let Some(name) = missing.first() {
+        return Err(not_set(name));
+    }
+    let text = text.trim();
+    let encoded = text.strip_prefix("whsec_").unwrap_or(text).trim_end_matches('=');
+    let key = BASE64_STANDARD_NO_PAD.decode(encoded).ok().filter(|key| !key.is_empty());
+    key.map(SigningKey).ok_or_else(|| "expected whsec_ and a key in Base64".to_owned())
+}

@@ -1,0 +1,121 @@
+//! The queues that a sink reads, in turns.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
+
+use crate::actors::queue::Replies;
+use crate::broker::Broker;
+use crate::model::queue::Checkout;
+use crate::model::rules::Glob;
+use crate::model::{Name, Refusal};
+
+/// How often a sink looks for a queue that is new, elsewhere or unreadable.
+const LOOK_PAUSE: Duration = Duration::from_millis(250);
+
+/// How often it looks whether a lingering batch has filled.
+const LINGER_PAUSE: Duration = Duration::from_millis(20);
+
+pub struct Source {
+    broker: Arc<Broker>,
+    pattern: Glob,
+    /// The queues that have yet to have their turn in this pass.
+    turns: VecDeque<Name>,
+    /// Those of the latest pass that had any.
+    recent: Vec<Name>,
+}
+
+/// Why there is no batch.
+pub enum NoBatch {
+    Empty,
+    /// One is due after this long, if it does not fill first.
+    Lingering(Duration),
+    /// The queue is on another replica.
+    Elsewhere,
+    Unreadable(Name, Refusal),
+}
+
+impl Source {
+    pub fn new(broker: Arc<Broker>, pattern: Glob) -> Self {
+        Self { broker, pattern, turns: VecDeque::new(), recent: Vec::new() }
+    }
+
+    /// One batch, from the next queue that has one.
+    pub async fn next(&mut self, wanted: Checkout, linger: Duration) -> Result<Replies, NoBatch> {
+        let mut why_none = NoBatch::Empty;
+        for is_new_pass in [false, true] {
+            if is_new_pass {
+                self.start_pass().await;
+            }
+            while let Some(queue) = self.turns.pop_front() {
+                match (self.take(&queue, wanted, linger).await, &why_none) {
+                    (Ok(batch), _) => return Ok(batch),
+                    (Err(NoBatch::Empty), _) => {}
+                    (Err(NoBatch::Lingering(left)), NoBatch::Lingering(less)) if *less < left => {}
+                    (Err(NoBatch::Elsewhere), _) if self.pattern.has_star() => {}
+                    (Err(why), _) => why_none = why,
+                }
+            }
+        }
+        Err(why_none)
+    }
+
+    /// Returns once it is worth asking for a batch again, or at `finish`.
+    pub async fn wait(&self, why: &NoBatch, finish: &CancellationToken) {
+        let pause = |span| finish.run_until_cancelled(sleep(span));
+        let waited = match why {
+            NoBatch::Lingering(left) => {
+                pause(LINGER_PAUSE.min(*left)).await;
+                Ok(())
+            }
+            NoBatch::Elsewhere | NoBatch::Unreadable(..) => Err(Refusal::Unavailable),
+            NoBatch::Empty if self.pattern.has_star() => {
+                self.broker.await_ready(&self.recent, pause(LOOK_PAUSE)).await
+            }
+            NoBatch::Empty => self.broker.await_ready(&self.recent, finish.cancelled()).await,
+        };
+        if waited.is_err() {
+            pause(LOOK_PAUSE).await;
+        }
+    }
+
+    async fn start_pass(&mut self) {
+        let mut queues = Vec::from_iter(self.pattern.prefix().parse().ok());
+        if self.pattern.has_star() {
+            queues = self.broker.ready_queues(&self.pattern).await;
+            // The sink would get back what it has just given up.
+            let access = self.broker.runtime.access.read();
+            queues.retain(|queue| !access.rules().is_dead_letter_queue(queue));
+        }
+        self.turns = queues.iter().cloned().collect();
+        if !queues.is_empty() {
+            self.recent = queues;
+        }
+    }
+
+    async fn take(
+        &self,
+        queue: &Name,
+        wanted: Checkout,
+        linger: Duration,
+    ) -> Result<Replies, NoBatch> {
+        if !self.broker.runs_here(queue).await {
+            return Err(NoBatch::Elsewhere);
+        }
+        if !linger.is_zero()
+            && let Some(waited) = self.broker.wait_of_short_batch(queue, &wanted).await
+            && waited < linger
+        {
+            return Err(NoBatch::Lingering(linger - waited));
+        }
+        match self.broker.check_out(queue, wanted).await {
+            Ok(batch) if batch.outcomes().is_empty() => Err(NoBatch::Empty),
+            Ok(batch) => Ok(batch),
+            Err(Refusal::Unavailable) => Err(NoBatch::Elsewhere),
+            Err(refusal) => Err(NoBatch::Unreadable(queue.clone(), refusal)),
+        }
+    }
+}

@@ -1,0 +1,56 @@
+//! Rotating a file, so that it stays as its owner set it up.
+
+use std::fs::{self, File, Metadata, OpenOptions};
+use std::io;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
+use std::path::{Path, PathBuf};
+
+/// The content of `file`, which is at `path`, becomes `FILE.1`, that becomes `FILE.2`, and so on.
+pub fn rotate(path: &Path, file: &File, keep: Option<usize>) -> io::Result<()> {
+    // A symbolic link stays, and leads to the new file.
+    let path = &fs::canonicalize(path)?;
+    if keep == Some(0) {
+        shift_older(path, keep)?;
+        return file.set_len(0);
+    }
+    let found = file.metadata()?;
+    let spare_path = path.with_added_extension("rotating");
+    let (mut spare, has_same_owner) = create_like(&spare_path, &found)?;
+    shift_older(path, keep)?;
+    let newest = numbered(path, 1);
+    // A new file would lack the other names, or the owner. A file that is mounted by itself cannot
+    // be renamed.
+    let is_renamed = found.nlink() == 1 && has_same_owner && fs::rename(path, &newest).is_ok();
+    if is_renamed {
+        fs::rename(&spare_path, path)?;
+    } else {
+        io::copy(&mut File::open(path)?, &mut spare)?;
+        spare.sync_all()?;
+        fs::rename(&spare_path, newest)?;
+    }
+    File::open(path.parent().unwrap_or(path))?.sync_all()?;
+    if is_renamed { Ok(()) } else { file.set_len(0) }
+}
+
+/// An empty file with the mode of `model`, and whether it could be given that one's owner too.
+fn create_like(path: &Path, model: &Metadata) -> io::Result<(File, bool)> {
+    // A rotation that was cut short may have left it.
+    let _ = fs::remove_file(path);
+    let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
+    let has_same_owner = fchown(&file, Some(model.uid()), Some(model.gid())).is_ok();
+    file.set_permissions(model.permissions())?;
+    Ok((file, has_same_owner))
+}
+
+/// Frees the name `FILE.1`.
+fn shift_older(path: &Path, keep: Option<usize>) -> io::Result<()> {
+    let count = (1..).take_while(|&number| numbered(path, number).exists()).count();
+    (1..=count).rev().try_for_each(|number| match keep {
+        Some(keep) if number >= keep => fs::remove_file(numbered(path, number)),
+        _ => fs::rename(numbered(path, number), numbered(path, number + 1)),
+    })
+}
+
+fn numbered(path: &Path, number: usize) -> PathBuf {
+    path.with_added_extension(number.to_string())
+}
