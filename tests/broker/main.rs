@@ -31,6 +31,7 @@ mod readme;
 mod redis;
 mod same_rules;
 mod shutdown;
+mod sinks;
 mod soak;
 mod storage;
 mod support;
