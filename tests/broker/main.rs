@@ -34,6 +34,7 @@ mod shutdown;
 mod sinks;
 mod soak;
 mod storage;
+mod stores;
 mod support;
 mod traces;
 mod volume;
