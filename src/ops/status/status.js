@@ -8,7 +8,8 @@
  *
  * @typedef {{limit: string, available: number, used_ratio: number}} Capacity
  *
- * @typedef {{name: string, queue: string, delivered: number, rejected: number, failure: string | null}} Sink
+ * @typedef {{name: string, queue: string, state: string, since: string, delivered: number, rejected: number,
+ *   failure: string | null}} Sink
  *
  * @typedef {object} Stats
  * @property {string} version
@@ -295,12 +296,13 @@ function drawConnections(connections) {
 
 /** @param {Sink[]} sinks */
 function drawSinks(sinks) {
-  const rows = sinks.map(({ name, queue, delivered, rejected, failure }) => {
+  const rows = sinks.map(({ name, queue, state, since, delivered, rejected, failure }) => {
+    const doing = `${state[0].toUpperCase()}${state.slice(1)} since ${new Date(since).toLocaleString()}`;
     const row = document.createElement("tr");
     const cells = [
       [name, "name"],
       [queue, "name"],
-      [failure ?? "Delivering", failure === null ? "" : "failing"],
+      [failure === null ? doing : `${doing}: ${failure}`, failure === null ? "" : "failing"],
       [formatCount(delivered), "number"],
       [formatCount(rejected), "number"],
     ];

@@ -6,7 +6,8 @@ import { button, card, chart, count, element, fill, note, queueLink, size, span,
 
 /**
  * @typedef {import("./api.js").Counts} Counts
- * @typedef {{name: string, queue: string, delivered: number, rejected: number, failure: string | null}} Sink
+ * @typedef {{name: string, queue: string, state: string, since: string, delivered: number, rejected: number,
+ *   partly_stored: number, failure: string | null, last_refusal?: {text: string, time: string}}} Sink
  * @typedef {{version: string, user: string, uptime_seconds: number, unready: string[], storage: string,
  *   capacity: {limit: string, available: number, used_ratio: number}[], connections: Record<string, number>,
  *   received: number, delivered: number, dropped: Record<string, number>, refused: Record<string, number>,
@@ -51,28 +52,30 @@ export function overviewPage() {
   return { nodes: [element("h1", {}, "Overview"), about, notices, charts, cards, deepestCard, list.node], refresh };
 }
 
+/** @param {Sink} sink */
+function describeSink({ name, queue, state, since, delivered, rejected, partly_stored: partly, failure, last_refusal: refusal }) {
+  const when = (/** @type {string} */ moment) => new Date(moment).toLocaleString();
+  const counts = `${count(delivered)} delivered, ${count(rejected)} rejected${partly > 0 ? `, ${count(partly)} partly stored` : ""}`;
+  const source = queue.includes("*") ? queue : queueLink(queue);
+  const cause = element("span", { class: "bad" }, failure ?? "");
+  return [
+    element("p", {}, `${name}, from `, source, `: ${state} since ${when(since)}; ${counts}. `, cause),
+    ...(refusal ? [note(`Last refusal, at ${when(refusal.time)}: ${refusal.text}`)] : []),
+  ];
+}
+
 /** @param {Overview} overview */
 function summary({ capacity, connections, dropped, refused, sinks }) {
   const limits = capacity.flatMap(({ limit, available, used_ratio: used }) => [
     element("p", {}, `${size(available)} of ${limit}`),
     element("meter", { value: String(used), low: "0.75", high: "0.95", optimum: "0", "aria-label": `Share of ${limit} in use` }),
   ]);
-  const states = sinks.map(({ name, queue, delivered, rejected, failure }) =>
-    element(
-      "p",
-      {},
-      `${name}, from `,
-      queueLink(queue),
-      `: ${count(delivered)} delivered, ${count(rejected)} rejected. `,
-      element("span", { class: "bad" }, failure ?? ""),
-    ),
-  );
   return [
     card("Room left", ...limits),
     card("Connected clients", tally(connections, {}, ["Protocol", "Clients"], "None.")),
     card("Refused", tally(refused, REFUSALS, ["Why", "Requests"], "Nothing has been refused.")),
     card("Dropped", tally(dropped, DROPS, ["Why", "Messages"], "Nothing has been dropped.")),
-    ...(sinks.length > 0 ? [card("Sinks", ...states)] : []),
+    ...(sinks.length > 0 ? [card("Sinks", ...sinks.flatMap(describeSink))] : []),
   ];
 }
 

@@ -122,7 +122,7 @@ function describeRules(name, bytes, { policy, delivers_to: targets }) {
 function describe({ body, body_base64: encoded, headers, message_id: id, time, attempts, due }) {
   const text = body ?? `Base64: ${encoded}`;
   const dead = (/** @type {string} */ field) => headers[`quintet.dead.${field}`];
-  const why = dead("reason") === "max_attempts" ? `after attempt ${dead("attempts")}` : "when its sink's far end refused it";
+  const why = dead("reason") === "max_attempts" ? `after attempt ${dead("attempts")}` : "when its sink's destination refused it";
   const when = (/** @type {string} */ moment) => new Date(moment).toLocaleString();
   const terms = [when(time), attempts ? `attempt ${attempts}` : "", due ? `due ${when(due)}` : "", `${Object.keys(headers).length} headers`];
   return element(
