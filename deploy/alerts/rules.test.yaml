@@ -439,3 +439,17 @@ tests:
           - exp_labels: {severity: critical, sink: loki}
             exp_annotations:
               summary: Sink loki cannot deliver. The status page and the log name the cause.
+
+  - name: a store that keeps only a part of a batch
+    interval: 1m
+    input_series:
+      - {series: 'quintet_sink_partly_stored_total{sink="loki"}', values: 0 0 1000+0x8}
+    alert_rule_test:
+      - {alertname: QuintetSinkPartlyStored, eval_time: 1m}
+      - alertname: QuintetSinkPartlyStored
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, sink: loki}
+            exp_annotations:
+              summary: The destination of sink loki kept only a part of some batches. The console shows its answer.
+      - {alertname: QuintetSinkPartlyStored, eval_time: 9m}

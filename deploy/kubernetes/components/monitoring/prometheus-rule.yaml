@@ -141,6 +141,13 @@ spec:
           annotations:
             summary: Sink {{ $labels.sink }} cannot deliver. The status page and the log name the cause.
 
+        - alert: QuintetSinkPartlyStored
+          expr: increase(quintet_sink_partly_stored_total[5m]) > 0
+          labels:
+            severity: warning
+          annotations:
+            summary: The destination of sink {{ $labels.sink }} kept only a part of some batches. The console shows its answer.
+
         - alert: QuintetSlowSubscribersCutOff
           expr: increase(quintet_disconnects_total{reason="slow_subscriber"}[5m]) > 0
           labels:
