@@ -2,6 +2,7 @@
 //! `benches/run`, which installs the peers.
 
 mod baseline;
+mod catch_up;
 mod cluster;
 mod engine;
 mod fan_out;
@@ -45,6 +46,7 @@ fn main() -> Result<()> {
     speed::rows(&mut report)?;
     logs::rows(&mut report)?;
     relay::rows(&mut report)?;
+    catch_up::rows(&mut report)?;
     cluster::rows(&mut report)?;
     footprint::rows(&mut report)?;
     scaling::rows(&mut report)?;

@@ -1,9 +1,9 @@
 //! OTLP in and out, beside a collector that keeps nothing on disk.
 
 #[path = "../../tests/broker/support/otlp.rs"]
-mod otlp;
+pub mod otlp;
 #[path = "../../tests/broker/support/receiver.rs"]
-mod receiver;
+pub mod receiver;
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
