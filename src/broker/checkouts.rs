@@ -12,7 +12,7 @@ use crate::actors::queue::{CheckIn, CheckedIn, Disposal, Replies};
 use crate::cluster::Location;
 use crate::model::queue::Checkout;
 use crate::model::rules::Glob;
-use crate::model::{Fetch, Name, Op, Outcome, Refusal};
+use crate::model::{Counts, Fetch, Name, Op, Outcome, Refusal};
 use crate::runtime::slices::SLICE;
 
 const LOCATING_TIMEOUT: Duration = Duration::from_secs(1);
@@ -47,21 +47,45 @@ impl Broker {
         replies.refusal().cloned().map_or(Ok(()), Err)
     }
 
-    /// How long the oldest ready message has waited, if there are some and they would not fill `batch`.
-    pub async fn wait_of_short_batch(&self, queue: &Name, batch: &Checkout) -> Option<Duration> {
+    /// How much longer the ready messages may wait for `batch` to fill. `None` if they may not.
+    ///
+    /// They never wait so long that the queue's policy would refuse or drop messages.
+    pub async fn lingering(
+        &self,
+        queue: &Name,
+        batch: &Checkout,
+        linger: Duration,
+    ) -> Option<Duration> {
         let counted = self.execute_here(queue, Op::Count.into(), None).await;
         let [Outcome::Counts(counts)] = counted.replies.outcomes() else { return None };
+        let policy = self.runtime.access.read().rules().policy(queue).unwrap_or_default();
+        let within_half =
+            |most: usize, limit: Option<usize>| limit.map_or(most, |it| most.min(it / 2));
         let mean_size = counts.bytes / (counts.depth + counts.leased + counts.delayed).max(1);
-        if !(1..batch.messages).contains(&counts.depth) || counts.depth * mean_size >= batch.bytes {
+        let is_short = (1..within_half(batch.messages, policy.max_length)).contains(&counts.depth)
+            && counts.depth * mean_size < within_half(batch.bytes, policy.max_bytes);
+        if !is_short {
             return None;
         }
-        match self.execute_here(queue, Op::Arrivals.into(), None).await.replies.outcomes() {
-            [Outcome::Arrivals(arrivals)] => Some(arrivals.now.since(arrivals.oldest)),
-            _ => None,
-        }
+        let asked = self.execute_here(queue, Op::Arrivals.into(), None).await;
+        let [Outcome::Arrivals(arrivals)] = asked.replies.outcomes() else { return None };
+        let linger = policy.ttl.map_or(linger, |ttl| linger.min(ttl / 2));
+        linger.checked_sub(arrivals.now.since(arrivals.oldest))
     }
 
-    /// Checks out one batch, which is empty if no message is ready.
+    /// Whether the queues hold no message in any state.
+    pub async fn are_empty(&self, queues: &[Name]) -> bool {
+        for queue in queues {
+            let counted = self.execute_here(queue, Op::Count.into(), None).await;
+            if counted.replies.outcomes() != [Outcome::Counts(Counts::default())] {
+                return false;
+            }
+        }
+        true
+    }
+
+    /// Checks out one batch, which is empty if no message is ready. `QueueFull` means that as many
+    /// are out as the queue allows.
     pub async fn check_out(&self, queue: &Name, mut wanted: Checkout) -> Result<Replies, Refusal> {
         let mut batch = Replies::default();
         loop {

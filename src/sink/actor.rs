@@ -7,6 +7,7 @@ use actix::{Actor, Context};
 use futures_util::future::LocalBoxFuture;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
+use super::transport::OpenStream;
 use super::worker::SinkWorker;
 use crate::broker::Broker;
 use crate::config::sinks::Sink;
@@ -22,12 +23,13 @@ impl SinkActor {
     pub fn spawn(
         broker: &Arc<Broker>,
         settings: Sink,
+        stream: OpenStream,
         finish: CancellationToken,
         is_running: DropGuard,
     ) {
         let shared = Arc::clone(broker);
         broker.runtime.workers.next().spawn_fn(move || {
-            let work = Box::pin(SinkWorker::new(shared, settings, finish).run());
+            let work = Box::pin(SinkWorker::new(shared, settings, stream, finish).run());
             Self { work, _is_running: is_running }.start();
         });
     }

@@ -1,17 +1,19 @@
 //! Carrying one batch to the destination, and settling its messages with their queue.
 
 use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::Notify;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::encoder::{self, Payload};
 use super::retry::{Fate, Limits, Part, Retries, Round, Step};
-use super::transport::Transport;
+use super::transport::{OpenStream, Transport};
 use super::verdict::{Blame, Failure, Verdict};
 use crate::actors::queue::{Disposal, Replies};
 use crate::broker::Broker;
@@ -24,6 +26,9 @@ use crate::runtime::workers::unblock;
 use crate::session::Session;
 use crate::telemetry::sinks::{Ending, FailureKind, SinkReporter, SinkState};
 
+/// For how many queues the size of their messages is remembered.
+const REMEMBERED_QUEUES: usize = 1024;
+
 /// What the deliveries of one sink share.
 pub struct Courier {
     broker: Arc<Broker>,
@@ -34,13 +39,13 @@ pub struct Courier {
     transport: Transport,
     session: Rc<Session>,
     retries: RefCell<Retries>,
-    /// About how many messages fit into `batch_bytes`, by the latest batch.
-    fitting: Cell<usize>,
+    /// For each queue, about how many messages fit into `batch_bytes`, by its latest batch.
+    fitting: RefCell<HashMap<Name, usize>>,
     in_flight: Cell<usize>,
 }
 
 impl Courier {
-    pub fn new(broker: Arc<Broker>, settings: Sink) -> Self {
+    pub fn new(broker: Arc<Broker>, settings: Sink, stream: OpenStream) -> Self {
         let endpoint = settings.endpoint();
         let limits = Limits {
             batch: settings.batch,
@@ -54,9 +59,9 @@ impl Courier {
             session: Session::new(Arc::clone(&broker), FrontEnd::Sink, 0, peer, who, None).into(),
             reporter: broker.runtime.metrics.sinks.add(&settings.name, settings.from.to_string()),
             out_of_time: CancellationToken::new(),
-            transport: Transport::new(&settings),
+            transport: Transport::new(&settings, stream),
             retries: Retries::new(limits, keeps_partial, rand::random()).into(),
-            fitting: settings.batch.into(),
+            fitting: RefCell::default(),
             in_flight: Cell::new(0),
             settings: settings.into(),
             broker,
@@ -72,8 +77,25 @@ impl Courier {
         (until > self.now()).then(|| self.broker.runtime.clock.instant(until).into())
     }
 
-    pub fn next_batch(&self) -> Checkout {
-        let messages = self.retries.borrow().pace.batch().min(self.fitting.get());
+    pub fn start_afresh(&self) {
+        self.retries.borrow_mut().refusals.forget_repeats();
+        self.reporter.set_state(SinkState::Idle, None);
+    }
+
+    fn note_size(&self, queue: &Name, payload: &Payload) {
+        let count =
+            self.settings.batch_bytes.saturating_mul(payload.count) / payload.plain_size.max(1);
+        let mut fitting = self.fitting.borrow_mut();
+        if fitting.len() > REMEMBERED_QUEUES {
+            fitting.clear();
+        }
+        // A little more, so that the next batch is full even if its messages are smaller.
+        fitting.insert(queue.clone(), count.saturating_add(count / 64).max(1));
+    }
+
+    pub fn next_batch(&self, queue: &Name) -> Checkout {
+        let fitting = self.fitting.borrow().get(queue).copied().unwrap_or(usize::MAX);
+        let messages = self.retries.borrow().pace.batch().min(fitting);
         Checkout { messages, bytes: self.settings.batch_bytes, kind: None }
     }
 
@@ -97,7 +119,7 @@ impl Courier {
         let Some(queue) = batch.address().cloned() else { return };
         self.in_flight.update(|count| count + 1);
         self.reporter.set_busy(true);
-        Delivery { courier: &self, queue, last_refusal: None }.run(batch).await;
+        Delivery { courier: &self, queue, last_failure: None }.run(batch).await;
         self.in_flight.update(|count| count - 1);
         self.reporter.set_busy(self.in_flight.get() > 0);
     }
@@ -110,18 +132,15 @@ impl Courier {
 struct Delivery<'a> {
     courier: &'a Courier,
     queue: Name,
-    /// Present if the latest answer was a refusal.
-    last_refusal: Option<Failure>,
+    /// Present if the latest request has failed.
+    last_failure: Option<Failure>,
 }
 
 impl Delivery<'_> {
     async fn run(&mut self, batch: Replies) {
         let courier = self.courier;
         let Some((batch, payload)) = self.encode(batch).await else { return };
-        let fitting =
-            courier.settings.batch_bytes.saturating_mul(payload.count) / payload.plain_size.max(1);
-        // A little more, so that the next batch is full even if its messages are smaller.
-        courier.fitting.set(fitting.saturating_add(fitting / 64).max(1));
+        courier.note_size(&self.queue, &payload);
 
         let policy = courier.broker.runtime.access.read().rules().policy(&self.queue);
         let mut whole = Some(payload);
@@ -143,7 +162,13 @@ impl Delivery<'_> {
             }
         }
         let retries = courier.retries.borrow();
-        if let Some(refusal) = self.last_refusal.as_ref().filter(|_| !round.has_proof(&retries)) {
+        let Some(refusal) = &self.last_failure else { return };
+        if !matches!(refusal.blame, Blame::Refusal(_)) {
+            return;
+        }
+        if round.has_proof(&retries) {
+            courier.reporter.set_state(SinkState::Delivering, None);
+        } else {
             // One bad record at the end of a queue is no reason to wake anybody.
             let is_down = refusal.kind != FailureKind::Content || !retries.refusals.is_lone();
             courier.reporter.set_state(SinkState::Refused, is_down.then_some(&refusal.cause));
@@ -177,8 +202,7 @@ impl Delivery<'_> {
         let Some((part, payload)) = encoded else { return };
         let memory = courier.broker.runtime.memory.reserve(Pool::Replies, payload.bytes.len());
         let sent = courier.now();
-        let sending = courier.transport.send(payload, |failure| courier.report_outage(failure));
-        let Some(verdict) = courier.out_of_time.run_until_cancelled(sending).await else {
+        let Some(verdict) = self.transmit(&part, payload).await else {
             return self.dispose(part, Disposal::Return).await;
         };
         drop(memory);
@@ -192,11 +216,32 @@ impl Delivery<'_> {
             Verdict::Failed(failure) => return self.fail(part, failure, round).await,
         };
         round.accepted(part.len(), &mut courier.retries.borrow_mut(), courier.now());
-        self.last_refusal = None;
+        self.last_failure = None;
         if courier.retries.borrow().pace.is_news(sent) {
             courier.reporter.set_state(SinkState::Delivering, None);
         }
         self.acknowledge(part, rejected).await;
+    }
+
+    /// `None` if the sink has run out of time, or if the messages were purged while a write stalled.
+    async fn transmit(&self, part: &Replies, payload: Payload) -> Option<Verdict> {
+        let stalled = Notify::new();
+        let on_stall = |failure: &Failure| {
+            self.courier.report_outage(failure);
+            stalled.notify_one();
+        };
+        let purged = async {
+            stalled.notified().await;
+            while self.is_still_wanted(part).await {
+                stalled.notified().await;
+            }
+        };
+        tokio::select! {
+            biased;
+            () = self.courier.out_of_time.cancelled() => None,
+            () = purged => None,
+            verdict = self.courier.transport.send(payload, on_stall) => Some(verdict),
+        }
     }
 
     /// It is not after a purge.
@@ -214,11 +259,10 @@ impl Delivery<'_> {
             round.failed(part, failure.blame, &mut courier.retries.borrow_mut(), courier.now());
         if let Blame::Refusal(_) = failure.blame {
             courier.reporter.failures[failure.kind].inc();
-            self.last_refusal = Some(failure);
         } else {
             courier.report_outage(&failure);
-            self.last_refusal = None;
         }
+        self.last_failure = Some(failure);
         if let Some((part, fate)) = settled {
             self.settle(part, fate).await;
         }
@@ -261,7 +305,7 @@ impl Delivery<'_> {
 
     async fn give_up(&self, part: Replies, reason: DropReason, refused_since: Time) {
         let Courier { broker, reporter, .. } = self.courier;
-        let Some(refusal) = &self.last_refusal else { return };
+        let Some(refusal) = &self.last_failure else { return };
         let error = refusal.detail.as_ref().unwrap_or(&refusal.cause);
         let ending = if reason == DropReason::PartlyStored {
             Ending::PartlyStored

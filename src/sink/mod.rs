@@ -17,6 +17,7 @@ use std::sync::Arc;
 
 use actor::SinkActor;
 use tokio_util::sync::CancellationToken;
+use transport::OpenStream;
 
 use crate::broker::Broker;
 use crate::config::sinks::Sink;
@@ -29,6 +30,7 @@ pub struct Sinks {
 
 struct Running {
     settings: Sink,
+    stream: OpenStream,
     finish: CancellationToken,
     has_ended: CancellationToken,
 }
@@ -43,20 +45,24 @@ impl Sinks {
         let ending =
             Vec::from_iter(self.running.extract_if(.., |sink| !wanted.contains(&sink.settings)));
         ending.iter().for_each(|sink| sink.finish.cancel());
-        for sink in ending {
+        for sink in &ending {
             sink.has_ended.cancelled().await;
         }
         for settings in wanted {
             if self.running.iter().all(|sink| sink.settings != settings) {
+                // Closing a pipe would make its reader leave.
+                let replaced = ending.iter().find(|old| old.settings.path() == settings.path());
+                let stream = replaced.map(|old| old.stream.clone()).unwrap_or_default();
                 let finish = CancellationToken::new();
                 let has_ended = CancellationToken::new();
                 SinkActor::spawn(
                     &self.broker,
                     settings.clone(),
+                    stream.clone(),
                     finish.clone(),
                     has_ended.clone().drop_guard(),
                 );
-                self.running.push(Running { settings, finish, has_ended });
+                self.running.push(Running { settings, stream, finish, has_ended });
             }
         }
     }

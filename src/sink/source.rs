@@ -31,7 +31,7 @@ pub struct Source {
 /// Why there is no batch.
 pub enum NoBatch {
     Empty,
-    /// One is due after this long, if it does not fill first.
+    /// There are messages, and a batch is due after this long at most.
     Lingering(Duration),
     /// The queue is on another replica.
     Elsewhere,
@@ -44,14 +44,18 @@ impl Source {
     }
 
     /// One batch, from the next queue that has one.
-    pub async fn next(&mut self, wanted: Checkout, linger: Duration) -> Result<Replies, NoBatch> {
+    pub async fn next(
+        &mut self,
+        wanted: impl Fn(&Name) -> Checkout,
+        linger: Duration,
+    ) -> Result<Replies, NoBatch> {
         let mut why_none = NoBatch::Empty;
         for is_new_pass in [false, true] {
             if is_new_pass {
                 self.start_pass().await;
             }
             while let Some(queue) = self.turns.pop_front() {
-                match (self.take(&queue, wanted, linger).await, &why_none) {
+                match (self.take(&queue, wanted(&queue), linger).await, &why_none) {
                     (Ok(batch), _) => return Ok(batch),
                     (Err(NoBatch::Empty), _) => {}
                     (Err(NoBatch::Lingering(left)), NoBatch::Lingering(less)) if *less < left => {}
@@ -63,8 +67,13 @@ impl Source {
         Err(why_none)
     }
 
-    /// Returns once it is worth asking for a batch again, or at `finish`.
-    pub async fn wait(&self, why: &NoBatch, finish: &CancellationToken) {
+    /// Whether the queues that it has read of late hold nothing, not even what was set aside.
+    pub async fn is_drained(&self) -> bool {
+        self.broker.are_empty(&self.recent).await
+    }
+
+    /// Returns once it is worth asking for a batch again, or at `finish`. If `must_poll`, that is soon.
+    pub async fn wait(&self, why: &NoBatch, must_poll: bool, finish: &CancellationToken) {
         let pause = |span| finish.run_until_cancelled(sleep(span));
         let waited = match why {
             NoBatch::Lingering(left) => {
@@ -72,7 +81,7 @@ impl Source {
                 Ok(())
             }
             NoBatch::Elsewhere | NoBatch::Unreadable(..) => Err(Refusal::Unavailable),
-            NoBatch::Empty if self.pattern.has_star() => {
+            NoBatch::Empty if must_poll || self.pattern.has_star() => {
                 self.broker.await_ready(&self.recent, pause(LOOK_PAUSE)).await
             }
             NoBatch::Empty => self.broker.await_ready(&self.recent, finish.cancelled()).await,
@@ -89,6 +98,7 @@ impl Source {
             // The sink would get back what it has just given up.
             let access = self.broker.runtime.access.read();
             queues.retain(|queue| !access.rules().is_dead_letter_queue(queue));
+            self.recent.retain(|queue| !access.rules().is_dead_letter_queue(queue));
         }
         self.turns = queues.iter().cloned().collect();
         if !queues.is_empty() {
@@ -106,14 +116,14 @@ impl Source {
             return Err(NoBatch::Elsewhere);
         }
         if !linger.is_zero()
-            && let Some(waited) = self.broker.wait_of_short_batch(queue, &wanted).await
-            && waited < linger
+            && let Some(left) = self.broker.lingering(queue, &wanted, linger).await
         {
-            return Err(NoBatch::Lingering(linger - waited));
+            return Err(NoBatch::Lingering(left));
         }
         match self.broker.check_out(queue, wanted).await {
             Ok(batch) if batch.outcomes().is_empty() => Err(NoBatch::Empty),
             Ok(batch) => Ok(batch),
+            Err(Refusal::QueueFull) => Err(NoBatch::Lingering(LINGER_PAUSE)),
             Err(Refusal::Unavailable) => Err(NoBatch::Elsewhere),
             Err(refusal) => Err(NoBatch::Unreadable(queue.clone(), refusal)),
         }

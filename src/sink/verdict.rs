@@ -31,8 +31,11 @@ pub struct Failure {
 pub enum Blame {
     /// No message can be at fault.
     Outage { retry_after: Option<Duration> },
-    /// The request took too long. A smaller one might not.
-    Timeout,
+    /// A gateway has given the request up. A smaller one might be in time.
+    GatewayTimeout,
+    /// The request timed out, or its connection broke. It may have been too large, and a message may
+    /// be what hangs or crashes the destination.
+    NoAnswer,
     /// A message may be at fault, or the destination may be refusing everything.
     Refusal(RefusalKind),
 }

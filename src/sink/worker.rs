@@ -10,6 +10,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::delivery::Courier;
 use super::source::{NoBatch, Source};
+use super::transport::OpenStream;
 use super::verdict::Failure;
 use crate::broker::Broker;
 use crate::config::sinks::Sink;
@@ -36,10 +37,15 @@ pub struct SinkWorker {
 }
 
 impl SinkWorker {
-    pub fn new(broker: Arc<Broker>, settings: Sink, finish: CancellationToken) -> Self {
+    pub fn new(
+        broker: Arc<Broker>,
+        settings: Sink,
+        stream: OpenStream,
+        finish: CancellationToken,
+    ) -> Self {
         Self {
             source: Source::new(Arc::clone(&broker), settings.from.clone()),
-            courier: Courier::new(Arc::clone(&broker), settings).into(),
+            courier: Courier::new(Arc::clone(&broker), settings, stream).into(),
             deliveries: JoinSet::new(),
             is_prepared: false,
             is_unreadable: false,
@@ -85,23 +91,37 @@ impl SinkWorker {
             return true;
         }
         if let Some(until) = self.courier.paused_until() {
-            self.finish.run_until_cancelled(sleep_until(until)).await;
-            return !is_finishing;
+            if is_finishing && self.source.is_drained().await {
+                return false;
+            }
+            let end = if is_finishing { &self.courier.out_of_time } else { &self.finish };
+            end.run_until_cancelled(sleep_until(until)).await;
+            return true;
         }
         if !self.is_prepared {
             self.prepare().await;
             return self.is_prepared || !is_finishing;
         }
         let linger = if is_finishing { Duration::ZERO } else { self.courier.settings.linger };
-        let next = self.source.next(self.courier.next_batch(), linger).await;
+        let next = self.source.next(|queue| self.courier.next_batch(queue), linger).await;
         self.report_source(next.as_ref().err());
         match next {
             Ok(batch) => _ = self.deliveries.spawn_local(Rc::clone(&self.courier).deliver(batch)),
             // A delivery may give back what did not fit into its request.
             Err(_) if is_finishing => return self.deliveries.join_next().await.is_some(),
-            Err(why) => self.source.wait(&why, &self.finish).await,
+            Err(why) => self.wait(&why).await,
         }
         true
+    }
+
+    /// A purge or a consumer may take away what the sink failed on, and no answer would then tell.
+    async fn wait(&self, why: &NoBatch) {
+        let is_failing = self.courier.reporter.is_failing();
+        if is_failing && matches!(why, NoBatch::Empty) && self.source.is_drained().await {
+            self.courier.start_afresh();
+        }
+        // A delivery may yet fail.
+        self.source.wait(why, is_failing || !self.deliveries.is_empty(), &self.finish).await;
     }
 
     /// A replica that does not own the queue leaves the destination alone.

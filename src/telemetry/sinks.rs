@@ -200,6 +200,11 @@ impl SinkReporter {
         });
     }
 
+    pub fn is_failing(&self) -> bool {
+        let state = self.all.statuses.lock().get(&self.name).map(|status| status.state);
+        matches!(state, Some(SinkState::Retrying | SinkState::Refused))
+    }
+
     /// Changes between idle and delivering. A sink that is failing stays so.
     pub fn set_busy(&self, is_busy: bool) {
         self.update(|status| {

@@ -3,10 +3,9 @@
 use super::batch::{Execution, Flow};
 use super::replies::Replies;
 use super::state::State;
-use crate::model::Outcome;
-use crate::model::Time;
 use crate::model::queue::{Checkout, SetAside};
 use crate::model::rules::WhenFull;
+use crate::model::{Outcome, Refusal, Time};
 use crate::runtime::slices::SLICE;
 
 /// What a sink makes of checked-out messages.
@@ -36,7 +35,16 @@ pub struct CheckedIn {
 impl State {
     pub(super) fn check_out(&mut self, mut wanted: Checkout, run: &mut Execution) -> Flow {
         let budget = self.gather_budget().max(usize::from(wanted.kind.is_none()));
-        wanted.messages = wanted.messages.min(self.spare_for_checkout(&wanted));
+        wanted.messages = wanted.messages.min(self.spare_for_checkout());
+        if wanted.messages == 0 {
+            let is_first = wanted.kind.is_none() && self.queue.depth() > 0;
+            run.outcomes.push(if is_first {
+                Outcome::Refused(Refusal::QueueFull)
+            } else {
+                Outcome::Done
+            });
+            return Flow::Next;
+        }
         let most = wanted.messages.min(SLICE);
         if self.must_thaw(most, budget.min(wanted.bytes), run.now) {
             return Flow::Cold;
@@ -64,14 +72,14 @@ impl State {
 
     /// How many more messages may be out at once. `drop-oldest` cannot drop them, so a sink whose
     /// requests hang leaves half of such a queue to its senders.
-    fn spare_for_checkout(&self, wanted: &Checkout) -> usize {
+    fn spare_for_checkout(&self) -> usize {
         let policy = self.policy.as_ref().filter(|it| it.when_full == WhenFull::DropOldest);
         let Some(policy) = policy else { return usize::MAX };
         let counts = self.queue.counts();
         let mean_size = (counts.bytes / self.queue.held().max(1)).max(1);
         let limits = [policy.max_length, policy.max_bytes.map(|bytes| bytes / mean_size)];
         let limit = limits.into_iter().flatten().min().unwrap_or(usize::MAX);
-        (limit / 2).saturating_sub(counts.leased).max(usize::from(wanted.kind.is_none()))
+        (limit / 2).max(1).saturating_sub(counts.leased)
     }
 
     /// It works while the queue's slot is moving, since the move waits for it.

@@ -84,6 +84,9 @@ impl State {
         exemption: Exemption,
         run: &Execution,
     ) -> Result<Admission, Refusal> {
+        if let Some(policy) = &self.policy {
+            self.queue.recall_set_aside(demand, policy, run.now);
+        }
         let reserved = self.reserved();
         let in_use = self.queue.memory_size() + reserved.memory_size + run.fetched;
         let capacity = Capacity {

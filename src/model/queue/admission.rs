@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::Queue;
 use super::runs::Need;
 use crate::model::rules::{Policy, WhenFull};
-use crate::model::{Entry, Fetch, Message, Refusal, Run, Space, Visits};
+use crate::model::{Entry, Fetch, Message, Refusal, Run, Space, Time, Visits};
 
 /// Roughly what a message takes in a journal besides its body.
 pub const MESSAGE_OVERHEAD: usize = 32;
@@ -158,6 +158,22 @@ impl Admission {
 }
 
 impl Queue {
+    /// Makes the oldest messages that a sink has set aside ready again, until `demand` fits beside
+    /// those that stay hidden. So `drop-oldest` can drop them, and a destination that refuses
+    /// everything does not keep senders out.
+    pub fn recall_set_aside(&mut self, demand: &Demand, policy: &Policy, now: Time) {
+        const MOST_PASSED: usize = 1024;
+        while policy.when_full == WhenFull::DropOldest
+            && !Limits::of(policy).hold(self.hidden_space() + demand.total)
+            && let Some(aside) = &mut self.aside
+            && let Some(mut entry) = aside.delayed.pop_refused(MOST_PASSED)
+        {
+            self.tally.remove(&entry);
+            entry.message.history_mut().unhide(now);
+            self.insert(entry);
+        }
+    }
+
     /// Decides whether the queue takes a whole run. A refusal drops nothing.
     ///
     /// `TooLarge` means that the run would not fit an empty queue or broker either.

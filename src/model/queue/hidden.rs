@@ -11,6 +11,8 @@ pub struct Hidden {
     entries: BTreeMap<Time, (Time, Entry)>,
     schedule: BTreeSet<(Time, Time)>,
     bytes: usize,
+    /// How many of them a sink's destination has refused.
+    refused: usize,
 }
 
 impl Hidden {
@@ -52,8 +54,17 @@ impl Hidden {
         self.remove(arrived)
     }
 
+    /// Removes the oldest entry that a sink's destination has refused, if that is among the first
+    /// `most`.
+    pub fn pop_refused(&mut self, most: usize) -> Option<Entry> {
+        let mut first = self.entries.values().take(if self.refused > 0 { most } else { 0 });
+        let arrived = first.find(|(_, entry)| is_refused(entry))?.1.arrived;
+        self.remove(arrived)
+    }
+
     pub fn insert(&mut self, entry: Entry, until: Time) {
         self.bytes += entry.message.body.size();
+        self.refused += usize::from(is_refused(&entry));
         self.schedule.insert((until, entry.arrived));
         self.entries.insert(entry.arrived, (until, entry));
     }
@@ -61,6 +72,7 @@ impl Hidden {
     pub fn remove(&mut self, arrived: Time) -> Option<Entry> {
         let (until, entry) = self.entries.remove(&arrived)?;
         self.bytes -= entry.message.body.size();
+        self.refused -= usize::from(is_refused(&entry));
         self.schedule.remove(&(until, arrived));
         Some(entry)
     }
@@ -70,4 +82,8 @@ impl Hidden {
         let &(_, arrived) = self.schedule.first().filter(|&&(until, _)| until <= now)?;
         self.remove(arrived)
     }
+}
+
+fn is_refused(entry: &Entry) -> bool {
+    entry.message.history().refused_since().is_some()
 }

@@ -52,6 +52,11 @@ impl Pace {
         self.paused_until
     }
 
+    /// Whether the destination has been failing for so long that the pauses have stopped growing.
+    pub fn is_slowest(&self) -> bool {
+        self.next_pause == LONGEST_PAUSE
+    }
+
     /// Whether a request that left at `sent` tells of the destination as it is after the latest pause.
     pub fn is_news(&self, sent: Time) -> bool {
         sent >= self.paused_at

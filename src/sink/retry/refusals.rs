@@ -11,7 +11,7 @@ const SUSPICIOUS_STREAK: usize = 5;
 const PROBING_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Repeats are this many request times apart, so that fresh messages never wait behind many of them.
-const REPEAT_SPACING: u32 = 4;
+const REPEAT_SPACING: u32 = 2;
 
 /// They are also this far apart while the destination may be refusing everything.
 const LEAST_UNPROVEN_SPACING: Duration = Duration::from_millis(2);
@@ -27,7 +27,7 @@ pub struct Refusals {
     streak: usize,
     streak_records: usize,
     next_probing: Time,
-    /// A moving mean of the time that a refusal takes.
+    /// A moving mean of the sink's time that a refusal takes.
     request_time: Duration,
     next_repeat: Time,
     /// Each request that splits a repeat moves this on.
@@ -44,6 +44,11 @@ impl Refusals {
     /// Whether the destination is known to work, but for one record that has just been refused.
     pub fn is_lone(&self) -> bool {
         self.proof != Time(0) && self.streak_records <= 1
+    }
+
+    /// Nothing that was set aside is left.
+    pub fn forget_repeats(&mut self) {
+        self.next_repeat = Time(0);
     }
 
     pub(super) fn note_acceptance(&mut self, sent: Time) {

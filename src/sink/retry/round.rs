@@ -147,14 +147,31 @@ impl<P: Part> Round<P> {
         let retry_after = match blame {
             Blame::Refusal(kind) => return self.refused(part, kind, sink, now),
             Blame::Outage { retry_after } => retry_after,
-            Blame::Timeout => {
+            Blame::GatewayTimeout | Blame::NoAnswer => {
                 sink.pace.shrink(part.len());
                 None
             }
         };
         let chance = sink.chance();
         sink.pace.back_off(self.sent, now, retry_after, chance);
-        Some((part, self.interrupt(sink, now)))
+        let fate = if blame == Blame::NoAnswer && self.is_suspect(&part, sink) {
+            self.refused_since.get_or_insert(now);
+            match self.counts {
+                true => self.use_attempt(&part, RefusalKind::Other, sink, now),
+                false => self.set_aside(sink, now),
+            }
+        } else {
+            self.interrupt(sink, now)
+        };
+        Some((part, fate))
+    }
+
+    /// Whether a part that got no answer is treated as refused. That costs the order in a long outage,
+    /// so it is only for queues whose policy expects messages to fail.
+    fn is_suspect(&self, part: &P, sink: &Retries) -> bool {
+        part.len() == 1
+            && self.policy.max_attempts.is_some()
+            && (self.is_repeat || sink.pace.is_slowest())
     }
 
     fn refused(
@@ -166,7 +183,7 @@ impl<P: Part> Round<P> {
     ) -> Option<(P, Fate)> {
         let is_whole_batch = self.is_untouched && self.probed.is_none();
         self.note_answer(sink, now);
-        sink.refusals.note_refusal(now.since(self.sent));
+        sink.refusals.note_refusal(self.share_of_time(sink, now));
         if self.refused_since.is_none() {
             self.refused_since = Some(now);
             sink.refusals.note_fresh_refusal(part.len());
@@ -198,9 +215,13 @@ impl<P: Part> Round<P> {
         self.is_untouched = false;
         sink.pace.speed_up(self.sent);
         if self.is_repeat && self.requests > 1 {
-            let share = now.since(self.sent) / sink.pace.concurrency() as u32;
-            sink.refusals.pay_for_splitting(share, now);
+            sink.refusals.pay_for_splitting(self.share_of_time(sink, now), now);
         }
+    }
+
+    /// How much of the sink's time the request has taken, given that others run beside it.
+    fn share_of_time(&self, sink: &Retries, now: Time) -> Duration {
+        now.since(self.sent) / sink.pace.concurrency() as u32
     }
 
     fn start_probing(&mut self, rest: P, sink: &mut Retries, now: Time) {

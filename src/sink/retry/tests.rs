@@ -204,7 +204,7 @@ impl Simulation {
             Mood::Throttling if self.requests.is_multiple_of(2) => {
                 Some(Blame::Outage { retry_after: None })
             }
-            Mood::Slow(most) if part.len() > most => Some(Blame::Timeout),
+            Mood::Slow(most) if part.len() > most => Some(Blame::NoAnswer),
             Mood::RefusingAll => Some(refusal),
             _ => part.iter().any(|record| record.is_bad).then_some(refusal),
         };
@@ -392,4 +392,28 @@ fn batches_shrink_after_a_timeout_and_grow_back() {
     simulation.run_for(Duration::from_secs(5));
     assert_eq!(simulation.sink.pace.batch(), 1000);
     assert!(simulation.delivery_order.iter().copied().eq(0..20_000));
+}
+
+#[test]
+fn a_message_that_never_gets_an_answer_is_given_up_by_the_policy() {
+    let limits = Limits { batch: 1, concurrency: 1, timeout: Duration::from_secs(1) };
+    let mut sink = Retries::new(limits, false, 0.5);
+    let policy = Arc::new(Policy { max_attempts: Some(1), ..Policy::default() });
+    let mut try_once = |record: &Record, is_accepted: bool, turn: u64| {
+        let now = START + Duration::from_secs(20 * turn);
+        let mut round = Round::new(vec![record.clone()], Arc::clone(&policy), &mut sink, now);
+        let Some(Step::Send(part)) = round.next(&mut sink, now) else { panic!("nothing is sent") };
+        if is_accepted {
+            round.accepted(1, &mut sink, now);
+            return None;
+        }
+        round.failed(part, Blame::NoAnswer, &mut sink, now).map(|(_, fate)| fate)
+    };
+    let mut poison = Record::default();
+    let fates = Vec::from_iter((0..7).map(|turn| try_once(&poison, false, turn).unwrap()));
+    let [returned @ .., Fate::SetAside(how)] = &fates[..] else { panic!("{fates:?}") };
+    assert!(returned.iter().all(|fate| *fate == Fate::Return) && !how.uses_attempt);
+    poison.refused_since = Some(how.refused_since);
+    try_once(&Record::default(), true, 7);
+    assert!(matches!(try_once(&poison, false, 8), Some(Fate::GiveUp { .. })));
 }

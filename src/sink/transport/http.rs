@@ -4,7 +4,9 @@ use std::cell::OnceCell;
 use std::error::Error;
 use std::time::{Duration, SystemTime};
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use hyper_util::client::proxy::matcher::Matcher;
+use percent_encoding::percent_decode_str;
 use prost::Message;
 use reqwest::header::{CONTENT_ENCODING, CONTENT_TYPE, HeaderMap, HeaderValue, RETRY_AFTER};
 use reqwest::{Certificate, StatusCode, Url, redirect};
@@ -138,7 +140,7 @@ impl Client {
             413 => (FailureKind::Content, Blame::Refusal(RefusalKind::TooLarge)),
             401 | 403 | 407 | 511 => (FailureKind::Login, outage),
             INGESTION_BLOCKED | 429 | 503 => (FailureKind::Busy, outage),
-            504 | 524 if !asks_to_wait => (FailureKind::Timeout, Blame::Timeout),
+            504 | 524 if !asks_to_wait => (FailureKind::Timeout, Blame::GatewayTimeout),
             504 | 524 => (FailureKind::Timeout, outage),
             // Cloudflare's gateways answer from 520 on.
             502 | 520..=530 => (FailureKind::ServerError, outage),
@@ -164,18 +166,21 @@ impl Client {
             let cause = format!("{} did not answer in time", self.peer());
             return Failure {
                 kind: FailureKind::Timeout,
-                blame: Blame::Timeout,
+                blame: Blame::NoAnswer,
                 cause,
                 detail: None,
             };
         }
+        let was_sent = !error.is_connect() && !error.is_builder();
         let error = error.without_url();
         let causes = std::iter::successors(Some(&error as &dyn Error), |&cause| cause.source());
         let root = causes
             .last()
             .map(|root| certificate_advice(&root).unwrap_or_else(|| root.to_string()))
             .unwrap_or_default();
-        Failure::outage(FailureKind::Unreachable, format!("cannot reach {}: {root}", self.peer()))
+        let cause = format!("cannot reach {}: {root}", self.peer());
+        let blame = if was_sent { Blame::NoAnswer } else { Blame::Outage { retry_after: None } };
+        Failure { kind: FailureKind::Unreachable, blame, cause, detail: None }
     }
 
     /// Who the requests go to. A proxy's faults look like the destination's, so it is named too.
@@ -190,8 +195,14 @@ impl Client {
     fn quote(&self, answer: &str) -> String {
         let Endpoint { url, headers, .. } = &self.endpoint;
         let values = headers.values().filter_map(|value| value.to_str().ok()?.rsplit(' ').next());
+        let login = format!("{}:{}", url.username(), url.password().unwrap_or_default());
+        let login = BASE64_STANDARD.encode(Vec::from_iter(percent_decode_str(&login)));
+        let options =
+            url.query().into_iter().flat_map(|query| query.split(['&', '=']).skip(1).step_by(2));
+        let of_url =
+            [url.path()].into_iter().chain(url.password().map(|_| &*login)).chain(url.password());
         let secrets =
-            values.chain(url.password()).chain(url.query()).filter(|secret| secret.len() > 3);
+            values.chain(of_url).chain(url.query()).chain(options).filter(|it| it.len() > 3);
         let text = answer.replace(|it: char| it.is_control() || it == '\u{fffd}', " ");
         let text = secrets.fold(text, |text, secret| text.replace(secret, "…"));
         text[..text.floor_char_boundary(MAX_DETAIL)].trim().to_owned()

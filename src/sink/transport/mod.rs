@@ -24,12 +24,12 @@ pub enum Transport {
 }
 
 impl Transport {
-    pub fn new(sink: &Sink) -> Self {
+    pub fn new(sink: &Sink, stream: OpenStream) -> Self {
         match &sink.target {
             Target::File(archive) => Self::File(Files {
                 archive: archive.clone(),
                 is_compressed: sink.compression != Compression::None,
-                stream: Mutex::default(),
+                stream,
             }),
             Target::Http(endpoint) => {
                 let speaks_otlp = sink.encoding == Encoding::Otlp;
@@ -65,12 +65,14 @@ impl Transport {
     }
 }
 
+/// Holds what a file sink has open, while that is not a regular file.
+pub type OpenStream = Arc<Mutex<Option<Arc<Stream>>>>;
+
 /// Whatever a file sink's path leads to.
 pub struct Files {
     archive: Archive,
     is_compressed: bool,
-    /// Present while that is not a regular file.
-    stream: Mutex<Option<Arc<Stream>>>,
+    stream: OpenStream,
 }
 
 impl Files {

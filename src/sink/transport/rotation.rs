@@ -1,9 +1,15 @@
 //! Rotating a file, so that it stays as its owner set it up.
 
-use std::fs::{self, File, Metadata, OpenOptions};
+use std::fs::{self, File, OpenOptions};
 use std::io;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
+
+use rustix::fs::{XattrFlags, fgetxattr, fsetxattr};
+
+/// The extended attribute with a file's access control list.
+const ACCESS_LIST: &str = "system.posix_acl_access";
+const LARGEST_ATTRIBUTE: usize = 64 * 1024;
 
 /// The content of `file`, which is at `path`, becomes `FILE.1`, that becomes `FILE.2`, and so on.
 pub fn rotate(path: &Path, file: &File, keep: Option<usize>) -> io::Result<()> {
@@ -15,7 +21,7 @@ pub fn rotate(path: &Path, file: &File, keep: Option<usize>) -> io::Result<()> {
     }
     let found = file.metadata()?;
     let spare_path = path.with_added_extension("rotating");
-    let (mut spare, has_same_owner) = create_like(&spare_path, &found)?;
+    let (mut spare, has_same_owner) = create_like(&spare_path, file)?;
     shift_older(path, keep)?;
     let newest = numbered(path, 1);
     // A new file would lack the other names, or the owner. A file that is mounted by itself cannot
@@ -32,13 +38,18 @@ pub fn rotate(path: &Path, file: &File, keep: Option<usize>) -> io::Result<()> {
     if is_renamed { Ok(()) } else { file.set_len(0) }
 }
 
-/// An empty file with the mode of `model`, and whether it could be given that one's owner too.
-fn create_like(path: &Path, model: &Metadata) -> io::Result<(File, bool)> {
+/// An empty file with the permissions of `model`, and whether it could be given that one's owner too.
+fn create_like(path: &Path, model: &File) -> io::Result<(File, bool)> {
     // A rotation that was cut short may have left it.
     let _ = fs::remove_file(path);
     let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
-    let has_same_owner = fchown(&file, Some(model.uid()), Some(model.gid())).is_ok();
-    file.set_permissions(model.permissions())?;
+    let found = model.metadata()?;
+    let has_same_owner = fchown(&file, Some(found.uid()), Some(found.gid())).is_ok();
+    file.set_permissions(found.permissions())?;
+    let mut list = vec![0; LARGEST_ATTRIBUTE];
+    if let Ok(length) = fgetxattr(model, ACCESS_LIST, &mut list[..]) {
+        fsetxattr(&file, ACCESS_LIST, &list[..length], XattrFlags::empty())?;
+    }
     Ok((file, has_same_owner))
 }
 

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
+use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::OFlags;
 use rustix::io::Errno;
@@ -30,6 +31,8 @@ const STALL: Duration = Duration::from_secs(5);
 pub struct Stream {
     file: File,
     metadata: Metadata,
+    /// The rest of the line that was written last. If its write is given up, the next one ends it.
+    unfinished: Mutex<Bytes>,
 }
 
 impl Stream {
@@ -59,7 +62,7 @@ impl Stream {
     }
 
     fn new(file: File) -> io::Result<Self> {
-        Ok(Self { metadata: file.metadata()?, file })
+        Ok(Self { metadata: file.metadata()?, file, unfinished: Mutex::default() })
     }
 
     /// It fails only if nothing has been written. What a reader has been given cannot be taken back,
@@ -69,8 +72,11 @@ impl Stream {
         bytes: Vec<u8>,
         on_stall: impl Fn(io::Error),
     ) -> io::Result<()> {
-        let length = bytes.len();
-        let mut rest = Bytes::from(bytes);
+        let stream = Arc::clone(&self);
+        // The lock waits for a write that was given up, and has yet to notice.
+        let unfinished = unblock(move || Ok(stream.unfinished.lock().clone())).await?;
+        let mut rest = Bytes::from([&unfinished, &bytes[..]].concat());
+        let length = rest.len();
         let mut last_progress = Instant::now();
         while !rest.is_empty() {
             let (stream, bytes) = (Arc::clone(&self), rest.clone());
@@ -95,7 +101,8 @@ impl Stream {
     }
 
     /// Writes whole lines where it can, for about `WAIT` at most.
-    fn write_some(&self, bytes: &[u8]) -> io::Result<usize> {
+    fn write_some(&self, bytes: &Bytes) -> io::Result<usize> {
+        let mut unfinished = self.unfinished.lock();
         let until = std::time::Instant::now() + WAIT;
         let timeout = Timespec::try_from(WAIT).map_err(io::Error::other)?;
         let mut written = 0;
@@ -113,6 +120,11 @@ impl Stream {
                 }
                 Err(_) => break,
             }
+        }
+        if let Some(last) = written.checked_sub(1) {
+            let line_end =
+                memchr::memchr(b'\n', &bytes[last..]).map_or(bytes.len(), |at| last + at + 1);
+            *unfinished = Bytes::copy_from_slice(&bytes[written..line_end]);
         }
         Ok(written)
     }

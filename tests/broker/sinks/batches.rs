@@ -76,6 +76,17 @@ fn linger_waits_for_a_batch_to_fill_and_no_longer() {
 }
 
 #[test]
+fn linger_ends_before_the_queue_s_policy_would_drop_anything() {
+    for limit in ["max_length = 4", "max_bytes = 4", "ttl = '4s'"] {
+        let destination = Destination::accepting();
+        let policy = format!("queue = [{{ match = 'logs', {limit} }}]\n");
+        let broker = start(&(policy + &destination.sink("http", "format = 'body'\nlinger = '1h'")));
+        broker.http().put("logs", "a\nb");
+        destination.expect_lines(&["a", "b"]);
+    }
+}
+
+#[test]
 fn concurrent_requests_back_off_together() {
     let (gate, destination) = Gate::with_destination();
     let broker = start(&destination.sink("http", "format = 'body'\nbatch = 10\nconcurrency = 8"));

@@ -54,6 +54,22 @@ fn a_request_that_hangs_does_not_make_a_drop_oldest_queue_refuse() {
 }
 
 #[test]
+fn what_is_set_aside_does_not_make_a_drop_oldest_queue_refuse() {
+    let (gate, destination) = Gate::with_destination();
+    gate.answer("500 No");
+    let policy = "queue = [{ match = 'logs', max_length = 10, when_full = 'drop-oldest' }]\n";
+    let broker = start(&(policy.to_owned() + &destination.sink("http", BODIES)));
+    for first in [0, 10] {
+        broker.http().put("logs", &numbered(first..first + 10));
+        eventually("all to be set aside", || broker.http().counts("logs") == [0, 0, 10]);
+    }
+    broker.await_dropped("overflow", 10);
+    assert_eq!(broker.metric("quintet_sink_up"), 0);
+    broker.http().call("DELETE /v1/queues/logs/messages", &[], "").ok();
+    broker.await_metric("quintet_sink_up", 1);
+}
+
+#[test]
 fn a_stop_gives_a_hanging_batch_back_without_an_attempt() {
     let (gate, destination) = Gate::with_destination();
     let files = Files::new(format!("data_dir = 'data'\n{}", destination.sink("http", BODIES)));

@@ -8,7 +8,7 @@ use std::os::unix::net::UnixStream;
 use rustix::fs::{CWD, Mode, mkfifoat};
 
 use super::{DELIVERED, numbered};
-use crate::support::files::Files;
+use crate::support::files::{Files, reload};
 use crate::support::{PATIENCE, eventually};
 
 fn writing_to(path: &str) -> Files {
@@ -37,6 +37,26 @@ fn a_named_pipe_stays_open_and_no_reader_is_an_outage() {
         broker.await_metric("quintet_sink_up", 1);
     }
     broker.await_metric(DELIVERED, 4);
+}
+
+#[test]
+fn a_purge_ends_a_stalled_write_at_the_end_of_a_line_and_a_reload_keeps_the_reader() {
+    let files = writing_to("pipe");
+    mkfifoat(CWD, files.path("pipe"), Mode::RWXU).unwrap();
+    let mut broker = files.serve().start();
+    let reader = BufReader::new(File::open(files.path("pipe")).unwrap());
+    let line = "x".repeat(10_000);
+    broker.http().put("logs", &format!("{line}\n").repeat(50));
+    broker.await_metric("quintet_sink_up", 0);
+    broker.http().call("DELETE /v1/queues/logs/messages", &[], "").ok();
+    broker.await_metric("quintet_sink_up", 1);
+    let config = std::fs::read_to_string(files.path("quintet.toml")).unwrap();
+    files.write("quintet.toml", config.replace("format", "batch = 5, format"));
+    reload(&mut broker);
+    broker.http().put("logs", "last");
+    let lines = Vec::from_iter(reader.lines().map(Result::unwrap).take_while(|it| it != "last"));
+    assert!(lines.len() < 10 && lines.iter().all(|it| *it == line));
+    broker.await_metric(DELIVERED, 1);
 }
 
 #[test]

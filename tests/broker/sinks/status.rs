@@ -48,6 +48,21 @@ fn only_an_admin_of_the_queue_sees_the_last_refusal_which_outlasts_successes() {
 }
 
 #[test]
+fn a_refusal_that_echoes_the_request_shows_no_secret() {
+    let echo =
+        Receiver::start(|request| Some(("400 No".into(), format!("{:?}", request.fields).into())));
+    let echo = echo.unwrap();
+    let url = format!("http://me:hunter1@{}/hooks/hunter2?a=b&key=hunter3", echo.address);
+    let broker = start(&format!(
+        "sink = [{{ name = 'out', from = 'queue:logs', type = 'http', url = '{url}' }}]"
+    ));
+    broker.http().put("logs", "a");
+    await_state(&broker, "refused");
+    let text = status(&broker)["last_refusal"]["text"].to_string();
+    assert!(text.contains("Basic …") && !text.contains("hunter"), "{text}");
+}
+
+#[test]
 fn a_partial_success_is_counted_and_shown() {
     use opentelemetry_proto::tonic::collector::logs::v1::{
         ExportLogsPartialSuccess, ExportLogsServiceResponse,
