@@ -9,8 +9,8 @@ use async_nats::jetstream::message::PublishMessage;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::Error;
 use super::stream::{Stored, Stream, TRIES_FOR_EACH_COPY};
+use super::{Error, packer};
 use crate::model::{Entry, RunId};
 use crate::storage::record::{decode, encode};
 use crate::storage::runs::unpack;
@@ -126,9 +126,7 @@ async fn assemble(
             packed.extend_from_slice(part.bytes);
             wanted += 1;
             if part.is_last {
-                return tokio::task::spawn_blocking(move || unpack(id, &packed))
-                    .await
-                    .map_err(Error::passing);
+                return packer::run(move || unpack(id, &packed)).await;
             }
         }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tokio_util::task::TaskTracker;
 
 use super::blobs::Blobs;
-use super::{Chain, Damage, Error};
+use super::{Chain, Damage, Error, packer};
 use crate::model::{Content, Entry, Name, RunId, Time};
 use crate::storage::Recovered;
 use crate::storage::runs::{Freeze, RunRecord, Runs, pack};
@@ -80,7 +80,7 @@ impl ColdRuns {
                     .map(|Freeze { run, entries }| (pack(run.id, &name, &entries), run)),
             )
         };
-        let packed = tokio::task::spawn_blocking(pack_all).await.map_err(Error::passing)?;
+        let packed = packer::run(pack_all).await?;
         let writes = packed.iter().map(|(packed, run)| self.blobs.write(run.id, packed));
         for (address, (_, run)) in
             futures_util::future::try_join_all(writes).await?.into_iter().zip(&packed)
@@ -96,9 +96,8 @@ impl ColdRuns {
             let stored = self.load(chain, id).await?;
             let Some((mut new, entries)) = self.runs.remainder(id, stored) else { continue };
             let (new_id, queue) = (new.run.id, new.queue.clone());
-            let packing =
-                tokio::task::spawn_blocking(move || (pack(new_id, &queue, &entries), entries));
-            let (packed, entries) = packing.await.map_err(Error::passing)?;
+            let packing = packer::run(move || (pack(new_id, &queue, &entries), entries));
+            let (packed, entries) = packing.await?;
             new.address = self.blobs.write(new_id, &packed).await?;
             self.runs.replace(id, new, entries);
         }

@@ -11,6 +11,7 @@ mod connection;
 pub mod fuzz;
 mod index;
 mod log;
+mod packer;
 mod record;
 mod replay;
 mod rights;
