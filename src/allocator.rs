@@ -9,3 +9,12 @@ pub fn return_freed_memory() {
     let _ = impossible.try_reserve_exact(isize::MAX.unsigned_abs());
     std::hint::black_box(&impossible);
 }
+
+/// The resident memory that is not the program's own pages, or 0 where the system does not tell.
+pub fn resident_heap() -> usize {
+    let pages = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
+    let mut pages = pages.split(' ').skip(1).map(|count| count.parse::<usize>().unwrap_or(0));
+    let resident = pages.next().unwrap_or(0);
+    let mapped_from_files = pages.next().unwrap_or(0);
+    resident.saturating_sub(mapped_from_files) * rustix::param::page_size()
+}

@@ -12,7 +12,7 @@ use super::handle::{Handle, Shared, WeakHandle, shrink};
 use super::lifecycle::{Lifecycle, NamedActor, Retired};
 use super::queue::{Evict, QueueActor, QueueHost};
 use super::room::RoomActor;
-use crate::model::{Kind, Name, Refusal};
+use crate::model::{Kind, Name, Refusal, Spender};
 use crate::runtime::Runtime;
 use crate::runtime::memory::Pool;
 use crate::storage::Ownership;
@@ -32,7 +32,7 @@ pub enum Purpose {
     Look,
     /// The messages are already the broker's, so no limit may turn them away.
     Restore,
-    /// The same, for messages that are leaving another queue.
+    /// The messages are leaving another queue, so the limit on names does not apply.
     Move,
 }
 
@@ -120,9 +120,10 @@ impl Registry {
         }
         let size = ACTOR_SIZE + name.len();
         let available = match purpose {
-            Purpose::Send => memory.available(),
-            Purpose::Receive => memory.available_to_consumers(),
-            Purpose::Restore | Purpose::Move => usize::MAX,
+            Purpose::Send => memory.available(Spender::Sender),
+            Purpose::Receive => memory.available(Spender::Consumer),
+            Purpose::Move => memory.available(Spender::Mover),
+            Purpose::Restore => usize::MAX,
             Purpose::Look => return Err(ABSENT),
         };
         if available < size {

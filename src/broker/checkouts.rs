@@ -99,6 +99,7 @@ impl Broker {
                 refusal.is_none() && matches!(slice.outcomes().last(), Some(Outcome::Delivered(_)));
             slice.keep_deliveries();
             slice.deliveries().for_each(|delivery| _ = wanted.admit(&delivery.entry));
+            wanted.memory = wanted.memory.saturating_sub(slice.memory_size());
             if batch.outcomes().is_empty() {
                 batch = slice;
             } else {

@@ -12,8 +12,8 @@ use super::send::SendOptions;
 use crate::actors::queue::{Commit, QueueActor, Replies, TakeDeadLetters};
 use crate::actors::{Handle, WeakHandle};
 use crate::model::{
-    Counts, Destination, DropReason, Entry, Headers, History, Kind, Message, Name, Op, Outcome,
-    RecentHeaders, Refusal, Time, size_of_distinct,
+    Destination, DropReason, Entry, Headers, History, Message, Name, Outcome, RecentHeaders,
+    Refusal, Time,
 };
 use crate::runtime::memory::Reservation;
 use crate::runtime::slices::SLICE;
@@ -28,9 +28,6 @@ const TOO_LARGE_RETRY: Duration = Duration::from_secs(60);
 
 /// How long a message that a sink has given up waits, if its dead-letter queue is full.
 const REJECTED_RETRY: Duration = Duration::from_secs(5);
-
-/// How many bytes of headers each dead letter may bring into a full broker.
-const SMALL_HEADERS: usize = 512;
 
 /// The header that names the queue which gave a dead letter up.
 pub(super) const HOME: &str = "quintet.dead.queue";
@@ -169,10 +166,7 @@ impl Broker {
             return Portion::default();
         }
         let to = Destination::queue(to.clone());
-        let options = SendOptions {
-            is_move: self.may_skip_capacity(&to, &copies).await,
-            ..SendOptions::plain(None)
-        };
+        let options = SendOptions { is_move: true, ..SendOptions::plain(None) };
         let mut sent = self.send_each(vec![(to, copies)], options).await;
         sent.confirm().await;
         let moved = sent.outcomes().iter().filter(|outcome| **outcome == Outcome::Done).count();
@@ -186,24 +180,6 @@ impl Broker {
         }));
         let is_finished = refusals().flatten().all(|refusal| *refusal == Refusal::TooLarge);
         Portion { moved, is_finished }
-    }
-
-    /// Whether dead letters may pass the limits on memory and disk, because their move frees as
-    /// much as it takes. Routed copies and large headers take more, so those may pass only while no
-    /// target has a ready message.
-    async fn may_skip_capacity(&self, to: &Destination, letters: &[Message]) -> bool {
-        let mut queues = self.runtime.access.read().targets(to.clone());
-        queues.retain(|target| target.kind == Kind::Queue);
-        let grows = queues.len() > 1
-            || size_of_distinct(letters.iter().filter_map(Message::headers))
-                > letters.len() * SMALL_HEADERS;
-        for queue in queues.iter().filter(|_| grows) {
-            let counted = self.execute_one(&queue.name, Op::Count).await;
-            if !matches!(counted.replies.outcomes(), [Outcome::Counts(Counts { depth: 0, .. })]) {
-                return false;
-            }
-        }
-        true
     }
 }
 

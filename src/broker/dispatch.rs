@@ -9,7 +9,7 @@ use crate::actors::Purpose;
 use crate::actors::queue::{Batch, Commit, Execute, Executed, QueueActor};
 use crate::model::access::Right;
 use crate::model::queue::Demand;
-use crate::model::{Counts, FrontEnd, Name, Op, Outcome, Refusal, SendMode};
+use crate::model::{Counts, FrontEnd, Name, Op, Outcome, Refusal, SendMode, Spender};
 use crate::runtime::slices::SLICE;
 
 impl Broker {
@@ -153,9 +153,7 @@ impl Broker {
             Err(batch) => batch,
         };
         let purpose = match batch.ops.front() {
-            Some(Op::SendAll(_, SendMode::Move, _) | Op::Reserve(.., SendMode::Move)) => {
-                Purpose::Move
-            }
+            Some(op) if op.spender() == Spender::Mover => Purpose::Move,
             Some(op) if op.right() == Right::Send => Purpose::Send,
             Some(Op::Fetch(..)) => Purpose::Receive,
             _ if batch.ops.len() > 1 => Purpose::Receive,

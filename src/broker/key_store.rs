@@ -11,7 +11,7 @@ use super::forwarding::{PAUSE, locate};
 use crate::actors::queue::{Batch, Commit};
 use crate::cluster::wire::{Answer, Call, KeyRequest};
 use crate::cluster::{Broken, Cluster, Location, Member, PeerAnswer};
-use crate::model::{Key, KeyId, Name, Op, Refusal, SendMode, Slot, Time};
+use crate::model::{Key, KeyId, Name, Op, Refusal, SendMode, Slot, Spender, Time};
 use crate::runtime::Runtime;
 use crate::runtime::keys::KeyTable;
 use crate::runtime::locks::Locks;
@@ -82,10 +82,10 @@ impl Broker {
         key: &Key,
         journal: Option<&Arc<dyn Journal>>,
     ) -> Result<(), Refusal> {
-        if self.runtime.memory.available() < KeyTable::memory_size_of(key) {
+        if self.runtime.memory.available(Spender::Sender) < KeyTable::memory_size_of(key) {
             return Err(Refusal::Memory);
         }
-        match journal.map(|journal| journal.available()).transpose()? {
+        match journal.map(|journal| journal.available(Spender::Sender)).transpose()? {
             Some(available) if available < key.size() => Err(Refusal::DiskFull),
             _ => Ok(()),
         }

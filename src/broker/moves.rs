@@ -5,6 +5,7 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
@@ -14,15 +15,19 @@ use super::dead_letters::HOME;
 use super::forwarding::{PAUSE, locate};
 use crate::actors::queue::{Executed, Replies};
 use crate::cluster::wire::{Answer, Call, Move, MoveReport};
-use crate::cluster::{Broken, Location};
+use crate::cluster::{Broken, Location, Member};
 use crate::model::access::Right;
 use crate::model::{
-    Arrivals, Entry, Fetch, History, Kind, Message, Name, Op, Outcome, Refusal, SendMode, Slot,
-    Time,
+    Arrivals, Entry, Fetch, History, Kind, Message, Name, Op, Outcome, Refusal, ReplicaId,
+    SendMode, Slot, Time,
 };
 use crate::storage::nats::ELECTION_PATIENCE;
 
 const PORTION: usize = 1000;
+
+/// How long a move that finds no space waits for compression to make some, and how often it tries.
+const COMPRESSION_WAIT: Duration = Duration::from_secs(5);
+const COMPRESSION_PAUSE: Duration = Duration::from_millis(10);
 
 /// What a move has done so far.
 struct MoveState<'a> {
@@ -48,26 +53,27 @@ impl Broker {
     /// `cancel` ends it after the portion that is under way.
     pub async fn move_messages(&self, request: &Move, cancel: &CancellationToken) -> MoveReport {
         let Some(cluster) = self.cluster() else { return self.move_here(request, cancel).await };
-        let deadline = Instant::now() + ELECTION_PATIENCE;
-        let refusal = loop {
-            let (member, owner) = match locate(cluster, &request.from, deadline).await {
-                Ok((_, Location::Here)) => return self.move_here(request, cancel).await,
-                Ok((member, Location::There(owner))) => (member, owner),
-                Err(refusal) => break refusal,
+        let mut deadline = Instant::now() + ELECTION_PATIENCE;
+        let mut rest = request.clone();
+        let last = loop {
+            let report = match locate(cluster, &request.from, deadline).await {
+                Ok((_, Location::Here)) => self.move_here(&rest, cancel).await,
+                Ok((member, Location::There(owner))) => {
+                    move_there(&member, owner, &rest, cancel).await
+                }
+                Err(refusal) => break refused(refusal),
             };
-            let call = member.link.call_until(
-                owner,
-                Call::Move(Cow::Borrowed(request)),
-                cancel.cancelled(),
-            );
-            match call.await.map(|answer| answer.answer) {
-                Ok(Answer::Report(report)) => return report,
-                Err(Broken::Unknown) => break Refusal::Unknown,
-                _ => member.doubt(Slot::of(&request.from), owner),
+            rest.most -= report.moved.min(rest.most);
+            if report.refusal != Some(Refusal::Unavailable) || cancel.is_cancelled() {
+                break report;
+            }
+            // The queue has changed hands, and its new owner moves the rest.
+            if report.moved > 0 {
+                deadline = Instant::now() + ELECTION_PATIENCE;
             }
             sleep(PAUSE).await;
         };
-        MoveReport { refusal: Some(refusal), ..MoveReport::default() }
+        MoveReport { moved: request.most - rest.most, ..last }
     }
 
     pub(super) async fn move_here(&self, request: &Move, cancel: &CancellationToken) -> MoveReport {
@@ -154,22 +160,57 @@ impl Broker {
         if !self.runtime.access.read().allows(&request.who, Right::Send, Kind::Queue, to) {
             return (0, Some(Refusal::Permission));
         }
-        let (mut sent, mut step) = (0, copies.len());
+        let mut sent = 0;
+        let mut step = copies.len();
+        let mut last_progress = Instant::now();
         while sent < copies.len() {
             let part = &copies[sent..copies.len().min(sent + step)];
             let op = Op::SendAll(part.to_vec(), SendMode::Move, None);
             let mut executed = self.execute_one(to, op).await;
             executed.replies.confirm().await;
-            match executed.result() {
-                Ok(()) => sent += part.len(),
-                Err(refusal) if step > 1 && (refusal.is_full() || refusal == Refusal::TooLarge) => {
-                    step /= 2
-                }
-                Err(refusal) => return (sent, Some(refusal)),
+            let Err(refusal) = executed.result() else {
+                sent += part.len();
+                last_progress = Instant::now();
+                step = copies.len().min(2 * step);
+                continue;
+            };
+            // The messages that have moved take their full size until they have been compressed.
+            let may_pass = matches!(refusal, Refusal::DiskFull | Refusal::Memory)
+                && self.is_durable()
+                && !self.runtime.is_draining()
+                && last_progress.elapsed() < COMPRESSION_WAIT;
+            if may_pass {
+                sleep(COMPRESSION_PAUSE).await;
+            } else if step == 1 || !(refusal.is_full() || refusal == Refusal::TooLarge) {
+                return (sent, Some(refusal));
             }
+            step = step.div_ceil(2);
         }
         (sent, None)
     }
+}
+
+async fn move_there(
+    member: &Member,
+    owner: ReplicaId,
+    request: &Move,
+    cancel: &CancellationToken,
+) -> MoveReport {
+    let call = Call::Move(Cow::Borrowed(request));
+    let answer = member.link.call_until(owner, call, cancel.cancelled()).await;
+    let report = match answer.map(|answer| answer.answer) {
+        Ok(Answer::Report(report)) => report,
+        Err(Broken::Unknown) => refused(Refusal::Unknown),
+        _ => refused(Refusal::Unavailable),
+    };
+    if report.refusal == Some(Refusal::Unavailable) {
+        member.doubt(Slot::of(&request.from), owner);
+    }
+    report
+}
+
+fn refused(refusal: Refusal) -> MoveReport {
+    MoveReport { refusal: Some(refusal), ..MoveReport::default() }
 }
 
 fn home_of(entry: &Entry) -> Option<Name> {

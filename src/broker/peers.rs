@@ -7,12 +7,11 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
 use super::Broker;
-use super::dispatch::without_queue;
 use crate::actors::queue::{Batch, Executed};
 use crate::actors::room::Publication;
 use crate::cluster::wire::{Answer, Call};
 use crate::cluster::{Incoming, Member, PeerHandler};
-use crate::model::{FrontEnd, Name, Op, Refusal, ReplicaId, SendMode};
+use crate::model::{FrontEnd, Name, Op, ReplicaId};
 use crate::storage::nats::ELECTION_PATIENCE;
 
 impl PeerHandler for Broker {
@@ -102,14 +101,6 @@ impl Broker {
         sender: Option<FrontEnd>,
     ) -> Option<(Executed, Option<OwnedSemaphorePermit>)> {
         (name.is_reply_address() || member.owns(name).await).then_some(())?;
-        // What a move frees is on the other replica, so this one's memory must still have a bound.
-        let is_move = matches!(
-            batch.ops.front(),
-            Some(Op::SendAll(_, SendMode::Move, _) | Op::Reserve(.., SendMode::Move))
-        );
-        if is_move && self.runtime.memory.available_to_consumers() == 0 {
-            return Some((without_queue(batch.ops, &Refusal::Memory), None));
-        }
         let turn = match batch
             .ops
             .iter()

@@ -2,8 +2,8 @@
 
 use super::Broker;
 use crate::actors::queue::Commit;
-use crate::model::Refusal;
 use crate::model::access::{Access, Change};
+use crate::model::{Refusal, Spender};
 use crate::storage;
 use crate::storage::Request;
 
@@ -27,10 +27,12 @@ impl Broker {
     /// Checks that there is capacity for `change`, and returns the changes that it comes to.
     fn check_change(&self, access: &Access, change: Change) -> Result<Vec<Change>, Refusal> {
         if access.is_grown_by(&change) {
-            if self.runtime.memory.available() == 0 {
+            if self.runtime.memory.available(Spender::Sender) == 0 {
                 return Err(Refusal::Memory);
             }
-            if self.journal.get().map(|journal| journal.available()).transpose()? == Some(0) {
+            if self.journal.get().map(|journal| journal.available(Spender::Sender)).transpose()?
+                == Some(0)
+            {
                 return Err(Refusal::DiskFull);
             }
         }

@@ -10,7 +10,7 @@ use crate::actors::room::Publication;
 use crate::model::queue::Demand;
 use crate::model::{
     Destination, Digest, DropReason, Envelope, Group, Kind, Message, Name, Op, Outcome, Refusal,
-    SendMode, Stamper, size_of_distinct,
+    SendMode, Spender, Stamper, size_of_distinct,
 };
 use crate::runtime::clock::Clock;
 use crate::runtime::slices::{SLICE, Slicer};
@@ -111,7 +111,8 @@ impl Broker {
                         + size_of_distinct(messages.iter().filter_map(Message::headers));
             }
         }
-        if mode != SendMode::Move {
+        let spender = if mode == SendMode::Move { Spender::Mover } else { Spender::Sender };
+        if published > self.runtime.memory.available(spender) {
             self.runtime.memory.check_available(published)?;
         }
         for to in targets.keys().filter(|to| to.kind == Kind::Room) {

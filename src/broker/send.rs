@@ -46,7 +46,7 @@ pub struct SendOptions<'a> {
     pub sender: Option<FrontEnd>,
     /// Present if a message is to wait for capacity instead of being refused.
     pub backpressure: Option<Backpressure<'a>>,
-    /// The messages are leaving another queue, so they need no memory or disk.
+    /// The messages are leaving another queue, so they may have what is kept for that.
     pub is_move: bool,
     /// Present if the caller has more to store in the same commit.
     pub transaction: Option<&'a Transaction>,
@@ -116,10 +116,15 @@ impl Broker {
                     continue;
                 }
             };
-            for one in singles(groups) {
+            for (at, one) in singles(groups).enumerate() {
                 slicer.count(4).await;
                 match self.send_with_retries(one, options).await {
                     Ok(commits) => replies.push(Outcome::Done, 1, commits),
+                    // Space may come free at any moment, and no later message must overtake this one.
+                    Err(refusal) if options.is_move && refusal.is_full() => {
+                        replies.push(Outcome::Refused(refusal), count - at, Vec::new());
+                        break;
+                    }
                     Err(refusal) => {
                         replies.push(Outcome::Refused(refusal), 1, Vec::new());
                         if options.stops_at_refusal() {
@@ -223,7 +228,7 @@ impl Broker {
         turn.step_aside_if_slow(Commit::confirm_all(commits)).await
     }
 
-    /// The mode that gets such a send past `refusal`, if it is allowed one.
+    /// The mode that may get such a send past `refusal`, if it is allowed one.
     fn exempt_mode(&self, refusal: &Refusal, options: SendOptions<'_>) -> Option<SendMode> {
         let cannot_be_told =
             options.backpressure.is_some_and(|backpressure| !backpressure.hears_refusals);

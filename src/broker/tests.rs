@@ -73,7 +73,7 @@ impl Recorder {
 }
 
 impl Journal for Recorder {
-    fn available(&self) -> Result<usize, Refusal> {
+    fn available(&self, _: crate::model::Spender) -> Result<usize, Refusal> {
         Ok(usize::MAX)
     }
 

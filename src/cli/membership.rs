@@ -56,9 +56,10 @@ async fn move_in(broker: &Arc<Broker>, path: &Path) -> Result<(), Failure> {
     let unreported = Metrics::new(0)?.add_disk()?;
     let clock = Arc::new(Clock::start());
     let its_clock = Arc::clone(&clock);
-    let (disk, stored) =
-        tokio::task::spawn_blocking(|| Disk::open(directory, settings, unreported, its_clock))
-            .await??;
+    let (disk, stored) = tokio::task::spawn_blocking(|| {
+        Disk::open(directory, settings, unreported, its_clock, Box::new(drop))
+    })
+    .await??;
     let (workers, broker) = (&broker.runtime.workers, Arc::clone(broker));
     let moving = workers.run(async move || {
         let moved = broker.import(&disk, stored, &clock).await;

@@ -20,6 +20,7 @@ use crate::frontend::{Bound, Raw};
 use crate::model::rules::Rules;
 use crate::ops::Ops;
 use crate::runtime::Runtime;
+use crate::runtime::memory::Pool;
 use crate::runtime::workers::Workers;
 use crate::sink::Sinks;
 use crate::storage::Recovered;
@@ -107,10 +108,13 @@ async fn run(start: Start<'_>, config: Config, rules: Rules) -> Result<ExitCode,
     if let Some((directory, storage)) = directory.zip(config.storage.clone()) {
         let metrics = runtime.metrics.add_disk()?;
         let clock = Arc::clone(&runtime.clock);
+        let mut memory = runtime.memory.reserve(Pool::Messages, 0);
+        let report_memory = Box::new(move |bytes| memory.set(bytes));
         let disk;
-        (disk, recovered) =
-            tokio::task::spawn_blocking(|| Disk::open(directory, storage, metrics, clock))
-                .await??;
+        (disk, recovered) = tokio::task::spawn_blocking(|| {
+            Disk::open(directory, storage, metrics, clock, report_memory)
+        })
+        .await??;
         broker.attach_journal(Arc::new(disk), &mut recovered).await;
         tracing::info!(messages = recovered.message_count(), "recovered");
     }

@@ -8,7 +8,7 @@ use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tokio_util::sync::CancellationToken;
 
 use super::Link;
-use crate::model::{Refusal, ReplicaId};
+use crate::model::{Refusal, ReplicaId, Spender};
 use crate::runtime::keys::KeyTable;
 use crate::storage::nats::Unconfirmed;
 use crate::storage::{Gate, Journal, Ownership, Request};
@@ -67,8 +67,8 @@ impl Epoch {
 }
 
 impl Journal for Epoch {
-    fn available(&self) -> Result<usize, Refusal> {
-        Ok(self.unconfirmed.space().available().try_into().unwrap_or(usize::MAX))
+    fn available(&self, spender: Spender) -> Result<usize, Refusal> {
+        Ok(self.unconfirmed.space().available(spender).try_into().unwrap_or(usize::MAX))
     }
 
     fn capacity(&self) -> usize {

@@ -64,9 +64,19 @@ impl Member {
             let _ = storage::ask(&*epoch, |done| Request::Close { done }).await;
             std::future::pending::<()>().await
         };
-        let mut reservation = self.runtime.memory.reserve(Pool::Messages, 0);
+        let memory = &self.runtime.memory;
+        let mut index = memory.reserve(Pool::Messages, 0);
+        let mut cache = memory.reserve(Pool::Caches, 0);
+        let may_cache = |bytes| {
+            cache.set(bytes);
+            let may_keep = memory.may_keep(&cache);
+            if !may_keep {
+                cache.set(0);
+            }
+            may_keep
+        };
         let result = tokio::select! {
-            result = log.run(requests, |memory_size| reservation.set(memory_size)) => result,
+            result = log.run(requests, |bytes| index.set(bytes), may_cache) => result,
             () = serving => Ok(()),
         };
         metrics.owned_slots.dec();

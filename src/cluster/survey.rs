@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use tokio::time::{sleep, timeout};
 
 use super::Member;
-use crate::model::Slot;
+use crate::model::{Slot, Spender};
 use crate::storage::nats::{ELECTION_PATIENCE, Error, MOVE_AFTER};
 
 const SURVEY_PERIOD: Duration = Duration::from_secs(1);
@@ -56,7 +56,8 @@ impl Member {
         usage.slots.retain(|slot| !held.contains(slot));
         metrics.stored_bytes.set(usage.bytes.try_into().unwrap_or(i64::MAX));
         metrics.limit_bytes.set(space.limit().try_into().unwrap_or(i64::MAX));
-        metrics.space.set(space.limit(), space.limit().saturating_sub(usage.bytes));
+        let for_sends = space.limit_for(Spender::Sender);
+        metrics.space.set(for_sends, for_sends.saturating_sub(usage.bytes));
         metrics.unowned_slots.set(usage.slots.len() as i64);
         Ok(usage.slots)
     }

@@ -33,6 +33,12 @@ impl Body {
         if let Self::Stored { size, .. } = self { *size } else { self.len() }
     }
 
+    /// What the journal has of its headers besides.
+    #[inline]
+    pub fn stored_headers_size(&self) -> usize {
+        if let Self::Stored { headers_size, .. } = self { *headers_size } else { 0 }
+    }
+
     pub fn is_stored(&self) -> bool {
         matches!(self, Self::Stored { .. })
     }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::access::{Change, Right};
 use super::queue::{Checkout, Demand};
-use super::{Body, Destination, Digest, LeaseId, Message, Name, Topic};
+use super::{Body, Destination, Digest, LeaseId, Message, Name, Spender, Topic};
 
 /// Messages for one destination, in order.
 pub type Group = (Destination, Vec<Message>);
@@ -247,7 +247,24 @@ impl Op {
 
     /// Whether it asks for capacity that has not been reserved.
     pub fn needs_capacity(&self) -> bool {
-        matches!(self, Self::Send(..) | Self::SendAll(_, _, None) | Self::Reserve(..))
+        matches!(
+            self,
+            Self::Send(..)
+                | Self::SendAll(_, _, None)
+                | Self::Reserve(..)
+                | Self::Gather(Fetch::Lease(_), _)
+        )
+    }
+
+    /// On whose account its messages are admitted.
+    #[inline]
+    pub fn spender(&self) -> Spender {
+        match self {
+            Self::SendAll(_, SendMode::Move, _) | Self::Reserve(.., SendMode::Move) => {
+                Spender::Mover
+            }
+            _ => Spender::Sender,
+        }
     }
 }
 
@@ -261,7 +278,7 @@ pub enum SendMode {
     Blocking,
     /// May pass the queue's own limits, because the broker is stopping. Only syslog records may.
     Stopping,
-    /// Needs no memory or disk, because the message is leaving another queue.
+    /// Is admitted as a [`Spender::Mover`], because the message is leaving another queue.
     Move,
     /// Waits for capacity while its sender is there. The answer is its queue's length, or how many
     /// subscribers and queues its room has passed it to.

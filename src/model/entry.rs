@@ -37,6 +37,12 @@ impl Entry {
         Self::BASE_WEIGHT + self.message.body.size() + headers
     }
 
+    /// The sum of their weights.
+    pub fn total_weight(entries: &[Self]) -> usize {
+        let mut previous = None;
+        entries.iter().map(|entry| entry.weight(previous.replace(entry))).sum()
+    }
+
     /// Translates its times to another clock. A loaded message keeps its id.
     pub fn shift(&mut self, queue: &Name, shift: impl Fn(Time) -> Time) {
         if self.message.id().is_none() && !self.message.body.is_stored() {

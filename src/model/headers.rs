@@ -185,8 +185,9 @@ impl Headers {
             .take_while(move |layer| others.next().map(Self::address) != Some(layer.address()))
     }
 
+    /// The size of this layer alone.
     #[inline]
-    fn layer_size(&self) -> usize {
+    pub fn layer_size(&self) -> usize {
         self.0.text.len() + size_of_val(&*self.0.lengths) + self.0.attachment.len()
     }
 

@@ -57,9 +57,14 @@ pub struct Run {
     pub attempts: u32,
     /// Its messages have several priorities.
     pub is_mixed: bool,
+    /// The sum of its entries' weights. It is not stored, so it is zero after a restart.
+    #[serde(skip)]
+    known_weight: u32,
 }
 
 impl Run {
+    /// The weight of a full run. Larger ones would compress little better.
+    pub const FULL_WEIGHT: usize = 1 << 20;
     /// The summary, and its place in the indexes of the queue and of the journal.
     pub const MEMORY_SIZE: usize = 352;
     /// Extra bytes reserved for each message of a run with mixed priorities. Such runs overlap, so
@@ -83,6 +88,7 @@ impl Run {
                 .max()
                 .unwrap_or(0),
             is_mixed: entries.iter().any(|entry| entry.message.priority != front.0),
+            known_weight: Entry::total_weight(entries).try_into().unwrap_or(u32::MAX),
         }
     }
 
@@ -90,8 +96,20 @@ impl Run {
         self.count as usize
     }
 
-    /// The sum of its entries' [weights](Entry::weight), without their headers.
+    /// The sum of its entries' [weights](Entry::weight). If that is not known, it is the most that it
+    /// could be: a few bytes of bodies may come with a whole run of headers.
     pub fn weight(&self) -> usize {
+        match self.known_weight {
+            0 => {
+                let most = if self.is_mixed { Self::FULL_WEIGHT / 8 } else { Self::FULL_WEIGHT };
+                self.body_weight().max(most)
+            }
+            known => known as usize,
+        }
+    }
+
+    /// The same without their headers.
+    pub fn body_weight(&self) -> usize {
         self.bytes as usize + self.len() * Entry::BASE_WEIGHT
     }
 

@@ -30,6 +30,7 @@ use workspace::Workspace;
 
 use crate::config::{Config, Limits};
 use crate::hooks::{Hooks, Host};
+use crate::model::Spender;
 use crate::model::access::Access;
 use crate::model::rules::Rules;
 use crate::telemetry::{Metrics, Readiness, Sampler};
@@ -79,7 +80,7 @@ impl Runtime {
         let host = Host {
             max_message: config.limits.max_message,
             metrics: metrics.hooks.clone(),
-            available: Arc::new(move || budget.available_to_consumers()),
+            available: Arc::new(move || budget.available(Spender::Consumer)),
             new_id: Clock::new_id,
         };
         let runtime = Arc::new(Self {

@@ -12,7 +12,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::memory::{Memory, Pool, Reservation};
 use crate::config::Limits;
-use crate::model::{Entry, Filter, Name, Refusal, Sighting};
+use crate::model::{Entry, Filter, Name, Refusal, Sighting, Spender};
 
 /// Each costs every send to its queue one test of its filter.
 const MOST_FOR_A_QUEUE: usize = 32;
@@ -84,7 +84,9 @@ impl Tap {
         let size = memory_size_of(&sighting);
         // One slow viewer may take half, so that the others go on.
         let is_within_share = sightings.is_empty() || memory.bytes() + size <= taps.most / 2;
-        if is_within_share && taps.held.load(Relaxed) < taps.most && size <= taps.memory.available()
+        if is_within_share
+            && taps.held.load(Relaxed) < taps.most
+            && size <= taps.memory.available(Spender::Sender)
         {
             taps.held.fetch_add(size, Relaxed);
             memory.set(memory.bytes() + size);

@@ -10,6 +10,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::memory::{Memory, Pool, Reservation};
 use crate::allocator;
+use crate::model::Spender;
 
 /// How long a request may wait for its queue before it lets others have its turn.
 const PATIENCE: Duration = Duration::from_millis(50);
@@ -74,7 +75,7 @@ impl Turn {
     /// Lets others have the turn, and reserves from the budget instead, if that has plenty.
     pub fn step_aside(&mut self) {
         if let Some((_, memory)) =
-            self.held.take_if(|(_, memory)| self.bytes <= memory.available() / 2)
+            self.held.take_if(|(_, memory)| self.bytes <= memory.available(Spender::Sender) / 2)
         {
             self._reservation = Some(memory.reserve(Pool::Messages, self.bytes));
         }

@@ -4,7 +4,7 @@ use super::Session;
 use crate::actors::queue::Replies;
 use crate::model::access::Right;
 use crate::model::{
-    Body, Destination, Kind, Message, Name, Outcome, Refusal, SendMode, WillChange,
+    Body, Destination, Kind, Message, Name, Outcome, Refusal, SendMode, Spender, WillChange,
 };
 use crate::runtime::memory::{Pool, Reservation};
 use crate::runtime::slices::Slicer;
@@ -60,7 +60,9 @@ impl Session {
         let mut will = self.will.borrow_mut();
         let will = will.get_or_insert_default();
         match change {
-            WillChange::Body(body) if self.runtime().memory.available() < body.len() => {
+            WillChange::Body(body)
+                if self.runtime().memory.available(Spender::Sender) < body.len() =>
+            {
                 return Err(Refusal::Memory);
             }
             WillChange::Body(body) => {

@@ -12,7 +12,7 @@ use super::feed::{Label, Published};
 use crate::actors::room::{Parcel, Subscriber};
 use crate::broker::Subscription;
 use crate::model::access::{Principal, Right};
-use crate::model::{Kind, Name, Refusal, Topic, Wildcard};
+use crate::model::{Kind, Name, Refusal, Spender, Topic, Wildcard};
 use crate::runtime::Runtime;
 use crate::runtime::memory::{Pool, Reservation};
 use crate::runtime::slices::Slicer;
@@ -118,7 +118,7 @@ impl Session {
         let size =
             SUBSCRIPTION_SIZE + tag.len() + pattern.as_ref().map_or(0, Wildcard::memory_size);
         let memory = &self.runtime().memory;
-        if memory.available_to_consumers() < size {
+        if memory.available(Spender::Consumer) < size {
             return Err(Refusal::Memory);
         }
         let listener = Arc::new(Listener {

@@ -1,16 +1,13 @@
 //! The actor for one sink.
 
-use std::sync::Arc;
 use std::task::Poll;
 
 use actix::{Actor, Context};
 use futures_util::future::LocalBoxFuture;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::transport::OpenStream;
+use super::delivery::Equipment;
 use super::worker::SinkWorker;
-use crate::broker::Broker;
-use crate::config::sinks::Sink;
 use crate::runtime::timer::{Driven, start_driving};
 
 pub struct SinkActor {
@@ -20,16 +17,10 @@ pub struct SinkActor {
 
 impl SinkActor {
     /// Starts it on a worker. `is_running` is dropped when it has ended.
-    pub fn spawn(
-        broker: &Arc<Broker>,
-        settings: Sink,
-        stream: OpenStream,
-        finish: CancellationToken,
-        is_running: DropGuard,
-    ) {
-        let shared = Arc::clone(broker);
-        broker.runtime.workers.next().spawn_fn(move || {
-            let work = Box::pin(SinkWorker::new(shared, settings, stream, finish).run());
+    pub fn spawn(equipment: Equipment, finish: CancellationToken, is_running: DropGuard) {
+        let thread = equipment.broker.runtime.workers.next().clone();
+        thread.spawn_fn(move || {
+            let work = Box::pin(SinkWorker::new(equipment, finish).run());
             Self { work, _is_running: is_running }.start();
         });
     }

@@ -4,10 +4,12 @@ use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::io;
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use tokio::sync::Notify;
+use tokio::sync::{Notify, Semaphore};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
@@ -29,6 +31,20 @@ use crate::telemetry::sinks::{Ending, FailureKind, SinkReporter, SinkState};
 /// For how many queues the size of their messages is remembered.
 const REMEMBERED_QUEUES: usize = 1024;
 
+/// Limits the batches that are being encoded to one for each CPU. More would be no faster, and each
+/// thread keeps memory of its own.
+static ENCODERS: LazyLock<Semaphore> =
+    LazyLock::new(|| Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from)));
+
+/// What a sink is started with.
+pub struct Equipment {
+    pub broker: Arc<Broker>,
+    pub settings: Sink,
+    pub stream: OpenStream,
+    /// How many batches all sinks together may have in flight.
+    pub all_batches: Arc<AtomicUsize>,
+}
+
 /// What the deliveries of one sink share.
 pub struct Courier {
     broker: Arc<Broker>,
@@ -42,10 +58,11 @@ pub struct Courier {
     /// For each queue, about how many messages fit into `batch_bytes`, by its latest batch.
     fitting: RefCell<HashMap<Name, usize>>,
     in_flight: Cell<usize>,
+    all_batches: Arc<AtomicUsize>,
 }
 
 impl Courier {
-    pub fn new(broker: Arc<Broker>, settings: Sink, stream: OpenStream) -> Self {
+    pub fn new(Equipment { broker, settings, stream, all_batches }: Equipment) -> Self {
         let endpoint = settings.endpoint();
         let limits = Limits {
             batch: settings.batch,
@@ -63,6 +80,7 @@ impl Courier {
             retries: Retries::new(limits, keeps_partial, rand::random()).into(),
             fitting: RefCell::default(),
             in_flight: Cell::new(0),
+            all_batches,
             settings: settings.into(),
             broker,
         }
@@ -96,7 +114,8 @@ impl Courier {
     pub fn next_batch(&self, queue: &Name) -> Checkout {
         let fitting = self.fitting.borrow().get(queue).copied().unwrap_or(usize::MAX);
         let messages = self.retries.borrow().pace.batch().min(fitting);
-        Checkout { messages, bytes: self.settings.batch_bytes, kind: None }
+        let memory = self.broker.runtime.memory.batch_share(self.all_batches.load(Relaxed));
+        Checkout { messages, memory, bytes: self.settings.batch_bytes, kind: None }
     }
 
     /// Returns whether the destination is ready.
@@ -179,12 +198,14 @@ impl Delivery<'_> {
     async fn encode(&self, part: Replies) -> Option<(Replies, Payload)> {
         let settings = Arc::clone(&self.courier.settings);
         let queue = self.queue.clone();
+        let permit = ENCODERS.acquire().await;
         let encoding = unblock(move || {
             let payload = encoder::encode(&settings, &queue, &Vec::from_iter(part.deliveries()))?;
             io::Result::Ok((part, payload))
         });
         // If it fails, dropping the messages has put them back.
         let (mut part, payload) = encoding.await.ok()?;
+        drop(permit);
         if payload.count < part.len() {
             self.dispose(part.split_off(payload.count), Disposal::Return).await;
         }

@@ -14,8 +14,11 @@ mod webhook;
 mod worker;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use actor::SinkActor;
+use delivery::Equipment;
 use tokio_util::sync::CancellationToken;
 use transport::OpenStream;
 
@@ -26,6 +29,7 @@ use crate::config::sinks::Sink;
 pub struct Sinks {
     broker: Arc<Broker>,
     running: Vec<Running>,
+    all_batches: Arc<AtomicUsize>,
 }
 
 struct Running {
@@ -37,7 +41,7 @@ struct Running {
 
 impl Sinks {
     pub fn new(broker: Arc<Broker>) -> Self {
-        Self { broker, running: Vec::new() }
+        Self { broker, running: Vec::new(), all_batches: Arc::default() }
     }
 
     /// Ends those that are not in `wanted`, and then starts those that are new. The others go on.
@@ -48,6 +52,7 @@ impl Sinks {
         for sink in &ending {
             sink.has_ended.cancelled().await;
         }
+        self.all_batches.store(wanted.iter().map(|sink| sink.concurrency).sum(), Relaxed);
         for settings in wanted {
             if self.running.iter().all(|sink| sink.settings != settings) {
                 // Closing a pipe would make its reader leave.
@@ -55,13 +60,13 @@ impl Sinks {
                 let stream = replaced.map(|old| old.stream.clone()).unwrap_or_default();
                 let finish = CancellationToken::new();
                 let has_ended = CancellationToken::new();
-                SinkActor::spawn(
-                    &self.broker,
-                    settings.clone(),
-                    stream.clone(),
-                    finish.clone(),
-                    has_ended.clone().drop_guard(),
-                );
+                let equipment = Equipment {
+                    broker: Arc::clone(&self.broker),
+                    settings: settings.clone(),
+                    stream: stream.clone(),
+                    all_batches: Arc::clone(&self.all_batches),
+                };
+                SinkActor::spawn(equipment, finish.clone(), has_ended.clone().drop_guard());
                 self.running.push(Running { settings, stream, finish, has_ended });
             }
         }

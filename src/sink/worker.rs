@@ -8,12 +8,10 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
-use super::delivery::Courier;
+use super::delivery::{Courier, Equipment};
 use super::source::{NoBatch, Source};
-use super::transport::OpenStream;
 use super::verdict::Failure;
 use crate::broker::Broker;
-use crate::config::sinks::Sink;
 use crate::telemetry::sinks::{FailureKind, SinkState};
 
 /// How long a sink that is told to finish may go on. Then its messages go back to their queue.
@@ -37,15 +35,11 @@ pub struct SinkWorker {
 }
 
 impl SinkWorker {
-    pub fn new(
-        broker: Arc<Broker>,
-        settings: Sink,
-        stream: OpenStream,
-        finish: CancellationToken,
-    ) -> Self {
+    pub fn new(equipment: Equipment, finish: CancellationToken) -> Self {
+        let broker = Arc::clone(&equipment.broker);
         Self {
-            source: Source::new(Arc::clone(&broker), settings.from.clone()),
-            courier: Courier::new(Arc::clone(&broker), settings, stream).into(),
+            source: Source::new(Arc::clone(&broker), equipment.settings.from.clone()),
+            courier: Courier::new(equipment).into(),
             deliveries: JoinSet::new(),
             is_prepared: false,
             is_unreadable: false,

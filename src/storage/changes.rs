@@ -21,6 +21,9 @@ pub struct Changes {
 }
 
 impl Changes {
+    /// Roughly what a lease, or any other update, takes in a journal.
+    pub const UPDATE_SIZE: usize = 64;
+
     pub fn is_empty(&self) -> bool {
         self.added.is_empty()
             && self.updated.is_empty()
@@ -29,9 +32,10 @@ impl Changes {
             && self.keys.is_empty()
     }
 
-    /// Roughly what the added messages and keys take in a journal.
-    pub fn memory_size(&self) -> usize {
+    /// Roughly what they add to a journal.
+    pub fn stored_size(&self) -> usize {
         self.bodies.len()
+            + self.updated.len() * Self::UPDATE_SIZE
             + self.added.len() * MESSAGE_OVERHEAD
             + self.envelopes.size()
             + self.keys.iter().map(Key::size).sum::<usize>()

@@ -18,7 +18,7 @@ pub use transaction::{Gate, Transaction};
 
 use crate::model::access::Change;
 use crate::model::{
-    Content, Digest, Entry, Hashing, Key, Name, Outcome, Refusal, Run, RunId, Time,
+    Content, Digest, Entry, Hashing, Key, Name, Outcome, Refusal, Run, RunId, Spender, Time,
 };
 
 /// Where a broker records what it must not forget.
@@ -26,8 +26,8 @@ use crate::model::{
 /// Requests take effect in the order in which they are submitted. One that has failed is still
 /// stored if that becomes possible, so a later success covers all that came before it.
 pub trait Journal: Send + Sync {
-    /// How many more bytes of messages it would take, or why it takes none.
-    fn available(&self) -> Result<usize, Refusal>;
+    /// How many more bytes it would take from `spender`, or why it takes none.
+    fn available(&self, spender: Spender) -> Result<usize, Refusal>;
 
     /// The most that it would take at once if it were empty.
     fn capacity(&self) -> usize;
@@ -40,7 +40,7 @@ pub trait Journal: Send + Sync {
     /// Never blocks. It must be called from a worker or the main thread.
     fn submit(&self, request: Request) {
         if let Request::Write { changes, .. } = &request {
-            self.expect(changes.memory_size());
+            self.expect(changes.stored_size());
         }
         self.gate().pass(request, self);
     }
@@ -200,6 +200,16 @@ pub fn portions(entries: Vec<Entry>) -> impl Iterator<Item = Vec<Entry>> {
 pub fn ready() -> Receipt {
     let (done, receipt) = oneshot::channel();
     let _ = done.send(Ok(()));
+    receipt
+}
+
+/// A receipt that succeeds after `pause`.
+pub fn ready_after(pause: std::time::Duration) -> Receipt {
+    let (done, receipt) = oneshot::channel();
+    tokio::spawn(async move {
+        tokio::time::sleep(pause).await;
+        let _ = done.send(Ok(()));
+    });
     receipt
 }
 

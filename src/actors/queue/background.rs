@@ -9,7 +9,7 @@ use tokio::sync::oneshot;
 use super::jobs::{HashJob, Stage};
 use super::state::State;
 use crate::model::queue::{Cursor, Queue};
-use crate::model::{Digest, DropReason, Hashing, Op, Refusal, SendMode, Time};
+use crate::model::{Digest, DropReason, Hashing, Op, Refusal, SendMode, Spender, Time};
 use crate::runtime::slices::SLICE;
 use crate::storage;
 use crate::storage::{Digests, Done, Receipt, Request};
@@ -74,7 +74,7 @@ impl State {
     pub(super) fn can_afford_hashing(&self) -> bool {
         self.queue.hashing().is_some()
             || self.queue.held() == 0
-            || self.queue.cost_of_hashing() <= self.runtime.memory.available_to_consumers()
+            || self.queue.cost_of_hashing() <= self.runtime.memory.available(Spender::Consumer)
     }
 
     /// Does one slice. Returns whether the next can follow at once.

@@ -2,21 +2,24 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::commit::Commit;
 use super::journaling::DiskBudget;
 use super::replies::Replies;
 use super::state::State;
 use crate::model::{
-    DropReason, Entry, Envelope, Op, Outcome, Refusal, SendMode, Settlement, Stamper, Time,
+    DropReason, Entry, Envelope, Op, Outcome, Refusal, SendMode, Settlement, Spender, Stamper, Time,
 };
 use crate::runtime::clock::Clock;
 use crate::runtime::taps::Tap;
-use crate::storage::{Ownership, Receipt, Transaction, ready};
+use crate::storage::{Ownership, Receipt, Transaction, ready, ready_after};
 
 /// A batch ends early once it has fetched this many bytes. Otherwise a consumer that does not read
 /// could draw a whole queue out.
 const FETCH_BUDGET: usize = 256 * 1024;
+
+const SPACE_PAUSE: Duration = Duration::from_millis(10);
 
 pub struct Batch {
     pub ops: VecDeque<Op>,
@@ -106,6 +109,8 @@ pub(super) enum Flow {
     Cold,
     /// The same, because too many takes wait for a commit.
     Ahead,
+    /// The same, because space is about to be freed.
+    AwaitSpace,
 }
 
 impl State {
@@ -132,18 +137,19 @@ impl State {
         self.reserve_changes(ops.iter());
         let in_use = self.queue.memory_size() + self.reserved().memory_size;
         let takes_left = self.takes_left();
+        let spender = ops.front().map_or(Spender::Sender, Op::spender);
         let mut run =
             Execution {
                 now,
                 outcomes: Vec::with_capacity(ops.len()),
-                ceiling: in_use.saturating_add(self.runtime.memory.available()),
+                ceiling: in_use.saturating_add(self.runtime.memory.available(spender)),
                 fetched: 0,
                 takes_left,
                 received: 0,
                 duplicates: 0,
                 overflow: Vec::new(),
                 compares,
-                disk: self.disk_budget(),
+                disk: self.disk_budget(spender),
                 stamper: self.runtime.clock.is_stepped(now).then(|| {
                     Stamper::new(Envelope { id: Clock::new_id(), headers: None }, ops.len())
                 }),
@@ -167,6 +173,7 @@ impl State {
         let busy = match flow {
             Flow::Cold => self.await_thaw(now),
             Flow::Ahead if ops.len() == count => Some(self.await_commit()),
+            Flow::AwaitSpace => Some(ready_after(SPACE_PAUSE)),
             _ => None,
         };
         if run.fetched > 0 {
@@ -264,6 +271,11 @@ impl State {
                 }
             }
             Op::Reserve(id, demand, mode) => self.reserve(*id, demand, *mode, run).into(),
+            Op::Settle(ids, Settlement::Nack(_) | Settlement::Release)
+                if self.affordable_updates(Spender::Settlement) < ids.len() =>
+            {
+                Outcome::Refused(Refusal::DiskFull)
+            }
             Op::Settle(ids, settlement) => {
                 run.must_store |= !matches!(settlement, Settlement::Extend(_));
                 Outcome::Affected(self.settle(ids, settlement, run.now))

@@ -5,7 +5,7 @@ use super::replies::Replies;
 use super::state::State;
 use crate::model::queue::{Checkout, SetAside};
 use crate::model::rules::WhenFull;
-use crate::model::{Outcome, Refusal, Time};
+use crate::model::{Headers, Outcome, Refusal, Time};
 use crate::runtime::slices::SLICE;
 
 /// What a sink makes of checked-out messages.
@@ -34,7 +34,8 @@ pub struct CheckedIn {
 
 impl State {
     pub(super) fn check_out(&mut self, mut wanted: Checkout, run: &mut Execution) -> Flow {
-        let budget = self.gather_budget().max(usize::from(wanted.kind.is_none()));
+        let budget =
+            self.gather_budget().min(wanted.memory).max(usize::from(wanted.kind.is_none()));
         wanted.messages = wanted.messages.min(self.spare_for_checkout());
         if wanted.messages == 0 {
             let is_first = wanted.kind.is_none() && self.queue.depth() > 0;
@@ -53,6 +54,7 @@ impl State {
             return Flow::Ahead;
         }
         let mut is_complete = budget == 0;
+        let mut last_headers = None;
         for _ in 0..SLICE.min(run.takes_left) {
             if run.fetched >= budget || self.queue.is_front_cold() {
                 break;
@@ -63,7 +65,13 @@ impl State {
                 break;
             };
             run.takes_left -= 1;
-            run.fetched += delivery.entry.message.loaded_size();
+            let message = &delivery.entry.message;
+            let headers = message.headers();
+            let shared = headers.map_or(0, |it| it.size() - it.size_beyond(last_headers.as_ref()));
+            run.fetched += message.loaded_size() - shared;
+            if headers.map(Headers::address) != last_headers.as_ref().map(Headers::address) {
+                last_headers = headers.cloned();
+            }
             run.outcomes.push(delivery.into());
         }
         run.outcomes.extend(is_complete.then_some(Outcome::Done));

@@ -8,8 +8,8 @@ use super::paging::{Demands, Paging, Step, Thaw};
 use super::state::State;
 use crate::hooks::Hook;
 use crate::model::queue::Need;
-use crate::model::{DropReason, Entry, Name, Refusal, Run, RunId, Time};
-use crate::runtime::memory::Pool;
+use crate::model::{DropReason, Entry, Name, Refusal, Run, RunId, Spender, Time};
+use crate::runtime::memory::{Pool, Pressure};
 use crate::storage::{self, Freeze, Journal, Ownership, Receipt, Request};
 
 /// The journal loads all the messages of a request at once, and a tiny one then takes several times
@@ -38,7 +38,10 @@ impl State {
     pub(super) fn next_step(&mut self, now: Time) -> (Time, Step) {
         let demands =
             Demands { has_waiters: self.waiters.len() > 0, overflows: self.overflowing.is_some() };
-        let next = self.paging.as_mut().map(|paging| paging.next_step(&self.queue, demands, now));
+        let next = self
+            .paging
+            .as_mut()
+            .map(|paging| paging.next_step(&self.queue, demands, &self.runtime.memory, now));
         next.unwrap_or((Time::NEVER, Step::Resume))
     }
 
@@ -52,6 +55,7 @@ impl State {
         {}
         paging.on_drop.take_if(|done| Pin::new(done).poll(cx).is_ready());
         let now = self.runtime.clock.now();
+        paging.heed_alarms(&self.queue, &self.runtime.memory, cx.waker(), now);
         if let Some(Poll::Ready(answer)) =
             paging.thaw.as_mut().map(|thaw| Pin::new(&mut thaw.receipt).poll(cx))
             && let Some(mut thaw) = paging.thaw.take()
@@ -85,12 +89,13 @@ impl State {
     }
 
     fn freeze(&mut self, paging: &mut Paging, now: Time) {
-        let Some(journal) = self.journal.as_deref().filter(|journal| journal.available().is_ok())
+        let Some(journal) =
+            self.journal.as_deref().filter(|journal| journal.available(Spender::Sender).is_ok())
         else {
             return paging.look_later(&self.queue, now);
         };
         let before = self.queue.memory_size();
-        let runs = paging.take_runs(&mut self.queue, &self.runtime.memory, now);
+        let runs = paging.take_runs(&mut self.queue, &self.runtime.memory, journal, now);
         if runs.is_empty() {
             return;
         }
@@ -114,11 +119,14 @@ impl State {
         let (Some(journal), memory) = (self.journal.as_deref(), &self.runtime.memory) else {
             return;
         };
+        if need != Some(Need::All) && paging.must_wait_for_space(memory, now) {
+            return;
+        }
         let has_memory = match need {
             // That was set aside when the hashing began.
             Some(Need::All) => true,
             Some(Need::Due) | None => paging.has_memory(memory),
-            Some(Need::Front | Need::Oldest) => memory.available_to_consumers() > 0,
+            Some(Need::Front | Need::Oldest) => memory.available(Spender::LastResort) > 0,
         };
         if !has_memory {
             return paging.resume(&Err(Refusal::Memory), now);
@@ -159,7 +167,7 @@ impl State {
         let memory = &self.runtime.memory;
         // Loaded bodies stay in memory, since consumers will take them soon. They may be paged out
         // again if they were loaded only to be hashed, or if memory is short.
-        let spares = self.queue.hashing().is_some() || memory.used() > memory.limit() / 4 * 3;
+        let spares = self.queue.hashing().is_some() || memory.pressure() >= Pressure::High;
         for (run, mut entries) in runs.iter().zip(entries) {
             if !self.queue.remove_run(run) {
                 self.finish_drop(run, entries);

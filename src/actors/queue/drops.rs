@@ -9,7 +9,7 @@ use super::last_errors::{LastError, LastErrors};
 use super::replies::Replies;
 use super::state::State;
 use crate::hooks::Hook;
-use crate::model::{DropReason, Entry, Kind, Name, Time};
+use crate::model::{DropReason, Entry, Kind, Name, Spender, Time};
 use crate::runtime::memory::Pool;
 use crate::telemetry::traces;
 use crate::telemetry::traces::Subject;
@@ -59,7 +59,7 @@ impl State {
             entries.iter().filter(|entry| self.dead_letter().is_some() && self.is_exhausted(entry));
         let arrivals = Vec::from_iter(dead.map(|entry| entry.arrived));
         let size = text.len() + arrivals.len() * size_of::<LastError>();
-        if !arrivals.is_empty() && size <= self.runtime.memory.available_to_consumers() {
+        if !arrivals.is_empty() && size <= self.runtime.memory.available(Spender::Consumer) {
             let error = Arc::new(LastError {
                 text: text.into(),
                 _memory: self.runtime.memory.reserve(Pool::Messages, size),

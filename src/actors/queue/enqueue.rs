@@ -148,10 +148,8 @@ impl State {
 #[inline(always)]
 fn exemption_of(mode: SendMode) -> Exemption {
     match mode {
-        SendMode::Plain | SendMode::Unique | SendMode::Blocking | SendMode::Counted => {
-            Exemption::None
-        }
         SendMode::Stopping => Exemption::Policy,
-        SendMode::Move => Exemption::Capacity,
+        SendMode::Move => Exemption::FirstMove,
+        _ => Exemption::None,
     }
 }

@@ -7,13 +7,10 @@ use tokio::sync::oneshot;
 use super::Added;
 use super::state::State;
 use crate::model::queue::{JournalCapacity, MESSAGE_OVERHEAD};
-use crate::model::{Custody, Delivery, DropReason, Entry, Op, Time};
+use crate::model::{Custody, Delivery, DropReason, Entry, Op, Refusal, Spender, Time};
+use crate::runtime::memory::Pressure;
 use crate::storage::nats::Unconfirmed;
 use crate::storage::{Changes, Done, Receipt, Request};
-
-/// Bodies stay in memory as well until this share of `--max-memory` is in use. The rest of it is for
-/// the bookkeeping of messages whose bodies are on disk only.
-const RESIDENT_SHARE: usize = 3;
 
 /// What a batch may still store.
 pub struct DiskBudget {
@@ -24,12 +21,14 @@ pub struct DiskBudget {
 }
 
 impl State {
-    pub(super) fn disk_budget(&self) -> Option<DiskBudget> {
+    pub(super) fn disk_budget(&self, spender: Spender) -> Option<DiskBudget> {
         let (journal, memory) = (self.journal.as_deref()?, &self.runtime.memory);
-        let page_out_from = self.reservation.bytes()
-            + (memory.limit() / RESIDENT_SHARE).saturating_sub(memory.used());
+        let page_out_from = self.reservation.bytes() + memory.available_to_bodies();
         Some(DiskBudget {
-            capacity: JournalCapacity { available: journal.available(), most: journal.capacity() },
+            capacity: JournalCapacity {
+                available: journal.available(spender),
+                most: journal.capacity(),
+            },
             page_out_from,
             added: None,
         })
@@ -53,9 +52,7 @@ impl State {
 
     /// Pages out a body that the journal has, if memory is getting short.
     pub(super) fn spare_memory(&self, entry: &mut Entry) {
-        if self.journal.is_some()
-            && self.runtime.memory.used() > self.runtime.memory.limit() / RESIDENT_SHARE
-        {
+        if self.journal.is_some() && self.runtime.memory.pressure() >= Pressure::Low {
             self.queue.hash(&mut entry.message);
             entry.message.page_out();
         }
@@ -94,11 +91,26 @@ impl State {
         }
     }
 
+    /// How many more leases or other updates the journal has space for. One that is failing keeps
+    /// them until it works again.
+    pub(super) fn affordable_updates(&self, spender: Spender) -> usize {
+        match self.journal.as_ref().map(|journal| journal.available(spender)) {
+            Some(Ok(bytes)) => bytes / Changes::UPDATE_SIZE,
+            Some(Err(Refusal::DiskFull)) if spender == Spender::Consumer => 0,
+            _ => usize::MAX,
+        }
+    }
+
     #[inline]
     pub(super) fn submit_changes(&mut self) {
-        if let Some(changes) = self.changes.take().filter(|changes| !changes.is_empty())
+        if let Some(mut changes) = self.changes.take().filter(|changes| !changes.is_empty())
             && let Some(journal) = self.journal.as_deref()
         {
+            // Nobody was promised these, and a start works them out again: that a lease or a delay
+            // has ended, or was extended. They must not take the space that frees the journal.
+            if !changes.updated.is_empty() && self.affordable_updates(Spender::LastResort) == 0 {
+                changes.updated.clear();
+            }
             journal.submit(Request::Write {
                 queue: self.stats.name.clone(),
                 changes: *changes,

@@ -2,17 +2,16 @@
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Weak};
+use std::task::Waker;
 use std::time::Duration;
 
 use tokio::sync::oneshot;
 
 use crate::model::queue::{Freezing, Need, Queue};
-use crate::model::{DropReason, Entry, Refusal, Run, Time};
-use crate::runtime::memory::{Memory, Reservation};
+use crate::model::{DropReason, Entry, Refusal, Run, Spender, Time};
+use crate::runtime::memory::{Memory, Pressure, Reservation, Window};
 use crate::storage::{Done, Journal, Receipt};
 
-/// The [weight](Entry::weight) of a full run. Larger ones would compress little better.
-const RUN_SIZE: usize = 1 << 20;
 /// With little memory, a run is at most this share of it.
 const RUN_SHARE: usize = 32;
 /// Sizes in full runs: `REQUEST` is frozen at a time, `UNDER_WAY` may wait to be packed, and
@@ -22,6 +21,8 @@ const UNDER_WAY: usize = 32;
 const WINDOW: usize = 8;
 /// On a small disk the window is still this large, so that a take can get a full batch.
 const LEAST_WINDOW: usize = 1 << 20;
+/// A smaller window than this many runs has no space to load one ahead.
+const READ_AHEAD_WINDOW: usize = 2;
 /// The front of a queue stays in memory for `ACTIVE` after a take, and for `NEW` after the queue
 /// starts.
 const ACTIVE: Duration = Duration::from_secs(5);
@@ -31,6 +32,9 @@ const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 /// The pause while too much waits to be packed.
 const BUSY_PAUSE: Duration = Duration::from_millis(10);
+/// How long a load waits for other queues to make space: at least, and while they are still at it.
+const SHORTEST_SPACE_WAIT: Duration = Duration::from_millis(10);
+const LONGEST_SPACE_WAIT: Duration = Duration::from_secs(1);
 /// The pause after runs could not be loaded.
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 /// Sends that arrive within `SEND_GROUP` share one token, which keeps the list of tokens short. A
@@ -40,7 +44,9 @@ const SLOWEST_SEND: Duration = Duration::from_secs(10);
 
 pub struct Paging {
     run_size: usize,
-    window: usize,
+    largest_window: usize,
+    /// Present while the queue has enough in memory to make a run.
+    window: Option<Window>,
     /// The first arrival of each group of sends that may yet be withdrawn, for as long as its token lives.
     unconfirmed: VecDeque<(Time, Weak<()>)>,
     /// Each with the memory and the weight of its entries.
@@ -63,6 +69,8 @@ pub struct Paging {
     /// to it are kept from going cold again.
     next_to_drop: (Time, Time),
     no_thaw_before: Time,
+    /// Present while a load waits for memory: since when, and when it looks again.
+    space_wait: Option<(Time, Time)>,
 }
 
 pub struct Thaw {
@@ -94,10 +102,11 @@ pub struct Demands {
 impl Paging {
     pub fn new(journal: &dyn Journal, memory: &Memory, now: Time) -> Self {
         let run_size =
-            RUN_SIZE.min(memory.limit() / RUN_SHARE).min(journal.largest_run()).max(1024);
+            Run::FULL_WEIGHT.min(memory.limit() / RUN_SHARE).min(journal.largest_run()).max(1024);
         Self {
             run_size,
-            window: (WINDOW * run_size).max(LEAST_WINDOW.min(memory.limit() / 4)),
+            window: None,
+            largest_window: (WINDOW * run_size).max(LEAST_WINDOW.min(memory.limit() / 4)),
             unconfirmed: VecDeque::new(),
             freezes: VecDeque::new(),
             thaw: None,
@@ -111,6 +120,7 @@ impl Paging {
             active_until: now + NEW,
             next_to_drop: Default::default(),
             no_thaw_before: Time(0),
+            space_wait: None,
         }
     }
 
@@ -152,6 +162,45 @@ impl Paging {
     #[inline]
     pub fn note_consumer(&mut self, now: Time) {
         self.active_until = now + ACTIVE;
+        self.window.iter_mut().for_each(|window| window.set_active(true));
+    }
+
+    /// Lets the queue be told when memory is short, and acts on that.
+    pub fn heed_alarms(&mut self, queue: &Queue, memory: &Memory, waker: &Waker, now: Time) {
+        if self.may_freeze(queue) {
+            let window = self.window.get_or_insert_with(|| memory.open_window(waker));
+            window.set_active(now < self.active_until);
+            if window.take_alarm() {
+                self.next_look = now;
+                self.least_weight = queue.hot_weight();
+            }
+        }
+    }
+
+    fn may_freeze(&self, queue: &Queue) -> bool {
+        queue.hot_weight() >= Freezing::small_run(self.run_size) && queue.hashing().is_none()
+    }
+
+    /// How much of the front stays in memory for a consumer.
+    fn window_size(&self, memory: &Memory) -> usize {
+        let is_short = memory.pressure() >= Pressure::Medium;
+        let least = if is_short { 1 } else { READ_AHEAD_WINDOW * self.run_size };
+        memory.window_share().max(least).min(self.largest_window)
+    }
+
+    /// Whether a load should let other queues make space first. If so, it is tried again shortly.
+    pub fn must_wait_for_space(&mut self, memory: &Memory, now: Time) -> bool {
+        let earlier = self.space_wait.take();
+        if memory.pressure() < Pressure::High {
+            return false;
+        }
+        let since = earlier.map_or(now, |(since, _)| since);
+        let longest = if memory.is_freezing() { LONGEST_SPACE_WAIT } else { SHORTEST_SPACE_WAIT };
+        if earlier.is_none() {
+            memory.ask_for_space();
+        }
+        self.space_wait = (now < since + longest).then_some((since, now + BUSY_PAUSE));
+        self.space_wait.is_some()
     }
 
     /// A queue that was restored is not new, and loads nothing until somebody asks.
@@ -179,40 +228,55 @@ impl Paging {
 
     pub fn resume(&mut self, result: &Result<(), Refusal>, now: Time) {
         self.wants_front = false;
+        self.space_wait = None;
         self.no_thaw_before = if result.is_err() { now + RETRY_PAUSE } else { Time(0) };
         self.waiting.drain(..).for_each(|done| _ = done.send(result.clone()));
     }
 
     /// How much of the front a take may wait for. `None` if it should make do with what is loaded.
     pub fn read_ahead(&self, memory: &Memory, now: Time) -> Option<usize> {
-        (self.no_thaw_before <= now && self.has_memory(memory)).then_some(self.window / 2)
+        (self.no_thaw_before <= now && self.has_memory(memory))
+            .then(|| self.window_size(memory) / 2)
     }
 
     /// Whether a run that nobody waits for may be loaded.
     pub fn has_memory(&self, memory: &Memory) -> bool {
-        memory.available_to_consumers() >= 2 * self.run_size
+        memory.available(Spender::Consumer) >= 2 * self.run_size
     }
 
     /// The next step and when to take it.
     #[inline]
-    pub fn next_step(&mut self, queue: &Queue, demands: Demands, now: Time) -> (Time, Step) {
+    pub fn next_step(
+        &mut self,
+        queue: &Queue,
+        demands: Demands,
+        memory: &Memory,
+        now: Time,
+    ) -> (Time, Step) {
         let freeze = (self.next_freeze(queue), Step::Freeze);
         if self.thaw.is_some()
             || !(queue.has_runs() || !self.dropped.is_empty() || !self.waiting.is_empty())
         {
             return freeze;
         }
-        let thaw = match self.next_thaw(queue, demands, now) {
+        let thaw = match self.next_thaw(queue, demands, memory, now) {
             Some(step) if self.waiting.is_empty() => (self.no_thaw_before, step),
             Some(step @ Step::Thaw(Need::All | Need::Oldest | Need::Front)) => (Time(0), step),
             _ if !self.waiting.is_empty() => (Time(0), Step::Resume),
             _ => return freeze,
         };
+        let thaw = (self.space_wait.map_or(thaw.0, |(_, next)| next.max(thaw.0)), thaw.1);
         // Freezing goes first, because it frees the memory that a thaw needs.
         if freeze.0 <= thaw.0.max(now) { freeze } else { thaw }
     }
 
-    fn next_thaw(&self, queue: &Queue, demands: Demands, now: Time) -> Option<Step> {
+    fn next_thaw(
+        &self,
+        queue: &Queue,
+        demands: Demands,
+        memory: &Memory,
+        now: Time,
+    ) -> Option<Step> {
         let is_needed = |&need: &Need| {
             queue.runs_for(need).next().is_some()
                 && match need {
@@ -221,7 +285,7 @@ impl Paging {
                     Need::Front => {
                         self.wants_front
                             || (demands.has_waiters && queue.is_front_cold())
-                            || (now < self.active_until && queue.nears_run())
+                            || (self.may_read_ahead(memory, now) && queue.nears_run())
                     }
                     Need::Due => true,
                 }
@@ -231,14 +295,20 @@ impl Paging {
             .or((!self.dropped.is_empty() && self.on_drop.is_none()).then_some(Step::OnDrop))
     }
 
+    fn may_read_ahead(&self, memory: &Memory, now: Time) -> bool {
+        now < self.active_until
+            && memory.pressure() < Pressure::High
+            && self.window_size(memory) >= READ_AHEAD_WINDOW * self.run_size
+    }
+
     #[inline]
     fn next_freeze(&mut self, queue: &Queue) -> Time {
         let weight = queue.hot_weight();
         self.least_weight = self.least_weight.min(weight);
-        if weight < Freezing::small_run(self.run_size)
-            || queue.hashing().is_some()
-            || self.is_saturated()
-        {
+        if !self.may_freeze(queue) {
+            self.window = None;
+            Time::NEVER
+        } else if self.is_saturated() {
             Time::NEVER
         } else if self.has_grown(weight) {
             Time(0)
@@ -257,7 +327,13 @@ impl Paging {
     }
 
     /// Removes the entries that should go cold now, as runs.
-    pub fn take_runs(&mut self, queue: &mut Queue, memory: &Memory, now: Time) -> Vec<Vec<Entry>> {
+    pub fn take_runs(
+        &mut self,
+        queue: &mut Queue,
+        memory: &Memory,
+        journal: &dyn Journal,
+        now: Time,
+    ) -> Vec<Vec<Entry>> {
         if !memory.may_freeze() {
             (self.least_weight, self.next_look) = (queue.hot_weight(), now + BUSY_PAUSE);
             return Vec::new();
@@ -265,15 +341,23 @@ impl Paging {
         self.forget_confirmed(now);
         let (has_grown, most) = (self.has_grown(queue.hot_weight()), REQUEST * self.run_size);
         // A small run costs more memory for good, so a growing queue waits for full ones while it can.
-        let pressed_from = if has_grown { memory.limit() / 8 * 7 } else { memory.limit() / 2 };
+        let pressed_from = if has_grown { Pressure::Critical } else { Pressure::Medium };
+        let lacks_disk = |spender, bytes| journal.available(spender).is_ok_and(|left| left < bytes);
+        let window = if now < self.active_until { self.window_size(memory) } else { 0 };
+        let uncompressed_window = match lacks_disk(Spender::Sender, self.run_size) {
+            true => window.min(self.run_size),
+            false => window,
+        };
         let runs = queue.take_for_freezing(&Freezing {
             now,
             run_size: self.run_size,
             most,
-            window: if now < self.active_until { self.window } else { 0 },
+            window,
+            uncompressed_window,
             confirmed_before: self.unconfirmed.front().map_or(Time::NEVER, |&(first, _)| first),
             kept_through: if now < self.next_to_drop.1 { self.next_to_drop.0 } else { Time(0) },
-            is_pressed: memory.used() > pressed_from,
+            is_pressed: memory.pressure() >= pressed_from
+                || (!has_grown && lacks_disk(Spender::Mover, self.run_size)),
         });
         self.look_later(queue, now);
         if !runs.is_empty() {

@@ -48,6 +48,8 @@ pub struct State {
     pub(super) is_behind: bool,
     /// The host is moving the exhausted messages to the dead-letter queue.
     pub(super) is_moving: bool,
+    /// Since when leases have found no space while dead letters were moving.
+    pub(super) short_since: Option<Time>,
     pub(super) last_errors: Option<Box<LastErrors>>,
     lifecycle: Lifecycle<QueueActor>,
     /// The age of the oldest message is not looked up again before this.
@@ -79,6 +81,7 @@ impl State {
             overflowing: None,
             is_behind: false,
             is_moving: false,
+            short_since: None,
             last_errors: None,
             rules_version: 0,
             reservations: Vec::new(),

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::batch::{Execution, Flow};
 use super::state::State;
 use crate::model::{
-    Custody, Delivery, Entry, Fetch, Hiding, LeaseId, Outcome, Refusal, Settlement, Time,
+    Custody, Delivery, Entry, Fetch, Hiding, LeaseId, Outcome, Refusal, Settlement, Spender, Time,
 };
 
 /// One operation fetches no more once it has this many bytes.
@@ -13,6 +13,8 @@ const GATHER_BUDGET: usize = 4 << 20;
 
 /// A batch of up to this many messages waits for a commit instead of being cut short.
 const WHOLE_BATCH: usize = 1000;
+
+const LONGEST_SPACE_WAIT: Duration = Duration::from_secs(3);
 
 impl State {
     #[inline(always)]
@@ -55,7 +57,31 @@ impl State {
 
     /// Bodies that are paged out take memory on their way to the consumer.
     pub(super) fn gather_budget(&self) -> usize {
-        GATHER_BUDGET.min(self.runtime.memory.available_to_consumers())
+        GATHER_BUDGET.min(self.runtime.memory.available(Spender::Consumer))
+    }
+
+    /// How many of `most` messages may be fetched. A lease takes memory and disk until it is settled,
+    /// but a queue that has none out may have a batch, so that its workers can empty it.
+    fn affordable(&self, fetch: Fetch, most: usize) -> Result<usize, Refusal> {
+        if !matches!(fetch, Fetch::Lease(_)) || self.queue.depth() == 0 {
+            return Ok(most);
+        }
+        let has_none_out = self.queue.counts().leased == 0;
+        let spender = if has_none_out { Spender::LastResort } else { Spender::Consumer };
+        if self.runtime.memory.available(spender) == 0 {
+            return Err(Refusal::Memory);
+        }
+        // Messages that wait to become dead letters still take the disk that their leases took.
+        let spender = if self.is_moving { Spender::Consumer } else { spender };
+        match self.affordable_updates(spender) {
+            0 => Err(Refusal::DiskFull),
+            affordable => Ok(most.min(affordable)),
+        }
+    }
+
+    /// Dead letters that are on their way out free space, so a lease that finds none waits a little.
+    fn may_await_dead_letters(&mut self, now: Time) -> bool {
+        self.is_moving && now < *self.short_since.get_or_insert(now) + LONGEST_SPACE_WAIT
     }
 
     pub(super) fn gather(
@@ -65,15 +91,17 @@ impl State {
         has_one: bool,
         run: &mut Execution,
     ) -> Flow {
-        // A lease takes memory until it is settled.
-        if matches!(fetch, Fetch::Lease(_))
-            && !has_one
-            && self.queue.counts().leased > 0
-            && self.runtime.memory.available_to_consumers() == 0
-        {
-            run.outcomes.push(Outcome::Refused(Refusal::Memory));
-            return Flow::Next;
-        }
+        let most = match self.affordable(fetch, most) {
+            Ok(most) => {
+                self.short_since = None;
+                most
+            }
+            Err(_) if !has_one && self.may_await_dead_letters(run.now) => return Flow::AwaitSpace,
+            Err(refusal) => {
+                run.outcomes.extend((!has_one).then_some(Outcome::Refused(refusal)));
+                return Flow::Next;
+            }
+        };
         let (first, budget) = (run.outcomes.len(), self.gather_budget().max(1));
         if self.must_thaw(most, budget, run.now) {
             return Flow::Cold;

@@ -95,9 +95,9 @@ pub enum Exemption {
     /// The queue's `max_length` and `max_bytes`, because the broker is stopping and the sender cannot
     /// be held back any longer. Memory and disk still apply.
     Policy,
-    /// Memory and disk, because the messages free as much in the queue that they leave. The queue's
-    /// policy still applies.
-    Capacity,
+    /// Memory, if it is one message that moves into a queue with none ready. However many copies its
+    /// routes make, a consumer can then always get the next dead letter.
+    FirstMove,
 }
 
 /// A queue's decision to accept some messages. It also says which older ones must go for them.
@@ -210,7 +210,7 @@ impl Queue {
     ) -> Result<(), Refusal> {
         match (policy, exemption) {
             (None, _) | (_, Exemption::Reserved) => {}
-            (Some(policy), Exemption::None | Exemption::Capacity) => {
+            (Some(policy), Exemption::None | Exemption::FirstMove) => {
                 self.check_policy(demand, policy, capacity.reserved)?;
             }
             (Some(policy), Exemption::Policy)
@@ -220,11 +220,12 @@ impl Queue {
             }
             (Some(_), Exemption::Policy) => {}
         }
-        match (exemption, capacity.journal) {
-            (Exemption::None | Exemption::Policy, _) => check_capacity(demand.total, capacity),
-            // A journal that is failing would store nothing.
-            (Exemption::Capacity, Some(journal)) => journal.available.clone().map(drop),
-            (Exemption::Capacity | Exemption::Reserved, _) => Ok(()),
+        match exemption {
+            Exemption::Reserved => Ok(()),
+            Exemption::FirstMove if demand.total.messages == 1 && self.depth() == 0 => {
+                check_capacity(demand.total, &Capacity { memory: usize::MAX, ..*capacity })
+            }
+            _ => check_capacity(demand.total, capacity),
         }
     }
 
@@ -353,8 +354,9 @@ mod tests {
         assert_eq!(admit("a b c d", usize::MAX, Exemption::Policy), None);
         assert_eq!(admit("toolong", usize::MAX, Exemption::Policy), Some(Refusal::TooLarge));
         assert_eq!(admit("a", 0, Exemption::Policy), Some(Refusal::Memory));
-        assert_eq!(admit("a", 0, Exemption::Capacity), None);
-        assert_eq!(admit("a b c d", 0, Exemption::Capacity), Some(Refusal::TooLarge));
+        assert_eq!(admit("a", 0, Exemption::FirstMove), None);
+        assert_eq!(admit("a b", 0, Exemption::FirstMove), Some(Refusal::Memory));
+        assert_eq!(admit("a b c d", 0, Exemption::FirstMove), Some(Refusal::TooLarge));
     }
 
     #[test]

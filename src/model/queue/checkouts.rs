@@ -14,6 +14,8 @@ pub struct Checkout {
     pub messages: usize,
     /// Of bodies. The first message of a batch may have more.
     pub bytes: usize,
+    /// What the messages may take once they are loaded, with the same exception.
+    pub memory: usize,
     /// `None` while the batch is empty.
     pub kind: Option<BatchKind>,
 }

@@ -30,6 +30,8 @@ pub struct Freezing {
     pub most: usize,
     /// This much at the front is kept for a consumer.
     pub window: usize,
+    /// The same for messages that have never been in a run. On disk, those take their full size.
+    pub uncompressed_window: usize,
     /// Messages that arrived by this time stay in memory, because `drop-oldest` will drop them
     /// next.
     pub kept_through: Time,
@@ -142,7 +144,7 @@ impl Queue {
     }
 
     fn ready_candidates(&mut self, freezing: &Freezing) -> Vec<Candidate> {
-        if self.hot_weight() <= freezing.window {
+        if self.hot_weight() <= freezing.uncompressed_window {
             return Vec::new();
         }
         let cold_front = self.cold_front();
@@ -156,7 +158,9 @@ impl Queue {
                 .replace(entry)
                 .is_some_and(|previous| previous.message.priority != entry.message.priority);
             jumps += usize::from(is_jump && !is_loaded_ahead);
-            if passed + jumps * JUMP_WEIGHT < freezing.window {
+            let window =
+                if is_loaded_ahead { freezing.window } else { freezing.uncompressed_window };
+            if passed + jumps * JUMP_WEIGHT < window {
                 passed += weight;
             } else if freezing.allows(entry) {
                 candidates.push((entry.position(), weight));

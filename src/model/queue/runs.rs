@@ -47,13 +47,16 @@ impl Queue {
             .map_or(Time::NEVER, |run| run.arrivals.first)
     }
 
-    /// The [weight](Entry::weight) of the ready and the delayed entries in memory, without headers.
+    /// The [weight](Entry::weight) of the ready and the delayed entries in memory. The headers of
+    /// the others count too.
     #[inline]
     pub fn hot_weight(&self) -> usize {
         let (count, others) = self.aside.as_ref().map_or((0, 0), |aside| {
             (aside.delayed.len(), aside.leased.bytes() + aside.exhausted.bytes())
         });
-        self.tally.bytes - others + (self.backlog.len() + count) * Entry::BASE_WEIGHT
+        self.tally.bytes - others
+            + self.tally.headers_weight
+            + (self.backlog.len() + count) * Entry::BASE_WEIGHT
     }
 
     pub fn insert_run(&mut self, run: Arc<Run>) {
@@ -111,7 +114,7 @@ impl Queue {
         let first = self.runs_for(Need::Front).next();
         first.is_some_and(|run| {
             !self.backlog.has_before(run.front, run.len() / 2)
-                && !self.backlog.weighs_before(run.front, run.weight() / 2)
+                && !self.backlog.weighs_before(run.front, run.body_weight() / 2)
         })
     }
 

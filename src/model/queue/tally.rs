@@ -23,6 +23,8 @@ pub struct Tally {
     memory_size: usize,
     /// The size of the bodies alone.
     pub bytes: usize,
+    /// What the headers add to the messages' weight.
+    pub headers_weight: usize,
     /// Set only while somebody asks about bodies, because hashing is costly.
     hashing: Option<Hashing>,
     copies: Copies,
@@ -74,6 +76,7 @@ impl Tally {
         }
         self.memory_size += message.memory_size();
         self.bytes += message.body.size();
+        self.headers_weight += message.body.stored_headers_size();
         if is_indexed(entry) {
             self.index(entry);
         }
@@ -91,6 +94,7 @@ impl Tally {
                 break;
             }
             self.memory_size += layer.layer_memory_size() + NODE_SIZE;
+            self.headers_weight += layer.layer_size();
         }
         if let Some(id) = message.history().open_lease() {
             self.leases.insert(id, (message.priority, *arrived));
@@ -109,6 +113,7 @@ impl Tally {
             }
             sharers.remove();
             self.memory_size -= layer.layer_memory_size() + NODE_SIZE;
+            self.headers_weight -= layer.layer_size();
         }
         if let Some(id) = message.history().open_lease() {
             self.leases.remove(&id);
@@ -123,6 +128,7 @@ impl Tally {
         let message = &entry.message;
         self.memory_size -= message.memory_size();
         self.bytes -= message.body.size();
+        self.headers_weight -= message.body.stored_headers_size();
         match self.hashing.map(|hashing| message.known_digest(hashing)) {
             Some(Some(digest)) => self.copies.remove(&digest),
             Some(None) => self.unhashed -= 1,

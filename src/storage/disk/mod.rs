@@ -10,6 +10,7 @@ mod page;
 mod recovery;
 mod runs;
 mod salvage;
+mod space;
 mod store;
 mod writer;
 
@@ -24,13 +25,15 @@ use clock::StoredClock;
 
 pub use directory::DataDir;
 use directory::FORMAT;
+use enum_map::EnumMap;
 use parking_lot::{Condvar, Mutex};
 pub use salvage::salvage;
+use space::Space;
 use writer::Writer;
 
 use super::{Gate, Journal, Recovered, Request};
 use crate::config::Storage;
-use crate::model::Refusal;
+use crate::model::{Refusal, Spender};
 use crate::storage::Timekeeper;
 use crate::telemetry::DiskMetrics;
 
@@ -67,7 +70,7 @@ struct Shared {
     ringing: AtomicBool,
     closed: AtomicBool,
     /// Bytes that one more commit could take, as of the last one.
-    available: AtomicUsize,
+    available: EnumMap<Spender, AtomicUsize>,
     capacity: AtomicUsize,
     /// Bytes that have been submitted and are not stored.
     queued_bytes: AtomicUsize,
@@ -89,12 +92,14 @@ impl Shared {
 }
 
 impl Disk {
-    /// Reads what the directory holds, which blocks, and starts the writer.
+    /// Reads what the directory holds, which blocks, and starts the writer. That tells
+    /// `report_memory` how much it takes, besides its caches.
     pub fn open(
         directory: DataDir,
         settings: Storage,
         metrics: DiskMetrics,
         clock: Arc<dyn Timekeeper>,
+        report_memory: Box<dyn FnMut(usize) + Send>,
     ) -> Result<(Self, Recovered), OpenError> {
         let (store, recovered) = recovery::recover(&directory)?;
         let (shared, path) = (Arc::<Shared>::default(), directory.database());
@@ -113,19 +118,23 @@ impl Disk {
             directory.raise_format()?;
             tracing::info!("migrating the data directory, step 2 of 2: the new tables");
         }
-        let writer = Writer::new(directory, store, settings, Arc::clone(&shared), metrics, clock)
-            .map_err(|error| OpenError::Engine(path.clone(), error))?;
+        let space = Space::new(&directory, settings.max_disk)
+            .map_err(|error| OpenError::Io(path.clone(), error))?;
+        let writer =
+            Writer::new(directory, space, store, settings, Arc::clone(&shared), metrics, clock)
+                .map_err(|error| OpenError::Engine(path.clone(), error))?;
         from.inspect(|_| tracing::info!(format = FORMAT, "migrated the data directory"));
         let thread = std::thread::Builder::new().name("disk".to_owned());
-        thread.spawn(|| writer.run()).map_err(|error| OpenError::Io(path, error))?;
+        thread.spawn(|| writer.run(report_memory)).map_err(|error| OpenError::Io(path, error))?;
         Ok((Self(shared), recovered))
     }
 }
 
 impl Journal for Disk {
-    fn available(&self) -> Result<usize, Refusal> {
-        let available =
-            self.0.available.load(Relaxed).saturating_sub(self.0.queued_bytes.load(Relaxed));
+    fn available(&self, spender: Spender) -> Result<usize, Refusal> {
+        let available = self.0.available[spender]
+            .load(Relaxed)
+            .saturating_sub(self.0.queued_bytes.load(Relaxed));
         self.0.failure.lock().clone().map_or(Ok(available), Err)
     }
 

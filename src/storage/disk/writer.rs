@@ -11,10 +11,11 @@ use super::Shared;
 use super::clock::StoredClock;
 use super::database::is_damage;
 use super::directory::{CommitCounts, DataDir};
+use super::space::Space;
 use super::store::Store;
 use crate::allocator;
 use crate::config::{Storage, Sync};
-use crate::model::{Content, Entry, Name, Refusal, RunId, Time};
+use crate::model::{Content, Entry, Name, Refusal, RunId, Spender, Time};
 use crate::storage::runs::Unpacked;
 use crate::storage::{Done, Request};
 use crate::telemetry::DiskMetrics;
@@ -31,8 +32,6 @@ const CLOCK_CHECK: Duration = Duration::from_secs(1);
 /// After a commit of this size, the memory of its pages goes back to the system at once.
 const HUGE_COMMIT: usize = 2 << 20;
 
-const MAX_LOG: u64 = 16 << 20;
-
 /// Free space in the database is given back once there is this much, and more than is in use.
 const LEAST_SLACK: u64 = 1 << 20;
 
@@ -46,15 +45,12 @@ pub struct Writer {
     shared: Arc<Shared>,
     metrics: DiskMetrics,
     clock: StoredClock,
-    /// The size to which SQLite's log grows between checkpoints.
-    log_size: u64,
+    space: Space,
     synced: u64,
     pusher: SyncSender<()>,
     unpushed: u64,
     /// The log has said that the disk is nearly full.
     is_nearly_full: bool,
-    /// How much the database could grow, as of the last commit. Sends may not use the last `log_size` of it.
-    spare: u64,
     /// When the runs that wait to be packed get their turn.
     packing_due: Option<Instant>,
     /// Bytes that have been taken from the inbox and are not stored.
@@ -67,17 +63,13 @@ pub struct Writer {
 impl Writer {
     pub fn new(
         directory: DataDir,
+        space: Space,
         store: Store,
         settings: Storage,
         shared: Arc<Shared>,
         metrics: DiskMetrics,
         clock: StoredClock,
     ) -> rusqlite::Result<Self> {
-        let capacity = directory
-            .space()
-            .map_or(u64::MAX, |(_, all)| all)
-            .min(settings.max_disk.unwrap_or(u64::MAX));
-        let log_size = (capacity / 16).clamp(128 << 10, MAX_LOG);
         let ((pusher, pushes), log) = (sync_channel(1), directory.log());
         if settings.sync != Sync::Always {
             let push = move |()| drop(std::fs::File::open(&log).and_then(|log| log.sync_data()));
@@ -85,10 +77,8 @@ impl Writer {
                 .name("disk-sync".to_owned())
                 .spawn(move || pushes.iter().for_each(push));
         }
-        let at_once =
-            settings.max_disk.map_or(u64::MAX, |limit| limit.saturating_sub(3 * log_size) / 2);
-        shared.capacity.store(at_once.try_into().unwrap_or(usize::MAX), Relaxed);
-        store.database.prepare(settings.sync == Sync::Always, log_size)?;
+        shared.capacity.store(space.largest_commit().try_into().unwrap_or(usize::MAX), Relaxed);
+        store.database.prepare(settings.sync == Sync::Always, space.log_size)?;
         // What a killed broker wrote last may still be in the page cache only.
         let synced = directory.progress().synced.min(store.summary.commits);
         let sync_due = (synced < store.summary.commits).then(Instant::now);
@@ -99,13 +89,12 @@ impl Writer {
             shared,
             metrics,
             clock,
-            log_size,
+            space,
             synced,
             is_nearly_full: false,
             pusher,
             unpushed: 0,
             uncommitted: 0,
-            spare: 0,
             packing_due: None,
             commit_due: None,
             sync_due,
@@ -116,8 +105,9 @@ impl Writer {
         Ok(writer)
     }
 
-    pub fn run(mut self) {
+    pub fn run(mut self, mut report_memory: impl FnMut(usize)) {
         loop {
+            report_memory(self.store.cold.runs.memory_size());
             let clock_due = self.store.has_deadlines().then(|| Instant::now() + CLOCK_CHECK);
             let due =
                 [self.commit_due, self.sync_due, self.chores_due, self.packing_due, clock_due]
@@ -129,7 +119,7 @@ impl Writer {
                 self.chores_due.get_or_insert_with(|| Instant::now() + CHORE_PERIOD);
                 match request {
                     Request::Write { queue, changes, done } => {
-                        self.uncommitted += changes.memory_size();
+                        self.uncommitted += changes.stored_size();
                         self.store.apply(queue, changes);
                         waiting.extend(done);
                     }
@@ -198,13 +188,13 @@ impl Writer {
         let (mut packed, mut pause) = (0, Duration::ZERO);
         while !self.store.cold.runs.unpacked.is_empty() && packed <= 2 * written && pause.is_zero()
         {
-            // A run may be stored before the pages that it comes from can be freed.
-            let may_pack = self.spare >= self.log_size / 2 && self.shared.failure.lock().is_none();
+            let may_pack = self.space.may_pack() && self.shared.failure.lock().is_none();
             match may_pack.then(|| self.store.pack_next().map_err(|error| self.report(&error))) {
                 Some(Ok(weight)) => packed += weight,
                 _ => pause = CHORE_PERIOD,
             }
-            if pause.is_zero() && self.store.cold.unstored_size() as u64 >= self.log_size / 4 {
+            if pause.is_zero() && self.store.cold.unstored_size() as u64 >= self.space.log_size / 4
+            {
                 self.commit(Vec::new());
             }
         }
@@ -243,7 +233,7 @@ impl Writer {
                 checkpoint.map_err(|error| self.report(&error))?;
             }
         }
-        if self.spare < 8 * self.log_size {
+        if self.space.spare() < 8 * self.space.log_size {
             self.store.compact();
         }
         let started = Instant::now();
@@ -267,14 +257,14 @@ impl Writer {
 
     /// SQLite says nothing when its own checkpoints fail, and lets the log grow.
     fn is_log_overgrown(&self) -> bool {
-        std::fs::metadata(self.directory.log()).is_ok_and(|log| log.len() > 2 * self.log_size)
+        std::fs::metadata(self.directory.log()).is_ok_and(|log| log.len() > 2 * self.space.log_size)
     }
 
     /// Has another thread push the log towards the disk, so that the next checkpoint, which holds up
     /// all writes, finds little left to sync. Nothing relies on it.
     fn write_behind(&mut self) {
         self.unpushed += self.uncommitted as u64;
-        if self.unpushed > self.log_size / 16 {
+        if self.unpushed > self.space.log_size / 16 {
             self.unpushed = 0;
             let _ = self.pusher.try_send(());
         }
@@ -299,6 +289,8 @@ impl Writer {
     fn close(mut self) -> Result<(), Refusal> {
         let failure = self.shared.failure.lock().clone();
         failure.map_or_else(|| self.checkpoint(true), Err)?;
+        // Truncating the log has freed its reserve, which the next start may need.
+        self.measure_capacity();
         // Without it, the next start takes this stop for a crash, and ends the leases.
         let _ = self.directory.record_close(self.store.summary.commits);
         Ok(())
@@ -313,17 +305,18 @@ impl Writer {
         }
         let (used, slack) = self.store.database.usage().unwrap_or_default();
         let is_healthy = self.shared.failure.lock().is_none();
-        let has_free_space = self.directory.space().is_ok_and(|(free, _)| free > 2 * self.log_size);
-        let is_cramped = self.available_to_log(used + slack) < self.measure_capacity() / 2;
+        let has_free_space =
+            self.directory.space().is_ok_and(|(free, _)| free > 2 * self.space.log_size);
+        let is_cramped = self.measure_capacity() / 2 > self.space.left_to_log();
         let shrinks =
             is_healthy && has_free_space && slack > LEAST_SLACK && (slack > used || is_cramped);
-        if shrinks && self.store.database.shrink(SHRINK_STEP.min(self.log_size)).is_ok() {
+        if shrinks && self.store.database.shrink(SHRINK_STEP.min(self.space.log_size)).is_ok() {
             self.chores_due = Some(Instant::now() + LINGER);
             return;
         }
         // Under a backlog the log keeps its space, which takes will need if others fill the disk.
         if was_idle && is_healthy && has_free_space {
-            self.sync(used < LEAST_SLACK);
+            self.sync(used < LEAST_SLACK && !self.space.has_backlog());
         }
         if was_idle {
             // The allocator hands memory back only in the course of this thread's allocations.
@@ -331,7 +324,7 @@ impl Writer {
             allocator::return_freed_memory();
         }
         // Others may free space on a disk that is short of it, and refused sends do not wake this thread.
-        if self.measure_capacity() < 8 * self.log_size || !was_idle {
+        if self.measure_capacity() < 8 * self.space.log_size || !was_idle {
             self.chores_due = Some(Instant::now() + CHORE_PERIOD);
         }
         self.metrics
@@ -339,32 +332,23 @@ impl Writer {
             .set(self.directory.size().saturating_sub(slack).try_into().unwrap_or(i64::MAX));
     }
 
-    /// Tells senders how much more fits. Space for the log is held back, so that takes can always be recorded.
+    /// Tells the queues how much more fits. Returns what is left for senders.
     fn measure_capacity(&mut self) -> u64 {
-        let (used, slack) = self.store.database.usage().unwrap_or_default();
-        let on_device =
-            self.directory.space().map_or(u64::MAX, |(free, _)| free.saturating_add(used + slack));
-        let limit = on_device.min(self.settings.max_disk.unwrap_or(u64::MAX));
-        self.spare = limit.saturating_sub(used + 2 * self.log_size);
-        let available = self.spare.saturating_sub(self.log_size);
-        // A write lies in the log and in the database at once, until the next checkpoint.
-        let at_once = (available / 2).min(self.available_to_log(used + slack));
-        self.shared.available.store(at_once.try_into().unwrap_or(usize::MAX), Relaxed);
-        if available < 2 * self.log_size && !std::mem::replace(&mut self.is_nearly_full, true) {
+        self.space.measure(&self.directory, self.store.database.usage().unwrap_or_default());
+        for (spender, at_once) in &self.shared.available {
+            at_once.store(self.space.at_once(spender).try_into().unwrap_or(usize::MAX), Relaxed);
+        }
+        let Space { used, limit, .. } = self.space;
+        let available = self.space.left_for(Spender::Sender);
+        if available < 2 * self.space.log_size && !std::mem::replace(&mut self.is_nearly_full, true)
+        {
             tracing::warn!(file = ?self.directory.database(), used, limit, "the disk is nearly full; sends that do not fit are refused");
-        } else if available > 4 * self.log_size && std::mem::take(&mut self.is_nearly_full) {
+        } else if available > 4 * self.space.log_size && std::mem::take(&mut self.is_nearly_full) {
             tracing::info!(used, limit, "the disk has room again");
         }
-        self.metrics.space.set(limit.saturating_sub(3 * self.log_size), available);
+        self.metrics.space.set(self.space.capacity(), available);
         self.metrics.limit.set(limit.try_into().unwrap_or(i64::MAX));
         available
-    }
-
-    /// What `--max-disk` leaves for a commit in the log, which cannot use free space in the database.
-    fn available_to_log(&self, database: u64) -> u64 {
-        self.settings
-            .max_disk
-            .map_or(u64::MAX, |most| most.saturating_sub(database + 2 * self.log_size))
     }
 
     fn record_progress(&self) {

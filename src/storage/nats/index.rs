@@ -14,7 +14,7 @@ use crate::storage::{Changes, Head};
 /// Roughly what these take in the stream.
 const RECORD_COST: usize = 160;
 const REMOVAL_COST: usize = 10;
-const UPDATE_COST: usize = 48;
+const UPDATE_COST: usize = Changes::UPDATE_SIZE;
 const RUN_COST: usize = 128;
 
 /// Roughly what these take in memory.
@@ -41,8 +41,8 @@ pub struct Index {
     commits: BTreeMap<Serial, Stored>,
     /// The commits that have live keys, by when the last of those expires.
     key_expiries: BTreeSet<(Time, Serial)>,
-    /// The commit with the latest record of each run.
-    runs: HashMap<RunId, Serial>,
+    /// The commit with the latest record of each run, and what that record costs.
+    runs: HashMap<RunId, (Serial, usize)>,
     next: Serial,
     messages: usize,
     updates: usize,
@@ -152,6 +152,7 @@ impl Index {
 
     /// Returns what the change costs.
     fn apply_to_run(&mut self, change: &RunChange, serial: Serial) -> usize {
+        let mut cost = RUN_COST;
         let superseded = match change {
             RunChange::Edit(_, edit) => {
                 return edit.updated.len() * UPDATE_COST + edit.removed.len() * REMOVAL_COST;
@@ -160,17 +161,18 @@ impl Index {
                 let stored = self.commits.entry(serial).or_default();
                 stored.live += 1;
                 stored.runs.push(record.run.id);
-                self.live_cost += RUN_COST;
-                self.runs.insert(record.run.id, serial)
+                cost += record.updates() * UPDATE_COST;
+                self.live_cost += cost;
+                self.runs.insert(record.run.id, (serial, cost))
             }
             RunChange::Put(_) => None,
             RunChange::End(id) => self.runs.remove(id),
         };
-        if let Some(commit) = superseded {
-            self.live_cost -= RUN_COST;
+        if let Some((commit, old_cost)) = superseded {
+            self.live_cost -= old_cost;
             self.release(commit);
         }
-        RUN_COST
+        cost
     }
 
     /// Counts one live thing less in a commit. A dead commit stays in the stream as long as an earlier one.
@@ -295,9 +297,12 @@ impl Index {
     /// The commits that matter, oldest first.
     pub fn live_commits(&self) -> impl Iterator<Item = LiveCommit> {
         self.commits.iter().map(|(&serial, stored)| {
-            let runs = Vec::from_iter(
-                stored.runs.iter().copied().filter(|id| self.runs.get(id) == Some(&serial)),
-            );
+            let runs =
+                Vec::from_iter(
+                    stored.runs.iter().copied().filter(|id| {
+                        self.runs.get(id).is_some_and(|&(latest, _)| latest == serial)
+                    }),
+                );
             LiveCommit {
                 serial,
                 parts: (stored.live > runs.len()).then(|| stored.parts.clone()),

@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
+use crate::model::Spender;
 use crate::storage::{Done, Receipt};
 
 /// The share of the limit that all replicas together may add unseen, as a divisor.
@@ -50,11 +51,16 @@ impl JournalBudget {
         }
     }
 
-    /// The size past which sends are refused.
+    /// The size that the journal stays close to.
     pub fn limit(&self) -> u64 {
+        self.max_disk.min(self.store_limit())
+    }
+
+    /// The same if `--max-disk` were no obstacle.
+    fn store_limit(&self) -> u64 {
         let allowance = self.allowance.load(Relaxed);
         let held_back = (allowance / HELD_BACK).max(LEAST_HELD_BACK.min(allowance / 4));
-        self.max_disk.min(allowance - held_back)
+        allowance - held_back
     }
 
     /// An allowance of this much leaves `--max-disk` as the limit.
@@ -64,7 +70,7 @@ impl JournalBudget {
 
     /// Whether JetStream's limit is the one that is about to refuse sends.
     pub fn is_short_of_allowance(&self) -> bool {
-        self.limit() < self.max_disk && self.available() < self.limit() / 10
+        self.limit() < self.max_disk && self.available(Spender::Sender) < self.limit() / 10
     }
 
     pub fn set_allowance(&self, bytes: u64) {
@@ -75,8 +81,22 @@ impl JournalBudget {
         self.replicas.store(replicas.max(1) as u64, Relaxed);
     }
 
-    pub fn available(&self) -> u64 {
-        self.limit().saturating_sub(self.used())
+    /// The size at which `spender` is refused. Sends may overshoot theirs by what is unseen, and must
+    /// not reach the next. What JetStream holds beyond the last is only for freeing space.
+    pub fn limit_for(&self, spender: Spender) -> u64 {
+        let (limit, thousandths) = match spender {
+            Spender::Sender => (self.limit(), 975),
+            Spender::Consumer => (self.limit(), 1005),
+            Spender::Mover => (self.limit(), 1020),
+            Spender::LastResort => (self.limit(), 1030),
+            // The leases that were granted bound it, so it need only keep JetStream from overflowing.
+            Spender::Settlement => (self.store_limit(), 1040),
+        };
+        (u128::from(limit) * thousandths / 1000).try_into().unwrap_or(u64::MAX)
+    }
+
+    pub fn available(&self, spender: Spender) -> u64 {
+        self.limit_for(spender).saturating_sub(self.used())
     }
 
     fn used(&self) -> u64 {
@@ -101,17 +121,18 @@ impl JournalBudget {
 
     /// Whether it is so full that waste must go at once.
     pub(super) fn is_tight(&self) -> bool {
-        self.available() < self.limit() / UNSEEN
+        self.available(Spender::Sender) < self.limit() / UNSEEN
     }
 
-    /// Whether what is held back for takes is being used up.
+    /// Whether what sends leave to the others is being used up.
     pub(super) fn is_exceeded(&self) -> bool {
-        self.used().saturating_sub(self.limit()) > self.limit() / UNSEEN
+        self.used().saturating_sub(self.limit_for(Spender::Sender)) > self.limit() / UNSEEN
     }
 
     /// Whether a second copy of this many bytes stays close to the limit, until the first is trimmed.
     pub(super) fn can_spare(&self, bytes: usize) -> bool {
-        (self.used() + bytes as u64).saturating_sub(self.limit()) <= self.margin()
+        self.used() + bytes as u64
+            <= self.limit_for(Spender::LastResort).saturating_add(self.margin())
     }
 
     /// Whether JetStream would take this many more bytes, and still have some space for takes.
@@ -212,6 +233,6 @@ mod tests {
         };
         space.survey(ask).now_or_never().unwrap().unwrap();
         assert_eq!(receipt.try_recv(), Ok(Ok(())));
-        assert_eq!(space.available(), 10_000 - 1000 - 30 - 5);
+        assert_eq!(space.available(Spender::Sender), 9750 - 1000 - 30 - 5);
     }
 }

@@ -23,6 +23,8 @@ use crate::model::{Content, Digest, Entry, Hashing, Name, Run, RunId, Time};
 const CACHE_SIZE: usize = 3 << 20;
 /// The memory for finding one message of an open run.
 const PLACE_SIZE: usize = 48;
+/// The memory for the latest options of one of them.
+const UPDATE_SIZE: usize = 240;
 /// An open run is packed anew once no more than one in this many of its messages is left.
 const SPARSE: usize = 4;
 /// How many messages of open runs are hashed for one request.
@@ -50,6 +52,7 @@ pub struct Runs {
     /// They wait until the journal has dealt with its other requests.
     pub unpacked: VecDeque<Unpacked>,
     place_count: usize,
+    update_count: usize,
     bytes: usize,
 }
 
@@ -71,12 +74,12 @@ impl Runs {
         self.bytes
     }
 
-    /// Without the records, which the queues account for.
+    /// Without the cache, and without the records, which the queues account for.
     pub fn memory_size(&self) -> usize {
-        self.place_count * PLACE_SIZE + self.cached_size()
+        self.place_count * PLACE_SIZE + self.update_count * UPDATE_SIZE
     }
 
-    fn cached_size(&self) -> usize {
+    pub fn cached_size(&self) -> usize {
         self.cache.iter().map(|(run, _)| run.weight()).sum()
     }
 
@@ -94,18 +97,29 @@ impl Runs {
             RunChange::Put(record) if record.is_sound() => {
                 self.forget(record.run.id);
                 self.bytes += record.run.bytes as usize;
+                self.update_count += record.updates();
                 self.records.insert(record.run.id, record.clone());
             }
             RunChange::Put(_) => {}
-            RunChange::Edit(id, edit) => {
-                _ = self.records.get_mut(id).map(|record| record.edit(edit))
-            }
+            RunChange::Edit(id, edit) => _ = self.edit_record(*id, edit),
             RunChange::End(id) => self.forget(*id),
         }
     }
 
     fn forget(&mut self, id: RunId) {
-        self.bytes -= self.records.remove(&id).map_or(0, |record| record.run.bytes as usize);
+        if let Some(record) = self.records.remove(&id) {
+            self.bytes -= record.run.bytes as usize;
+            self.update_count -= record.updates();
+        }
+    }
+
+    /// Returns how many of the run's messages are left.
+    fn edit_record(&mut self, id: RunId, edit: &Edit) -> Option<usize> {
+        let record = self.records.get_mut(&id)?;
+        self.update_count -= record.updates();
+        record.edit(edit);
+        self.update_count += record.updates();
+        Some(record.live())
     }
 
     fn change(&mut self, change: RunChange) {
@@ -182,9 +196,11 @@ impl Runs {
 
     fn edit(&mut self, id: RunId, edit: Edit) {
         self.open.insert(id, true);
-        let Some(record) = self.records.get_mut(&id) else { return };
-        record.edit(&edit);
-        if record.live() == 0 { self.end(id) } else { self.changes.push(RunChange::Edit(id, edit)) }
+        match self.edit_record(id, &edit) {
+            Some(0) => self.end(id),
+            Some(_) => self.changes.push(RunChange::Edit(id, edit)),
+            None => {}
+        }
     }
 
     /// Applies the part of `changes` that concerns runs, and leaves the rest.
@@ -234,6 +250,10 @@ impl Runs {
             order.sort_by_cached_key(|&at| places.get(&messages[at]).map(|place| place.run));
         }
         order
+    }
+
+    pub fn clear_cache(&mut self) {
+        self.cache = VecDeque::new();
     }
 
     pub fn is_cached(&self, id: RunId) -> bool {
@@ -287,7 +307,7 @@ impl Runs {
 
     /// Empties the cache. Returns up to `most` sparse runs that have not changed since the last call.
     pub fn sweep(&mut self, most: usize) -> Vec<RunId> {
-        self.cache = VecDeque::new();
+        self.clear_cache();
         let idle =
             self.open.iter().filter(|&(&id, &has_changed)| !has_changed && self.is_sparse(id));
         let sparse = idle.map(|(&id, _)| id).take(most).collect();

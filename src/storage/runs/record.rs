@@ -77,6 +77,11 @@ impl RunRecord {
         self.run.len().saturating_sub(removed.map(|bits| bits.count_ones() as usize).sum())
     }
 
+    /// How many of them have options that differ from the packed ones.
+    pub fn updates(&self) -> usize {
+        self.progress.as_ref().map_or(0, |progress| progress.updated.len())
+    }
+
     pub fn edit(&mut self, edit: &Edit) {
         let progress = self.progress.get_or_insert_default();
         progress.removed.resize(self.run.len().div_ceil(8), 0);

@@ -113,16 +113,19 @@ impl Log {
     }
 
     /// Serves until it is told to close, and then releases the slot. It tells `report_size` how much memory
-    /// it takes. After an error the slot must be claimed anew, since what is stored is then unknown.
+    /// it takes, and asks `may_cache` whether it may keep caches of that size besides. After an error
+    /// the slot must be claimed anew, since what is stored is then unknown.
     pub async fn run(
         mut self,
         mut requests: UnboundedReceiver<Vec<Request>>,
         mut report_size: impl FnMut(usize),
+        mut may_cache: impl FnMut(usize) -> bool,
     ) -> Result<(), Error> {
         loop {
-            report_size(
-                self.index.memory_size() + self.chain.cached_bytes() + self.cold.runs.memory_size(),
-            );
+            report_size(self.index.memory_size() + self.cold.runs.memory_size());
+            if !may_cache(self.chain.cached_bytes() + self.cold.runs.cached_size()) {
+                self.clear_caches();
+            }
             self.unconfirmed.set_replay_size(self.index.size());
             let key_expiry = self.index.next_key_expiry().and_then(|expiry| {
                 Instant::now().checked_add(expiry.since(self.chain.now()) + TRIM_DELAY)
@@ -158,7 +161,7 @@ impl Log {
             if key_expiry.is_some_and(|due| due <= now) {
                 self.expire_keys().await?;
             }
-            let written = self.writes.iter().map(|(_, changes)| changes.memory_size()).sum();
+            let written = self.writes.iter().map(|(_, changes)| changes.stored_size()).sum();
             if !self.waiting.is_empty()
                 || self.unwritten_bytes >= FULL_COMMIT
                 || self.commit_due.is_some_and(|due| due <= now)
@@ -216,11 +219,16 @@ impl Log {
         if self.cold.runs.needs_sweep() {
             self.trim_due.get_or_insert_with(|| Instant::now() + TRIM_DELAY);
         }
-        self.chain.clear_cache();
-        self.appendix = None;
+        self.clear_caches();
         self.cold.delete_ended(&self.chain);
         tokio::spawn(self.chain.trim(self.chain.floor()));
         Ok(())
+    }
+
+    fn clear_caches(&mut self) {
+        self.chain.clear_cache();
+        self.cold.runs.clear_cache();
+        self.appendix = None;
     }
 
     /// Packs waiting runs, until it has done over twice the bytes that senders have just `written`.
@@ -258,7 +266,7 @@ impl Log {
         let outward = self.chain.offset;
         match request {
             Request::Write { queue, mut changes, done } => {
-                self.expected_bytes += changes.memory_size();
+                self.expected_bytes += changes.stored_size();
                 if !outward.is_zero() {
                     changes.shift(&queue, |time| outward.shift(time));
                 }
@@ -360,16 +368,19 @@ impl Log {
         let (mut moved, mut records, mut bytes_read) =
             (HashMap::<Name, Changes>::new(), Vec::new(), 0);
         let oldest = self.index.live_commits().take(CLEANING_STEP.1);
-        for LiveCommit { serial, parts, runs } in Vec::from_iter(oldest) {
+        'commits: for LiveCommit { serial, parts, runs } in Vec::from_iter(oldest) {
             // Moving the records may be enough, and costs far less than moving messages.
             if !records.is_empty() && (parts.is_some() || records.len() >= RECORDS_STEP) {
                 break;
             }
-            records.extend(
-                runs.into_iter()
-                    .filter_map(|id| self.cold.runs.get(id).cloned())
-                    .map(RunChange::Put),
-            );
+            for record in runs.into_iter().filter_map(|id| self.cold.runs.get(id)) {
+                // A record has the lease of each of its messages.
+                if bytes_read >= self.cleaning_step() {
+                    break 'commits;
+                }
+                bytes_read += record.updates() * Changes::UPDATE_SIZE;
+                records.push(RunChange::Put(record.clone()));
+            }
             let Some(parts) = parts else { continue };
             let has_keys = self.index.forget_keys(serial);
             let size = parts.last().map_or(0, |&(_, end)| end);

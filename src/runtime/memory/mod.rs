@@ -1,21 +1,32 @@
-//! The memory budget.
+//! The account of memory, and the decisions on who may have it and what gives way.
+
+mod windows;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::task::Waker;
 use std::time::Duration;
 
 use enum_map::{Enum, EnumMap};
 use tokio::sync::Notify;
+pub use windows::Window;
+use windows::Windows;
 
+use crate::allocator;
 use crate::config::Limits;
-use crate::model::{Message, Refusal, size_of_distinct};
+use crate::model::{Message, Refusal, Spender, size_of_distinct};
 
 /// What a connection may buffer even under congestion, so that small requests always get through.
 pub const ALLOWANCE: usize = 4096;
 
 /// The least memory for idle connections, however small the limit is.
 const LEAST_FOR_CONNECTIONS: usize = 16 << 20;
+
+/// Smaller amounts are not worth counting as garbage, because the allocator soon uses them again.
+const LEAST_GARBAGE: usize = 16 << 10;
+/// What the heap holds besides the account: the program's own state and caches.
+const BASE_HEAP: usize = 8 << 20;
 
 const LEAST_FREED: usize = 4 << 20;
 const FREED_DELAY: Duration = Duration::from_millis(500);
@@ -29,12 +40,28 @@ pub enum Pool {
     /// The vectors of entries that queues have handed to the journal to be packed into cold runs.
     /// `Memory::may_freeze` bounds them.
     Freezing,
+    /// What a cluster's journals keep of their last reads.
+    Caches,
     /// What connections take even while they are idle.
     Connections,
     /// Input and output that connections hold.
     Buffers,
     /// Published messages that some subscriber has yet to get.
     Feeds,
+}
+
+/// How short memory is, and so what gives way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Pressure {
+    None,
+    /// From a third of the limit, new bodies stay on disk only.
+    Low,
+    /// From half, windows keep to their share, and a queue that is not growing makes small runs.
+    Medium,
+    /// From three quarters, loading a run waits for others to go cold, and its bodies stay on disk.
+    High,
+    /// From seven eighths, every queue makes small runs.
+    Critical,
 }
 
 #[derive(Debug)]
@@ -50,8 +77,15 @@ pub struct Memory {
     peak: AtomicUsize,
     /// Signalled when use has fallen far below that peak.
     freed: Notify,
+    /// The bytes freed since the heap was last checked for garbage.
+    garbage: AtomicUsize,
+    /// Signalled when that is worth a check.
+    littered: Notify,
     /// Half of the queues and rooms have retired since memory was last returned.
     names_halved: AtomicBool,
+    windows: Windows,
+    /// When use passes this, the queues are told to let messages go cold.
+    next_alarm: AtomicUsize,
 }
 
 impl Memory {
@@ -64,7 +98,11 @@ impl Memory {
             relief: Notify::new(),
             peak: AtomicUsize::new(0),
             freed: Notify::new(),
+            garbage: AtomicUsize::new(0),
+            littered: Notify::new(),
             names_halved: AtomicBool::new(false),
+            windows: Windows::default(),
+            next_alarm: AtomicUsize::new(limits.max_memory / 2),
         })
     }
 
@@ -76,11 +114,75 @@ impl Memory {
         self.used.values().map(|used| used.load(Relaxed)).sum()
     }
 
-    /// How many more bytes senders may bring. Buffers past their own limit do not count, because they
-    /// are about to be freed, and stalled clients must not keep senders out.
-    pub fn available(&self) -> usize {
-        let doomed = self.used[Pool::Buffers].load(Relaxed).saturating_sub(self.buffer_limit);
-        (self.limit + doomed).saturating_sub(self.used())
+    fn used_by(&self, pools: &[Pool]) -> usize {
+        pools.iter().map(|&pool| self.used[pool].load(Relaxed)).sum()
+    }
+
+    /// How many more bytes `spender` may take. All but senders may go a little past the limit, because
+    /// they bring the broker back under it.
+    #[inline]
+    pub fn available(&self, spender: Spender) -> usize {
+        let (beyond, used) = match spender {
+            // Buffers past their own limit are about to be freed, and stalled clients must not keep
+            // senders out.
+            Spender::Sender => {
+                (self.used_by(&[Pool::Buffers]).saturating_sub(self.buffer_limit), self.used())
+            }
+            Spender::Consumer => (self.limit / 16, self.used_by(&[Pool::Messages, Pool::Replies])),
+            // The messages that are moving count as replies until their copies have replaced them.
+            Spender::Mover => (self.limit / 5, self.used_by(&[Pool::Messages])),
+            Spender::LastResort | Spender::Settlement => {
+                (self.limit / 4, self.used_by(&[Pool::Messages, Pool::Replies]))
+            }
+        };
+        (self.limit + beyond).saturating_sub(used)
+    }
+
+    pub fn pressure(&self) -> Pressure {
+        match self.used() {
+            used if used > self.limit / 8 * 7 => Pressure::Critical,
+            used if used > self.limit / 4 * 3 => Pressure::High,
+            used if used > self.limit / 2 => Pressure::Medium,
+            used if used > self.limit / 3 => Pressure::Low,
+            _ => Pressure::None,
+        }
+    }
+
+    /// How many more bytes of bodies may stay in memory although the journal has them.
+    pub fn available_to_bodies(&self) -> usize {
+        (self.limit / 3).saturating_sub(self.used())
+    }
+
+    /// How much of its front each queue with a consumer may keep in memory.
+    pub fn window_share(&self) -> usize {
+        self.limit / 4 / self.windows.active().max(1)
+    }
+
+    /// How much each of the sinks' `batches` may take. It is there three times: in its queue, as a
+    /// copy, and encoded.
+    pub fn batch_share(&self, batches: usize) -> usize {
+        self.limit / 4 / 3 / batches.max(1)
+    }
+
+    /// For a queue that has messages which could go cold. `waker` is woken when they should.
+    pub fn open_window(&self, waker: &Waker) -> Window {
+        self.windows.open(waker)
+    }
+
+    /// Tells the queues to let go cold what they need not keep.
+    pub fn ask_for_space(&self) {
+        self.next_alarm.store(self.alarm_level(), Relaxed);
+        self.windows.alarm();
+    }
+
+    fn lower_alarm(&self) {
+        if self.next_alarm.load(Relaxed) > self.limit / 2 {
+            self.next_alarm.fetch_min(self.alarm_level(), Relaxed);
+        }
+    }
+
+    fn alarm_level(&self) -> usize {
+        (self.used() + self.limit / 16).max(self.limit / 2)
     }
 
     /// The most memory that one send can ever have. Even an empty broker needs some for names and
@@ -92,16 +194,15 @@ impl Memory {
     /// Fails with `Memory` if `bytes` do not fit now, and with `TooLarge` if they never will.
     pub fn check_available(&self, bytes: usize) -> Result<(), Refusal> {
         match bytes {
-            _ if bytes <= self.available() => Ok(()),
+            _ if bytes <= self.available(Spender::Sender) => Ok(()),
             _ if bytes <= self.largest_send() => Err(Refusal::Memory),
             _ => Err(Refusal::TooLarge),
         }
     }
 
-    /// Consumers may go a little past the limit, because they bring the broker back under it.
-    pub fn available_to_consumers(&self) -> usize {
-        let used = self.used[Pool::Messages].load(Relaxed) + self.used[Pool::Replies].load(Relaxed);
-        self.limit.saturating_add(self.limit / 16).saturating_sub(used)
+    /// Whether memory is about to be freed, because runs are being packed.
+    pub fn is_freezing(&self) -> bool {
+        self.used_by(&[Pool::Freezing]) > 0
     }
 
     /// Whether another queue may hand messages over to be packed.
@@ -109,9 +210,29 @@ impl Memory {
         self.used[Pool::Freezing].load(Relaxed) <= self.limit / 16
     }
 
+    /// Whether a journal may keep its cache, which `cache` holds. One journal always may.
+    pub fn may_keep(&self, cache: &Reservation) -> bool {
+        self.used_by(&[Pool::Caches]).saturating_sub(cache.bytes) <= self.limit / 16
+    }
+
     /// Connections have a share of their own, so that a full broker still admits its consumers.
     pub fn available_to_connections(&self) -> usize {
-        self.connection_share().saturating_sub(self.used[Pool::Connections].load(Relaxed))
+        self.connection_share().saturating_sub(self.used_by(&[Pool::Connections]))
+    }
+
+    /// The same for one that takes much and can come again. It leaves some for the other clients.
+    pub fn available_to_http2(&self) -> usize {
+        self.available_to_connections().saturating_sub(self.connection_share() / 32)
+    }
+
+    /// The same for the input of a request that has been let in, which is soon free again.
+    pub fn available_to_input(&self) -> usize {
+        (self.connection_share() / 4 * 5).saturating_sub(self.used_by(&[Pool::Connections]))
+    }
+
+    /// How many bytes quiet connections should give up, so that new clients find space.
+    pub fn wanted_from_connections(&self) -> usize {
+        (self.connection_share() / 16).saturating_sub(self.available_to_connections())
     }
 
     /// Whether over half of the connections' share is in use.
@@ -166,6 +287,24 @@ impl Memory {
         }
     }
 
+    /// Waits until what has been freed takes the heap past the limit. The allocator keeps that for a
+    /// second, which under load is more than a small limit.
+    pub async fn await_garbage(&self) {
+        loop {
+            self.littered.notified().await;
+            self.garbage.store(0, Relaxed);
+            if allocator::resident_heap() > self.limit + BASE_HEAP {
+                return;
+            }
+        }
+    }
+
+    fn note_garbage(&self, bytes: usize) {
+        if bytes >= LEAST_GARBAGE && self.garbage.fetch_add(bytes, Relaxed) > self.limit / 16 {
+            self.littered.notify_one();
+        }
+    }
+
     /// Has freed memory returned to the system, even if the reserved bytes have hardly fallen. A
     /// backlog that was on disk leaves more garbage in the heap than it had reserved.
     pub fn note_names_halved(&self) {
@@ -214,6 +353,8 @@ impl Reservation {
         let used = &self.memory.used[self.pool];
         if bytes < before {
             used.fetch_sub(before - bytes, Relaxed);
+            self.memory.lower_alarm();
+            self.memory.note_garbage(before - bytes);
             if self.memory.has_freed_much() {
                 self.memory.freed.notify_one();
             }
@@ -222,6 +363,9 @@ impl Reservation {
             let total = self.memory.used();
             if total > self.memory.peak.load(Relaxed) {
                 self.memory.peak.store(total, Relaxed);
+            }
+            if total > self.memory.next_alarm.load(Relaxed) {
+                self.memory.ask_for_space();
             }
             if matches!(self.pool, Pool::Buffers | Pool::Feeds) && self.memory.is_congested() {
                 self.memory.congestion.notify_one();
