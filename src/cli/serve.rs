@@ -84,6 +84,7 @@ async fn run(start: Start<'_>, config: Config, rules: Rules) -> Result<ExitCode,
     let runtime = Runtime::start(&config, rules, metrics, sampler, workers.clone());
     let broker = Broker::start(Arc::clone(&runtime), cluster.transpose()?, &home);
     actix::spawn(workers.clone().return_memory(Arc::clone(&runtime.memory), clear_caches));
+    actix::spawn(workers.clone().return_garbage(Arc::clone(&runtime.memory)));
     let script = ScriptHost::start(Arc::clone(&broker), &home);
     let starting = runtime.readiness.withhold("starting");
     let ops = Ops::new(Arc::clone(&runtime), broker.directory.clone());

@@ -48,13 +48,26 @@ impl Workers {
                 needs_second_pass = true;
             }
             for thread in &*self.threads {
-                thread.spawn_fn(move || {
-                    clear_caches();
-                    allocator::return_freed_memory();
-                });
+                thread.spawn_fn(clear_caches);
             }
-            allocator::return_freed_memory();
+            self.return_freed_memory();
         }
+    }
+
+    /// Hands freed memory back under load too, whenever it would break the promise of `--max-memory`.
+    pub async fn return_garbage(self, memory: Arc<Memory>) {
+        loop {
+            memory.await_garbage().await;
+            self.return_freed_memory();
+            self.all_answer().await;
+        }
+    }
+
+    fn return_freed_memory(&self) {
+        for thread in &*self.threads {
+            thread.spawn_fn(allocator::return_freed_memory);
+        }
+        allocator::return_freed_memory();
     }
 
     /// Completes once every thread has run a task. Returns false if one has stopped.
