@@ -65,7 +65,12 @@ pub async fn serve_clients<S: Server>(server: S, bound: Bound, broker: Arc<Broke
     while let Some(incoming) =
         runtime.stopping.run_until_cancelled(bound.accept(&runtime.readiness)).await
     {
-        match runtime.stopping.run_until_cancelled(await_place(S::FRONT_END, runtime)).await {
+        let entrance = async {
+            await_place(S::FRONT_END, runtime).await;
+            let size = Permit::idle_size(listener.tls.is_some()) + S::EXTRA_SIZE;
+            runtime.connections.make_space(size, &runtime.memory, &runtime.clock).await;
+        };
+        match runtime.stopping.run_until_cancelled(entrance).await {
             Some(()) => let_in(incoming, &server, &listener, &broker),
             None => waiting.push(incoming),
         }

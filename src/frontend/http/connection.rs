@@ -182,6 +182,19 @@ impl Handler<Notice> for HttpConnection {
             // A client that is cut off before its answer would repeat a send that is being stored.
             Notice::LastCall if client.is_owed_an_answer() => {}
             Notice::LastCall => self.cut_off(Disconnect::Stalled, ctx),
+            // GOAWAY lets a request that is on its way be sent again elsewhere. A client that does not
+            // answer it is cut off by a later notice.
+            Notice::Displaced
+                if let Some(streams) = client.streams.get()
+                    && client.is_displaceable() =>
+            {
+                if streams.ask_to_leave(client.runtime.clock.now()) {
+                    client.session.record_disconnect(Disconnect::Idle);
+                    client.ending.set(true);
+                } else if streams.is_overdue(client.runtime.clock.now()) {
+                    ctx.stop();
+                }
+            }
             Notice::Displaced if client.is_displaceable() => {
                 client.runtime.metrics.refuse(client.api.front_end, &Refusal::TooManyConnections);
                 self.cut_off(Disconnect::Idle, ctx);

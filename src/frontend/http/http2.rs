@@ -1,6 +1,5 @@
 //! HTTP/2, in which a connection runs many requests at once.
 
-use std::cell::Cell;
 use std::future::{poll_fn, ready};
 use std::pin::pin;
 use std::rc::Rc;
@@ -16,11 +15,11 @@ use hyper::{Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use tokio_util::sync::CancellationToken;
 
-use super::client::{HTTP2_SIZE, HYPER_SIZE, HttpClient, Streams};
+use super::client::{HttpClient, Streams};
 use super::payload::Payload;
 use super::routes::start_responding;
 use super::socket::HyperSocket;
-use crate::model::Headers;
+use crate::model::{Headers, Refusal};
 use crate::telemetry::Disconnect;
 
 /// What a client sends first.
@@ -30,12 +29,6 @@ const MAX_STREAMS: u32 = 100;
 
 /// How much a client may send that no handler has read.
 const WINDOW: u32 = 512 * 1024;
-
-/// Roughly the memory of a stream, besides its bodies.
-const STREAM_SIZE: usize = 12 * 1024;
-
-/// How much of a request's head that includes.
-const USUAL_HEAD: usize = 2048;
 
 const LONGEST_WATCH_PERIOD: Duration = Duration::from_secs(1);
 
@@ -69,19 +62,19 @@ pub async fn serve(client: &Rc<HttpClient>, socket: HyperSocket) -> hyper::Resul
     let (streams, runtime) = (client.streams.get_or_init(Streams::default), &client.runtime);
     streams.ended_at.set(runtime.clock.now());
     client.begin_request(false);
-    let reserve = |streams_size: usize| {
-        let size = HYPER_SIZE + HTTP2_SIZE + streams_size;
-        let reserved = client.permit.borrow_mut().try_raise_idle_size(size);
-        reserved.inspect_err(|refusal| runtime.metrics.refuse(client.api.front_end, refusal))
-    };
-    if reserve(STREAM_SIZE).is_err() {
+    if runtime.memory.available_to_http2() == 0 {
+        runtime.metrics.refuse(client.api.front_end, &Refusal::TooManyConnections);
         return Ok(());
     }
-    let largest_head = Cell::new(0);
+    client.report_if_idle();
     let service = service_fn(|mut request: Request<Incoming>| {
-        largest_head.update(|largest| head_size(&request).max(largest));
-        let each = STREAM_SIZE + largest_head.get().saturating_sub(USUAL_HEAD);
-        if reserve((streams.count() + 1) * each).is_err() {
+        streams.note_request(head_size(&request));
+        // A connection that has been let in can always have one request.
+        let available = match streams.is_empty() {
+            true => runtime.memory.available_to_input(),
+            false => runtime.memory.available_to_http2(),
+        };
+        if client.charge_for_http2(streams.count() + 1, available).is_err() {
             return Either::Left(ready(Ok(unavailable())));
         }
         let reset = CancellationToken::new();

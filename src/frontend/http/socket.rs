@@ -94,7 +94,12 @@ impl AsyncRead for HyperSocket {
             &mut buffer.limit(limit),
         );
         match read {
-            Poll::Ready(Ok(count)) => client.note_read(count),
+            Poll::Ready(Ok(count)) => {
+                if client.note_read(count).is_err() {
+                    client.session.record_disconnect(Disconnect::Buffers);
+                    return Poll::Ready(Err(io::ErrorKind::OutOfMemory.into()));
+                }
+            }
             Poll::Ready(Err(ref error)) if error.kind() == io::ErrorKind::UnexpectedEof => {}
             Poll::Ready(Err(_)) => drop(client.probation.take()),
             Poll::Pending => client.note_silence(),

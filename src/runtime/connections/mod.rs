@@ -82,6 +82,9 @@ struct Row {
     /// Start of the current stall.
     holding_since: AtomicU64,
     is_shipper: bool,
+    /// Its client opens another by itself when it has more to send.
+    is_http: bool,
+    idle_size: AtomicUsize,
     displaceable_from: AtomicU64,
     expendability: AtomicU8,
 }
@@ -159,7 +162,7 @@ impl Permit {
         has_tls: bool,
         extra: usize,
     ) -> Result<Self, Refusal> {
-        let memory_size = idle_size(has_tls) + extra;
+        let memory_size = Self::idle_size(has_tls) + extra;
         let mut rows = runtime.connections.rows.lock();
         if rows.len() >= runtime.limits.max_connections {
             return Err(Refusal::TooManyConnections);
@@ -170,7 +173,12 @@ impl Permit {
             return Err(Refusal::TooManyConnections);
         }
         let id = runtime.connections.new_id();
-        let row = Arc::new(Row { is_shipper: front_end == FrontEnd::Syslog, ..Row::default() });
+        let row = Arc::new(Row {
+            is_shipper: front_end == FrontEnd::Syslog,
+            is_http: matches!(front_end, FrontEnd::Http | FrontEnd::Otlp),
+            idle_size: memory_size.into(),
+            ..Row::default()
+        });
         rows.insert(id, Arc::clone(&row));
         runtime.metrics.connections[front_end].inc();
         runtime.connections.shippers.fetch_add(usize::from(row.is_shipper), Relaxed);
@@ -188,6 +196,11 @@ impl Permit {
         Ok(permit)
     }
 
+    /// The memory that every connection takes.
+    pub fn idle_size(has_tls: bool) -> usize {
+        CONNECTION_SIZE + if has_tls { TLS_SIZE } else { 0 }
+    }
+
     pub fn report(&self, activity: Activity) {
         let activity = match activity {
             Activity::Idle(_) | Activity::HeldBack(_) if self.row.is_shipper => Activity::Busy,
@@ -203,17 +216,22 @@ impl Permit {
 
     /// Raises the `extra` that the permit was taken with.
     pub fn raise_idle_size(&mut self, extra: usize) {
-        self.own_memory.set(self.own_memory.bytes().max(idle_size(self.has_tls) + extra));
+        self.set_own_memory(self.own_memory.bytes().max(Self::idle_size(self.has_tls) + extra));
     }
 
-    /// The same, unless the connections' share of memory cannot pay for it.
-    pub fn try_raise_idle_size(&mut self, extra: usize) -> Result<(), Refusal> {
-        let growth = (idle_size(self.has_tls) + extra).saturating_sub(self.own_memory.bytes());
-        if growth > self.runtime.memory.available_to_connections() {
+    fn set_own_memory(&mut self, bytes: usize) {
+        self.own_memory.set(bytes);
+        self.row.idle_size.store(bytes, Relaxed);
+    }
+
+    /// Sets it, unless that would take more than is `available`.
+    pub fn try_set_idle_size(&mut self, extra: usize, available: usize) -> Result<(), Refusal> {
+        let size = Self::idle_size(self.has_tls) + extra;
+        if size.saturating_sub(self.own_memory.bytes()) > available {
             self.runtime.memory.congestion.notify_one();
             return Err(Refusal::TooManyConnections);
         }
-        self.raise_idle_size(extra);
+        self.set_own_memory(size);
         Ok(())
     }
 
@@ -256,10 +274,6 @@ impl Drop for Permit {
         self.runtime.metrics.connections[self.front_end].dec();
         table.vacancy.notify_waiters();
     }
-}
-
-fn idle_size(has_tls: bool) -> usize {
-    CONNECTION_SIZE + if has_tls { TLS_SIZE } else { 0 }
 }
 
 /// Sleeps until connections hold too much, then evicts until they do not.

@@ -1,4 +1,4 @@
-//! Who gets a place when the table of connections is full.
+//! Who gets a place when the table of connections is full, or their share of memory.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::{CONGESTION_CHECK, ConnectionTable, Notice, Row};
 use crate::model::{FrontEnd, Time};
 use crate::runtime::clock::Clock;
+use crate::runtime::memory::Memory;
 
 /// The most places that idle and held-back clients must leave to others.
 const MAX_KEPT_PLACES: usize = 64;
@@ -75,13 +76,40 @@ impl ConnectionTable {
             }
             let Some(row) = self.least_needed(front_end, most, now, give_up) else { return };
             if Time(row.displaceable_from.load(Relaxed)) <= now {
-                match row.notices.get() {
-                    Some(notices) => notices.do_send(Notice::Displaced),
-                    None => row.evicted.notify_one(),
-                }
+                row.displace();
             }
             let _ = tokio::time::timeout(CONGESTION_CHECK, vacancy).await;
         }
+    }
+
+    /// Keeps some of the connections' memory free, by ending the HTTP connections that have been idle
+    /// longest. If there is none for a newcomer of `size`, it waits a moment for that.
+    pub async fn make_space(&self, size: usize, memory: &Memory, clock: &Clock) {
+        let give_up = clock.now() + PLACE_PATIENCE;
+        while memory.wanted_from_connections() > 0 {
+            let vacancy = self.vacancy();
+            let is_coming = self.end_idlest(2 * memory.wanted_from_connections(), clock.now());
+            if !is_coming || memory.available_to_connections() >= size || clock.now() > give_up {
+                return;
+            }
+            let _ = tokio::time::timeout(CONGESTION_CHECK, vacancy).await;
+        }
+    }
+
+    /// Returns whether there were any.
+    fn end_idlest(&self, mut wanted: usize, now: Time) -> bool {
+        let from = |row: &Row| Time(row.displaceable_from.load(Relaxed));
+        let rows = self.rows.lock();
+        let mut idle = Vec::from_iter(rows.values().filter(|row| row.is_http && from(row) <= now));
+        idle.sort_by_cached_key(|row| from(row));
+        for row in &idle {
+            row.displace();
+            wanted = wanted.saturating_sub(row.idle_size.load(Relaxed));
+            if wanted == 0 {
+                break;
+            }
+        }
+        !idle.is_empty()
     }
 
     /// Of equals the newest goes first, so that a flood displaces itself.
@@ -106,6 +134,15 @@ impl ConnectionTable {
         let candidates =
             quiet.filter(|(_, row)| from(row) <= by && (row.is_shipper || !only_shippers));
         candidates.max_by_key(rank).map(|(_, row)| Arc::clone(row))
+    }
+}
+
+impl Row {
+    fn displace(&self) {
+        match self.notices.get() {
+            Some(notices) => notices.do_send(Notice::Displaced),
+            None => self.evicted.notify_one(),
+        }
     }
 }
 

@@ -51,11 +51,11 @@ impl Api {
     }
 }
 
-/// Roughly what hyper keeps for a connection.
-pub const HYPER_SIZE: usize = 28 * 1024;
+/// Roughly what hyper keeps for a connection whose requests and answers are small.
+pub const HYPER_SIZE: usize = 14 * 1024;
 
-/// What HTTP/2 adds to that, for frames that no handler has read yet.
-pub const HTTP2_SIZE: usize = 128 * 1024;
+/// The most that an HTTP/2 connection counts for frames that no handler has read yet.
+const UNREAD_FRAMES_SIZE: usize = 128 * 1024;
 
 /// hyper's read buffer grows for good once a read fills this much of it.
 const FIRST_BUFFER: usize = 8 * 1024;
@@ -274,7 +274,7 @@ impl HttpClient {
         (own, shared) = (own + of_streams.0, shared + of_streams.1);
         // With this, a connection whose streams have stalled counts for all that it takes.
         if of_streams.0 >= UNFINISHED_SIZE {
-            own += HTTP2_SIZE;
+            own += UNREAD_FRAMES_SIZE;
         }
         if own + shared > 0 {
             own += self.permit.borrow().hidden_buffers();
@@ -328,9 +328,11 @@ impl HttpClient {
     }
 
     /// Reserves memory for what hyper has read into its buffer.
-    pub fn note_read(&self, count: usize) {
-        if self.streams.get().is_some() {
-            return;
+    pub fn note_read(&self, count: usize) -> Result<(), Refusal> {
+        if let Some(streams) = self.streams.get() {
+            streams.note_read(count);
+            return self
+                .charge_for_http2(streams.count(), self.runtime.memory.available_to_input());
         }
         let buffered = match self.arrival.get() {
             Arrival::Head(length) => length + count,
@@ -339,9 +341,18 @@ impl HttpClient {
         if self.arrival.get() != Arrival::Body {
             self.arrival.set(Arrival::Head(buffered));
         }
-        if buffered >= FIRST_BUFFER {
-            self.permit.borrow_mut().raise_idle_size(HYPER_SIZE + 2 * buffered);
-        }
+        // Pages of that buffer are resident only once they have been written.
+        let touched = if buffered < FIRST_BUFFER { buffered } else { FIRST_BUFFER + 2 * buffered };
+        self.permit.borrow_mut().raise_idle_size(HYPER_SIZE + touched);
+        Ok(())
+    }
+
+    /// Counts what the connection takes with this many streams, unless that grows by more than is
+    /// `available`.
+    pub fn charge_for_http2(&self, streams: usize, available: usize) -> Result<(), Refusal> {
+        let size = self.streams.get().map_or(0, |all| all.memory_size(streams));
+        let charged = self.permit.borrow_mut().try_set_idle_size(size, available);
+        charged.inspect_err(|refusal| self.runtime.metrics.refuse(self.api.front_end, refusal))
     }
 
     /// hyper wanted to read, and the client had sent nothing.

@@ -7,12 +7,29 @@ use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::rc::{Rc, Weak};
 use std::task::{Context, Waker};
+use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use tokio_util::sync::CancellationToken;
 
-use super::HttpClient;
+use super::{HttpClient, UNREAD_FRAMES_SIZE};
 use crate::model::Time;
+
+/// Roughly what hyper keeps for a connection that has no stream.
+const QUIET_SIZE: usize = 23 * 1024;
+
+/// Roughly the memory of a stream besides its bodies, and how much of that is its request's head.
+const STREAM_SIZE: usize = 12 * 1024;
+const USUAL_HEAD: usize = 2048;
+
+/// What hyper keeps for good, for each stream that a connection has had at once.
+const SLOT_SIZE: usize = 512;
+
+/// hyper's read buffer grows for good, by up to this much, with the largest request.
+const MOST_BUFFER_GROWTH: usize = 32 * 1024;
+
+/// How long a client has to answer a GOAWAY, if others need its place.
+const LEAVING_TIME: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub struct Streams {
@@ -24,6 +41,13 @@ pub struct Streams {
     held: Cell<(usize, usize)>,
     /// When the last one ended.
     pub ended_at: Cell<Time>,
+    /// The bytes that have been read since there was last no stream. hyper may still hold them.
+    input: Cell<usize>,
+    /// The most that each of these has been: that input, a request's head, and the number of streams.
+    largest_input: Cell<usize>,
+    largest_head: Cell<usize>,
+    most_streams: Cell<usize>,
+    asked_to_leave: Cell<Option<Time>>,
 }
 
 pub struct Stream {
@@ -45,6 +69,35 @@ impl Streams {
         let client = Rc::new(connection.fork(stream));
         self.open.borrow_mut().insert(client.session.id(), Rc::downgrade(&client));
         client
+    }
+
+    pub fn note_read(&self, count: usize) {
+        self.input.update(|input| UNREAD_FRAMES_SIZE.min(input + count));
+        self.largest_input.update(|largest| largest.max(self.input.get()));
+    }
+
+    pub fn note_request(&self, head_size: usize) {
+        self.largest_head.update(|largest| largest.max(head_size));
+        self.most_streams.update(|most| most.max(self.count() + 1));
+    }
+
+    /// What the connection takes with this many streams.
+    pub fn memory_size(&self, streams: usize) -> usize {
+        let large_head = self.largest_head.get().saturating_sub(USUAL_HEAD);
+        let kept =
+            self.largest_input.get().min(MOST_BUFFER_GROWTH) + self.most_streams.get() * SLOT_SIZE;
+        QUIET_SIZE + kept + large_head + self.input.get() + streams * (STREAM_SIZE + large_head)
+    }
+
+    /// Returns false if the client has been asked before.
+    pub fn ask_to_leave(&self, now: Time) -> bool {
+        let asked = self.asked_to_leave.get();
+        self.asked_to_leave.set(asked.or(Some(now)));
+        asked.is_none()
+    }
+
+    pub fn is_overdue(&self, now: Time) -> bool {
+        self.asked_to_leave.get().is_some_and(|asked| now.since(asked) > LEAVING_TIME)
     }
 
     pub fn count(&self) -> usize {
@@ -104,6 +157,11 @@ impl Drop for Stream {
         if let Some(streams) = self.connection.streams.get() {
             streams.open.borrow_mut().retain(|_, client| client.strong_count() > 0);
             streams.ended_at.set(self.connection.runtime.clock.now());
+            if streams.is_empty() {
+                streams.input.set(0);
+            }
+            // It only shrinks.
+            let _ = self.connection.charge_for_http2(streams.count(), usize::MAX);
         }
         self.connection.note_progress();
         self.connection.report_if_idle();
