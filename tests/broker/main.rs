@@ -15,6 +15,7 @@ mod dialogues;
 mod drop_ins;
 mod envelopes;
 mod format_2;
+mod full;
 mod gone;
 mod health;
 mod hooks;

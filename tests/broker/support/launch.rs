@@ -109,6 +109,20 @@ impl Launch {
         self
     }
 
+    /// Has `wrapper`, which is a program and its first arguments, execute the command.
+    pub fn under(self, wrapper: &[&str]) -> Self {
+        let mut command = Command::new(wrapper[0]);
+        command.args(&wrapper[1..]).arg(self.command.get_program()).args(self.command.get_args());
+        for (name, value) in self.command.get_envs() {
+            match value {
+                Some(value) => command.env(name, value),
+                None => command.env_remove(name),
+            };
+        }
+        command.stdout(Stdio::piped());
+        Self { command, directory: self.directory }
+    }
+
     /// Its output goes there, and is not captured.
     pub fn stdout(mut self, to: impl Into<Stdio>) -> Self {
         self.command.stdout(to);

@@ -60,6 +60,12 @@ impl Nats {
         Self::launch(nodes, "64GB", config, false)
     }
 
+    /// One node, with a store of this size.
+    #[track_caller]
+    pub fn with_store(store: &str) -> Self {
+        Self::launch(1, store, "", false)
+    }
+
     /// Three nodes, with a proxy on each route, and a store of this size.
     #[track_caller]
     pub fn behind_proxies(store: &str) -> Self {

@@ -53,9 +53,23 @@ impl Process {
 
     /// The most resident memory that it has had, in bytes.
     pub fn peak_memory(&self) -> u64 {
+        self.memory_figure("VmHWM:")
+    }
+
+    /// Its resident memory, less the program's own pages.
+    pub fn heap(&self) -> u64 {
+        self.memory_figure("RssAnon:")
+    }
+
+    /// The program's own pages that are resident.
+    pub fn code(&self) -> u64 {
+        self.memory_figure("RssFile:")
+    }
+
+    fn memory_figure(&self, label: &str) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
-        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-        peak.trim_end_matches("kB").trim().parse::<u64>().unwrap() * 1024
+        let figure = status.lines().find_map(|line| line.strip_prefix(label)).unwrap();
+        figure.trim_end_matches("kB").trim().parse::<u64>().unwrap() * 1024
     }
 
     /// A file in the working directory of the process.

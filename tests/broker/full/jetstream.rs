@@ -1,0 +1,41 @@
+//! A cluster whose JetStream is full.
+
+use super::{await_space, expect_lines, fill, lease_until_refused, move_all, purge};
+use crate::support::{Cluster, Nats, Transport, patiently};
+
+fn start(store: &str) -> Cluster {
+    Cluster::on(Nats::with_store(store), Transport::Tcp, 2, "")
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn leases_are_refused_before_the_reserve_is_gone_in_a_cluster() {
+    let mut cluster = start("16MB");
+    let sent = fill(&cluster, "logs") as u64;
+    let mut leased = Vec::new();
+    // Cleaning makes space for some more.
+    for _ in 0..5 {
+        leased.extend(lease_until_refused(&mut cluster.http(), "logs", "disk is full"));
+    }
+    assert_eq!(cluster.http().settle("logs", "ack", &leased[0]), leased[0].len() as u64);
+    assert_eq!(cluster.metric("quintet_cluster_lost_slots_total"), 0);
+
+    cluster.remove(0).kill();
+    cluster.remove(0).kill();
+    cluster.add(1);
+    let left = sent - leased[0].len() as u64;
+    patiently("the takeover", || cluster.http().get("/v1/queues/logs").status == 200);
+    assert_eq!(purge(&cluster, "logs"), left);
+    await_space(&cluster);
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_full_backlog_moves_in_a_cluster() {
+    let cluster = start("8MB");
+    let sent = fill(&cluster, "logs");
+    move_all(&cluster, sent);
+    expect_lines(&cluster, "moved", 0..sent);
+    await_space(&cluster);
+    assert_eq!(cluster.metric("quintet_cluster_lost_slots_total"), 0);
+}
