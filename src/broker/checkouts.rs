@@ -93,7 +93,7 @@ impl Broker {
             let mut executed = self.execute_here(queue, op.into(), None).await;
             executed.replies.confirm().await;
             let refusal =
-                executed.result().err().or(executed.moved.then_some(Refusal::Unavailable));
+                executed.result().err().or(executed.has_moved().then_some(Refusal::Unavailable));
             let mut slice = executed.replies;
             let may_go_on =
                 refusal.is_none() && matches!(slice.outcomes().last(), Some(Outcome::Delivered(_)));

@@ -6,7 +6,7 @@ use tokio::task::yield_now;
 
 use super::Broker;
 use crate::actors::Purpose;
-use crate::actors::queue::{Batch, Commit, Execute, Executed, QueueActor};
+use crate::actors::queue::{Batch, Commit, Execute, Executed, Halt, QueueActor};
 use crate::model::access::Right;
 use crate::model::queue::Demand;
 use crate::model::{Counts, FrontEnd, Name, Op, Outcome, Refusal, SendMode, Spender};
@@ -48,7 +48,7 @@ impl Broker {
             _ if name.is_reply_address() => self.answer(name, batch),
             _ => QueueActor::run_nearby(name, batch)?,
         };
-        if executed.busy.is_some() {
+        if let Some(Halt::Busy(_)) = executed.halt {
             return Err(executed.rest.into());
         }
         self.count_received(sender, executed.received);
@@ -87,8 +87,9 @@ impl Broker {
             let reserved = self
                 .run_when_ready(name, Op::Reserve(id, Demand::of(messages).into(), mode).into())
                 .await;
-            if reserved.moved || reserved.result().is_err() {
-                return Executed { rest: ops, blocked: !reserved.moved, ..reserved };
+            if reserved.has_moved() || reserved.result().is_err() {
+                let halt = reserved.halt.or(Some(Halt::Blocked));
+return Executed { rest: ops, halt, ..reserved };
             }
         }
         let (mut messages, transaction) =
@@ -99,7 +100,7 @@ impl Broker {
             let ops = [Op::SendAll(messages.by_ref().take(SLICE).collect(), mode, Some(id))].into();
             let mut sent =
                 self.run_when_ready(name, Batch { ops, transaction: transaction.clone() }).await;
-            if sent.moved
+            if sent.has_moved()
                 && let Some(Op::SendAll(first, ..)) = sent.rest.front_mut()
                 && first.len() + messages.len() == count
             {
@@ -107,7 +108,7 @@ impl Broker {
                 first.extend(messages);
                 return sent;
             }
-            if sent.moved || sent.result().is_err() {
+            if sent.has_moved() || sent.result().is_err() {
                 outcome = Outcome::Refused(sent.result().err().unwrap_or(Refusal::Unavailable));
             }
             commits.append(&mut sent.replies.take_commits());
@@ -128,8 +129,8 @@ impl Broker {
     async fn run_when_ready(&self, name: &Name, mut batch: Batch) -> Executed {
         loop {
             let transaction = batch.transaction.clone();
-            let mut executed = self.run_on_actor(name, batch).await;
-            let Some(busy) = executed.busy.take() else { return executed };
+            let executed = self.run_on_actor(name, batch).await;
+            let Some(Halt::Busy(busy)) = executed.halt else { return executed };
             match busy.await {
                 Ok(Err(Refusal::Unavailable)) => return Executed::moved(executed.rest),
                 Ok(Err(refusal)) => return refuse_first(executed.rest, refusal),
@@ -208,5 +209,6 @@ pub(super) fn without_queue(mut ops: VecDeque<Op>, refusal: &Refusal) -> Execute
         }
         ops.pop_front();
     }
-    Executed { blocked: !ops.is_empty(), ..Executed::answered(outcomes, ops) }
+    let halt = (!ops.is_empty()).then_some(Halt::Blocked);
+Executed { halt, ..Executed::answered(outcomes, ops) }
 }

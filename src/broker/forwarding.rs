@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::Broker;
 use super::dispatch::without_queue;
-use crate::actors::queue::{Batch, Executed, Replies};
+use crate::actors::queue::{Batch, Executed, Halt, Replies};
 use crate::cluster::wire::{Answer, Call};
 use crate::cluster::{Broken, Cluster, Location, Member, PeerAnswer};
 use crate::model::{FrontEnd, Name, Op, Refusal, ReplyKey, Slot};
@@ -36,7 +36,7 @@ impl Broker {
             match locate(cluster, name, deadline).await {
                 Err(refusal) => return without_queue(batch.ops, &refusal),
                 Ok((_, Location::Here)) => match self.execute_here(name, batch, sender).await {
-                    Executed { moved: true, rest, .. } => batch = rest.into(),
+                    Executed { halt: Some(Halt::Moved), rest, .. } => batch = rest.into(),
                     executed => return executed,
                 },
                 Ok((member, Location::There(owner))) => {
@@ -95,7 +95,7 @@ impl Broker {
             Some(loan) => Replies::borrowed(outcomes, name.clone(), Box::new(loan), &self.runtime),
             None => outcomes.into(),
         };
-        Executed { replies, rest: ops, blocked, ..Executed::default() }
+        Executed { replies, rest: ops, halt: blocked.then_some(Halt::Blocked), received: 0 }
     }
 }
 

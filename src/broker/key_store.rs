@@ -167,8 +167,7 @@ impl Broker {
         let KeyRequest { queue, id, store, messages, reservation, sender } = request;
         let earlier = table.get(id);
         if let Some(reservation) = reservation.filter(|_| earlier.is_some()) {
-            let nothing = Op::SendAll(Vec::new(), SendMode::Plain, Some(reservation));
-            self.execute_here(&queue, nothing.into(), None).await;
+            self.execute_here(&queue, Op::release(reservation).into(), None).await;
         }
         let is_news = |(key, _): &(Key, Duration)| {
             earlier.as_ref().is_none_or(|earlier| {
@@ -190,7 +189,7 @@ impl Broker {
             let ops = [Op::SendAll(messages, SendMode::Plain, reservation)].into();
             let batch = Batch { ops, transaction: Some(transaction.clone()) };
             let mut sent = self.execute_here(&queue, batch, sender).await;
-            if sent.moved {
+            if sent.has_moved() {
                 return None;
             }
             if let Err(refusal) = sent.result() {

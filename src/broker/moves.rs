@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 use super::Broker;
 use super::dead_letters::HOME;
 use super::forwarding::{PAUSE, locate};
-use crate::actors::queue::{Executed, Replies};
+use crate::actors::queue::Replies;
 use crate::cluster::wire::{Answer, Call, Move, MoveReport};
 use crate::cluster::{Broken, Location, Member};
 use crate::model::access::Right;
@@ -43,7 +43,9 @@ struct MoveState<'a> {
 impl Broker {
     /// It fails if there was a refusal and no message.
     async fn gather_here(&self, queue: &Name, op: Op) -> Result<Replies, Refusal> {
-        let Executed { mut replies, moved, .. } = self.execute_here(queue, op.into(), None).await;
+        let executed = self.execute_here(queue, op.into(), None).await;
+        let moved = executed.has_moved();
+        let mut replies = executed.replies;
         replies.confirm().await;
         let refusal = moved.then_some(Refusal::Unavailable).or(replies.refusal().cloned());
         replies.keep_deliveries();
@@ -100,7 +102,7 @@ impl Broker {
         let (from, wanted) =
             (&progress.request.from, progress.request.most - progress.report.moved);
         let asked = self.execute_here(from, Op::Arrivals.into(), None).await;
-        if asked.moved {
+        if asked.has_moved() {
             return Err(Refusal::Unavailable);
         }
         asked.result()?;

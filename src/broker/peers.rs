@@ -37,8 +37,9 @@ impl Broker {
                     .execute_if_owner(member, from, &queue, ops.into_owned().into(), sender)
                     .await
                 {
-                    Some((Executed { replies, rest, blocked, .. }, _turn)) => {
-                        return link.lend(from, id, replies, rest.len(), blocked);
+                    Some((executed, _turn)) => {
+let is_blocked = executed.is_blocked();
+                        return link.lend(from, id, executed.replies, executed.rest.len(), is_blocked);
                     }
                     None => Answer::Moved,
                 }
@@ -111,6 +112,6 @@ impl Broker {
         };
         let mut executed = self.execute_here(name, batch, sender).await;
         executed.replies.confirm().await;
-        (!executed.moved).then_some((executed, turn))
+        (!executed.has_moved()).then_some((executed, turn))
     }
 }

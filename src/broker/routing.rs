@@ -228,10 +228,8 @@ impl Broker {
         join_in_slices(reserving.collect()).await.iter().try_for_each(Executed::result)
     }
 
-    /// Gives reservations back, by sending nothing.
     pub(super) async fn release(&self, shares: &Shares<'_>, id: u64) {
-        let nothing = || Op::SendAll(Vec::new(), SendMode::Plain, Some(id));
-        join_in_slices(shares.keys().map(|queue| self.execute_one(queue, nothing())).collect())
+        join_in_slices(shares.keys().map(|queue| self.execute_one(queue, Op::release(id))).collect())
             .await;
     }
 }

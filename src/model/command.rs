@@ -130,8 +130,7 @@ pub enum Op {
     /// Is answered with the number of messages dropped.
     Purge,
     /// Sends all of these or none, and answers with the number that were not duplicates; a refusal
-    /// hands the operation back. With an id, the messages use that [`Op::Reserve`], and an empty
-    /// list releases it.
+    /// hands the operation back. With an id, the messages use that [`Op::Reserve`].
     SendAll(Vec<Message>, SendMode, Option<u64>),
     /// Reserves capacity under this id, so that a send to several queues can be all or nothing. The
     /// demand is boxed, to keep the common operations small.
@@ -223,6 +222,11 @@ impl std::ops::Add for Space {
 impl Op {
     /// Takes the front message, if there is one.
     pub const TAKE: Self = Self::Fetch(Fetch::Take, Duration::ZERO);
+
+    /// Gives a reservation back. Replicas of this format know it only as a send of nothing.
+    pub fn release(reservation: u64) -> Self {
+        Self::SendAll(Vec::new(), SendMode::Plain, Some(reservation))
+    }
 
     pub fn is_send(&self) -> bool {
         matches!(self, Self::Send(..))

@@ -7,7 +7,7 @@ use enum_map::EnumMap;
 use tokio_util::sync::CancellationToken;
 
 use super::{Response, Session};
-use crate::actors::queue::{Executed, Replies};
+use crate::actors::queue::{Executed, Halt, Replies};
 use crate::broker::{Tail, Waited};
 use crate::cluster::wire::{Listed, Listing, Move, MoveReport};
 use crate::model::access::Right;
@@ -193,9 +193,9 @@ impl Session {
 
 /// An operation that must wait becomes a command of its own.
 #[inline]
-fn respond(name: Name, Executed { replies, mut rest, blocked, .. }: Executed) -> Response {
+fn respond(name: Name, Executed { replies, mut rest, halt, .. }: Executed) -> Response {
     let mut response = Response::from(replies);
-    if blocked {
+    if let Some(Halt::Blocked) = halt {
         response.rest.extend(rest.pop_front().and_then(|op| match op {
             Op::Fetch(fetch, wait) => {
                 Some(Command::Wait { names: vec![name.clone()], fetch, wait })

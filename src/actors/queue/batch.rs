@@ -44,15 +44,21 @@ pub struct Executed {
     pub replies: Replies,
     /// The operations that were not run.
     pub rest: VecDeque<Op>,
-    /// The first of them must wait: for a message if it fetches, for capacity if it sends.
-    pub blocked: bool,
+    /// Present if the first of them cannot simply be run next.
+    pub halt: Option<Halt>,
     /// How many messages the queue accepted, duplicates included.
     pub received: u64,
-    /// If present, nothing was run, because the queue has other work to finish first. Run the batch
-    /// again once this succeeds.
-    pub busy: Option<Receipt>,
+}
+
+/// Why a batch has not gone on.
+pub enum Halt {
+    /// The operation must wait: for a message if it fetches, for capacity if it sends.
+    Blocked,
+    /// Nothing was run, because the queue has other work to finish first. Run the batch again once
+    /// this succeeds.
+    Busy(Receipt),
     /// Nothing was run, because the queue's journal is not serving.
-    pub moved: bool,
+    Moved,
 }
 
 impl Executed {
@@ -62,7 +68,15 @@ impl Executed {
     }
 
     pub fn moved(ops: VecDeque<Op>) -> Self {
-        Self { rest: ops, moved: true, ..Self::default() }
+        Self { rest: ops, halt: Some(Halt::Moved), ..Self::default() }
+    }
+
+    pub fn has_moved(&self) -> bool {
+        matches!(self.halt, Some(Halt::Moved))
+    }
+
+    pub fn is_blocked(&self) -> bool {
+        matches!(self.halt, Some(Halt::Blocked))
     }
 
     /// The first refusal, if there is one.
@@ -128,7 +142,7 @@ impl State {
             Ok(compares) => compares,
             Err(busy) => {
                 self.conclude(now);
-                return Executed { rest: ops, busy: Some(busy), ..Executed::default() };
+                return Executed { rest: ops, halt: Some(Halt::Busy(busy)), ..Executed::default() };
             }
         };
         if let Some((transaction, journal)) = transaction.as_ref().zip(self.journal.as_ref()) {
@@ -206,15 +220,11 @@ impl State {
         for commit in commits {
             replies.depend_on(commit, 0..replies.outcomes().len());
         }
-        let ops_left = ops.len();
-        Executed {
-            replies,
-            rest: ops,
-            blocked: flow == Flow::Blocked,
-            received: run.received,
-            busy: busy.filter(|_| ops_left == count),
-            ..Executed::default()
-        }
+        let halt = match busy {
+            Some(busy) if ops.len() == count => Some(Halt::Busy(busy)),
+            _ => (flow == Flow::Blocked).then_some(Halt::Blocked),
+        };
+        Executed { replies, rest: ops, halt, received: run.received }
     }
 
     /// A slot that is about to move waits for the transactions that have begun.

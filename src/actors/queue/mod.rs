@@ -26,7 +26,7 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use actix::{Actor, Context, Handler};
-pub use batch::{Batch, Executed};
+pub use batch::{Batch, Executed, Halt};
 pub use checkouts::{CheckedIn, Disposal};
 use commit::Added;
 pub use commit::Commit;
