@@ -89,7 +89,7 @@ impl Broker {
                 .await;
             if reserved.has_moved() || reserved.result().is_err() {
                 let halt = reserved.halt.or(Some(Halt::Blocked));
-return Executed { rest: ops, halt, ..reserved };
+                return Executed { rest: ops, halt, ..reserved };
             }
         }
         let (mut messages, transaction) =
@@ -210,5 +210,5 @@ pub(super) fn without_queue(mut ops: VecDeque<Op>, refusal: &Refusal) -> Execute
         ops.pop_front();
     }
     let halt = (!ops.is_empty()).then_some(Halt::Blocked);
-Executed { halt, ..Executed::answered(outcomes, ops) }
+    Executed { halt, ..Executed::answered(outcomes, ops) }
 }

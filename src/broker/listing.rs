@@ -5,9 +5,9 @@ use std::ops::Bound;
 
 use super::Broker;
 use crate::cluster::PeerAnswer;
-use crate::cluster::wire::{Answer, Call, Listed, Listing};
+use crate::cluster::wire::{Answer, Call};
 use crate::model::access::Right;
-use crate::model::{Kind, Refusal};
+use crate::model::{Kind, Listed, Listing, Refusal};
 use crate::runtime::slices::{SLICE, Slicer};
 
 impl Broker {

@@ -14,12 +14,12 @@ use super::Broker;
 use super::dead_letters::HOME;
 use super::forwarding::{PAUSE, locate};
 use crate::actors::queue::Replies;
-use crate::cluster::wire::{Answer, Call, Move, MoveReport};
+use crate::cluster::wire::{Answer, Call};
 use crate::cluster::{Broken, Location, Member};
 use crate::model::access::Right;
 use crate::model::{
-    Arrivals, Entry, Fetch, History, Kind, Message, Name, Op, Outcome, Refusal, ReplicaId,
-    SendMode, Slot, Time,
+    Arrivals, Entry, Fetch, History, Kind, Message, Move, MoveReport, Name, Op, Outcome, Refusal,
+    ReplicaId, SendMode, Slot, Time,
 };
 use crate::storage::nats::ELECTION_PATIENCE;
 

@@ -38,8 +38,14 @@ impl Broker {
                     .await
                 {
                     Some((executed, _turn)) => {
-let is_blocked = executed.is_blocked();
-                        return link.lend(from, id, executed.replies, executed.rest.len(), is_blocked);
+                        let is_blocked = executed.is_blocked();
+                        return link.lend(
+                            from,
+                            id,
+                            executed.replies,
+                            executed.rest.len(),
+                            is_blocked,
+                        );
                     }
                     None => Answer::Moved,
                 }

@@ -229,8 +229,10 @@ impl Broker {
     }
 
     pub(super) async fn release(&self, shares: &Shares<'_>, id: u64) {
-        join_in_slices(shares.keys().map(|queue| self.execute_one(queue, Op::release(id))).collect())
-            .await;
+        join_in_slices(
+            shares.keys().map(|queue| self.execute_one(queue, Op::release(id))).collect(),
+        )
+        .await;
     }
 }
 

@@ -11,7 +11,7 @@ use super::Link;
 use crate::model::{Refusal, ReplicaId, Spender};
 use crate::runtime::keys::KeyTable;
 use crate::storage::nats::Unconfirmed;
-use crate::storage::{Gate, Journal, Ownership, Request};
+use crate::storage::{Gate, Journal, Ownership, Request, Throttle};
 
 pub struct Epoch {
     pub keys: Arc<KeyTable>,
@@ -102,7 +102,7 @@ impl Journal for Epoch {
         }
     }
 
-    fn unconfirmed(&self) -> Option<&Unconfirmed> {
-        Some(&self.unconfirmed)
+    fn throttle(&self) -> Option<&dyn Throttle> {
+        Some(&*self.unconfirmed)
     }
 }

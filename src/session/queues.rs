@@ -9,10 +9,10 @@ use tokio_util::sync::CancellationToken;
 use super::{Response, Session};
 use crate::actors::queue::{Executed, Halt, Replies};
 use crate::broker::{Tail, Waited};
-use crate::cluster::wire::{Listed, Listing, Move, MoveReport};
 use crate::model::access::Right;
 use crate::model::{
-    Command, Destination, Fetch, Filter, Kind, Name, Op, Outcome, Refusal, SendMode,
+    Command, Destination, Fetch, Filter, Kind, Listed, Listing, Move, MoveReport, Name, Op,
+    Outcome, Refusal, SendMode,
 };
 use crate::runtime::slices::Slicer;
 use crate::telemetry::Snapshot;

@@ -58,9 +58,25 @@ pub trait Journal: Send + Sync {
     }
 
     /// Present if other replicas share the store, so that this one must not get far ahead of it.
-    fn unconfirmed(&self) -> Option<&nats::Unconfirmed> {
+    fn throttle(&self) -> Option<&dyn Throttle> {
         None
     }
+}
+
+/// Keeps a journal's queues from getting far ahead of what it has confirmed.
+pub trait Throttle {
+    /// Present if senders must wait before they are admitted.
+    fn hold_back_sends(&self) -> Option<Receipt>;
+
+    /// How many messages may be handed out before the next commit.
+    fn takes_left(&self) -> usize;
+
+    fn note_takes(&self, count: usize);
+
+    /// Messages are on their way to a consumer, and a handover waits for that to end.
+    fn begin_delivery(&self);
+
+    fn end_delivery(&self);
 }
 
 /// Smaller differences between two clocks come from being preempted between the readings.

@@ -9,8 +9,7 @@ use super::state::State;
 use crate::model::queue::{JournalCapacity, MESSAGE_OVERHEAD};
 use crate::model::{Custody, Delivery, DropReason, Entry, Op, Refusal, Spender, Time};
 use crate::runtime::memory::Pressure;
-use crate::storage::nats::Unconfirmed;
-use crate::storage::{Changes, Done, Receipt, Request};
+use crate::storage::{Changes, Done, Receipt, Request, Throttle};
 
 /// What a batch may still store.
 pub struct DiskBudget {
@@ -136,25 +135,25 @@ impl State {
     }
 
     #[inline]
-    pub(super) fn unconfirmed(&self) -> Option<&Unconfirmed> {
-        self.journal.as_ref()?.unconfirmed()
+    pub(super) fn throttle(&self) -> Option<&dyn Throttle> {
+        self.journal.as_ref()?.throttle()
     }
 
     /// How many messages it may hand out before it must wait for a commit.
     #[inline]
     pub(super) fn takes_left(&self) -> usize {
-        self.unconfirmed().map_or(usize::MAX, Unconfirmed::takes_left)
+        self.throttle().map_or(usize::MAX, Throttle::takes_left)
     }
 
     #[inline]
     pub(super) fn note_takes(&self, count: usize) {
-        self.unconfirmed().into_iter().for_each(|unconfirmed| unconfirmed.note_takes(count));
+        self.throttle().into_iter().for_each(|throttle| throttle.note_takes(count));
     }
 
     /// Present if `ops` must wait until the journal's size is known better.
     #[inline]
     pub(super) fn hold_back_sends(&self, ops: &VecDeque<Op>) -> Option<Receipt> {
-        self.unconfirmed().filter(|_| ops.iter().any(Op::needs_capacity))?.hold_back_sends()
+        self.throttle().filter(|_| ops.iter().any(Op::needs_capacity))?.hold_back_sends()
     }
 
     /// Takes in messages that the journal held, in order of arrival.

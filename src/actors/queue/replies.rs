@@ -10,7 +10,7 @@ use crate::model::{Content, Custody, Delivery, Entry, Name, Outcome, Refusal, Ti
 use crate::runtime::Runtime;
 use crate::runtime::memory::{Pool, Reservation};
 use crate::storage;
-use crate::storage::nats::Unconfirmed;
+use crate::storage::Throttle;
 use crate::storage::{Changes, Receipt, Request};
 
 /// Outcomes in request order.
@@ -53,7 +53,7 @@ impl Replies {
         size: usize,
     ) -> Self {
         let memory = queue.runtime().memory.reserve(Pool::Replies, size);
-        unconfirmed(&queue).into_iter().for_each(Unconfirmed::begin_delivery);
+        throttle(&queue).into_iter().for_each(Throttle::begin_delivery);
         let bodies = queue
             .journal()
             .and_then(|journal| storage::read_paged_out(&**journal, queue.name(), &outcomes));
@@ -290,8 +290,8 @@ impl Replies {
 }
 
 #[inline]
-fn unconfirmed(queue: &Handle<QueueActor>) -> Option<&Unconfirmed> {
-    queue.journal()?.unconfirmed()
+fn throttle(queue: &Handle<QueueActor>) -> Option<&dyn Throttle> {
+    queue.journal()?.throttle()
 }
 
 /// The journal hears of a take only now, so a crash before this delivers the message again.
@@ -375,7 +375,7 @@ impl Drop for Replies {
     fn drop(&mut self) {
         if let Some((Source::Queue(queue), _)) = &self.source {
             put_back(queue, self.outcomes.drain(..));
-            unconfirmed(queue).into_iter().for_each(Unconfirmed::end_delivery);
+            throttle(queue).into_iter().for_each(Throttle::end_delivery);
         }
     }
 }

@@ -10,10 +10,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::access::Principal;
 use crate::model::{
-    Body, Counts, Envelopes, Fetch, Filter, FrontEnd, Key, KeyId, Message, Name, Op, Outcome,
-    Refusal, ReplicaId, Sighting, Slot, Time, Topic, Trace,
+    Body, Envelopes, Fetch, Filter, FrontEnd, Key, KeyId, Listed, Listing, Message, Move,
+    MoveReport, Name, Op, Outcome, Refusal, ReplicaId, Sighting, Slot, Time, Topic, Trace,
 };
 pub use crate::storage::encode;
 
@@ -120,24 +119,6 @@ pub enum Call<'a> {
     Move(Cow<'a, Move>),
 }
 
-/// Moves up to `most` ready messages. Without `to`, each goes back to where it became a dead letter.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Move {
-    pub who: Principal,
-    pub from: Name,
-    pub to: Option<Name>,
-    pub most: usize,
-}
-
-#[derive(Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct MoveReport {
-    pub moved: usize,
-    /// The messages that had no queue to go back to.
-    pub homeless: usize,
-    /// Why it stopped early.
-    pub refusal: Option<Refusal>,
-}
-
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TailRequest {
     pub id: u64,
@@ -179,18 +160,6 @@ pub enum Answer<'a> {
     Sighted(Vec<Sighting>),
     Report(MoveReport),
 }
-
-/// Asks for the first `limit` queues, by name, that `who` may know of.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Listing {
-    pub who: Principal,
-    pub after: String,
-    pub prefix: String,
-    pub limit: usize,
-}
-
-/// A queue, and its counts if the client may see them.
-pub type Listed = (Name, Option<Counts>);
 
 pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Option<T> {
     crate::storage::decode(bytes).map(|(value, _)| value)

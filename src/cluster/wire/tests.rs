@@ -1,11 +1,11 @@
 use std::time::Duration;
 
 use super::*;
-use crate::model::access::TokenHash;
+use crate::model::access::{Principal, TokenHash};
 use crate::model::queue::Demand;
 use crate::model::{
-    Custody, Delivery, Digest, Entry, Fingerprint, Headers, History, LeaseId, LeaseState, Message,
-    MessageId, Nack, Refusal, SendMode, Settlement, Visits, name,
+    Counts, Custody, Delivery, Digest, Entry, Fingerprint, Headers, History, LeaseId, LeaseState,
+    Message, MessageId, Nack, Refusal, SendMode, Settlement, Visits, name,
 };
 
 const ID: MessageId = MessageId { time: Time(3), scope: 4 };

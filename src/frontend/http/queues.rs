@@ -13,10 +13,9 @@ use super::error::{Error, accepted};
 use super::payload::Payload;
 use super::request::{ApiRequest, DurationOption};
 use crate::actors::queue::Replies;
-use crate::cluster::wire::MoveReport;
 use crate::model::access::Right;
 use crate::model::{
-    Command, Counts, Fetch, Hiding, Kind, LeaseId, Nack, Name, Op, Outcome, Settlement,
+    Command, Counts, Fetch, Hiding, Kind, LeaseId, MoveReport, Nack, Name, Op, Outcome, Settlement,
 };
 use crate::protocol::json::{self, Settled, Shown};
 use crate::runtime::memory::ALLOWANCE;

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use super::JournalBudget;
-use crate::storage::Receipt;
+use crate::storage::{Receipt, Throttle};
 
 /// How many messages a slot hands out before a commit must show that it is still this replica's. An
 /// owner that has been cut off does not know it yet, and the next one hands the same messages out.
@@ -38,20 +38,6 @@ impl Unconfirmed {
         self.space.expect(bytes as u64);
     }
 
-    /// Present if senders must wait before they are admitted.
-    pub fn hold_back_sends(&self) -> Option<Receipt> {
-        self.space.hold_back()
-    }
-
-    pub fn takes_left(&self) -> usize {
-        let confirmed = self.confirmed_takes.load(Relaxed);
-        (confirmed + MOST_TAKES).saturating_sub(self.takes()) as usize
-    }
-
-    pub fn note_takes(&self, count: usize) {
-        self.takes.fetch_add(count as u64, Relaxed);
-    }
-
     pub(super) fn takes(&self) -> u64 {
         self.takes.load(Relaxed)
     }
@@ -61,14 +47,6 @@ impl Unconfirmed {
         self.bytes.fetch_sub(bytes as u64, Relaxed);
         self.space.stop_expecting(bytes as u64);
         self.confirmed_takes.store(takes, Relaxed);
-    }
-
-    pub fn begin_delivery(&self) {
-        self.deliveries.fetch_add(1, Relaxed);
-    }
-
-    pub fn end_delivery(&self) {
-        self.deliveries.fetch_sub(1, Relaxed);
     }
 
     pub fn has_deliveries(&self) -> bool {
@@ -81,6 +59,29 @@ impl Unconfirmed {
 
     pub(super) fn set_replay_size(&self, bytes: usize) {
         self.replay_size.store(bytes, Relaxed);
+    }
+}
+
+impl Throttle for Unconfirmed {
+    fn hold_back_sends(&self) -> Option<Receipt> {
+        self.space.hold_back()
+    }
+
+    fn takes_left(&self) -> usize {
+        let confirmed = self.confirmed_takes.load(Relaxed);
+        (confirmed + MOST_TAKES).saturating_sub(self.takes()) as usize
+    }
+
+    fn note_takes(&self, count: usize) {
+        self.takes.fetch_add(count as u64, Relaxed);
+    }
+
+    fn begin_delivery(&self) {
+        self.deliveries.fetch_add(1, Relaxed);
+    }
+
+    fn end_delivery(&self) {
+        self.deliveries.fetch_sub(1, Relaxed);
     }
 }
 
