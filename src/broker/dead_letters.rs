@@ -12,16 +12,18 @@ use super::send::SendOptions;
 use crate::actors::queue::{Commit, QueueActor, Replies, TakeDeadLetters};
 use crate::actors::{Handle, WeakHandle};
 use crate::model::{
-    Destination, DropReason, Entry, Headers, History, Message, Name, Outcome, RecentHeaders,
-    Refusal, Time,
+    Backoff, Destination, DropReason, Entry, Headers, History, Message, Name, Outcome,
+    RecentHeaders, Refusal, Time,
 };
 use crate::runtime::memory::Reservation;
 use crate::runtime::slices::SLICE;
 use crate::storage;
 
-/// The first and the longest pause before a full dead-letter queue is offered one message again.
-const FIRST_PROBE: Duration = Duration::from_millis(10);
-const LONGEST_PROBE: Duration = Duration::from_secs(1);
+/// The pauses before a full dead-letter queue is offered one message again.
+const PROBES: Backoff = Backoff::of_millis(10, 1000);
+
+/// How long a queue waits for its turn to make that offer, before it does so anyway.
+const LOCK_WAITS: Backoff = Backoff::of_millis(1000, 60_000);
 
 /// How long a message that is too large for its dead-letter queue waits, in case the limit is raised.
 const TOO_LARGE_RETRY: Duration = Duration::from_secs(60);
@@ -116,8 +118,8 @@ impl Broker {
         &self,
         from: WeakHandle<QueueActor>,
     ) -> Option<()> {
-        let (mut most, mut pause, mut turn) = (SLICE, FIRST_PROBE, None);
-        let mut patience = LONGEST_PROBE;
+        let (mut most, mut pause, mut turn) = (SLICE, PROBES.first, None);
+        let mut patience = LOCK_WAITS.first;
         loop {
             // A stop in the middle of a move would leave the messages in both queues.
             let unfinished = self.runtime.unfinished.token();
@@ -130,8 +132,8 @@ impl Broker {
             // A handover waits for every handle.
             drop((queue, unfinished));
             if portion.is_finished {
-                (most, pause, turn) = (SLICE.min(2 * most), FIRST_PROBE, None);
-                patience = LONGEST_PROBE;
+                (most, pause, turn) = (SLICE.min(2 * most), PROBES.first, None);
+                patience = LOCK_WAITS.first;
                 yield_now().await;
                 continue;
             }
@@ -139,10 +141,10 @@ impl Broker {
                 let shared = Arc::clone(self.dead_letter_turns.lock().entry(to).or_default());
                 // Its own messages may fit where the other's do not, or a reload may redirect them.
                 turn = timeout(patience, shared.lock_owned()).await.ok();
-                patience = TOO_LARGE_RETRY.min(2 * patience);
+                patience = LOCK_WAITS.next(patience);
             }
             sleep(pause).await;
-            (most, pause) = (1, LONGEST_PROBE.min(2 * pause));
+            (most, pause) = (1, PROBES.next(pause));
         }
     }
 

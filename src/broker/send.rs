@@ -8,15 +8,16 @@ use tokio_util::sync::CancellationToken;
 
 use super::Broker;
 use crate::actors::queue::{Batch, Commit, Replies};
-use crate::model::{Destination, FrontEnd, Group, Kind, Message, Op, Outcome, Refusal, SendMode};
+use crate::model::{
+    Backoff, Destination, FrontEnd, Group, Kind, Message, Op, Outcome, Refusal, SendMode,
+};
 use crate::runtime::slices::Slicer;
 use crate::runtime::workspace::Turn;
 use crate::storage::Transaction;
 
 /// Capacity can come from any queue on any thread. So a sender that is held back polls for it, ever
 /// less often, instead of costing every take a wake-up.
-const FIRST_RETRY: Duration = Duration::from_millis(1);
-const LONGEST_RETRY: Duration = Duration::from_millis(200);
+const RETRIES: Backoff = Backoff::of_millis(1, 200);
 
 /// For each room of a send, how many subscribers and queues it has passed the messages to.
 pub type Reach = parking_lot::Mutex<HashMap<Destination, usize>>;
@@ -161,7 +162,7 @@ impl Broker {
         mut groups: Vec<Group>,
         options: SendOptions<'_>,
     ) -> Result<Vec<Commit>, Refusal> {
-        let (started, mut pause) = (Instant::now(), FIRST_RETRY);
+        let (started, mut pause) = (Instant::now(), RETRIES.first);
         loop {
             let unsent = match self.send_all(groups, options).await {
                 Ok(commits) => return Ok(commits),
@@ -185,7 +186,7 @@ impl Broker {
             if is_cancelled && options.mode == SendMode::Counted {
                 return Err(unsent.refusal);
             }
-            (groups, pause) = (unsent.groups, LONGEST_RETRY.min(pause * 2));
+            (groups, pause) = (unsent.groups, RETRIES.next(pause));
         }
     }
 

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use tokio::time::{sleep, timeout};
 
 use super::Member;
-use crate::model::{Slot, Spender};
+use crate::model::{Backoff, Slot, Spender};
 use crate::storage::nats::{ELECTION_PATIENCE, Error, MOVE_AFTER};
 
 const SURVEY_PERIOD: Duration = Duration::from_secs(1);
@@ -18,8 +18,8 @@ const LEAST_PAUSE: Duration = Duration::from_millis(5);
 /// How often JetStream's limit is looked up: as a rule, and while it is about to refuse sends.
 const PROBE_PERIOD: Duration = Duration::from_secs(600);
 const PROBE_PERIOD_WHEN_SHORT: Duration = Duration::from_secs(10);
-/// The pause after a first failure to do so. It doubles.
-const FIRST_PROBE_RETRY: Duration = Duration::from_secs(2);
+/// The pauses after failures to do so.
+const PROBE_RETRIES: Backoff = Backoff { first: Duration::from_secs(2), longest: PROBE_PERIOD };
 
 impl Member {
     pub(super) async fn keep_surveying(self: &Arc<Self>) -> Result<Infallible, Error> {
@@ -79,7 +79,7 @@ impl Member {
                 let found = self.streams.find_allowance().await.inspect_err(|error| {
                     tracing::warn!(%error, "cannot find out how much JetStream may store");
                 });
-                let longer = retry.map_or(FIRST_PROBE_RETRY, |last| PROBE_PERIOD.min(2 * last));
+                let longer = retry.map_or(PROBE_RETRIES.first, |last| PROBE_RETRIES.next(last));
                 (probed, retry) = (Some(Instant::now()), found.is_err().then_some(longer));
                 let known = *self.allowance.borrow();
                 self.set_allowance(found.ok().or(known).unwrap_or(u64::MAX));

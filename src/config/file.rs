@@ -14,8 +14,8 @@ use super::source::{File, read_text};
 use super::units::{Mode, Period, Size, Text};
 use super::{Address, Framing, Invalid, Listener, Service, Settings, TlsFiles};
 use crate::model::access::{Right, TokenHash};
-use crate::model::rules::{Backoff, Glob, Pattern, Policy, Route, Rules, User, WhenFull};
-use crate::model::{Destination, Name, text};
+use crate::model::rules::{Glob, Pattern, Policy, Route, Rules, User, WhenFull};
+use crate::model::{Backoff, Destination, Name, text};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a [[listen]] table")]

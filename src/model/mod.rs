@@ -4,6 +4,7 @@
 //! variants only by their order. A new variant goes last, and a new field needs a new format version.
 
 pub mod access;
+mod backoff;
 mod body;
 mod command;
 mod credentials;
@@ -28,6 +29,7 @@ mod time;
 mod ttl;
 mod wildcard;
 
+pub use backoff::Backoff;
 pub use body::{Body, Digest, Hashing};
 pub use command::{
     Command, Fetch, Group, Hiding, Nack, Op, SendMode, Settlement, Space, WillChange,

@@ -8,7 +8,7 @@ use std::time::Duration;
 use enum_map::EnumMap;
 
 use super::credentials::{Right, TokenHash};
-use super::{Destination, Kind, Name};
+use super::{Backoff, Destination, Kind, Name};
 
 #[derive(Debug)]
 pub struct Rules {
@@ -72,24 +72,6 @@ pub struct Policy {
     pub max_attempts: Option<u32>,
     pub dead_letter: Option<Name>,
     pub backoff: Option<Backoff>,
-}
-
-/// How long a message is held back after a failed attempt.
-#[derive(Clone, Copy, Debug)]
-pub struct Backoff {
-    pub first: Duration,
-    pub longest: Duration,
-}
-
-impl Backoff {
-    pub const DEFAULT_LONGEST: Duration = Duration::from_mins(5);
-
-    /// `chance`, from 0 to 1, takes up to a fifth off, so that messages which failed together spread out.
-    pub fn after(self, attempts: u32, chance: f64) -> Duration {
-        let doubled = self.first.saturating_mul(2u32.saturating_pow(attempts.saturating_sub(1)));
-        let most = doubled.saturating_add(doubled / 4).min(self.longest);
-        (most - (most / 5).mul_f64(chance)).max(self.first)
-    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]

@@ -8,7 +8,7 @@ use std::time::Duration;
 use tokio::sync::oneshot;
 
 use crate::model::queue::{Freezing, Need, Queue};
-use crate::model::{DropReason, Entry, Refusal, Run, Spender, Time};
+use crate::model::{Backoff, DropReason, Entry, Refusal, Run, Spender, Time};
 use crate::runtime::memory::{Memory, Pressure, Reservation, Window};
 use crate::storage::{Done, Journal, Receipt};
 
@@ -27,9 +27,8 @@ const READ_AHEAD_WINDOW: usize = 2;
 /// starts.
 const ACTIVE: Duration = Duration::from_secs(5);
 const NEW: Duration = Duration::from_secs(1);
-/// The first and the longest pause between looks at a queue that is not growing.
-const FIRST_PAUSE: Duration = Duration::from_millis(250);
-const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+/// The pauses between looks at a queue that is not growing.
+const LOOKS: Backoff = Backoff::of_millis(250, 60_000);
 /// The pause while too much waits to be packed.
 const BUSY_PAUSE: Duration = Duration::from_millis(10);
 /// How long a load waits for other queues to make space: at least, and while they are still at it.
@@ -116,7 +115,7 @@ impl Paging {
             wants_front: false,
             least_weight: 0,
             next_look: Time(0),
-            pause: FIRST_PAUSE,
+            pause: LOOKS.first,
             active_until: now + NEW,
             next_to_drop: Default::default(),
             no_thaw_before: Time(0),
@@ -361,18 +360,18 @@ impl Paging {
         });
         self.look_later(queue, now);
         if !runs.is_empty() {
-            (self.next_look, self.pause) = (now, FIRST_PAUSE);
+            (self.next_look, self.pause) = (now, LOOKS.first);
         }
         runs
     }
 
     pub fn look_later(&mut self, queue: &Queue, now: Time) {
         if self.has_grown(queue.hot_weight()) {
-            self.pause = FIRST_PAUSE;
+            self.pause = LOOKS.first;
         }
         self.least_weight = queue.hot_weight();
         self.next_look = now + self.pause;
-        self.pause = LONGEST_PAUSE.min(2 * self.pause);
+        self.pause = LOOKS.next(self.pause);
         if now < self.active_until {
             self.next_look = self.next_look.min(self.active_until);
         }

@@ -5,16 +5,16 @@ use std::time::{Duration, Instant};
 
 use super::complain;
 use super::error::Error;
+use crate::model::Backoff;
 
 pub const FOREVER: Duration = Duration::MAX;
 
-const FIRST_PAUSE: Duration = Duration::from_millis(100);
-const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+const BACKOFF: Backoff = Backoff::of_millis(100, 5000);
 
 /// Repeats `attempt` while it fails in a way that may pass, for as long as `patience` lasts.
 pub fn retry<T>(patience: Duration, attempt: impl Fn() -> Result<T, Error>) -> Result<T, Error> {
     let start = Instant::now();
-    let mut backoff = FIRST_PAUSE;
+    let mut backoff = BACKOFF.first;
     let mut reported = None;
     loop {
         let error = match attempt() {
@@ -34,9 +34,9 @@ pub fn retry<T>(patience: Duration, attempt: impl Fn() -> Result<T, Error>) -> R
         // Chance spreads out the clients that lost the same broker.
         let mut pause = backoff.mul_f64(rand::random_range(0.5..1.0));
         if let Error::Refused { retry_after: Some(asked), .. } = error {
-            pause = pause.max(asked.min(LONGEST_PAUSE));
+            pause = pause.max(asked.min(BACKOFF.longest));
         }
         thread::sleep(pause.min(patience.saturating_sub(start.elapsed())));
-        backoff = (2 * backoff).min(LONGEST_PAUSE);
+        backoff = BACKOFF.next(backoff);
     }
 }

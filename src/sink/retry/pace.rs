@@ -2,10 +2,9 @@
 
 use std::time::Duration;
 
-use crate::model::Time;
+use crate::model::{Backoff, Time};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(100);
-const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+const BACKOFF: Backoff = Backoff::of_millis(100, 10_000);
 
 /// What a sink's settings allow.
 #[derive(Clone, Copy, Debug)]
@@ -31,7 +30,7 @@ impl Pace {
             limits,
             batch: limits.batch,
             concurrency: limits.concurrency,
-            next_pause: FIRST_PAUSE,
+            next_pause: BACKOFF.first,
             paused_at: Time(0),
             paused_until: Time(0),
         }
@@ -54,7 +53,7 @@ impl Pace {
 
     /// Whether the destination has been failing for so long that the pauses have stopped growing.
     pub fn is_slowest(&self) -> bool {
-        self.next_pause == LONGEST_PAUSE
+        self.next_pause == BACKOFF.longest
     }
 
     /// Whether a request that left at `sent` tells of the destination as it is after the latest pause.
@@ -69,7 +68,7 @@ impl Pace {
         if self.is_news(sent) {
             self.paused_at = now;
             self.paused_until = now + self.next_pause.mul_f64(1.0 - chance / 5.0);
-            self.next_pause = LONGEST_PAUSE.min(2 * self.next_pause);
+            self.next_pause = BACKOFF.next(self.next_pause);
         }
         self.paused_until = self.paused_until.max(now + retry_after.unwrap_or_default());
         self.concurrency = 1;
@@ -78,7 +77,7 @@ impl Pace {
     /// The destination has answered a request, and not with an outage.
     pub fn speed_up(&mut self, sent: Time) {
         if self.is_news(sent) {
-            self.next_pause = FIRST_PAUSE;
+            self.next_pause = BACKOFF.first;
             self.concurrency = self.limits.concurrency.min(self.concurrency + 1);
         }
     }
