@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::task::yield_now;
 use tokio::time::Instant;
 
-use super::forwarding::locate;
+use super::owner::locate;
 use super::{Broker, Waited};
 use crate::actors::queue::{CheckIn, CheckedIn, Disposal, Replies};
 use crate::cluster::Location;

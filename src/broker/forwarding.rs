@@ -2,21 +2,18 @@
 
 use std::borrow::Cow;
 use std::collections::VecDeque;
+use std::mem::take;
 use std::sync::Arc;
-use std::time::Duration;
 
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::Instant;
 
 use super::Broker;
 use super::dispatch::without_queue;
+use super::owner::{PAUSE, Search};
 use crate::actors::queue::{Batch, Executed, Halt, Replies};
 use crate::cluster::wire::{Answer, Call};
 use crate::cluster::{Broken, Cluster, Location, Member, PeerAnswer};
-use crate::model::{FrontEnd, Name, Op, Refusal, ReplyKey, Slot};
-use crate::storage::nats::ELECTION_PATIENCE;
-
-/// How long a request waits before it looks again for a queue that is changing hands.
-pub(super) const PAUSE: Duration = Duration::from_millis(20);
+use crate::model::{FrontEnd, Name, Op, Refusal, ReplyKey};
 
 impl Broker {
     pub(super) async fn execute_in_cluster(
@@ -29,34 +26,37 @@ impl Broker {
         if name.is_reply_address() {
             return self.forward_replies(cluster, name, batch, sender).await;
         }
+        let search = Search::new(cluster, name);
         // A handover waits for the messages that consumers hold, so one that has some must not wait for it.
         let is_optional = matches!(batch.ops.front(), Some(Op::GatherMore(..)));
-        let mut deadline = Instant::now() + if is_optional { 5 * PAUSE } else { ELECTION_PATIENCE };
-        loop {
-            match locate(cluster, name, deadline).await {
-                Err(refusal) => return without_queue(batch.ops, &refusal),
-                Ok((_, Location::Here)) => match self.execute_here(name, batch, sender).await {
-                    Executed { halt: Some(Halt::Moved), rest, .. } => batch = rest.into(),
-                    executed => return executed,
-                },
-                Ok((member, Location::There(owner))) => {
-                    let began = Instant::now();
-                    match member.link.call(owner, call_to_run(name, &batch, sender)).await {
-                        Ok(answer) if answer.answer != Answer::Moved => {
-                            return self.executed_by_peer(name, batch.ops, answer);
-                        }
-                        // Time on a slow link does not count.
-                        Ok(_) if !is_optional => deadline += began.elapsed(),
-                        Err(Broken::Unknown) if !batch.ops.iter().all(Op::is_repeatable) => {
-                            return without_queue(batch.ops, &Refusal::Unknown);
-                        }
-                        _ => {}
-                    }
-                    member.doubt(Slot::of(name), owner);
-                }
-            }
-            sleep(PAUSE).await;
+        if is_optional {
+            search.deadline.set(Instant::now() + 5 * PAUSE);
         }
+        let attempt = async |member: Arc<Member>, location| {
+            let Location::There(owner) = location else {
+                let executed = self.execute_here(name, take(&mut batch), sender).await;
+                if !executed.has_moved() {
+                    return Some(executed);
+                }
+                batch.ops = executed.rest;
+                return None;
+            };
+            let began = Instant::now();
+            match member.link.call(owner, call_to_run(name, &batch, sender)).await {
+                Ok(answer) if answer.answer != Answer::Moved => {
+                    return Some(self.executed_by_peer(name, take(&mut batch.ops), answer));
+                }
+                // Time on a slow link does not count.
+                Ok(_) if !is_optional => search.deadline.update(|end| end + began.elapsed()),
+                Err(Broken::Unknown) if !batch.ops.iter().all(Op::is_repeatable) => {
+                    return Some(without_queue(take(&mut batch.ops), &Refusal::Unknown));
+                }
+                _ => {}
+            }
+            None
+        };
+        let executed = search.on_owner(attempt).await;
+        executed.unwrap_or_else(|refusal| without_queue(batch.ops, &refusal))
     }
 
     /// Takes replies to the replica where the question was asked. If that has gone, they are late.
@@ -101,17 +101,4 @@ impl Broker {
 
 fn call_to_run<'a>(name: &Name, batch: &'a Batch, sender: Option<FrontEnd>) -> Call<'a> {
     Call::Run { queue: name.clone(), ops: Cow::Borrowed(&batch.ops), sender }
-}
-
-pub(super) async fn locate(
-    cluster: &Cluster,
-    name: &Name,
-    deadline: Instant,
-) -> Result<(Arc<Member>, Location), Refusal> {
-    let member =
-        cluster.member().ok().filter(|_| Instant::now() < deadline).ok_or(Refusal::Unavailable)?;
-    let location = timeout_at(deadline, member.locate(Slot::of(name)))
-        .await
-        .map_err(|_| Refusal::Unavailable)??;
-    Ok((member, location))
 }

@@ -114,7 +114,7 @@ impl Broker {
         let left = key.expires.since(now);
         let Some(cluster) = self.cluster().filter(|_| !left.is_zero()) else { return Ok(()) };
         let request = lookup(&queue, key.id);
-        self.run_key_request(cluster, KeyRequest { store: Some((key, left)), ..request })
+        self.run_key_request(cluster, &KeyRequest { store: Some((key, left)), ..request })
             .await
             .map(drop)
     }

@@ -4,10 +4,10 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 
 use super::Broker;
-use super::forwarding::{PAUSE, locate};
+use super::owner::{PAUSE, Search};
 use crate::actors::queue::{Batch, Commit};
 use crate::cluster::wire::{Answer, Call, KeyRequest};
 use crate::cluster::{Broken, Cluster, Location, Member, PeerAnswer};
@@ -16,7 +16,6 @@ use crate::runtime::Runtime;
 use crate::runtime::keys::KeyTable;
 use crate::runtime::locks::Locks;
 use crate::runtime::slices::Slicer;
-use crate::storage::nats::ELECTION_PATIENCE;
 use crate::storage::{self, Changes, Journal, Ownership, Request, Transaction};
 
 pub(super) struct KeyStore {
@@ -97,61 +96,65 @@ impl Broker {
     pub(super) async fn run_key_request(
         &self,
         cluster: &Cluster,
-        request: KeyRequest,
+        request: &KeyRequest,
     ) -> Result<Option<Key>, Refusal> {
-        let (mut deadline, mut may_have_run) = (Instant::now() + ELECTION_PATIENCE, false);
+        let search = Search::new(cluster, &request.queue);
+        let attempt = async |member: Arc<Member>, location| {
+            self.try_key_request(&member, location, request).await
+        };
+        let mut may_have_run = false;
         let earlier = loop {
-            match self.try_key_request(cluster, &request, deadline).await {
-                Some(Ok(earlier)) => break earlier,
-                Some(Err(refusal)) if refusal.is_uncertain() && !may_have_run => {
-                    (deadline, may_have_run) = (Instant::now() + ELECTION_PATIENCE, true);
+            match search.on_owner(&attempt).await.flatten() {
+                Ok(earlier) => break earlier,
+                Err(refusal) if refusal.is_uncertain() && !may_have_run => {
+                    may_have_run = true;
+                    search.restart();
                 }
                 // This replica may be joining again.
-                Some(Err(Refusal::Storage | Refusal::Unknown | Refusal::Unavailable))
-                    if may_have_run && Instant::now() < deadline => {}
-                Some(Err(refusal))
-                    if may_have_run && request.store.is_some() && !refusal.is_full() =>
-                {
+                Err(Refusal::Storage | Refusal::Unknown | Refusal::Unavailable)
+                    if may_have_run && search.has_time() => {}
+                Err(refusal) if may_have_run && request.store.is_some() && !refusal.is_full() => {
                     return Err(Refusal::Unknown);
                 }
-                Some(Err(refusal)) if refusal.is_uncertain() => return Err(Refusal::Unavailable),
-                Some(Err(refusal)) => return Err(refusal),
-                None => {}
+                Err(refusal) if refusal.is_uncertain() => return Err(Refusal::Unavailable),
+                Err(refusal) => return Err(refusal),
             }
             sleep(PAUSE).await;
         };
         // What an earlier try stored was not there before.
-        let own = request.store.filter(|_| may_have_run).map(|(own, _)| (own.first_id, own.answer));
-        Ok(earlier.filter(|key| own != Some((key.first_id, key.answer.clone()))))
+        let is_own = |key: &Key| {
+            let own = request.store.as_ref().filter(|_| may_have_run);
+            own.is_some_and(|(own, _)| own.first_id == key.first_id && own.answer == key.answer)
+        };
+        Ok(earlier.filter(|key| !is_own(key)))
     }
 
     /// `None` if the slot has moved, and nothing was done.
     async fn try_key_request(
         &self,
-        cluster: &Cluster,
+        member: &Member,
+        location: Location,
         request: &KeyRequest,
-        deadline: Instant,
     ) -> Option<Result<Option<Key>, Refusal>> {
-        let (member, owner) = match locate(cluster, &request.queue, deadline).await {
-            Ok((member, Location::There(owner))) => (member, owner),
-            Ok((member, Location::Here)) => {
-                let (queue, store) = (request.queue.clone(), request.store.clone());
-                let mut copy = KeyRequest { queue, store, messages: Vec::new(), ..*request };
-                Slicer::default()
-                    .extend(&mut copy.messages, request.messages.iter().cloned())
-                    .await;
-                return self.run_key_request_here(&member, copy).await;
-            }
-            Err(refusal) => return Some(Err(refusal)),
+        let Location::There(owner) = location else {
+            let mut messages = Vec::new();
+            Slicer::default().extend(&mut messages, request.messages.iter().cloned()).await;
+            let copy = KeyRequest {
+                queue: request.queue.clone(),
+                store: request.store.clone(),
+                messages,
+                ..*request
+            };
+            return self.run_key_request_here(member, copy).await;
         };
-        let result = match member.link.call(owner, Call::Key(Cow::Borrowed(request))).await {
+        let refusal = match member.link.call(owner, Call::Key(Cow::Borrowed(request))).await {
             Ok(PeerAnswer { answer: Answer::Key(result), .. }) => return Some(result),
-            Ok(PeerAnswer { answer: Answer::Moved, .. }) | Err(Broken::Unheard) => None,
-            Ok(_) => Some(Err(Refusal::Unavailable)),
-            Err(Broken::Unknown) => Some(Err(Refusal::Unknown)),
+            Ok(PeerAnswer { answer: Answer::Moved, .. }) | Err(Broken::Unheard) => return None,
+            Ok(_) => Refusal::Unavailable,
+            Err(Broken::Unknown) => Refusal::Unknown,
         };
         member.doubt(Slot::of(&request.queue), owner);
-        result
+        Some(Err(refusal))
     }
 
     /// `None` if the slot is not here, and nothing was done.

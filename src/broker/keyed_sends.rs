@@ -64,7 +64,7 @@ impl Broker {
     ) -> Result<Recalled<'_>, Refusal> {
         let _lock = self.keys.sends.lock(id).await;
         let earlier = match self.cluster() {
-            Some(cluster) => Box::pin(self.run_key_request(cluster, lookup(home, id))).await?,
+            Some(cluster) => Box::pin(self.run_key_request(cluster, &lookup(home, id))).await?,
             None => self.keys.table.get(id),
         };
         let key =
@@ -129,7 +129,7 @@ impl Broker {
                 sender,
                 ..self.request_to_store(&claim.home, claim.answered(&answer))
             };
-            let Some(earlier) = self.run_key_request(cluster, request).await? else {
+            let Some(earlier) = self.run_key_request(cluster, &request).await? else {
                 return Ok(answer);
             };
             // A key without an answer means that another replica has other routes. A retry resumes it.
@@ -144,7 +144,7 @@ impl Broker {
                 let answer = answer(first_id);
                 let completion = self.request_to_store(&claim.home, claim.answered(&answer));
                 if let Some(earlier) =
-                    self.run_key_request(cluster, completion).await.map_err(after_some)?
+                    self.run_key_request(cluster, &completion).await.map_err(after_some)?
                     && let Some(answer) = claim.adopt(earlier)?
                 {
                     return Ok(self.repeat(answer));
@@ -180,7 +180,7 @@ impl Broker {
                 (request.messages, request.reservation) =
                     (share.copies(&mut slicer).await, Some(reservation));
             }
-            begun = self.run_key_request(cluster, request).await;
+            begun = self.run_key_request(cluster, &request).await;
         }
         if begun != Ok(None) {
             self.release(&shares, reservation).await;
@@ -194,7 +194,7 @@ impl Broker {
                 reservation: Some(reservation),
                 ..self.request_to_store(queue, key)
             };
-            storing.push(self.run_key_request(cluster, request));
+            storing.push(async move { self.run_key_request(cluster, &request).await });
         }
         join_in_slices(storing)
             .await
@@ -213,9 +213,10 @@ impl Broker {
         // This one went in with the send's key.
         shares.remove(&claim.home);
         let queues = Vec::from_iter(shares.keys().copied());
-        let look_up =
-            |queue| self.run_key_request(cluster, lookup(queue, claim.key.id.of_part(queue)));
-        let found = join_in_slices(queues.iter().copied().map(look_up).collect()).await;
+        let look_up = async |queue| {
+            self.run_key_request(cluster, &lookup(queue, claim.key.id.of_part(queue))).await
+        };
+        let found = join_in_slices(queues.iter().copied().map(&look_up).collect()).await;
         for (queue, found) in queues.into_iter().zip(found) {
             if is_stored(found?, claim)? {
                 shares.remove(queue);

@@ -11,6 +11,7 @@ mod key_store;
 mod keyed_sends;
 mod listing;
 mod moves;
+mod owner;
 mod peers;
 mod pending_replies;
 mod rights;

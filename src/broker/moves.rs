@@ -5,6 +5,7 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
@@ -12,16 +13,15 @@ use tokio_util::sync::CancellationToken;
 
 use super::Broker;
 use super::dead_letters::HOME;
-use super::forwarding::{PAUSE, locate};
+use super::owner::Search;
 use crate::actors::queue::Replies;
 use crate::cluster::wire::{Answer, Call};
-use crate::cluster::{Broken, Location, Member};
+use crate::cluster::{Broken, Location, Member, PeerAnswer};
 use crate::model::access::Right;
 use crate::model::{
     Arrivals, Entry, Fetch, History, Kind, Message, Move, MoveReport, Name, Op, Outcome, Refusal,
-    ReplicaId, SendMode, Slot, Time,
+    SendMode, Time,
 };
-use crate::storage::nats::ELECTION_PATIENCE;
 
 const PORTION: usize = 1000;
 
@@ -55,26 +55,29 @@ impl Broker {
     /// `cancel` ends it after the portion that is under way.
     pub async fn move_messages(&self, request: &Move, cancel: &CancellationToken) -> MoveReport {
         let Some(cluster) = self.cluster() else { return self.move_here(request, cancel).await };
-        let mut deadline = Instant::now() + ELECTION_PATIENCE;
+        let search = Search::new(cluster, &request.from);
         let mut rest = request.clone();
-        let last = loop {
-            let report = match locate(cluster, &request.from, deadline).await {
-                Ok((_, Location::Here)) => self.move_here(&rest, cancel).await,
-                Ok((member, Location::There(owner))) => {
-                    move_there(&member, owner, &rest, cancel).await
+        let attempt = async |member: Arc<Member>, location| {
+            let report = match location {
+                Location::Here => self.move_here(&rest, cancel).await,
+                Location::There(owner) => {
+                    let call = Call::Move(Cow::Borrowed(&rest));
+                    match member.link.call_until(owner, call, cancel.cancelled()).await {
+                        Ok(PeerAnswer { answer: Answer::Report(report), .. }) => report,
+                        Err(Broken::Unknown) => refused(Refusal::Unknown),
+                        _ => refused(Refusal::Unavailable),
+                    }
                 }
-                Err(refusal) => break refused(refusal),
             };
             rest.most -= report.moved.min(rest.most);
-            if report.refusal != Some(Refusal::Unavailable) || cancel.is_cancelled() {
-                break report;
-            }
-            // The queue has changed hands, and its new owner moves the rest.
             if report.moved > 0 {
-                deadline = Instant::now() + ELECTION_PATIENCE;
+                search.restart();
             }
-            sleep(PAUSE).await;
+            // If the queue has changed hands, its new owner moves the rest.
+            (report.refusal != Some(Refusal::Unavailable) || cancel.is_cancelled())
+                .then_some(report)
         };
+        let last = search.on_owner(attempt).await.unwrap_or_else(refused);
         MoveReport { moved: request.most - rest.most, ..last }
     }
 
@@ -190,25 +193,6 @@ impl Broker {
         }
         (sent, None)
     }
-}
-
-async fn move_there(
-    member: &Member,
-    owner: ReplicaId,
-    request: &Move,
-    cancel: &CancellationToken,
-) -> MoveReport {
-    let call = Call::Move(Cow::Borrowed(request));
-    let answer = member.link.call_until(owner, call, cancel.cancelled()).await;
-    let report = match answer.map(|answer| answer.answer) {
-        Ok(Answer::Report(report)) => report,
-        Err(Broken::Unknown) => refused(Refusal::Unknown),
-        _ => refused(Refusal::Unavailable),
-    };
-    if report.refusal == Some(Refusal::Unavailable) {
-        member.doubt(Slot::of(&request.from), owner);
-    }
-    report
 }
 
 fn refused(refusal: Refusal) -> MoveReport {

@@ -6,17 +6,16 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::Broker;
-use super::forwarding::{PAUSE, locate};
+use super::owner::Search;
 use crate::actors::queue::{Join, Leave, QueueActor, Replies, Waiter};
 use crate::actors::{Handle, Purpose};
 use crate::cluster::wire::{Answer, Call};
 use crate::cluster::{Cluster, Location, Member};
-use crate::model::{Fetch, Name, Op, Outcome, Refusal, Slot};
-use crate::storage::nats::ELECTION_PATIENCE;
+use crate::model::{Fetch, Name, Op, Outcome, Refusal};
 
 /// How often a waiting consumer checks whether the cluster is back.
 const OUTAGE_PAUSE: Duration = Duration::from_millis(250);
@@ -196,33 +195,32 @@ impl Broker {
         fetch: Fetch,
         leave: &CancellationToken,
     ) -> Option<Replies> {
-        loop {
-            let found = leave
-                .run_until_cancelled(locate(cluster, name, Instant::now() + ELECTION_PATIENCE))
-                .await?;
-            let replies = match &found {
-                Ok((member, Location::Here)) => {
-                    self.wait_if_owner(member, name, fetch, leave.cancelled()).await
-                }
-                Ok((member, Location::There(owner))) => {
+        let mut search = Search::new(cluster, name);
+        search.cancel = Some(leave);
+        let attempt = async |member: Arc<Member>, location| {
+            let replies = match location {
+                Location::Here => self.wait_if_owner(&member, name, fetch, leave.cancelled()).await,
+                Location::There(owner) => {
                     let call = Call::Wait { queue: name.clone(), fetch };
-                    let answer = member.link.call_until(*owner, call, leave.cancelled()).await.ok();
+                    let answer = member.link.call_until(owner, call, leave.cancelled()).await.ok();
                     let answer = answer.filter(|answer| answer.answer != Answer::Moved);
-                    if answer.is_none() {
-                        member.doubt(Slot::of(name), *owner);
-                    }
-                    answer
-                        .map(|answer| self.executed_by_peer(name, VecDeque::new(), answer).replies)
+                    answer.map(|it| self.executed_by_peer(name, VecDeque::new(), it).replies)
                 }
-                Err(_) => None,
             };
-            match replies.as_ref().map(Replies::outcomes) {
-                None | Some([Outcome::Empty | Outcome::Refused(Refusal::Unavailable)]) => {}
-                Some(_) => return replies,
+            search.restart();
+            match replies.as_ref()?.outcomes() {
+                [Outcome::Empty | Outcome::Refused(Refusal::Unavailable)] => {
+                    leave.is_cancelled().then_some(None)
+                }
+                _ => Some(replies),
             }
-            leave
-                .run_until_cancelled(sleep(if found.is_ok() { PAUSE } else { OUTAGE_PAUSE }))
-                .await?;
+        };
+        loop {
+            if let Ok(replies) = search.on_owner(&attempt).await {
+                return replies;
+            }
+            leave.run_until_cancelled(sleep(OUTAGE_PAUSE)).await?;
+            search.restart();
         }
     }
 }

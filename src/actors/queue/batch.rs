@@ -21,6 +21,7 @@ const FETCH_BUDGET: usize = 256 * 1024;
 
 const SPACE_PAUSE: Duration = Duration::from_millis(10);
 
+#[derive(Default)]
 pub struct Batch {
     pub ops: VecDeque<Op>,
     /// Ties its writes to those of other batches.
