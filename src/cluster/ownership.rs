@@ -10,6 +10,7 @@ use super::Member;
 use super::epoch::Epoch;
 use super::slots::SlotState;
 use super::wire::Call;
+use crate::allocator;
 use crate::model::{ReplicaId, Slot};
 use crate::runtime::keys::KeyTable;
 use crate::runtime::memory::Pool;
@@ -58,6 +59,10 @@ impl Member {
             epoch.keys.restore(std::mem::take(&mut recovered.keys)).await;
             let is_loaded = self.cluster.directory.restore(&self.runtime.workers, recovered).await;
             state.send_modify(|_| epoch.set_paused(!is_loaded));
+            // A replay leaves garbage on this thread, which no reservation has told of.
+            if self.runtime.memory.is_heap_past_limit() {
+                allocator::return_freed_memory();
+            }
             if !(is_loaded && self.keep_while_used(state, &epoch).await) {
                 self.evict(state, &epoch).await;
             }

@@ -293,10 +293,14 @@ impl Memory {
         loop {
             self.littered.notified().await;
             self.garbage.store(0, Relaxed);
-            if allocator::resident_heap() > self.limit + BASE_HEAP {
+            if self.is_heap_past_limit() {
                 return;
             }
         }
+    }
+
+    pub fn is_heap_past_limit(&self) -> bool {
+        allocator::resident_heap() > self.limit + BASE_HEAP
     }
 
     fn note_garbage(&self, bytes: usize) {
