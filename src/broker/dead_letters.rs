@@ -8,7 +8,7 @@ use tokio::task::yield_now;
 use tokio::time::{sleep, timeout};
 
 use super::Broker;
-use super::send::SendOptions;
+use super::send::{self, Exemption, SendPolicy};
 use crate::actors::queue::{Commit, QueueActor, Replies, TakeDeadLetters};
 use crate::actors::{Handle, WeakHandle};
 use crate::model::{
@@ -168,8 +168,8 @@ impl Broker {
             return Portion::default();
         }
         let to = Destination::queue(to.clone());
-        let options = SendOptions { is_move: true, ..SendOptions::plain(None) };
-        let mut sent = self.send_each(vec![(to, copies)], options).await;
+        let policy = SendPolicy { exemption: Some(Exemption::Move), ..SendPolicy::default() };
+        let mut sent = send::each(self, vec![(to, copies)], policy).await;
         sent.confirm().await;
         let moved = sent.outcomes().iter().filter(|outcome| **outcome == Outcome::Done).count();
         self.runtime.metrics.dead_lettered.inc_by(moved as u64);

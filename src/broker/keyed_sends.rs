@@ -5,8 +5,8 @@
 
 use super::Broker;
 use super::key_store::KeyLocation;
-use super::routing::{Plan, Shares, join_in_slices};
-use super::send::{SendOptions, count};
+use super::routing::{self, Plan, Shares, join_in_slices};
+use super::send::{self, SendPolicy, Unsent, count, with_backpressure};
 use crate::cluster::Cluster;
 use crate::cluster::wire::KeyRequest;
 use crate::model::{
@@ -81,47 +81,68 @@ impl Broker {
         answer
     }
 
-    /// As [`Broker::store_all`], under a key. `answer` words what the sender is told, given the id of
-    /// the first message.
+    /// Sends all the messages or none, under a key, and waits until they are stored. `answer` words
+    /// what the sender is told, given the id of the first message.
     pub async fn store_once(
         &self,
-        claim: Claim<'_>,
+        mut claim: Claim<'_>,
         groups: Vec<Group>,
-        options: SendOptions<'_>,
+        policy: SendPolicy<'_>,
         turn: &mut Turn,
         answer: &dyn Fn(MessageId) -> Box<str>,
     ) -> Result<Box<str>, Refusal> {
         if let Some(cluster) = self.cluster() {
-            let storing =
-                self.store_once_in_cluster(cluster, claim, groups, options.sender, answer);
-            return turn.step_aside_if_slow(Box::pin(storing)).await;
+            let attempt = async |groups| {
+                self.store_in_cluster(cluster, &mut claim, groups, policy.sender, answer).await
+            };
+            return turn
+                .step_aside_if_slow(Box::pin(with_backpressure(groups, policy, attempt)))
+                .await;
         }
         let answer = answer(claim.first_id());
-        let expires = self.runtime.clock.now() + self.runtime.limits.idempotency_window;
-        let key = Key { expires, ..claim.answered(&answer) };
+        let key = claim.answered(&answer);
         let location =
             KeyLocation { table: &self.keys.table, journal: self.journal.get(), name: &claim.home };
-        self.check_capacity_for(&key, location.journal)?;
-        let transaction = Transaction::default();
-        let sent =
-            self.send_all(groups, SendOptions { transaction: Some(&transaction), ..options });
-        let commits = sent.await.map_err(|unsent| unsent.refusal)?;
+        // The journal waits for an open transaction, so each attempt has its own.
+        let attempt = async |groups| {
+            if let Err(refusal) = self.check_capacity_for(&key, location.journal) {
+                return Err(Unsent { refusal, groups });
+            }
+            let transaction = Transaction::default();
+            let policy = SendPolicy { transaction: Some(&transaction), ..policy };
+            let commits = send::attempt(self, groups, policy).await?;
+            Ok((transaction, commits))
+        };
+        let sending = with_backpressure(groups, policy, attempt);
+        let (transaction, commits) = match policy.backpressure {
+            Some(_) => turn.step_aside_if_slow(sending).await?,
+            None => sending.await?,
+        };
+        let expires = self.runtime.clock.now() + self.runtime.limits.idempotency_window;
         turn.step_aside();
-        turn.step_aside_if_slow(location.store(key, transaction, commits)).await.map(|()| answer)
+        turn.step_aside_if_slow(location.store(Key { expires, ..key }, transaction, commits))
+            .await?;
+        Ok(answer)
     }
 
-    async fn store_once_in_cluster(
+    async fn store_in_cluster(
         &self,
         cluster: &Cluster,
-        mut claim: Claim<'_>,
+        claim: &mut Claim<'_>,
         mut groups: Vec<Group>,
         sender: Option<FrontEnd>,
         answer: &dyn Fn(MessageId) -> Box<str>,
-    ) -> Result<Box<str>, Refusal> {
-        let is_home = |(to, _): &mut Group| to.name == claim.home && self.is_lone_queue(to);
+    ) -> Result<Box<str>, Unsent> {
+        // Only a lack of capacity shows that nothing has been stored.
+        let unsent = |refusal: Refusal, groups| match refusal.is_full() {
+            true => Unsent { refusal, groups },
+            false => refusal.into(),
+        };
+        let is_home =
+            |(to, _): &mut Group| to.name == claim.home && routing::is_lone_queue(self, to);
         if groups.len() == 1
             && !claim.is_resumed
-            && let Some((_, messages)) = groups.pop_if(is_home)
+            && let Some((to, messages)) = groups.pop_if(is_home)
         {
             let answer = answer(claim.first_id());
             let request = KeyRequest {
@@ -129,18 +150,30 @@ impl Broker {
                 sender,
                 ..self.request_to_store(&claim.home, claim.answered(&answer))
             };
-            let Some(earlier) = self.run_key_request(cluster, &request).await? else {
-                return Ok(answer);
+            let earlier = match self.run_key_request(cluster, &request).await {
+                Ok(Some(earlier)) => earlier,
+                Ok(None) => return Ok(answer),
+                Err(refusal) => return Err(unsent(refusal, vec![(to, request.messages)])),
             };
             // A key without an answer means that another replica has other routes. A retry resumes it.
-            return claim
-                .adopt(earlier)?
-                .map(|answer| self.repeat(answer))
-                .ok_or(Refusal::Unavailable);
+            return Ok(self.repeat(claim.adopt(earlier)?.ok_or(Refusal::Unavailable)?));
         }
+        let stored = self.store_copies(cluster, claim, &mut groups, sender, answer).await;
+        stored.map_err(|refusal| unsent(refusal, groups))
+    }
+
+    async fn store_copies(
+        &self,
+        cluster: &Cluster,
+        claim: &mut Claim<'_>,
+        groups: &mut [Group],
+        sender: Option<FrontEnd>,
+        answer: &dyn Fn(MessageId) -> Box<str>,
+    ) -> Result<Box<str>, Refusal> {
         loop {
-            let (first_id, plan) = (claim.first_id(), self.plan(&groups, SendMode::Plain).await?);
-            let Some(earlier) = self.store_shares(cluster, &claim, &plan).await? else {
+            let first_id = claim.first_id();
+            let plan = routing::plan(self, groups, SendMode::Plain).await?;
+            let Some(earlier) = self.store_shares(cluster, claim, &plan).await? else {
                 let answer = answer(first_id);
                 let completion = self.request_to_store(&claim.home, claim.answered(&answer));
                 if let Some(earlier) =
@@ -149,14 +182,14 @@ impl Broker {
                 {
                     return Ok(self.repeat(answer));
                 }
-                self.count_received(sender, count(&groups) as u64);
-                self.publish_planned(&plan, None).await?;
+                self.count_received(sender, count(groups) as u64);
+                routing::publish_planned(self, &plan, None).await?;
                 return Ok(answer);
             };
             if let Some(answer) = claim.adopt(earlier)? {
                 return Ok(self.repeat(answer));
             }
-            renumber(&mut groups, first_id, claim.first_id()).await;
+            renumber(groups, first_id, claim.first_id()).await;
         }
     }
 
@@ -173,7 +206,8 @@ impl Broker {
             self.omit_stored(cluster, claim, &mut shares).await?;
         }
         let (reservation, mut slicer) = (rand::random(), Slicer::default());
-        let mut begun = self.reserve(&shares, reservation, SendMode::Plain).await.map(|()| None);
+        let mut begun =
+            routing::reserve(self, &shares, reservation, SendMode::Plain).await.map(|()| None);
         if begun.is_ok() && !claim.is_resumed {
             let mut request = self.request_to_store(&claim.home, claim.key.clone());
             if let Some(share) = shares.get(&claim.home) {
@@ -183,7 +217,7 @@ impl Broker {
             begun = self.run_key_request(cluster, &request).await;
         }
         if begun != Ok(None) {
-            self.release(&shares, reservation).await;
+            routing::release(self, &shares, reservation).await;
             return begun;
         }
         let mut storing = Vec::new();

@@ -19,7 +19,7 @@ mod rooms;
 mod routing;
 mod script_host;
 mod scripts;
-mod send;
+pub mod send;
 mod tails;
 #[cfg(test)]
 mod tests;
@@ -36,7 +36,6 @@ pub use keyed_sends::{Claim, Recalled};
 use pending_replies::PendingReplies;
 pub use rooms::Subscription;
 pub use script_host::ScriptHost;
-pub use send::{Backpressure, Reach, SendOptions, add_to_groups};
 pub use tails::Tail;
 pub use waits::Waited;
 

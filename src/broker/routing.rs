@@ -4,7 +4,7 @@ use foldhash::HashMap;
 use futures_util::future::join_all;
 
 use super::Broker;
-use super::send::{Reach, SendOptions, count};
+use super::send::{Reach, SendPolicy, count};
 use crate::actors::queue::{Batch, Commit, Executed};
 use crate::actors::room::Publication;
 use crate::model::queue::Demand;
@@ -55,185 +55,185 @@ impl Share<'_> {
     }
 }
 
-impl Broker {
-    /// Rooms come last, because a publication cannot be taken back.
-    pub(super) async fn send_to_many(
-        &self,
-        groups: &mut [Group],
-        options: SendOptions<'_>,
-    ) -> Result<Vec<Commit>, Refusal> {
-        self.give_ids(groups).await;
-        let plan = self.plan(groups, options.mode).await?;
-        let shares = plan.shares().await;
-        let unique = match plan.groups {
-            [(Destination { kind: Kind::Queue, name }, messages)]
-                if options.mode == SendMode::Unique && shares.contains_key(name) =>
-            {
-                messages.first().map(|message| (name, message))
-            }
-            _ => None,
-        };
-        let (commits, is_duplicate) = self.send_shares(shares, options, unique).await?;
-        if !is_duplicate {
-            self.publish_planned(&plan, options.reach).await?;
+/// Rooms come last, because a publication cannot be taken back.
+pub(super) async fn send(
+    broker: &Broker,
+    groups: &mut [Group],
+    mode: SendMode,
+    policy: SendPolicy<'_>,
+) -> Result<Vec<Commit>, Refusal> {
+    give_ids(broker, groups).await;
+    let plan = plan(broker, groups, mode).await?;
+    let shares = plan.shares().await;
+    let unique = match plan.groups {
+        [(Destination { kind: Kind::Queue, name }, messages)]
+            if mode == SendMode::Unique && shares.contains_key(name) =>
+        {
+            messages.first().map(|message| (name, message))
         }
-        Ok(commits)
+        _ => None,
+    };
+    let (commits, is_duplicate) = send_shares(broker, shares, mode, policy, unique).await?;
+    if !is_duplicate {
+        publish_planned(broker, &plan, policy.reach).await?;
+    }
+    Ok(commits)
+}
+
+/// Whether what is sent to `to` reaches one queue and nothing else.
+pub(super) fn is_lone_queue(broker: &Broker, to: &Destination) -> bool {
+    to.kind == Kind::Queue && !broker.runtime.access.read().is_routed(to.kind, &to.name)
+}
+
+/// The copies of a message must have one id, so they cannot derive it from their queues.
+async fn give_ids(broker: &Broker, groups: &mut [Group]) {
+    let envelope = Envelope { id: Clock::new_id(), headers: None };
+    let (mut stamper, mut slicer) = (Stamper::new(envelope, count(groups)), Slicer::default());
+    for (to, messages) in groups {
+        slicer.count(1).await;
+        for slice in messages.chunks_mut(SLICE).filter(|_| !is_lone_queue(broker, to)) {
+            slice.iter_mut().for_each(|message| stamper.stamp(message));
+            slicer.count(slice.len()).await;
+        }
+    }
+}
+
+/// Follows the routes, and checks that the rooms can take their part.
+pub(super) async fn plan<'a>(
+    broker: &Broker,
+    groups: &'a [Group],
+    mode: SendMode,
+) -> Result<Plan<'a>, Refusal> {
+    let mut targets: HashMap<&Destination, Vec<Destination>> = HashMap::default();
+    let (mut published, mut slicer) = (0, Slicer::default());
+    for (to, messages) in groups {
+        slicer.count(1).await;
+        let reached =
+            targets.entry(to).or_insert_with(|| broker.runtime.access.read().targets(to.clone()));
+        if reached.iter().any(|target| target.kind == Kind::Room) {
+            published += Publication::memory_size_of(messages.iter().map(|message| &message.body))
+                + size_of_distinct(messages.iter().filter_map(Message::headers));
+        }
+    }
+    let spender = if mode == SendMode::Move { Spender::Mover } else { Spender::Sender };
+    if published > broker.runtime.memory.available(spender) {
+        broker.runtime.memory.check_available(published)?;
+    }
+    for to in targets.keys().filter(|to| to.kind == Kind::Room) {
+        broker.open_room(&to.name, published).await?;
+    }
+    Ok(Plan { groups, targets })
+}
+
+pub(super) async fn publish_planned(
+    broker: &Broker,
+    plan: &Plan<'_>,
+    reach: Option<&Reach>,
+) -> Result<(), Refusal> {
+    let mut slicer = Slicer::default();
+    for (to, messages) in plan.groups {
+        slicer.count(1).await;
+        let targets = &plan.targets[to];
+        let rooms: Vec<_> =
+            targets.iter().filter(|to| to.kind == Kind::Room).map(|to| &to.name).collect();
+        let mut reached = targets.len() - rooms.len();
+        if !rooms.is_empty() {
+            reached +=
+                broker.fan_out(&rooms, &Publication::of(messages, &broker.runtime).await).await?;
+        }
+        if reached == 0 {
+            broker.runtime.metrics.drop_messages(DropReason::NoSubscriber, messages.len());
+        }
+        if let Some(reach) = reach {
+            reach.lock().insert(to.clone(), reached);
+        }
+    }
+    Ok(())
+}
+
+/// Every queue reserves capacity before any gets a message, so a refusal leaves no copy behind.
+/// On a single node the copies are one transaction, so a crash leaves all of them or none. In a
+/// cluster a fault can leave some, and the refusal is then [`Refusal::Unknown`].
+///
+/// With `unique`, that queue first decides whether that message is a duplicate. If it is, no other
+/// queue gets it, and this returns true.
+async fn send_shares(
+    broker: &Broker,
+    mut shares: Shares<'_>,
+    mode: SendMode,
+    policy: SendPolicy<'_>,
+    unique: Option<(&Name, &Message)>,
+) -> Result<(Vec<Commit>, bool), Refusal> {
+    let id = rand::random();
+    let mut result = reserve(broker, &shares, id, mode).await;
+    let (mut commits, mut is_duplicate, mut may_have_copy) = (Vec::new(), false, false);
+    // A cluster's slots have journals of their own, and replicas that held theirs for each other
+    // could deadlock.
+    let transaction = broker.journal.get().map(|_| policy.transaction.cloned().unwrap_or_default());
+    let send = |queue, messages, mode| {
+        let ops = [Op::SendAll(messages, mode, Some(id))].into();
+        broker.execute(queue, Batch { ops, transaction: transaction.clone() }, None)
+    };
+
+    if let Some((queue, message)) = unique {
+        if result.is_ok() {
+            shares.remove(queue);
+            let mut sent = send(queue, vec![message.clone()], SendMode::Unique).await;
+            (result, is_duplicate) =
+                (sent.result(), sent.replies.outcomes() == [Outcome::Affected(0)]);
+            (commits, may_have_copy) = (sent.replies.take_commits(), result.is_ok());
+        } else if result.as_ref().is_err_and(Refusal::is_full) && !broker.runtime.allow_duplicates {
+            // A duplicate needs no capacity anywhere.
+            let mut asked = broker.execute_one(queue, Op::Has(Digest::of(&message.body))).await;
+            if asked.replies.outcomes() == [Outcome::Has(true)] {
+                broker.runtime.metrics.drop_messages(DropReason::Duplicate, 1);
+                (result, is_duplicate, commits) = (Ok(()), true, asked.replies.take_commits());
+            }
+        }
     }
 
-    /// The copies of a message must have one id, so they cannot derive it from their queues.
-    async fn give_ids(&self, groups: &mut [Group]) {
-        let envelope = Envelope { id: Clock::new_id(), headers: None };
-        let (mut stamper, mut slicer) = (Stamper::new(envelope, count(groups)), Slicer::default());
-        for (to, messages) in groups {
-            slicer.count(1).await;
-            for slice in messages.chunks_mut(SLICE).filter(|_| !self.is_lone_queue(to)) {
-                slice.iter_mut().for_each(|message| stamper.stamp(message));
-                slicer.count(slice.len()).await;
-            }
+    if result.is_ok() && !is_duplicate {
+        let (mut sending, mut slicer) = (Vec::new(), Slicer::default());
+        for (queue, share) in &shares {
+            sending.push(send(queue, share.copies(&mut slicer).await, SendMode::Plain));
         }
+        for mut sent in join_in_slices(sending).await {
+            may_have_copy |= sent.result().err().is_none_or(|refusal| refusal.is_uncertain());
+            result = result.and(sent.result());
+            commits.append(&mut sent.replies.take_commits());
+        }
+    } else {
+        release(broker, &shares, id).await;
     }
-
-    /// Follows the routes, and checks that the rooms can take their part.
-    pub(super) async fn plan<'a>(
-        &self,
-        groups: &'a [Group],
-        mode: SendMode,
-    ) -> Result<Plan<'a>, Refusal> {
-        let mut targets: HashMap<&Destination, Vec<Destination>> = HashMap::default();
-        let (mut published, mut slicer) = (0, Slicer::default());
-        for (to, messages) in groups {
-            slicer.count(1).await;
-            let reached =
-                targets.entry(to).or_insert_with(|| self.runtime.access.read().targets(to.clone()));
-            if reached.iter().any(|target| target.kind == Kind::Room) {
-                published +=
-                    Publication::memory_size_of(messages.iter().map(|message| &message.body))
-                        + size_of_distinct(messages.iter().filter_map(Message::headers));
-            }
-        }
-        let spender = if mode == SendMode::Move { Spender::Mover } else { Spender::Sender };
-        if published > self.runtime.memory.available(spender) {
-            self.runtime.memory.check_available(published)?;
-        }
-        for to in targets.keys().filter(|to| to.kind == Kind::Room) {
-            self.open_room(&to.name, published).await?;
-        }
-        Ok(Plan { groups, targets })
+    drop(transaction);
+    if may_have_copy && broker.cluster().is_some() {
+        result = result.map_err(|_| Refusal::Unknown);
     }
-
-    pub(super) async fn publish_planned(
-        &self,
-        plan: &Plan<'_>,
-        reach: Option<&Reach>,
-    ) -> Result<(), Refusal> {
-        let mut slicer = Slicer::default();
-        for (to, messages) in plan.groups {
-            slicer.count(1).await;
-            let targets = &plan.targets[to];
-            let rooms: Vec<_> =
-                targets.iter().filter(|to| to.kind == Kind::Room).map(|to| &to.name).collect();
-            let mut reached = targets.len() - rooms.len();
-            if !rooms.is_empty() {
-                reached +=
-                    self.fan_out(&rooms, &Publication::of(messages, &self.runtime).await).await?;
-            }
-            if reached == 0 {
-                self.runtime.metrics.drop_messages(DropReason::NoSubscriber, messages.len());
-            }
-            if let Some(reach) = reach {
-                reach.lock().insert(to.clone(), reached);
-            }
-        }
-        Ok(())
+    match result {
+        Ok(()) => return Ok((commits, is_duplicate)),
+        // The journal answers only once the caller's transaction has ended.
+        Err(_) if policy.transaction.is_some() => Commit::retract_all(commits).await,
+        Err(_) => drop(Commit::confirm_all(commits).await),
     }
+    result.map(|()| Default::default())
+}
 
-    /// Every queue reserves capacity before any gets a message, so a refusal leaves no copy behind.
-    /// On a single node the copies are one transaction, so a crash leaves all of them or none. In a
-    /// cluster a fault can leave some, and the refusal is then [`Refusal::Unknown`].
-    ///
-    /// With `unique`, that queue first decides whether that message is a duplicate. If it is, no other
-    /// queue gets it, and this returns true.
-    async fn send_shares(
-        &self,
-        mut shares: Shares<'_>,
-        options: SendOptions<'_>,
-        unique: Option<(&Name, &Message)>,
-    ) -> Result<(Vec<Commit>, bool), Refusal> {
-        let id = rand::random();
-        let mut result = self.reserve(&shares, id, options.mode).await;
-        let (mut commits, mut is_duplicate, mut may_have_copy) = (Vec::new(), false, false);
-        // A cluster's slots have journals of their own, and replicas that held theirs for each other
-        // could deadlock.
-        let transaction =
-            self.journal.get().map(|_| options.transaction.cloned().unwrap_or_default());
-        let send = |queue, messages, mode| {
-            let ops = [Op::SendAll(messages, mode, Some(id))].into();
-            self.execute(queue, Batch { ops, transaction: transaction.clone() }, None)
-        };
+/// Some queues may hold a reservation even if this fails.
+pub(super) async fn reserve(
+    broker: &Broker,
+    shares: &Shares<'_>,
+    id: u64,
+    mode: SendMode,
+) -> Result<(), Refusal> {
+    let reserving = shares.iter().map(|(queue, share)| {
+        broker.execute_one(queue, Op::Reserve(id, share.demand.into(), mode))
+    });
+    join_in_slices(reserving.collect()).await.iter().try_for_each(Executed::result)
+}
 
-        if let Some((queue, message)) = unique {
-            if result.is_ok() {
-                shares.remove(queue);
-                let mut sent = send(queue, vec![message.clone()], SendMode::Unique).await;
-                (result, is_duplicate) =
-                    (sent.result(), sent.replies.outcomes() == [Outcome::Affected(0)]);
-                (commits, may_have_copy) = (sent.replies.take_commits(), result.is_ok());
-            } else if result.as_ref().is_err_and(Refusal::is_full) && !self.runtime.allow_duplicates
-            {
-                // A duplicate needs no capacity anywhere.
-                let mut asked = self.execute_one(queue, Op::Has(Digest::of(&message.body))).await;
-                if asked.replies.outcomes() == [Outcome::Has(true)] {
-                    self.runtime.metrics.drop_messages(DropReason::Duplicate, 1);
-                    (result, is_duplicate, commits) = (Ok(()), true, asked.replies.take_commits());
-                }
-            }
-        }
-
-        if result.is_ok() && !is_duplicate {
-            let (mut sending, mut slicer) = (Vec::new(), Slicer::default());
-            for (queue, share) in &shares {
-                sending.push(send(queue, share.copies(&mut slicer).await, SendMode::Plain));
-            }
-            for mut sent in join_in_slices(sending).await {
-                may_have_copy |= sent.result().err().is_none_or(|refusal| refusal.is_uncertain());
-                result = result.and(sent.result());
-                commits.append(&mut sent.replies.take_commits());
-            }
-        } else {
-            self.release(&shares, id).await;
-        }
-        drop(transaction);
-        if may_have_copy && self.cluster().is_some() {
-            result = result.map_err(|_| Refusal::Unknown);
-        }
-        match result {
-            Ok(()) => return Ok((commits, is_duplicate)),
-            // The journal answers only once the caller's transaction has ended.
-            Err(_) if options.transaction.is_some() => Commit::retract_all(commits).await,
-            Err(_) => drop(Commit::confirm_all(commits).await),
-        }
-        result.map(|()| Default::default())
-    }
-
-    /// Some queues may hold a reservation even if this fails.
-    pub(super) async fn reserve(
-        &self,
-        shares: &Shares<'_>,
-        id: u64,
-        mode: SendMode,
-    ) -> Result<(), Refusal> {
-        let reserving = shares.iter().map(|(queue, share)| {
-            self.execute_one(queue, Op::Reserve(id, share.demand.into(), mode))
-        });
-        join_in_slices(reserving.collect()).await.iter().try_for_each(Executed::result)
-    }
-
-    pub(super) async fn release(&self, shares: &Shares<'_>, id: u64) {
-        join_in_slices(
-            shares.keys().map(|queue| self.execute_one(queue, Op::release(id))).collect(),
-        )
+pub(super) async fn release(broker: &Broker, shares: &Shares<'_>, id: u64) {
+    join_in_slices(shares.keys().map(|queue| broker.execute_one(queue, Op::release(id))).collect())
         .await;
-    }
 }
 
 /// Queues on this thread answer without waiting, so other tasks must be let in between.

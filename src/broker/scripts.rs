@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Broker;
-use super::send::{SendOptions, group};
+use super::send::{self, SendPolicy, group};
 use crate::actors::queue::Commit;
 use crate::hooks::{Hook, Outgoing, Script};
 use crate::model::{DropReason, FrontEnd, Outcome};
@@ -84,8 +84,7 @@ impl Broker {
 
     /// The script has moved on and cannot be told of a refusal, so that is a drop.
     async fn post(&self, outbox: Vec<Outgoing>) -> Vec<Commit> {
-        let mut replies =
-            self.send_each(group(outbox), SendOptions::plain(Some(FrontEnd::Hook))).await;
+        let mut replies = send::each(self, group(outbox), SendPolicy::from(FrontEnd::Hook)).await;
         for refusal in replies.outcomes().iter().filter_map(Outcome::refusal) {
             tracing::warn!(reason = %refusal, "dropped a message that a hook sent");
             self.runtime.metrics.discard(FrontEnd::Hook, DropReason::of(refusal), 1);

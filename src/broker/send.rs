@@ -6,13 +6,12 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
-use super::Broker;
+use super::{Broker, routing};
 use crate::actors::queue::{Batch, Commit, Replies};
 use crate::model::{
-    Backoff, Destination, FrontEnd, Group, Kind, Message, Op, Outcome, Refusal, SendMode,
+    Backoff, Destination, FrontEnd, Group, Message, Op, Outcome, Refusal, SendMode,
 };
 use crate::runtime::slices::Slicer;
-use crate::runtime::workspace::Turn;
 use crate::storage::Transaction;
 
 /// Capacity can come from any queue on any thread. So a sender that is held back polls for it, ever
@@ -40,15 +39,18 @@ pub fn add_to_groups(groups: &mut Vec<Group>, to: Destination, message: Message)
     }
 }
 
-#[derive(Clone, Copy)]
-pub struct SendOptions<'a> {
-    pub mode: SendMode,
+/// How a send is treated, whoever it comes from.
+#[derive(Clone, Copy, Default)]
+pub struct SendPolicy<'a> {
     /// The messages count as received from here. `None` for messages that the broker already had.
     pub sender: Option<FrontEnd>,
+    /// A message is dropped if its queue already holds the same body.
+    pub deduplicates: bool,
     /// Present if a message is to wait for capacity instead of being refused.
     pub backpressure: Option<Backpressure<'a>>,
-    /// The messages are leaving another queue, so they may have what is kept for that.
-    pub is_move: bool,
+    /// A refusal ends the sender's connection, so the messages after it are left unsent.
+    pub stops_at_refusal: bool,
+    pub exemption: Option<Exemption>,
     /// Present if the caller has more to store in the same commit.
     pub transaction: Option<&'a Transaction>,
     pub reach: Option<&'a Reach>,
@@ -60,236 +62,198 @@ pub struct Backpressure<'a> {
     pub patience: Duration,
     /// Ends the wait early.
     pub cancel: &'a CancellationToken,
-    /// Whether the sender can be told of a refusal. If not, its messages may pass a queue's limits while the broker stops.
-    pub hears_refusals: bool,
+    /// The sender tries again by itself if it gives up, or if the outcome is unknown. Then the broker must not.
+    pub sender_retries: bool,
 }
 
-impl SendOptions<'_> {
-    pub fn plain(sender: Option<FrontEnd>) -> Self {
-        Self {
-            mode: SendMode::Plain,
-            sender,
-            backpressure: None,
-            is_move: false,
-            transaction: None,
-            reach: None,
-        }
-    }
+/// Why a send may pass a limit that has refused it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Exemption {
+    /// The messages are leaving another queue, so they may have the memory and disk that are kept for that.
+    Move,
+    /// The sender cannot be told of a refusal, so while the broker stops it may pass a queue's limits.
+    Stop,
+}
 
-    /// Whether a refusal ends the sender's connection, so that the messages after it are left unsent.
-    pub fn stops_at_refusal(&self) -> bool {
-        self.mode != SendMode::Counted
-            && self.backpressure.is_some_and(|backpressure| backpressure.hears_refusals)
+impl SendPolicy<'_> {
+    pub fn from(sender: FrontEnd) -> Self {
+        Self { sender: Some(sender), ..Self::default() }
     }
 }
 
 /// A send that was refused.
 pub(super) struct Unsent {
     pub refusal: Refusal,
-    /// Empty if a queue accepted the messages and then failed to store them.
-    groups: Vec<Group>,
+    /// Empty if it cannot be tried again, because a queue has accepted the messages and failed to store them.
+    pub groups: Vec<Group>,
 }
 
-impl Broker {
-    /// Sends messages that succeed or fail one by one, and gives an outcome for each. They are sent
-    /// together where that comes to the same.
-    pub async fn send_each(&self, groups: Vec<Group>, options: SendOptions<'_>) -> Replies {
-        let (mut replies, mut slicer) = (Replies::default(), Slicer::default());
-        for run in self.runs(groups, options.mode) {
-            let count = count(&run);
-            let groups = match self.send_all(run, options).await {
-                Ok(commits) => {
-                    replies.push(Outcome::Done, count, commits);
-                    continue;
-                }
-                Err(Unsent { refusal, groups })
-                    if !groups.is_empty()
-                        && (refusal.is_full()
-                            || refusal == Refusal::TooLarge
-                            || (options.backpressure.is_some()
-                                && options.mode != SendMode::Counted)) =>
-                {
-                    groups
-                }
-                // Some copies may be stored, so only the sender can decide on a retry.
-                Err(Unsent { refusal, .. }) => {
-                    replies.push(Outcome::Refused(refusal), count, Vec::new());
-                    continue;
-                }
-            };
-            for (at, one) in singles(groups).enumerate() {
-                slicer.count(4).await;
-                match self.send_with_retries(one, options).await {
-                    Ok(commits) => replies.push(Outcome::Done, 1, commits),
-                    // Space may come free at any moment, and no later message must overtake this one.
-                    Err(refusal) if options.is_move && refusal.is_full() => {
-                        replies.push(Outcome::Refused(refusal), count - at, Vec::new());
-                        break;
-                    }
-                    Err(refusal) => {
-                        replies.push(Outcome::Refused(refusal), 1, Vec::new());
-                        if options.stops_at_refusal() {
-                            return replies;
-                        }
-                    }
-                }
-            }
-        }
-        replies
+impl From<Refusal> for Unsent {
+    fn from(refusal: Refusal) -> Self {
+        Self { refusal, groups: Vec::new() }
     }
+}
 
-    /// Cuts a send into the parts that can be tried whole.
-    fn runs(&self, groups: Vec<Group>, mode: SendMode) -> Vec<Vec<Group>> {
-        if mode != SendMode::Unique {
-            return vec![groups];
-        }
-        // A duplicate gets no copies, and only its queue can tell which message is one.
-        let access = self.runtime.access.read();
-        let mut runs = Vec::new();
-        for group in groups {
-            if access.is_routed(group.0.kind, &group.0.name) {
-                runs.extend(singles(vec![group]));
-            } else {
-                runs.push(vec![group]);
+/// Sends messages that succeed or fail one by one, and gives an outcome for each. They are sent
+/// together where that comes to the same.
+pub async fn each(broker: &Broker, groups: Vec<Group>, policy: SendPolicy<'_>) -> Replies {
+    let mut replies = Replies::default();
+    let mut slicer = Slicer::default();
+    let retries_outages = policy.backpressure.is_some_and(|it| !it.sender_retries);
+    for part in parts(broker, groups, policy) {
+        let count = count(&part);
+        let groups = match attempt(broker, part, policy).await {
+            Ok(commits) => {
+                replies.push(Outcome::Done, count, commits);
+                continue;
             }
-        }
-        runs
-    }
-
-    /// Tries again for as long as the refusal may pass and the sender can be held back.
-    pub async fn send_with_retries(
-        &self,
-        mut groups: Vec<Group>,
-        options: SendOptions<'_>,
-    ) -> Result<Vec<Commit>, Refusal> {
-        let (started, mut pause) = (Instant::now(), RETRIES.first);
-        loop {
-            let unsent = match self.send_all(groups, options).await {
-                Ok(commits) => return Ok(commits),
-                Err(unsent) => unsent,
-            };
-            let Some(Backpressure { patience, cancel, .. }) = options.backpressure else {
-                return Err(unsent.refusal);
-            };
-            let left = patience.saturating_sub(started.elapsed());
-            if !unsent.refusal.is_passing()
-                || (unsent.refusal.is_uncertain()
-                    && (count(&unsent.groups) > 1 || options.mode == SendMode::Counted))
-                || unsent.groups.is_empty()
-                || left.is_zero()
-                || cancel.is_cancelled()
-            {
-                return Err(unsent.refusal);
-            }
-            let is_cancelled = cancel.run_until_cancelled(sleep(pause.min(left))).await.is_none();
-            // Its sender has given up, and may send it again.
-            if is_cancelled && options.mode == SendMode::Counted {
-                return Err(unsent.refusal);
-            }
-            (groups, pause) = (unsent.groups, RETRIES.next(pause));
-        }
-    }
-
-    /// Sends all the messages, with their routed copies, or none. They are stored once the commits
-    /// are confirmed.
-    pub(super) async fn send_all(
-        &self,
-        groups: Vec<Group>,
-        options: SendOptions<'_>,
-    ) -> Result<Vec<Commit>, Unsent> {
-        match self.send_whole(groups, options).await {
             Err(Unsent { refusal, groups })
                 if !groups.is_empty()
-                    && let Some(mode) = self.exempt_mode(&refusal, options) =>
+                    && (refusal.is_full() || refusal == Refusal::TooLarge || retries_outages) =>
             {
-                Box::pin(self.send_whole(groups, SendOptions { mode, ..options })).await
+                groups
             }
-            result => result,
-        }
-    }
-
-    /// The same, and waits until they are stored. `turn` covers their memory until then.
-    pub async fn store_all(
-        &self,
-        groups: Vec<Group>,
-        options: SendOptions<'_>,
-        turn: &mut Turn,
-    ) -> Result<(), Refusal> {
-        let sending = self.send_with_retries(groups, options);
-        // On a single node the queues reserve memory for the messages at once, so stepping aside
-        // would count them twice. It is done only where the send can wait.
-        let commits = match self.cluster().is_some() || options.backpressure.is_some() {
-            true => turn.step_aside_if_slow(sending).await,
-            false => sending.await,
-        }?;
-        if commits.is_empty() {
-            return Ok(());
-        }
-        turn.step_aside();
-        turn.step_aside_if_slow(Commit::confirm_all(commits)).await
-    }
-
-    /// The mode that may get such a send past `refusal`, if it is allowed one.
-    fn exempt_mode(&self, refusal: &Refusal, options: SendOptions<'_>) -> Option<SendMode> {
-        let cannot_be_told =
-            options.backpressure.is_some_and(|backpressure| !backpressure.hears_refusals);
-        match refusal {
-            Refusal::QueueFull | Refusal::TooLarge
-                if cannot_be_told && self.runtime.is_stopping() =>
-            {
-                Some(SendMode::Stopping)
+            // Some copies may be stored, so only the sender can decide on a retry.
+            Err(Unsent { refusal, .. }) => {
+                replies.push(Outcome::Refused(refusal), count, Vec::new());
+                continue;
             }
-            Refusal::Memory
-            | Refusal::DiskFull
-            | Refusal::TooManyDestinations
-            | Refusal::TooLarge
-                if options.is_move =>
-            {
-                Some(SendMode::Move)
-            }
-            _ => None,
-        }
-    }
-
-    async fn send_whole(
-        &self,
-        mut groups: Vec<Group>,
-        options: SendOptions<'_>,
-    ) -> Result<Vec<Commit>, Unsent> {
-        if groups.len() == 1
-            && let Some(group) = groups.pop_if(|(to, _)| self.is_lone_queue(to))
-        {
-            return self.send_to_one_queue(group, options).await;
-        }
-        match Box::pin(self.send_to_many(&mut groups, options)).await {
-            Ok(commits) => {
-                self.count_received(options.sender, count(&groups) as u64);
-                Ok(commits)
-            }
-            Err(refusal) => Err(Unsent { refusal, groups }),
-        }
-    }
-
-    /// Whether what is sent to `to` reaches one queue and nothing else.
-    pub(super) fn is_lone_queue(&self, to: &Destination) -> bool {
-        to.kind == Kind::Queue && !self.runtime.access.read().is_routed(to.kind, &to.name)
-    }
-
-    /// The queue decides alone, and no message is copied.
-    async fn send_to_one_queue(
-        &self,
-        (to, messages): Group,
-        options: SendOptions<'_>,
-    ) -> Result<Vec<Commit>, Unsent> {
-        let ops = [Op::SendAll(messages, options.mode, None)].into();
-        let batch = Batch { ops, transaction: options.transaction.cloned() };
-        let mut executed = self.execute(&to.name, batch, options.sender).await;
-        let Err(refusal) = executed.result() else { return Ok(executed.replies.take_commits()) };
-        let groups = match executed.rest.pop_front() {
-            Some(Op::SendAll(messages, ..)) => vec![(to, messages)],
-            _ => Vec::new(),
         };
+        for (at, one) in singles(groups).enumerate() {
+            slicer.count(4).await;
+            match all(broker, one, policy).await {
+                Ok(commits) => replies.push(Outcome::Done, 1, commits),
+                // Space may come free at any moment, and no later message must overtake this one.
+                Err(refusal) if policy.exemption == Some(Exemption::Move) && refusal.is_full() => {
+                    replies.push(Outcome::Refused(refusal), count - at, Vec::new());
+                    break;
+                }
+                Err(refusal) => {
+                    replies.push(Outcome::Refused(refusal), 1, Vec::new());
+                    if policy.stops_at_refusal {
+                        return replies;
+                    }
+                }
+            }
+        }
+    }
+    replies
+}
+
+/// Sends all the messages, with their routed copies, or none. They are stored once the commits are
+/// confirmed.
+pub async fn all(
+    broker: &Broker,
+    groups: Vec<Group>,
+    policy: SendPolicy<'_>,
+) -> Result<Vec<Commit>, Refusal> {
+    with_backpressure(groups, policy, async |groups| attempt(broker, groups, policy).await).await
+}
+
+/// Cuts a send into the parts that can be tried whole.
+fn parts(broker: &Broker, groups: Vec<Group>, policy: SendPolicy<'_>) -> Vec<Vec<Group>> {
+    if !policy.deduplicates {
+        return vec![groups];
+    }
+    // A duplicate gets no copies, and only its queue can tell which message is one.
+    let access = broker.runtime.access.read();
+    let mut parts = Vec::new();
+    for group in groups {
+        if access.is_routed(group.0.kind, &group.0.name) {
+            parts.extend(singles(vec![group]));
+        } else {
+            parts.push(vec![group]);
+        }
+    }
+    parts
+}
+
+/// Tries again for as long as the refusal may pass and the sender can be held back.
+pub(super) async fn with_backpressure<T>(
+    mut groups: Vec<Group>,
+    policy: SendPolicy<'_>,
+    mut attempt: impl AsyncFnMut(Vec<Group>) -> Result<T, Unsent>,
+) -> Result<T, Refusal> {
+    let started = Instant::now();
+    let mut pause = RETRIES.first;
+    loop {
+        let refusal;
+        Unsent { refusal, groups } = match attempt(groups).await {
+            Ok(sent) => return Ok(sent),
+            Err(unsent) => unsent,
+        };
+        let Some(Backpressure { patience, cancel, sender_retries }) = policy.backpressure else {
+            return Err(refusal);
+        };
+        let left = patience.saturating_sub(started.elapsed());
+        let may_duplicate = refusal.is_uncertain() && (count(&groups) > 1 || sender_retries);
+        let has_given_up = left.is_zero() || cancel.is_cancelled();
+        if !refusal.is_passing() || groups.is_empty() || may_duplicate || has_given_up {
+            return Err(refusal);
+        }
+        if cancel.run_until_cancelled(sleep(pause.min(left))).await.is_none() && sender_retries {
+            return Err(refusal);
+        }
+        pause = RETRIES.next(pause);
+    }
+}
+
+/// One attempt at all or none, and a second if the send is exempt from what has refused it.
+pub(super) async fn attempt(
+    broker: &Broker,
+    groups: Vec<Group>,
+    policy: SendPolicy<'_>,
+) -> Result<Vec<Commit>, Unsent> {
+    let mode = if policy.deduplicates { SendMode::Unique } else { SendMode::Plain };
+    match attempt_in(mode, broker, groups, policy).await {
         Err(Unsent { refusal, groups })
+            if !groups.is_empty()
+                && let Some(mode) = exempt_mode(broker, &refusal, policy) =>
+        {
+            Box::pin(attempt_in(mode, broker, groups, policy)).await
+        }
+        result => result,
+    }
+}
+
+fn exempt_mode(broker: &Broker, refusal: &Refusal, policy: SendPolicy<'_>) -> Option<SendMode> {
+    use Refusal::{DiskFull, Memory, QueueFull, TooLarge, TooManyDestinations};
+    match (policy.exemption?, refusal) {
+        (Exemption::Stop, QueueFull | TooLarge) if broker.runtime.is_stopping() => {
+            Some(SendMode::Stopping)
+        }
+        (Exemption::Move, Memory | DiskFull | TooManyDestinations | TooLarge) => {
+            Some(SendMode::Move)
+        }
+        _ => None,
+    }
+}
+
+async fn attempt_in(
+    mode: SendMode,
+    broker: &Broker,
+    mut groups: Vec<Group>,
+    policy: SendPolicy<'_>,
+) -> Result<Vec<Commit>, Unsent> {
+    if groups.len() == 1
+        && let Some((to, messages)) = groups.pop_if(|(to, _)| routing::is_lone_queue(broker, to))
+    {
+        // The queue decides alone, and no message is copied.
+        let ops = [Op::SendAll(messages, mode, None)].into();
+        let batch = Batch { ops, transaction: policy.transaction.cloned() };
+        let mut executed = broker.execute(&to.name, batch, policy.sender).await;
+        let Err(refusal) = executed.result() else { return Ok(executed.replies.take_commits()) };
+        if let Some(Op::SendAll(messages, ..)) = executed.rest.pop_front() {
+            groups.push((to, messages));
+        }
+        return Err(Unsent { refusal, groups });
+    }
+    match Box::pin(routing::send(broker, &mut groups, mode, policy)).await {
+        Ok(commits) => {
+            broker.count_received(policy.sender, count(&groups) as u64);
+            Ok(commits)
+        }
+        Err(refusal) => Err(Unsent { refusal, groups }),
     }
 }
 

@@ -13,10 +13,10 @@ use super::incoming::Incoming;
 use super::listener::Bound;
 use crate::broker::Broker;
 use crate::config::Listener;
-use crate::model::{FrontEnd, Outcome, Refusal};
+use crate::model::{Feedback, FrontEnd, Outcome, Refusal};
 use crate::protocol::{Protocol, Reply};
 use crate::runtime::Runtime;
-use crate::runtime::connections::{FAREWELL, Permit};
+use crate::runtime::connections::{ClientKind, FAREWELL, Permit};
 use crate::telemetry::Disconnect;
 
 /// How many clients past the limit can be sent an error at one time. Any more are just closed.
@@ -29,6 +29,7 @@ const PLACE_RETRY: Duration = Duration::from_secs(1);
 /// What serves a listener's clients.
 pub trait Server: Clone + Send + 'static {
     const FRONT_END: FrontEnd;
+    const CLIENTS: ClientKind;
 
     /// Roughly the memory of an idle connection, beyond what every connection takes.
     const EXTRA_SIZE: usize = 0;
@@ -45,6 +46,10 @@ pub trait Server: Clone + Send + 'static {
 
 impl<P: Protocol> Server for P {
     const FRONT_END: FrontEnd = P::FRONT_END;
+    const CLIENTS: ClientKind = match P::FEEDBACK {
+        Feedback::None => ClientKind::Shipper,
+        _ => ClientKind::Ordinary,
+    };
     const CONFIRMS_SENDS: bool = P::CONFIRMS_SENDS;
 
     fn start(self, client: Accepted, broker: Arc<Broker>) {
@@ -66,7 +71,7 @@ pub async fn serve_clients<S: Server>(server: S, bound: Bound, broker: Arc<Broke
         runtime.stopping.run_until_cancelled(bound.accept(&runtime.readiness)).await
     {
         let entrance = async {
-            await_place(S::FRONT_END, runtime).await;
+            await_place(S::CLIENTS, runtime).await;
             let size = Permit::idle_size(listener.tls.is_some()) + S::EXTRA_SIZE;
             runtime.connections.make_space(size, &runtime.memory, &runtime.clock).await;
         };
@@ -82,19 +87,19 @@ pub async fn serve_clients<S: Server>(server: S, bound: Bound, broker: Arc<Broke
     waiting.extend(bound.accept_waiting());
     drop(bound);
     for incoming in waiting {
-        let _ = timeout(FAREWELL, await_place(S::FRONT_END, runtime)).await;
+        let _ = timeout(FAREWELL, await_place(S::CLIENTS, runtime)).await;
         let_in(incoming, &server, &listener, &broker);
     }
 }
 
 /// A refused syslog sender would not notice, so it waits for as long as it takes. Those behind it wait
 /// in the kernel's backlog.
-async fn await_place(front_end: FrontEnd, runtime: &Runtime) {
+async fn await_place(kind: ClientKind, runtime: &Runtime) {
     let (table, most) = (&runtime.connections, runtime.limits.max_connections);
     for tries in 0u64.. {
         let vacancy = table.vacancy();
-        table.make_place(front_end, most, &runtime.clock).await;
-        if front_end != FrontEnd::Syslog || table.has_place(front_end, most) {
+        table.make_place(kind, most, &runtime.clock).await;
+        if kind != ClientKind::Shipper || table.has_place(kind, most) {
             return;
         }
         if tries == 0 {
@@ -107,14 +112,15 @@ async fn await_place(front_end: FrontEnd, runtime: &Runtime) {
 
 fn let_in<S: Server>(incoming: Incoming, server: &S, listener: &Listener, broker: &Arc<Broker>) {
     let has_tls = listener.tls.is_some();
-    let mut permit = match Permit::take(&broker.runtime, S::FRONT_END, has_tls, S::EXTRA_SIZE) {
-        Ok(permit) => permit,
-        Err(refusal) => {
-            broker.runtime.metrics.refuse(S::FRONT_END, &refusal);
-            tracing::warn!(peer = incoming.peer(), reason = %refusal, "refused a connection");
-            return refuse(incoming, server.refusal(refusal));
-        }
-    };
+    let mut permit =
+        match Permit::take(&broker.runtime, S::FRONT_END, S::CLIENTS, has_tls, S::EXTRA_SIZE) {
+            Ok(permit) => permit,
+            Err(refusal) => {
+                broker.runtime.metrics.refuse(S::FRONT_END, &refusal);
+                tracing::warn!(peer = incoming.peer(), reason = %refusal, "refused a connection");
+                return refuse(incoming, server.refusal(refusal));
+            }
+        };
     let thread = broker.runtime.workers.next();
     let (server, broker) = (server.clone(), Arc::clone(broker));
     let (user, &Listener { record_source, idle_timeout, .. }) = (listener.user.clone(), listener);

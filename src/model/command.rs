@@ -272,6 +272,18 @@ impl Op {
     }
 }
 
+/// What a protocol's senders learn of their sends.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Feedback {
+    /// That each has been accepted, or why not.
+    #[default]
+    Verdict,
+    /// The same, with a number: their sends are [counted](SendMode::Counted).
+    Count,
+    /// Nothing, and they would lose more by being disconnected than by being held back.
+    None,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum SendMode {
     /// Refused if there is no capacity.

@@ -5,7 +5,7 @@ use std::io;
 use bytes::BytesMut;
 use tokio_util::codec::{Decoder, Encoder};
 
-use crate::model::{Body, Command, FrontEnd, Name, Op, Outcome, Refusal};
+use crate::model::{Body, Command, Feedback, FrontEnd, Name, Op, Outcome, Refusal};
 
 /// One connection's side of a wire protocol.
 ///
@@ -29,8 +29,7 @@ pub trait Protocol:
     /// Whether a stopping broker closes the connection instead of refusing a send. Redis's shippers
     /// discard a record that gets an error, but send it again after a close.
     const HANGS_UP_WHEN_STOPPING: bool = false;
-    /// Whether its sends are [counted](crate::model::SendMode::Counted), and so may be held back.
-    const COUNTS_SENDS: bool = false;
+    const FEEDBACK: Feedback = Feedback::Verdict;
     /// Whether a reply must follow the published messages that came before it.
     const KEEPS_FEED_IN_ORDER: bool = false;
 

@@ -8,7 +8,7 @@ use super::codec::{DecodeError, Decoded, Frame, Protocol, Reply, Unfit};
 use super::text::{is_http_request, number, skip};
 use crate::config::Framing;
 use crate::model::{
-    Destination, FrontEnd, Kind, Message, Name, Op, Outcome, Refusal, SendMode, text,
+    Destination, Feedback, FrontEnd, Kind, Message, Name, Op, Outcome, Refusal, SendMode, text,
 };
 
 /// The most digits in an octet count.
@@ -298,6 +298,7 @@ fn ends_with_nul(input: &[u8]) -> Option<(usize, End)> {
 impl Protocol for Syslog {
     const FRONT_END: FrontEnd = FrontEnd::Syslog;
     const CONFIRMS_SENDS: bool = false;
+    const FEEDBACK: Feedback = Feedback::None;
 
     fn destination(&self) -> Option<&Name> {
         Some(&self.to.name)

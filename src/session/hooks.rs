@@ -2,7 +2,7 @@
 
 use super::Session;
 use crate::actors::queue::Commit;
-use crate::broker::add_to_groups;
+use crate::broker::send::add_to_groups;
 use crate::hooks::{Hook, Script, Verdict};
 use crate::model::{Destination, DropReason, Group, Message, Outcome, RecentHeaders, Refusal};
 use crate::protocol::otlp;
@@ -12,6 +12,7 @@ use crate::runtime::slices::Slicer;
 type Ruling = Result<Option<Destination>, Refusal>;
 
 /// Messages that have been through `on_send`.
+#[derive(Default)]
 pub struct Screened {
     /// Those that go on.
     pub groups: Vec<Group>,
@@ -19,6 +20,14 @@ pub struct Screened {
     pub stopped: Vec<(usize, Outcome)>,
     /// For what the script itself sent.
     pub commits: Vec<Commit>,
+}
+
+impl Screened {
+    pub fn append(&mut self, mut other: Self) {
+        self.groups.append(&mut other.groups);
+        self.stopped.append(&mut other.stopped);
+        self.commits.append(&mut other.commits);
+    }
 }
 
 impl Session {

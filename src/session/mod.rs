@@ -11,6 +11,7 @@ mod queues;
 mod rooms;
 mod send;
 mod source;
+mod submit;
 mod subscriptions;
 
 use std::cell::{Cell, RefCell};
@@ -20,14 +21,14 @@ use std::time::{Duration, Instant};
 
 use actix::Recipient;
 pub use feed::{Feed, LARGE_BODY, Published};
-pub use send::{Retry, Submission};
+pub use submit::{Refused, Retry, Storing};
 use tokio_util::sync::CancellationToken;
 
 use crate::actors::queue::Replies;
 use crate::broker::Broker;
 use crate::hooks::Conn;
 use crate::model::access::Principal;
-use crate::model::{Command, FrontEnd, Outcome};
+use crate::model::{Command, Feedback, FrontEnd, Outcome};
 use crate::runtime::Runtime;
 use crate::telemetry::Disconnect;
 use crate::telemetry::traces::Parent;
@@ -47,6 +48,7 @@ pub struct Session {
     is_logged_in: Cell<bool>,
     /// Its messages get headers that say where they came from.
     records_source: bool,
+    feedback: Feedback,
     /// `on_connect` let the client in, so `on_disconnect` is told when it goes.
     is_admitted: Cell<bool>,
     /// The cluster has kept a request waiting for so long that the client may have given up.
@@ -131,6 +133,7 @@ impl Session {
             who: RefCell::new(who),
             is_logged_in: Cell::new(false),
             records_source: false,
+            feedback: Feedback::default(),
             is_admitted: Cell::new(false),
             is_held_up: Cell::new(false),
             parent: RefCell::new(None),
@@ -145,6 +148,10 @@ impl Session {
 
     pub fn recording_source(self, records_source: bool) -> Self {
         Self { records_source, ..self }
+    }
+
+    pub fn giving(self, feedback: Feedback) -> Self {
+        Self { feedback, ..self }
     }
 
     /// Runs `command` if that takes no waiting, and otherwise gives it back for [`Session::start`].
@@ -174,7 +181,7 @@ impl Session {
             Command::Ask { name, message, mode, wait } => {
                 Box::pin(self.ask(name, message, mode, wait)).await
             }
-            Command::Submit(parts) => Ok(Box::pin(self.submit(parts)).await.into()),
+            Command::Submit(parts) => Ok(Box::pin(counted::send(self, parts)).await.into()),
             Command::Whole { name, ops } => Ok(Box::pin(self.run_whole(name, ops)).await.into()),
             Command::Each { names, op } => {
                 Box::pin(self.run_on_each(names, op)).await.map(Response::from)

@@ -11,8 +11,8 @@ use crate::actors::queue::{Executed, Halt, Replies};
 use crate::broker::{Tail, Waited};
 use crate::model::access::Right;
 use crate::model::{
-    Command, Destination, Fetch, Filter, Kind, Listed, Listing, Move, MoveReport, Name, Op,
-    Outcome, Refusal, SendMode,
+    Command, Destination, Feedback, Fetch, Filter, Kind, Listed, Listing, Move, MoveReport, Name,
+    Op, Outcome, Refusal, SendMode,
 };
 use crate::runtime::slices::Slicer;
 use crate::telemetry::Snapshot;
@@ -42,9 +42,9 @@ impl Session {
                 return respond(name, Executed::answered(vec![Outcome::Refused(refusal)], ops));
             }
         };
-        // While the broker stops, a whole run of syslog records gets past a full queue at once.
+        // While the broker stops, a whole batch from a sender that cannot be told gets past a full queue at once.
         let is_plain = self.is_plain(Kind::Queue, &name)
-            && (self.hears_refusals() || !self.runtime().is_stopping());
+            && (self.feedback != Feedback::None || !self.runtime().is_stopping());
         let mut executed = match ops.front() {
             Some(&Op::Send(_, mode)) if !is_plain => {
                 let sends = std::iter::from_fn(|| match ops.pop_front_if(|op| op.is_send())? {

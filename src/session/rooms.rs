@@ -1,10 +1,11 @@
 //! A client's publications, and the message that it leaves behind.
 
-use super::Session;
+use super::{Session, counted};
 use crate::actors::queue::Replies;
 use crate::model::access::Right;
 use crate::model::{
-    Body, Destination, Kind, Message, Name, Outcome, Refusal, SendMode, Spender, WillChange,
+    Body, Destination, Feedback, Kind, Message, Name, Outcome, Refusal, SendMode, Spender,
+    WillChange,
 };
 use crate::runtime::memory::{Pool, Reservation};
 use crate::runtime::slices::Slicer;
@@ -19,9 +20,9 @@ pub struct Will {
 impl Session {
     pub(super) async fn publish(&self, room: &Name, mut bodies: Vec<Body>) -> Replies {
         let (to, count) = (Destination::room(room.clone()), bodies.len());
-        let (mode, allowed) = match self.hears_refusals() {
-            true => (SendMode::Plain, self.check_send(&to)),
-            false => (SendMode::Blocking, self.check(Right::Send, Kind::Room, room)),
+        let (mode, allowed) = match self.feedback {
+            Feedback::None => (SendMode::Blocking, self.check(Right::Send, Kind::Room, room)),
+            _ => (SendMode::Plain, self.check_send(&to)),
         };
         if let Err(refusal) = allowed {
             return vec![Outcome::Refused(refusal); count].into();
@@ -30,7 +31,7 @@ impl Session {
             match self.broker.publish(room, bodies, self.front_end()).await {
                 Ok(Err(refusal)) => return vec![Outcome::Refused(refusal); count].into(),
                 Ok(Ok(reached)) => {
-                    let is_counted = self.counts_sends();
+                    let is_counted = self.feedback == Feedback::Count;
                     let outcome =
                         || if is_counted { Outcome::Affected(reached) } else { Outcome::Done };
                     return Vec::from_iter(std::iter::repeat_with(outcome).take(count)).into();
@@ -38,11 +39,12 @@ impl Session {
                 Err(unsent) => bodies = unsent,
             }
         }
-        if self.counts_sends() {
+        if self.feedback == Feedback::Count {
             let mut replies = Replies::default();
             for body in bodies {
                 replies.append(
-                    Box::pin(self.submit(vec![(to.clone(), vec![Message::new(body)])])).await,
+                    Box::pin(counted::send(self, vec![(to.clone(), vec![Message::new(body)])]))
+                        .await,
                 );
                 tokio::task::consume_budget().await;
             }

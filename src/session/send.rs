@@ -3,51 +3,25 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::hooks::Screened;
-use super::{Response, Session};
-use crate::actors::queue::{Commit, Replies};
-use crate::broker::{Backpressure, Claim, Recalled, SendOptions};
+use super::submit::{self, Refused, Retry, Storing};
+use super::{Response, Session, counted};
+use crate::actors::queue::Replies;
+use crate::broker::Recalled;
+use crate::broker::send::{self, Backpressure, Exemption, SendPolicy};
 use crate::hooks::Hook;
 use crate::model::access::Right;
 use crate::model::{
-    Destination, DropReason, Fingerprint, FrontEnd, Group, Headers, KeyId, Kind, Message,
-    MessageId, Name, Outcome, Refusal, SendMode,
+    Destination, DropReason, Feedback, Fingerprint, KeyId, Kind, Message, Name, Outcome, Refusal,
+    SendMode,
 };
 use crate::runtime::clock::Clock;
-use crate::runtime::slices::Slicer;
-use crate::runtime::workspace::Turn;
-use crate::telemetry::traces::{SendSpan, Subject};
 
 /// Roughly what a record takes on its way into a queue, and on into a journal.
 const TRANSIT_SIZE: usize = 96;
 const STORED_TRANSIT_SIZE: usize = 256;
 
-/// Messages that are sent all or none.
-pub struct Submission<'a> {
-    pub to: Destination,
-    pub messages: Vec<Message>,
-    /// The sender's own, which have been checked.
-    pub headers: Option<Headers>,
-    pub claim: Option<Claim<'a>>,
-    pub turn: Turn,
-    pub retry: Retry,
-}
-
-/// What a sender does about a refusal that may pass.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Retry {
-    /// It can send single messages again.
-    Any,
-    /// It can only send all again, and some senders never do. So the broker waits briefly for capacity,
-    /// and a script that fails on one message refuses all.
-    Whole,
-}
-
 /// How long a [`Retry::Whole`] send waits for capacity. OTLP's exporters give up after 10 s.
 const BRIEF_WAIT: Duration = Duration::from_secs(2);
-
-/// The positions of the messages that were refused on their own, with the reasons.
-type Refused = Vec<(usize, Refusal)>;
 
 impl Session {
     /// Whether no route, script or sampler has anything to do with what is sent here.
@@ -64,27 +38,29 @@ impl Session {
             || self.runtime().sampler.is_some()
     }
 
-    /// Syslog has no way to say no, and its senders would lose more by being disconnected.
-    pub(super) fn hears_refusals(&self) -> bool {
-        self.front_end() != FrontEnd::Syslog
-    }
-
-    /// Whether its sends are [counted](SendMode::Counted).
-    pub(super) fn counts_sends(&self) -> bool {
-        self.front_end() == FrontEnd::Redis
-    }
-
-    pub(super) fn send_options(&self, mode: SendMode) -> SendOptions<'_> {
-        let backpressure = mode.waits_for_capacity().then(|| Backpressure {
-            patience: if self.hears_refusals() {
-                self.runtime().limits.stall_timeout
-            } else {
-                Duration::MAX
-            },
-            cancel: if mode == SendMode::Counted { &self.hung_up } else { &self.closed },
-            hears_refusals: self.hears_refusals(),
-        });
-        SendOptions { mode, backpressure, ..SendOptions::plain(Some(self.front_end())) }
+    pub(super) fn send_policy(&self, mode: SendMode) -> SendPolicy<'_> {
+        let mut policy = SendPolicy::from(self.front_end());
+        policy.deduplicates = mode == SendMode::Unique;
+        if mode.waits_for_capacity() {
+            let mut backpressure = Backpressure {
+                patience: self.runtime().limits.stall_timeout,
+                cancel: &self.closed,
+                sender_retries: false,
+            };
+            match self.feedback {
+                Feedback::Verdict => policy.stops_at_refusal = true,
+                Feedback::Count => {
+                    backpressure.cancel = &self.hung_up;
+                    backpressure.sender_retries = true;
+                }
+                Feedback::None => {
+                    backpressure.patience = Duration::MAX;
+                    policy.exemption = Some(Exemption::Stop);
+                }
+            }
+            policy.backpressure = Some(backpressure);
+        }
+        policy
     }
 
     /// Sends messages that succeed or fail one by one. The client's right has been checked.
@@ -96,15 +72,17 @@ impl Session {
         messages: Vec<Message>,
         mode: SendMode,
     ) -> Replies {
-        let (count, counted) =
-            (messages.len(), (mode == SendMode::Counted).then(|| to.name.clone()));
+        let count = messages.len();
+        let counted = (self.feedback == Feedback::Count && mode.waits_for_capacity())
+            .then(|| to.name.clone());
+        let policy = self.send_policy(mode);
         let mut replies = if self.screens_replies(&to) {
-            Box::pin(self.send_replies(to, messages, mode)).await
+            Box::pin(self.send_replies(to, messages, policy)).await
         } else {
-            self.screen_and_send(to, messages, mode).await
+            submit::each(self, (to, messages), policy).await
         };
         if let Some(queue) = counted {
-            Box::pin(self.add_lengths(&queue, &mut replies)).await;
+            Box::pin(counted::add_lengths(self, &queue, &mut replies)).await;
         }
         if let Some(refusal) = replies.refusal() {
             let unsent = count - replies.outcomes().len();
@@ -123,15 +101,14 @@ impl Session {
         &self,
         to: Destination,
         messages: Vec<Message>,
-        mode: SendMode,
+        policy: SendPolicy<'_>,
     ) -> Replies {
         let (mut replies, mut messages) = (Replies::default(), messages.into_iter());
-        let stops_at_refusal = self.send_options(mode).stops_at_refusal();
         while let Some(message) = messages.next() {
             let left = 1 + messages.len();
             match self.broker.is_awaited(&to.name).await {
                 Ok(true) => {
-                    replies.append(self.screen_and_send(to.clone(), vec![message], mode).await)
+                    replies.append(submit::each(self, (to.clone(), vec![message]), policy).await)
                 }
                 Ok(false) => {
                     self.runtime().metrics.discard(self.front_end(), DropReason::LateReply, left);
@@ -140,39 +117,10 @@ impl Session {
                 }
                 Err(refusal) => replies.push(Outcome::Refused(refusal), 1, Vec::new()),
             }
-            if stops_at_refusal && replies.refusal().is_some() {
+            if policy.stops_at_refusal && replies.refusal().is_some() {
                 break;
             }
         }
-        replies
-    }
-
-    async fn screen_and_send(
-        &self,
-        to: Destination,
-        mut messages: Vec<Message>,
-        mode: SendMode,
-    ) -> Replies {
-        if self.records_source {
-            self.stamp(&mut messages, Clock::new_id(), None).await;
-        }
-        let options = self.send_options(mode);
-        let Screened { mut groups, mut stopped, commits } =
-            self.screen(to, messages, options.stops_at_refusal()).await;
-        let spans = self.start_spans(&mut groups).await;
-        let mut replies = self.broker.send_each(groups, options).await;
-        for (at, span) in spans {
-            if let Some(Outcome::Refused(refusal)) = replies.outcomes().get(at) {
-                span.fail(refusal.into());
-            }
-        }
-        if options.stops_at_refusal() && replies.refusal().is_some() {
-            // A refusal by the script that comes later is never heard.
-            stopped.pop_if(|(_, outcome)| outcome.refusal().is_some());
-        }
-        replies.interleave(stopped);
-        // What the script sent must be stored too, but its failure is not the client's.
-        replies.push(Outcome::Done, 0, commits);
         replies
     }
 
@@ -187,55 +135,29 @@ impl Session {
     }
 
     /// Sends all the messages that `on_send` lets through, or none, and waits until they are stored.
-    /// `answer` words what the sender is told, given the first message's id and those that were refused.
-    pub async fn send_all(
+    /// Returns the answer, and the messages that were refused on their own.
+    pub async fn store(
         &self,
-        Submission { to, mut messages, headers, claim, mut turn, retry }: Submission<'_>,
-        answer: impl Fn(MessageId, &Refused) -> Box<str>,
+        to: Destination,
+        mut messages: Vec<Message>,
+        storing: Storing<'_>,
     ) -> Result<(Box<str>, Refused), Refusal> {
         self.check_send(&to)?;
-        let (first_id, count) =
-            (claim.as_ref().map_or_else(Clock::new_id, Claim::first_id), messages.len());
-        self.stamp(&mut messages, first_id, headers.as_ref()).await;
+        let mut policy = SendPolicy::from(self.front_end());
         if self.screens_replies(&to) {
-            let mut replies = self.send_replies(to, messages, SendMode::Plain).await;
+            let first_id = Clock::new_id();
+            self.stamp(&mut messages, first_id, storing.headers.as_ref()).await;
+            let mut replies = self.send_replies(to, messages, policy).await;
             replies.confirm().await;
-            let refused = refusals(replies.outcomes().iter().cloned().enumerate());
-            return Ok((answer(first_id, &refused), refused));
+            let refused = submit::refusals(replies.outcomes().iter().cloned().enumerate());
+            return Ok(((storing.answer)(first_id, &refused), refused));
         }
-        let Screened { mut groups, stopped, commits } = self.screen(to, messages, false).await;
-        let (spans, refused) = (self.start_spans(&mut groups).await, refusals(stopped));
-        let (mut options, answer) = (self.send_options(SendMode::Plain), |id| answer(id, &refused));
-        let mut passing = None;
-        if retry == Retry::Whole {
-            options.backpressure = Some(Backpressure {
-                patience: BRIEF_WAIT,
-                cancel: &self.closed,
-                hears_refusals: true,
-            });
-            passing = refused
-                .iter()
-                .find(|(_, why)| matches!(why, Refusal::HookFailed | Refusal::Draining));
+        if storing.retry == Retry::Whole {
+            let backpressure =
+                Backpressure { patience: BRIEF_WAIT, cancel: &self.closed, sender_retries: false };
+            policy.backpressure = Some(backpressure);
         }
-        // A send of which nothing is accepted does not use up its key.
-        let result = match claim.filter(|_| refused.len() < count) {
-            _ if let Some((_, refusal)) = passing => Err(refusal.clone()),
-            Some(claim) => {
-                Box::pin(self.broker.store_once(claim, groups, options, &mut turn, &answer)).await
-            }
-            None => {
-                self.broker.store_all(groups, options, &mut turn).await.map(|()| answer(first_id))
-            }
-        };
-        let _ = Commit::confirm_all(commits).await;
-        let mut slicer = Slicer::default();
-        for (_, span) in spans {
-            if let Err(refusal) = &result {
-                span.fail(refusal.into());
-            }
-            slicer.count(1).await;
-        }
-        Ok((result?, refused))
+        submit::stored(self, (to, messages), policy, storing).await
     }
 
     /// Sends messages whose sender can be neither told nor held back. They are queued when this
@@ -261,11 +183,11 @@ impl Session {
 
     /// Sends a message once there is capacity. It has already been offered to its queue on the fast path.
     pub(super) async fn hold(&self, name: Name, message: Message) -> Replies {
-        let mode = if self.counts_sends() { SendMode::Counted } else { SendMode::Blocking };
         let groups = vec![(Destination::queue(name.clone()), vec![message])];
-        let mut replies = self.broker.send_each(groups, self.send_options(mode)).await;
-        if self.counts_sends() {
-            self.add_lengths(&name, &mut replies).await;
+        let mut replies =
+            send::each(&self.broker, groups, self.send_policy(SendMode::Blocking)).await;
+        if self.feedback == Feedback::Count {
+            counted::add_lengths(self, &name, &mut replies).await;
         }
         replies
     }
@@ -316,35 +238,4 @@ impl Session {
             Ok(())
         }
     }
-
-    /// Starts the traces of the sampled messages. Returns their spans, by position.
-    pub(super) async fn start_spans(&self, groups: &mut [Group]) -> Vec<(usize, SendSpan)> {
-        let Some(sampler) = self.runtime().sampler else { return Vec::new() };
-        let (parent, mut spans) = (self.parent.borrow().clone(), Vec::new());
-        let verdict = parent.as_ref().map(|parent| parent.is_sampled_by(sampler));
-        let is_sampled = || verdict.unwrap_or_else(|| sampler.samples_root());
-        let messages = groups
-            .iter_mut()
-            .flat_map(|(to, messages)| messages.iter_mut().map(|message| (&*to, message)));
-        let sampled = messages.enumerate().filter(|_| is_sampled()).map(|(at, (to, message))| {
-            let subject = Subject {
-                kind: to.kind,
-                name: to.name.public(),
-                size: message.body.len(),
-                headers: None,
-            };
-            let span = SendSpan::start(subject, self.front_end(), parent.clone());
-            message.set_trace(span.trace());
-            (at, span)
-        });
-        Slicer::default().extend(&mut spans, sampled).await;
-        spans
-    }
-}
-
-fn refusals(outcomes: impl IntoIterator<Item = (usize, Outcome)>) -> Refused {
-    outcomes
-        .into_iter()
-        .filter_map(|(at, outcome)| Some((at, outcome.refusal()?.clone())))
-        .collect()
 }

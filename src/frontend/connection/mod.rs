@@ -122,7 +122,8 @@ impl<P: Protocol> Connection<P> {
                 who,
                 Some(ctx.address().recipient()),
             )
-            .recording_source(client.record_source);
+            .recording_source(client.record_source)
+            .giving(P::FEEDBACK);
             Self {
                 runtime,
                 client,

@@ -14,7 +14,7 @@ use super::{Connection, Phase, QUICK_ACKS};
 use crate::actors::queue::Replies;
 use crate::frontend::probation::Probation;
 use crate::frontend::socket::RemoteEnd;
-use crate::model::{Command, DropReason, Op, Outcome, Refusal};
+use crate::model::{Command, DropReason, Feedback, Op, Outcome, Refusal};
 use crate::protocol::{Protocol, Request};
 use crate::runtime::memory::ALLOWANCE;
 use crate::runtime::slices::{SLICE, wake_after_others};
@@ -179,7 +179,8 @@ impl<P: Protocol> Connection<P> {
         // Publishing adds to what connections hold, so it waits out congestion.
         let must_wait = matches!(command, Command::Publish { .. }) && memory.is_congested();
         let relief = must_wait.then(|| Box::pin(Arc::clone(memory).uncongested()));
-        let may_be_held = traits.sends_unconfirmed || (P::COUNTS_SENDS && command.messages() > 0);
+        let may_be_held =
+            traits.sends_unconfirmed || (P::FEEDBACK == Feedback::Count && command.messages() > 0);
         traits.may_block = command.may_block() || may_be_held || must_wait;
         let running = Box::pin(async move {
             if let Some(relief) = relief {

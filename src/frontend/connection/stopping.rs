@@ -1,7 +1,7 @@
 //! What a connection does while the broker stops.
 
 use super::{Connection, Phase, Stop};
-use crate::model::FrontEnd;
+use crate::model::Feedback;
 use crate::protocol::Protocol;
 use crate::telemetry::Disconnect;
 
@@ -13,7 +13,7 @@ impl<P: Protocol> Connection<P> {
         }
         self.session.close();
         self.stop = if P::CONFIRMS_SENDS { Stop::Finishing(0) } else { Stop::Listening };
-        if P::FRONT_END == FrontEnd::Syslog {
+        if P::FEEDBACK == Feedback::None {
             // rsyslog peeks at its socket before each batch, and takes any byte for a sign of life,
             // even that of a TLS alert.
             self.client.socket.send_fin();

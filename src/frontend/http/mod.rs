@@ -31,9 +31,11 @@ use super::Server;
 use super::connection::Accepted;
 use crate::broker::Broker;
 use crate::model::{FrontEnd, Refusal};
+use crate::runtime::connections::ClientKind;
 
 impl Server for Api {
     const FRONT_END: FrontEnd = FrontEnd::Http;
+    const CLIENTS: ClientKind = ClientKind::Reconnecting;
     const EXTRA_SIZE: usize = client::HYPER_SIZE;
 
     fn start(self, client: Accepted, broker: Arc<Broker>) {
@@ -53,6 +55,7 @@ pub struct Otlp(pub Api);
 
 impl Server for Otlp {
     const FRONT_END: FrontEnd = FrontEnd::Otlp;
+    const CLIENTS: ClientKind = ClientKind::Reconnecting;
     const EXTRA_SIZE: usize = Api::EXTRA_SIZE;
 
     fn start(self, client: Accepted, broker: Arc<Broker>) {

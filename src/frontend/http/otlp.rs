@@ -16,7 +16,7 @@ use super::request::{ApiRequest, media_type};
 use super::sends::Options;
 use crate::model::{Destination, Refusal, text};
 use crate::protocol::otlp::{self, BadRequest, Imported, Limits, Response};
-use crate::session::{Retry, Submission};
+use crate::session::{Refused, Retry, Storing};
 
 const PROTOBUF: &str = "application/x-protobuf";
 const GRPC: &str = "application/grpc";
@@ -170,11 +170,9 @@ impl HttpClient {
             }
         };
         let explain = self.explainer(&to, &messages);
-        let submission =
-            Submission { to, messages, headers: None, claim, turn, retry: Retry::Whole };
-        let sending = self
-            .session
-            .send_all(submission, |_, refused| json!(response(refused)).to_string().into());
+        let answer = |_, refused: &Refused| json!(response(refused)).to_string().into();
+        let storing = Storing { headers: None, claim, turn, retry: Retry::Whole, answer: &answer };
+        let sending = self.session.store(to, messages, storing);
         let (_, refused) = sending.await.map_err(explain)?;
         let oversized = std::iter::repeat_n(&Refusal::TooLarge, too_large);
         self.report_records(refused.iter().map(|(_, refusal)| refusal).chain(oversized));

@@ -17,7 +17,7 @@ use crate::model::{Command, Destination, Message, Name, Refusal, SendMode, text}
 use crate::protocol::batch;
 use crate::protocol::batch::{BadBatch, Binary, Record};
 use crate::runtime::slices::{SLICE, Slicer};
-use crate::session::{Retry, Submission};
+use crate::session::{Refused, Retry, Storing};
 
 /// How many of a batch's rejections are given with their reasons.
 const MAX_REASONS: usize = 100;
@@ -69,10 +69,11 @@ impl HttpClient {
         };
         let messages = vec![options.message(&body)];
         drop(body);
-        let sending = self.session.send_all(
-            Submission { to, messages, headers, claim, turn, retry: Retry::Any },
-            |id, _| format!(r#"{{"accepted":1,"rejected":0,"message_id":"{id}"}}"#).into(),
-        );
+        let answer = |id, _: &Refused| {
+            format!(r#"{{"accepted":1,"rejected":0,"message_id":"{id}"}}"#).into()
+        };
+        let storing = Storing { headers, claim, turn, retry: Retry::Any, answer: &answer };
+        let sending = self.session.store(to, messages, storing);
         let (answer, mut refused) = sending.await?;
         refused
             .pop()
@@ -129,10 +130,9 @@ impl HttpClient {
         drop((body, records));
 
         let (sent, explain) = (messages.len(), self.explainer(&to, &messages));
-        let sending = self.session.send_all(
-            Submission { to, messages, headers, claim, turn, retry: Retry::Any },
-            |_, refused| batch_answer(sent - refused.len(), &rejected, refused),
-        );
+        let answer = |_, refused: &Refused| batch_answer(sent - refused.len(), &rejected, refused);
+        let storing = Storing { headers, claim, turn, retry: Retry::Any, answer: &answer };
+        let sending = self.session.store(to, messages, storing);
         let (answer, refused) = sending.await.map_err(explain)?;
         self.report_records(rejected.iter().chain(&refused).map(|(_, refusal)| refusal));
         Ok(Payload::encoded(answer))

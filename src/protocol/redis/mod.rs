@@ -26,7 +26,7 @@ use transaction::Transaction;
 
 use super::codec::{DecodeError, Decoded, Frame, Protocol, Reply, Request, Unfit};
 use super::text::LastName;
-use crate::model::{FrontEnd, Kind, Message, Name, Op, Outcome, SendMode};
+use crate::model::{Feedback, FrontEnd, Kind, Message, Name, Op, Outcome, SendMode};
 
 /// The version whose replies these are.
 const REDIS_VERSION: &str = "7.0.0";
@@ -145,7 +145,7 @@ impl Redis {
 
 impl Protocol for Redis {
     const FRONT_END: FrontEnd = FrontEnd::Redis;
-    const COUNTS_SENDS: bool = true;
+    const FEEDBACK: Feedback = Feedback::Count;
     const HANGS_UP_WHEN_STOPPING: bool = true;
     const KEEPS_FEED_IN_ORDER: bool = true;
 

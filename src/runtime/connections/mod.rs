@@ -73,6 +73,18 @@ pub struct ConnectionTable {
     vacancy: Notify,
 }
 
+/// What a client does if it gets no connection, or loses a quiet one.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum ClientKind {
+    /// It reports an error.
+    #[default]
+    Ordinary,
+    /// It would not notice, and go on sending.
+    Shipper,
+    /// It opens another by itself when it has more to send.
+    Reconnecting,
+}
+
 #[derive(Default)]
 struct Row {
     notices: OnceLock<Recipient<Notice>>,
@@ -81,9 +93,7 @@ struct Row {
     held: AtomicUsize,
     /// Start of the current stall.
     holding_since: AtomicU64,
-    is_shipper: bool,
-    /// Its client opens another by itself when it has more to send.
-    is_http: bool,
+    kind: ClientKind,
     idle_size: AtomicUsize,
     displaceable_from: AtomicU64,
     expendability: AtomicU8,
@@ -159,6 +169,7 @@ impl Permit {
     pub fn take(
         runtime: &Arc<Runtime>,
         front_end: FrontEnd,
+        kind: ClientKind,
         has_tls: bool,
         extra: usize,
     ) -> Result<Self, Refusal> {
@@ -173,15 +184,13 @@ impl Permit {
             return Err(Refusal::TooManyConnections);
         }
         let id = runtime.connections.new_id();
-        let row = Arc::new(Row {
-            is_shipper: front_end == FrontEnd::Syslog,
-            is_http: matches!(front_end, FrontEnd::Http | FrontEnd::Otlp),
-            idle_size: memory_size.into(),
-            ..Row::default()
-        });
+        let row = Arc::new(Row { kind, idle_size: memory_size.into(), ..Row::default() });
         rows.insert(id, Arc::clone(&row));
         runtime.metrics.connections[front_end].inc();
-        runtime.connections.shippers.fetch_add(usize::from(row.is_shipper), Relaxed);
+        runtime
+            .connections
+            .shippers
+            .fetch_add(usize::from(row.kind == ClientKind::Shipper), Relaxed);
         let permit = Self {
             id,
             runtime: Arc::clone(runtime),
@@ -203,7 +212,9 @@ impl Permit {
 
     pub fn report(&self, activity: Activity) {
         let activity = match activity {
-            Activity::Idle(_) | Activity::HeldBack(_) if self.row.is_shipper => Activity::Busy,
+            Activity::Idle(_) | Activity::HeldBack(_) if self.row.kind == ClientKind::Shipper => {
+                Activity::Busy
+            }
             activity => activity,
         };
         self.row.displaceable_from.store(activity.displaceable_from().0, Relaxed);
@@ -270,7 +281,7 @@ impl Drop for Permit {
     fn drop(&mut self) {
         let table = &self.runtime.connections;
         table.rows.lock().remove(&self.id);
-        table.shippers.fetch_sub(usize::from(self.row.is_shipper), Relaxed);
+        table.shippers.fetch_sub(usize::from(self.row.kind == ClientKind::Shipper), Relaxed);
         self.runtime.metrics.connections[self.front_end].dec();
         table.vacancy.notify_waiters();
     }

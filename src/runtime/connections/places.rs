@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::{CONGESTION_CHECK, ConnectionTable, Notice, Row};
-use crate::model::{FrontEnd, Time};
+use super::{CONGESTION_CHECK, ClientKind, ConnectionTable, Notice, Row};
+use crate::model::Time;
 use crate::runtime::clock::Clock;
 use crate::runtime::memory::Memory;
 
@@ -55,10 +55,10 @@ impl Activity {
 }
 
 impl ConnectionTable {
-    /// Whether a client of `front_end` can have one of the `most` places now.
-    pub fn has_place(&self, front_end: FrontEnd, most: usize) -> bool {
+    /// Whether a client of this `kind` can have one of the `most` places now.
+    pub fn has_place(&self, kind: ClientKind, most: usize) -> bool {
         let is_within_share = self.shippers.load(Relaxed) < quiet_share(most);
-        (front_end != FrontEnd::Syslog || is_within_share) && self.rows.lock().len() < most
+        (kind != ClientKind::Shipper || is_within_share) && self.rows.lock().len() < most
     }
 
     /// Completes when the next connection has closed.
@@ -67,14 +67,14 @@ impl ConnectionTable {
     }
 
     /// If there is no place, and quiet clients have more than their share, closes one of those.
-    pub async fn make_place(&self, front_end: FrontEnd, most: usize, clock: &Clock) {
+    pub async fn make_place(&self, kind: ClientKind, most: usize, clock: &Clock) {
         let give_up = clock.now() + PLACE_PATIENCE;
         loop {
             let (vacancy, now) = (self.vacancy(), clock.now());
-            if self.has_place(front_end, most) || now > give_up {
+            if self.has_place(kind, most) || now > give_up {
                 return;
             }
-            let Some(row) = self.least_needed(front_end, most, now, give_up) else { return };
+            let Some(row) = self.least_needed(kind, most, now, give_up) else { return };
             if Time(row.displaceable_from.load(Relaxed)) <= now {
                 row.displace();
             }
@@ -100,7 +100,9 @@ impl ConnectionTable {
     fn end_idlest(&self, mut wanted: usize, now: Time) -> bool {
         let from = |row: &Row| Time(row.displaceable_from.load(Relaxed));
         let rows = self.rows.lock();
-        let mut idle = Vec::from_iter(rows.values().filter(|row| row.is_http && from(row) <= now));
+        let mut idle = Vec::from_iter(
+            rows.values().filter(|row| row.kind == ClientKind::Reconnecting && from(row) <= now),
+        );
         idle.sort_by_cached_key(|row| from(row));
         for row in &idle {
             row.displace();
@@ -115,24 +117,27 @@ impl ConnectionTable {
     /// Of equals the newest goes first, so that a flood displaces itself.
     fn least_needed(
         &self,
-        newcomer: FrontEnd,
+        newcomer: ClientKind,
         most: usize,
         now: Time,
         by: Time,
     ) -> Option<Arc<Row>> {
         let rows = self.rows.lock();
         let from = |row: &Row| Time(row.displaceable_from.load(Relaxed));
-        let quiet = rows.iter().filter(|(_, row)| row.is_shipper || from(row) != Time::NEVER);
+        let quiet = rows
+            .iter()
+            .filter(|(_, row)| row.kind == ClientKind::Shipper || from(row) != Time::NEVER);
         let only_shippers =
-            newcomer == FrontEnd::Syslog && self.shippers.load(Relaxed) >= quiet_share(most);
+            newcomer == ClientKind::Shipper && self.shippers.load(Relaxed) >= quiet_share(most);
         if !only_shippers && quiet.clone().count() <= quiet_share(most) {
             return None;
         }
         let rank = |&(&id, row): &(&u64, &Arc<Row>)| {
             (row.expendability.load(Relaxed), from(row) <= now, id)
         };
-        let candidates =
-            quiet.filter(|(_, row)| from(row) <= by && (row.is_shipper || !only_shippers));
+        let candidates = quiet.filter(|(_, row)| {
+            from(row) <= by && (row.kind == ClientKind::Shipper || !only_shippers)
+        });
         candidates.max_by_key(rank).map(|(_, row)| Arc::clone(row))
     }
 }
