@@ -18,6 +18,7 @@ mod model;
 mod ops;
 mod protocol;
 mod runtime;
+mod server;
 mod session;
 mod sink;
 mod storage;

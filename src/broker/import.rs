@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::Broker;
-use super::keyed_sends::lookup;
+use super::send::keyed::lookup;
 use crate::cluster::wire::KeyRequest;
 use crate::model::{DropReason, Entry, Key, Message, Name, Op, Refusal, Run, SendMode, Time};
 use crate::runtime::clock::Clock;

@@ -2,42 +2,34 @@
 //! forwarding. Sessions check clients' rights, except in listings and moves, which find their
 //! queues only as they run.
 
-mod checkouts;
-mod dead_letters;
 mod dispatch;
-mod forwarding;
 mod import;
-mod key_store;
-mod keyed_sends;
 mod listing;
-mod moves;
-mod owner;
 mod peers;
-mod pending_replies;
+mod questions;
+mod remote;
 mod rights;
 mod rooms;
-mod routing;
 mod script_host;
 mod scripts;
 pub mod send;
-mod tails;
+pub mod take;
 #[cfg(test)]
 mod tests;
-mod waits;
 
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
 use actix::ArbiterHandle;
-use key_store::KeyStore;
+use send::key_store::KeyStore;
 use tokio::sync::oneshot;
 
-pub use keyed_sends::{Claim, Recalled};
-use pending_replies::PendingReplies;
+use questions::PendingReplies;
 pub use rooms::Subscription;
 pub use script_host::ScriptHost;
-pub use tails::Tail;
-pub use waits::Waited;
+pub use send::keyed::{Claim, Recalled};
+pub use take::tails::Tail;
+pub use take::waits::Waited;
 
 use crate::actors::queue::{QueueActor, QueueHost};
 use crate::actors::room::Patterns;
@@ -58,7 +50,7 @@ pub struct Broker {
     keys: KeyStore,
     pending_replies: PendingReplies,
     patterns: Arc<Patterns>,
-    peer_taps: tails::PeerTaps,
+    peer_taps: take::tails::PeerTaps,
     /// Held while dropped messages are loaded for `on_drop`, so that one portion is in memory at a time.
     on_drop_turn: tokio::sync::Mutex<()>,
     /// For each dead-letter queue, held by the one source that probes it while it is full.

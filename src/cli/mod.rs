@@ -4,16 +4,9 @@ mod check;
 mod client;
 mod daemon;
 mod drop_in;
-mod fatal;
-mod listeners;
-mod membership;
-mod reload;
 mod salvage;
 mod send_msg;
-mod serve;
-mod stop;
 
-use std::error::Error;
 use std::ffi::OsString;
 use std::path::Path;
 use std::process::ExitCode;
@@ -22,11 +15,10 @@ use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::config::{LogFormat, Settings};
+use crate::server::{self, Failure, fatal};
 
 /// The exit code for a command line that cannot be understood.
 const USAGE: u8 = 2;
-
-type Failure = Box<dyn Error>;
 
 /// A small, fast message broker: queues, publish/subscribe and request/reply
 #[derive(Parser)]
@@ -75,14 +67,14 @@ fn execute(command: Command, args: &[OsString]) -> Result<ExitCode, Failure> {
     // Fails only if the embedding program has chosen its own cryptography.
     let _ = crate::config::cryptography().install_default();
     match command {
-        Command::Serve(settings) => serve::serve(&settings, |_| Ok(())),
+        Command::Serve(settings) => server::serve(&settings, |_| Ok(())),
         Command::Check(settings) => check::check(&settings),
         Command::Client(command) => Ok(command.run(args)),
         Command::DropIn(original) if let Some(port) = original.daemon_port() => {
             daemon::start(args, port)
         }
         Command::DropIn(original) => {
-            serve::serve(&parse(vec!["quintet".into()])?, |config| original.apply(config))
+            server::serve(&parse(vec!["quintet".into()])?, |config| original.apply(config))
         }
         Command::Salvage(salvage) => salvage.run(),
         Command::SendMsg(request) => request.send(),

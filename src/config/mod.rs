@@ -10,6 +10,7 @@ pub mod sinks;
 mod source;
 mod tls;
 mod units;
+mod warnings;
 
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
@@ -24,6 +25,7 @@ pub use tls::{Expiry, certificate_advice, cryptography};
 use tracing::Level;
 use tracing::level_filters::LevelFilter;
 pub use units::{Span, Sync};
+pub use warnings::warnings;
 
 use crate::model::access::TokenHash;
 

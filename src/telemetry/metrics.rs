@@ -1,54 +1,25 @@
 //! The metrics of the whole process. Their handles are looked up once, here.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use enum_map::{Enum, EnumMap};
+use enum_map::EnumMap;
 use parking_lot::Mutex;
 use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Registry, TextEncoder};
-use strum::IntoStaticStr;
 
 use super::builder::{Builder, for_each_label};
 use super::capacity::Capacities;
-use super::exposition::{Exposition, OTHER, Scraper};
+use super::exposition::{Exposition, Scraper};
 use super::histogram::QueuedTimes;
+use super::hooks::HookMetrics;
 use super::journals::{ClusterMetrics, DiskMetrics};
+use super::refusals::{Disconnect, HttpRefusal, RefusalLog};
 use super::sinks::SinkMetrics;
 use super::stats::Snapshot;
 use crate::config::Expiry;
-use crate::model::{DropReason, FrontEnd, Name, Refusal, Time};
-
-/// Why the broker closed a connection.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Enum, IntoStaticStr)]
-#[strum(serialize_all = "snake_case")]
-pub enum Disconnect {
-    SlowSubscriber,
-    Buffers,
-    Stalled,
-    Idle,
-    Revoked,
-    /// A subscriber, whose replica has lost touch with the others.
-    Cluster,
-}
-
-/// Why an HTTP request was refused, where no [`Refusal`] says it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Enum, IntoStaticStr)]
-#[strum(serialize_all = "snake_case")]
-pub enum HttpRefusal {
-    BadRequest,
-    Unauthorized,
-    WebPage,
-    NotFound,
-    MethodNotAllowed,
-    RequestTimeout,
-    TooLarge,
-    UnsupportedMediaType,
-}
-
-/// Each kind of refusal is logged once in this time.
-const REFUSAL_LOG_PERIOD: Duration = Duration::from_secs(600);
+use crate::model::{DropReason, FrontEnd, Refusal, Time};
 
 pub struct Metrics {
     pub received: EnumMap<FrontEnd, IntCounter>,
@@ -73,38 +44,12 @@ pub struct Metrics {
     pub capacities: Capacities,
     pub sinks: SinkMetrics,
     pub http_refusals: EnumMap<HttpRefusal, IntCounter>,
-    logged_refusals: Mutex<HashMap<(&'static str, &'static str), Instant>>,
+    pub refusal_log: RefusalLog,
     expiries: IntGaugeVec,
     cold_messages: IntGauge,
     refusals: IntCounterVec,
     registry: Registry,
     exposition: Mutex<Exposition>,
-}
-
-/// How many names `quintet.count` keeps apart.
-const MAX_HOOK_COUNTERS: usize = 100;
-
-#[derive(Clone)]
-pub struct HookMetrics {
-    failures: IntCounterVec,
-    counters: IntCounterVec,
-    names: Arc<Mutex<HashSet<Name>>>,
-    /// Refusals of what the script sends.
-    pub too_large: IntCounter,
-    pub no_memory: IntCounter,
-}
-
-impl HookMetrics {
-    pub fn fail(&self, hook: &str) {
-        self.failures.with_label_values(&[hook]).inc();
-    }
-
-    pub fn count(&self, name: &Name) {
-        let mut names = self.names.lock();
-        let own =
-            names.contains(name) || (names.len() < MAX_HOOK_COUNTERS && names.insert(name.clone()));
-        self.counters.with_label_values(&[if own { name } else { OTHER }]).inc();
-    }
 }
 
 impl Metrics {
@@ -191,7 +136,7 @@ impl Metrics {
             capacities: Capacities::new(&add)?,
             sinks: SinkMetrics::new(&add)?,
             http_refusals: for_each_label(&refusals),
-            logged_refusals: Mutex::default(),
+            refusal_log: RefusalLog::default(),
             cold_messages: add
                 .gauge("cold_messages", "Messages of which memory holds only a summary.")?,
             dead_lettered: add.counter(
@@ -204,21 +149,7 @@ impl Metrics {
                 "repeated_sends_total",
                 "Sends that stored nothing, because their idempotency key was known.",
             )?,
-            hooks: HookMetrics {
-                failures: add.counter_vec(
-                    "hook_failures_total",
-                    "hook",
-                    "Calls into the script that failed.",
-                )?,
-                counters: add.counter_vec(
-                    "hook_events_total",
-                    "name",
-                    "What the script counts with quintet.count.",
-                )?,
-                names: Arc::default(),
-                too_large: refusals.with_label_values(&[<&str>::from(Refusal::TooLarge)]),
-                no_memory: refusals.with_label_values(&[<&str>::from(Refusal::Memory)]),
-            },
+            hooks: HookMetrics::new(&add, &refusals)?,
             queued_times: QueuedTimes::default(),
             refusals,
             registry: add.0,
@@ -284,24 +215,6 @@ impl Metrics {
     pub fn break_off(&self, front_end: FrontEnd, peer: &str, why: &dyn Display) {
         self.protocol_errors[front_end].inc();
         tracing::warn!(peer, protocol = <&str>::from(front_end), "{why}");
-    }
-
-    /// Logs each kind of refusal once in [`REFUSAL_LOG_PERIOD`]. Log shippers often drop a refused
-    /// batch without a word, so this line may be the only sign.
-    pub fn log_refusal(&self, front_end: FrontEnd, peer: &str, reason: &'static str, cause: &str) {
-        let (protocol, now) = (front_end.into(), Instant::now());
-        let mut logged = self.logged_refusals.lock();
-        if logged.get(&(protocol, reason)).is_none_or(|&at| now - at >= REFUSAL_LOG_PERIOD) {
-            logged.insert((protocol, reason), now);
-            let cause = &cause[..cause.floor_char_boundary(300)];
-            tracing::warn!(
-                peer,
-                protocol,
-                reason,
-                cause,
-                "refused a request; more of its kind are only counted"
-            );
-        }
     }
 
     /// Everything, in Prometheus's text format.

@@ -5,9 +5,10 @@ use std::fs;
 use std::path::Path;
 
 /// From the top. A directory may use only those after it.
-const LAYERS: [&str; 17] = [
+const LAYERS: [&str; 18] = [
     "fuzz",
     "cli",
+    "server",
     "ops",
     "frontend",
     "sink",

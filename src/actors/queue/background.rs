@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 
 use tokio::sync::oneshot;
 
-use super::jobs::{HashJob, Stage};
+use super::progress::{HashJob, Stage};
 use super::state::State;
 use crate::model::queue::{Cursor, Queue};
 use crate::model::{Digest, DropReason, Hashing, Op, Refusal, SendMode, Spender, Time};

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use super::jobs::Background;
 use super::last_errors::LastErrors;
 use super::paging::Paging;
+use super::progress::Background;
 use super::replies::Replies;
 use super::waiters::{Claimed, Waiter, WaiterId, Waiters};
 use super::{Lifecycle, QueueActor, QueueHost};

@@ -85,7 +85,7 @@ async fn serve(client: Rc<HttpClient>) {
         };
         metrics.protocol_errors[front_end].inc();
         metrics.http_refusals[reason].inc();
-        metrics.log_refusal(front_end, peer, reason.into(), &error.to_string());
+        metrics.refusal_log.write(front_end, peer, reason.into(), &error.to_string());
     }
     if client.awaits_reset() {
         client.await_reset().await;

@@ -82,7 +82,7 @@ impl Error {
             }
             Self::NoReply => return,
         };
-        metrics.log_refusal(front_end, session.peer(), reason, &self.cause());
+        metrics.refusal_log.write(front_end, session.peer(), reason, &self.cause());
     }
 
     /// The body of an answer with this `status`.

@@ -1,5 +1,6 @@
 //! The data API, and OTLP.
 
+mod body;
 mod client;
 mod connection;
 mod console;
@@ -10,7 +11,6 @@ mod guard;
 mod headers;
 mod http2;
 mod idempotency;
-mod intake;
 mod otlp;
 mod overview;
 mod payload;

@@ -7,10 +7,10 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use prost::Message as _;
 use serde_json::json;
 
+use super::body::{Received, compression_of};
 use super::client::HttpClient;
 use super::error::Error;
 use super::idempotency::{Framing, Try, key_of};
-use super::intake::{Received, compression_of};
 use super::payload::Payload;
 use super::request::{ApiRequest, media_type};
 use super::sends::Options;

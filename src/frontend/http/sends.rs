@@ -7,10 +7,10 @@ use bytes::Bytes;
 use serde::Deserialize;
 use serde_json::json;
 
+use super::body::Received;
 use super::client::HttpClient;
 use super::error::Error;
 use super::idempotency::{Framing, Try, key_of};
-use super::intake::Received;
 use super::payload::Payload;
 use super::request::{ApiRequest, DurationOption, media_type};
 use crate::model::{Command, Destination, Message, Name, Refusal, SendMode, text};

@@ -1,5 +1,11 @@
 //! The life of a broker process: start, serve, stop.
 
+pub mod fatal;
+mod listeners;
+mod membership;
+mod reload;
+mod stop;
+
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -8,14 +14,9 @@ use rustix::process::Signal;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 
-use super::check::warnings;
-use super::membership::Membership;
-use super::reload::{Changed, Reloader, Start};
-use super::stop::{Termination, stop};
-use super::{Failure, fatal};
 use crate::actors::clear_caches;
 use crate::broker::{Broker, ScriptHost};
-use crate::config::{Config, Inputs, LogFormat, Service, Settings};
+use crate::config::{Config, Inputs, LogFormat, Service, Settings, warnings};
 use crate::frontend::{Bound, Raw};
 use crate::model::rules::Rules;
 use crate::ops::Ops;
@@ -26,6 +27,11 @@ use crate::sink::Sinks;
 use crate::storage::Recovered;
 use crate::storage::disk::{DataDir, Disk};
 use crate::telemetry::{Exporter, Metrics, logs};
+use membership::Membership;
+use reload::{Changed, Reloader, Start};
+use stop::{Termination, stop};
+
+pub type Failure = Box<dyn std::error::Error>;
 
 /// The exit code after a panic: `EX_SOFTWARE`.
 const PANICKED: i32 = 70;
@@ -95,7 +101,7 @@ async fn run(start: Start<'_>, config: Config, rules: Rules) -> Result<ExitCode,
         let service = bound.listener.service;
         tracing::info!(listener = %service, address = %bound.listener.address, "listening");
         let tasks = if service == Service::Ops { &mut probes } else { &mut listeners };
-        super::listeners::serve(bound, &config, &broker, &ops)
+        listeners::serve(bound, &config, &broker, &ops)
             .map(|serving| drop(tasks.spawn_local(serving)))
     };
 

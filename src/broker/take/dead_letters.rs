@@ -7,10 +7,10 @@ use tokio::sync::MutexGuard;
 use tokio::task::yield_now;
 use tokio::time::{sleep, timeout};
 
-use super::Broker;
-use super::send::{self, Exemption, SendPolicy};
 use crate::actors::queue::{Commit, QueueActor, Replies, TakeDeadLetters};
 use crate::actors::{Handle, WeakHandle};
+use crate::broker::Broker;
+use crate::broker::send::{self, Exemption, SendPolicy};
 use crate::model::{
     Backoff, Destination, DropReason, Entry, Headers, History, Message, Name, Outcome,
     RecentHeaders, Refusal, Time,
@@ -88,7 +88,7 @@ impl Broker {
     }
 
     /// `memory` covers the entries until they are loaded.
-    pub(super) async fn show_to_on_drop(
+    pub async fn show_to_on_drop(
         &self,
         queue: Handle<QueueActor>,
         entries: Vec<Entry>,
@@ -114,10 +114,7 @@ impl Broker {
 
     /// Moves the dead letters of `from` until it has none. While the dead-letter queue is full they
     /// stay where they are, and their queues take turns to offer it one message.
-    pub(super) async fn keep_moving_dead_letters(
-        &self,
-        from: WeakHandle<QueueActor>,
-    ) -> Option<()> {
+    pub async fn keep_moving_dead_letters(&self, from: WeakHandle<QueueActor>) -> Option<()> {
         let (mut most, mut pause, mut turn) = (SLICE, PROBES.first, None);
         let mut patience = LOCK_WAITS.first;
         loop {

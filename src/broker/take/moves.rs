@@ -11,10 +11,10 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
-use super::Broker;
 use super::dead_letters::HOME;
-use super::owner::Search;
 use crate::actors::queue::Replies;
+use crate::broker::Broker;
+use crate::broker::remote::owner::Search;
 use crate::cluster::wire::{Answer, Call};
 use crate::cluster::{Broken, Location, Member, PeerAnswer};
 use crate::model::access::Right;
@@ -81,7 +81,7 @@ impl Broker {
         MoveReport { moved: request.most - rest.most, ..last }
     }
 
-    pub(super) async fn move_here(&self, request: &Move, cancel: &CancellationToken) -> MoveReport {
+    pub async fn move_here(&self, request: &Move, cancel: &CancellationToken) -> MoveReport {
         // A stop in the middle of a portion would leave it in both queues.
         let _unfinished = self.runtime.unfinished.token();
         let (report, passed) = Default::default();

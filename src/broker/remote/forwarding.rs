@@ -7,16 +7,16 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use super::Broker;
-use super::dispatch::without_queue;
 use super::owner::{PAUSE, Search};
 use crate::actors::queue::{Batch, Executed, Halt, Replies};
+use crate::broker::Broker;
+use crate::broker::dispatch::without_queue;
 use crate::cluster::wire::{Answer, Call};
 use crate::cluster::{Broken, Cluster, Location, Member, PeerAnswer};
 use crate::model::{FrontEnd, Name, Op, Refusal, ReplyKey};
 
 impl Broker {
-    pub(super) async fn execute_in_cluster(
+    pub async fn execute_in_cluster(
         &self,
         cluster: &Cluster,
         name: &Name,
@@ -80,7 +80,7 @@ impl Broker {
     }
 
     /// Turns another replica's answer to `ops` into what a queue here would have returned.
-    pub(super) fn executed_by_peer(
+    pub fn executed_by_peer(
         &self,
         name: &Name,
         mut ops: VecDeque<Op>,

@@ -3,9 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::check::warnings;
 use crate::broker::ScriptHost;
-use crate::config::{Config, Digests, Inputs, Settings, digests_now};
+use crate::config::{Config, Digests, Inputs, Settings, digests_now, warnings};
 use crate::frontend::Certificates;
 use crate::runtime::Runtime;
 use crate::sink::Sinks;

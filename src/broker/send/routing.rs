@@ -3,10 +3,10 @@
 use foldhash::HashMap;
 use futures_util::future::join_all;
 
-use super::Broker;
-use super::send::{Reach, SendPolicy, count};
+use super::{Reach, SendPolicy, count};
 use crate::actors::queue::{Batch, Commit, Executed};
 use crate::actors::room::Publication;
+use crate::broker::Broker;
 use crate::model::queue::Demand;
 use crate::model::{
     Destination, Digest, DropReason, Envelope, Group, Kind, Message, Name, Op, Outcome, Refusal,

@@ -9,10 +9,10 @@ use futures_util::stream::FuturesUnordered;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::Broker;
-use super::owner::Search;
 use crate::actors::queue::{Join, Leave, QueueActor, Replies, Waiter};
 use crate::actors::{Handle, Purpose};
+use crate::broker::Broker;
+use crate::broker::remote::owner::Search;
 use crate::cluster::wire::{Answer, Call};
 use crate::cluster::{Cluster, Location, Member};
 use crate::model::{Fetch, Name, Op, Outcome, Refusal};
@@ -64,7 +64,7 @@ impl Broker {
     }
 
     /// Waits on queues in this process. Without `until`, it only takes what is there.
-    pub(super) async fn wait_here(
+    pub async fn wait_here(
         &self,
         names: &[Name],
         fetch: Fetch,
@@ -125,7 +125,7 @@ impl Broker {
     }
 
     /// `None` if the queue is not on this replica, or leaves it meanwhile.
-    pub(super) async fn wait_if_owner(
+    pub async fn wait_if_owner(
         &self,
         member: &Arc<Member>,
         name: &Name,

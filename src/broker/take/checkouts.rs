@@ -6,9 +6,10 @@ use std::time::Duration;
 use tokio::task::yield_now;
 use tokio::time::Instant;
 
-use super::owner::locate;
-use super::{Broker, Waited};
+use super::waits::Waited;
 use crate::actors::queue::{CheckIn, CheckedIn, Disposal, Replies};
+use crate::broker::Broker;
+use crate::broker::remote::owner::locate;
 use crate::cluster::Location;
 use crate::model::queue::Checkout;
 use crate::model::rules::Glob;

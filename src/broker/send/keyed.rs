@@ -3,10 +3,10 @@
 //! On a single node the key and all copies are one commit. In a cluster each queue stores its share
 //! with a key of its own, and the send's key gets its answer only when all of them have.
 
-use super::Broker;
 use super::key_store::KeyLocation;
 use super::routing::{self, Plan, Shares, join_in_slices};
-use super::send::{self, SendPolicy, Unsent, count, with_backpressure};
+use super::{SendPolicy, Unsent, count, with_backpressure};
+use crate::broker::Broker;
 use crate::cluster::Cluster;
 use crate::cluster::wire::KeyRequest;
 use crate::model::{
@@ -110,7 +110,7 @@ impl Broker {
             }
             let transaction = Transaction::default();
             let policy = SendPolicy { transaction: Some(&transaction), ..policy };
-            let commits = send::attempt(self, groups, policy).await?;
+            let commits = super::attempt(self, groups, policy).await?;
             Ok((transaction, commits))
         };
         let sending = with_backpressure(groups, policy, attempt);
@@ -265,7 +265,7 @@ impl Broker {
     }
 }
 
-pub(super) fn lookup(queue: &Name, id: KeyId) -> KeyRequest {
+pub fn lookup(queue: &Name, id: KeyId) -> KeyRequest {
     KeyRequest {
         queue: queue.clone(),
         id,

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Broker;
+use crate::broker::Broker;
 use crate::cluster::Link;
 use crate::cluster::wire::{Answer, Call, TailRequest};
 use crate::model::{Filter, Name, Refusal};
@@ -32,7 +32,7 @@ pub struct Tail {
 }
 
 /// The taps of viewers on other replicas, each with when it was last asked for.
-pub(super) type PeerTaps = Arc<Mutex<HashMap<u64, (Arc<Tap>, Instant)>>>;
+pub type PeerTaps = Arc<Mutex<HashMap<u64, (Arc<Tap>, Instant)>>>;
 
 impl Broker {
     /// Completes once every replica copies what matches `filter`.
@@ -52,10 +52,7 @@ impl Broker {
         Ok(Tail { tap, _polling: Some(AbortOnDropHandle::new(polling)) })
     }
 
-    pub(super) fn tail_for_peer(
-        &self,
-        TailRequest { id, queue, filter }: TailRequest,
-    ) -> Answer<'static> {
+    pub fn tail_for_peer(&self, TailRequest { id, queue, filter }: TailRequest) -> Answer<'static> {
         let tap = match self.peer_taps.lock().entry(id) {
             Entry::Occupied(mut known) => {
                 known.get_mut().1 = Instant::now();

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use super::Broker;
-use super::owner::{PAUSE, Search};
 use crate::actors::queue::{Batch, Commit};
+use crate::broker::Broker;
+use crate::broker::remote::owner::{PAUSE, Search};
 use crate::cluster::wire::{Answer, Call, KeyRequest};
 use crate::cluster::{Broken, Cluster, Location, Member, PeerAnswer};
 use crate::model::{Key, KeyId, Name, Op, Refusal, SendMode, Slot, Spender, Time};
@@ -18,7 +18,7 @@ use crate::runtime::locks::Locks;
 use crate::runtime::slices::Slicer;
 use crate::storage::{self, Changes, Journal, Ownership, Request, Transaction};
 
-pub(super) struct KeyStore {
+pub struct KeyStore {
     /// That of a single node. In a cluster each slot has its own.
     pub table: Arc<KeyTable>,
     /// Held for the whole of a send, so that a repeat waits for the first one's answer.
@@ -76,7 +76,7 @@ impl KeyLocation<'_> {
 
 impl Broker {
     /// Checks that memory and `journal` can take one more key.
-    pub(super) fn check_capacity_for(
+    pub fn check_capacity_for(
         &self,
         key: &Key,
         journal: Option<&Arc<dyn Journal>>,
@@ -93,7 +93,7 @@ impl Broker {
     /// Has the owner of a slot carry out `request`. Returns the key that was there before.
     ///
     /// The key makes it safe to try again when a fault leaves the outcome unknown.
-    pub(super) async fn run_key_request(
+    pub async fn run_key_request(
         &self,
         cluster: &Cluster,
         request: &KeyRequest,
@@ -158,7 +158,7 @@ impl Broker {
     }
 
     /// `None` if the slot is not here, and nothing was done.
-    pub(super) async fn run_key_request_here(
+    pub async fn run_key_request_here(
         &self,
         member: &Member,
         request: KeyRequest,

@@ -1,13 +1,17 @@
 //! Sending messages: whole or one by one, at once or when there is capacity.
 
+pub(super) mod key_store;
+pub(super) mod keyed;
+mod routing;
+
 use std::collections::HashMap;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
-use super::{Broker, routing};
 use crate::actors::queue::{Batch, Commit, Replies};
+use crate::broker::Broker;
 use crate::model::{
     Backoff, Destination, FrontEnd, Group, Message, Op, Outcome, Refusal, SendMode,
 };

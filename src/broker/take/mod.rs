@@ -1,0 +1,7 @@
+//! The ways in which messages leave a queue, besides a plain take.
+
+pub mod checkouts;
+pub mod dead_letters;
+pub mod moves;
+pub mod tails;
+pub mod waits;
