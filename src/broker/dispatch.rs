@@ -7,9 +7,10 @@ use tokio::task::yield_now;
 use super::Broker;
 use crate::actors::Purpose;
 use crate::actors::queue::{Batch, Commit, Execute, Executed, Halt, QueueActor};
+use crate::broker::remote::forwarding;
 use crate::model::access::Right;
 use crate::model::queue::Demand;
-use crate::model::{Counts, FrontEnd, Name, Op, Outcome, Refusal, SendMode, Spender};
+use crate::model::{FrontEnd, Name, Op, Outcome, Refusal, SendMode, Spender};
 use crate::runtime::slices::SLICE;
 
 impl Broker {
@@ -19,7 +20,9 @@ impl Broker {
     /// [confirmed](crate::actors::queue::Replies::confirm). Its messages count as received from `sender`.
     pub async fn execute(&self, name: &Name, batch: Batch, sender: Option<FrontEnd>) -> Executed {
         match self.cluster() {
-            Some(cluster) => Box::pin(self.execute_in_cluster(cluster, name, batch, sender)).await,
+            Some(cluster) => {
+                Box::pin(forwarding::execute(self, cluster, name, batch, sender)).await
+            }
             None => self.execute_here(name, batch, sender).await,
         }
     }
@@ -163,7 +166,7 @@ impl Broker {
         let queue = match self.directory.queue(name, purpose).await {
             Ok(queue) => queue,
             Err(Refusal::Unavailable) => return Executed::moved(batch.ops),
-            Err(refusal) => return without_queue(batch.ops, &refusal),
+            Err(refusal) => return Executed::without_queue(batch.ops, &refusal),
         };
         let count = batch.ops.len();
         queue
@@ -184,31 +187,4 @@ fn refuse_first(mut ops: VecDeque<Op>, refusal: Refusal) -> Executed {
         Some(_) => Executed::answered(vec![Outcome::Refused(refusal)], ops),
         None => refused(ops.len(), refusal),
     }
-}
-
-/// Answers for a queue that is out of reach, or that could not be started and is therefore empty.
-pub(super) fn without_queue(mut ops: VecDeque<Op>, refusal: &Refusal) -> Executed {
-    let mut outcomes = Vec::new();
-    while let Some(op) = ops.front() {
-        match op {
-            Op::Send(_, SendMode::Blocking) if refusal.is_passing() => break,
-            Op::Send(_, SendMode::Counted) if refusal.is_full() => break,
-            Op::Fetch(_, wait) if !wait.is_zero() => break,
-            Op::SendAll(..) => {
-                outcomes.push(Outcome::Refused(refusal.clone()));
-                break;
-            }
-            Op::GatherMore(..) => {}
-            _ if refusal.is_outage() => outcomes.push(Outcome::Refused(refusal.clone())),
-            Op::Send(..) | Op::Reserve(..) => outcomes.push(Outcome::Refused(refusal.clone())),
-            Op::Fetch(..) => outcomes.push(Outcome::Empty),
-            Op::Has(_) => outcomes.push(Outcome::Has(false)),
-            Op::Count => outcomes.push(Outcome::Counts(Counts::default())),
-            Op::Settle(..) | Op::Purge => outcomes.push(Outcome::Affected(0)),
-            Op::Gather(..) | Op::CheckOut(_) | Op::Peek(_) | Op::PeekHidden(..) | Op::Arrivals => {}
-        }
-        ops.pop_front();
-    }
-    let halt = (!ops.is_empty()).then_some(Halt::Blocked);
-    Executed { halt, ..Executed::answered(outcomes, ops) }
 }

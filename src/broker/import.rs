@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::Broker;
 use super::send::keyed::lookup;
+use crate::broker::send::key_store;
 use crate::cluster::wire::KeyRequest;
 use crate::model::{DropReason, Entry, Key, Message, Name, Op, Refusal, Run, SendMode, Time};
 use crate::runtime::clock::Clock;
@@ -27,133 +28,128 @@ impl Stretch {
     }
 }
 
-impl Broker {
-    /// Returns how many messages it moved. A portion leaves `from` only once the cluster has confirmed
-    /// it, so the import can be stopped and run again. It must run on a worker. `clock` tells the time
-    /// of `from`.
-    pub async fn import(
-        &self,
-        from: &dyn Journal,
-        stored: Recovered,
-        clock: &Clock,
-    ) -> Result<usize, String> {
-        let rights = async {
-            self.member()?.ok_or(Refusal::Unavailable)?.change_rights(stored.access.clone()).await
-        };
-        rights.await.map_err(|refusal| format!("cannot move the rights: {refusal}"))?;
+/// Returns how many messages it moved. A portion leaves `from` only once the cluster has confirmed
+/// it, so the import can be stopped and run again. It must run on a worker. `clock` tells the time
+/// of `from`.
+pub async fn run(
+    broker: &Broker,
+    from: &dyn Journal,
+    stored: Recovered,
+    clock: &Clock,
+) -> Result<usize, String> {
+    let rights = async {
+        broker.member()?.ok_or(Refusal::Unavailable)?.change_rights(stored.access.clone()).await
+    };
+    rights.await.map_err(|refusal| format!("cannot move the rights: {refusal}"))?;
 
-        let mut queues = BTreeMap::<Name, Vec<Stretch>>::new();
-        let hot =
-            stored.messages.into_iter().map(|(queue, entries)| (queue, Stretch::Hot(entries)));
-        for (queue, stretch) in
-            hot.chain(stored.runs.into_iter().map(|(queue, run)| (queue, Stretch::Cold(run))))
-        {
-            queues.entry(queue).or_default().push(stretch);
-        }
-        let mut moved = 0;
-        for (queue, stretches) in queues {
-            let moving = self.move_queue(from, &queue, stretches, clock);
-            moved += moving
-                .await
-                .map_err(|refusal| format!("cannot move the queue {queue:?}: {refusal}"))?;
-        }
-        for (queue, key) in stored.keys {
-            let moving = self.move_key(queue, key, clock.now());
-            moving.await.map_err(|refusal| format!("cannot move an idempotency key: {refusal}"))?;
-        }
-        Ok(moved)
+    let mut queues = BTreeMap::<Name, Vec<Stretch>>::new();
+    let hot = stored.messages.into_iter().map(|(queue, entries)| (queue, Stretch::Hot(entries)));
+    for (queue, stretch) in
+        hot.chain(stored.runs.into_iter().map(|(queue, run)| (queue, Stretch::Cold(run))))
+    {
+        queues.entry(queue).or_default().push(stretch);
     }
-
-    /// Moves the messages in order of arrival, and loads each run only when its turn comes.
-    async fn move_queue(
-        &self,
-        from: &dyn Journal,
-        queue: &Name,
-        mut stretches: Vec<Stretch>,
-        clock: &Clock,
-    ) -> Result<usize, Refusal> {
-        stretches.sort_by_key(|stretch| Reverse(stretch.start()));
-        let (mut loaded, mut moved) = (BTreeMap::new(), 0);
-        while let Some(stretch) = stretches.pop() {
-            let entries = match stretch {
-                Stretch::Hot(entries) => entries,
-                Stretch::Cold(run) => self.open_run(from, queue, &run).await?,
-            };
-            loaded.extend(entries.into_iter().map(|entry| (entry.arrived, entry)));
-            let later = loaded.split_off(&stretches.last().map_or(Time::NEVER, Stretch::start));
-            for portion in
-                storage::portions(std::mem::replace(&mut loaded, later).into_values().collect())
-            {
-                moved += self.move_portion(from, queue, portion, clock.now()).await?;
-            }
-        }
-        Ok(moved)
-    }
-
-    /// Its entries, paged out.
-    async fn open_run(
-        &self,
-        from: &dyn Journal,
-        queue: &Name,
-        run: &Run,
-    ) -> Result<Vec<Entry>, Refusal> {
-        let thaw = storage::ask(from, |done| Request::Thaw {
-            queue: queue.clone(),
-            runs: vec![run.id],
-            done,
-        });
-        let mut entries = storage::answer(thaw).await?.concat();
-        entries.iter_mut().for_each(|entry| entry.message.page_out());
-        self.runtime
-            .metrics
-            .drop_messages(DropReason::Damaged, run.len().saturating_sub(entries.len()));
-        Ok(entries)
-    }
-
-    async fn move_key(&self, queue: Name, key: Key, now: Time) -> Result<(), Refusal> {
-        let left = key.expires.since(now);
-        let Some(cluster) = self.cluster().filter(|_| !left.is_zero()) else { return Ok(()) };
-        let request = lookup(&queue, key.id);
-        self.run_key_request(cluster, &KeyRequest { store: Some((key, left)), ..request })
+    let mut moved = 0;
+    for (queue, stretches) in queues {
+        let moving = move_queue(broker, from, &queue, stretches, clock);
+        moved += moving
             .await
-            .map(drop)
+            .map_err(|refusal| format!("cannot move the queue {queue:?}: {refusal}"))?;
     }
-
-    async fn move_portion(
-        &self,
-        from: &dyn Journal,
-        queue: &Name,
-        entries: Vec<Entry>,
-        now: Time,
-    ) -> Result<usize, Refusal> {
-        let ids: Vec<_> = entries.iter().map(|entry| entry.arrived).collect();
-        let read = storage::ask(from, |done| Request::Read {
-            queue: queue.clone(),
-            messages: ids.clone(),
-            done,
-        });
-        let bodies = storage::answer(read).await?;
-        let intact = entries.into_iter().zip(bodies).filter_map(|(mut entry, body)| {
-            entry.message.load(body?);
-            Some(aged(&entry, queue, now))
-        });
-        let messages: Vec<_> = intact.collect();
-        let count = messages.len();
-        let mut executed =
-            self.execute_one(queue, Op::SendAll(messages, SendMode::Plain, None)).await;
-        executed.replies.confirm().await;
-        executed.result()?;
-        self.runtime.metrics.drop_messages(DropReason::Damaged, ids.len() - count);
-
-        let changes = Changes { removed: ids, ..Changes::default() };
-        storage::answer(storage::ask(from, |done| Request::Write {
-            queue: queue.clone(),
-            changes,
-            done: Some(done),
-        }))
-        .await?;
-        Ok(count)
+    for (queue, key) in stored.keys {
+        let moving = move_key(broker, queue, key, clock.now());
+        moving.await.map_err(|refusal| format!("cannot move an idempotency key: {refusal}"))?;
     }
+    Ok(moved)
+}
+
+/// Moves the messages in order of arrival, and loads each run only when its turn comes.
+async fn move_queue(
+    broker: &Broker,
+    from: &dyn Journal,
+    queue: &Name,
+    mut stretches: Vec<Stretch>,
+    clock: &Clock,
+) -> Result<usize, Refusal> {
+    stretches.sort_by_key(|stretch| Reverse(stretch.start()));
+    let (mut loaded, mut moved) = (BTreeMap::new(), 0);
+    while let Some(stretch) = stretches.pop() {
+        let entries = match stretch {
+            Stretch::Hot(entries) => entries,
+            Stretch::Cold(run) => open_run(broker, from, queue, &run).await?,
+        };
+        loaded.extend(entries.into_iter().map(|entry| (entry.arrived, entry)));
+        let later = loaded.split_off(&stretches.last().map_or(Time::NEVER, Stretch::start));
+        for portion in
+            storage::portions(std::mem::replace(&mut loaded, later).into_values().collect())
+        {
+            moved += move_portion(broker, from, queue, portion, clock.now()).await?;
+        }
+    }
+    Ok(moved)
+}
+
+/// Its entries, paged out.
+async fn open_run(
+    broker: &Broker,
+    from: &dyn Journal,
+    queue: &Name,
+    run: &Run,
+) -> Result<Vec<Entry>, Refusal> {
+    let thaw =
+        storage::ask(from, |done| Request::Thaw { queue: queue.clone(), runs: vec![run.id], done });
+    let mut entries = storage::answer(thaw).await?.concat();
+    entries.iter_mut().for_each(|entry| entry.message.page_out());
+    broker
+        .runtime
+        .metrics
+        .drop_messages(DropReason::Damaged, run.len().saturating_sub(entries.len()));
+    Ok(entries)
+}
+
+async fn move_key(broker: &Broker, queue: Name, key: Key, now: Time) -> Result<(), Refusal> {
+    let left = key.expires.since(now);
+    let Some(cluster) = broker.cluster().filter(|_| !left.is_zero()) else { return Ok(()) };
+    let request = lookup(&queue, key.id);
+    key_store::run(broker, cluster, &KeyRequest { store: Some((key, left)), ..request })
+        .await
+        .map(drop)
+}
+
+async fn move_portion(
+    broker: &Broker,
+    from: &dyn Journal,
+    queue: &Name,
+    entries: Vec<Entry>,
+    now: Time,
+) -> Result<usize, Refusal> {
+    let ids: Vec<_> = entries.iter().map(|entry| entry.arrived).collect();
+    let read = storage::ask(from, |done| Request::Read {
+        queue: queue.clone(),
+        messages: ids.clone(),
+        done,
+    });
+    let bodies = storage::answer(read).await?;
+    let intact = entries.into_iter().zip(bodies).filter_map(|(mut entry, body)| {
+        entry.message.load(body?);
+        Some(aged(&entry, queue, now))
+    });
+    let messages: Vec<_> = intact.collect();
+    let count = messages.len();
+    let mut executed =
+        broker.execute_one(queue, Op::SendAll(messages, SendMode::Plain, None)).await;
+    executed.replies.confirm().await;
+    executed.result()?;
+    broker.runtime.metrics.drop_messages(DropReason::Damaged, ids.len() - count);
+
+    let changes = Changes { removed: ids, ..Changes::default() };
+    storage::answer(storage::ask(from, |done| Request::Write {
+        queue: queue.clone(),
+        changes,
+        done: Some(done),
+    }))
+    .await?;
+    Ok(count)
 }
 
 /// The message with its id, what is left of its time to live, and no lease.

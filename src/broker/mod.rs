@@ -3,12 +3,12 @@
 //! queues only as they run.
 
 mod dispatch;
-mod import;
-mod listing;
+pub mod import;
+pub mod listing;
 mod peers;
 mod questions;
 mod remote;
-mod rights;
+pub mod rights;
 mod rooms;
 mod script_host;
 mod scripts;
@@ -27,13 +27,12 @@ use tokio::sync::oneshot;
 use questions::PendingReplies;
 pub use rooms::Subscription;
 pub use script_host::ScriptHost;
-pub use send::keyed::{Claim, Recalled};
-pub use take::tails::Tail;
 pub use take::waits::Waited;
 
 use crate::actors::queue::{QueueActor, QueueHost};
 use crate::actors::room::Patterns;
 use crate::actors::{Directory, Handle, WeakHandle};
+use crate::broker::take::dead_letters;
 use crate::cluster::{Cluster, Member};
 use crate::model::{DropReason, Entry, Name, Refusal};
 use crate::runtime::Runtime;
@@ -136,13 +135,13 @@ impl QueueHost for Broker {
             self.runtime.memory.reserve_messages(entries.iter().map(|entry| &entry.message));
         let (done, shown) = oneshot::channel();
         actix::spawn(async move {
-            self.show_to_on_drop(from, entries, reason, memory).await;
+            dead_letters::show_to_on_drop(&self, from, entries, reason, memory).await;
             let _ = done.send(());
         });
         shown
     }
 
     fn move_dead_letters(self: Arc<Self>, from: WeakHandle<QueueActor>) {
-        actix::spawn(async move { self.keep_moving_dead_letters(from).await });
+        actix::spawn(async move { dead_letters::keep_moving(&self, from).await });
     }
 }

@@ -6,9 +6,11 @@ use futures_util::future::LocalBoxFuture;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
-use super::Broker;
+use super::{Broker, listing};
 use crate::actors::queue::{Batch, Executed};
 use crate::actors::room::Publication;
+use crate::broker::send::key_store;
+use crate::broker::take::{moves, tails};
 use crate::cluster::wire::{Answer, Call};
 use crate::cluster::{Incoming, Member, PeerHandler};
 use crate::model::{FrontEnd, Name, Op, ReplicaId};
@@ -20,104 +22,95 @@ impl PeerHandler for Broker {
         member: Arc<Member>,
         incoming: Incoming,
     ) -> LocalBoxFuture<'static, ()> {
-        Box::pin(async move { self.answer_peer(&member, incoming).await })
+        Box::pin(async move { answer_peer(&self, &member, incoming).await })
     }
 }
 
-impl Broker {
-    async fn answer_peer(
-        &self,
-        member: &Arc<Member>,
-        Incoming { from, id, call, cancelled }: Incoming,
-    ) {
-        let link = &member.link;
-        let answer = match call {
-            Call::Run { queue, ops, sender } => {
-                match self
-                    .execute_if_owner(member, from, &queue, ops.into_owned().into(), sender)
-                    .await
-                {
-                    Some((executed, _turn)) => {
-                        let is_blocked = executed.is_blocked();
-                        return link.lend(
-                            from,
-                            id,
-                            executed.replies,
-                            executed.rest.len(),
-                            is_blocked,
-                        );
-                    }
-                    None => Answer::Moved,
+async fn answer_peer(
+    broker: &Broker,
+    member: &Arc<Member>,
+    Incoming { from, id, call, cancelled }: Incoming,
+) {
+    let link = &member.link;
+    let answer = match call {
+        Call::Run { queue, ops, sender } => {
+            match execute_if_owner(broker, member, from, &queue, ops.into_owned().into(), sender)
+                .await
+            {
+                Some((executed, _turn)) => {
+                    let is_blocked = executed.is_blocked();
+                    return link.lend(from, id, executed.replies, executed.rest.len(), is_blocked);
                 }
+                None => Answer::Moved,
             }
-            Call::Wait { queue, fetch } => {
-                match self.wait_if_owner(member, &queue, fetch, cancelled.cancelled()).await {
-                    Some(replies) => return link.lend(from, id, replies, 0, false),
-                    None => Answer::Moved,
-                }
+        }
+        Call::Wait { queue, fetch } => {
+            match broker.wait_if_owner(member, &queue, fetch, cancelled.cancelled()).await {
+                Some(replies) => return link.lend(from, id, replies, 0, false),
+                None => Answer::Moved,
             }
-            Call::Key(request) => {
-                let request = request.into_owned();
-                let answer = match member.owns(&request.queue).await {
-                    true => self.run_key_request_here(member, request).await,
-                    false => None,
-                };
-                answer.map_or(Answer::Moved, Answer::Key)
-            }
-            Call::Publish { room, bodies, envelopes, traces } => {
-                let publication = Publication::new(
-                    bodies.into_owned(),
-                    envelopes.into_owned(),
-                    traces.into_owned(),
-                    &self.runtime,
-                );
-                Answer::Reached(self.publish_for_peer(&room, publication).await)
-            }
-            Call::CatchUp(revision) => {
-                let _ = member.catch_up(revision).await;
-                Answer::Done
-            }
-            Call::List(listing) => {
-                Answer::Listed(self.list_own_queues(&listing).await.unwrap_or_default())
-            }
-            Call::Tail(request) => self.tail_for_peer(request.into_owned()),
-            Call::Move(request) if member.owns(&request.from).await => {
-                Answer::Report(self.move_here(&request, &cancelled).await)
-            }
-            Call::Move(_) => Answer::Moved,
-            Call::Adopt(slot) => {
-                member.doubt(slot, from);
-                let _ = timeout(ELECTION_PATIENCE, member.locate(slot)).await;
-                Answer::Done
-            }
-            // The link has already noted it, in order with the peer's other notes about rooms.
-            Call::Listen(_) => Answer::Done,
-        };
-        link.answer(from, id, answer);
-    }
+        }
+        Call::Key(request) => {
+            let request = request.into_owned();
+            let answer = match member.owns(&request.queue).await {
+                true => key_store::run_here(broker, member, request).await,
+                false => None,
+            };
+            answer.map_or(Answer::Moved, Answer::Key)
+        }
+        Call::Publish { room, bodies, envelopes, traces } => {
+            let publication = Publication::new(
+                bodies.into_owned(),
+                envelopes.into_owned(),
+                traces.into_owned(),
+                &broker.runtime,
+            );
+            Answer::Reached(broker.publish_for_peer(&room, publication).await)
+        }
+        Call::CatchUp(revision) => {
+            let _ = member.catch_up(revision).await;
+            Answer::Done
+        }
+        Call::List(listing) => {
+            Answer::Listed(listing::own(broker, &listing).await.unwrap_or_default())
+        }
+        Call::Tail(request) => tails::answer_peer(broker, request.into_owned()),
+        Call::Move(request) if member.owns(&request.from).await => {
+            Answer::Report(moves::run_here(broker, &request, &cancelled).await)
+        }
+        Call::Move(_) => Answer::Moved,
+        Call::Adopt(slot) => {
+            member.doubt(slot, from);
+            let _ = timeout(ELECTION_PATIENCE, member.locate(slot)).await;
+            Answer::Done
+        }
+        // The link has already noted it, in order with the peer's other notes about rooms.
+        Call::Listen(_) => Answer::Done,
+    };
+    link.answer(from, id, answer);
+}
 
-    /// `None` if the queue is not on this replica. A request is never forwarded twice.
-    ///
-    /// A batch of messages comes with a turn, which must be kept until it has been sent.
-    async fn execute_if_owner(
-        &self,
-        member: &Arc<Member>,
-        peer: ReplicaId,
-        name: &Name,
-        batch: Batch,
-        sender: Option<FrontEnd>,
-    ) -> Option<(Executed, Option<OwnedSemaphorePermit>)> {
-        (name.is_reply_address() || member.owns(name).await).then_some(())?;
-        let turn = match batch
-            .ops
-            .iter()
-            .any(|op| matches!(op, Op::Gather(_, 2..) | Op::Peek(_) | Op::PeekHidden(..)))
-        {
-            true => member.link.turn_to_lend(peer).await,
-            false => None,
-        };
-        let mut executed = self.execute_here(name, batch, sender).await;
-        executed.replies.confirm().await;
-        (!executed.has_moved()).then_some((executed, turn))
-    }
+/// `None` if the queue is not on this replica. A request is never forwarded twice.
+///
+/// A batch of messages comes with a turn, which must be kept until it has been sent.
+async fn execute_if_owner(
+    broker: &Broker,
+    member: &Arc<Member>,
+    peer: ReplicaId,
+    name: &Name,
+    batch: Batch,
+    sender: Option<FrontEnd>,
+) -> Option<(Executed, Option<OwnedSemaphorePermit>)> {
+    (name.is_reply_address() || member.owns(name).await).then_some(())?;
+    let turn = match batch
+        .ops
+        .iter()
+        .any(|op| matches!(op, Op::Gather(_, 2..) | Op::Peek(_) | Op::PeekHidden(..)))
+    {
+        true => member.link.turn_to_lend(peer).await,
+        false => None,
+    };
+    let mut executed = broker.execute_here(name, batch, sender).await;
+    executed.replies.confirm().await;
+    (!executed.has_moved()).then_some((executed, turn))
 }

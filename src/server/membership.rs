@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Failure;
-use crate::broker::Broker;
+use crate::broker::{Broker, import};
 use crate::config::{Storage, Sync};
 use crate::runtime::clock::Clock;
 use crate::storage;
@@ -62,7 +62,7 @@ async fn move_in(broker: &Arc<Broker>, path: &Path) -> Result<(), Failure> {
     .await??;
     let (workers, broker) = (&broker.runtime.workers, Arc::clone(broker));
     let moving = workers.run(async move || {
-        let moved = broker.import(&disk, stored, &clock).await;
+        let moved = import::run(&broker, &disk, stored, &clock).await;
         let closed = storage::answer(storage::ask(&disk, |done| Request::Close { done })).await;
         closed.map_err(|refusal| refusal.to_string()).and(moved)
     });

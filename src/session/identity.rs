@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::Session;
 use crate::actors::queue::Replies;
+use crate::broker::rights;
 use crate::hooks::Hook;
 use crate::model::access::{Change, Principal, Right, TokenHash};
 use crate::model::{Digest, Kind, Name, Outcome, Refusal};
@@ -78,7 +79,7 @@ impl Session {
             return Err(Refusal::Permission);
         }
         let mut replies = Replies::default();
-        replies.push(Outcome::Done, 1, Vec::from_iter(self.broker.change_access(change).await?));
+        replies.push(Outcome::Done, 1, Vec::from_iter(rights::change(&self.broker, change).await?));
         Ok(replies)
     }
 }

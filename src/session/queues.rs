@@ -8,7 +8,9 @@ use tokio_util::sync::CancellationToken;
 
 use super::{Response, Session};
 use crate::actors::queue::{Executed, Halt, Replies};
-use crate::broker::{Tail, Waited};
+use crate::broker::take::tails::Tail;
+use crate::broker::take::{moves, tails};
+use crate::broker::{Waited, listing};
 use crate::model::access::Right;
 use crate::model::{
     Command, Destination, Feedback, Fetch, Filter, Kind, Listed, Listing, Move, MoveReport, Name,
@@ -136,7 +138,7 @@ impl Session {
     ) -> Result<MoveReport, Refusal> {
         self.check(Right::Receive, Kind::Queue, &from)?;
         to.iter().try_for_each(|to| self.check(Right::Send, Kind::Queue, to))?;
-        Ok(self.broker.move_messages(&Move { who: self.who(), from, to, most }, cancel).await)
+        Ok(moves::run(&self.broker, &Move { who: self.who(), from, to, most }, cancel).await)
     }
 
     /// The figures of this process's queues and rooms, for a client that has some right.
@@ -149,7 +151,7 @@ impl Session {
 
     pub async fn tail(&self, queue: &Name, filter: Filter) -> Result<Tail, Refusal> {
         self.check(Right::Receive, Kind::Queue, queue)?;
-        self.broker.tail(queue, filter).await
+        tails::open(&self.broker, queue, filter).await
     }
 
     /// The first `limit` queues, by name, that the client has some right on.
@@ -159,7 +161,7 @@ impl Session {
         prefix: String,
         limit: usize,
     ) -> Result<Vec<Listed>, Refusal> {
-        self.broker.list_queues(&Listing { who: self.who(), after, prefix, limit }).await
+        listing::all(&self.broker, &Listing { who: self.who(), after, prefix, limit }).await
     }
 
     /// Whether the client may both send and receive, and no route applies.

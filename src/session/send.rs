@@ -6,8 +6,8 @@ use std::time::Duration;
 use super::submit::{self, Refused, Retry, Storing};
 use super::{Response, Session, counted};
 use crate::actors::queue::Replies;
-use crate::broker::Recalled;
-use crate::broker::send::{self, Backpressure, Exemption, SendPolicy};
+use crate::broker::send::keyed::Recalled;
+use crate::broker::send::{self, Backpressure, Exemption, SendPolicy, keyed};
 use crate::hooks::Hook;
 use crate::model::access::Right;
 use crate::model::{
@@ -131,7 +131,7 @@ impl Session {
         key: &[u8],
         fingerprint: Fingerprint,
     ) -> Result<Recalled<'_>, Refusal> {
-        self.broker.recall(&to.name, KeyId::new(&self.who(), to, key), fingerprint).await
+        keyed::recall(&self.broker, &to.name, KeyId::new(&self.who(), to, key), fingerprint).await
     }
 
     /// Sends all the messages that `on_send` lets through, or none, and waits until they are stored.

@@ -3,8 +3,8 @@
 use super::Session;
 use super::hooks::Screened;
 use crate::actors::queue::{Commit, Replies};
-use crate::broker::Claim;
-use crate::broker::send::{self, SendPolicy};
+use crate::broker::send::keyed::Claim;
+use crate::broker::send::{self, SendPolicy, keyed};
 use crate::model::{Group, Headers, MessageId, Outcome, Refusal};
 use crate::runtime::clock::Clock;
 use crate::runtime::slices::Slicer;
@@ -176,7 +176,7 @@ async fn store(
     let answer = |id| answer(id, &refused);
     // A send of which nothing is accepted does not use up its key.
     if let Some(claim) = claim.filter(|_| !groups.is_empty() || refused.len() < stopped.len()) {
-        return Box::pin(session.broker.store_once(claim, groups, policy, &mut turn, &answer))
+        return Box::pin(keyed::store(&session.broker, claim, groups, policy, &mut turn, &answer))
             .await;
     }
     let sending = send::all(&session.broker, groups, policy);

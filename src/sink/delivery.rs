@@ -19,6 +19,7 @@ use super::transport::{OpenStream, Transport};
 use super::verdict::{Blame, Failure, Verdict};
 use crate::actors::queue::{Disposal, Replies};
 use crate::broker::Broker;
+use crate::broker::take::{checkouts, dead_letters};
 use crate::config::sinks::Sink;
 use crate::model::access::Principal;
 use crate::model::queue::Checkout;
@@ -267,7 +268,7 @@ impl Delivery<'_> {
 
     /// It is not after a purge.
     async fn is_still_wanted(&self, part: &Replies) -> bool {
-        let answers = self.courier.broker.check_in(part, Disposal::Keep).await;
+        let answers = checkouts::check_in(part, Disposal::Keep).await;
         answers.iter().map(|answer| answer.found).sum::<usize>() == part.len()
     }
 
@@ -292,7 +293,7 @@ impl Delivery<'_> {
     /// Returns once the removal is stored, so that a crash repeats only what is in flight.
     async fn acknowledge(&self, mut part: Replies, rejected: usize) {
         let Courier { broker, session, reporter, .. } = self.courier;
-        let answers = broker.check_in(&part, Disposal::Delivered).await;
+        let answers = checkouts::check_in(&part, Disposal::Delivered).await;
         // The destination does not say which it rejected, so they can only be counted.
         let accepted = part.len() - rejected;
         if rejected > 0 {
@@ -320,7 +321,7 @@ impl Delivery<'_> {
     }
 
     async fn dispose(&self, part: Replies, disposal: Disposal) {
-        self.courier.broker.check_in(&part, disposal).await;
+        checkouts::check_in(&part, disposal).await;
         part.discard();
     }
 
@@ -334,8 +335,9 @@ impl Delivery<'_> {
             Ending::Rejected
         };
         reporter.log_rejection(&refusal.cause);
-        for answer in broker.check_in(&part, Disposal::GiveUp { refused_since }).await {
-            reporter.count(ending, broker.reject(answer.replies, reason, error).await);
+        for answer in checkouts::check_in(&part, Disposal::GiveUp { refused_since }).await {
+            reporter
+                .count(ending, dead_letters::reject(&broker, answer.replies, reason, error).await);
         }
         part.discard();
     }

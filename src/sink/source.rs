@@ -9,6 +9,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::actors::queue::Replies;
 use crate::broker::Broker;
+use crate::broker::take::checkouts;
 use crate::model::queue::Checkout;
 use crate::model::rules::Glob;
 use crate::model::{Name, Refusal};
@@ -69,7 +70,7 @@ impl Source {
 
     /// Whether the queues that it has read of late hold nothing, not even what was set aside.
     pub async fn is_drained(&self) -> bool {
-        self.broker.are_empty(&self.recent).await
+        checkouts::are_empty(&self.broker, &self.recent).await
     }
 
     /// Returns once it is worth asking for a batch again, or at `finish`. If `must_poll`, that is soon.
@@ -82,9 +83,11 @@ impl Source {
             }
             NoBatch::Elsewhere | NoBatch::Unreadable(..) => Err(Refusal::Unavailable),
             NoBatch::Empty if must_poll || self.pattern.has_star() => {
-                self.broker.await_ready(&self.recent, pause(LOOK_PAUSE)).await
+                checkouts::await_ready(&self.broker, &self.recent, pause(LOOK_PAUSE)).await
             }
-            NoBatch::Empty => self.broker.await_ready(&self.recent, finish.cancelled()).await,
+            NoBatch::Empty => {
+                checkouts::await_ready(&self.broker, &self.recent, finish.cancelled()).await
+            }
         };
         if waited.is_err() {
             pause(LOOK_PAUSE).await;
@@ -94,7 +97,7 @@ impl Source {
     async fn start_pass(&mut self) {
         let mut queues = Vec::from_iter(self.pattern.prefix().parse().ok());
         if self.pattern.has_star() {
-            queues = self.broker.ready_queues(&self.pattern).await;
+            queues = checkouts::ready_queues(&self.broker, &self.pattern).await;
             // The sink would get back what it has just given up.
             let access = self.broker.runtime.access.read();
             queues.retain(|queue| !access.rules().is_dead_letter_queue(queue));
@@ -112,15 +115,15 @@ impl Source {
         wanted: Checkout,
         linger: Duration,
     ) -> Result<Replies, NoBatch> {
-        if !self.broker.runs_here(queue).await {
+        if !checkouts::runs_here(&self.broker, queue).await {
             return Err(NoBatch::Elsewhere);
         }
         if !linger.is_zero()
-            && let Some(left) = self.broker.lingering(queue, &wanted, linger).await
+            && let Some(left) = checkouts::lingering(&self.broker, queue, &wanted, linger).await
         {
             return Err(NoBatch::Lingering(left));
         }
-        match self.broker.check_out(queue, wanted).await {
+        match checkouts::check_out(&self.broker, queue, wanted).await {
             Ok(batch) if batch.outcomes().is_empty() => Err(NoBatch::Empty),
             Ok(batch) => Ok(batch),
             Err(Refusal::QueueFull) => Err(NoBatch::Lingering(LINGER_PAUSE)),

@@ -12,6 +12,7 @@ use super::delivery::{Courier, Equipment};
 use super::source::{NoBatch, Source};
 use super::verdict::Failure;
 use crate::broker::Broker;
+use crate::broker::take::checkouts;
 use crate::telemetry::sinks::{FailureKind, SinkState};
 
 /// How long a sink that is told to finish may go on. Then its messages go back to their queue.
@@ -122,7 +123,7 @@ impl SinkWorker {
     async fn prepare(&mut self) {
         let from = &self.courier.settings.from;
         let is_elsewhere = match from.prefix().parse() {
-            Ok(queue) if !from.has_star() => !self.broker.runs_here(&queue).await,
+            Ok(queue) if !from.has_star() => !checkouts::runs_here(&self.broker, &queue).await,
             _ => false,
         };
         if is_elsewhere {

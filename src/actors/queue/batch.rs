@@ -9,7 +9,8 @@ use super::journaling::DiskBudget;
 use super::replies::Replies;
 use super::state::State;
 use crate::model::{
-    DropReason, Entry, Envelope, Op, Outcome, Refusal, SendMode, Settlement, Spender, Stamper, Time,
+    Counts, DropReason, Entry, Envelope, Op, Outcome, Refusal, SendMode, Settlement, Spender,
+    Stamper, Time,
 };
 use crate::runtime::clock::Clock;
 use crate::runtime::taps::Tap;
@@ -70,6 +71,37 @@ impl Executed {
 
     pub fn moved(ops: VecDeque<Op>) -> Self {
         Self { rest: ops, halt: Some(Halt::Moved), ..Self::default() }
+    }
+
+    /// Answers for a queue that is out of reach, or that could not be started and is therefore empty.
+    pub fn without_queue(mut ops: VecDeque<Op>, refusal: &Refusal) -> Self {
+        let mut outcomes = Vec::new();
+        while let Some(op) = ops.front() {
+            match op {
+                Op::Send(_, SendMode::Blocking) if refusal.is_passing() => break,
+                Op::Send(_, SendMode::Counted) if refusal.is_full() => break,
+                Op::Fetch(_, wait) if !wait.is_zero() => break,
+                Op::SendAll(..) => {
+                    outcomes.push(Outcome::Refused(refusal.clone()));
+                    break;
+                }
+                Op::GatherMore(..) => {}
+                _ if refusal.is_outage() => outcomes.push(Outcome::Refused(refusal.clone())),
+                Op::Send(..) | Op::Reserve(..) => outcomes.push(Outcome::Refused(refusal.clone())),
+                Op::Fetch(..) => outcomes.push(Outcome::Empty),
+                Op::Has(_) => outcomes.push(Outcome::Has(false)),
+                Op::Count => outcomes.push(Outcome::Counts(Counts::default())),
+                Op::Settle(..) | Op::Purge => outcomes.push(Outcome::Affected(0)),
+                Op::Gather(..)
+                | Op::CheckOut(_)
+                | Op::Peek(_)
+                | Op::PeekHidden(..)
+                | Op::Arrivals => {}
+            }
+            ops.pop_front();
+        }
+        let halt = (!ops.is_empty()).then_some(Halt::Blocked);
+        Self { halt, ..Self::answered(outcomes, ops) }
     }
 
     pub fn has_moved(&self) -> bool {

@@ -74,133 +74,130 @@ impl KeyLocation<'_> {
     }
 }
 
-impl Broker {
-    /// Checks that memory and `journal` can take one more key.
-    pub fn check_capacity_for(
-        &self,
-        key: &Key,
-        journal: Option<&Arc<dyn Journal>>,
-    ) -> Result<(), Refusal> {
-        if self.runtime.memory.available(Spender::Sender) < KeyTable::memory_size_of(key) {
-            return Err(Refusal::Memory);
-        }
-        match journal.map(|journal| journal.available(Spender::Sender)).transpose()? {
-            Some(available) if available < key.size() => Err(Refusal::DiskFull),
-            _ => Ok(()),
-        }
+/// Checks that memory and `journal` can take one more key.
+pub fn check_capacity(
+    broker: &Broker,
+    key: &Key,
+    journal: Option<&Arc<dyn Journal>>,
+) -> Result<(), Refusal> {
+    if broker.runtime.memory.available(Spender::Sender) < KeyTable::memory_size_of(key) {
+        return Err(Refusal::Memory);
     }
+    match journal.map(|journal| journal.available(Spender::Sender)).transpose()? {
+        Some(available) if available < key.size() => Err(Refusal::DiskFull),
+        _ => Ok(()),
+    }
+}
 
-    /// Has the owner of a slot carry out `request`. Returns the key that was there before.
-    ///
-    /// The key makes it safe to try again when a fault leaves the outcome unknown.
-    pub async fn run_key_request(
-        &self,
-        cluster: &Cluster,
-        request: &KeyRequest,
-    ) -> Result<Option<Key>, Refusal> {
-        let search = Search::new(cluster, &request.queue);
-        let attempt = async |member: Arc<Member>, location| {
-            self.try_key_request(&member, location, request).await
-        };
-        let mut may_have_run = false;
-        let earlier = loop {
-            match search.on_owner(&attempt).await.flatten() {
-                Ok(earlier) => break earlier,
-                Err(refusal) if refusal.is_uncertain() && !may_have_run => {
-                    may_have_run = true;
-                    search.restart();
-                }
-                // This replica may be joining again.
-                Err(Refusal::Storage | Refusal::Unknown | Refusal::Unavailable)
-                    if may_have_run && search.has_time() => {}
-                Err(refusal) if may_have_run && request.store.is_some() && !refusal.is_full() => {
-                    return Err(Refusal::Unknown);
-                }
-                Err(refusal) if refusal.is_uncertain() => return Err(Refusal::Unavailable),
-                Err(refusal) => return Err(refusal),
+/// Has the owner of a slot carry out `request`. Returns the key that was there before.
+///
+/// The key makes it safe to try again when a fault leaves the outcome unknown.
+pub async fn run(
+    broker: &Broker,
+    cluster: &Cluster,
+    request: &KeyRequest,
+) -> Result<Option<Key>, Refusal> {
+    let search = Search::new(cluster, &request.queue);
+    let attempt =
+        async |member: Arc<Member>, location| attempt(broker, &member, location, request).await;
+    let mut may_have_run = false;
+    let earlier = loop {
+        match search.on_owner(&attempt).await.flatten() {
+            Ok(earlier) => break earlier,
+            Err(refusal) if refusal.is_uncertain() && !may_have_run => {
+                may_have_run = true;
+                search.restart();
             }
-            sleep(PAUSE).await;
-        };
-        // What an earlier try stored was not there before.
-        let is_own = |key: &Key| {
-            let own = request.store.as_ref().filter(|_| may_have_run);
-            own.is_some_and(|(own, _)| own.first_id == key.first_id && own.answer == key.answer)
-        };
-        Ok(earlier.filter(|key| !is_own(key)))
-    }
-
-    /// `None` if the slot has moved, and nothing was done.
-    async fn try_key_request(
-        &self,
-        member: &Member,
-        location: Location,
-        request: &KeyRequest,
-    ) -> Option<Result<Option<Key>, Refusal>> {
-        let Location::There(owner) = location else {
-            let mut messages = Vec::new();
-            Slicer::default().extend(&mut messages, request.messages.iter().cloned()).await;
-            let copy = KeyRequest {
-                queue: request.queue.clone(),
-                store: request.store.clone(),
-                messages,
-                ..*request
-            };
-            return self.run_key_request_here(member, copy).await;
-        };
-        let refusal = match member.link.call(owner, Call::Key(Cow::Borrowed(request))).await {
-            Ok(PeerAnswer { answer: Answer::Key(result), .. }) => return Some(result),
-            Ok(PeerAnswer { answer: Answer::Moved, .. }) | Err(Broken::Unheard) => return None,
-            Ok(_) => Refusal::Unavailable,
-            Err(Broken::Unknown) => Refusal::Unknown,
-        };
-        member.doubt(Slot::of(&request.queue), owner);
-        Some(Err(refusal))
-    }
-
-    /// `None` if the slot is not here, and nothing was done.
-    pub async fn run_key_request_here(
-        &self,
-        member: &Member,
-        request: KeyRequest,
-    ) -> Option<Result<Option<Key>, Refusal>> {
-        let _writing = self.keys.writes.lock(request.id).await;
-        let (table, journal) = member
-            .keys_of(&request.queue)
-            .filter(|(_, journal)| journal.ownership() == Ownership::Serving)?;
-        let KeyRequest { queue, id, store, messages, reservation, sender } = request;
-        let earlier = table.get(id);
-        if let Some(reservation) = reservation.filter(|_| earlier.is_some()) {
-            self.execute_here(&queue, Op::release(reservation).into(), None).await;
+            // This replica may be joining again.
+            Err(Refusal::Storage | Refusal::Unknown | Refusal::Unavailable)
+                if may_have_run && search.has_time() => {}
+            Err(refusal) if may_have_run && request.store.is_some() && !refusal.is_full() => {
+                return Err(Refusal::Unknown);
+            }
+            Err(refusal) if refusal.is_uncertain() => return Err(Refusal::Unavailable),
+            Err(refusal) => return Err(refusal),
         }
-        let is_news = |(key, _): &(Key, Duration)| {
-            earlier.as_ref().is_none_or(|earlier| {
-                earlier.first_id == key.first_id && earlier.answer.is_none() && key.answer.is_some()
-            })
+        sleep(PAUSE).await;
+    };
+    // What an earlier try stored was not there before.
+    let is_own = |key: &Key| {
+        let own = request.store.as_ref().filter(|_| may_have_run);
+        own.is_some_and(|(own, _)| own.first_id == key.first_id && own.answer == key.answer)
+    };
+    Ok(earlier.filter(|key| !is_own(key)))
+}
+
+/// `None` if the slot has moved, and nothing was done.
+async fn attempt(
+    broker: &Broker,
+    member: &Member,
+    location: Location,
+    request: &KeyRequest,
+) -> Option<Result<Option<Key>, Refusal>> {
+    let Location::There(owner) = location else {
+        let mut messages = Vec::new();
+        Slicer::default().extend(&mut messages, request.messages.iter().cloned()).await;
+        let copy = KeyRequest {
+            queue: request.queue.clone(),
+            store: request.store.clone(),
+            messages,
+            ..*request
         };
-        let Some((key, window)) = store.filter(is_news) else { return Some(Ok(earlier)) };
-        let key = Key { expires: self.runtime.clock.now() + window, ..key };
-        // A send that has reserved its place, or has begun, must be able to finish.
-        if earlier.is_none()
-            && reservation.is_none()
-            && let Err(refusal) = self.check_capacity_for(&key, Some(&journal))
-        {
+        return run_here(broker, member, copy).await;
+    };
+    let refusal = match member.link.call(owner, Call::Key(Cow::Borrowed(request))).await {
+        Ok(PeerAnswer { answer: Answer::Key(result), .. }) => return Some(result),
+        Ok(PeerAnswer { answer: Answer::Moved, .. }) | Err(Broken::Unheard) => return None,
+        Ok(_) => Refusal::Unavailable,
+        Err(Broken::Unknown) => Refusal::Unknown,
+    };
+    member.doubt(Slot::of(&request.queue), owner);
+    Some(Err(refusal))
+}
+
+/// `None` if the slot is not here, and nothing was done.
+pub async fn run_here(
+    broker: &Broker,
+    member: &Member,
+    request: KeyRequest,
+) -> Option<Result<Option<Key>, Refusal>> {
+    let _writing = broker.keys.writes.lock(request.id).await;
+    let (table, journal) = member
+        .keys_of(&request.queue)
+        .filter(|(_, journal)| journal.ownership() == Ownership::Serving)?;
+    let KeyRequest { queue, id, store, messages, reservation, sender } = request;
+    let earlier = table.get(id);
+    if let Some(reservation) = reservation.filter(|_| earlier.is_some()) {
+        broker.execute_here(&queue, Op::release(reservation).into(), None).await;
+    }
+    let is_news = |(key, _): &(Key, Duration)| {
+        earlier.as_ref().is_none_or(|earlier| {
+            earlier.first_id == key.first_id && earlier.answer.is_none() && key.answer.is_some()
+        })
+    };
+    let Some((key, window)) = store.filter(is_news) else { return Some(Ok(earlier)) };
+    let key = Key { expires: broker.runtime.clock.now() + window, ..key };
+    // A send that has reserved its place, or has begun, must be able to finish.
+    if earlier.is_none()
+        && reservation.is_none()
+        && let Err(refusal) = check_capacity(broker, &key, Some(&journal))
+    {
+        return Some(Err(refusal));
+    }
+
+    let (transaction, mut commits) = (Transaction::default(), Vec::new());
+    if earlier.is_none() && !messages.is_empty() {
+        let ops = [Op::SendAll(messages, SendMode::Plain, reservation)].into();
+        let batch = Batch { ops, transaction: Some(transaction.clone()) };
+        let mut sent = broker.execute_here(&queue, batch, sender).await;
+        if sent.has_moved() {
+            return None;
+        }
+        if let Err(refusal) = sent.result() {
             return Some(Err(refusal));
         }
-
-        let (transaction, mut commits) = (Transaction::default(), Vec::new());
-        if earlier.is_none() && !messages.is_empty() {
-            let ops = [Op::SendAll(messages, SendMode::Plain, reservation)].into();
-            let batch = Batch { ops, transaction: Some(transaction.clone()) };
-            let mut sent = self.execute_here(&queue, batch, sender).await;
-            if sent.has_moved() {
-                return None;
-            }
-            if let Err(refusal) = sent.result() {
-                return Some(Err(refusal));
-            }
-            commits = sent.replies.take_commits();
-        }
-        let location = KeyLocation { table: &table, journal: Some(&journal), name: &queue };
-        Some(location.store(key, transaction, commits).await.map(|()| earlier))
+        commits = sent.replies.take_commits();
     }
+    let location = KeyLocation { table: &table, journal: Some(&journal), name: &queue };
+    Some(location.store(key, transaction, commits).await.map(|()| earlier))
 }

@@ -5,7 +5,7 @@
 
 use super::key_store::KeyLocation;
 use super::routing::{self, Plan, Shares, join_in_slices};
-use super::{SendPolicy, Unsent, count, with_backpressure};
+use super::{SendPolicy, Unsent, count, key_store, with_backpressure};
 use crate::broker::Broker;
 use crate::cluster::Cluster;
 use crate::cluster::wire::KeyRequest;
@@ -55,214 +55,208 @@ impl Claim<'_> {
     }
 }
 
-impl Broker {
-    pub async fn recall(
-        &self,
-        home: &Name,
-        id: KeyId,
-        fingerprint: Fingerprint,
-    ) -> Result<Recalled<'_>, Refusal> {
-        let _lock = self.keys.sends.lock(id).await;
-        let earlier = match self.cluster() {
-            Some(cluster) => Box::pin(self.run_key_request(cluster, &lookup(home, id))).await?,
-            None => self.keys.table.get(id),
-        };
-        let key =
-            Key { id, fingerprint, expires: Time::NEVER, first_id: Clock::new_id(), answer: None };
-        let mut claim = Claim { home: home.clone(), key, is_resumed: false, _lock };
-        Ok(match earlier.map(|earlier| claim.adopt(earlier)).transpose()?.flatten() {
-            Some(answer) => Recalled::Answered(self.repeat(answer)),
-            None => Recalled::Claimed(claim),
-        })
-    }
+pub async fn recall<'a>(
+    broker: &'a Broker,
+    home: &Name,
+    id: KeyId,
+    fingerprint: Fingerprint,
+) -> Result<Recalled<'a>, Refusal> {
+    let _lock = broker.keys.sends.lock(id).await;
+    let earlier = match broker.cluster() {
+        Some(cluster) => Box::pin(key_store::run(broker, cluster, &lookup(home, id))).await?,
+        None => broker.keys.table.get(id),
+    };
+    let key =
+        Key { id, fingerprint, expires: Time::NEVER, first_id: Clock::new_id(), answer: None };
+    let mut claim = Claim { home: home.clone(), key, is_resumed: false, _lock };
+    Ok(match earlier.map(|earlier| claim.adopt(earlier)).transpose()?.flatten() {
+        Some(answer) => Recalled::Answered(repeat(broker, answer)),
+        None => Recalled::Claimed(claim),
+    })
+}
 
-    fn repeat(&self, answer: Box<str>) -> Box<str> {
-        self.runtime.metrics.repeats.inc();
-        answer
-    }
+fn repeat(broker: &Broker, answer: Box<str>) -> Box<str> {
+    broker.runtime.metrics.repeats.inc();
+    answer
+}
 
-    /// Sends all the messages or none, under a key, and waits until they are stored. `answer` words
-    /// what the sender is told, given the id of the first message.
-    pub async fn store_once(
-        &self,
-        mut claim: Claim<'_>,
-        groups: Vec<Group>,
-        policy: SendPolicy<'_>,
-        turn: &mut Turn,
-        answer: &dyn Fn(MessageId) -> Box<str>,
-    ) -> Result<Box<str>, Refusal> {
-        if let Some(cluster) = self.cluster() {
-            let attempt = async |groups| {
-                self.store_in_cluster(cluster, &mut claim, groups, policy.sender, answer).await
-            };
-            return turn
-                .step_aside_if_slow(Box::pin(with_backpressure(groups, policy, attempt)))
-                .await;
-        }
-        let answer = answer(claim.first_id());
-        let key = claim.answered(&answer);
-        let location =
-            KeyLocation { table: &self.keys.table, journal: self.journal.get(), name: &claim.home };
-        // The journal waits for an open transaction, so each attempt has its own.
+/// Sends all the messages or none, under a key, and waits until they are stored. `answer` words
+/// what the sender is told, given the id of the first message.
+pub async fn store(
+    broker: &Broker,
+    mut claim: Claim<'_>,
+    groups: Vec<Group>,
+    policy: SendPolicy<'_>,
+    turn: &mut Turn,
+    answer: &dyn Fn(MessageId) -> Box<str>,
+) -> Result<Box<str>, Refusal> {
+    if let Some(cluster) = broker.cluster() {
         let attempt = async |groups| {
-            if let Err(refusal) = self.check_capacity_for(&key, location.journal) {
-                return Err(Unsent { refusal, groups });
-            }
-            let transaction = Transaction::default();
-            let policy = SendPolicy { transaction: Some(&transaction), ..policy };
-            let commits = super::attempt(self, groups, policy).await?;
-            Ok((transaction, commits))
+            store_in_cluster(broker, cluster, &mut claim, groups, policy.sender, answer).await
         };
-        let sending = with_backpressure(groups, policy, attempt);
-        let (transaction, commits) = match policy.backpressure {
-            Some(_) => turn.step_aside_if_slow(sending).await?,
-            None => sending.await?,
+        return turn.step_aside_if_slow(Box::pin(with_backpressure(groups, policy, attempt))).await;
+    }
+    let answer = answer(claim.first_id());
+    let key = claim.answered(&answer);
+    let location =
+        KeyLocation { table: &broker.keys.table, journal: broker.journal.get(), name: &claim.home };
+    // The journal waits for an open transaction, so each attempt has its own.
+    let attempt = async |groups| {
+        if let Err(refusal) = key_store::check_capacity(broker, &key, location.journal) {
+            return Err(Unsent { refusal, groups });
+        }
+        let transaction = Transaction::default();
+        let policy = SendPolicy { transaction: Some(&transaction), ..policy };
+        let commits = super::attempt(broker, groups, policy).await?;
+        Ok((transaction, commits))
+    };
+    let sending = with_backpressure(groups, policy, attempt);
+    let (transaction, commits) = match policy.backpressure {
+        Some(_) => turn.step_aside_if_slow(sending).await?,
+        None => sending.await?,
+    };
+    let expires = broker.runtime.clock.now() + broker.runtime.limits.idempotency_window;
+    turn.step_aside();
+    turn.step_aside_if_slow(location.store(Key { expires, ..key }, transaction, commits)).await?;
+    Ok(answer)
+}
+
+async fn store_in_cluster(
+    broker: &Broker,
+    cluster: &Cluster,
+    claim: &mut Claim<'_>,
+    mut groups: Vec<Group>,
+    sender: Option<FrontEnd>,
+    answer: &dyn Fn(MessageId) -> Box<str>,
+) -> Result<Box<str>, Unsent> {
+    // Only a lack of capacity shows that nothing has been stored.
+    let unsent = |refusal: Refusal, groups| match refusal.is_full() {
+        true => Unsent { refusal, groups },
+        false => refusal.into(),
+    };
+    let is_home = |(to, _): &mut Group| to.name == claim.home && routing::is_lone_queue(broker, to);
+    if groups.len() == 1
+        && !claim.is_resumed
+        && let Some((to, messages)) = groups.pop_if(is_home)
+    {
+        let answer = answer(claim.first_id());
+        let request = KeyRequest {
+            messages,
+            sender,
+            ..request_to_store(broker, &claim.home, claim.answered(&answer))
         };
-        let expires = self.runtime.clock.now() + self.runtime.limits.idempotency_window;
-        turn.step_aside();
-        turn.step_aside_if_slow(location.store(Key { expires, ..key }, transaction, commits))
-            .await?;
-        Ok(answer)
-    }
-
-    async fn store_in_cluster(
-        &self,
-        cluster: &Cluster,
-        claim: &mut Claim<'_>,
-        mut groups: Vec<Group>,
-        sender: Option<FrontEnd>,
-        answer: &dyn Fn(MessageId) -> Box<str>,
-    ) -> Result<Box<str>, Unsent> {
-        // Only a lack of capacity shows that nothing has been stored.
-        let unsent = |refusal: Refusal, groups| match refusal.is_full() {
-            true => Unsent { refusal, groups },
-            false => refusal.into(),
+        let earlier = match key_store::run(broker, cluster, &request).await {
+            Ok(Some(earlier)) => earlier,
+            Ok(None) => return Ok(answer),
+            Err(refusal) => return Err(unsent(refusal, vec![(to, request.messages)])),
         };
-        let is_home =
-            |(to, _): &mut Group| to.name == claim.home && routing::is_lone_queue(self, to);
-        if groups.len() == 1
-            && !claim.is_resumed
-            && let Some((to, messages)) = groups.pop_if(is_home)
-        {
-            let answer = answer(claim.first_id());
-            let request = KeyRequest {
-                messages,
-                sender,
-                ..self.request_to_store(&claim.home, claim.answered(&answer))
-            };
-            let earlier = match self.run_key_request(cluster, &request).await {
-                Ok(Some(earlier)) => earlier,
-                Ok(None) => return Ok(answer),
-                Err(refusal) => return Err(unsent(refusal, vec![(to, request.messages)])),
-            };
-            // A key without an answer means that another replica has other routes. A retry resumes it.
-            return Ok(self.repeat(claim.adopt(earlier)?.ok_or(Refusal::Unavailable)?));
-        }
-        let stored = self.store_copies(cluster, claim, &mut groups, sender, answer).await;
-        stored.map_err(|refusal| unsent(refusal, groups))
+        // A key without an answer means that another replica has other routes. A retry resumes it.
+        return Ok(repeat(broker, claim.adopt(earlier)?.ok_or(Refusal::Unavailable)?));
     }
+    let stored = store_copies(broker, cluster, claim, &mut groups, sender, answer).await;
+    stored.map_err(|refusal| unsent(refusal, groups))
+}
 
-    async fn store_copies(
-        &self,
-        cluster: &Cluster,
-        claim: &mut Claim<'_>,
-        groups: &mut [Group],
-        sender: Option<FrontEnd>,
-        answer: &dyn Fn(MessageId) -> Box<str>,
-    ) -> Result<Box<str>, Refusal> {
-        loop {
-            let first_id = claim.first_id();
-            let plan = routing::plan(self, groups, SendMode::Plain).await?;
-            let Some(earlier) = self.store_shares(cluster, claim, &plan).await? else {
-                let answer = answer(first_id);
-                let completion = self.request_to_store(&claim.home, claim.answered(&answer));
-                if let Some(earlier) =
-                    self.run_key_request(cluster, &completion).await.map_err(after_some)?
-                    && let Some(answer) = claim.adopt(earlier)?
-                {
-                    return Ok(self.repeat(answer));
-                }
-                self.count_received(sender, count(groups) as u64);
-                routing::publish_planned(self, &plan, None).await?;
-                return Ok(answer);
-            };
-            if let Some(answer) = claim.adopt(earlier)? {
-                return Ok(self.repeat(answer));
+async fn store_copies(
+    broker: &Broker,
+    cluster: &Cluster,
+    claim: &mut Claim<'_>,
+    groups: &mut [Group],
+    sender: Option<FrontEnd>,
+    answer: &dyn Fn(MessageId) -> Box<str>,
+) -> Result<Box<str>, Refusal> {
+    loop {
+        let first_id = claim.first_id();
+        let plan = routing::plan(broker, groups, SendMode::Plain).await?;
+        let Some(earlier) = store_shares(broker, cluster, claim, &plan).await? else {
+            let answer = answer(first_id);
+            let completion = request_to_store(broker, &claim.home, claim.answered(&answer));
+            if let Some(earlier) =
+                key_store::run(broker, cluster, &completion).await.map_err(after_some)?
+                && let Some(answer) = claim.adopt(earlier)?
+            {
+                return Ok(repeat(broker, answer));
             }
-            renumber(groups, first_id, claim.first_id()).await;
-        }
-    }
-
-    /// Stores the shares that are missing. If another try has begun first, this stores none, and
-    /// returns that try's key.
-    async fn store_shares(
-        &self,
-        cluster: &Cluster,
-        claim: &Claim<'_>,
-        plan: &Plan<'_>,
-    ) -> Result<Option<Key>, Refusal> {
-        let mut shares = plan.shares().await;
-        if claim.is_resumed {
-            self.omit_stored(cluster, claim, &mut shares).await?;
-        }
-        let (reservation, mut slicer) = (rand::random(), Slicer::default());
-        let mut begun =
-            routing::reserve(self, &shares, reservation, SendMode::Plain).await.map(|()| None);
-        if begun.is_ok() && !claim.is_resumed {
-            let mut request = self.request_to_store(&claim.home, claim.key.clone());
-            if let Some(share) = shares.get(&claim.home) {
-                (request.messages, request.reservation) =
-                    (share.copies(&mut slicer).await, Some(reservation));
-            }
-            begun = self.run_key_request(cluster, &request).await;
-        }
-        if begun != Ok(None) {
-            routing::release(self, &shares, reservation).await;
-            return begun;
-        }
-        let mut storing = Vec::new();
-        for (queue, share) in shares.iter().filter(|(queue, _)| ***queue != claim.home) {
-            let key = Key { id: claim.key.id.of_part(queue), ..claim.key.clone() };
-            let request = KeyRequest {
-                messages: share.copies(&mut slicer).await,
-                reservation: Some(reservation),
-                ..self.request_to_store(queue, key)
-            };
-            storing.push(async move { self.run_key_request(cluster, &request).await });
-        }
-        join_in_slices(storing)
-            .await
-            .into_iter()
-            .try_for_each(|found| is_stored(found.map_err(after_some)?, claim).map(drop))?;
-        Ok(None)
-    }
-
-    /// A share that is stored needs no capacity, so a queue that it has filled does not block the rest.
-    async fn omit_stored(
-        &self,
-        cluster: &Cluster,
-        claim: &Claim<'_>,
-        shares: &mut Shares<'_>,
-    ) -> Result<(), Refusal> {
-        // This one went in with the send's key.
-        shares.remove(&claim.home);
-        let queues = Vec::from_iter(shares.keys().copied());
-        let look_up = async |queue| {
-            self.run_key_request(cluster, &lookup(queue, claim.key.id.of_part(queue))).await
+            broker.count_received(sender, count(groups) as u64);
+            routing::publish_planned(broker, &plan, None).await?;
+            return Ok(answer);
         };
-        let found = join_in_slices(queues.iter().copied().map(&look_up).collect()).await;
-        for (queue, found) in queues.into_iter().zip(found) {
-            if is_stored(found?, claim)? {
-                shares.remove(queue);
-            }
+        if let Some(answer) = claim.adopt(earlier)? {
+            return Ok(repeat(broker, answer));
         }
-        Ok(())
+        renumber(groups, first_id, claim.first_id()).await;
     }
+}
 
-    fn request_to_store(&self, queue: &Name, key: Key) -> KeyRequest {
-        let request = lookup(queue, key.id);
-        KeyRequest { store: Some((key, self.runtime.limits.idempotency_window)), ..request }
+/// Stores the shares that are missing. If another try has begun first, this stores none, and
+/// returns that try's key.
+async fn store_shares(
+    broker: &Broker,
+    cluster: &Cluster,
+    claim: &Claim<'_>,
+    plan: &Plan<'_>,
+) -> Result<Option<Key>, Refusal> {
+    let mut shares = plan.shares().await;
+    if claim.is_resumed {
+        omit_stored(broker, cluster, claim, &mut shares).await?;
     }
+    let (reservation, mut slicer) = (rand::random(), Slicer::default());
+    let mut begun =
+        routing::reserve(broker, &shares, reservation, SendMode::Plain).await.map(|()| None);
+    if begun.is_ok() && !claim.is_resumed {
+        let mut request = request_to_store(broker, &claim.home, claim.key.clone());
+        if let Some(share) = shares.get(&claim.home) {
+            (request.messages, request.reservation) =
+                (share.copies(&mut slicer).await, Some(reservation));
+        }
+        begun = key_store::run(broker, cluster, &request).await;
+    }
+    if begun != Ok(None) {
+        routing::release(broker, &shares, reservation).await;
+        return begun;
+    }
+    let mut storing = Vec::new();
+    for (queue, share) in shares.iter().filter(|(queue, _)| ***queue != claim.home) {
+        let key = Key { id: claim.key.id.of_part(queue), ..claim.key.clone() };
+        let request = KeyRequest {
+            messages: share.copies(&mut slicer).await,
+            reservation: Some(reservation),
+            ..request_to_store(broker, queue, key)
+        };
+        storing.push(async move { key_store::run(broker, cluster, &request).await });
+    }
+    join_in_slices(storing)
+        .await
+        .into_iter()
+        .try_for_each(|found| is_stored(found.map_err(after_some)?, claim).map(drop))?;
+    Ok(None)
+}
+
+/// A share that is stored needs no capacity, so a queue that it has filled does not block the rest.
+async fn omit_stored(
+    broker: &Broker,
+    cluster: &Cluster,
+    claim: &Claim<'_>,
+    shares: &mut Shares<'_>,
+) -> Result<(), Refusal> {
+    // This one went in with the send's key.
+    shares.remove(&claim.home);
+    let queues = Vec::from_iter(shares.keys().copied());
+    let look_up = async |queue| {
+        key_store::run(broker, cluster, &lookup(queue, claim.key.id.of_part(queue))).await
+    };
+    let found = join_in_slices(queues.iter().copied().map(&look_up).collect()).await;
+    for (queue, found) in queues.into_iter().zip(found) {
+        if is_stored(found?, claim)? {
+            shares.remove(queue);
+        }
+    }
+    Ok(())
+}
+
+fn request_to_store(broker: &Broker, queue: &Name, key: Key) -> KeyRequest {
+    let request = lookup(queue, key.id);
+    KeyRequest { store: Some((key, broker.runtime.limits.idempotency_window)), ..request }
 }
 
 pub fn lookup(queue: &Name, id: KeyId) -> KeyRequest {

@@ -1,7 +1,7 @@
 //! Sending messages: whole or one by one, at once or when there is capacity.
 
 pub(super) mod key_store;
-pub(super) mod keyed;
+pub mod keyed;
 mod routing;
 
 use std::collections::HashMap;

@@ -49,137 +49,137 @@ struct Portion {
     is_finished: bool,
 }
 
-impl Broker {
-    /// Moves messages that a sink has given up to their dead-letter queue, or else drops them. Returns
-    /// how many have gone. The others go back for a while, because the dead-letter queue is full.
-    pub async fn reject(&self, mut rejected: Replies, reason: DropReason, error: &str) -> usize {
-        let Some(queue) = rejected.queue().cloned() else { return 0 };
-        let policy = self.runtime.access.read().rules().policy(queue.name());
-        let to =
-            policy.and_then(|policy| policy.dead_letter.clone()).filter(|to| to != queue.name());
-        if let Some(to) = to {
-            let cause = Cause { reason, error: &|_| Some(error) };
-            let retry_at = queue.now() + REJECTED_RETRY;
-            return self.move_portion_to(&to, rejected, &queue, cause, retry_at).await.moved;
+/// Moves messages that a sink has given up to their dead-letter queue, or else drops them. Returns
+/// how many have gone. The others go back for a while, because the dead-letter queue is full.
+pub async fn reject(
+    broker: &Broker,
+    mut rejected: Replies,
+    reason: DropReason,
+    error: &str,
+) -> usize {
+    let Some(queue) = rejected.queue().cloned() else { return 0 };
+    let policy = broker.runtime.access.read().rules().policy(queue.name());
+    let to = policy.and_then(|policy| policy.dead_letter.clone()).filter(|to| to != queue.name());
+    if let Some(to) = to {
+        let cause = Cause { reason, error: &|_| Some(error) };
+        let retry_at = queue.now() + REJECTED_RETRY;
+        return move_portion_to(broker, &to, rejected, &queue, cause, retry_at).await.moved;
+    }
+    rejected.confirm().await;
+    let count = rejected.deliveries().count();
+    broker.runtime.metrics.drop_messages(reason, count);
+    show_and_forget(broker, rejected, queue.name(), reason, None).await;
+    count
+}
+
+/// `turn` ends once the script has seen the messages.
+async fn show_and_forget(
+    broker: &Broker,
+    dropped: Replies,
+    from: &Name,
+    reason: DropReason,
+    turn: Option<MutexGuard<'_, ()>>,
+) {
+    let from = Destination::queue(from.clone());
+    let entries = dropped.deliveries().map(|delivery| &delivery.entry);
+    let unseen = entries.filter(|entry| !entry.message.history().sent_by_on_drop);
+    let commits =
+        broker.call_for_each(unseen, |script, entry| script.on_drop(&from, entry, reason)).await;
+    drop(turn);
+    let _ = Commit::confirm_all(commits).await;
+    dropped.forget();
+}
+
+/// `memory` covers the entries until they are loaded.
+pub async fn show_to_on_drop(
+    broker: &Broker,
+    queue: Handle<QueueActor>,
+    entries: Vec<Entry>,
+    reason: DropReason,
+    mut memory: Reservation,
+) {
+    for portion in storage::portions(entries) {
+        let turn = broker.on_drop_turn.lock().await;
+        let _unfinished = broker.runtime.unfinished.token();
+        // Whoever loads the journal next finds them there, and drops them again.
+        if queue.is_fenced() || (broker.is_durable() && broker.runtime.is_stopping()) {
+            return;
         }
-        rejected.confirm().await;
-        let count = rejected.deliveries().count();
-        self.runtime.metrics.drop_messages(reason, count);
-        self.show_and_forget(rejected, queue.name(), reason, None).await;
-        count
-    }
-
-    /// `turn` ends once the script has seen the messages.
-    async fn show_and_forget(
-        &self,
-        dropped: Replies,
-        from: &Name,
-        reason: DropReason,
-        turn: Option<MutexGuard<'_, ()>>,
-    ) {
-        let from = Destination::queue(from.clone());
-        let entries = dropped.deliveries().map(|delivery| &delivery.entry);
-        let unseen = entries.filter(|entry| !entry.message.history().sent_by_on_drop);
-        let commits =
-            self.call_for_each(unseen, |script, entry| script.on_drop(&from, entry, reason)).await;
-        drop(turn);
-        let _ = Commit::confirm_all(commits).await;
-        dropped.forget();
-    }
-
-    /// `memory` covers the entries until they are loaded.
-    pub async fn show_to_on_drop(
-        &self,
-        queue: Handle<QueueActor>,
-        entries: Vec<Entry>,
-        reason: DropReason,
-        mut memory: Reservation,
-    ) {
-        for portion in storage::portions(entries) {
-            let turn = self.on_drop_turn.lock().await;
-            let _unfinished = self.runtime.unfinished.token();
-            // Whoever loads the journal next finds them there, and drops them again.
-            if queue.is_fenced() || (self.is_durable() && self.runtime.is_stopping()) {
-                return;
-            }
-            memory.set(
-                memory.bytes()
-                    - portion.iter().map(|entry| entry.message.memory_size()).sum::<usize>(),
-            );
-            let mut dropped = Replies::removed_from(queue.clone(), portion);
-            dropped.confirm().await;
-            self.show_and_forget(dropped, queue.name(), reason, Some(turn)).await;
-        }
-    }
-
-    /// Moves the dead letters of `from` until it has none. While the dead-letter queue is full they
-    /// stay where they are, and their queues take turns to offer it one message.
-    pub async fn keep_moving_dead_letters(&self, from: WeakHandle<QueueActor>) -> Option<()> {
-        let (mut most, mut pause, mut turn) = (SLICE, PROBES.first, None);
-        let mut patience = LOCK_WAITS.first;
-        loop {
-            // A stop in the middle of a move would leave the messages in both queues.
-            let unfinished = self.runtime.unfinished.token();
-            let queue = from.upgrade().filter(|_| !self.runtime.is_stopping())?;
-            let (to, letters, errors) =
-                queue.ask(|done| TakeDeadLetters(most, done)).await.ok()??;
-            let error = |letter: &Entry| errors.get(&letter.arrived).map(|error| &*error.text);
-            let cause = Cause { reason: DropReason::MaxAttempts, error: &error };
-            let portion = self.move_portion_to(&to, letters, &queue, cause, Time::default()).await;
-            // A handover waits for every handle.
-            drop((queue, unfinished));
-            if portion.is_finished {
-                (most, pause, turn) = (SLICE.min(2 * most), PROBES.first, None);
-                patience = LOCK_WAITS.first;
-                yield_now().await;
-                continue;
-            }
-            if turn.is_none() {
-                let shared = Arc::clone(self.dead_letter_turns.lock().entry(to).or_default());
-                // Its own messages may fit where the other's do not, or a reload may redirect them.
-                turn = timeout(patience, shared.lock_owned()).await.ok();
-                patience = LOCK_WAITS.next(patience);
-            }
-            sleep(pause).await;
-            (most, pause) = (1, PROBES.next(pause));
-        }
-    }
-
-    /// Those that must wait for capacity go back, hidden until `retry_at`.
-    async fn move_portion_to(
-        &self,
-        to: &Name,
-        mut letters: Replies,
-        from: &Handle<QueueActor>,
-        cause: Cause<'_>,
-        retry_at: Time,
-    ) -> Portion {
-        letters.confirm().await;
-        let mut recent = RecentHeaders::default();
-        let copies = Vec::from_iter(
-            letters
-                .deliveries()
-                .map(|letter| dead_letter(&letter.entry, from.name(), cause, &mut recent)),
+        memory.set(
+            memory.bytes() - portion.iter().map(|entry| entry.message.memory_size()).sum::<usize>(),
         );
-        if copies.is_empty() {
-            return Portion::default();
-        }
-        let to = Destination::queue(to.clone());
-        let policy = SendPolicy { exemption: Some(Exemption::Move), ..SendPolicy::default() };
-        let mut sent = send::each(self, vec![(to, copies)], policy).await;
-        sent.confirm().await;
-        let moved = sent.outcomes().iter().filter(|outcome| **outcome == Outcome::Done).count();
-        self.runtime.metrics.dead_lettered.inc_by(moved as u64);
-        from.stats().dead_lettered.add(moved as u64);
-
-        let later = from.now() + TOO_LARGE_RETRY;
-        let refusals = || sent.outcomes().iter().map(Outcome::refusal);
-        letters.forget_or_return(refusals().map(|refusal| {
-            refusal.map(|refusal| if *refusal == Refusal::TooLarge { later } else { retry_at })
-        }));
-        let is_finished = refusals().flatten().all(|refusal| *refusal == Refusal::TooLarge);
-        Portion { moved, is_finished }
+        let mut dropped = Replies::removed_from(queue.clone(), portion);
+        dropped.confirm().await;
+        show_and_forget(broker, dropped, queue.name(), reason, Some(turn)).await;
     }
+}
+
+/// Moves the dead letters of `from` until it has none. While the dead-letter queue is full they
+/// stay where they are, and their queues take turns to offer it one message.
+pub async fn keep_moving(broker: &Broker, from: WeakHandle<QueueActor>) -> Option<()> {
+    let (mut most, mut pause, mut turn) = (SLICE, PROBES.first, None);
+    let mut patience = LOCK_WAITS.first;
+    loop {
+        // A stop in the middle of a move would leave the messages in both queues.
+        let unfinished = broker.runtime.unfinished.token();
+        let queue = from.upgrade().filter(|_| !broker.runtime.is_stopping())?;
+        let (to, letters, errors) = queue.ask(|done| TakeDeadLetters(most, done)).await.ok()??;
+        let error = |letter: &Entry| errors.get(&letter.arrived).map(|error| &*error.text);
+        let cause = Cause { reason: DropReason::MaxAttempts, error: &error };
+        let portion = move_portion_to(broker, &to, letters, &queue, cause, Time::default()).await;
+        // A handover waits for every handle.
+        drop((queue, unfinished));
+        if portion.is_finished {
+            (most, pause, turn) = (SLICE.min(2 * most), PROBES.first, None);
+            patience = LOCK_WAITS.first;
+            yield_now().await;
+            continue;
+        }
+        if turn.is_none() {
+            let shared = Arc::clone(broker.dead_letter_turns.lock().entry(to).or_default());
+            // Its own messages may fit where the other's do not, or a reload may redirect them.
+            turn = timeout(patience, shared.lock_owned()).await.ok();
+            patience = LOCK_WAITS.next(patience);
+        }
+        sleep(pause).await;
+        (most, pause) = (1, PROBES.next(pause));
+    }
+}
+
+/// Those that must wait for capacity go back, hidden until `retry_at`.
+async fn move_portion_to(
+    broker: &Broker,
+    to: &Name,
+    mut letters: Replies,
+    from: &Handle<QueueActor>,
+    cause: Cause<'_>,
+    retry_at: Time,
+) -> Portion {
+    letters.confirm().await;
+    let mut recent = RecentHeaders::default();
+    let copies = Vec::from_iter(
+        letters
+            .deliveries()
+            .map(|letter| dead_letter(&letter.entry, from.name(), cause, &mut recent)),
+    );
+    if copies.is_empty() {
+        return Portion::default();
+    }
+    let to = Destination::queue(to.clone());
+    let policy = SendPolicy { exemption: Some(Exemption::Move), ..SendPolicy::default() };
+    let mut sent = send::each(broker, vec![(to, copies)], policy).await;
+    sent.confirm().await;
+    let moved = sent.outcomes().iter().filter(|outcome| **outcome == Outcome::Done).count();
+    broker.runtime.metrics.dead_lettered.inc_by(moved as u64);
+    from.stats().dead_lettered.add(moved as u64);
+
+    let later = from.now() + TOO_LARGE_RETRY;
+    let refusals = || sent.outcomes().iter().map(Outcome::refusal);
+    letters.forget_or_return(refusals().map(|refusal| {
+        refusal.map(|refusal| if *refusal == Refusal::TooLarge { later } else { retry_at })
+    }));
+    let is_finished = refusals().flatten().all(|refusal| *refusal == Refusal::TooLarge);
+    Portion { moved, is_finished }
 }
 
 /// The message without its time to live and its attempts, and with headers that say why it is dead.

@@ -40,159 +40,148 @@ struct MoveState<'a> {
     passed_size: usize,
 }
 
-impl Broker {
-    /// It fails if there was a refusal and no message.
-    async fn gather_here(&self, queue: &Name, op: Op) -> Result<Replies, Refusal> {
-        let executed = self.execute_here(queue, op.into(), None).await;
-        let moved = executed.has_moved();
-        let mut replies = executed.replies;
-        replies.confirm().await;
-        let refusal = moved.then_some(Refusal::Unavailable).or(replies.refusal().cloned());
-        replies.keep_deliveries();
-        refusal.filter(|_| replies.outcomes().is_empty()).map_or(Ok(replies), Err)
-    }
+/// It fails if there was a refusal and no message.
+async fn gather_here(broker: &Broker, queue: &Name, op: Op) -> Result<Replies, Refusal> {
+    let executed = broker.execute_here(queue, op.into(), None).await;
+    let moved = executed.has_moved();
+    let mut replies = executed.replies;
+    replies.confirm().await;
+    let refusal = moved.then_some(Refusal::Unavailable).or(replies.refusal().cloned());
+    replies.keep_deliveries();
+    refusal.filter(|_| replies.outcomes().is_empty()).map_or(Ok(replies), Err)
+}
 
-    /// `cancel` ends it after the portion that is under way.
-    pub async fn move_messages(&self, request: &Move, cancel: &CancellationToken) -> MoveReport {
-        let Some(cluster) = self.cluster() else { return self.move_here(request, cancel).await };
-        let search = Search::new(cluster, &request.from);
-        let mut rest = request.clone();
-        let attempt = async |member: Arc<Member>, location| {
-            let report = match location {
-                Location::Here => self.move_here(&rest, cancel).await,
-                Location::There(owner) => {
-                    let call = Call::Move(Cow::Borrowed(&rest));
-                    match member.link.call_until(owner, call, cancel.cancelled()).await {
-                        Ok(PeerAnswer { answer: Answer::Report(report), .. }) => report,
-                        Err(Broken::Unknown) => refused(Refusal::Unknown),
-                        _ => refused(Refusal::Unavailable),
-                    }
+/// `cancel` ends it after the portion that is under way.
+pub async fn run(broker: &Broker, request: &Move, cancel: &CancellationToken) -> MoveReport {
+    let Some(cluster) = broker.cluster() else { return run_here(broker, request, cancel).await };
+    let search = Search::new(cluster, &request.from);
+    let mut rest = request.clone();
+    let attempt = async |member: Arc<Member>, location| {
+        let report = match location {
+            Location::Here => run_here(broker, &rest, cancel).await,
+            Location::There(owner) => {
+                let call = Call::Move(Cow::Borrowed(&rest));
+                match member.link.call_until(owner, call, cancel.cancelled()).await {
+                    Ok(PeerAnswer { answer: Answer::Report(report), .. }) => report,
+                    Err(Broken::Unknown) => refused(Refusal::Unknown),
+                    _ => refused(Refusal::Unavailable),
                 }
-            };
-            rest.most -= report.moved.min(rest.most);
-            if report.moved > 0 {
-                search.restart();
-            }
-            // If the queue has changed hands, its new owner moves the rest.
-            (report.refusal != Some(Refusal::Unavailable) || cancel.is_cancelled())
-                .then_some(report)
-        };
-        let last = search.on_owner(attempt).await.unwrap_or_else(refused);
-        MoveReport { moved: request.most - rest.most, ..last }
-    }
-
-    pub async fn move_here(&self, request: &Move, cancel: &CancellationToken) -> MoveReport {
-        // A stop in the middle of a portion would leave it in both queues.
-        let _unfinished = self.runtime.unfinished.token();
-        let (report, passed) = Default::default();
-        let mut progress =
-            MoveState { request, cutoff: Time::NEVER, report, passed, passed_size: 0 };
-        let refusal = loop {
-            match self.move_next(&mut progress).await {
-                Ok(true) if !cancel.is_cancelled() => tokio::task::yield_now().await,
-                ended => break ended.err(),
             }
         };
-        for passed in progress.passed {
-            drop(passed);
-            tokio::task::yield_now().await;
+        rest.most -= report.moved.min(rest.most);
+        if report.moved > 0 {
+            search.restart();
         }
-        MoveReport { refusal, ..progress.report }
-    }
+        // If the queue has changed hands, its new owner moves the rest.
+        (report.refusal != Some(Refusal::Unavailable) || cancel.is_cancelled()).then_some(report)
+    };
+    let last = search.on_owner(attempt).await.unwrap_or_else(refused);
+    MoveReport { moved: request.most - rest.most, ..last }
+}
 
-    /// Returns whether there may be more to move.
-    async fn move_next(&self, progress: &mut MoveState<'_>) -> Result<bool, Refusal> {
-        let (from, wanted) =
-            (&progress.request.from, progress.request.most - progress.report.moved);
-        let asked = self.execute_here(from, Op::Arrivals.into(), None).await;
-        if asked.has_moved() {
-            return Err(Refusal::Unavailable);
+pub async fn run_here(broker: &Broker, request: &Move, cancel: &CancellationToken) -> MoveReport {
+    // A stop in the middle of a portion would leave it in both queues.
+    let _unfinished = broker.runtime.unfinished.token();
+    let (report, passed) = Default::default();
+    let mut progress = MoveState { request, cutoff: Time::NEVER, report, passed, passed_size: 0 };
+    let refusal = loop {
+        match move_next(broker, &mut progress).await {
+            Ok(true) if !cancel.is_cancelled() => tokio::task::yield_now().await,
+            ended => break ended.err(),
         }
-        asked.result()?;
-        let &[Outcome::Arrivals(Arrivals { oldest, latest, now })] = asked.replies.outcomes()
-        else {
-            return Ok(false);
+    };
+    for passed in progress.passed {
+        drop(passed);
+        tokio::task::yield_now().await;
+    }
+    MoveReport { refusal, ..progress.report }
+}
+
+/// Returns whether there may be more to move.
+async fn move_next(broker: &Broker, progress: &mut MoveState<'_>) -> Result<bool, Refusal> {
+    let (from, wanted) = (&progress.request.from, progress.request.most - progress.report.moved);
+    let asked = broker.execute_here(from, Op::Arrivals.into(), None).await;
+    if asked.has_moved() {
+        return Err(Refusal::Unavailable);
+    }
+    asked.result()?;
+    let &[Outcome::Arrivals(Arrivals { oldest, latest, now })] = asked.replies.outcomes() else {
+        return Ok(false);
+    };
+    progress.cutoff = progress.cutoff.min(latest);
+    if oldest > progress.cutoff || wanted == 0 {
+        return Ok(false);
+    } else if broker.runtime.is_draining() {
+        return Err(Refusal::Draining);
+    } else if progress.passed_size > broker.runtime.limits.max_memory / 16 {
+        return Err(Refusal::Memory);
+    }
+    let mut taken = gather_here(broker, from, Op::Gather(Fetch::Take, wanted.min(PORTION))).await?;
+    let entries = Vec::from_iter(taken.deliveries().map(|delivery| &delivery.entry));
+    let mut places = BTreeMap::<Name, Vec<usize>>::new();
+    for (at, entry) in entries.iter().enumerate().filter(|(_, it)| it.arrived <= progress.cutoff) {
+        match progress.request.to.clone().or_else(|| home_of(entry).filter(|home| home != from)) {
+            Some(to) => places.entry(to).or_default().push(at),
+            None => progress.report.homeless += 1,
+        }
+    }
+    let (mut has_moved, mut result) = (vec![false; entries.len()], Ok(!entries.is_empty()));
+    for (to, places) in places {
+        let copies = Vec::from_iter(places.iter().map(|&at| fresh_copy(entries[at], from, now)));
+        let (count, refusal) = send_prefix(broker, progress.request, &to, &copies).await;
+        places[..count].iter().for_each(|&at| has_moved[at] = true);
+        progress.report.moved += count;
+        if let Some(refusal) = refusal {
+            result = Err(refusal);
+            break;
+        }
+    }
+    let mut has_moved = has_moved.into_iter();
+    taken.extract(|| has_moved.next() == Some(true)).forget();
+    if !taken.outcomes().is_empty() {
+        progress.passed_size += taken.memory_size();
+        progress.passed.push(taken);
+    }
+    result
+}
+
+/// Stores as many of the first `copies` as the queue takes. Returns their number, and why the next did not go.
+async fn send_prefix(
+    broker: &Broker,
+    request: &Move,
+    to: &Name,
+    copies: &[Message],
+) -> (usize, Option<Refusal>) {
+    if !broker.runtime.access.read().allows(&request.who, Right::Send, Kind::Queue, to) {
+        return (0, Some(Refusal::Permission));
+    }
+    let mut sent = 0;
+    let mut step = copies.len();
+    let mut last_progress = Instant::now();
+    while sent < copies.len() {
+        let part = &copies[sent..copies.len().min(sent + step)];
+        let op = Op::SendAll(part.to_vec(), SendMode::Move, None);
+        let mut executed = broker.execute_one(to, op).await;
+        executed.replies.confirm().await;
+        let Err(refusal) = executed.result() else {
+            sent += part.len();
+            last_progress = Instant::now();
+            step = copies.len().min(2 * step);
+            continue;
         };
-        progress.cutoff = progress.cutoff.min(latest);
-        if oldest > progress.cutoff || wanted == 0 {
-            return Ok(false);
-        } else if self.runtime.is_draining() {
-            return Err(Refusal::Draining);
-        } else if progress.passed_size > self.runtime.limits.max_memory / 16 {
-            return Err(Refusal::Memory);
+        // The messages that have moved take their full size until they have been compressed.
+        let may_pass = matches!(refusal, Refusal::DiskFull | Refusal::Memory)
+            && broker.is_durable()
+            && !broker.runtime.is_draining()
+            && last_progress.elapsed() < COMPRESSION_WAIT;
+        if may_pass {
+            sleep(COMPRESSION_PAUSE).await;
+        } else if step == 1 || !(refusal.is_full() || refusal == Refusal::TooLarge) {
+            return (sent, Some(refusal));
         }
-        let mut taken =
-            self.gather_here(from, Op::Gather(Fetch::Take, wanted.min(PORTION))).await?;
-        let entries = Vec::from_iter(taken.deliveries().map(|delivery| &delivery.entry));
-        let mut places = BTreeMap::<Name, Vec<usize>>::new();
-        for (at, entry) in
-            entries.iter().enumerate().filter(|(_, it)| it.arrived <= progress.cutoff)
-        {
-            match progress.request.to.clone().or_else(|| home_of(entry).filter(|home| home != from))
-            {
-                Some(to) => places.entry(to).or_default().push(at),
-                None => progress.report.homeless += 1,
-            }
-        }
-        let (mut has_moved, mut result) = (vec![false; entries.len()], Ok(!entries.is_empty()));
-        for (to, places) in places {
-            let copies =
-                Vec::from_iter(places.iter().map(|&at| fresh_copy(entries[at], from, now)));
-            let (count, refusal) = self.send_prefix(progress.request, &to, &copies).await;
-            places[..count].iter().for_each(|&at| has_moved[at] = true);
-            progress.report.moved += count;
-            if let Some(refusal) = refusal {
-                result = Err(refusal);
-                break;
-            }
-        }
-        let mut has_moved = has_moved.into_iter();
-        taken.extract(|| has_moved.next() == Some(true)).forget();
-        if !taken.outcomes().is_empty() {
-            progress.passed_size += taken.memory_size();
-            progress.passed.push(taken);
-        }
-        result
+        step = step.div_ceil(2);
     }
-
-    /// Stores as many of the first `copies` as the queue takes. Returns their number, and why the next did not go.
-    async fn send_prefix(
-        &self,
-        request: &Move,
-        to: &Name,
-        copies: &[Message],
-    ) -> (usize, Option<Refusal>) {
-        if !self.runtime.access.read().allows(&request.who, Right::Send, Kind::Queue, to) {
-            return (0, Some(Refusal::Permission));
-        }
-        let mut sent = 0;
-        let mut step = copies.len();
-        let mut last_progress = Instant::now();
-        while sent < copies.len() {
-            let part = &copies[sent..copies.len().min(sent + step)];
-            let op = Op::SendAll(part.to_vec(), SendMode::Move, None);
-            let mut executed = self.execute_one(to, op).await;
-            executed.replies.confirm().await;
-            let Err(refusal) = executed.result() else {
-                sent += part.len();
-                last_progress = Instant::now();
-                step = copies.len().min(2 * step);
-                continue;
-            };
-            // The messages that have moved take their full size until they have been compressed.
-            let may_pass = matches!(refusal, Refusal::DiskFull | Refusal::Memory)
-                && self.is_durable()
-                && !self.runtime.is_draining()
-                && last_progress.elapsed() < COMPRESSION_WAIT;
-            if may_pass {
-                sleep(COMPRESSION_PAUSE).await;
-            } else if step == 1 || !(refusal.is_full() || refusal == Refusal::TooLarge) {
-                return (sent, Some(refusal));
-            }
-            step = step.div_ceil(2);
-        }
-        (sent, None)
-    }
+    (sent, None)
 }
 
 fn refused(refusal: Refusal) -> MoveReport {

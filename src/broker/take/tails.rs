@@ -34,43 +34,44 @@ pub struct Tail {
 /// The taps of viewers on other replicas, each with when it was last asked for.
 pub type PeerTaps = Arc<Mutex<HashMap<u64, (Arc<Tap>, Instant)>>>;
 
-impl Broker {
-    /// Completes once every replica copies what matches `filter`.
-    pub async fn tail(&self, queue: &Name, filter: Filter) -> Result<Tail, Refusal> {
-        let tap = self.runtime.taps.open(queue, filter.clone())?;
-        let Some(member) = self.member()? else { return Ok(Tail { tap, _polling: None }) };
-        let (link, own) = (Arc::clone(&member.link), Arc::clone(&tap));
-        let request = TailRequest { id: rand::random(), queue: queue.clone(), filter };
-        poll_peers(&link, &request, &tap).await?;
-        let polling = actix::spawn(async move {
-            loop {
-                if poll_peers(&link, &request, &own).await != Ok(true) {
-                    sleep(POLL_PAUSE).await;
-                }
+/// Completes once every replica copies what matches `filter`.
+pub async fn open(broker: &Broker, queue: &Name, filter: Filter) -> Result<Tail, Refusal> {
+    let tap = broker.runtime.taps.open(queue, filter.clone())?;
+    let Some(member) = broker.member()? else { return Ok(Tail { tap, _polling: None }) };
+    let (link, own) = (Arc::clone(&member.link), Arc::clone(&tap));
+    let request = TailRequest { id: rand::random(), queue: queue.clone(), filter };
+    poll_peers(&link, &request, &tap).await?;
+    let polling = actix::spawn(async move {
+        loop {
+            if poll_peers(&link, &request, &own).await != Ok(true) {
+                sleep(POLL_PAUSE).await;
             }
-        });
-        Ok(Tail { tap, _polling: Some(AbortOnDropHandle::new(polling)) })
-    }
+        }
+    });
+    Ok(Tail { tap, _polling: Some(AbortOnDropHandle::new(polling)) })
+}
 
-    pub fn tail_for_peer(&self, TailRequest { id, queue, filter }: TailRequest) -> Answer<'static> {
-        let tap = match self.peer_taps.lock().entry(id) {
-            Entry::Occupied(mut known) => {
-                known.get_mut().1 = Instant::now();
-                Arc::clone(&known.get().0)
-            }
-            Entry::Vacant(place) => {
-                let Ok(tap) = self.runtime.taps.open(&queue, filter) else {
-                    return Answer::Declined;
-                };
-                actix::spawn(expire(Arc::clone(&self.peer_taps), id));
-                Arc::clone(&place.insert((tap, Instant::now())).0)
-            }
-        };
-        let mut size = 0;
-        let next =
-            || (size < ANSWER_SIZE).then(|| tap.next())?.inspect(|it| size += memory_size_of(it));
-        Answer::Sighted(std::iter::from_fn(next).collect())
-    }
+pub fn answer_peer(
+    broker: &Broker,
+    TailRequest { id, queue, filter }: TailRequest,
+) -> Answer<'static> {
+    let tap = match broker.peer_taps.lock().entry(id) {
+        Entry::Occupied(mut known) => {
+            known.get_mut().1 = Instant::now();
+            Arc::clone(&known.get().0)
+        }
+        Entry::Vacant(place) => {
+            let Ok(tap) = broker.runtime.taps.open(&queue, filter) else {
+                return Answer::Declined;
+            };
+            actix::spawn(expire(Arc::clone(&broker.peer_taps), id));
+            Arc::clone(&place.insert((tap, Instant::now())).0)
+        }
+    };
+    let mut size = 0;
+    let next =
+        || (size < ANSWER_SIZE).then(|| tap.next())?.inspect(|it| size += memory_size_of(it));
+    Answer::Sighted(std::iter::from_fn(next).collect())
 }
 
 /// Returns whether any had something. It fails if one has no place for another tap.

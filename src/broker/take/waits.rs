@@ -12,6 +12,7 @@ use tokio_util::sync::CancellationToken;
 use crate::actors::queue::{Join, Leave, QueueActor, Replies, Waiter};
 use crate::actors::{Handle, Purpose};
 use crate::broker::Broker;
+use crate::broker::remote::forwarding;
 use crate::broker::remote::owner::Search;
 use crate::cluster::wire::{Answer, Call};
 use crate::cluster::{Cluster, Location, Member};
@@ -204,7 +205,9 @@ impl Broker {
                     let call = Call::Wait { queue: name.clone(), fetch };
                     let answer = member.link.call_until(owner, call, leave.cancelled()).await.ok();
                     let answer = answer.filter(|answer| answer.answer != Answer::Moved);
-                    answer.map(|it| self.executed_by_peer(name, VecDeque::new(), it).replies)
+                    answer.map(|it| {
+                        forwarding::executed_by_peer(self, name, VecDeque::new(), it).replies
+                    })
                 }
             };
             search.restart();

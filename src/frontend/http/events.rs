@@ -8,7 +8,7 @@ use base64::prelude::BASE64_STANDARD;
 use bytes::{BufMut, BytesMut};
 
 use super::client::HttpClient;
-use crate::broker::Tail;
+use crate::broker::take::tails::Tail;
 use crate::model::access::Right;
 use crate::model::{Headers, Kind, Message, MessageId, Sighting};
 use crate::protocol::json::ShownHeaders;

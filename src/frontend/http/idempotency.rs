@@ -7,7 +7,7 @@ use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::client::HttpClient;
 use super::error::Error;
-use crate::broker::{Claim, Recalled};
+use crate::broker::send::keyed::{Claim, Recalled};
 use crate::model::{Destination, Fingerprint};
 use crate::runtime::workspace::Turn;
 
