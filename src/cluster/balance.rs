@@ -26,31 +26,28 @@ const RESPITE: Duration = Duration::from_secs(10);
 /// A replica and the number of its slots.
 type Load = (ReplicaId, usize);
 
-impl Member {
-    pub(super) async fn keep_balancing(&self) -> Result<Infallible, Error> {
-        let (mut replicas, mut uneven_since) = (Vec::new(), Instant::now());
-        let mut busy = HashMap::<Slot, Instant>::new();
-        loop {
-            sleep(TURN_PAUSE).await;
-            let mut loads = self.link.ready_peers();
-            loads.push((self.link.me, self.slots.owned().len()));
-            loads.sort_by_key(|(replica, _)| replica.0);
-            let before =
-                std::mem::replace(&mut replicas, loads.iter().map(|load| load.0).collect());
-            if before != replicas || spread(&loads) <= 1 {
-                uneven_since = Instant::now();
-            }
-            if uneven_since.elapsed() < SETTLING {
-                continue;
-            }
-            busy.retain(|_, since| since.elapsed() < RESPITE);
-            let mut slots = self.slots.replay_sizes();
-            slots.retain(|(slot, size)| *size <= LARGEST_REPLAY && !busy.contains_key(slot));
-            slots.sort_by_key(|&(_, size)| size);
-            for (to, (slot, _)) in recipients(self.link.me, loads).into_iter().zip(slots) {
-                if !self.give(slot, to).await {
-                    busy.insert(slot, Instant::now());
-                }
+pub(super) async fn run(member: &Member) -> Result<Infallible, Error> {
+    let (mut replicas, mut uneven_since) = (Vec::new(), Instant::now());
+    let mut busy = HashMap::<Slot, Instant>::new();
+    loop {
+        sleep(TURN_PAUSE).await;
+        let mut loads = member.link.ready_peers();
+        loads.push((member.link.me, member.slots.owned().len()));
+        loads.sort_by_key(|(replica, _)| replica.0);
+        let before = std::mem::replace(&mut replicas, loads.iter().map(|load| load.0).collect());
+        if before != replicas || spread(&loads) <= 1 {
+            uneven_since = Instant::now();
+        }
+        if uneven_since.elapsed() < SETTLING {
+            continue;
+        }
+        busy.retain(|_, since| since.elapsed() < RESPITE);
+        let mut slots = member.slots.replay_sizes();
+        slots.retain(|(slot, size)| *size <= LARGEST_REPLAY && !busy.contains_key(slot));
+        slots.sort_by_key(|&(_, size)| size);
+        for (to, (slot, _)) in recipients(member.link.me, loads).into_iter().zip(slots) {
+            if !member.give(slot, to).await {
+                busy.insert(slot, Instant::now());
             }
         }
     }

@@ -17,7 +17,7 @@ use super::presence::Rounds;
 use super::rights::SharedRights;
 use super::slots::Slots;
 use super::wire::{Call, Heartbeat, Note};
-use super::{Cluster, Incoming, PeerHandler, upgrade, wire};
+use super::{Cluster, Incoming, PeerHandler, balance, upgrade, wire};
 use crate::config::Prefix;
 use crate::model::{ReplicaId, Time};
 use crate::runtime::Runtime;
@@ -124,7 +124,7 @@ impl Member {
         }
         tokio::select! {
             error = self.keep_surveying() => error,
-            error = self.keep_balancing() => error,
+            error = balance::run(self, ) => error,
         }
     }
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 use super::socket::{Socket, Transport};
 use crate::actors::queue::Replies;
 use crate::model::Time;
-use crate::session::Session;
+use crate::session::{Session, mark_delivered};
 
 /// Longer than a round trip between continents.
 const TERM: Duration = Duration::from_millis(250);
@@ -81,7 +81,7 @@ impl Probation {
         if let Some((replies, _)) = self.written.pop_front() {
             self.memory_size -= replies.memory_size();
             let count = replies.outcomes().len();
-            session.mark_delivered(replies, count);
+            mark_delivered(session, replies, count);
         }
     }
 }

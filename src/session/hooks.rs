@@ -30,134 +30,111 @@ impl Screened {
     }
 }
 
-impl Session {
-    /// Runs `on_send`, and refuses each message that is too large for a queue that would get it.
-    pub(super) async fn screen(
-        &self,
-        to: Destination,
-        mut messages: Vec<Message>,
-        stop_at_refusal: bool,
-    ) -> Screened {
-        let (rulings, commits) = self.run_on_send(&to, &mut messages, stop_at_refusal).await;
-        let largest = |to: &Destination| self.runtime().access.read().largest_body(to);
-        let usual_largest = largest(&to);
-        if rulings.is_empty() && messages.iter().all(|message| message.body.len() <= usual_largest)
-        {
-            let groups = if messages.is_empty() { Vec::new() } else { vec![(to, messages)] };
-            return Screened { groups, stopped: Vec::new(), commits };
-        }
+/// Runs `on_send`, and refuses each message that is too large for a queue that would get it.
+pub(super) async fn screen(
+    session: &Session,
+    to: Destination,
+    mut messages: Vec<Message>,
+    stop_at_refusal: bool,
+) -> Screened {
+    let (rulings, commits) = run_on_send(session, &to, &mut messages, stop_at_refusal).await;
+    let largest = |to: &Destination| session.runtime().access.read().largest_body(to);
+    let usual_largest = largest(&to);
+    if rulings.is_empty() && messages.iter().all(|message| message.body.len() <= usual_largest) {
+        let groups = if messages.is_empty() { Vec::new() } else { vec![(to, messages)] };
+        return Screened { groups, stopped: Vec::new(), commits };
+    }
 
-        let (mut rulings, mut stopped, mut going) =
-            (rulings.into_iter().peekable(), Vec::new(), Vec::new());
-        let mut slicer = Slicer::default();
-        for (at, message) in messages.into_iter().enumerate() {
-            slicer.count(1).await;
-            let bound_for = match rulings.next_if(|&(position, _)| position == at) {
-                None => Ok(Some((usual_largest, to.clone()))),
-                Some((_, ruling)) => {
-                    ruling.map(|other| other.map(|other| (largest(&other), other)))
-                }
-            };
-            let refusal = match bound_for {
-                Ok(Some((largest, _))) if message.body.len() > largest => Refusal::TooLarge,
-                Ok(Some((_, to))) => {
-                    add_to_groups(&mut going, to, message);
-                    continue;
-                }
-                Ok(None) => {
-                    self.runtime().metrics.discard(self.front_end(), DropReason::Hook, 1);
-                    stopped.push((at, Outcome::Done));
-                    continue;
-                }
-                Err(refusal) => refusal,
-            };
-            stopped.push((at, Outcome::Refused(refusal)));
-            if stop_at_refusal {
-                break;
+    let (mut rulings, mut stopped, mut going) =
+        (rulings.into_iter().peekable(), Vec::new(), Vec::new());
+    let mut slicer = Slicer::default();
+    for (at, message) in messages.into_iter().enumerate() {
+        slicer.count(1).await;
+        let bound_for = match rulings.next_if(|&(position, _)| position == at) {
+            None => Ok(Some((usual_largest, to.clone()))),
+            Some((_, ruling)) => ruling.map(|other| other.map(|other| (largest(&other), other))),
+        };
+        let refusal = match bound_for {
+            Ok(Some((largest, _))) if message.body.len() > largest => Refusal::TooLarge,
+            Ok(Some((_, to))) => {
+                add_to_groups(&mut going, to, message);
+                continue;
             }
-        }
-        Screened { groups: going, stopped, commits }
-    }
-
-    /// Lets `on_send` change the messages in place. Returns, by position, those that do not go on to `to`.
-    async fn run_on_send(
-        &self,
-        to: &Destination,
-        messages: &mut [Message],
-        stop_at_refusal: bool,
-    ) -> (Vec<(usize, Ruling)>, Vec<Commit>) {
-        let (mut rulings, mut next) = (Vec::new(), 0);
-        if messages.is_empty() || !self.runtime().hooks.has(Hook::Send) {
-            return (rulings, Vec::new());
-        }
-        // Headers that were shared take memory for each message once the script makes them differ.
-        let (who, mut spare) = (self.who(), self.runtime().limits.max_memory / 4);
-        let originals = Vec::from_iter(messages.iter().map_while(|message| {
-            message.headers().filter(|headers| !headers.attachment().is_empty()).cloned()
-        }));
-        let commits = self.broker.call_while(|script| {
-            if self.runtime().is_overdue() {
-                return false;
+            Ok(None) => {
+                session.runtime().metrics.discard(session.front_end(), DropReason::Hook, 1);
+                stopped.push((at, Outcome::Done));
+                continue;
             }
-            let mut bound_for = to.clone();
-            let (last, verdict) =
-                script.on_send(&mut bound_for, &mut messages[next..], &self.conn, &who, &mut spare);
-            let stops = stop_at_refusal && verdict.is_err();
-            if verdict != Ok(Verdict::Accept) || bound_for != *to {
-                rulings.push((
-                    next + last,
-                    verdict.map(|verdict| (verdict == Verdict::Accept).then_some(bound_for)),
-                ));
-            }
-            next += last + 1;
-            !stops && next < messages.len()
-        });
-        let commits = commits.await;
-        let (mut recent, mut slicer) = (RecentHeaders::default(), Slicer::default());
-        for (message, before) in messages.iter_mut().zip(originals) {
-            otlp::reconcile(message, &before, &mut recent);
-            slicer.count(1 + before.size() / 64).await;
-        }
-        // A message that the script has not seen must not go on.
-        rulings.extend((next..messages.len()).map(|at| (at, Err(Refusal::Draining))));
-        (rulings, commits)
-    }
-
-    pub(super) async fn custom_command(
-        &self,
-        word: &[u8],
-        rest: &[u8],
-        unknown: &'static str,
-    ) -> Outcome {
-        let mut answer = Ok(None);
-        if self.runtime().hooks.has(Hook::Command) {
-            let call = |script: &Script, ()| {
-                answer = script.on_command(&self.conn, &self.who(), word, rest)
-            };
-            let _ = Commit::confirm_all(self.broker.call_for_each([()], call).await).await;
-        }
-        match answer {
-            Ok(Some(text)) => Outcome::Text(text),
-            Ok(None) => Outcome::Refused(Refusal::Malformed(unknown)),
-            Err(refusal) => Outcome::Refused(refusal),
+            Err(refusal) => refusal,
+        };
+        stopped.push((at, Outcome::Refused(refusal)));
+        if stop_at_refusal {
+            break;
         }
     }
+    Screened { groups: going, stopped, commits }
+}
 
-    /// Asks `on_connect` whether the client may stay.
-    pub fn open(&self) -> Result<(), Refusal> {
-        let verdict = self
-            .broker
-            .call_hook(Hook::Connect, |script| script.on_connect(&self.conn, &self.who()));
-        let verdict = verdict.unwrap_or(Ok(()));
-        self.is_admitted.set(verdict.is_ok());
-        verdict
+/// Lets `on_send` change the messages in place. Returns, by position, those that do not go on to `to`.
+async fn run_on_send(
+    session: &Session,
+    to: &Destination,
+    messages: &mut [Message],
+    stop_at_refusal: bool,
+) -> (Vec<(usize, Ruling)>, Vec<Commit>) {
+    let (mut rulings, mut next) = (Vec::new(), 0);
+    if messages.is_empty() || !session.runtime().hooks.has(Hook::Send) {
+        return (rulings, Vec::new());
     }
-
-    pub(super) fn announce_disconnect(&self) {
-        if self.is_admitted.take() {
-            self.broker.call_hook(Hook::Disconnect, |script| {
-                script.on_disconnect(&self.conn, &self.who())
-            });
+    // Headers that were shared take memory for each message once the script makes them differ.
+    let (who, mut spare) = (session.who(), session.runtime().limits.max_memory / 4);
+    let originals = Vec::from_iter(messages.iter().map_while(|message| {
+        message.headers().filter(|headers| !headers.attachment().is_empty()).cloned()
+    }));
+    let commits = session.broker.call_while(|script| {
+        if session.runtime().is_overdue() {
+            return false;
         }
+        let mut bound_for = to.clone();
+        let (last, verdict) =
+            script.on_send(&mut bound_for, &mut messages[next..], &session.conn, &who, &mut spare);
+        let stops = stop_at_refusal && verdict.is_err();
+        if verdict != Ok(Verdict::Accept) || bound_for != *to {
+            rulings.push((
+                next + last,
+                verdict.map(|verdict| (verdict == Verdict::Accept).then_some(bound_for)),
+            ));
+        }
+        next += last + 1;
+        !stops && next < messages.len()
+    });
+    let commits = commits.await;
+    let (mut recent, mut slicer) = (RecentHeaders::default(), Slicer::default());
+    for (message, before) in messages.iter_mut().zip(originals) {
+        otlp::reconcile(message, &before, &mut recent);
+        slicer.count(1 + before.size() / 64).await;
+    }
+    // A message that the script has not seen must not go on.
+    rulings.extend((next..messages.len()).map(|at| (at, Err(Refusal::Draining))));
+    (rulings, commits)
+}
+
+pub(super) async fn custom_command(
+    session: &Session,
+    word: &[u8],
+    rest: &[u8],
+    unknown: &'static str,
+) -> Outcome {
+    let mut answer = Ok(None);
+    if session.runtime().hooks.has(Hook::Command) {
+        let call = |script: &Script, ()| {
+            answer = script.on_command(&session.conn, &session.who(), word, rest)
+        };
+        let _ = Commit::confirm_all(session.broker.call_for_each([()], call).await).await;
+    }
+    match answer {
+        Ok(Some(text)) => Outcome::Text(text),
+        Ok(None) => Outcome::Refused(Refusal::Malformed(unknown)),
+        Err(refusal) => Outcome::Refused(refusal),
     }
 }

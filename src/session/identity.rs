@@ -13,6 +13,24 @@ use crate::model::{Digest, Kind, Name, Outcome, Refusal};
 const FAILED_LOGIN_DELAY: Duration = Duration::from_millis(500);
 
 impl Session {
+    /// Asks `on_connect` whether the client may stay.
+    pub fn open(&self) -> Result<(), Refusal> {
+        let verdict = self
+            .broker
+            .call_hook(Hook::Connect, |script| script.on_connect(&self.conn, &self.who()));
+        let verdict = verdict.unwrap_or(Ok(()));
+        self.is_admitted.set(verdict.is_ok());
+        verdict
+    }
+
+    pub(super) fn announce_disconnect(&self) {
+        if self.is_admitted.take() {
+            self.broker.call_hook(Hook::Disconnect, |script| {
+                script.on_disconnect(&self.conn, &self.who())
+            });
+        }
+    }
+
     pub fn who(&self) -> Principal {
         self.who.borrow().clone()
     }

@@ -10,7 +10,7 @@ mod identity;
 mod queues;
 mod rooms;
 mod send;
-mod source;
+pub mod source;
 mod submit;
 mod subscriptions;
 
@@ -20,6 +20,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use actix::Recipient;
+pub use deliveries::mark_delivered;
 pub use feed::{Feed, LARGE_BODY, Published};
 pub use submit::{Refused, Retry, Storing};
 use tokio_util::sync::CancellationToken;
@@ -175,7 +176,7 @@ impl Session {
                 return Box::pin(self.hold(name, message)).await.into();
             }
             Command::Custom { word, rest, unknown } => {
-                return Box::pin(self.custom_command(&word, &rest, unknown)).await.into();
+                return Box::pin(hooks::custom_command(self, &word, &rest, unknown)).await.into();
             }
             Command::Wait { names, fetch, wait } => Box::pin(self.wait(&names, fetch, wait)).await,
             Command::Ask { name, message, mode, wait } => {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::submit::{self, Refused, Retry, Storing};
-use super::{Response, Session, counted};
+use super::{Response, Session, counted, source};
 use crate::actors::queue::Replies;
 use crate::broker::send::keyed::Recalled;
 use crate::broker::send::{self, Backpressure, Exemption, SendPolicy, keyed};
@@ -146,7 +146,7 @@ impl Session {
         let mut policy = SendPolicy::from(self.front_end());
         if self.screens_replies(&to) {
             let first_id = Clock::new_id();
-            self.stamp(&mut messages, first_id, storing.headers.as_ref()).await;
+            source::stamp(self, &mut messages, first_id, storing.headers.as_ref()).await;
             let mut replies = self.send_replies(to, messages, policy).await;
             replies.confirm().await;
             let refused = submit::refusals(replies.outcomes().iter().cloned().enumerate());
@@ -204,7 +204,7 @@ impl Session {
         self.check_send(&to)?;
         let question = self.broker.open_question()?;
         message.set_reply_to(Some(question.address()));
-        message.set_headers(self.with_source(message.headers()));
+        message.set_headers(source::add_to(self, message.headers()));
         let mut sent = self.send_each(to, vec![message], mode).await;
         sent.confirm().await;
         match sent.refusal() {

@@ -16,46 +16,44 @@ thread_local! {
     static SOURCES: RefCell<Vec<Option<Headers>>> = RefCell::new(vec![None; REMEMBERED]);
 }
 
-impl Session {
-    /// Numbers `messages` from `first` on, and gives them `own` and the source as their headers.
-    pub(super) async fn stamp(
-        &self,
-        messages: &mut [Message],
-        first: MessageId,
-        own: Option<&Headers>,
-    ) {
-        let envelope = Envelope { id: first, headers: self.with_source(own) };
-        let (mut stamper, mut slicer) = (Stamper::new(envelope, messages.len()), Slicer::default());
-        for slice in messages.chunks_mut(SLICE) {
-            slice.iter_mut().for_each(|message| stamper.stamp(message));
-            slicer.count(slice.len()).await;
-        }
+/// Numbers `messages` from `first` on, and gives them `own` and the source as their headers.
+pub(super) async fn stamp(
+    session: &Session,
+    messages: &mut [Message],
+    first: MessageId,
+    own: Option<&Headers>,
+) {
+    let envelope = Envelope { id: first, headers: add_to(session, own) };
+    let (mut stamper, mut slicer) = (Stamper::new(envelope, messages.len()), Slicer::default());
+    for slice in messages.chunks_mut(SLICE) {
+        slice.iter_mut().for_each(|message| stamper.stamp(message));
+        slicer.count(slice.len()).await;
     }
+}
 
-    /// `own`, and the source if that is recorded.
-    pub fn with_source(&self, own: Option<&Headers>) -> Option<Headers> {
-        if !self.records_source {
-            return own.cloned();
-        }
-        let who = self.who.borrow();
-        // In order of name, as headers are kept.
-        let source = [
-            ("quintet.source.address", host_of(self.peer())),
-            ("quintet.source.protocol", self.front_end().into()),
-            ("quintet.source.user", who.label()),
-        ];
-        if let Some(own) = own {
-            return Headers::new(own.iter().chain(source));
-        }
-        let place = FixedState::default().hash_one(source.map(|(_, value)| value)) as usize;
-        SOURCES.with_borrow_mut(|sources| {
-            let known = &mut sources[place % REMEMBERED];
-            if !Headers::pairs(known.as_ref()).eq(source) {
-                *known = Headers::new(source);
-            }
-            known.clone()
-        })
+/// `own`, and the source if that is recorded.
+pub fn add_to(session: &Session, own: Option<&Headers>) -> Option<Headers> {
+    if !session.records_source {
+        return own.cloned();
     }
+    let who = session.who.borrow();
+    // In order of name, as headers are kept.
+    let source = [
+        ("quintet.source.address", host_of(session.peer())),
+        ("quintet.source.protocol", session.front_end().into()),
+        ("quintet.source.user", who.label()),
+    ];
+    if let Some(own) = own {
+        return Headers::new(own.iter().chain(source));
+    }
+    let place = FixedState::default().hash_one(source.map(|(_, value)| value)) as usize;
+    SOURCES.with_borrow_mut(|sources| {
+        let known = &mut sources[place % REMEMBERED];
+        if !Headers::pairs(known.as_ref()).eq(source) {
+            *known = Headers::new(source);
+        }
+        known.clone()
+    })
 }
 
 /// The peer without its port. An IPv4 client of an IPv6 socket is shown as IPv4.

@@ -1,7 +1,7 @@
 //! The steps of every send: it is stamped, screened by `on_send`, traced, and handed to the broker.
 
-use super::Session;
 use super::hooks::Screened;
+use super::{Session, hooks, source};
 use crate::actors::queue::{Commit, Replies};
 use crate::broker::send::keyed::Claim;
 use crate::broker::send::{self, SendPolicy, keyed};
@@ -126,9 +126,15 @@ async fn submit(
     let mut fatal = None;
     for (to, mut messages) in groups {
         if let Some(first) = first_id.or_else(|| session.records_source.then(Clock::new_id)) {
-            session.stamp(&mut messages, first, storing.and_then(|it| it.headers.as_ref())).await;
+            source::stamp(
+                session,
+                &mut messages,
+                first,
+                storing.and_then(|it| it.headers.as_ref()),
+            )
+            .await;
         }
-        screened.append(session.screen(to, messages, stops_at_refusal).await);
+        screened.append(hooks::screen(session, to, messages, stops_at_refusal).await);
         let mut refusals = screened.stopped.iter().filter_map(|(_, outcome)| outcome.refusal());
         fatal = refusals.find(|refusal| unit.fails_with(refusal)).cloned();
         if fatal.is_some() {

@@ -26,7 +26,7 @@ use crate::model::queue::Checkout;
 use crate::model::{DropReason, FrontEnd, Name, Time};
 use crate::runtime::memory::Pool;
 use crate::runtime::workers::unblock;
-use crate::session::Session;
+use crate::session::{Session, mark_delivered};
 use crate::telemetry::sinks::{Ending, FailureKind, SinkReporter, SinkState};
 
 /// For how many queues the size of their messages is remembered.
@@ -302,7 +302,7 @@ impl Delivery<'_> {
             reporter.count(Ending::Rejected, rejected);
             reporter.log_rejection("it took only a part of a batch");
         }
-        session.mark_delivered(part, accepted);
+        mark_delivered(session, part, accepted);
         reporter.count(Ending::Delivered, accepted);
         for mut answer in answers {
             // A journal that is failing must not keep its queues from being emptied.

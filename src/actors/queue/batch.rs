@@ -1,19 +1,17 @@
 //! Running a batch of operations.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::commit::Commit;
-use super::journaling::DiskBudget;
+use super::execution::{Execution, Flow};
 use super::replies::Replies;
 use super::state::State;
+use super::{background, checkouts, enqueue, take};
 use crate::model::{
-    Counts, DropReason, Entry, Envelope, Op, Outcome, Refusal, SendMode, Settlement, Spender,
-    Stamper, Time,
+    Counts, DropReason, Envelope, Op, Outcome, Refusal, SendMode, Settlement, Spender, Stamper,
 };
 use crate::runtime::clock::Clock;
-use crate::runtime::taps::Tap;
 use crate::storage::{Ownership, Receipt, Transaction, ready, ready_after};
 
 /// A batch ends early once it has fetched this many bytes. Otherwise a consumer that does not read
@@ -118,48 +116,6 @@ impl Executed {
     }
 }
 
-/// One batch while it runs.
-pub(super) struct Execution {
-    pub now: Time,
-    pub outcomes: Vec<Outcome>,
-    /// The memory that the queue may reach, together with what this batch has fetched.
-    pub ceiling: usize,
-    pub fetched: usize,
-    pub takes_left: usize,
-    pub received: u64,
-    pub duplicates: usize,
-    /// The messages that new ones have pushed out.
-    pub overflow: Vec<Entry>,
-    /// Some operation in the batch compares bodies, and all of them are hashed.
-    pub compares: bool,
-    /// Present if there is a journal.
-    pub disk: Option<DiskBudget>,
-    /// Present after the system's clock has been set. Ids must show the real time, so they are then
-    /// stamped instead of derived from arrivals.
-    pub stamper: Option<Stamper>,
-    pub taps: Vec<Arc<Tap>>,
-    /// The receipts of purges.
-    purges: Vec<Receipt>,
-    /// An outcome tells of a change that a crash must not undo.
-    must_store: bool,
-}
-
-/// What follows an operation.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Flow {
-    Next,
-    /// The batch ends with it.
-    Last,
-    /// The batch ends, and the operation is handed back.
-    Blocked,
-    /// The same, because it needs runs that are not loaded.
-    Cold,
-    /// The same, because too many takes wait for a commit.
-    Ahead,
-    /// The same, because space is about to be freed.
-    AwaitSpace,
-}
-
 impl State {
     pub(super) fn run(&mut self, Batch { mut ops, transaction }: Batch) -> Executed {
         if !self.is_serving() && !self.may_finish(transaction.as_ref()) {
@@ -169,7 +125,7 @@ impl State {
         let prepared = match self.hold_back_sends(&ops) {
             Some(surveyed) => Err(surveyed),
             None if self.is_behind => Err(ready()),
-            None => self.prepare_hashing(&ops, now),
+            None => background::prepare_hashing(self, &ops, now),
         };
         let compares = match prepared {
             Ok(compares) => compares,
@@ -270,7 +226,7 @@ impl State {
     fn apply(&mut self, op: &mut Op, run: &mut Execution) -> Flow {
         let (outcome, flow) = match op {
             Op::Send(message, mode) => {
-                match self.enqueue(std::slice::from_mut(message), *mode, None, run) {
+                match enqueue::all(self, std::slice::from_mut(message), *mode, None, run) {
                     // A waiting consumer may have taken the message already.
                     Ok(_) if *mode == SendMode::Counted => {
                         (Outcome::Affected(self.queue.depth().max(1)), Flow::Next)
@@ -286,7 +242,7 @@ impl State {
                     Err(refusal) => (Outcome::Refused(refusal), Flow::Last),
                 }
             }
-            Op::Fetch(fetch, wait) => return self.fetch(*fetch, *wait, run),
+            Op::Fetch(fetch, wait) => return take::one(self, *fetch, *wait, run),
             other => return self.apply_rare(other, run),
         };
         run.outcomes.push(outcome);
@@ -298,14 +254,14 @@ impl State {
     fn apply_rare(&mut self, op: &mut Op, run: &mut Execution) -> Flow {
         let outcome = match op {
             Op::Send(..) | Op::Fetch(..) => return self.apply(op, run),
-            Op::Gather(fetch, most) => return self.gather(*fetch, *most, false, run),
-            Op::GatherMore(fetch, most) => return self.gather(*fetch, *most, true, run),
-            Op::CheckOut(wanted) => return self.check_out(**wanted, run),
-            Op::Peek(most) => return self.peek(None, *most, run),
-            Op::PeekHidden(hiding, most) => return self.peek(Some(*hiding), *most, run),
+            Op::Gather(fetch, most) => return take::gather(self, *fetch, *most, false, run),
+            Op::GatherMore(fetch, most) => return take::gather(self, *fetch, *most, true, run),
+            Op::CheckOut(wanted) => return checkouts::check_out(self, **wanted, run),
+            Op::Peek(most) => return take::peek(self, None, *most, run),
+            Op::PeekHidden(hiding, most) => return take::peek(self, Some(*hiding), *most, run),
             Op::Arrivals => Outcome::Arrivals(self.queue.arrivals(run.now)),
             Op::SendAll(messages, mode, reservation) => {
-                match self.enqueue(messages, *mode, *reservation, run) {
+                match enqueue::all(self, messages, *mode, *reservation, run) {
                     Ok(kept) => Outcome::Affected(kept),
                     Err(refusal) => {
                         run.outcomes.push(Outcome::Refused(refusal));
@@ -313,7 +269,7 @@ impl State {
                     }
                 }
             }
-            Op::Reserve(id, demand, mode) => self.reserve(*id, demand, *mode, run).into(),
+            Op::Reserve(id, demand, mode) => enqueue::reserve(self, *id, demand, *mode, run).into(),
             Op::Settle(ids, Settlement::Nack(_) | Settlement::Release)
                 if self.affordable_updates(Spender::Settlement) < ids.len() =>
             {
@@ -321,7 +277,7 @@ impl State {
             }
             Op::Settle(ids, settlement) => {
                 run.must_store |= !matches!(settlement, Settlement::Extend(_));
-                Outcome::Affected(self.settle(ids, settlement, run.now))
+                Outcome::Affected(take::settle(self, ids, settlement, run.now))
             }
             Op::Has(_) if !run.compares => Outcome::Refused(Refusal::Memory),
             Op::Has(digest) => {
@@ -334,7 +290,7 @@ impl State {
             Op::Count if self.overflowing.is_some() => return Flow::Cold,
             Op::Count => Outcome::Counts(self.queue.counts()),
             Op::Purge => {
-                let (count, receipt) = self.purge();
+                let (count, receipt) = background::purge(self);
                 run.purges.push(receipt);
                 Outcome::Affected(count)
             }

@@ -1,6 +1,6 @@
 //! Checking messages out to a sink, and in again.
 
-use super::batch::{Execution, Flow};
+use super::execution::{Execution, Flow};
 use super::replies::Replies;
 use super::state::State;
 use crate::model::queue::{Checkout, SetAside};
@@ -32,106 +32,103 @@ pub struct CheckedIn {
     pub replies: Replies,
 }
 
-impl State {
-    pub(super) fn check_out(&mut self, mut wanted: Checkout, run: &mut Execution) -> Flow {
-        let budget =
-            self.gather_budget().min(wanted.memory).max(usize::from(wanted.kind.is_none()));
-        wanted.messages = wanted.messages.min(self.spare_for_checkout());
-        if wanted.messages == 0 {
-            let is_first = wanted.kind.is_none() && self.queue.depth() > 0;
-            run.outcomes.push(if is_first {
-                Outcome::Refused(Refusal::QueueFull)
-            } else {
-                Outcome::Done
-            });
-            return Flow::Next;
-        }
-        let most = wanted.messages.min(SLICE);
-        if self.must_thaw(most, budget.min(wanted.bytes), run.now) {
-            return Flow::Cold;
-        }
-        if run.takes_left == 0 {
-            return Flow::Ahead;
-        }
-        let mut is_complete = budget == 0;
-        let mut last_headers = None;
-        for _ in 0..SLICE.min(run.takes_left) {
-            if run.fetched >= budget || self.queue.is_front_cold() {
-                break;
-            }
-            let admitted = self.queue.front().is_some_and(|front| wanted.admit(front));
-            let Some(delivery) = admitted.then(|| self.queue.check_out()).flatten() else {
-                is_complete = true;
-                break;
-            };
-            run.takes_left -= 1;
-            let message = &delivery.entry.message;
-            let headers = message.headers();
-            let shared = headers.map_or(0, |it| it.size() - it.size_beyond(last_headers.as_ref()));
-            run.fetched += message.loaded_size() - shared;
-            if headers.map(Headers::address) != last_headers.as_ref().map(Headers::address) {
-                last_headers = headers.cloned();
-            }
-            run.outcomes.push(delivery.into());
-        }
-        run.outcomes.extend(is_complete.then_some(Outcome::Done));
-        Flow::Next
+pub(super) fn check_out(state: &mut State, mut wanted: Checkout, run: &mut Execution) -> Flow {
+    let budget = state.gather_budget().min(wanted.memory).max(usize::from(wanted.kind.is_none()));
+    wanted.messages = wanted.messages.min(spare_for_checkout(state));
+    if wanted.messages == 0 {
+        let is_first = wanted.kind.is_none() && state.queue.depth() > 0;
+        run.outcomes.push(if is_first {
+            Outcome::Refused(Refusal::QueueFull)
+        } else {
+            Outcome::Done
+        });
+        return Flow::Next;
     }
-
-    /// How many more messages may be out at once. `drop-oldest` cannot drop them, so a sink whose
-    /// requests hang leaves half of such a queue to its senders.
-    fn spare_for_checkout(&self) -> usize {
-        let policy = self.policy.as_ref().filter(|it| it.when_full == WhenFull::DropOldest);
-        let Some(policy) = policy else { return usize::MAX };
-        let counts = self.queue.counts();
-        let mean_size = (counts.bytes / self.queue.held().max(1)).max(1);
-        let limits = [policy.max_length, policy.max_bytes.map(|bytes| bytes / mean_size)];
-        let limit = limits.into_iter().flatten().min().unwrap_or(usize::MAX);
-        (limit / 2).max(1).saturating_sub(counts.leased)
+    let most = wanted.messages.min(SLICE);
+    if state.must_thaw(most, budget.min(wanted.bytes), run.now) {
+        return Flow::Cold;
     }
-
-    /// It works while the queue's slot is moving, since the move waits for it.
-    pub(super) fn check_in(&mut self, arrivals: &[Time], disposal: Disposal) -> CheckedIn {
-        let now = self.catch_up();
-        let found = arrivals.iter().filter(|&&arrived| self.queue.is_checked_out(arrived)).count();
-        let mut entries = match disposal {
-            Disposal::Keep => Vec::new(),
-            _ => Vec::from_iter(arrivals.iter().filter_map(|&it| self.queue.check_in(it))),
+    if run.takes_left == 0 {
+        return Flow::Ahead;
+    }
+    let mut is_complete = budget == 0;
+    let mut last_headers = None;
+    for _ in 0..SLICE.min(run.takes_left) {
+        if run.fetched >= budget || state.queue.is_front_cold() {
+            break;
+        }
+        let admitted = state.queue.front().is_some_and(|front| wanted.admit(front));
+        let Some(delivery) = admitted.then(|| state.queue.check_out()).flatten() else {
+            is_complete = true;
+            break;
         };
-        let mut replies = Replies::default();
-        match disposal {
-            Disposal::Keep | Disposal::Return => {
-                entries.into_iter().rev().for_each(|entry| self.queue.insert(entry));
-            }
-            Disposal::Delivered => {
-                self.record_removal(&entries);
-                replies.push(Outcome::Done, 1, vec![self.await_commit().into()]);
-            }
-            Disposal::SetAside(SetAside { refused_since, until, uses_attempt }) => {
-                for mut entry in entries {
-                    let history = entry.message.history_mut();
-                    history.set_refused_since(refused_since);
-                    history.not_before = until;
-                    history.attempts = history.attempts.saturating_add(uses_attempt.into());
-                    self.record_update(&entry);
-                    self.spare_memory(&mut entry);
-                    self.queue.insert(entry);
-                }
-            }
-            Disposal::GiveUp { refused_since } => {
-                for entry in &mut entries {
-                    let history = entry.message.history_mut();
-                    history.attempts = history.attempts.saturating_add(1);
-                    // It comes back if its dead-letter queue is full.
-                    history.set_refused_since(refused_since);
-                }
-                if let Some(own) = self.handle() {
-                    replies = Replies::removed_from(own.clone(), entries);
-                }
+        run.takes_left -= 1;
+        let message = &delivery.entry.message;
+        let headers = message.headers();
+        let shared = headers.map_or(0, |it| it.size() - it.size_beyond(last_headers.as_ref()));
+        run.fetched += message.loaded_size() - shared;
+        if headers.map(Headers::address) != last_headers.as_ref().map(Headers::address) {
+            last_headers = headers.cloned();
+        }
+        run.outcomes.push(delivery.into());
+    }
+    run.outcomes.extend(is_complete.then_some(Outcome::Done));
+    Flow::Next
+}
+
+/// How many more messages may be out at once. `drop-oldest` cannot drop them, so a sink whose
+/// requests hang leaves half of such a queue to its senders.
+fn spare_for_checkout(state: &State) -> usize {
+    let policy = state.policy.as_ref().filter(|it| it.when_full == WhenFull::DropOldest);
+    let Some(policy) = policy else { return usize::MAX };
+    let counts = state.queue.counts();
+    let mean_size = (counts.bytes / state.queue.held().max(1)).max(1);
+    let limits = [policy.max_length, policy.max_bytes.map(|bytes| bytes / mean_size)];
+    let limit = limits.into_iter().flatten().min().unwrap_or(usize::MAX);
+    (limit / 2).max(1).saturating_sub(counts.leased)
+}
+
+/// It works while the queue's slot is moving, since the move waits for it.
+pub(super) fn check_in(state: &mut State, arrivals: &[Time], disposal: Disposal) -> CheckedIn {
+    let now = state.catch_up();
+    let found = arrivals.iter().filter(|&&arrived| state.queue.is_checked_out(arrived)).count();
+    let mut entries = match disposal {
+        Disposal::Keep => Vec::new(),
+        _ => Vec::from_iter(arrivals.iter().filter_map(|&it| state.queue.check_in(it))),
+    };
+    let mut replies = Replies::default();
+    match disposal {
+        Disposal::Keep | Disposal::Return => {
+            entries.into_iter().rev().for_each(|entry| state.queue.insert(entry));
+        }
+        Disposal::Delivered => {
+            state.record_removal(&entries);
+            replies.push(Outcome::Done, 1, vec![state.await_commit().into()]);
+        }
+        Disposal::SetAside(SetAside { refused_since, until, uses_attempt }) => {
+            for mut entry in entries {
+                let history = entry.message.history_mut();
+                history.set_refused_since(refused_since);
+                history.not_before = until;
+                history.attempts = history.attempts.saturating_add(uses_attempt.into());
+                state.record_update(&entry);
+                state.spare_memory(&mut entry);
+                state.queue.insert(entry);
             }
         }
-        self.serve_waiters(now);
-        self.conclude(now);
-        CheckedIn { found, replies }
+        Disposal::GiveUp { refused_since } => {
+            for entry in &mut entries {
+                let history = entry.message.history_mut();
+                history.attempts = history.attempts.saturating_add(1);
+                // It comes back if its dead-letter queue is full.
+                history.set_refused_since(refused_since);
+            }
+            if let Some(own) = state.handle() {
+                replies = Replies::removed_from(own.clone(), entries);
+            }
+        }
     }
+    state.serve_waiters(now);
+    state.conclude(now);
+    CheckedIn { found, replies }
 }

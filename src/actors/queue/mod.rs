@@ -10,6 +10,7 @@ mod cold;
 mod commit;
 mod drops;
 mod enqueue;
+mod execution;
 mod host;
 mod journaling;
 mod last_errors;
@@ -43,6 +44,7 @@ pub use waiters::{Waiter, WaiterId};
 use super::handle::{ActorMessage, Handle, shrink};
 use super::lifecycle::{Lifecycle, NamedActor};
 use crate::model::{Delivery, Entry, Kind, Name, Run, Time};
+use crate::runtime::slices::wake_after_others;
 use crate::runtime::timer::{Driven, start_driving};
 use crate::storage::Receipt;
 
@@ -100,7 +102,7 @@ impl Actor for QueueActor {
 impl Driven for QueueActor {
     fn drive(&mut self, cx: &mut std::task::Context<'_>) -> Poll<()> {
         let mut state = self.0.borrow_mut();
-        std::task::ready!(state.poll(cx));
+        std::task::ready!(poll(&mut state, cx));
         NEARBY.with_borrow_mut(|queues| {
             // An evicted queue may already have been replaced.
             if queues.get(&state.stats.name).is_some_and(|known| Rc::ptr_eq(known, &self.0)) {
@@ -110,6 +112,29 @@ impl Driven for QueueActor {
         });
         Poll::Ready(())
     }
+}
+
+/// Runs the timer and the background work. `Ready` means that the queue has retired.
+fn poll(state: &mut State, cx: &mut std::task::Context<'_>) -> Poll<()> {
+    let has_paged = state.page(cx);
+    if has_paged || state.is_behind || state.background.is_some() {
+        let has_more = background::work_in_background(state, cx);
+        state.refresh();
+        if has_paged || has_more || state.is_behind {
+            wake_after_others(cx);
+            return Poll::Pending;
+        }
+    }
+    while !state.is_empty() {
+        let deadline = state.next_deadline(state.runtime.clock.now());
+        std::task::ready!(state.lifecycle.poll_deadline(deadline, &state.runtime, cx));
+        state.refresh();
+        if state.is_behind || state.paging.is_some() {
+            wake_after_others(cx);
+            return Poll::Pending;
+        }
+    }
+    state.lifecycle.poll_retirement(&state.runtime, cx)
 }
 
 /// Declares each actor message, and what the queue's state does with its fields.
@@ -137,7 +162,7 @@ messages! {
     Leave(id: WaiterId) => |state| state.leave(id);
     /// The token keeps a stop from closing the journal before it has heard of this.
     PutBack(deliveries: Vec<Delivery>, _unfinished: TaskTrackerToken) => |state| state.put_back(deliveries);
-    CheckIn(arrivals: Vec<Time>, disposal: Disposal, done: oneshot::Sender<CheckedIn>) => |state| _ = done.send(state.check_in(&arrivals, disposal));
+    CheckIn(arrivals: Vec<Time>, disposal: Disposal, done: oneshot::Sender<CheckedIn>) => |state| _ = done.send(checkouts::check_in(state, &arrivals, disposal));
     Restore(entries: Vec<Entry>, was_closed: bool, done: oneshot::Sender<()>) => |state| { state.restore(entries, was_closed); _ = done.send(()) };
     RestoreRuns(runs: Vec<Arc<Run>>, done: oneshot::Sender<()>) => |state| { state.restore_runs(runs); _ = done.send(()) };
     TakeDeadLetters(most: usize, done: oneshot::Sender<Option<(Name, Replies, LastErrors)>>) => |state| _ = done.send(state.take_dead_letters(most));

@@ -1,7 +1,6 @@
 //! What a queue actor holds.
 
 use std::sync::Arc;
-use std::task::{Context, Poll};
 use std::time::Duration;
 
 use super::last_errors::LastErrors;
@@ -13,15 +12,18 @@ use super::{Lifecycle, QueueActor, QueueHost};
 use crate::actors::handle::Handle;
 use crate::model::queue::{Admission, Queue};
 use crate::model::rules::Policy;
-use crate::model::{Custody, Delivery, DropReason, Fetch, Outcome, Space, Time};
+use crate::model::{Custody, Delivery, DropReason, Fetch, Outcome, Space, Spender, Time};
 use crate::runtime::Runtime;
 use crate::runtime::memory::{Pool, Reservation};
-use crate::runtime::slices::{SLICE, wake_after_others};
+use crate::runtime::slices::SLICE;
 use crate::storage::{Changes, Journal, Ownership, Receipt, ready};
 use crate::telemetry::Stats;
 
 /// Finding the oldest message takes a search, so a busy queue does it only this often.
 const AGE_REFRESH: Duration = Duration::from_millis(250);
+
+/// One operation fetches no more once it has this many bytes.
+const GATHER_BUDGET: usize = 4 << 20;
 
 pub struct State {
     pub(super) runtime: Arc<Runtime>,
@@ -51,7 +53,7 @@ pub struct State {
     /// Since when leases have found no space while dead letters were moving.
     pub(super) short_since: Option<Time>,
     pub(super) last_errors: Option<Box<LastErrors>>,
-    lifecycle: Lifecycle<QueueActor>,
+    pub(super) lifecycle: Lifecycle<QueueActor>,
     /// The age of the oldest message is not looked up again before this.
     age_fresh_until: Time,
     /// The queue has changed since that was last looked up.
@@ -349,45 +351,35 @@ impl State {
         );
     }
 
+    /// Starting to hash adds memory to every message that the queue holds.
+    #[inline]
+    pub(super) fn can_afford_hashing(&self) -> bool {
+        self.queue.hashing().is_some()
+            || self.queue.held() == 0
+            || self.queue.cost_of_hashing() <= self.runtime.memory.available(Spender::Consumer)
+    }
+
+    /// Bodies that are paged out take memory on their way to the consumer.
+    pub(super) fn gather_budget(&self) -> usize {
+        GATHER_BUDGET.min(self.runtime.memory.available(Spender::Consumer))
+    }
+
     pub(super) fn refresh(&mut self) {
         let now = self.catch_up();
         self.conclude(now);
     }
 
-    fn next_deadline(&mut self, now: Time) -> Time {
+    pub(super) fn next_deadline(&mut self, now: Time) -> Time {
         let age = if self.age_is_stale { self.age_fresh_until } else { Time::NEVER };
         self.next_change().min(age).min(self.next_step(now).0)
     }
 
-    fn is_empty(&self) -> bool {
+    pub(super) fn is_empty(&self) -> bool {
         self.queue.held() == 0
             && self.waiters.len() == 0
             && self.reservations.is_empty()
             && self.background.is_none()
             && self.paging.as_ref().is_none_or(|paging| paging.is_idle())
             && !self.is_behind
-    }
-
-    /// Runs the timer and the background work. `Ready` means that the queue has retired.
-    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        let has_paged = self.page(cx);
-        if has_paged || self.is_behind || self.background.is_some() {
-            let has_more = self.work_in_background(cx);
-            self.refresh();
-            if has_paged || has_more || self.is_behind {
-                wake_after_others(cx);
-                return Poll::Pending;
-            }
-        }
-        while !self.is_empty() {
-            let deadline = self.next_deadline(self.runtime.clock.now());
-            std::task::ready!(self.lifecycle.poll_deadline(deadline, &self.runtime, cx));
-            self.refresh();
-            if self.is_behind || self.paging.is_some() {
-                wake_after_others(cx);
-                return Poll::Pending;
-            }
-        }
-        self.lifecycle.poll_retirement(&self.runtime, cx)
     }
 }

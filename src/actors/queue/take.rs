@@ -2,164 +2,157 @@
 
 use std::time::Duration;
 
-use super::batch::{Execution, Flow};
+use super::execution::{Execution, Flow};
 use super::state::State;
 use crate::model::{
     Custody, Delivery, Entry, Fetch, Hiding, LeaseId, Outcome, Refusal, Settlement, Spender, Time,
 };
-
-/// One operation fetches no more once it has this many bytes.
-const GATHER_BUDGET: usize = 4 << 20;
 
 /// A batch of up to this many messages waits for a commit instead of being cut short.
 const WHOLE_BATCH: usize = 1000;
 
 const LONGEST_SPACE_WAIT: Duration = Duration::from_secs(3);
 
-impl State {
-    #[inline(always)]
-    pub(super) fn fetch(&mut self, fetch: Fetch, wait: Duration, run: &mut Execution) -> Flow {
-        if self.must_thaw(1, 0, run.now) {
-            return Flow::Cold;
-        }
-        let Some(front) = self.queue.front() else {
-            run.outcomes.extend(wait.is_zero().then_some(Outcome::Empty));
-            return if wait.is_zero() { Flow::Next } else { Flow::Blocked };
-        };
-        let Some(takes_left) = run.takes_left.checked_sub(1) else { return Flow::Ahead };
-        run.takes_left = takes_left;
-        run.fetched += front.message.loaded_size();
-        if let Some(delivery) = self.queue.fetch(fetch, run.now) {
-            self.record_delivery(&delivery);
-            run.outcomes.push(Outcome::Delivered(delivery));
-        }
-        Flow::Next
+#[inline(always)]
+pub(super) fn one(state: &mut State, fetch: Fetch, wait: Duration, run: &mut Execution) -> Flow {
+    if state.must_thaw(1, 0, run.now) {
+        return Flow::Cold;
     }
+    let Some(front) = state.queue.front() else {
+        run.outcomes.extend(wait.is_zero().then_some(Outcome::Empty));
+        return if wait.is_zero() { Flow::Next } else { Flow::Blocked };
+    };
+    let Some(takes_left) = run.takes_left.checked_sub(1) else { return Flow::Ahead };
+    run.takes_left = takes_left;
+    run.fetched += front.message.loaded_size();
+    if let Some(delivery) = state.queue.fetch(fetch, run.now) {
+        state.record_delivery(&delivery);
+        run.outcomes.push(Outcome::Delivered(delivery));
+    }
+    Flow::Next
+}
 
-    pub(super) fn peek(
-        &mut self,
-        hiding: Option<Hiding>,
-        most: usize,
-        run: &mut Execution,
-    ) -> Flow {
-        let budget = self.gather_budget();
-        if budget == 0 {
-            run.outcomes.push(Outcome::Refused(Refusal::Memory));
+pub(super) fn peek(
+    state: &mut State,
+    hiding: Option<Hiding>,
+    most: usize,
+    run: &mut Execution,
+) -> Flow {
+    let budget = state.gather_budget();
+    if budget == 0 {
+        run.outcomes.push(Outcome::Refused(Refusal::Memory));
+        return Flow::Next;
+    }
+    match hiding {
+        Some(hiding) => show(state.queue.peek_hidden(hiding).take(most), budget, run),
+        None if state.must_thaw(most, budget, run.now) => return Flow::Cold,
+        None => show(state.queue.peek().take(most), budget, run),
+    }
+    Flow::Next
+}
+
+/// How many of `most` messages may be fetched. A lease takes memory and disk until it is settled,
+/// but a queue that has none out may have a batch, so that its workers can empty it.
+fn affordable(state: &State, fetch: Fetch, most: usize) -> Result<usize, Refusal> {
+    if !matches!(fetch, Fetch::Lease(_)) || state.queue.depth() == 0 {
+        return Ok(most);
+    }
+    let has_none_out = state.queue.counts().leased == 0;
+    let spender = if has_none_out { Spender::LastResort } else { Spender::Consumer };
+    if state.runtime.memory.available(spender) == 0 {
+        return Err(Refusal::Memory);
+    }
+    // Messages that wait to become dead letters still take the disk that their leases took.
+    let spender = if state.is_moving { Spender::Consumer } else { spender };
+    match state.affordable_updates(spender) {
+        0 => Err(Refusal::DiskFull),
+        affordable => Ok(most.min(affordable)),
+    }
+}
+
+/// Dead letters that are on their way out free space, so a lease that finds none waits a little.
+fn may_await_dead_letters(state: &mut State, now: Time) -> bool {
+    state.is_moving && now < *state.short_since.get_or_insert(now) + LONGEST_SPACE_WAIT
+}
+
+pub(super) fn gather(
+    state: &mut State,
+    fetch: Fetch,
+    most: usize,
+    has_one: bool,
+    run: &mut Execution,
+) -> Flow {
+    let most = match affordable(state, fetch, most) {
+        Ok(most) => {
+            state.short_since = None;
+            most
+        }
+        Err(_) if !has_one && may_await_dead_letters(state, run.now) => return Flow::AwaitSpace,
+        Err(refusal) => {
+            run.outcomes.extend((!has_one).then_some(Outcome::Refused(refusal)));
             return Flow::Next;
         }
-        match hiding {
-            Some(hiding) => show(self.queue.peek_hidden(hiding).take(most), budget, run),
-            None if self.must_thaw(most, budget, run.now) => return Flow::Cold,
-            None => show(self.queue.peek().take(most), budget, run),
-        }
-        Flow::Next
+    };
+    let (first, budget) = (run.outcomes.len(), state.gather_budget().max(1));
+    if state.must_thaw(most, budget, run.now) {
+        return Flow::Cold;
     }
+    if !has_one && run.takes_left < most.min(state.queue.depth()).min(WHOLE_BATCH) {
+        return Flow::Ahead;
+    }
+    let most = most.min(run.takes_left);
+    while let Some(front) = state.queue.front()
+        && run.outcomes.len() - first < most
+        && run.fetched < budget
+    {
+        // A message that may kill its worker is leased alone, so that other messages lose no
+        // attempts to it.
+        let alone = matches!(fetch, Fetch::Lease(_)) && front.message.history().suspect;
+        if alone && (has_one || run.outcomes.len() > first) {
+            break;
+        }
+        one(state, fetch, Duration::ZERO, run);
+        if alone {
+            break;
+        }
+    }
+    Flow::Next
+}
 
-    /// Bodies that are paged out take memory on their way to the consumer.
-    pub(super) fn gather_budget(&self) -> usize {
-        GATHER_BUDGET.min(self.runtime.memory.available(Spender::Consumer))
+pub(super) fn settle(
+    state: &mut State,
+    ids: &[LeaseId],
+    settlement: &Settlement,
+    now: Time,
+) -> usize {
+    if let &Settlement::Extend(span) = settlement {
+        let mut extend =
+            |id| state.queue.extend_lease(id, now + span).map(|entry| state.record_update(&entry));
+        return ids.iter().filter_map(|&id| extend(id)).count();
     }
-
-    /// How many of `most` messages may be fetched. A lease takes memory and disk until it is settled,
-    /// but a queue that has none out may have a batch, so that its workers can empty it.
-    fn affordable(&self, fetch: Fetch, most: usize) -> Result<usize, Refusal> {
-        if !matches!(fetch, Fetch::Lease(_)) || self.queue.depth() == 0 {
-            return Ok(most);
+    let mut entries: Vec<_> = ids.iter().filter_map(|&id| state.queue.remove_leased(id)).collect();
+    let count = entries.len();
+    match settlement {
+        Settlement::Nack(nack) => {
+            entries.iter_mut().for_each(|entry| entry.message.history_mut().close_lease());
+            nack.error.iter().for_each(|error| state.note_error(&entries, error));
+            match nack.delay {
+                None => state.retry_by_policy(entries, now),
+                delay => state.retry(entries, delay, now),
+            }
         }
-        let has_none_out = self.queue.counts().leased == 0;
-        let spender = if has_none_out { Spender::LastResort } else { Spender::Consumer };
-        if self.runtime.memory.available(spender) == 0 {
-            return Err(Refusal::Memory);
+        Settlement::Release => {
+            entries.iter_mut().for_each(|entry| entry.message.history_mut().undo_lease());
+            state.retry(entries, Some(Duration::ZERO), now);
         }
-        // Messages that wait to become dead letters still take the disk that their leases took.
-        let spender = if self.is_moving { Spender::Consumer } else { spender };
-        match self.affordable_updates(spender) {
-            0 => Err(Refusal::DiskFull),
-            affordable => Ok(most.min(affordable)),
+        Settlement::Ack | Settlement::Extend(_) => {
+            state.record_removal(&entries);
+            state.runtime.metrics.consumed.inc_by(count as u64);
+            return count;
         }
     }
-
-    /// Dead letters that are on their way out free space, so a lease that finds none waits a little.
-    fn may_await_dead_letters(&mut self, now: Time) -> bool {
-        self.is_moving && now < *self.short_since.get_or_insert(now) + LONGEST_SPACE_WAIT
-    }
-
-    pub(super) fn gather(
-        &mut self,
-        fetch: Fetch,
-        most: usize,
-        has_one: bool,
-        run: &mut Execution,
-    ) -> Flow {
-        let most = match self.affordable(fetch, most) {
-            Ok(most) => {
-                self.short_since = None;
-                most
-            }
-            Err(_) if !has_one && self.may_await_dead_letters(run.now) => return Flow::AwaitSpace,
-            Err(refusal) => {
-                run.outcomes.extend((!has_one).then_some(Outcome::Refused(refusal)));
-                return Flow::Next;
-            }
-        };
-        let (first, budget) = (run.outcomes.len(), self.gather_budget().max(1));
-        if self.must_thaw(most, budget, run.now) {
-            return Flow::Cold;
-        }
-        if !has_one && run.takes_left < most.min(self.queue.depth()).min(WHOLE_BATCH) {
-            return Flow::Ahead;
-        }
-        let most = most.min(run.takes_left);
-        while let Some(front) = self.queue.front()
-            && run.outcomes.len() - first < most
-            && run.fetched < budget
-        {
-            // A message that may kill its worker is leased alone, so that other messages lose no
-            // attempts to it.
-            let alone = matches!(fetch, Fetch::Lease(_)) && front.message.history().suspect;
-            if alone && (has_one || run.outcomes.len() > first) {
-                break;
-            }
-            self.fetch(fetch, Duration::ZERO, run);
-            if alone {
-                break;
-            }
-        }
-        Flow::Next
-    }
-
-    pub(super) fn settle(&mut self, ids: &[LeaseId], settlement: &Settlement, now: Time) -> usize {
-        if let &Settlement::Extend(span) = settlement {
-            let mut extend = |id| {
-                self.queue.extend_lease(id, now + span).map(|entry| self.record_update(&entry))
-            };
-            return ids.iter().filter_map(|&id| extend(id)).count();
-        }
-        let mut entries: Vec<_> =
-            ids.iter().filter_map(|&id| self.queue.remove_leased(id)).collect();
-        let count = entries.len();
-        match settlement {
-            Settlement::Nack(nack) => {
-                entries.iter_mut().for_each(|entry| entry.message.history_mut().close_lease());
-                nack.error.iter().for_each(|error| self.note_error(&entries, error));
-                match nack.delay {
-                    None => self.retry_by_policy(entries, now),
-                    delay => self.retry(entries, delay, now),
-                }
-            }
-            Settlement::Release => {
-                entries.iter_mut().for_each(|entry| entry.message.history_mut().undo_lease());
-                self.retry(entries, Some(Duration::ZERO), now);
-            }
-            Settlement::Ack | Settlement::Extend(_) => {
-                self.record_removal(&entries);
-                self.runtime.metrics.consumed.inc_by(count as u64);
-                return count;
-            }
-        }
-        self.pass_time(now);
-        count
-    }
+    state.pass_time(now);
+    count
 }
 
 /// Copies entries until they have `budget` bytes.

@@ -15,7 +15,7 @@ use crate::frontend::socket::Socket;
 use crate::model::{DropReason, Outcome, Refusal};
 use crate::protocol::{Protocol, Reply};
 use crate::runtime::Runtime;
-use crate::session::{Feed, LARGE_BODY, Session};
+use crate::session::{Feed, LARGE_BODY, Session, mark_delivered};
 
 #[derive(Default)]
 pub struct Output {
@@ -214,7 +214,7 @@ impl Output {
                 Some(probation) if ends.len() == replies.outcomes().len() => {
                     probation.add(replies, session)
                 }
-                _ => session.mark_delivered(replies, ends.len()),
+                _ => mark_delivered(session, replies, ends.len()),
             }
         }
     }
@@ -226,7 +226,7 @@ impl Output {
             let is_in_doubt = self.unflushed || self.probation.is_some();
             let written =
                 if is_in_doubt { 0 } else { ends.partition_point(|&end| end <= self.written) };
-            session.mark_delivered(replies, written);
+            mark_delivered(session, replies, written);
         }
         *self = Self { broken: true, ..Self::default() };
     }

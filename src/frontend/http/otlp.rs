@@ -16,7 +16,7 @@ use super::request::{ApiRequest, media_type};
 use super::sends::Options;
 use crate::model::{Destination, Refusal, text};
 use crate::protocol::otlp::{self, BadRequest, Imported, Limits, Response};
-use crate::session::{Refused, Retry, Storing};
+use crate::session::{Refused, Retry, Storing, source};
 
 const PROTOBUF: &str = "application/x-protobuf";
 const GRPC: &str = "application/grpc";
@@ -115,7 +115,7 @@ impl HttpClient {
         let encoding = Encoding::of(request.headers).ok_or_else(|| {
             Error::unsupported(format!("the Content-Type must be {PROTOBUF} or application/json"))
         })?;
-        let (common, own) = (self.session.with_source(headers.as_ref()), &self.runtime.limits);
+        let (common, own) = (source::add_to(&self.session, headers.as_ref()), &self.runtime.limits);
         let limits = Limits {
             max_message: own.max_message,
             memory: (4 * own.max_request).min(own.max_memory / 2),

@@ -5,8 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Queue;
-use crate::model::{Custody, Delivery, Entry, Time};
+use crate::model::{Entry, Time};
 
 /// What a sink's batch still has space for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -59,29 +58,4 @@ pub struct SetAside {
     pub refused_since: Time,
     pub until: Time,
     pub uses_attempt: bool,
-}
-
-impl Queue {
-    /// Hides the front message, and returns a copy.
-    pub fn check_out(&mut self) -> Option<Delivery> {
-        let entry = self.backlog.pop_front()?;
-        self.aside().leased.insert(entry.clone(), Time::NEVER);
-        Some(Delivery { entry, custody: Custody::CheckedOut })
-    }
-
-    /// It is not once a purge, or the holder of an earlier lease, has removed it.
-    pub fn is_checked_out(&self, arrived: Time) -> bool {
-        let entry = self.aside.as_ref().and_then(|aside| aside.leased.get(arrived));
-        entry.is_some_and(|entry| !entry.message.history().is_leased())
-    }
-
-    /// Removes a message that is checked out.
-    pub fn check_in(&mut self, arrived: Time) -> Option<Entry> {
-        if !self.is_checked_out(arrived) {
-            return None;
-        }
-        let entry = self.aside().leased.remove(arrived)?;
-        self.tally.remove(&entry);
-        Some(entry)
-    }
 }

@@ -76,4 +76,27 @@ impl Queue {
         history.unhide(history.not_before);
         Some(entry)
     }
+
+    /// Hides the front message, and returns a copy.
+    pub fn check_out(&mut self) -> Option<Delivery> {
+        let entry = self.backlog.pop_front()?;
+        self.aside().leased.insert(entry.clone(), Time::NEVER);
+        Some(Delivery { entry, custody: Custody::CheckedOut })
+    }
+
+    /// It is not once a purge, or the holder of an earlier lease, has removed it.
+    pub fn is_checked_out(&self, arrived: Time) -> bool {
+        let entry = self.aside.as_ref().and_then(|aside| aside.leased.get(arrived));
+        entry.is_some_and(|entry| !entry.message.history().is_leased())
+    }
+
+    /// Removes a message that is checked out.
+    pub fn check_in(&mut self, arrived: Time) -> Option<Entry> {
+        if !self.is_checked_out(arrived) {
+            return None;
+        }
+        let entry = self.aside().leased.remove(arrived)?;
+        self.tally.remove(&entry);
+        Some(entry)
+    }
 }

@@ -20,7 +20,7 @@ use crate::model::{Command, Destination, FrontEnd, Name, Refusal, Time};
 use crate::runtime::Runtime;
 use crate::runtime::connections::{Activity, Permit};
 use crate::runtime::memory::ALLOWANCE;
-use crate::session::{Feed, Session};
+use crate::session::{Feed, Session, mark_delivered};
 
 /// One listener's settings.
 #[derive(Clone)]
@@ -203,7 +203,7 @@ impl HttpClient {
             let count = replies.outcomes().len();
             match &mut *self.probation.borrow_mut() {
                 Some(probation) => probation.add(replies, &self.session),
-                None => self.session.mark_delivered(replies, count),
+                None => mark_delivered(&self.session, replies, count),
             }
         }
         if let Some(streams) = self.streams.get() {
