@@ -22,6 +22,7 @@ use std::time::{Duration, Instant};
 use actix::Recipient;
 pub use deliveries::mark_delivered;
 pub use feed::{Feed, LARGE_BODY, Published};
+pub use queues::Presence;
 pub use submit::{Refused, Retry, Storing};
 use tokio_util::sync::CancellationToken;
 
@@ -29,7 +30,7 @@ use crate::actors::queue::Replies;
 use crate::broker::Broker;
 use crate::hooks::Conn;
 use crate::model::access::Principal;
-use crate::model::{Command, Feedback, FrontEnd, Outcome};
+use crate::model::{Command, Feedback, FrontEnd, Outcome, Refusal};
 use crate::runtime::Runtime;
 use crate::telemetry::Disconnect;
 use crate::telemetry::traces::Parent;
@@ -77,6 +78,16 @@ pub struct Response {
     pub rest: Vec<Command>,
     /// The client waited for the message in the replies, so it may be gone by now.
     pub waited: bool,
+}
+
+impl Response {
+    /// The replies, unless they start with a refusal.
+    pub fn accepted(self) -> Result<Replies, Refusal> {
+        match self.replies.outcomes().first() {
+            Some(Outcome::Refused(refusal)) => Err(refusal.clone()),
+            _ => Ok(self.replies),
+        }
+    }
 }
 
 impl<T: Into<Replies>> From<T> for Response {

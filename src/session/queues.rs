@@ -19,7 +19,63 @@ use crate::model::{
 use crate::runtime::slices::Slicer;
 use crate::telemetry::Snapshot;
 
+/// Tells whether a client that waits is still there.
+pub trait Presence {
+    fn has_hung_up(&self) -> bool;
+
+    /// Completes once it has.
+    async fn hung_up(&self);
+}
+
 impl Session {
+    /// Fetches up to `max` messages. If none is ready, it waits for the first, and then takes the others
+    /// that have come with that.
+    pub async fn receive(
+        &self,
+        name: &Name,
+        fetch: Fetch,
+        max: usize,
+        wait: Duration,
+        client: &impl Presence,
+    ) -> Result<Vec<Replies>, Refusal> {
+        let ready = self.run_one(name, Op::Gather(fetch, max)).await?;
+        if !ready.outcomes().is_empty() || wait.is_zero() {
+            return Ok(vec![ready]);
+        }
+        let waiting = Command::Wait { names: vec![name.clone()], fetch, wait };
+        let first = self.run_while_connected(waiting, client).await?;
+        if max == 1 || first.deliveries().all(|first| first.entry.message.history().suspect) {
+            return Ok(vec![first]);
+        }
+        Ok(vec![first, self.run_one(name, Op::GatherMore(fetch, max - 1)).await?])
+    }
+
+    pub async fn run_one(&self, name: &Name, op: Op) -> Result<Replies, Refusal> {
+        self.run(Command::Queue { name: name.clone(), ops: [op].into() }).await.accepted()
+    }
+
+    /// Runs a command that waits, and ends the wait if the client closes.
+    pub async fn run_while_connected(
+        &self,
+        command: Command,
+        client: &impl Presence,
+    ) -> Result<Replies, Refusal> {
+        let mut running = std::pin::pin!(self.run(command));
+        let response = tokio::select! {
+            biased;
+            response = &mut running => response,
+            () = client.hung_up() => {
+                self.close_write_side();
+                running.await
+            }
+        };
+        if response.waited && client.has_hung_up() {
+            Ok(Replies::default())
+        } else {
+            response.accepted()
+        }
+    }
+
     /// The fast path. It applies only where rights, hooks, traces and routes would change nothing.
     #[inline]
     pub(super) fn try_run_on_queue(

@@ -49,154 +49,155 @@ pub fn compression_of(field: Option<&HeaderValue>) -> Result<Option<Compression>
     }
 }
 
-impl HttpClient {
-    /// The whole body, decompressed.
-    pub async fn read_body(
-        &self,
-        request: ApiRequest<'_>,
-        limit: usize,
-    ) -> Result<Received<Bytes>, Error> {
-        // The message that is made of it, and the journal's copy of that.
-        self.read_and_parse(request, limit, |body: Bytes| Ok((body.clone(), 2 * body.len()))).await
-    }
+/// The whole body, decompressed.
+pub async fn read(
+    client: &HttpClient,
+    request: ApiRequest<'_>,
+    limit: usize,
+) -> Result<Received<Bytes>, Error> {
+    // The message that is made of it, and the journal's copy of that.
+    parse(client, request, limit, |body: Bytes| Ok((body.clone(), 2 * body.len()))).await
+}
 
-    pub async fn read_and_parse<T: Send + 'static>(
-        &self,
-        ApiRequest { headers, body, .. }: ApiRequest<'_>,
-        limit: usize,
-        parse: impl Parser<T>,
-    ) -> Result<Received<T>, Error> {
-        let compression = compression_of(headers.get(CONTENT_ENCODING))?;
-        let wire = self.read_wire(body, limit, compression.is_some()).await?;
-        self.unpack(wire, compression, limit, parse).await
-    }
+pub async fn parse<T: Send + 'static>(
+    client: &HttpClient,
+    ApiRequest { headers, body, .. }: ApiRequest<'_>,
+    limit: usize,
+    parser: impl Parser<T>,
+) -> Result<Received<T>, Error> {
+    let compression = compression_of(headers.get(CONTENT_ENCODING))?;
+    let wire = read_wire(client, body, limit, compression.is_some()).await?;
+    unpack(client, wire, compression, limit, parser).await
+}
 
-    /// The body as it was sent. `limit` is for its content.
-    pub async fn read_wire(
-        &self,
-        body: &mut Incoming,
-        limit: usize,
-        is_packed: bool,
-    ) -> Result<Bytes, Error> {
-        // Bytes that do not compress grow a little.
-        let wire_limit = if is_packed { limit + limit / 64 + 1024 } else { limit };
-        if body.size_hint().lower() > wire_limit as u64 {
-            return Err(too_large(limit));
+/// The body as it was sent. `limit` is for its content.
+pub async fn read_wire(
+    client: &HttpClient,
+    body: &mut Incoming,
+    limit: usize,
+    is_packed: bool,
+) -> Result<Bytes, Error> {
+    // Bytes that do not compress grow a little.
+    let wire_limit = if is_packed { limit + limit / 64 + 1024 } else { limit };
+    if body.size_hint().lower() > wire_limit as u64 {
+        return Err(too_large(limit));
+    }
+    let stalled =
+        |_| Error::Http(HttpRefusal::RequestTimeout, "request was not finished in time".to_owned());
+    client.reading_body.set(true);
+    // A small body has usually come with its head, and then needs no timer.
+    let mut collecting = pin!(collect(client, body, wire_limit));
+    let bytes = match poll_immediate(&mut collecting).await {
+        Some(bytes) => bytes,
+        None => {
+            // The socket cannot tell which of its streams is waiting.
+            if client.stream.is_some() {
+                client.note_silence();
+            }
+            timeout(client.runtime.limits.stall_timeout, collecting).await.map_err(stalled)?
         }
-        let stalled = |_| {
-            Error::Http(HttpRefusal::RequestTimeout, "request was not finished in time".to_owned())
+    }?;
+    bytes.map(Bytes::from).ok_or_else(|| too_large(limit))
+}
+
+/// The size of the content is known only once it has been unpacked. So this takes a turn for a
+/// guess, and starts again if that was too small.
+pub async fn unpack<T: Send + 'static>(
+    client: &HttpClient,
+    wire: Bytes,
+    compression: Option<Compression>,
+    limit: usize,
+    parser: impl Parser<T>,
+) -> Result<Received<T>, Error> {
+    if compression.is_none() && wire.len() <= ALLOWANCE {
+        client.hold(0);
+        return Ok(Received { content: parser(wire)?.0, turn: Turn::default() });
+    }
+    let stated = compression.and_then(|compression| compression.stated_size(&wire));
+    let mut size = stated.unwrap_or(0).max(wire.len()).min(limit);
+    let mut needed = 0;
+    loop {
+        let mut turn =
+            client.runtime.workspace.turn(size.saturating_mul(SWELLING).max(needed)).await;
+        let (wire, is_large) = (wire.clone(), size.max(wire.len()) > LARGE_BODY);
+        let parser = parser.clone();
+        let attempt = move || match compression {
+            Some(compression) => {
+                let invalid = |error| {
+                    Error::bad_request(format!("the body is not valid {compression}: {error}"))
+                };
+                compression
+                    .unpack(&wire, size)
+                    .map_err(invalid)?
+                    .map(|plain| parser(plain.into()))
+                    .transpose()
+            }
+            None => parser(wire).map(Some),
         };
-        self.reading_body.set(true);
-        // A small body has usually come with its head, and then needs no timer.
-        let mut collecting = pin!(self.collect(body, wire_limit));
-        let bytes = match poll_immediate(&mut collecting).await {
-            Some(bytes) => bytes,
-            None => {
-                // The socket cannot tell which of its streams is waiting.
-                if self.stream.is_some() {
-                    self.note_silence();
-                }
-                timeout(self.runtime.limits.stall_timeout, collecting).await.map_err(stalled)?
+        let parsed = if is_large {
+            spawn_blocking(attempt).await.map_err(|_| Refusal::Draining)?
+        } else {
+            attempt()
+        };
+        match parsed? {
+            Some((content, bytes)) if turn.resize(bytes) => {
+                client.hold(0);
+                return Ok(Received { content, turn });
             }
-        }?;
-        bytes.map(Bytes::from).ok_or_else(|| too_large(limit))
-    }
-
-    /// The size of the content is known only once it has been unpacked. So this takes a turn for a
-    /// guess, and starts again if that was too small.
-    pub async fn unpack<T: Send + 'static>(
-        &self,
-        wire: Bytes,
-        compression: Option<Compression>,
-        limit: usize,
-        parse: impl Parser<T>,
-    ) -> Result<Received<T>, Error> {
-        if compression.is_none() && wire.len() <= ALLOWANCE {
-            self.hold(0);
-            return Ok(Received { content: parse(wire)?.0, turn: Turn::default() });
-        }
-        let stated = compression.and_then(|compression| compression.stated_size(&wire));
-        let mut size = stated.unwrap_or(0).max(wire.len()).min(limit);
-        let mut needed = 0;
-        loop {
-            let mut turn =
-                self.runtime.workspace.turn(size.saturating_mul(SWELLING).max(needed)).await;
-            let (wire, is_large) = (wire.clone(), size.max(wire.len()) > LARGE_BODY);
-            let parse = parse.clone();
-            let attempt = move || match compression {
-                Some(compression) => {
-                    let invalid = |error| {
-                        Error::bad_request(format!("the body is not valid {compression}: {error}"))
-                    };
-                    compression
-                        .unpack(&wire, size)
-                        .map_err(invalid)?
-                        .map(|plain| parse(plain.into()))
-                        .transpose()
-                }
-                None => parse(wire).map(Some),
-            };
-            let parsed = if is_large {
-                spawn_blocking(attempt).await.map_err(|_| Refusal::Draining)?
-            } else {
-                attempt()
-            };
-            match parsed? {
-                Some((content, bytes)) if turn.resize(bytes) => {
-                    self.hold(0);
-                    return Ok(Received { content, turn });
-                }
-                Some((_, bytes)) => needed = bytes,
-                None if size == limit => return Err(too_large(limit)),
-                None => size = size.saturating_mul(8).max(ALLOWANCE).min(limit),
-            }
+            Some((_, bytes)) => needed = bytes,
+            None if size == limit => return Err(too_large(limit)),
+            None => size = size.saturating_mul(8).max(ALLOWANCE).min(limit),
         }
     }
+}
 
-    /// `None` if the body is longer than `limit`.
-    async fn collect(&self, body: &mut Incoming, limit: usize) -> Result<Option<Vec<u8>>, Error> {
-        let declared = body.size_hint().upper().and_then(|length| usize::try_from(length).ok());
-        let (mut bytes, most) = (Vec::new(), declared.unwrap_or(limit));
-        // hyper would report the end only after another turn of the connection.
-        while !body.is_end_stream()
-            && let Some(frame) = body.frame().await
+/// `None` if the body is longer than `limit`.
+async fn collect(
+    client: &HttpClient,
+    body: &mut Incoming,
+    limit: usize,
+) -> Result<Option<Vec<u8>>, Error> {
+    let declared = body.size_hint().upper().and_then(|length| usize::try_from(length).ok());
+    let (mut bytes, most) = (Vec::new(), declared.unwrap_or(limit));
+    // hyper would report the end only after another turn of the connection.
+    while !body.is_end_stream()
+        && let Some(frame) = body.frame().await
+    {
+        let frame =
+            frame.map_err(|error| Error::bad_request(format!("cannot read the body: {error}")))?;
+        let Some(data) = frame.data_ref() else { continue };
+        let total = bytes.len() + data.len();
+        if total > limit {
+            return Ok(None);
+        }
+        // One request may exceed the buffers' limit by itself, but not on top of others.
+        if total > ALLOWANCE
+            && client.runtime.memory.is_congested()
+            && client.runtime.memory.buffered()
+                > client.held() + client.runtime.limits.max_buffers / 2
         {
-            let frame = frame
-                .map_err(|error| Error::bad_request(format!("cannot read the body: {error}")))?;
-            let Some(data) = frame.data_ref() else { continue };
-            let total = bytes.len() + data.len();
-            if total > limit {
-                return Ok(None);
-            }
-            // One request may exceed the buffers' limit by itself, but not on top of others.
-            if total > ALLOWANCE
-                && self.runtime.memory.is_congested()
-                && self.runtime.memory.buffered()
-                    > self.held() + self.runtime.limits.max_buffers / 2
-            {
-                return Err(Refusal::Memory.into());
-            }
-            self.runtime.metrics.bytes_in[self.api.front_end].inc_by(data.len() as u64);
-            if total > ALLOWANCE {
-                bytes.reserve(most.min(FIRST_CAPACITY).saturating_sub(bytes.len()));
-            }
-            bytes.extend_from_slice(data);
-            // Spare capacity counts, since the allocator fills it with pages that others have used.
-            self.hold(bytes.capacity().min(most));
+            return Err(Refusal::Memory.into());
         }
-        self.finish_body(self.request.get());
-        Ok(Some(bytes))
+        client.runtime.metrics.bytes_in[client.api.front_end].inc_by(data.len() as u64);
+        if total > ALLOWANCE {
+            bytes.reserve(most.min(FIRST_CAPACITY).saturating_sub(bytes.len()));
+        }
+        bytes.extend_from_slice(data);
+        // Spare capacity counts, since the allocator fills it with pages that others have used.
+        client.hold(bytes.capacity().min(most));
     }
+    client.finish_body(client.request.get());
+    Ok(Some(bytes))
+}
 
-    /// Reads past what is left of a refused request, so that a client that is still sending gets the
-    /// response instead of a reset.
-    pub async fn skip_body(&self, request: u64, body: &mut Incoming) {
-        let _ = timeout(self.runtime.limits.stall_timeout, async {
-            while let Some(Ok(_)) = body.frame().await {}
-        })
-        .await;
-        self.finish_body(request);
-    }
+/// Reads past what is left of a refused request, so that a client that is still sending gets the
+/// response instead of a reset.
+pub async fn skip(client: &HttpClient, request: u64, body: &mut Incoming) {
+    let _ = timeout(client.runtime.limits.stall_timeout, async {
+        while let Some(Ok(_)) = body.frame().await {}
+    })
+    .await;
+    client.finish_body(request);
 }
 
 fn too_large(limit: usize) -> Error {

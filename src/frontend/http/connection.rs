@@ -22,7 +22,7 @@ use crate::model::{DropReason, Headers, Refusal};
 use crate::protocol::{Foreign, proxy};
 use crate::runtime::connections::Notice;
 use crate::runtime::timer::{Driven, start_driving};
-use crate::session::{Published, Session};
+use crate::session::{Presence, Published, Session};
 use crate::telemetry::{Disconnect, HttpRefusal};
 
 /// Bounds a request's head, and what hyper buffers in either direction. A message's headers fit.

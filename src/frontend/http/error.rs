@@ -3,8 +3,7 @@
 use hyper::StatusCode;
 use serde_json::{Value, json};
 
-use crate::actors::queue::Replies;
-use crate::model::{Outcome, Refusal};
+use crate::model::Refusal;
 use crate::session::Session;
 use crate::telemetry::HttpRefusal;
 
@@ -99,13 +98,5 @@ impl Error {
 impl From<Refusal> for Error {
     fn from(refusal: Refusal) -> Self {
         Self::Refused(refusal)
-    }
-}
-
-/// The replies, unless they start with a refusal.
-pub fn accepted(replies: Replies) -> Result<Replies, Error> {
-    match replies.outcomes().first() {
-        Some(Outcome::Refused(refusal)) => Err(refusal.clone().into()),
-        _ => Ok(replies),
     }
 }

@@ -10,15 +10,13 @@ mod fields;
 mod guard;
 mod headers;
 mod http2;
-mod idempotency;
-mod otlp;
+mod intake;
 mod overview;
 mod payload;
 mod queues;
 mod request;
 mod response;
 mod routes;
-mod sends;
 mod socket;
 mod subscriptions;
 

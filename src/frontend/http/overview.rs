@@ -20,50 +20,47 @@ use crate::telemetry::Snapshot;
 
 const DEEPEST: usize = 10;
 
-impl HttpClient {
-    pub async fn overview(&self) -> Result<Payload, Error> {
-        let (snapshot, who, runtime) =
-            (self.session.snapshot().await?, self.session.who(), Arc::clone(&self.runtime));
-        // It goes through every queue.
-        let overview = tokio::task::spawn_blocking(move || overview(&runtime, &snapshot, &who));
-        let mut overview = overview.await.map_err(|_| Refusal::Draining)?;
-        overview["storage"] = match (self.session.is_in_cluster(), self.session.is_durable()) {
-            (true, _) => "cluster",
-            (_, true) => "disk",
-            _ => "memory",
-        }
-        .into();
-        Ok(Payload::json(&overview))
+pub async fn of_broker(client: &HttpClient) -> Result<Payload, Error> {
+    let (snapshot, who, runtime) =
+        (client.session.snapshot().await?, client.session.who(), Arc::clone(&client.runtime));
+    // It goes through every queue.
+    let overview = tokio::task::spawn_blocking(move || overview(&runtime, &snapshot, &who));
+    let mut overview = overview.await.map_err(|_| Refusal::Draining)?;
+    overview["storage"] = match (client.session.is_in_cluster(), client.session.is_durable()) {
+        (true, _) => "cluster",
+        (_, true) => "disk",
+        _ => "memory",
     }
+    .into();
+    Ok(Payload::json(&overview))
+}
 
-    pub async fn details(&self, name: Name) -> Result<Payload, Error> {
-        let age = match self.run(&name, Op::Arrivals).await?.outcomes() {
-            [Outcome::Arrivals(arrivals)] => arrivals.now.since(arrivals.oldest),
-            _ => Duration::ZERO,
-        };
-        let access = self.runtime.access.read();
-        let policy = access.rules().policies.iter().find(|(glob, _)| glob.matches(&name));
-        let policy = policy.map(|(glob, policy)| {
-            json!({
-                "match": glob.to_string(),
-                "max_length": policy.max_length,
-                "max_bytes": policy.max_bytes,
-                "when_full": if policy.when_full == WhenFull::Refuse { "refuse" } else { "drop-oldest" },
-                "ttl_seconds": policy.ttl.map(|ttl| ttl.as_secs_f64()),
-                "max_attempts": policy.max_attempts,
-                "dead_letter": policy.dead_letter,
-                "retry_delay_seconds": policy.backoff.map(|backoff| backoff.first.as_secs_f64()),
-                "retry_max_delay_seconds": policy.backoff.map(|backoff| backoff.longest.as_secs_f64()),
-            })
-        });
-        let targets = access.targets(Destination::queue(name));
-        let targets = Vec::from_iter(
-            targets.iter().map(|to| format!("{}:{}", <&str>::from(to.kind), to.name)),
-        );
-        Ok(Payload::json(
-            &json!({ "oldest_age_seconds": age.as_secs_f64(), "policy": policy, "delivers_to": targets }),
-        ))
-    }
+pub async fn of_queue(client: &HttpClient, name: Name) -> Result<Payload, Error> {
+    let age = match client.session.run_one(&name, Op::Arrivals).await?.outcomes() {
+        [Outcome::Arrivals(arrivals)] => arrivals.now.since(arrivals.oldest),
+        _ => Duration::ZERO,
+    };
+    let access = client.runtime.access.read();
+    let policy = access.rules().policies.iter().find(|(glob, _)| glob.matches(&name));
+    let policy = policy.map(|(glob, policy)| {
+        json!({
+            "match": glob.to_string(),
+            "max_length": policy.max_length,
+            "max_bytes": policy.max_bytes,
+            "when_full": if policy.when_full == WhenFull::Refuse { "refuse" } else { "drop-oldest" },
+            "ttl_seconds": policy.ttl.map(|ttl| ttl.as_secs_f64()),
+            "max_attempts": policy.max_attempts,
+            "dead_letter": policy.dead_letter,
+            "retry_delay_seconds": policy.backoff.map(|backoff| backoff.first.as_secs_f64()),
+            "retry_max_delay_seconds": policy.backoff.map(|backoff| backoff.longest.as_secs_f64()),
+        })
+    });
+    let targets = access.targets(Destination::queue(name));
+    let targets =
+        Vec::from_iter(targets.iter().map(|to| format!("{}:{}", <&str>::from(to.kind), to.name)));
+    Ok(Payload::json(
+        &json!({ "oldest_age_seconds": age.as_secs_f64(), "policy": policy, "delivers_to": targets }),
+    ))
 }
 
 /// The figures of this process. It names only the queues that `who` may receive from.

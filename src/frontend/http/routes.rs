@@ -4,16 +4,16 @@ use std::rc::Rc;
 
 use futures_util::future::poll_immediate;
 use hyper::body::{Body, Incoming};
-use hyper::{Method, Request, Response, StatusCode, header};
+use hyper::{HeaderMap, Method, Request, Response, StatusCode, header};
 use percent_encoding::percent_decode_str;
 use tokio::task::JoinError;
 
 use super::client::HttpClient;
 use super::error::Error;
-use super::otlp::Encoding;
+use super::intake::{Batch, Otlp, Single, ingest, otlp};
 use super::payload::Payload;
 use super::request::ApiRequest;
-use super::{console, response};
+use super::{body, console, fields, guard, overview, queues, response, subscriptions};
 use crate::model::{Destination, FrontEnd, Kind, Name};
 use crate::telemetry::HttpRefusal;
 use crate::telemetry::traces::Parent;
@@ -107,6 +107,34 @@ static OTLP_ROUTES: &[Route] = &[
     ),
 ];
 
+/// What one kind of listener serves.
+struct Site {
+    routes: &'static [Route],
+    has_console: bool,
+    no_route: &'static str,
+    failure: Wording,
+}
+
+/// Words an error for a request with these fields.
+type Wording = fn(&HeaderMap, &Error, StatusCode) -> Payload;
+
+static API: Site = Site {
+    routes: ROUTES,
+    has_console: true,
+    no_route: "no such route; a / in a name is written %2F",
+    failure: |fields, error, status| match otlp::is_grpc(fields) {
+        true => otlp::failure(fields, error, status),
+        false => Payload::json(&error.to_json(status)).with_status(status),
+    },
+};
+
+static OTLP: Site = Site {
+    routes: OTLP_ROUTES,
+    has_console: false,
+    no_route: "no such route; this listener takes OTLP logs at /v1/logs, and over gRPC",
+    failure: otlp::failure,
+};
+
 /// A request that has to wait goes on as a task of its own, so that a send is not cut in half when its
 /// client goes. Most need not wait, and are spared the task.
 pub fn start_responding(
@@ -127,14 +155,16 @@ async fn respond(client: Rc<HttpClient>, request: Request<Incoming>) -> Response
     let client = &client;
     client.answering.update(|count| count + 1);
     let (head, mut body) = request.into_parts();
-    let origin = client.check_origin(&head.headers);
+    let origin = guard::check_origin(client, &head.headers);
     let allowed_origin = origin.as_ref().ok().cloned().flatten();
-    let is_otlp = client.api.front_end == FrontEnd::Otlp;
+    let site = if client.api.front_end == FrontEnd::Otlp { &OTLP } else { &API };
     let path = head.uri.path().strip_suffix('/').unwrap_or(head.uri.path());
     let (shape, name) = Path::parse(path);
     let routes = || {
-        let all = if is_otlp { OTLP_ROUTES } else { ROUTES }.iter();
-        all.filter(|(_, path, _)| *path == shape).map(|(method, _, action)| (method, *action))
+        site.routes
+            .iter()
+            .filter(|(_, path, _)| *path == shape)
+            .map(|(method, _, action)| (method, *action))
     };
     let route = routes().find(|&(method, action)| {
         // A subscription outlives its request.
@@ -142,8 +172,9 @@ async fn respond(client: Rc<HttpClient>, request: Request<Incoming>) -> Response
             || (head.method == Method::HEAD && method == Method::GET && action != Action::Subscribe)
     });
     let result = async {
-        let is_read =
-            route.is_none() && !is_otlp && matches!(head.method, Method::GET | Method::HEAD);
+        let is_read = route.is_none()
+            && site.has_console
+            && matches!(head.method, Method::GET | Method::HEAD);
         if let Some(file) = is_read.then(|| console::file(path)).flatten() {
             return Ok(file);
         }
@@ -154,7 +185,7 @@ async fn respond(client: Rc<HttpClient>, request: Request<Incoming>) -> Response
         }
         let Some((_, action)) = route else {
             return match routes().next() {
-                None => Err(Error::Http(HttpRefusal::NotFound, no_route(path, is_otlp).to_owned())),
+                None => Err(Error::Http(HttpRefusal::NotFound, no_route(path, site).to_owned())),
                 _ if allowed_origin.is_some() && head.method == Method::OPTIONS => {
                     Ok(Payload::json(&serde_json::json!({})))
                 }
@@ -165,7 +196,7 @@ async fn respond(client: Rc<HttpClient>, request: Request<Incoming>) -> Response
             };
         };
         if !is_public {
-            client.authenticate(&head.headers).await?;
+            guard::authenticate(client, &head.headers).await?;
         }
         let field = |name| head.headers.get_all(name).iter().filter_map(|it| it.to_str().ok());
         let parent = field("traceparent").next();
@@ -184,15 +215,11 @@ async fn respond(client: Rc<HttpClient>, request: Request<Incoming>) -> Response
     let has_stalled = matches!(result, Err(Error::Http(HttpRefusal::RequestTimeout, _)));
     let payload = result.unwrap_or_else(|error| {
         error.report(&client.session);
-        let (status, encoding) =
-            (error.status(client.session.is_logged_in()), Encoding::of(&head.headers));
-        match is_otlp
-            || encoding == Some(Encoding::Grpc)
-            || matches!(route, Some((.., Action::Logs)))
-        {
-            true => encoding.unwrap_or(Encoding::Json).failure(&error, status),
-            false => Payload::json(&error.to_json(status)).with_status(status),
-        }
+        let failure = match route {
+            Some((_, Action::Logs)) => otlp::failure,
+            _ => site.failure,
+        };
+        failure(&head.headers, &error, error.status(client.session.is_logged_in()))
     });
     let began_body = client.reading_body.take();
     client.hold(payload.size());
@@ -200,7 +227,7 @@ async fn respond(client: Rc<HttpClient>, request: Request<Incoming>) -> Response
     let is_sending = began_body || !head.headers.contains_key(header::EXPECT);
     if is_sending && !has_stalled && !body.is_end_stream() {
         let (request, client) = (client.request.get(), Rc::clone(client));
-        actix::spawn(async move { client.skip_body(request, &mut body).await });
+        actix::spawn(async move { body::skip(&client, request, &mut body).await });
     }
     let methods = || Vec::from_iter(routes().map(|(method, ..)| method.as_str())).join(", ");
     client.answering.update(|count| count - 1);
@@ -216,7 +243,7 @@ fn probe(answer: Result<&'static str, String>) -> Payload {
 }
 
 /// Says what the sender probably meant.
-fn no_route(path: &str, is_otlp: bool) -> &'static str {
+fn no_route(path: &str, site: &Site) -> &'static str {
     let is_signal = |signal: &str| {
         path.ends_with(&format!("/{signal}s")) && path.contains("/v1")
             || path.starts_with(&format!("/opentelemetry.proto.collector.{signal}"))
@@ -225,11 +252,10 @@ fn no_route(path: &str, is_otlp: bool) -> &'static str {
         () if ["trace", "metric", "profile"].into_iter().any(is_signal) => {
             "Quintet takes only logs over OTLP; send traces, metrics and profiles elsewhere"
         }
-        () if is_otlp => "no such route; this listener takes OTLP logs at /v1/logs, and over gRPC",
-        () if is_signal("log") => {
+        () if is_signal("log") && site.has_console => {
             "no such route; OTLP logs go to /v1/queues/NAME/v1/logs, or to an otlp listener"
         }
-        () => "no such route; a / in a name is written %2F",
+        () => site.no_route,
     }
 }
 
@@ -258,33 +284,37 @@ async fn dispatch(
             | Action::Subscribe
             | Action::Tail
     ) {
-        Box::pin(client.read_fields(request.reborrow(), &[])).await?;
+        Box::pin(fields::read(client, request.reborrow(), &[])).await?;
     }
     // All but a worker's requests are boxed, so that they do not swell the future of those.
     match action {
-        Action::Overview => Box::pin(client.overview()).await,
-        Action::Details => Box::pin(client.details(name()?)).await,
-        Action::Move => Box::pin(client.move_messages(name()?, &request)).await,
+        Action::Overview => Box::pin(overview::of_broker(client)).await,
+        Action::Details => Box::pin(overview::of_queue(client, name()?)).await,
+        Action::Move => Box::pin(queues::move_messages(client, name()?, &request)).await,
         Action::Health => Ok(probe(client.runtime.health().await)),
         Action::Readiness => Ok(probe(client.runtime.readiness())),
         Action::Describe => Ok(Payload::whole(OPENAPI.into(), Vec::new())),
-        Action::List => Box::pin(client.list(&request)).await,
-        Action::Counts => Box::pin(client.counts(name()?)).await,
-        Action::Peek => Box::pin(client.peek(name()?, &request)).await,
-        Action::Purge => Box::pin(client.purge(name()?)).await,
-        Action::Send(kind) => client.send(Destination { kind, name: name()? }, request).await,
-        Action::Batch(kind) => {
-            Box::pin(client.batch(Destination { kind, name: name()? }, request)).await
+        Action::List => Box::pin(queues::list(client, &request)).await,
+        Action::Counts => Box::pin(queues::counts(client, name()?)).await,
+        Action::Peek => Box::pin(queues::peek(client, name()?, &request)).await,
+        Action::Purge => Box::pin(queues::purge(client, name()?)).await,
+        Action::Send(kind) => {
+            ingest::<Single>(client, Destination { kind, name: name()? }, request).await
         }
-        Action::Take => client.take(name()?, request).await,
-        Action::Ack => client.ack(name()?, request).await,
-        Action::Nack => Box::pin(client.nack(name()?, request)).await,
-        Action::Extend => Box::pin(client.extend(name()?, request)).await,
-        Action::Query => Box::pin(client.query(name()?, request)).await,
-        Action::Subscribe => Box::pin(client.subscribe(name()?, &request)).await,
-        Action::Tail => Box::pin(client.tail(name()?, &request)).await,
-        Action::Logs => Box::pin(client.logs(Destination::queue(name()?), request)).await,
-        Action::OwnLogs => Box::pin(client.logs(client.api.to.clone(), request)).await,
+        Action::Batch(kind) => {
+            Box::pin(ingest::<Batch>(client, Destination { kind, name: name()? }, request)).await
+        }
+        Action::Take => queues::take(client, name()?, request).await,
+        Action::Ack => queues::ack(client, name()?, request).await,
+        Action::Nack => Box::pin(queues::nack(client, name()?, request)).await,
+        Action::Extend => Box::pin(queues::extend(client, name()?, request)).await,
+        Action::Query => Box::pin(queues::query(client, name()?, request)).await,
+        Action::Subscribe => Box::pin(subscriptions::subscribe(client, name()?, &request)).await,
+        Action::Tail => Box::pin(subscriptions::tail(client, name()?, &request)).await,
+        Action::Logs => {
+            Box::pin(ingest::<Otlp>(client, Destination::queue(name()?), request)).await
+        }
+        Action::OwnLogs => Box::pin(ingest::<Otlp>(client, client.api.to.clone(), request)).await,
     }
 }
 

@@ -3,55 +3,60 @@
 use std::sync::Arc;
 
 use super::client::HttpClient;
-use super::error::{Error, accepted};
+use super::error::Error;
 use super::events::Events;
 use super::headers::PARAMETER_PREFIX;
 use super::payload::Payload;
 use super::request::ApiRequest;
 use crate::model::{Command, Filter, Name, Topic};
 
-impl HttpClient {
-    pub async fn subscribe(&self, room: Name, request: &ApiRequest<'_>) -> Result<Payload, Error> {
-        #[derive(serde::Deserialize)]
-        #[serde(deny_unknown_fields)]
-        struct Options {
-            #[serde(default)]
-            envelope: bool,
-            #[serde(default)]
-            pattern: bool,
-        }
-        let Options { envelope, pattern } = request.options()?;
-        let tag = Arc::from(self.session.id().to_le_bytes());
-        let command = Command::Subscribe(vec![(Topic::new(room, pattern), tag)]);
-        accepted(self.session.run(command).await.replies)?;
-        Ok(Payload::stream(Events::new(envelope, None).naming_rooms(pattern)))
+pub async fn subscribe(
+    client: &HttpClient,
+    room: Name,
+    request: &ApiRequest<'_>,
+) -> Result<Payload, Error> {
+    #[derive(serde::Deserialize)]
+    #[serde(deny_unknown_fields)]
+    struct Options {
+        #[serde(default)]
+        envelope: bool,
+        #[serde(default)]
+        pattern: bool,
     }
+    let Options { envelope, pattern } = request.options()?;
+    let tag = Arc::from(client.session.id().to_le_bytes());
+    let command = Command::Subscribe(vec![(Topic::new(room, pattern), tag)]);
+    client.session.run(command).await.accepted()?;
+    Ok(Payload::stream(Events::new(envelope, None).naming_rooms(pattern)))
+}
 
-    pub async fn tail(&self, queue: Name, request: &ApiRequest<'_>) -> Result<Payload, Error> {
-        let (mut filter, mut envelope) = (Filter::default(), false);
-        for (name, value) in form_urlencoded::parse(request.query.as_bytes()) {
-            match (&*name, name.strip_prefix(PARAMETER_PREFIX)) {
-                ("contains", _) if filter.contains.is_empty() => {
-                    filter.contains = value.as_bytes().into()
-                }
-                ("envelope", _) if let Ok(value) = value.parse() => envelope = value,
-                (_, Some(header)) => filter.headers.push((header.to_owned(), value.into_owned())),
-                _ => {
-                    let expected =
-                        "expected one contains=TEXT, header.NAME=VALUE, or envelope=true";
-                    return Err(Error::bad_request(format!("{name}: {expected}")));
-                }
+pub async fn tail(
+    client: &HttpClient,
+    queue: Name,
+    request: &ApiRequest<'_>,
+) -> Result<Payload, Error> {
+    let (mut filter, mut envelope) = (Filter::default(), false);
+    for (name, value) in form_urlencoded::parse(request.query.as_bytes()) {
+        match (&*name, name.strip_prefix(PARAMETER_PREFIX)) {
+            ("contains", _) if filter.contains.is_empty() => {
+                filter.contains = value.as_bytes().into()
+            }
+            ("envelope", _) if let Ok(value) = value.parse() => envelope = value,
+            (_, Some(header)) => filter.headers.push((header.to_owned(), value.into_owned())),
+            _ => {
+                let expected = "expected one contains=TEXT, header.NAME=VALUE, or envelope=true";
+                return Err(Error::bad_request(format!("{name}: {expected}")));
             }
         }
-        let texts = filter.headers.iter().flat_map(|(name, value)| [name.len(), value.len()]);
-        if filter.headers.len() > Filter::MAX_HEADERS
-            || texts.chain([filter.contains.len()]).max() > Some(Filter::MAX_TEXT)
-        {
-            let (headers, bytes) = (Filter::MAX_HEADERS, Filter::MAX_TEXT);
-            return Err(Error::bad_request(format!(
-                "a filter has {headers} headers at most, and texts of {bytes} bytes"
-            )));
-        }
-        Ok(Payload::stream(Events::new(envelope, Some(self.session.tail(&queue, filter).await?))))
     }
+    let texts = filter.headers.iter().flat_map(|(name, value)| [name.len(), value.len()]);
+    if filter.headers.len() > Filter::MAX_HEADERS
+        || texts.chain([filter.contains.len()]).max() > Some(Filter::MAX_TEXT)
+    {
+        let (headers, bytes) = (Filter::MAX_HEADERS, Filter::MAX_TEXT);
+        return Err(Error::bad_request(format!(
+            "a filter has {headers} headers at most, and texts of {bytes} bytes"
+        )));
+    }
+    Ok(Payload::stream(Events::new(envelope, Some(client.session.tail(&queue, filter).await?))))
 }

@@ -11,16 +11,15 @@ use std::sync::Arc;
 use hyper::header::HeaderValue;
 pub use streams::{Chunk, Stream, Streams};
 
-use super::error::{Error, accepted};
 use crate::actors::queue::Replies;
 use crate::config::{Config, Listener, Service};
 use crate::frontend::probation::{Probation, REVIEW_PERIOD};
 use crate::frontend::socket::{PEER_CHECK, RemoteEnd, Socket};
-use crate::model::{Command, Destination, FrontEnd, Name, Refusal, Time};
+use crate::model::{Destination, FrontEnd, Name, Refusal, Time};
 use crate::runtime::Runtime;
 use crate::runtime::connections::{Activity, Permit};
 use crate::runtime::memory::ALLOWANCE;
-use crate::session::{Feed, Session, mark_delivered};
+use crate::session::{Feed, Presence, Session, mark_delivered};
 
 /// One listener's settings.
 #[derive(Clone)]
@@ -361,29 +360,16 @@ impl HttpClient {
             self.hold(self.held());
         }
     }
+}
 
-    /// Runs a command that waits, and ends the wait if the client closes.
-    pub async fn run_while_connected(&self, command: Command) -> Result<Replies, Error> {
-        let mut running = std::pin::pin!(self.session.run(command));
-        let response = tokio::select! {
-            biased;
-            response = &mut running => response,
-            () = self.hung_up() => {
-                self.session.close_write_side();
-                running.await
-            }
-        };
-        let is_gone = response.waited && self.has_hung_up();
-        if is_gone { Ok(Replies::default()) } else { accepted(response.replies) }
-    }
-
-    pub fn has_hung_up(&self) -> bool {
+impl Presence for HttpClient {
+    fn has_hung_up(&self) -> bool {
         self.stream.as_ref().is_some_and(|stream| stream.reset.is_cancelled())
             || self.socket.borrow().remote_end() != RemoteEnd::Open
     }
 
     /// hyper does not read while it awaits a response, so the socket is watched from here.
-    pub async fn hung_up(&self) {
+    async fn hung_up(&self) {
         if let Some(stream) = &self.stream {
             return stream.reset.cancelled().await;
         }

@@ -1,22 +1,22 @@
 //! OTLP logs, over HTTP and over gRPC.
 
 use bytes::Bytes;
-use hyper::header::{HeaderMap, HeaderValue};
-use hyper::{StatusCode, header};
+use hyper::header::HeaderValue;
+use hyper::{HeaderMap, StatusCode, header};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use prost::Message as _;
 use serde_json::json;
 
-use super::body::{Received, compression_of};
-use super::client::HttpClient;
-use super::error::Error;
-use super::idempotency::{Framing, Try, key_of};
-use super::payload::Payload;
-use super::request::{ApiRequest, media_type};
-use super::sends::Options;
-use crate::model::{Destination, Refusal, text};
+use super::idempotency::Framing;
+use super::{Intake, Options, Tally};
+use crate::frontend::http::body::{self, Received};
+use crate::frontend::http::client::HttpClient;
+use crate::frontend::http::error::Error;
+use crate::frontend::http::payload::Payload;
+use crate::frontend::http::request::{ApiRequest, media_type};
+use crate::model::{Headers, Message, Refusal, text};
 use crate::protocol::otlp::{self, BadRequest, Imported, Limits, Response};
-use crate::session::{Refused, Retry, Storing, source};
+use crate::session::{Refused, Retry, source};
 
 const PROTOBUF: &str = "application/x-protobuf";
 const GRPC: &str = "application/grpc";
@@ -28,14 +28,14 @@ const ESCAPED_IN_GRPC: &AsciiSet = &CONTROLS.add(b'%');
 
 /// How a request is encoded. Its answer is encoded in the same way.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Encoding {
+enum Encoding {
     Protobuf,
     Json,
     Grpc,
 }
 
 impl Encoding {
-    pub fn of(headers: &HeaderMap) -> Option<Self> {
+    fn of(headers: &HeaderMap) -> Option<Self> {
         match &*media_type(headers) {
             PROTOBUF | "application/protobuf" => Some(Self::Protobuf),
             "application/json" => Some(Self::Json),
@@ -57,7 +57,7 @@ impl Encoding {
     }
 
     /// Senders retry only a few statuses, so every error that may pass gets one of those.
-    pub fn failure(self, error: &Error, mut status: StatusCode) -> Payload {
+    fn failure(self, error: &Error, mut status: StatusCode) -> Payload {
         if matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::INTERNAL_SERVER_ERROR) {
             status = StatusCode::SERVICE_UNAVAILABLE;
         }
@@ -107,15 +107,42 @@ fn grpc_fields(code: i32, message: &str) -> HeaderMap {
     fields
 }
 
-impl HttpClient {
-    pub async fn logs(&self, to: Destination, request: ApiRequest<'_>) -> Result<Payload, Error> {
-        let (options, headers): (Options, _) = request.options_and_headers()?;
-        let key = key_of(request.headers, &to)?;
-        self.session.check_send(&to)?;
-        let encoding = Encoding::of(request.headers).ok_or_else(|| {
+/// Whether the request is a gRPC call, whose client understands no other kind of error.
+pub fn is_grpc(fields: &HeaderMap) -> bool {
+    Encoding::of(fields) == Some(Encoding::Grpc)
+}
+
+/// An error, in the encoding of its request.
+pub fn failure(fields: &HeaderMap, error: &Error, status: StatusCode) -> Payload {
+    Encoding::of(fields).unwrap_or(Encoding::Json).failure(error, status)
+}
+
+pub struct Otlp(Encoding);
+
+impl Intake for Otlp {
+    const RETRY: Retry = Retry::Whole;
+
+    type Decoded = Imported;
+
+    fn of(fields: &HeaderMap) -> Result<Self, Error> {
+        Encoding::of(fields).map(Self).ok_or_else(|| {
             Error::unsupported(format!("the Content-Type must be {PROTOBUF} or application/json"))
-        })?;
-        let (common, own) = (source::add_to(&self.session, headers.as_ref()), &self.runtime.limits);
+        })
+    }
+
+    fn framing(&self) -> Framing {
+        Framing::Otlp
+    }
+
+    async fn read(
+        &self,
+        client: &HttpClient,
+        request: ApiRequest<'_>,
+        headers: Option<&Headers>,
+    ) -> Result<Received<(Bytes, Imported)>, Error> {
+        let Self(encoding) = *self;
+        let common = source::add_to(&client.session, headers);
+        let own = &client.runtime.limits;
         let limits = Limits {
             max_message: own.max_message,
             memory: (4 * own.max_request).min(own.max_memory / 2),
@@ -132,51 +159,38 @@ impl HttpClient {
             let memory = 2 * imported.memory_size;
             Ok(((body, imported), memory))
         };
-        // The turn is named first so that it ends last.
-        let Received { mut turn, content: (body, Imported { mut messages, too_large, .. }) } =
-            match encoding {
-                Encoding::Grpc => {
-                    let compression = compression_of(request.headers.get("grpc-encoding"))?;
-                    let frame = self
-                        .read_wire(
-                            request.body,
-                            own.max_request + GRPC_PREFIX,
-                            compression.is_some(),
-                        )
-                        .await?;
-                    let (is_packed, message) = open_frame(frame, compression.is_some())?;
-                    self.unpack(message, compression.filter(|_| is_packed), own.max_request, parse)
-                        .await?
-                }
-                _ => self.read_and_parse(request, own.max_request, parse).await?,
-            };
-        let claim = match self.recall(&to, key, &body, Framing::Otlp, &mut turn).await? {
-            Try::Repeat(answer) => {
-                return Ok(encoding.success(&serde_json::from_str(&answer).unwrap_or_default()));
-            }
-            Try::First(claim) => claim,
-        };
-        drop(body);
-        messages.iter_mut().for_each(|message| options.apply_to(message));
+        if encoding != Encoding::Grpc {
+            return body::parse(client, request, own.max_request, parse).await;
+        }
+        let compression = body::compression_of(request.headers.get("grpc-encoding"))?;
+        let limit = own.max_request + GRPC_PREFIX;
+        let frame = body::read_wire(client, request.body, limit, compression.is_some()).await?;
+        let (is_packed, message) = open_frame(frame, compression.is_some())?;
+        body::unpack(client, message, compression.filter(|_| is_packed), own.max_request, parse)
+            .await
+    }
 
-        let response = |refused: &[(usize, Refusal)]| {
-            let first = refused
-                .first()
-                .map(|(_, why)| why)
-                .or((too_large > 0).then_some(&Refusal::TooLarge));
-            Response {
-                rejected: too_large + refused.len(),
-                cause: first.map(Refusal::to_string).unwrap_or_default(),
-            }
+    async fn messages(
+        _: &HttpClient,
+        _: Bytes,
+        Imported { mut messages, too_large, .. }: Imported,
+        options: &Options,
+    ) -> Result<(Vec<Message>, Refused), Error> {
+        messages.iter_mut().for_each(|message| options.apply_to(message));
+        Ok((messages, vec![(0, Refusal::TooLarge); too_large]))
+    }
+
+    fn answer(Tally { rejected, refused, .. }: Tally<'_>) -> Box<str> {
+        let first = refused.first().or(rejected.first());
+        let response = Response {
+            rejected: rejected.len() + refused.len(),
+            cause: first.map(|(_, why)| why.to_string()).unwrap_or_default(),
         };
-        let explain = self.explainer(&to, &messages);
-        let answer = |_, refused: &Refused| json!(response(refused)).to_string().into();
-        let storing = Storing { headers: None, claim, turn, retry: Retry::Whole, answer: &answer };
-        let sending = self.session.store(to, messages, storing);
-        let (_, refused) = sending.await.map_err(explain)?;
-        let oversized = std::iter::repeat_n(&Refusal::TooLarge, too_large);
-        self.report_records(refused.iter().map(|(_, refusal)| refusal).chain(oversized));
-        Ok(encoding.success(&response(&refused)))
+        json!(response).to_string().into()
+    }
+
+    fn respond(&self, answer: Box<str>) -> Payload {
+        self.0.success(&serde_json::from_str(&answer).unwrap_or_default())
     }
 }
 

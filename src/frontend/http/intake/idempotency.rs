@@ -5,11 +5,11 @@ use std::hash::Hasher;
 use hyper::HeaderMap;
 use siphasher::sip128::{Hasher128, SipHasher13};
 
-use super::client::HttpClient;
-use super::error::Error;
 use crate::broker::send::keyed::{Claim, Recalled};
+use crate::frontend::http::error::Error;
 use crate::model::{Destination, Fingerprint};
 use crate::runtime::workspace::Turn;
+use crate::session::Session;
 
 /// How much of a body is hashed at a turn.
 const HASH_STEP: usize = 1 << 20;
@@ -39,23 +39,21 @@ pub fn key_of<'a>(fields: &'a HeaderMap, to: &Destination) -> Result<Option<&'a 
     }
 }
 
-impl HttpClient {
-    /// A repeat of a send that is still under way waits for that.
-    pub async fn recall(
-        &self,
-        to: &Destination,
-        key: Option<&[u8]>,
-        body: &[u8],
-        framing: Framing,
-        turn: &mut Turn,
-    ) -> Result<Try<'_>, Error> {
-        let Some(key) = key else { return Ok(Try::First(None)) };
-        let recalling = self.session.recall(to, key, fingerprint(body, framing).await);
-        Ok(match turn.step_aside_if_slow(Box::pin(recalling)).await? {
-            Recalled::Answered(answer) => Try::Repeat(answer),
-            Recalled::Claimed(claim) => Try::First(Some(claim)),
-        })
-    }
+/// A repeat of a send that is still under way waits for that.
+pub async fn recall<'a>(
+    session: &'a Session,
+    to: &Destination,
+    key: Option<&[u8]>,
+    body: &[u8],
+    framing: Framing,
+    turn: &mut Turn,
+) -> Result<Try<'a>, Error> {
+    let Some(key) = key else { return Ok(Try::First(None)) };
+    let recalling = session.recall(to, key, fingerprint(body, framing).await);
+    Ok(match turn.step_aside_if_slow(Box::pin(recalling)).await? {
+        Recalled::Answered(answer) => Try::Repeat(answer),
+        Recalled::Claimed(claim) => Try::First(Some(claim)),
+    })
 }
 
 /// Stored keys depend on this never changing.
