@@ -1,5 +1,6 @@
 //! Published messages that one subscriber has yet to get.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -51,6 +52,8 @@ pub const LARGE_BODY: usize = 16 * 1024;
 pub struct Feed {
     parcels: VecDeque<Published>,
     memory_size: usize,
+    /// How much of the next body has been encoded, if that goes out in pieces.
+    pub encoded: Cell<usize>,
 }
 
 impl Feed {
@@ -131,6 +134,7 @@ impl Feed {
                     break;
                 }
             }
+            self.encoded.set(0);
             advance(parcel, delivered, unfit, session);
             if parcel.bodies().is_empty() {
                 self.memory_size -= parcel.memory_size();

@@ -32,8 +32,8 @@ pub struct Output {
     broken: bool,
     /// No later reply may be written, or the client would take it for the missing one.
     has_skipped_reply: bool,
-    /// How much of the feed's next body has been encoded, and what follows that body.
-    large_body: Option<(usize, &'static [u8])>,
+    /// What follows the feed's next body, once that has begun to go out in pieces.
+    body_ending: Option<&'static [u8]>,
 }
 
 impl Output {
@@ -141,7 +141,7 @@ impl Output {
 
     /// Encodes the rest of a body that is going out in pieces, so that the last frame is whole.
     pub fn finish_large_body<P: Protocol>(&mut self, protocol: &P, session: &Session) {
-        if self.large_body.is_some() {
+        if self.body_ending.is_some() {
             self.encode_piece(usize::MAX, protocol, session);
         }
     }
@@ -157,14 +157,14 @@ impl Output {
         let Some(body) = feed.next_body().filter(|body| body.len() >= LARGE_BODY) else {
             return false;
         };
-        let mut begin =
+        let begin =
             || protocol.begin_published(feed.next_tag()?, feed.next_room()?, body.len(), out);
-        let Some((done, ending)) = self.large_body.take().or_else(|| Some((0, begin()?))) else {
-            return false;
-        };
+        let Some(ending) = self.body_ending.take().or_else(begin) else { return false };
+        let done = feed.encoded.get();
         if body.len() - done > budget {
             out.extend_from_slice(&body[done..done + budget]);
-            self.large_body = Some((done + budget, ending));
+            feed.encoded.set(done + budget);
+            self.body_ending = Some(ending);
         } else {
             feed.encode(out, 1, session, |_, _, body, out| {
                 out.extend_from_slice(&body[done..]);

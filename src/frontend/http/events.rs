@@ -1,5 +1,6 @@
 //! A room's messages, or copies of a queue's, as server-sent events.
 
+use std::cell::Cell;
 use std::fmt::Write;
 use std::task::Context;
 
@@ -16,10 +17,10 @@ use crate::telemetry::Disconnect;
 
 /// The events of a tail, or else those of the client's feed.
 pub struct Events {
-    cursor: EventCursor,
+    encoder: EventEncoder,
     tail: Option<Tail>,
-    /// The tail's message that is partly encoded.
-    current: Option<Message>,
+    /// The tail's message that is partly encoded, and how much of its body is.
+    current: Option<(Message, usize)>,
     /// The messages come from many rooms, so an envelope says which.
     names_rooms: bool,
 }
@@ -27,7 +28,7 @@ pub struct Events {
 impl Events {
     pub fn new(has_envelope: bool, tail: Option<Tail>) -> Self {
         Self {
-            cursor: EventCursor { has_envelope, ..EventCursor::default() },
+            encoder: EventEncoder { has_envelope, ..EventEncoder::default() },
             tail,
             current: None,
             names_rooms: false,
@@ -53,15 +54,16 @@ impl Events {
 
     /// The next `budget` bytes of the stream, roughly, or fewer if there are no more yet.
     pub fn encode(&mut self, client: &HttpClient, budget: usize, cx: &mut Context<'_>) -> BytesMut {
-        let (Self { cursor, tail, current, names_rooms }, mut out) = (self, BytesMut::new());
+        let (Self { encoder, tail, current, names_rooms }, mut out) = (self, BytesMut::new());
         let Some(Tail { tap, .. }) = tail else {
             let mut feed = client.feed.borrow_mut();
             while out.len() < budget
                 && let Some(body) = feed.next_body()
             {
                 let room = feed.next_room().filter(|_| *names_rooms);
-                if cursor.put(
+                if encoder.put(
                     body,
+                    &feed.encoded,
                     room,
                     || feed.next_envelope().unwrap_or_default(),
                     budget,
@@ -77,12 +79,14 @@ impl Events {
         };
         while out.len() < budget {
             let next = || tap.poll_ready(cx).is_ready().then(|| tap.next())?;
-            match current.take().map(Sighting::Message).or_else(next) {
+            let (begun, done) = current.take().unzip();
+            let done = Cell::new(done.unwrap_or(0));
+            match begun.map(Sighting::Message).or_else(next) {
                 Some(Sighting::Message(message)) => {
                     let envelope = || (message.id().unwrap_or_default(), message.headers());
-                    match cursor.put(&message.body, None, envelope, budget, &mut out) {
+                    match encoder.put(&message.body, &done, None, envelope, budget, &mut out) {
                         true => out.extend_from_slice(END),
-                        false => *current = Some(message),
+                        false => *current = Some((message, done.get())),
                     }
                 }
                 Some(Sighting::Missed(count)) => {
@@ -97,46 +101,43 @@ impl Events {
 
 const END: &[u8] = b"\n\n";
 
-/// How far a stream is into its current event. A large body goes out in parts, so that subscribers
+/// Encodes a stream's current event. A large body goes out in parts, so that subscribers
 /// do not each hold a copy of it.
 #[derive(Default)]
-struct EventCursor {
-    done: usize,
+struct EventEncoder {
     as_base64: bool,
     /// Each event is the whole message as JSON, instead of its body.
     has_envelope: bool,
 }
 
-impl EventCursor {
-    /// Adds the next part of an event. Returns whether only its end is left.
+impl EventEncoder {
+    /// Adds the next part of an event, of whose body `done` bytes are out. Returns whether only its end is left.
     fn put<'a>(
         &mut self,
         body: &[u8],
+        done: &Cell<usize>,
         room: Option<&str>,
         envelope: impl FnOnce() -> (MessageId, Option<&'a Headers>),
         budget: usize,
         out: &mut BytesMut,
     ) -> bool {
-        let is_last = match self.has_envelope {
-            true => self.put_json_part(body, room, envelope(), budget, out),
-            false => self.put_part(body, budget, out),
-        };
-        if is_last {
-            self.done = 0;
+        match self.has_envelope {
+            true => self.put_json_part(body, done, room, envelope(), budget, out),
+            false => self.put_part(body, done, budget, out),
         }
-        is_last
     }
 
     /// Returns whether that was the last part. The body comes last, so that it can be cut.
     fn put_json_part(
         &mut self,
         body: &[u8],
+        done: &Cell<usize>,
         room: Option<&str>,
         (id, headers): (MessageId, Option<&Headers>),
         budget: usize,
         out: &mut BytesMut,
     ) -> bool {
-        if self.done == 0 {
+        if done.get() == 0 {
             self.as_base64 = std::str::from_utf8(body).is_err();
             // Neither these values nor the buffer can fail.
             let _ = write!(
@@ -154,35 +155,41 @@ impl EventCursor {
                 br#","body":""#
             });
         }
-        let rest = &body[self.done..];
+        let rest = &body[done.get()..];
         let part = &rest[..rest.len().min(budget.next_multiple_of(3))];
         if self.as_base64 {
             out.extend_from_slice(BASE64_STANDARD.encode(part).as_bytes());
-            self.done += part.len();
+            done.update(|done| done + part.len());
         } else {
             // A character that the part would cut waits for the next.
             let text = part.utf8_chunks().next().map_or("", |chunk| chunk.valid());
             let quoted = serde_json::Value::from(text).to_string();
             out.extend_from_slice(&quoted.as_bytes()[1..quoted.len() - 1]);
-            self.done += text.len();
+            done.update(|done| done + text.len());
         }
-        if self.done == body.len() {
+        if done.get() == body.len() {
             out.extend_from_slice(br#""}"#);
         }
-        self.done == body.len()
+        done.get() == body.len()
     }
 
     /// Returns whether that was the last part. The format carries only UTF-8 and takes CR for a line
     /// end, so a body that it would alter goes as Base64, in an event of that type.
-    fn put_part(&mut self, body: &[u8], budget: usize, out: &mut BytesMut) -> bool {
-        if self.done == 0 {
+    fn put_part(
+        &mut self,
+        body: &[u8],
+        done: &Cell<usize>,
+        budget: usize,
+        out: &mut BytesMut,
+    ) -> bool {
+        if done.get() == 0 {
             self.as_base64 = !std::str::from_utf8(body).is_ok_and(|text| !text.contains('\r'));
             if self.as_base64 {
                 out.extend_from_slice(b"event: base64\n");
             }
             out.extend_from_slice(b"data: ");
         }
-        let rest = &body[self.done..];
+        let rest = &body[done.get()..];
         // Base64 pads any part that is not a multiple of three.
         let mut part = &rest[..rest.len().min(budget.next_multiple_of(3))];
         if self.as_base64 {
@@ -194,7 +201,7 @@ impl EventCursor {
         } else {
             out.extend_from_slice(part);
         }
-        self.done += part.len();
-        self.done == body.len()
+        done.update(|done| done + part.len());
+        done.get() == body.len()
     }
 }
