@@ -16,7 +16,7 @@ use crate::actors::room::{Parcel, Subscriber};
 use crate::config::Settings;
 use crate::model::{
     Destination, DropReason, Fetch, FrontEnd, Group, Message, Nack, Name, Op, Outcome, Refusal,
-    SendMode, Settlement, name,
+    Settlement, name,
 };
 use crate::runtime::Runtime;
 use crate::runtime::workers::Workers;

@@ -78,16 +78,17 @@ pub fn run(
         .arg(script)
         .env("QUINTET_URL", url)
         .env("QUINTET_QUEUE", queue)
-        .env("QUINTET_MESSAGE_ID", &message.content.message_id)
-        .env("QUINTET_TIME", &message.content.time)
-        .env("QUINTET_ATTEMPTS", message.attempts.to_string())
+        .env("QUINTET_MESSAGE_ID", &message.message_id)
+        .env("QUINTET_TIME", &message.time)
+        .env("QUINTET_ATTEMPTS", message.attempts().to_string())
         .env("QUINTET_REPLY_TO", message.reply_to.as_deref().unwrap_or_default())
         .process_group(0)
         .stdin(Stdio::piped())
         .stderr(Stdio::piped());
     let mut most = MAX_VARIABLE;
+    let all_headers = message.headers();
     let (mut child, left_out) = loop {
-        let (headers, left_out) = headers_within(&message.content.headers, most);
+        let (headers, left_out) = headers_within(&all_headers, most);
         match command.env("QUINTET_HEADERS", &headers).spawn() {
             // All variables together have a limit too.
             Err(error) if error.kind() == io::ErrorKind::ArgumentListTooLong && headers != "{}" => {

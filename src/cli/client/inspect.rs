@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::api::{Api, path};
 use super::args::Connection;
 use super::error::Error;
-use super::message::{Message, Messages};
+use super::message::Messages;
 use super::{args, output};
 use crate::model::Name;
 
@@ -105,7 +105,7 @@ impl Peek {
     pub fn run(self) -> Result<(), Error> {
         let api = Api::new(self.connection)?;
         let request = api.get(&path("queues", &self.queue, "messages"));
-        let Messages::<Message> { messages } =
+        let Messages { messages } =
             request.option("max", Some(self.max)).option("state", self.state).answer()?;
         if messages.is_empty() {
             return Err(Error::NoMessage);

@@ -134,7 +134,7 @@ impl Jobs {
         if matches!(status.code(), Some(126 | 127)) {
             return Err(Error::Failed(format!("the shell cannot run the command ({status})")));
         }
-        complain(&format!("the command failed ({status}) on attempt {}", message.attempts));
+        complain(&format!("the command failed ({status}) on attempt {}", message.attempts()));
         Ok(false)
     }
 }

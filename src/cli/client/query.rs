@@ -11,7 +11,7 @@ use super::api::{Api, path};
 use super::args;
 use super::args::Connection;
 use super::error::Error;
-use super::message::{Message, Messages};
+use super::message::Messages;
 use crate::model::Name;
 
 pub const EXAMPLES: &str = "Examples:
@@ -50,9 +50,7 @@ impl Query {
             body.map_or_else(|| args::read_whole(Path::new("-")), |body| Ok(body.into_vec()))?;
         let request = api.post(&path("queues", &self.queue, "query")).headers(&self.headers);
         match request.wait(self.wait).body(body).answer() {
-            Ok(Messages::<Message> { messages }) => {
-                messages.first().ok_or(Error::NoReply)?.print(self.json)
-            }
+            Ok(Messages { messages }) => messages.first().ok_or(Error::NoReply)?.print(self.json),
             Err(error) if error.status() == Some(StatusCode::GATEWAY_TIMEOUT) => {
                 Err(Error::NoReply)
             }

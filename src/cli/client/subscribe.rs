@@ -6,7 +6,7 @@ use std::num::NonZeroUsize;
 use super::api::{Api, Request, path};
 use super::args::Connection;
 use super::error::Error;
-use super::message::{Body, Content};
+use super::message::{self, Message};
 use super::{args, complain, output};
 use crate::model::Name;
 
@@ -102,10 +102,10 @@ impl Viewer {
                     complain(&format!("missed {missed} messages, because the output was too slow"));
                     continue;
                 }
-                let body = if kind == "base64" { Body::Base64(data) } else { Body::Text(data) };
-                let data = body.bytes()?;
+                let data =
+                    if kind == "base64" { message::decode(&data)? } else { data.into_bytes() };
                 if self.json {
-                    output::json(&api.parse::<Content>(&data)?)
+                    output::json(&api.parse::<Message>(&data)?)
                 } else {
                     output::body(&data)
                 }?;

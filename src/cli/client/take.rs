@@ -8,7 +8,6 @@ use super::api::Api;
 use super::args::Connection;
 use super::error::Error;
 use super::jobs::Jobs;
-use super::message::{Bare, Leased, Message};
 use super::output::Lines;
 use super::worker::Worker;
 use super::{args, output};
@@ -96,21 +95,20 @@ impl Take {
         let max = max.map_or(if follow { usize::MAX } else { jobs.into() }, NonZeroUsize::get);
         match exec {
             Some(script) => Jobs { worker, script, newline, retry_delay }.run(jobs.into(), max),
-            None if json => print::<Message>(&worker, max),
-            None => print::<Bare>(&worker, max),
+            None => print(&worker, max, json),
         }
     }
 }
 
-fn print<M: Leased>(worker: &Worker, max: usize) -> Result<(), Error> {
+fn print(worker: &Worker, max: usize, as_json: bool) -> Result<(), Error> {
     let (mut taken, mut batch) = (0, SMALL_BATCH);
     while taken < max {
         output::check_open()?;
-        let Some(messages) = worker.lease::<M>(batch.min(max - taken))? else { break };
+        let Some(messages) = worker.lease(batch.min(max - taken))? else { break };
         taken += messages.len();
         let (mut lines, started) = (Lines::new(), Instant::now());
         let outcome = worker.holding(&messages, || {
-            messages.iter().try_for_each(|message| message.add_to(&mut lines))?;
+            messages.iter().try_for_each(|message| message.add_to(&mut lines, as_json))?;
             lines.write()
         });
         batch = if started.elapsed() < SLOW_WRITE { LARGE_BATCH } else { SMALL_BATCH };

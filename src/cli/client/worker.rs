@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::api::{Api, Request, path};
 use super::complain;
 use super::error::Error;
-use super::message::{Leased, Messages};
+use super::message::{Message, Messages};
 use super::retry::{FOREVER, retry};
 use crate::model::Name;
 
@@ -35,7 +35,7 @@ pub struct Worker {
 
 impl Worker {
     /// `None` if none came, and it is time to stop.
-    pub fn lease<M: Leased>(&self, max: usize) -> Result<Option<Vec<M>>, Error> {
+    pub fn lease(&self, max: usize) -> Result<Option<Vec<Message>>, Error> {
         let (default_wait, patience) =
             if self.follow { (FOLLOW_WAIT, FOREVER) } else { Default::default() };
         let request = self.post("take").option("max", Some(max)).span("lease", Some(self.lease));
@@ -48,7 +48,7 @@ impl Worker {
     /// Keeps the leases alive while `work` runs.
     pub fn holding<T>(
         &self,
-        messages: &[impl Leased],
+        messages: &[Message],
         work: impl FnOnce() -> Result<T, Error>,
     ) -> Result<T, Error> {
         let extension = self
@@ -74,18 +74,18 @@ impl Worker {
         })
     }
 
-    pub fn ack(&self, messages: &[impl Leased]) -> Result<(), Error> {
+    pub fn ack(&self, messages: &[Message]) -> Result<(), Error> {
         self.settle(self.post("ack"), &ids(messages))
     }
 
     /// Gives them back without using up an attempt.
-    pub fn release(&self, messages: &[impl Leased]) -> Result<(), Error> {
+    pub fn release(&self, messages: &[Message]) -> Result<(), Error> {
         self.settle(self.post("nack").option("counted", Some(false)), &ids(messages))
     }
 
     pub fn nack(
         &self,
-        messages: &[impl Leased],
+        messages: &[Message],
         delay: Option<Duration>,
         error: &str,
     ) -> Result<(), Error> {
@@ -119,6 +119,6 @@ impl Worker {
     }
 }
 
-fn ids(messages: &[impl Leased]) -> Value {
-    json!({ "ids": Vec::from_iter(messages.iter().map(Leased::id)) })
+fn ids(messages: &[Message]) -> Value {
+    json!({ "ids": Vec::from_iter(messages.iter().map(|message| &message.id)) })
 }
