@@ -51,9 +51,9 @@ pub struct Broker {
     patterns: Arc<Patterns>,
     peer_taps: take::tails::PeerTaps,
     /// Held while dropped messages are loaded for `on_drop`, so that one portion is in memory at a time.
-    on_drop_turn: tokio::sync::Mutex<()>,
+    on_drop_lock: tokio::sync::Mutex<()>,
     /// For each dead-letter queue, held by the one source that probes it while it is full.
-    dead_letter_turns: parking_lot::Mutex<HashMap<Name, Arc<tokio::sync::Mutex<()>>>>,
+    dead_letter_locks: parking_lot::Mutex<HashMap<Name, Arc<tokio::sync::Mutex<()>>>>,
 }
 
 impl Broker {
@@ -76,8 +76,8 @@ impl Broker {
             pending_replies: PendingReplies::default(),
             patterns: Arc::default(),
             peer_taps: Default::default(),
-            on_drop_turn: Default::default(),
-            dead_letter_turns: Default::default(),
+            on_drop_lock: Default::default(),
+            dead_letter_locks: Default::default(),
         });
         registry.start(runtime, Arc::clone(&broker) as _, home);
         broker

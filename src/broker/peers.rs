@@ -37,7 +37,7 @@ async fn answer_peer(
             match execute_if_owner(broker, member, from, &queue, ops.into_owned().into(), sender)
                 .await
             {
-                Some((executed, _turn)) => {
+                Some((executed, _permit)) => {
                     let is_blocked = executed.is_blocked();
                     return link.lend(from, id, executed.replies, executed.rest.len(), is_blocked);
                 }
@@ -92,7 +92,7 @@ async fn answer_peer(
 
 /// `None` if the queue is not on this replica. A request is never forwarded twice.
 ///
-/// A batch of messages comes with a turn, which must be kept until it has been sent.
+/// A batch of messages comes with a permit, which must be kept until it has been sent.
 async fn execute_if_owner(
     broker: &Broker,
     member: &Arc<Member>,
@@ -102,15 +102,15 @@ async fn execute_if_owner(
     sender: Option<FrontEnd>,
 ) -> Option<(Executed, Option<OwnedSemaphorePermit>)> {
     (name.is_reply_address() || member.owns(name).await).then_some(())?;
-    let turn = match batch
+    let permit = match batch
         .ops
         .iter()
         .any(|op| matches!(op, Op::Gather(_, 2..) | Op::Peek(_) | Op::PeekHidden(..)))
     {
-        true => member.link.turn_to_lend(peer).await,
+        true => member.link.permit_to_lend(peer).await,
         false => None,
     };
     let mut executed = broker.execute_here(name, batch, sender).await;
     executed.replies.confirm().await;
-    (!executed.has_moved()).then_some((executed, turn))
+    (!executed.has_moved()).then_some((executed, permit))
 }

@@ -117,7 +117,7 @@ impl Ops {
         &self,
         write: impl FnOnce(&Runtime, Snapshot) -> Page + Send + 'static,
     ) -> Page {
-        let _turn = self.reporting.lock().await;
+        let _lock = self.reporting.lock().await;
         let Ok(Some(snapshot)) = timeout(SNAPSHOT_PATIENCE, self.directory.snapshot()).await else {
             return page(StatusCode::SERVICE_UNAVAILABLE, TEXT, "the registry does not answer\n");
         };

@@ -12,7 +12,7 @@ use super::memory::{Memory, Pool, Reservation};
 use crate::allocator;
 use crate::model::Spender;
 
-/// How long a request may wait for its queue before it lets others have its turn.
+/// How long a request may wait for its queue before it lets others have its permit.
 const PATIENCE: Duration = Duration::from_millis(50);
 
 /// The semaphore counts in these units.
@@ -30,7 +30,7 @@ pub struct Workspace {
 
 /// One request's part of the workspace. The default is for a request that is too small to need one.
 #[derive(Default)]
-pub struct Turn {
+pub struct UnpackPermit {
     held: Option<(OwnedSemaphorePermit, Arc<Memory>)>,
     bytes: usize,
     is_alone: bool,
@@ -44,24 +44,24 @@ impl Workspace {
     }
 
     /// Waits until `bytes` are free. A request for more than there is waits to be alone.
-    pub async fn turn(&self, bytes: usize) -> Turn {
+    pub async fn permit(&self, bytes: usize) -> UnpackPermit {
         let units = u32::try_from(bytes.div_ceil(UNIT)).unwrap_or(u32::MAX).min(self.size);
-        let permit = Arc::clone(&self.units).acquire_many_owned(units).await.ok();
-        let held = permit.map(|permit| (permit, Arc::clone(&self.memory)));
-        Turn { held, bytes, is_alone: units == self.size, _reservation: None }
+        let units_held = Arc::clone(&self.units).acquire_many_owned(units).await.ok();
+        let held = units_held.map(|units_held| (units_held, Arc::clone(&self.memory)));
+        UnpackPermit { held, bytes, is_alone: units == self.size, _reservation: None }
     }
 }
 
-impl Turn {
-    /// Gives back what is not needed. Returns false if the turn is too small for `bytes`.
+impl UnpackPermit {
+    /// Gives back what is not needed. Returns false if the permit is too small for `bytes`.
     pub fn resize(&mut self, bytes: usize) -> bool {
         if bytes > self.bytes && !self.is_alone {
             return false;
         }
         self.bytes = bytes;
         self.return_freed_memory();
-        if let Some((permit, _)) = &mut self.held {
-            drop(permit.split(permit.num_permits().saturating_sub(bytes.div_ceil(UNIT))));
+        if let Some((units_held, _)) = &mut self.held {
+            drop(units_held.split(units_held.num_permits().saturating_sub(bytes.div_ceil(UNIT))));
         }
         true
     }
@@ -72,8 +72,8 @@ impl Turn {
         }
     }
 
-    /// Lets others have the turn, and reserves from the budget instead, if that has plenty.
-    pub fn step_aside(&mut self) {
+    /// Lets others have the permit, and reserves from the budget instead, if that has plenty.
+    pub fn move_to_main_budget(&mut self) {
         if let Some((_, memory)) =
             self.held.take_if(|(_, memory)| self.bytes <= memory.available(Spender::Sender) / 2)
         {
@@ -81,20 +81,20 @@ impl Turn {
         }
     }
 
-    /// Awaits `work`, and steps aside if that takes long.
-    pub async fn step_aside_if_slow<T>(&mut self, work: impl Future<Output = T>) -> T {
+    /// Awaits `work`, and moves to the main budget if that takes long.
+    pub async fn move_to_main_budget_if_slow<T>(&mut self, work: impl Future<Output = T>) -> T {
         let mut work = std::pin::pin!(work);
         while self.held.is_some() {
             match tokio::time::timeout(PATIENCE, &mut work).await {
                 Ok(result) => return result,
-                Err(_) => self.step_aside(),
+                Err(_) => self.move_to_main_budget(),
             }
         }
         work.await
     }
 }
 
-impl Drop for Turn {
+impl Drop for UnpackPermit {
     fn drop(&mut self) {
         self.return_freed_memory();
     }

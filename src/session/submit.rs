@@ -8,7 +8,7 @@ use crate::broker::send::{self, SendPolicy, keyed};
 use crate::model::{Group, Headers, MessageId, Outcome, Refusal};
 use crate::runtime::clock::Clock;
 use crate::runtime::slices::Slicer;
-use crate::runtime::workspace::Turn;
+use crate::runtime::workspace::UnpackPermit;
 use crate::telemetry::traces::{SendSpan, Subject};
 
 /// The positions of the messages that were refused on their own, with the reasons.
@@ -28,7 +28,7 @@ pub struct Storing<'a> {
     pub headers: Option<Headers>,
     pub claim: Option<Claim<'a>>,
     /// Covers the memory of the messages until they are stored.
-    pub turn: Turn,
+    pub permit: UnpackPermit,
     pub retry: Retry,
     /// Words what the sender is told, given the first message's id.
     pub answer: &'a dyn Fn(MessageId, &Refused) -> Box<str>,
@@ -174,7 +174,7 @@ async fn store(
     session: &Session,
     groups: Vec<Group>,
     policy: SendPolicy<'_>,
-    Storing { claim, mut turn, answer, .. }: Storing<'_>,
+    Storing { claim, mut permit, answer, .. }: Storing<'_>,
     first_id: MessageId,
     stopped: &[(usize, Outcome)],
 ) -> Result<Box<str>, Refusal> {
@@ -182,19 +182,26 @@ async fn store(
     let answer = |id| answer(id, &refused);
     // A send of which nothing is accepted does not use up its key.
     if let Some(claim) = claim.filter(|_| !groups.is_empty() || refused.len() < stopped.len()) {
-        return Box::pin(keyed::store(&session.broker, claim, groups, policy, &mut turn, &answer))
-            .await;
+        return Box::pin(keyed::store(
+            &session.broker,
+            claim,
+            groups,
+            policy,
+            &mut permit,
+            &answer,
+        ))
+        .await;
     }
     let sending = send::all(&session.broker, groups, policy);
     // On a single node the queues reserve memory for the messages at once, so moving to the main
     // budget would count them twice. It is done only where the send can wait.
     let commits = match session.is_in_cluster() || policy.backpressure.is_some() {
-        true => turn.step_aside_if_slow(sending).await?,
+        true => permit.move_to_main_budget_if_slow(sending).await?,
         false => sending.await?,
     };
     if !commits.is_empty() {
-        turn.step_aside();
-        turn.step_aside_if_slow(Commit::confirm_all(commits)).await?;
+        permit.move_to_main_budget();
+        permit.move_to_main_budget_if_slow(Commit::confirm_all(commits)).await?;
     }
     Ok(answer(first_id))
 }

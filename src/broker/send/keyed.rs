@@ -15,7 +15,7 @@ use crate::model::{
 use crate::runtime::clock::Clock;
 use crate::runtime::locks::Locked;
 use crate::runtime::slices::Slicer;
-use crate::runtime::workspace::Turn;
+use crate::runtime::workspace::UnpackPermit;
 use crate::storage::Transaction;
 
 pub enum Recalled<'a> {
@@ -87,14 +87,16 @@ pub async fn store(
     mut claim: Claim<'_>,
     groups: Vec<Group>,
     policy: SendPolicy<'_>,
-    turn: &mut Turn,
+    permit: &mut UnpackPermit,
     answer: &dyn Fn(MessageId) -> Box<str>,
 ) -> Result<Box<str>, Refusal> {
     if let Some(cluster) = broker.cluster() {
         let attempt = async |groups| {
             store_in_cluster(broker, cluster, &mut claim, groups, policy.sender, answer).await
         };
-        return turn.step_aside_if_slow(Box::pin(with_backpressure(groups, policy, attempt))).await;
+        return permit
+            .move_to_main_budget_if_slow(Box::pin(with_backpressure(groups, policy, attempt)))
+            .await;
     }
     let answer = answer(claim.first_id());
     let key = claim.answered(&answer);
@@ -112,12 +114,14 @@ pub async fn store(
     };
     let sending = with_backpressure(groups, policy, attempt);
     let (transaction, commits) = match policy.backpressure {
-        Some(_) => turn.step_aside_if_slow(sending).await?,
+        Some(_) => permit.move_to_main_budget_if_slow(sending).await?,
         None => sending.await?,
     };
     let expires = broker.runtime.clock.now() + broker.runtime.limits.idempotency_window;
-    turn.step_aside();
-    turn.step_aside_if_slow(location.store(Key { expires, ..key }, transaction, commits)).await?;
+    permit.move_to_main_budget();
+    permit
+        .move_to_main_budget_if_slow(location.store(Key { expires, ..key }, transaction, commits))
+        .await?;
     Ok(answer)
 }
 

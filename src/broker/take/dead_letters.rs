@@ -22,7 +22,7 @@ use crate::storage;
 /// The pauses before a full dead-letter queue is offered one message again.
 const PROBES: Backoff = Backoff::of_millis(10, 1000);
 
-/// How long a queue waits for its turn to make that offer, before it does so anyway.
+/// How long a queue waits for the lock to make that offer, before it does so anyway.
 const LOCK_WAITS: Backoff = Backoff::of_millis(1000, 60_000);
 
 /// How long a message that is too large for its dead-letter queue waits, in case the limit is raised.
@@ -72,20 +72,20 @@ pub async fn reject(
     count
 }
 
-/// `turn` ends once the script has seen the messages.
+/// `lock` ends once the script has seen the messages.
 async fn show_and_forget(
     broker: &Broker,
     dropped: Replies,
     from: &Name,
     reason: DropReason,
-    turn: Option<MutexGuard<'_, ()>>,
+    lock: Option<MutexGuard<'_, ()>>,
 ) {
     let from = Destination::queue(from.clone());
     let entries = dropped.deliveries().map(|delivery| &delivery.entry);
     let unseen = entries.filter(|entry| !entry.message.history().sent_by_on_drop);
     let commits =
         broker.call_for_each(unseen, |script, entry| script.on_drop(&from, entry, reason)).await;
-    drop(turn);
+    drop(lock);
     let _ = Commit::confirm_all(commits).await;
     dropped.forget();
 }
@@ -99,7 +99,7 @@ pub async fn show_to_on_drop(
     mut memory: Reservation,
 ) {
     for portion in storage::portions(entries) {
-        let turn = broker.on_drop_turn.lock().await;
+        let lock = broker.on_drop_lock.lock().await;
         let _unfinished = broker.runtime.unfinished.token();
         // Whoever loads the journal next finds them there, and drops them again.
         if queue.is_fenced() || (broker.is_durable() && broker.runtime.is_stopping()) {
@@ -110,14 +110,14 @@ pub async fn show_to_on_drop(
         );
         let mut dropped = Replies::removed_from(queue.clone(), portion);
         dropped.confirm().await;
-        show_and_forget(broker, dropped, queue.name(), reason, Some(turn)).await;
+        show_and_forget(broker, dropped, queue.name(), reason, Some(lock)).await;
     }
 }
 
 /// Moves the dead letters of `from` until it has none. While the dead-letter queue is full they
 /// stay where they are, and their queues take turns to offer it one message.
 pub async fn keep_moving(broker: &Broker, from: WeakHandle<QueueActor>) -> Option<()> {
-    let (mut most, mut pause, mut turn) = (SLICE, PROBES.first, None);
+    let (mut most, mut pause, mut lock) = (SLICE, PROBES.first, None);
     let mut patience = LOCK_WAITS.first;
     loop {
         // A stop in the middle of a move would leave the messages in both queues.
@@ -130,15 +130,15 @@ pub async fn keep_moving(broker: &Broker, from: WeakHandle<QueueActor>) -> Optio
         // A handover waits for every handle.
         drop((queue, unfinished));
         if portion.is_finished {
-            (most, pause, turn) = (SLICE.min(2 * most), PROBES.first, None);
+            (most, pause, lock) = (SLICE.min(2 * most), PROBES.first, None);
             patience = LOCK_WAITS.first;
             yield_now().await;
             continue;
         }
-        if turn.is_none() {
-            let shared = Arc::clone(broker.dead_letter_turns.lock().entry(to).or_default());
+        if lock.is_none() {
+            let shared = Arc::clone(broker.dead_letter_locks.lock().entry(to).or_default());
             // Its own messages may fit where the other's do not, or a reload may redirect them.
-            turn = timeout(patience, shared.lock_owned()).await.ok();
+            lock = timeout(patience, shared.lock_owned()).await.ok();
             patience = LOCK_WAITS.next(patience);
         }
         sleep(pause).await;

@@ -221,13 +221,13 @@ impl Link {
 
     /// Waits until a batch of messages for the peer would soon be sent. Their leases would otherwise run
     /// out behind other batches.
-    pub async fn turn_to_lend(&self, to: ReplicaId) -> Option<OwnedSemaphorePermit> {
-        let turns = self.with_peer(to, |peer| Arc::clone(&peer.lending_turns))?;
-        let turn = turns.acquire_owned().await.ok();
+    pub async fn permit_to_lend(&self, to: ReplicaId) -> Option<OwnedSemaphorePermit> {
+        let permits = self.with_peer(to, |peer| Arc::clone(&peer.lending_permits))?;
+        let permit = permits.acquire_owned().await.ok();
         while self.with_peer(to, |peer| peer.channel.is_congested())? {
             sleep(CONGESTION_PAUSE).await;
         }
-        turn
+        permit
     }
 
     /// Answers with `replies`, and keeps their messages until the peer says which were delivered.

@@ -20,7 +20,7 @@ const ROOM_SIZE: usize = 64;
 const REMEMBERED_MATCHES: usize = 4096;
 
 /// How many of a peer's batches are taken from their queues at a time.
-const LENDING_TURNS: usize = 4;
+const LENDING_PERMITS: usize = 4;
 
 pub struct Replica {
     pub channel: Channel,
@@ -29,7 +29,7 @@ pub struct Replica {
     pub damaged: Vec<Slot>,
     /// It has sent its rooms, so it knows this replica.
     pub is_introduced: bool,
-    pub lending_turns: Arc<Semaphore>,
+    pub lending_permits: Arc<Semaphore>,
     pub in_flight: InFlight,
     /// The rooms in which it has subscribers.
     rooms: HashSet<Name>,
@@ -63,7 +63,7 @@ impl Replica {
             slots: Vec::new(),
             damaged: Vec::new(),
             is_introduced: false,
-            lending_turns: Semaphore::new(LENDING_TURNS).into(),
+            lending_permits: Semaphore::new(LENDING_PERMITS).into(),
             in_flight: InFlight::default(),
             rooms: HashSet::new(),
             patterns: HashMap::new(),

@@ -16,7 +16,7 @@ use super::request::ApiRequest;
 use crate::model::Refusal;
 use crate::protocol::compression::Compression;
 use crate::runtime::memory::ALLOWANCE;
-use crate::runtime::workspace::Turn;
+use crate::runtime::workspace::UnpackPermit;
 use crate::telemetry::HttpRefusal;
 
 /// The memory that finding the records takes for each byte of a body, if they are as short as can be.
@@ -28,10 +28,10 @@ const LARGE_BODY: usize = 256 * 1024;
 /// The capacity that a body gets at once. Many bodies that grew in small steps would fragment the heap.
 const FIRST_CAPACITY: usize = 256 * 1024;
 
-/// What was made of a request's body, and the turn that lets it be in memory.
+/// What was made of a request's body, and the permit that lets it be in memory.
 pub struct Received<T> {
     pub content: T,
-    pub turn: Turn,
+    pub permit: UnpackPermit,
 }
 
 /// Makes something of a body. It also returns the memory that this needs until the request is answered.
@@ -100,7 +100,7 @@ pub async fn read_wire(
     bytes.map(Bytes::from).ok_or_else(|| too_large(limit))
 }
 
-/// The size of the content is known only once it has been unpacked. So this takes a turn for a
+/// The size of the content is known only once it has been unpacked. So this takes a permit for a
 /// guess, and starts again if that was too small.
 pub async fn unpack<T: Send + 'static>(
     client: &HttpClient,
@@ -111,14 +111,14 @@ pub async fn unpack<T: Send + 'static>(
 ) -> Result<Received<T>, Error> {
     if compression.is_none() && wire.len() <= ALLOWANCE {
         client.hold(0);
-        return Ok(Received { content: parser(wire)?.0, turn: Turn::default() });
+        return Ok(Received { content: parser(wire)?.0, permit: UnpackPermit::default() });
     }
     let stated = compression.and_then(|compression| compression.stated_size(&wire));
     let mut size = stated.unwrap_or(0).max(wire.len()).min(limit);
     let mut needed = 0;
     loop {
-        let mut turn =
-            client.runtime.workspace.turn(size.saturating_mul(SWELLING).max(needed)).await;
+        let mut permit =
+            client.runtime.workspace.permit(size.saturating_mul(SWELLING).max(needed)).await;
         let (wire, is_large) = (wire.clone(), size.max(wire.len()) > LARGE_BODY);
         let parser = parser.clone();
         let attempt = move || match compression {
@@ -140,9 +140,9 @@ pub async fn unpack<T: Send + 'static>(
             attempt()
         };
         match parsed? {
-            Some((content, bytes)) if turn.resize(bytes) => {
+            Some((content, bytes)) if permit.resize(bytes) => {
                 client.hold(0);
-                return Ok(Received { content, turn });
+                return Ok(Received { content, permit });
             }
             Some((_, bytes)) => needed = bytes,
             None if size == limit => return Err(too_large(limit)),

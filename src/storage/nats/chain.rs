@@ -312,7 +312,7 @@ impl Chain {
     }
 
     /// Waits until no other slot is packing runs.
-    pub(super) async fn turn_to_pack(&self) -> Result<OwnedSemaphorePermit, Error> {
+    pub(super) async fn permit_to_pack(&self) -> Result<OwnedSemaphorePermit, Error> {
         Arc::clone(&self.stream.packing).acquire_owned().await.map_err(Error::passing)
     }
 

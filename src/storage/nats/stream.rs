@@ -366,7 +366,7 @@ impl Stream {
         first: u64,
         bytes: usize,
     ) -> Result<Vec<Stored>, Error> {
-        let _turn = if self.is_urgent { None } else { Some(self.reads.acquire().await) };
+        let _permit = if self.is_urgent { None } else { Some(self.reads.acquire().await) };
         let bytes = bytes.min(self.connection.read_size());
         let (client, permit) = (&self.connection.client, self.permit(bytes).await);
         let inbox = client.new_inbox();

@@ -8,7 +8,7 @@ use siphasher::sip128::{Hasher128, SipHasher13};
 use crate::broker::send::keyed::{Claim, Recalled};
 use crate::frontend::http::error::Error;
 use crate::model::{Destination, Fingerprint};
-use crate::runtime::workspace::Turn;
+use crate::runtime::workspace::UnpackPermit;
 use crate::session::Session;
 
 /// How much of a body is hashed at a turn.
@@ -46,11 +46,11 @@ pub async fn recall<'a>(
     key: Option<&[u8]>,
     body: &[u8],
     framing: Framing,
-    turn: &mut Turn,
+    permit: &mut UnpackPermit,
 ) -> Result<Try<'a>, Error> {
     let Some(key) = key else { return Ok(Try::First(None)) };
     let recalling = session.recall(to, key, fingerprint(body, framing).await);
-    Ok(match turn.step_aside_if_slow(Box::pin(recalling)).await? {
+    Ok(match permit.move_to_main_budget_if_slow(Box::pin(recalling)).await? {
         Recalled::Answered(answer) => Try::Repeat(answer),
         Recalled::Claimed(claim) => Try::First(Some(claim)),
     })

@@ -102,13 +102,14 @@ pub async fn ingest<I: Intake>(
     let key = key_of(request.headers, &to)?;
     client.session.check_send(&to)?;
     let intake = I::of(request.headers)?;
-    // The turn is named first so that it ends last.
-    let Received { mut turn, content: (body, decoded) } =
+    // The permit is named first so that it ends last.
+    let Received { mut permit, content: (body, decoded) } =
         intake.read(client, request, headers.as_ref()).await?;
-    let claim = match recall(&client.session, &to, key, &body, intake.framing(), &mut turn).await? {
-        Try::Repeat(answer) => return Ok(intake.respond(answer)),
-        Try::First(claim) => claim,
-    };
+    let claim =
+        match recall(&client.session, &to, key, &body, intake.framing(), &mut permit).await? {
+            Try::Repeat(answer) => return Ok(intake.respond(answer)),
+            Try::First(claim) => claim,
+        };
     let (messages, rejected) = I::messages(client, body, decoded, &options).await?;
 
     let count = messages.len();
@@ -116,7 +117,7 @@ pub async fn ingest<I: Intake>(
     let answer = |first_id, refused: &Refused| {
         I::answer(Tally { first_id, accepted: count - refused.len(), rejected: &rejected, refused })
     };
-    let storing = Storing { headers, claim, turn, retry: I::RETRY, answer: &answer };
+    let storing = Storing { headers, claim, permit, retry: I::RETRY, answer: &answer };
     let (answer, refused) = match client.session.store(to.clone(), messages, storing).await {
         Err(Refusal::TooLarge) if I::IS_BATCH => return Err(too_large(client, &to, count, bytes)),
         stored => stored?,

@@ -34,9 +34,9 @@ impl Intake for Single {
         request: ApiRequest<'_>,
         _: Option<&Headers>,
     ) -> Result<Received<(Bytes, ())>, Error> {
-        let Received { content, turn } =
+        let Received { content, permit } =
             body::read(client, request, client.runtime.limits.max_message).await?;
-        Ok(Received { content: (content, ()), turn })
+        Ok(Received { content: (content, ()), permit })
     }
 
     async fn messages(

@@ -239,7 +239,7 @@ impl Log {
             && self.may_pack()
             && let Some(mut next) = self.cold.runs.unpacked.pop_front()
         {
-            let _turn = self.chain.turn_to_pack().await?;
+            let _permit = self.chain.permit_to_pack().await?;
             packed += next.weight();
             let arrivals = next.paged_out();
             let contents = self.read(&next.queue, &arrivals).await?;
