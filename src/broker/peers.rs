@@ -80,7 +80,7 @@ async fn answer_peer(
         }
         Call::Move(_) => Answer::Moved,
         Call::Adopt(slot) => {
-            member.doubt(slot, from);
+            member.invalidate_owner(slot, from);
             let _ = timeout(ELECTION_PATIENCE, member.locate(slot)).await;
             Answer::Done
         }

@@ -82,7 +82,7 @@ impl Journal for Recorder {
         usize::MAX
     }
 
-    fn expect(&self, _: usize) {}
+    fn reserve_bytes(&self, _: usize) {}
 
     fn gate(&self) -> &Gate {
         &self.gate

@@ -80,8 +80,8 @@ impl Journal for Epoch {
         (self.unconfirmed.space().margin() / 5).try_into().unwrap_or(usize::MAX)
     }
 
-    fn expect(&self, bytes: usize) {
-        self.unconfirmed.expect(bytes);
+    fn reserve_bytes(&self, bytes: usize) {
+        self.unconfirmed.reserve_bytes(bytes);
     }
 
     fn gate(&self) -> &Gate {

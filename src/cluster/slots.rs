@@ -167,7 +167,7 @@ impl Member {
     }
 
     /// Forgets `owner`, which has said that it does not have the slot.
-    pub fn doubt(&self, slot: Slot, owner: ReplicaId) {
+    pub fn invalidate_owner(&self, slot: Slot, owner: ReplicaId) {
         self.slots.state(slot).send_if_modified(|state| {
             let is_stale = matches!(*state, SlotState::There(known) if known == owner);
             is_stale.then(|| *state = SlotState::Unknown).is_some()

@@ -6,7 +6,7 @@ use std::time::Duration;
 use mlua::{Function, Lua, LuaString, Table, Value, Variadic};
 use parking_lot::Mutex;
 
-use super::envelope::{ScriptHeaders, Shown};
+use super::envelope::{MessageJson, ScriptHeaders};
 use super::mistakes::StrayFields;
 use super::{Host, fields, json};
 use crate::model::{Destination, Headers, Kind, Message, RecentHeaders, Refusal};
@@ -35,7 +35,7 @@ pub struct Requests {
     pub timers: Vec<Interval>,
     /// The script has started, and can set no more timers.
     pub started: bool,
-    pub shown: Shown,
+    pub shown: MessageJson,
     /// Lets the messages that a script gives the same headers share them.
     pub recent_headers: RecentHeaders,
     pub stray_fields: StrayFields,

@@ -9,7 +9,7 @@ const TOO_MANY: usize = 2 * Headers::MAX_COUNT;
 
 /// The run of messages that a hook is being shown.
 #[derive(Default)]
-pub struct Shown {
+pub struct MessageJson {
     /// That of the first. A run that has none gets one when the script asks.
     pub id: Option<MessageId>,
     pub headers: Option<Headers>,

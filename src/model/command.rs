@@ -16,7 +16,7 @@ pub type Group = (Destination, Vec<Message>);
 /// One unit of work. Each operation or body in it gets one outcome.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Command {
-    /// A run of operations on one queue.
+    /// A batch of operations on one queue.
     Queue {
         name: Name,
         ops: VecDeque<Op>,

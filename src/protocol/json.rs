@@ -11,7 +11,7 @@ use crate::model::{Custody, Delivery, Headers, LeaseId, MessageId, Name, Time};
 const FRAME_SIZE: usize = 200;
 
 #[derive(Serialize)]
-pub struct Shown<'a> {
+pub struct MessageJson<'a> {
     #[serde(serialize_with = "as_text")]
     id: LeaseId,
     #[serde(serialize_with = "as_text")]
@@ -23,7 +23,7 @@ pub struct Shown<'a> {
     body: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     body_base64: Option<String>,
-    headers: ShownHeaders<'a>,
+    headers: HeadersJson<'a>,
     #[serde(skip_serializing_if = "Option::is_none")]
     reply_to: Option<&'a str>,
     /// When a delay or a lease ends, for a message that is only looked at.
@@ -32,9 +32,9 @@ pub struct Shown<'a> {
 }
 
 /// An object, which is empty if there are none.
-pub struct ShownHeaders<'a>(pub Option<&'a Headers>);
+pub struct HeadersJson<'a>(pub Option<&'a Headers>);
 
-impl Serialize for ShownHeaders<'_> {
+impl Serialize for HeadersJson<'_> {
     fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
         to.collect_map(Headers::pairs(self.0))
     }
@@ -48,7 +48,7 @@ fn as_rfc_3339<S: Serializer>(time: &Time, to: S) -> Result<S::Ok, S::Error> {
     to.collect_str(&time.display())
 }
 
-impl<'a> Shown<'a> {
+impl<'a> MessageJson<'a> {
     pub fn new(Delivery { entry, custody }: &'a Delivery, queue: &Name) -> Self {
         let (message, message_id) = (&entry.message, entry.id(queue));
         let (body, history) = (std::str::from_utf8(&message.body).ok(), message.history());
@@ -64,7 +64,7 @@ impl<'a> Shown<'a> {
             attempts: history.attempts.saturating_add(is_uncounted.into()),
             body,
             body_base64: body.is_none().then(|| BASE64_STANDARD.encode(&*message.body)),
-            headers: ShownHeaders(message.headers()),
+            headers: HeadersJson(message.headers()),
             reply_to: message.reply_to().map(|name| &**name),
             due: (*custody == Custody::Peeked && history.not_before != Time(0))
                 .then(|| history.not_before.display().to_string()),
@@ -92,15 +92,15 @@ pub struct Settled {
 }
 
 /// The answer to a take or a peek.
-pub fn answer(messages: Vec<Shown>, acknowledged: Option<Settled>) -> Vec<u8> {
+pub fn answer(messages: Vec<MessageJson>, acknowledged: Option<Settled>) -> Vec<u8> {
     #[derive(Serialize)]
     struct Answer<'a> {
-        messages: Vec<Shown<'a>>,
+        messages: Vec<MessageJson<'a>>,
         #[serde(flatten)]
         acknowledged: Option<Settled>,
     }
     // A buffer that had to grow would leave as much garbage as it ends up holding.
-    let mut bytes = Vec::with_capacity(messages.iter().map(Shown::size).sum());
+    let mut bytes = Vec::with_capacity(messages.iter().map(MessageJson::size).sum());
     // Neither these types nor a vector can fail.
     let _ = serde_json::to_writer(&mut bytes, &Answer { messages, acknowledged });
     bytes

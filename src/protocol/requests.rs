@@ -13,8 +13,8 @@ use crate::model::{Body, Command, Name, Op, Outcome};
 #[derive(Debug, Default)]
 pub struct PendingRequests {
     requests: VecDeque<Request>,
-    /// The length of the latest run, which is the best guess at the next one's.
-    run_length: usize,
+    /// The length of the latest batch, which is the best guess at the next one's.
+    batch_length: usize,
     has_begun: bool,
     has_ended: bool,
 }
@@ -89,12 +89,12 @@ impl PendingRequests {
     fn add_op(&mut self, queue: &Name, op: Op) {
         if !matches!(self.requests.back(), Some(Request::Run(Command::Queue { name, .. })) if name == queue)
         {
-            let ops = VecDeque::with_capacity(self.run_length);
+            let ops = VecDeque::with_capacity(self.batch_length);
             self.push(Request::Run(Command::Queue { name: queue.clone(), ops }));
         }
         if let Some(Request::Run(Command::Queue { ops, .. })) = self.requests.back_mut() {
             ops.push_back(op);
-            self.run_length = ops.len();
+            self.batch_length = ops.len();
         }
     }
 
@@ -102,12 +102,12 @@ impl PendingRequests {
     fn add_body(&mut self, to: &Name, body: Body) {
         if !matches!(self.requests.back(), Some(Request::Run(Command::Publish { room, .. })) if room == to)
         {
-            let bodies = Vec::with_capacity(self.run_length);
+            let bodies = Vec::with_capacity(self.batch_length);
             self.push(Request::Run(Command::Publish { room: to.clone(), bodies }));
         }
         if let Some(Request::Run(Command::Publish { bodies, .. })) = self.requests.back_mut() {
             bodies.push(body);
-            self.run_length = bodies.len();
+            self.batch_length = bodies.len();
         }
     }
 

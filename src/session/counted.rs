@@ -18,17 +18,17 @@ pub(super) async fn send(session: &Session, parts: Vec<Group>) -> Replies {
 
 async fn try_send(session: &Session, parts: Vec<Group>) -> Result<Replies, Refusal> {
     let sizes = Vec::from_iter(parts.iter().map(|(to, messages)| (to.clone(), messages.len())));
-    let (mut runs, mut slicer) = (Vec::new(), Slicer::default());
+    let (mut groups, mut slicer) = (Vec::new(), Slicer::default());
     for (to, messages) in parts {
         slicer.count(messages.len()).await;
-        messages.into_iter().for_each(|message| add_to_groups(&mut runs, to.clone(), message));
+        messages.into_iter().for_each(|message| add_to_groups(&mut groups, to.clone(), message));
     }
-    runs.iter().try_for_each(|(to, _)| session.check_send(to))?;
-    let answers = Vec::from_iter(runs.extract_if(.., |(to, _)| to.is_reply_address()));
+    groups.iter().try_for_each(|(to, _)| session.check_send(to))?;
+    let answers = Vec::from_iter(groups.extract_if(.., |(to, _)| to.is_reply_address()));
 
     let reach = Reach::default();
     let policy = SendPolicy { reach: Some(&reach), ..session.send_policy(SendMode::Counted) };
-    let mut replies = submit::all(session, runs, policy, sizes.len()).await?;
+    let mut replies = submit::all(session, groups, policy, sizes.len()).await?;
     for (to, messages) in answers {
         if let Some(refusal) = session.send_each(to, messages, SendMode::Plain).await.refusal() {
             return Err(refusal.clone());

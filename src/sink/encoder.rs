@@ -8,7 +8,7 @@ use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderValue};
 use super::webhook;
 use crate::config::sinks::{Compression, Encoding, Format, Sink, Webhook};
 use crate::model::{Delivery, Name, Time};
-use crate::protocol::json::Shown;
+use crate::protocol::json::MessageJson;
 use crate::protocol::otlp;
 
 const JSON: &str = "application/json";
@@ -100,7 +100,7 @@ fn lines(queue: &Name, messages: &[&Delivery], format: Format, most: usize) -> (
         let start = out.len();
         match format {
             // Neither this type nor a vector can fail.
-            Format::Json => _ = serde_json::to_writer(&mut out, &Shown::new(delivery, queue)),
+            Format::Json => _ = serde_json::to_writer(&mut out, &MessageJson::new(delivery, queue)),
             Format::Body => put_on_one_line(&delivery.entry.message.body, &mut out),
         }
         out.push(b'\n');

@@ -40,13 +40,13 @@ pub trait Journal: Send + Sync {
     /// Never blocks. It must be called from a worker or the main thread.
     fn submit(&self, request: Request) {
         if let Request::Write { changes, .. } = &request {
-            self.expect(changes.stored_size());
+            self.reserve_bytes(changes.stored_size());
         }
         self.gate().pass(request, self);
     }
 
     /// Takes this many bytes off what is available, until they are stored.
-    fn expect(&self, bytes: usize);
+    fn reserve_bytes(&self, bytes: usize);
 
     fn gate(&self) -> &Gate;
 

@@ -130,7 +130,7 @@ impl State {
         let compares = match prepared {
             Ok(compares) => compares,
             Err(busy) => {
-                self.conclude(now);
+                self.publish_changes(now);
                 return Executed { rest: ops, halt: Some(Halt::Busy(busy)), ..Executed::default() };
             }
         };
@@ -141,7 +141,7 @@ impl State {
         let in_use = self.queue.memory_size() + self.reserved().memory_size;
         let takes_left = self.takes_left();
         let spender = ops.front().map_or(Spender::Sender, Op::spender);
-        let mut run =
+        let mut execution =
             Execution {
                 now,
                 outcomes: Vec::with_capacity(ops.len()),
@@ -164,39 +164,41 @@ impl State {
         // Operations run in place, so that a message moves only once: into the queue.
         let (mut flow, count) = (Flow::Next, ops.len());
         while flow == Flow::Next
-            && run.fetched < FETCH_BUDGET
+            && execution.fetched < FETCH_BUDGET
             && !self.is_behind
             && let Some(op) = ops.front_mut()
         {
-            flow = self.apply(op, &mut run);
+            flow = self.apply(op, &mut execution);
             if matches!(flow, Flow::Next | Flow::Last) {
                 ops.pop_front();
             }
         }
         let busy = match flow {
             Flow::Cold => self.await_thaw(now),
-            Flow::Ahead if ops.len() == count => Some(self.await_commit()),
+            Flow::AwaitCommit if ops.len() == count => Some(self.await_commit()),
             Flow::AwaitSpace => Some(ready_after(SPACE_PAUSE)),
             _ => None,
         };
-        if run.fetched > 0 {
-            self.note_takes(takes_left - run.takes_left);
+        if execution.fetched > 0 {
+            self.note_takes(takes_left - execution.takes_left);
             self.note_consumer(now);
         }
-        if let Some(paging) = self.paging.as_mut().filter(|_| !run.overflow.is_empty()) {
+        if let Some(paging) = self.paging.as_mut().filter(|_| !execution.overflow.is_empty()) {
             paging.note_overflow(&[], now);
         }
 
-        if run.received > 0 {
-            self.stats.received.add(run.received);
-            self.runtime.metrics.drop_messages(DropReason::Duplicate, run.duplicates);
-            self.drop_entries(run.overflow, DropReason::Overflow);
+        if execution.received > 0 {
+            self.stats.received.add(execution.received);
+            self.runtime.metrics.drop_messages(DropReason::Duplicate, execution.duplicates);
+            self.drop_entries(execution.overflow, DropReason::Overflow);
             if self.overflowing.is_some() && !self.is_behind {
                 self.pass_time(now);
             }
         }
-        let mut commits = Vec::from_iter(run.purges.into_iter().map(Commit::from));
-        if let Some(disk) = run.disk.filter(|_| run.must_store || run.received > 0) {
+        let mut commits = Vec::from_iter(execution.purges.into_iter().map(Commit::from));
+        if let Some(disk) =
+            execution.disk.filter(|_| execution.must_store || execution.received > 0)
+        {
             let receipt = self.await_commit();
             let added = disk
                 .added
@@ -204,8 +206,8 @@ impl State {
                 .map(|(added, paging)| added.held_back_by(paging));
             commits.push(Commit::new(receipt, self.handle().cloned().zip(added)));
         }
-        self.conclude(now);
-        let mut replies = self.replies(run.outcomes, run.fetched);
+        self.publish_changes(now);
+        let mut replies = self.replies(execution.outcomes, execution.fetched);
         for commit in commits {
             replies.depend_on(commit, 0..replies.outcomes().len());
         }
@@ -213,7 +215,7 @@ impl State {
             Some(busy) if ops.len() == count => Some(Halt::Busy(busy)),
             _ => (flow == Flow::Blocked).then_some(Halt::Blocked),
         };
-        Executed { replies, rest: ops, halt, received: run.received }
+        Executed { replies, rest: ops, halt, received: execution.received }
     }
 
     /// A slot that is about to move waits for the transactions that have begun.
@@ -223,10 +225,10 @@ impl State {
     }
 
     #[inline(always)]
-    fn apply(&mut self, op: &mut Op, run: &mut Execution) -> Flow {
+    fn apply(&mut self, op: &mut Op, execution: &mut Execution) -> Flow {
         let (outcome, flow) = match op {
             Op::Send(message, mode) => {
-                match enqueue::all(self, std::slice::from_mut(message), *mode, None, run) {
+                match enqueue::all(self, std::slice::from_mut(message), *mode, None, execution) {
                     // A waiting consumer may have taken the message already.
                     Ok(_) if *mode == SendMode::Counted => {
                         (Outcome::Affected(self.queue.depth().max(1)), Flow::Next)
@@ -242,60 +244,66 @@ impl State {
                     Err(refusal) => (Outcome::Refused(refusal), Flow::Last),
                 }
             }
-            Op::Fetch(fetch, wait) => return take::one(self, *fetch, *wait, run),
-            other => return self.apply_rare(other, run),
+            Op::Fetch(fetch, wait) => return take::one(self, *fetch, *wait, execution),
+            other => return self.apply_rare(other, execution),
         };
-        run.outcomes.push(outcome);
+        execution.outcomes.push(outcome);
         flow
     }
 
     /// The operations that do not come by the thousand.
     #[inline(never)]
-    fn apply_rare(&mut self, op: &mut Op, run: &mut Execution) -> Flow {
+    fn apply_rare(&mut self, op: &mut Op, execution: &mut Execution) -> Flow {
         let outcome = match op {
-            Op::Send(..) | Op::Fetch(..) => return self.apply(op, run),
-            Op::Gather(fetch, most) => return take::gather(self, *fetch, *most, false, run),
-            Op::GatherMore(fetch, most) => return take::gather(self, *fetch, *most, true, run),
-            Op::CheckOut(wanted) => return checkouts::check_out(self, **wanted, run),
-            Op::Peek(most) => return take::peek(self, None, *most, run),
-            Op::PeekHidden(hiding, most) => return take::peek(self, Some(*hiding), *most, run),
-            Op::Arrivals => Outcome::Arrivals(self.queue.arrivals(run.now)),
+            Op::Send(..) | Op::Fetch(..) => return self.apply(op, execution),
+            Op::Gather(fetch, most) => return take::gather(self, *fetch, *most, false, execution),
+            Op::GatherMore(fetch, most) => {
+                return take::gather(self, *fetch, *most, true, execution);
+            }
+            Op::CheckOut(wanted) => return checkouts::check_out(self, **wanted, execution),
+            Op::Peek(most) => return take::peek(self, None, *most, execution),
+            Op::PeekHidden(hiding, most) => {
+                return take::peek(self, Some(*hiding), *most, execution);
+            }
+            Op::Arrivals => Outcome::Arrivals(self.queue.arrivals(execution.now)),
             Op::SendAll(messages, mode, reservation) => {
-                match enqueue::all(self, messages, *mode, *reservation, run) {
+                match enqueue::all(self, messages, *mode, *reservation, execution) {
                     Ok(kept) => Outcome::Affected(kept),
                     Err(refusal) => {
-                        run.outcomes.push(Outcome::Refused(refusal));
+                        execution.outcomes.push(Outcome::Refused(refusal));
                         return Flow::Blocked;
                     }
                 }
             }
-            Op::Reserve(id, demand, mode) => enqueue::reserve(self, *id, demand, *mode, run).into(),
+            Op::Reserve(id, demand, mode) => {
+                enqueue::reserve(self, *id, demand, *mode, execution).into()
+            }
             Op::Settle(ids, Settlement::Nack(_) | Settlement::Release)
                 if self.affordable_updates(Spender::Settlement) < ids.len() =>
             {
                 Outcome::Refused(Refusal::DiskFull)
             }
             Op::Settle(ids, settlement) => {
-                run.must_store |= !matches!(settlement, Settlement::Extend(_));
-                Outcome::Affected(take::settle(self, ids, settlement, run.now))
+                execution.must_store |= !matches!(settlement, Settlement::Extend(_));
+                Outcome::Affected(take::settle(self, ids, settlement, execution.now))
             }
-            Op::Has(_) if !run.compares => Outcome::Refused(Refusal::Memory),
+            Op::Has(_) if !execution.compares => Outcome::Refused(Refusal::Memory),
             Op::Has(digest) => {
                 // A sender may skip its own send when the body is there, so `true` waits for a
                 // commit.
                 let has = self.queue.has(digest);
-                run.must_store |= has;
+                execution.must_store |= has;
                 Outcome::Has(has)
             }
             Op::Count if self.overflowing.is_some() => return Flow::Cold,
             Op::Count => Outcome::Counts(self.queue.counts()),
             Op::Purge => {
                 let (count, receipt) = background::purge(self);
-                run.purges.push(receipt);
+                execution.purges.push(receipt);
                 Outcome::Affected(count)
             }
         };
-        run.outcomes.push(outcome);
+        execution.outcomes.push(outcome);
         Flow::Next
     }
 }

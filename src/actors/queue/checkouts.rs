@@ -32,12 +32,16 @@ pub struct CheckedIn {
     pub replies: Replies,
 }
 
-pub(super) fn check_out(state: &mut State, mut wanted: Checkout, run: &mut Execution) -> Flow {
+pub(super) fn check_out(
+    state: &mut State,
+    mut wanted: Checkout,
+    execution: &mut Execution,
+) -> Flow {
     let budget = state.gather_budget().min(wanted.memory).max(usize::from(wanted.kind.is_none()));
     wanted.messages = wanted.messages.min(spare_for_checkout(state));
     if wanted.messages == 0 {
         let is_first = wanted.kind.is_none() && state.queue.depth() > 0;
-        run.outcomes.push(if is_first {
+        execution.outcomes.push(if is_first {
             Outcome::Refused(Refusal::QueueFull)
         } else {
             Outcome::Done
@@ -45,16 +49,16 @@ pub(super) fn check_out(state: &mut State, mut wanted: Checkout, run: &mut Execu
         return Flow::Next;
     }
     let most = wanted.messages.min(SLICE);
-    if state.must_thaw(most, budget.min(wanted.bytes), run.now) {
+    if state.must_thaw(most, budget.min(wanted.bytes), execution.now) {
         return Flow::Cold;
     }
-    if run.takes_left == 0 {
-        return Flow::Ahead;
+    if execution.takes_left == 0 {
+        return Flow::AwaitCommit;
     }
     let mut is_complete = budget == 0;
     let mut last_headers = None;
-    for _ in 0..SLICE.min(run.takes_left) {
-        if run.fetched >= budget || state.queue.is_front_cold() {
+    for _ in 0..SLICE.min(execution.takes_left) {
+        if execution.fetched >= budget || state.queue.is_front_cold() {
             break;
         }
         let admitted = state.queue.front().is_some_and(|front| wanted.admit(front));
@@ -62,17 +66,17 @@ pub(super) fn check_out(state: &mut State, mut wanted: Checkout, run: &mut Execu
             is_complete = true;
             break;
         };
-        run.takes_left -= 1;
+        execution.takes_left -= 1;
         let message = &delivery.entry.message;
         let headers = message.headers();
         let shared = headers.map_or(0, |it| it.size() - it.size_beyond(last_headers.as_ref()));
-        run.fetched += message.loaded_size() - shared;
+        execution.fetched += message.loaded_size() - shared;
         if headers.map(Headers::address) != last_headers.as_ref().map(Headers::address) {
             last_headers = headers.cloned();
         }
-        run.outcomes.push(delivery.into());
+        execution.outcomes.push(delivery.into());
     }
-    run.outcomes.extend(is_complete.then_some(Outcome::Done));
+    execution.outcomes.extend(is_complete.then_some(Outcome::Done));
     Flow::Next
 }
 
@@ -129,6 +133,6 @@ pub(super) fn check_in(state: &mut State, arrivals: &[Time], disposal: Disposal)
         }
     }
     state.serve_waiters(now);
-    state.conclude(now);
+    state.publish_changes(now);
     CheckedIn { found, replies }
 }

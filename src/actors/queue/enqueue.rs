@@ -19,46 +19,46 @@ pub(super) fn all(
     messages: &mut [Message],
     mode: SendMode,
     reservation: Option<u64>,
-    run: &mut Execution,
+    execution: &mut Execution,
 ) -> Result<usize, Refusal> {
     let demand = Demand::of(messages);
     let is_reserved = reservation.is_some_and(|id| use_reservation(state, id, demand.total));
     let exemption = if is_reserved { Exemption::Reserved } else { exemption_of(mode) };
     let is_unique = mode == SendMode::Unique && !state.runtime.allow_duplicates;
-    if is_unique && !run.compares {
+    if is_unique && !execution.compares {
         return Err(Refusal::Memory);
     }
-    if !run.compares {
+    if !execution.compares {
         state.queue.stop_hashing_if_empty();
     }
-    let admission = match (admit(state, &demand, exemption, run), &mut *messages) {
+    let admission = match (admit(state, &demand, exemption, execution), &mut *messages) {
         (Ok(admission), _) => admission,
         // A duplicate needs no capacity.
         (Err(refusal), [only]) if is_unique && refusal.is_full() => {
-            return if drop_duplicate(state, only, run) { Ok(0) } else { Err(refusal) };
+            return if drop_duplicate(state, only, execution) { Ok(0) } else { Err(refusal) };
         }
         (Err(refusal), _) => return Err(refusal),
     };
     let mut kept = 0;
     for message in messages {
-        if !(is_unique && drop_duplicate(state, message, run)) {
-            insert(state, message, admission, run);
+        if !(is_unique && drop_duplicate(state, message, execution)) {
+            insert(state, message, admission, execution);
             kept += 1;
         }
     }
     Ok(kept)
 }
 
-/// Promises to take a run that has yet to come.
+/// Promises to take a batch that has yet to come.
 pub(super) fn reserve(
     state: &mut State,
     id: u64,
     demand: &Demand,
     mode: SendMode,
-    run: &Execution,
+    execution: &Execution,
 ) -> Result<(), Refusal> {
-    admit(state, demand, exemption_of(mode), run)?;
-    state.reservations.push((id, demand.total, run.now + RESERVATION));
+    admit(state, demand, exemption_of(mode), execution)?;
+    state.reservations.push((id, demand.total, execution.now + RESERVATION));
     Ok(())
 }
 
@@ -81,17 +81,17 @@ fn admit(
     state: &mut State,
     demand: &Demand,
     exemption: Exemption,
-    run: &Execution,
+    execution: &Execution,
 ) -> Result<Admission, Refusal> {
     if let Some(policy) = &state.policy {
-        state.queue.recall_set_aside(demand, policy, run.now);
+        state.queue.recall_set_aside(demand, policy, execution.now);
     }
     let reserved = state.reserved();
-    let in_use = state.queue.memory_size() + reserved.memory_size + run.fetched;
+    let in_use = state.queue.memory_size() + reserved.memory_size + execution.fetched;
     let capacity = Capacity {
-        memory: run.ceiling.saturating_sub(in_use),
+        memory: execution.ceiling.saturating_sub(in_use),
         most_memory: state.runtime.memory.largest_send(),
-        journal: run.disk.as_ref().map(|disk| &disk.capacity),
+        journal: execution.disk.as_ref().map(|disk| &disk.capacity),
         reserved,
         // Reserved messages will be served to the waiters first.
         waiter: (state.waiters.len() > reserved.messages)
@@ -103,35 +103,40 @@ fn admit(
 
 /// Counts the message as received and dropped, if the queue holds the same body.
 #[inline(always)]
-fn drop_duplicate(state: &mut State, message: &mut Message, run: &mut Execution) -> bool {
+fn drop_duplicate(state: &mut State, message: &mut Message, execution: &mut Execution) -> bool {
     let is_duplicate = state.queue.has_same_body(message);
-    run.received += u64::from(is_duplicate);
-    run.duplicates += usize::from(is_duplicate);
+    execution.received += u64::from(is_duplicate);
+    execution.duplicates += usize::from(is_duplicate);
     is_duplicate
 }
 
 #[inline(always)]
-fn insert(state: &mut State, message: &mut Message, admission: Admission, run: &mut Execution) {
+fn insert(
+    state: &mut State,
+    message: &mut Message,
+    admission: Admission,
+    execution: &mut Execution,
+) {
     if let Some(policy) = &state.policy
         && message.ttl().is_none()
     {
         message.set_ttl(policy.ttl);
     }
-    if let Some(stamper) = &mut run.stamper {
+    if let Some(stamper) = &mut execution.stamper {
         stamper.stamp(message);
     }
-    let mut entry = state.queue.receive(message, run.now);
-    run.taps.iter().for_each(|tap| tap.offer(&entry));
-    if let Some(disk) = &mut run.disk {
+    let mut entry = state.queue.receive(message, execution.now);
+    execution.taps.iter().for_each(|tap| tap.offer(&entry));
+    if let Some(disk) = &mut execution.disk {
         state.record_arrival(&mut entry, disk);
     }
     state.queue.insert(entry);
-    run.received += 1;
-    state.serve_waiters(run.now);
+    execution.received += 1;
+    state.serve_waiters(execution.now);
     while let Some(oldest) = admission.next_overflow(&mut state.queue) {
-        run.overflow.push(oldest);
+        execution.overflow.push(oldest);
         // One large message, or a lowered limit, can push out millions. The rest go in slices.
-        if run.overflow.len() > 4 * SLICE {
+        if execution.overflow.len() > 4 * SLICE {
             (state.overflowing, state.is_behind) = (Some(Box::new(admission)), true);
             return;
         }

@@ -43,7 +43,7 @@ pub(super) enum Flow {
     /// The same, because it needs runs that are not loaded.
     Cold,
     /// The same, because too many takes wait for a commit.
-    Ahead,
+    AwaitCommit,
     /// The same, because space is about to be freed.
     AwaitSpace,
 }

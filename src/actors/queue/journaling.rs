@@ -174,7 +174,7 @@ impl State {
             }
         }
         self.retry(entries, None, now);
-        self.conclude(now);
+        self.publish_changes(now);
     }
 
     /// Drops the messages of a failed write, whose sender was told that they were not stored.

@@ -108,7 +108,7 @@ impl State {
         let errors = self.errors_of(&letters);
         self.retry(others, Some(Duration::ZERO), now);
         self.pass_time(now);
-        self.conclude(now);
+        self.publish_changes(now);
         let to = self.dead_letter().unwrap_or(&self.stats.name).clone();
         self.handle()
             .filter(|_| self.is_moving)

@@ -113,14 +113,14 @@ impl State {
             self.serve_waiters(now);
             None
         };
-        self.conclude(now);
+        self.publish_changes(now);
         busy
     }
 
     pub fn leave(&mut self, id: WaiterId) {
         let now = self.catch_up();
         self.waiters.leave(id);
-        self.conclude(now);
+        self.publish_changes(now);
     }
 
     /// Takes back messages that never reached their consumer.
@@ -161,7 +161,7 @@ impl State {
         }
         let now = self.catch_up();
         self.serve_waiters(now);
-        self.conclude(now);
+        self.publish_changes(now);
     }
 
     /// Forgets all messages, which the journal still has, and turns the waiters away.
@@ -170,7 +170,7 @@ impl State {
         self.forget_messages();
         self.waiters.turn_all_away();
         let now = self.catch_up();
-        self.conclude(now);
+        self.publish_changes(now);
     }
 
     #[inline]
@@ -303,7 +303,7 @@ impl State {
     }
 
     /// Makes the effects of an operation known: to the journal, the budget, the metrics and the timer.
-    pub(super) fn conclude(&mut self, now: Time) {
+    pub(super) fn publish_changes(&mut self, now: Time) {
         self.submit_changes();
         self.update_reservation();
         self.stats.set_counts(self.queue.counts());
@@ -366,7 +366,7 @@ impl State {
 
     pub(super) fn refresh(&mut self) {
         let now = self.catch_up();
-        self.conclude(now);
+        self.publish_changes(now);
     }
 
     pub(super) fn next_deadline(&mut self, now: Time) -> Time {

@@ -14,20 +14,25 @@ const WHOLE_BATCH: usize = 1000;
 const LONGEST_SPACE_WAIT: Duration = Duration::from_secs(3);
 
 #[inline(always)]
-pub(super) fn one(state: &mut State, fetch: Fetch, wait: Duration, run: &mut Execution) -> Flow {
-    if state.must_thaw(1, 0, run.now) {
+pub(super) fn one(
+    state: &mut State,
+    fetch: Fetch,
+    wait: Duration,
+    execution: &mut Execution,
+) -> Flow {
+    if state.must_thaw(1, 0, execution.now) {
         return Flow::Cold;
     }
     let Some(front) = state.queue.front() else {
-        run.outcomes.extend(wait.is_zero().then_some(Outcome::Empty));
+        execution.outcomes.extend(wait.is_zero().then_some(Outcome::Empty));
         return if wait.is_zero() { Flow::Next } else { Flow::Blocked };
     };
-    let Some(takes_left) = run.takes_left.checked_sub(1) else { return Flow::Ahead };
-    run.takes_left = takes_left;
-    run.fetched += front.message.loaded_size();
-    if let Some(delivery) = state.queue.fetch(fetch, run.now) {
+    let Some(takes_left) = execution.takes_left.checked_sub(1) else { return Flow::AwaitCommit };
+    execution.takes_left = takes_left;
+    execution.fetched += front.message.loaded_size();
+    if let Some(delivery) = state.queue.fetch(fetch, execution.now) {
         state.record_delivery(&delivery);
-        run.outcomes.push(Outcome::Delivered(delivery));
+        execution.outcomes.push(Outcome::Delivered(delivery));
     }
     Flow::Next
 }
@@ -36,17 +41,17 @@ pub(super) fn peek(
     state: &mut State,
     hiding: Option<Hiding>,
     most: usize,
-    run: &mut Execution,
+    execution: &mut Execution,
 ) -> Flow {
     let budget = state.gather_budget();
     if budget == 0 {
-        run.outcomes.push(Outcome::Refused(Refusal::Memory));
+        execution.outcomes.push(Outcome::Refused(Refusal::Memory));
         return Flow::Next;
     }
     match hiding {
-        Some(hiding) => show(state.queue.peek_hidden(hiding).take(most), budget, run),
-        None if state.must_thaw(most, budget, run.now) => return Flow::Cold,
-        None => show(state.queue.peek().take(most), budget, run),
+        Some(hiding) => show(state.queue.peek_hidden(hiding).take(most), budget, execution),
+        None if state.must_thaw(most, budget, execution.now) => return Flow::Cold,
+        None => show(state.queue.peek().take(most), budget, execution),
     }
     Flow::Next
 }
@@ -80,38 +85,40 @@ pub(super) fn gather(
     fetch: Fetch,
     most: usize,
     has_one: bool,
-    run: &mut Execution,
+    execution: &mut Execution,
 ) -> Flow {
     let most = match affordable(state, fetch, most) {
         Ok(most) => {
             state.short_since = None;
             most
         }
-        Err(_) if !has_one && may_await_dead_letters(state, run.now) => return Flow::AwaitSpace,
+        Err(_) if !has_one && may_await_dead_letters(state, execution.now) => {
+            return Flow::AwaitSpace;
+        }
         Err(refusal) => {
-            run.outcomes.extend((!has_one).then_some(Outcome::Refused(refusal)));
+            execution.outcomes.extend((!has_one).then_some(Outcome::Refused(refusal)));
             return Flow::Next;
         }
     };
-    let (first, budget) = (run.outcomes.len(), state.gather_budget().max(1));
-    if state.must_thaw(most, budget, run.now) {
+    let (first, budget) = (execution.outcomes.len(), state.gather_budget().max(1));
+    if state.must_thaw(most, budget, execution.now) {
         return Flow::Cold;
     }
-    if !has_one && run.takes_left < most.min(state.queue.depth()).min(WHOLE_BATCH) {
-        return Flow::Ahead;
+    if !has_one && execution.takes_left < most.min(state.queue.depth()).min(WHOLE_BATCH) {
+        return Flow::AwaitCommit;
     }
-    let most = most.min(run.takes_left);
+    let most = most.min(execution.takes_left);
     while let Some(front) = state.queue.front()
-        && run.outcomes.len() - first < most
-        && run.fetched < budget
+        && execution.outcomes.len() - first < most
+        && execution.fetched < budget
     {
         // A message that may kill its worker is leased alone, so that other messages lose no
         // attempts to it.
         let alone = matches!(fetch, Fetch::Lease(_)) && front.message.history().suspect;
-        if alone && (has_one || run.outcomes.len() > first) {
+        if alone && (has_one || execution.outcomes.len() > first) {
             break;
         }
-        one(state, fetch, Duration::ZERO, run);
+        one(state, fetch, Duration::ZERO, execution);
         if alone {
             break;
         }
@@ -156,11 +163,11 @@ pub(super) fn settle(
 }
 
 /// Copies entries until they have `budget` bytes.
-fn show<'a>(entries: impl Iterator<Item = &'a Entry>, budget: usize, run: &mut Execution) {
+fn show<'a>(entries: impl Iterator<Item = &'a Entry>, budget: usize, execution: &mut Execution) {
     for entry in entries {
-        run.fetched += entry.message.loaded_size();
-        run.outcomes.push(Delivery { entry: entry.clone(), custody: Custody::Peeked }.into());
-        if run.fetched >= budget {
+        execution.fetched += entry.message.loaded_size();
+        execution.outcomes.push(Delivery { entry: entry.clone(), custody: Custody::Peeked }.into());
+        if execution.fetched >= budget {
             break;
         }
     }

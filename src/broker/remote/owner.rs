@@ -55,7 +55,7 @@ impl<'a> Search<'a> {
                 return Ok(result);
             }
             if let Location::There(owner) = location {
-                member.doubt(Slot::of(self.queue), owner);
+                member.invalidate_owner(Slot::of(self.queue), owner);
             }
             self.unless_cancelled(sleep(PAUSE)).await?;
         }

@@ -151,7 +151,7 @@ async fn attempt(
         Ok(_) => Refusal::Unavailable,
         Err(Broken::Unknown) => Refusal::Unknown,
     };
-    member.doubt(Slot::of(&request.queue), owner);
+    member.invalidate_owner(Slot::of(&request.queue), owner);
     Some(Err(refusal))
 }
 

@@ -6,7 +6,7 @@ use std::task::Context;
 use std::time::Duration;
 
 use super::deadlines::Deadline;
-use super::pipeline::Traits;
+use super::pipeline::CommandFlags;
 use super::{Connection, Phase, Stop};
 use crate::frontend::probation::REVIEW_PERIOD;
 use crate::frontend::socket::{PEER_CHECK, RemoteEnd};
@@ -86,9 +86,9 @@ impl<P: Protocol> Connection<P> {
         // The commands that are under way run to their end, so that each message is accounted for.
         actix::spawn(self.runtime.unfinished.track_future(async move {
             let runtime = session.runtime();
-            let account = |Response { replies, rest, .. }, traits: Traits| {
+            let account = |Response { replies, rest, .. }, flags: CommandFlags| {
                 let refusals = replies.outcomes().iter().filter_map(Outcome::refusal);
-                for refusal in refusals.filter(|_| traits.sends_unconfirmed) {
+                for refusal in refusals.filter(|_| flags.sends_unconfirmed) {
                     count_unsent::<P>(runtime, DropReason::of(refusal), 1);
                 }
                 count_unsent::<P>(runtime, discard_as, rest.iter().map(Command::messages).sum());
@@ -187,7 +187,7 @@ impl<P: Protocol> Connection<P> {
     }
 
     fn refuse(&mut self, reason: &'static str) {
-        self.reply(Outcome::Refused(Refusal::Malformed(reason)).into(), Traits::default());
+        self.reply(Outcome::Refused(Refusal::Malformed(reason)).into(), CommandFlags::default());
     }
 
     /// Sets the timer, and acts on a deadline that has passed. Returns whether the timer fired.

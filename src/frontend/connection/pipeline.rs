@@ -15,7 +15,7 @@ use crate::session::{Response, Session};
 
 /// What the connection must remember about a command until it is answered.
 #[derive(Clone, Copy, Default)]
-pub struct Traits {
+pub struct CommandFlags {
     /// It can take long, so the replies before it must not wait for it.
     pub may_block: bool,
     /// It brings messages whose sender gets no confirmation.
@@ -26,7 +26,7 @@ pub struct Traits {
 
 #[derive(Default)]
 pub struct Pipeline {
-    running: Option<(LocalBoxFuture<'static, Response>, Traits)>,
+    running: Option<(LocalBoxFuture<'static, Response>, CommandFlags)>,
     /// Commands that have taken effect, and wait for the journal or for space in the output.
     applied: VecDeque<Applied>,
     /// The memory of the messages in `applied`.
@@ -37,7 +37,7 @@ pub struct Pipeline {
 
 struct Applied {
     replies: MaybeDone<LocalBoxFuture<'static, Replies>>,
-    traits: Traits,
+    flags: CommandFlags,
     memory_size: usize,
 }
 
@@ -53,18 +53,18 @@ impl Pipeline {
 
     /// Whether a command is waiting for something that can take long.
     pub fn is_blocked(&self) -> bool {
-        self.running.as_ref().is_some_and(|(_, traits)| traits.may_block)
+        self.running.as_ref().is_some_and(|(_, flags)| flags.may_block)
     }
 
     /// Whether the running command is a send that may be waiting for capacity.
     pub fn is_held_back(&self) -> bool {
-        self.running.as_ref().is_some_and(|(_, traits)| traits.sends_unconfirmed)
+        self.running.as_ref().is_some_and(|(_, flags)| flags.sends_unconfirmed)
     }
 
     /// Whether more replies are about to follow.
     pub fn has_replies_soon(&self) -> bool {
         match self.applied.front() {
-            Some(next) => matches!(next.replies, MaybeDone::Future(_)) && !next.traits.may_block,
+            Some(next) => matches!(next.replies, MaybeDone::Future(_)) && !next.flags.may_block,
             None => self.is_running() && !self.is_blocked(),
         }
     }
@@ -77,21 +77,21 @@ impl Pipeline {
         self.has_refusal
     }
 
-    pub fn start(&mut self, command: LocalBoxFuture<'static, Response>, traits: Traits) {
-        self.running = Some((command, traits));
+    pub fn start(&mut self, command: LocalBoxFuture<'static, Response>, flags: CommandFlags) {
+        self.running = Some((command, flags));
     }
 
     /// Returns the running command's response once it has taken effect.
-    pub fn poll_running(&mut self, cx: &mut Context<'_>) -> Option<(Response, Traits)> {
-        let (command, traits) = self.running.as_mut()?;
-        let (Poll::Ready(response), traits) = (command.as_mut().poll(cx), *traits) else {
+    pub fn poll_running(&mut self, cx: &mut Context<'_>) -> Option<(Response, CommandFlags)> {
+        let (command, flags) = self.running.as_mut()?;
+        let (Poll::Ready(response), flags) = (command.as_mut().poll(cx), *flags) else {
             return None;
         };
         self.running = None;
-        Some((response, traits))
+        Some((response, flags))
     }
 
-    pub fn push(&mut self, mut replies: Replies, traits: Traits, session: &Rc<Session>) {
+    pub fn push(&mut self, mut replies: Replies, flags: CommandFlags, session: &Rc<Session>) {
         let memory_size = replies.memory_size();
         self.memory_size += memory_size;
         self.has_refusal |= replies.refusal().is_some();
@@ -105,7 +105,7 @@ impl Pipeline {
             };
             maybe_done(confirming.boxed_local())
         };
-        self.applied.push_back(Applied { replies, traits, memory_size });
+        self.applied.push_back(Applied { replies, flags, memory_size });
     }
 
     /// The memory of the next replies, once they are final.
@@ -115,26 +115,30 @@ impl Pipeline {
     }
 
     /// Call this only after [`Pipeline::poll_front`] has found the replies final.
-    pub fn pop(&mut self) -> Option<(Replies, Traits)> {
-        let Applied { mut replies, traits, memory_size } = self.applied.pop_front()?;
+    pub fn pop(&mut self) -> Option<(Replies, CommandFlags)> {
+        let Applied { mut replies, flags, memory_size } = self.applied.pop_front()?;
         self.memory_size -= memory_size;
         self.has_refusal &= !self.applied.is_empty();
-        Some((std::pin::Pin::new(&mut replies).take_output()?, traits))
+        Some((std::pin::Pin::new(&mut replies).take_output()?, flags))
     }
 
     /// Lets every command run to its end, and shows `account` what the client was never told.
-    pub async fn finish(mut self, session: &Session, mut account: impl FnMut(Response, Traits)) {
+    pub async fn finish(
+        mut self,
+        session: &Session,
+        mut account: impl FnMut(Response, CommandFlags),
+    ) {
         let mut last = None;
-        if let Some((command, traits)) = self.running.take() {
-            last = Some((command.await, traits));
+        if let Some((command, flags)) = self.running.take() {
+            last = Some((command.await, flags));
         }
         while let Some(next) = self.applied.front_mut() {
             (&mut next.replies).await;
-            self.pop().into_iter().for_each(|(replies, traits)| account(replies.into(), traits));
+            self.pop().into_iter().for_each(|(replies, flags)| account(replies.into(), flags));
         }
-        if let Some((mut response, traits)) = last {
+        if let Some((mut response, flags)) = last {
             session.confirm(&mut response.replies).await;
-            account(response, traits);
+            account(response, flags);
         }
     }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::BufMut;
 
 use super::deadlines::Deadline;
-use super::pipeline::Traits;
+use super::pipeline::CommandFlags;
 use super::{Connection, Phase, QUICK_ACKS};
 use crate::actors::queue::Replies;
 use crate::frontend::probation::Probation;
@@ -75,13 +75,13 @@ impl<P: Protocol> Connection<P> {
     fn run_requests(&mut self, cx: &mut Context<'_>) -> bool {
         let mut answered = false;
         while self.phase == Phase::Open {
-            if let Some((response, traits)) = self.pipeline.poll_running(cx) {
-                answered |= self.take_response(response, traits);
+            if let Some((response, flags)) = self.pipeline.poll_running(cx) {
+                answered |= self.take_response(response, flags);
             } else if let Some(size) = self.pipeline.poll_front(cx)
                 && (size <= ALLOWANCE || !self.must_pause(cx))
-                && let Some((replies, traits)) = self.pipeline.pop()
+                && let Some((replies, flags)) = self.pipeline.pop()
             {
-                self.reply(replies, traits);
+                self.reply(replies, flags);
                 answered = true;
             } else if let Some(request) = self.next_request(cx) {
                 answered |= self.start_request(request);
@@ -158,37 +158,37 @@ impl<P: Protocol> Connection<P> {
             // During a stop every wait ends at once, so a consumer would only spin.
             self.stop_listening();
         }
-        let mut traits = Traits::default();
+        let mut flags = CommandFlags::default();
         match request {
             Request::Run(command) => {
-                traits.sends_unconfirmed = !P::CONFIRMS_SENDS && command.messages() > 0;
+                flags.sends_unconfirmed = !P::CONFIRMS_SENDS && command.messages() > 0;
                 match self.session.try_start(command) {
-                    Ok(response) => return self.take_response(response, traits),
-                    Err(command) => self.launch(command, traits),
+                    Ok(response) => return self.take_response(response, flags),
+                    Err(command) => self.launch(command, flags),
                 }
             }
-            Request::Answer(outcome) => return self.take_response(outcome.into(), traits),
+            Request::Answer(outcome) => return self.take_response(outcome.into(), flags),
             Request::Foreign(foreign) => self.turn_away_foreign(foreign),
             Request::Close => self.begin_closing(DropReason::Disconnected),
         }
         false
     }
 
-    fn launch(&mut self, command: Command, mut traits: Traits) {
+    fn launch(&mut self, command: Command, mut flags: CommandFlags) {
         let (session, memory) = (Rc::clone(&self.session), &self.runtime.memory);
         // Publishing adds to what connections hold, so it waits out congestion.
         let must_wait = matches!(command, Command::Publish { .. }) && memory.is_congested();
         let relief = must_wait.then(|| Box::pin(Arc::clone(memory).uncongested()));
         let may_be_held =
-            traits.sends_unconfirmed || (P::FEEDBACK == Feedback::Count && command.messages() > 0);
-        traits.may_block = command.may_block() || may_be_held || must_wait;
+            flags.sends_unconfirmed || (P::FEEDBACK == Feedback::Count && command.messages() > 0);
+        flags.may_block = command.may_block() || may_be_held || must_wait;
         let running = Box::pin(async move {
             if let Some(relief) = relief {
                 relief.await;
             }
             session.start(command).await
         });
-        self.pipeline.start(running, traits);
+        self.pipeline.start(running, flags);
     }
 
     /// Deals with a command that has taken effect. Returns whether it was answered at once.
@@ -196,25 +196,25 @@ impl<P: Protocol> Connection<P> {
     fn take_response(
         &mut self,
         Response { replies, rest, waited }: Response,
-        mut traits: Traits,
+        mut flags: CommandFlags,
     ) -> bool {
         self.requests.resume(rest);
-        traits.waited = waited;
+        flags.waited = waited;
         let is_next = self.pipeline.is_empty()
             && replies.is_confirmed()
             && (replies.memory_size() <= ALLOWANCE || !self.runtime.memory.is_congested());
         if is_next {
-            self.reply(replies, traits);
+            self.reply(replies, flags);
         } else {
-            self.pipeline.push(replies, traits, &self.session);
+            self.pipeline.push(replies, flags, &self.session);
         }
         is_next
     }
 
-    pub(super) fn reply(&mut self, mut replies: Replies, traits: Traits) {
+    pub(super) fn reply(&mut self, mut replies: Replies, flags: CommandFlags) {
         // The client's goodbye may be in the kernel and not yet seen here.
         let has_hung_up = || self.client.socket.remote_end() != RemoteEnd::Open;
-        if traits.waited && has_hung_up() {
+        if flags.waited && has_hung_up() {
             self.session.hang_up();
             replies = Outcome::Empty.into();
         } else if self.session.was_given_up(has_hung_up) {
@@ -228,7 +228,7 @@ impl<P: Protocol> Connection<P> {
             self.output.encode_feed(usize::MAX, &mut self.protocol, &self.session);
         }
         let fatal =
-            self.output.push(replies, traits.sends_unconfirmed, &mut self.protocol, &self.runtime);
+            self.output.push(replies, flags.sends_unconfirmed, &mut self.protocol, &self.runtime);
         if let Some(refusal) = fatal {
             self.begin_closing(DropReason::after(&refusal));
         }

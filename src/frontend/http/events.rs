@@ -12,7 +12,7 @@ use super::client::HttpClient;
 use crate::broker::take::tails::Tail;
 use crate::model::access::Right;
 use crate::model::{Headers, Kind, Message, MessageId, Sighting};
-use crate::protocol::json::ShownHeaders;
+use crate::protocol::json::HeadersJson;
 use crate::telemetry::Disconnect;
 
 /// The events of a tail, or else those of the client's feed.
@@ -145,7 +145,7 @@ impl EventEncoder {
                 r#"data: {{"message_id":"{id}","time":"{}","headers":"#,
                 id.time.display()
             );
-            let _ = serde_json::to_writer(out.writer(), &ShownHeaders(headers));
+            let _ = serde_json::to_writer(out.writer(), &HeadersJson(headers));
             if let Some(room) = room {
                 let _ = write!(out, r#","room":{}"#, serde_json::Value::from(room));
             }

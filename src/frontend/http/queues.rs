@@ -19,7 +19,7 @@ use crate::model::{
     Command, Counts, Destination, Fetch, Hiding, Kind, LeaseId, MoveReport, Nack, Name, Op,
     Outcome, SendMode, Settlement,
 };
-use crate::protocol::json::{self, Settled, Shown};
+use crate::protocol::json::{self, MessageJson, Settled};
 use crate::runtime::memory::ALLOWANCE;
 use crate::session::Presence;
 
@@ -123,8 +123,8 @@ async fn show_after(
         replies.clear();
     }
     let sources = replies.iter().filter_map(|replies| Some((replies, replies.address()?)));
-    let shown =
-        sources.flat_map(|(replies, queue)| replies.deliveries().map(|it| Shown::new(it, queue)));
+    let shown = sources
+        .flat_map(|(replies, queue)| replies.deliveries().map(|it| MessageJson::new(it, queue)));
     let payload = Payload::whole(json::answer(shown.collect(), acknowledged), replies);
     client.hold(payload.size());
     payload

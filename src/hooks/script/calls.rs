@@ -6,7 +6,7 @@ use mlua::{Function, LuaString, Table, Value};
 
 use super::{MAX_REASON, Script};
 use crate::hooks::api::Interval;
-use crate::hooks::envelope::{ScriptHeaders, Shown};
+use crate::hooks::envelope::{MessageJson, ScriptHeaders};
 use crate::hooks::{Hook, fields};
 use crate::model::access::Principal;
 use crate::model::{
@@ -189,7 +189,7 @@ impl Script {
             )),
         };
         let arguments = fields::arguments(&self.lua, hook, second, names, run)?;
-        self.requests.lock().shown = Shown { id: *id, headers: run.0.headers().cloned() };
+        self.requests.lock().shown = MessageJson { id: *id, headers: run.0.headers().cloned() };
         let results = self.with_message.call(arguments);
         *id = std::mem::take(&mut self.requests.lock().shown).id;
         results

@@ -165,8 +165,8 @@ impl Queue {
         const MOST_PASSED: usize = 1024;
         while policy.when_full == WhenFull::DropOldest
             && !Limits::of(policy).hold(self.hidden_space() + demand.total)
-            && let Some(aside) = &mut self.aside
-            && let Some(mut entry) = aside.delayed.pop_refused(MOST_PASSED)
+            && let Some(hidden_sets) = &mut self.hidden_sets
+            && let Some(mut entry) = hidden_sets.delayed.pop_refused(MOST_PASSED)
         {
             self.tally.remove(&entry);
             entry.message.history_mut().unhide(now);

@@ -176,10 +176,10 @@ impl Queue {
     /// Removes delayed entries as runs, each of which is loaded whole when its first delay ends. So
     /// a run whose first message is due in an hour takes only messages that are due within two.
     fn take_delayed(&mut self, freezing: &Freezing) -> Vec<Vec<Entry>> {
-        let Some(aside) = &mut self.aside else { return Vec::new() };
+        let Some(hidden_sets) = &mut self.hidden_sets else { return Vec::new() };
         let (mut runs, mut run, mut weight, mut latest) = (Vec::new(), Vec::new(), 0, Time(0));
         let scheduled =
-            aside.delayed.scheduled_after(freezing.now + HORIZON).take(MOST_SCANNED / 4);
+            hidden_sets.delayed.scheduled_after(freezing.now + HORIZON).take(MOST_SCANNED / 4);
         let mut previous = None;
         for (until, entry) in scheduled.filter(|(_, entry)| freezing.allows(entry)) {
             if run.is_empty() || *until > latest {
@@ -202,7 +202,7 @@ impl Queue {
             runs.push(run);
         }
         let remove = |run: Vec<Time>| {
-            run.into_iter().filter_map(|arrived| aside.delayed.remove(arrived)).collect()
+            run.into_iter().filter_map(|arrived| hidden_sets.delayed.remove(arrived)).collect()
         };
         runs.into_iter().map(remove).collect()
     }

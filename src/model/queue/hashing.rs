@@ -110,7 +110,7 @@ impl Queue {
                     (budget > 0, next.map_or(Cursor::Hidden(0, Time(0)), Cursor::Ready))
                 }
                 Cursor::Hidden(set, from) => {
-                    let hidden = self.aside.as_mut()?.sets_mut().into_iter().nth(set)?;
+                    let hidden = self.hidden_sets.as_mut()?.sets_mut().into_iter().nth(set)?;
                     match hidden
                         .iter_mut_from(from)
                         .find_map(|entry| (!hash(entry)).then_some(entry.arrived))

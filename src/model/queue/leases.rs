@@ -13,9 +13,9 @@ impl Queue {
         let history = entry.message.history_mut();
         history.attempts = history.attempts.saturating_add(1);
         // Numbered by the clock, so that a lease from before a restart cannot match either.
-        let aside = self.aside();
-        aside.last_lease = now.0.max(aside.last_lease.saturating_add(1));
-        history.lease = LeaseId { message: entry.arrived, number: aside.last_lease };
+        let hidden_sets = self.hidden_sets();
+        hidden_sets.last_lease = now.0.max(hidden_sets.last_lease.saturating_add(1));
+        history.lease = LeaseId { message: entry.arrived, number: hidden_sets.last_lease };
         Some(Delivery { entry: self.run_lease(entry, now + span), custody: Custody::Leased })
     }
 
@@ -34,7 +34,7 @@ impl Queue {
     /// Removes the message of an open lease. The lease counts as an attempt, whoever had ended it.
     pub fn remove_leased(&mut self, id: LeaseId) -> Option<Entry> {
         let place @ (_, arrived) = self.tally.find_lease(id)?;
-        let hidden = (self.aside.iter_mut().flat_map(|aside| aside.sets_mut()))
+        let hidden = (self.hidden_sets.iter_mut().flat_map(|hidden_sets| hidden_sets.sets_mut()))
             .find_map(|set| set.remove(arrived));
         let mut entry = hidden.or_else(|| self.backlog.remove(place))?;
         self.tally.remove(&entry);
@@ -47,7 +47,7 @@ impl Queue {
 
     /// Removes a message whose lease has run out. It is suspected of having killed its worker.
     pub fn pop_lapsed(&mut self, now: Time) -> Option<Entry> {
-        let mut entry = self.aside.as_mut()?.leased.pop_due(now)?;
+        let mut entry = self.hidden_sets.as_mut()?.leased.pop_due(now)?;
         self.tally.remove(&entry);
         let history = entry.message.history_mut();
         (history.lease_state, history.not_before) = (LeaseState::Lapsed, Time::default());
@@ -58,19 +58,19 @@ impl Queue {
     /// Keeps a message that has had its last attempt, until it can move to a dead-letter queue.
     pub fn set_exhausted(&mut self, mut entry: Entry) {
         self.tally.add(&mut entry);
-        self.aside().exhausted.insert(entry, Time::NEVER);
+        self.hidden_sets().exhausted.insert(entry, Time::NEVER);
     }
 
     /// Removes the oldest of those.
     pub fn pop_exhausted(&mut self) -> Option<Entry> {
-        let entry = self.aside.as_mut()?.exhausted.pop_within(Time(0)..=Time::NEVER)?;
+        let entry = self.hidden_sets.as_mut()?.exhausted.pop_within(Time(0)..=Time::NEVER)?;
         self.tally.remove(&entry);
         Some(entry)
     }
 
     /// Removes a message whose delay is over.
     pub fn pop_undelayed(&mut self, now: Time) -> Option<Entry> {
-        let mut entry = self.aside.as_mut()?.delayed.pop_due(now)?;
+        let mut entry = self.hidden_sets.as_mut()?.delayed.pop_due(now)?;
         self.tally.remove(&entry);
         let history = entry.message.history_mut();
         history.unhide(history.not_before);
@@ -80,13 +80,14 @@ impl Queue {
     /// Hides the front message, and returns a copy.
     pub fn check_out(&mut self) -> Option<Delivery> {
         let entry = self.backlog.pop_front()?;
-        self.aside().leased.insert(entry.clone(), Time::NEVER);
+        self.hidden_sets().leased.insert(entry.clone(), Time::NEVER);
         Some(Delivery { entry, custody: Custody::CheckedOut })
     }
 
     /// It is not once a purge, or the holder of an earlier lease, has removed it.
     pub fn is_checked_out(&self, arrived: Time) -> bool {
-        let entry = self.aside.as_ref().and_then(|aside| aside.leased.get(arrived));
+        let entry =
+            self.hidden_sets.as_ref().and_then(|hidden_sets| hidden_sets.leased.get(arrived));
         entry.is_some_and(|entry| !entry.message.history().is_leased())
     }
 
@@ -95,7 +96,7 @@ impl Queue {
         if !self.is_checked_out(arrived) {
             return None;
         }
-        let entry = self.aside().leased.remove(arrived)?;
+        let entry = self.hidden_sets().leased.remove(arrived)?;
         self.tally.remove(&entry);
         Some(entry)
     }

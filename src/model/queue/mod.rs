@@ -37,13 +37,13 @@ use super::{
 pub struct Queue {
     backlog: Backlog,
     tally: Tally,
-    aside: Option<Box<Aside>>,
+    hidden_sets: Option<Box<HiddenSets>>,
     last_tick: Time,
 }
 
 /// What most queues never need.
 #[derive(Debug, Default)]
-struct Aside {
+struct HiddenSets {
     leased: Hidden,
     delayed: Hidden,
     /// Those that have had their last attempt, and wait to move to a dead-letter queue.
@@ -54,7 +54,7 @@ struct Aside {
     last_lease: u64,
 }
 
-impl Aside {
+impl HiddenSets {
     fn sets_mut(&mut self) -> [&mut Hidden; 3] {
         [&mut self.leased, &mut self.delayed, &mut self.exhausted]
     }
@@ -69,9 +69,12 @@ impl Queue {
 
     #[inline]
     pub fn counts(&self) -> Counts {
-        let (leased, delayed) = self.aside.as_ref().map_or((0, 0), |aside| {
-            let cold = aside.cold.as_ref().map_or(0, |cold| cold.delayed_space.messages);
-            (aside.leased.len(), aside.delayed.len() + aside.exhausted.len() + cold)
+        let (leased, delayed) = self.hidden_sets.as_ref().map_or((0, 0), |hidden_sets| {
+            let cold = hidden_sets.cold.as_ref().map_or(0, |cold| cold.delayed_space.messages);
+            (
+                hidden_sets.leased.len(),
+                hidden_sets.delayed.len() + hidden_sets.exhausted.len() + cold,
+            )
         });
         Counts {
             depth: self.depth(),
@@ -95,9 +98,12 @@ impl Queue {
 
     /// The part of that which is leased or delayed.
     fn hidden_space(&self) -> Space {
-        let bytes = self.aside.as_ref().map_or(0, |aside| {
-            let cold = aside.cold.as_ref().map_or(0, |cold| cold.delayed_space.bytes);
-            aside.leased.bytes() + aside.delayed.bytes() + aside.exhausted.bytes() + cold
+        let bytes = self.hidden_sets.as_ref().map_or(0, |hidden_sets| {
+            let cold = hidden_sets.cold.as_ref().map_or(0, |cold| cold.delayed_space.bytes);
+            hidden_sets.leased.bytes()
+                + hidden_sets.delayed.bytes()
+                + hidden_sets.exhausted.bytes()
+                + cold
         });
         Space { messages: self.held() - self.depth(), bytes, ..Space::default() }
     }
@@ -120,11 +126,12 @@ impl Queue {
 
     /// The memory that the messages take, in bytes.
     pub fn memory_size(&self) -> usize {
-        let aside = self.aside.as_ref().map_or(0, |aside| {
-            (aside.leased.len() + aside.delayed.len() + aside.exhausted.len()) * Hidden::OVERHEAD
+        let hidden_sets = self.hidden_sets.as_ref().map_or(0, |hidden_sets| {
+            (hidden_sets.leased.len() + hidden_sets.delayed.len() + hidden_sets.exhausted.len())
+                * Hidden::OVERHEAD
                 + self.cold_space().memory_size
         });
-        self.tally.memory_size() + aside
+        self.tally.memory_size() + hidden_sets
     }
 
     /// The memory that is kept for more of them.
@@ -134,9 +141,9 @@ impl Queue {
 
     /// Time changes nothing before this.
     pub fn next_deadline(&self) -> Time {
-        let hidden = self.aside.as_ref().map(|aside| {
-            let cold = aside.cold.as_deref().map_or(Time::NEVER, Cold::next_deadline);
-            aside.leased.next_deadline().min(aside.delayed.next_deadline()).min(cold)
+        let hidden = self.hidden_sets.as_ref().map(|hidden_sets| {
+            let cold = hidden_sets.cold.as_deref().map_or(Time::NEVER, Cold::next_deadline);
+            hidden_sets.leased.next_deadline().min(hidden_sets.delayed.next_deadline()).min(cold)
         });
         self.backlog.next_deadline().min(hidden.unwrap_or(Time::NEVER))
     }
@@ -159,9 +166,9 @@ impl Queue {
 
     /// The hidden messages that are in memory, the soonest due first.
     pub fn peek_hidden(&self, hiding: Hiding) -> impl Iterator<Item = &Entry> {
-        let sets = self.aside.iter().flat_map(move |aside| match hiding {
-            Hiding::Delayed => [Some(&aside.delayed), Some(&aside.exhausted)],
-            Hiding::Leased => [Some(&aside.leased), None],
+        let sets = self.hidden_sets.iter().flat_map(move |hidden_sets| match hiding {
+            Hiding::Delayed => [Some(&hidden_sets.delayed), Some(&hidden_sets.exhausted)],
+            Hiding::Leased => [Some(&hidden_sets.leased), None],
         });
         sets.flatten().flat_map(|set| set.scheduled_after(Time(0))).map(|(_, entry)| entry)
     }
@@ -188,8 +195,8 @@ impl Queue {
         let history = entry.message.history();
         match history.not_before {
             Time(0) => self.backlog.insert(entry),
-            until if history.is_leased() => self.aside().leased.insert(entry, until),
-            until => self.aside().delayed.insert(entry, until),
+            until if history.is_leased() => self.hidden_sets().leased.insert(entry, until),
+            until => self.hidden_sets().delayed.insert(entry, until),
         }
     }
 
@@ -230,7 +237,7 @@ impl Queue {
             ((*priorities.start(), *arrivals.start()), (*priorities.end(), *arrivals.end()));
         let mut removed =
             self.backlog.remove_within(first, last, |entry| arrivals.contains(&entry.arrived));
-        for hidden in self.aside.iter_mut().flat_map(|aside| aside.sets_mut()) {
+        for hidden in self.hidden_sets.iter_mut().flat_map(|hidden_sets| hidden_sets.sets_mut()) {
             removed.extend(std::iter::from_fn(|| hidden.pop_within(arrivals.clone())));
         }
         removed.iter().for_each(|entry| self.tally.remove(entry));
@@ -247,7 +254,7 @@ impl Queue {
     /// Removes a message in any state, unless all are in runs.
     pub fn pop_any(&mut self) -> Option<Entry> {
         let hidden = || {
-            self.aside
+            self.hidden_sets
                 .as_mut()?
                 .sets_mut()
                 .into_iter()
@@ -290,8 +297,8 @@ impl Queue {
         self.last_tick
     }
 
-    fn aside(&mut self) -> &mut Aside {
-        self.aside.get_or_insert_default()
+    fn hidden_sets(&mut self) -> &mut HiddenSets {
+        self.hidden_sets.get_or_insert_default()
     }
 }
 

@@ -22,7 +22,7 @@ pub enum Need {
 impl Queue {
     #[inline(always)]
     pub(super) fn cold(&self) -> Option<&Cold> {
-        self.aside.as_ref()?.cold.as_deref()
+        self.hidden_sets.as_ref()?.cold.as_deref()
     }
 
     #[inline(always)]
@@ -51,8 +51,8 @@ impl Queue {
     /// the others count too.
     #[inline]
     pub fn hot_weight(&self) -> usize {
-        let (count, others) = self.aside.as_ref().map_or((0, 0), |aside| {
-            (aside.delayed.len(), aside.leased.bytes() + aside.exhausted.bytes())
+        let (count, others) = self.hidden_sets.as_ref().map_or((0, 0), |hidden_sets| {
+            (hidden_sets.delayed.len(), hidden_sets.leased.bytes() + hidden_sets.exhausted.bytes())
         });
         self.tally.bytes - others
             + self.tally.headers_weight
@@ -61,7 +61,7 @@ impl Queue {
 
     pub fn insert_run(&mut self, run: Arc<Run>) {
         self.follow(run.arrivals.last);
-        self.aside().cold.get_or_insert_default().insert(run);
+        self.hidden_sets().cold.get_or_insert_default().insert(run);
     }
 
     /// The same for a run that must be loaded soon.
@@ -87,9 +87,9 @@ impl Queue {
     }
 
     fn change_runs<R: Default>(&mut self, change: impl FnOnce(&mut Cold) -> R) -> R {
-        let Some(aside) = &mut self.aside else { return R::default() };
-        let result = aside.cold.as_deref_mut().map(change).unwrap_or_default();
-        aside.cold.take_if(|cold| cold.space().messages == 0);
+        let Some(hidden_sets) = &mut self.hidden_sets else { return R::default() };
+        let result = hidden_sets.cold.as_deref_mut().map(change).unwrap_or_default();
+        hidden_sets.cold.take_if(|cold| cold.space().messages == 0);
         result
     }
 

@@ -142,7 +142,7 @@ impl Journal for Disk {
         self.0.capacity.load(Relaxed)
     }
 
-    fn expect(&self, bytes: usize) {
+    fn reserve_bytes(&self, bytes: usize) {
         self.0.queued_bytes.fetch_add(bytes, Relaxed);
     }
 

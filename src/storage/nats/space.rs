@@ -141,11 +141,11 @@ impl JournalBudget {
         self.used() + bytes as u64 <= allowance - allowance / 100
     }
 
-    pub(super) fn expect(&self, bytes: u64) {
+    pub(super) fn reserve_bytes(&self, bytes: u64) {
         self.pending.fetch_add(bytes, Relaxed);
     }
 
-    pub(super) fn stop_expecting(&self, bytes: u64) {
+    pub(super) fn release_bytes(&self, bytes: u64) {
         self.pending.fetch_sub(bytes, Relaxed);
     }
 
@@ -222,7 +222,7 @@ mod tests {
     fn a_survey_forgets_only_what_it_has_seen() {
         let space = JournalBudget::new(10_000);
         space.set_replicas(2);
-        space.expect(30);
+        space.reserve_bytes(30);
         space.note_written(70);
         assert!(space.hold_back().is_none());
         space.note_written(1);

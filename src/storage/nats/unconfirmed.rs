@@ -33,19 +33,19 @@ impl Unconfirmed {
         &self.space
     }
 
-    pub fn expect(&self, bytes: usize) {
+    pub fn reserve_bytes(&self, bytes: usize) {
         self.bytes.fetch_add(bytes as u64, Relaxed);
-        self.space.expect(bytes as u64);
+        self.space.reserve_bytes(bytes as u64);
     }
 
     pub(super) fn takes(&self) -> u64 {
         self.takes.load(Relaxed)
     }
 
-    /// A commit has stored `bytes` of what was expected. It began after this many `takes`.
+    /// A commit has stored `bytes` of what was reserved. It began after this many `takes`.
     pub(super) fn confirm(&self, bytes: usize, takes: u64) {
         self.bytes.fetch_sub(bytes as u64, Relaxed);
-        self.space.stop_expecting(bytes as u64);
+        self.space.release_bytes(bytes as u64);
         self.confirmed_takes.store(takes, Relaxed);
     }
 
@@ -87,6 +87,6 @@ impl Throttle for Unconfirmed {
 
 impl Drop for Unconfirmed {
     fn drop(&mut self) {
-        self.space.stop_expecting(*self.bytes.get_mut());
+        self.space.release_bytes(*self.bytes.get_mut());
     }
 }

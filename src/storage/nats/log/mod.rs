@@ -53,8 +53,8 @@ pub struct Log {
     index: Index,
     cold: ColdRuns,
     unconfirmed: Arc<Unconfirmed>,
-    /// How much of what `unconfirmed` expects is in `writes`.
-    expected_bytes: usize,
+    /// How much of what `unconfirmed` has reserved is in `writes`.
+    reserved_bytes: usize,
     /// The appendix of the commit that was read last, cached because neighbouring reads mostly need
     /// the same one.
     appendix: Option<(Serial, Appendix)>,
@@ -100,7 +100,7 @@ impl Log {
             index,
             cold,
             unconfirmed,
-            expected_bytes: 0,
+            reserved_bytes: 0,
             appendix: None,
             writes: Vec::new(),
             waiting: Vec::new(),
@@ -266,7 +266,7 @@ impl Log {
         let outward = self.chain.offset;
         match request {
             Request::Write { queue, mut changes, done } => {
-                self.expected_bytes += changes.stored_size();
+                self.reserved_bytes += changes.stored_size();
                 if !outward.is_zero() {
                     changes.shift(&queue, |time| outward.shift(time));
                 }
@@ -333,7 +333,7 @@ impl Log {
         if !writes.is_empty() || !runs.is_empty() {
             let takes = self.unconfirmed.takes();
             self.write(writes, runs).await?;
-            self.unconfirmed.confirm(std::mem::take(&mut self.expected_bytes), takes);
+            self.unconfirmed.confirm(std::mem::take(&mut self.reserved_bytes), takes);
         }
         if messages >= HUGE_COMMIT {
             allocator::return_freed_memory();
