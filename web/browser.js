@@ -8,7 +8,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 
 import { chromium } from "playwright-core";
 
-const PATIENCE_MS = 20_000;
+const TIMEOUT_MS = 20_000;
 
 function launchChromium() {
   const executablePath = (process.env.PATH ?? "")
@@ -31,7 +31,7 @@ function pageTest(origin, name, body, { expectedError } = {}) {
   test(name, async (t) => {
     const page = await browser.newPage();
     t.after(() => page.close());
-    page.setDefaultTimeout(PATIENCE_MS);
+    page.setDefaultTimeout(TIMEOUT_MS);
     const faults = [];
     page.on("dialog", (dialog) => {
       faults.push(`dialog: ${dialog.message()}`);
@@ -57,7 +57,7 @@ export function pageTests(origin) {
 
 /** Polls until `probe` gives `expected`. */
 export async function eventually(probe, expected) {
-  const deadline = Date.now() + PATIENCE_MS;
+  const deadline = Date.now() + TIMEOUT_MS;
   for (;;) {
     try {
       return assert.deepEqual(await probe(), expected);

@@ -8,7 +8,7 @@ use anyhow::{Result, bail, ensure};
 use mio::net::TcpStream;
 use mio::{Events, Interest, Poll, Token};
 
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 const READ_SIZE: usize = 256 * 1024;
 
 /// What the clients do.
@@ -68,7 +68,7 @@ impl Engine {
         for (client, Greeting(request, ending)) in greetings.into_iter().enumerate() {
             let mut socket = std::net::TcpStream::connect(address)?;
             socket.set_nodelay(true)?;
-            socket.set_read_timeout(Some(PATIENCE))?;
+            socket.set_read_timeout(Some(TIMEOUT))?;
             socket.write_all(&request)?;
             let (mut answer, mut piece) = (Vec::new(), [0; 1024]);
             while !answer.ends_with(ending) {
@@ -96,10 +96,9 @@ impl Engine {
         self.flush()?;
         let mut last_event = Instant::now();
         while !load.is_done() {
-            self.poll
-                .poll(&mut events, Some(if self.spins { Duration::ZERO } else { PATIENCE }))?;
+            self.poll.poll(&mut events, Some(if self.spins { Duration::ZERO } else { TIMEOUT }))?;
             if events.is_empty() {
-                ensure!(last_event.elapsed() < PATIENCE, "the broker stopped answering");
+                ensure!(last_event.elapsed() < TIMEOUT, "the broker stopped answering");
                 continue;
             }
             last_event = Instant::now();

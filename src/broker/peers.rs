@@ -14,7 +14,7 @@ use crate::broker::take::{moves, tails};
 use crate::cluster::wire::{Answer, Call};
 use crate::cluster::{Incoming, Member, PeerHandler};
 use crate::model::{FrontEnd, Name, Op, ReplicaId};
-use crate::storage::nats::ELECTION_PATIENCE;
+use crate::storage::nats::ELECTION_TIMEOUT;
 
 impl PeerHandler for Broker {
     fn handle(
@@ -81,7 +81,7 @@ async fn answer_peer(
         Call::Move(_) => Answer::Moved,
         Call::Adopt(slot) => {
             member.invalidate_owner(slot, from);
-            let _ = timeout(ELECTION_PATIENCE, member.locate(slot)).await;
+            let _ = timeout(ELECTION_TIMEOUT, member.locate(slot)).await;
             Answer::Done
         }
         // The link has already noted it, in order with the peer's other notes about rooms.

@@ -31,7 +31,7 @@ const POLL_PAUSE: Duration = Duration::from_millis(5);
 const PARTING: Duration = Duration::from_secs(3);
 
 /// A goodbye is not sent on to a peer that has acknowledged nothing for this long.
-const GOODBYE_PATIENCE: Duration = Duration::from_millis(1500);
+const GOODBYE_TIMEOUT: Duration = Duration::from_millis(1500);
 
 pub struct Member {
     pub link: Arc<Link>,
@@ -227,7 +227,7 @@ impl Member {
             self.link.tell_all(&Note::Goodbye);
         }
         let parting = async {
-            while !self.link.is_drained(GOODBYE_PATIENCE) {
+            while !self.link.is_drained(GOODBYE_TIMEOUT) {
                 sleep(POLL_PAUSE).await;
             }
             // This is for those that the goodbye has not reached, and for those that start later.

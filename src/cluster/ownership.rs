@@ -10,24 +10,23 @@ use super::Member;
 use super::epoch::Epoch;
 use super::slots::SlotState;
 use super::wire::Call;
-use crate::allocator;
 use crate::model::{ReplicaId, Slot};
 use crate::runtime::keys::KeyTable;
 use crate::runtime::memory::Pool;
-use crate::storage;
 use crate::storage::nats::{Chain, Damage, Error, Log, Unconfirmed};
 use crate::storage::{Journal, Ownership, Request};
+use crate::{allocator, storage};
 
 /// How long messages that are on their way to clients may hold up a handover.
 const DELIVERY_GRACE: Duration = Duration::from_secs(2);
 
 /// The same for a slot that need not move. After this it stays.
-const QUIET_PATIENCE: Duration = Duration::from_millis(250);
+const QUIET_TIMEOUT: Duration = Duration::from_millis(250);
 
 const HANDOVER_POLL: Duration = Duration::from_millis(5);
 
 /// How long the former owner keeps its own requests from claiming the slot again.
-const ADOPTION_PATIENCE: Duration = Duration::from_secs(2);
+const ADOPTION_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// How often a damaged slot looks for a salvage, and at how many of those looks for the missing records.
 const REPAIR_POLL: Duration = Duration::from_secs(1);
@@ -93,7 +92,7 @@ impl Member {
             self.cluster.directory.evict_fenced();
         } else if let Some(&successor) = epoch.successor.get() {
             metrics.rebalanced_slots.inc();
-            let _ = timeout(ADOPTION_PATIENCE, self.link.call(successor, Call::Adopt(slot))).await;
+            let _ = timeout(ADOPTION_TIMEOUT, self.link.call(successor, Call::Adopt(slot))).await;
         }
         result
     }
@@ -128,7 +127,7 @@ impl Member {
                 sleep(HANDOVER_POLL).await;
             }
         };
-        if timeout(QUIET_PATIENCE, quiet).await.is_err() {
+        if timeout(QUIET_TIMEOUT, quiet).await.is_err() {
             state.send_modify(|_| epoch.set_paused(false));
             return false;
         }

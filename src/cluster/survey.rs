@@ -8,7 +8,7 @@ use tokio::time::{sleep, timeout};
 
 use super::Member;
 use crate::model::{Backoff, Slot, Spender};
-use crate::storage::nats::{ELECTION_PATIENCE, Error, MOVE_AFTER};
+use crate::storage::nats::{ELECTION_TIMEOUT, Error, MOVE_AFTER};
 
 const SURVEY_PERIOD: Duration = Duration::from_secs(1);
 
@@ -35,7 +35,7 @@ impl Member {
                         self.find_owners(unowned);
                     }
                 }
-                Err(error) if answered.elapsed() > ELECTION_PATIENCE => {
+                Err(error) if answered.elapsed() > ELECTION_TIMEOUT => {
                     return Err(Error::Passing(format!("JetStream does not answer: {error}")));
                 }
                 Err(_) if answered.elapsed() > SURVEY_PERIOD + MOVE_AFTER => {

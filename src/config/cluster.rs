@@ -17,7 +17,7 @@ const DEFAULT_MAX_DISK: u64 = 1 << 30;
 /// A server that has missed three pings is given up, and may be the first that is tried again. Together
 /// these leave time to reach another before the replica's liveness ends.
 const PING_INTERVAL: Duration = Duration::from_millis(600);
-const CONNECT_PATIENCE: Duration = Duration::from_secs(1);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug)]
 pub struct Cluster {
@@ -139,7 +139,7 @@ impl Cluster {
         let mut options = ConnectOptions::new()
             .name(format!("quintet {}", self.prefix))
             .custom_inbox_prefix(format!("{}.inbox", self.prefix))
-            .connection_timeout(CONNECT_PATIENCE)
+            .connection_timeout(CONNECT_TIMEOUT)
             .ping_interval(PING_INTERVAL);
         options = match self.servers.iter().find_map(|server| server.login.clone()) {
             Some((user, Some(password))) => options.user_and_password(user, password),

@@ -44,7 +44,7 @@ impl Incoming {
     }
 
     /// Ties the socket to the current thread, and gives it this long for what comes before requests.
-    pub async fn open(self, patience: Duration) -> io::Result<Opened> {
+    pub async fn open(self, timeout: Duration) -> io::Result<Opened> {
         let name = self.peer();
         let (socket, peer, tls, is_proxied) = match self {
             Self::Tcp { socket, peer, tls, is_proxied } => (socket, peer, tls, is_proxied),
@@ -74,7 +74,7 @@ impl Incoming {
             let limit = |tls: &mut ServerConnection| tls.set_buffer_limit(Some(TLS_BUFFERS));
             Ok((Box::new(TlsAcceptor::from(tls).accept_with(socket, limit).await?) as _, name))
         });
-        tokio::time::timeout(patience, opening).await?
+        tokio::time::timeout(timeout, opening).await?
     }
 }
 

@@ -34,7 +34,7 @@ const MAX_CONNECTIONS: usize = 64;
 const MAX_HEAD: usize = 16 * 1024;
 
 /// How long a scrape waits for the list of queues before it fails.
-const SNAPSHOT_PATIENCE: Duration = Duration::from_secs(3);
+const SNAPSHOT_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Ops {
     runtime: Arc<Runtime>,
@@ -118,7 +118,7 @@ impl Ops {
         write: impl FnOnce(&Runtime, Snapshot) -> Page + Send + 'static,
     ) -> Page {
         let _lock = self.reporting.lock().await;
-        let Ok(Some(snapshot)) = timeout(SNAPSHOT_PATIENCE, self.directory.snapshot()).await else {
+        let Ok(Some(snapshot)) = timeout(SNAPSHOT_TIMEOUT, self.directory.snapshot()).await else {
             return page(StatusCode::SERVICE_UNAVAILABLE, TEXT, "the registry does not answer\n");
         };
         let runtime = Arc::clone(&self.runtime);

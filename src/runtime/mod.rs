@@ -36,7 +36,7 @@ use crate::model::rules::Rules;
 use crate::telemetry::{Metrics, Readiness, Sampler};
 
 /// How long a worker may take to answer before the broker counts as unhealthy.
-const PING_PATIENCE: Duration = Duration::from_millis(800);
+const PING_TIMEOUT: Duration = Duration::from_millis(800);
 
 pub struct Runtime {
     pub limits: Limits,
@@ -111,7 +111,7 @@ impl Runtime {
 
     /// What `/healthz` says.
     pub async fn health(&self) -> Result<&'static str, String> {
-        match tokio::time::timeout(PING_PATIENCE, self.workers.all_answer()).await {
+        match tokio::time::timeout(PING_TIMEOUT, self.workers.all_answer()).await {
             Ok(true) => Ok("ok\n"),
             _ => Err("a worker thread does not answer\n".to_owned()),
         }

@@ -13,7 +13,7 @@ use crate::allocator;
 use crate::model::Spender;
 
 /// How long a request may wait for its queue before it lets others have its permit.
-const PATIENCE: Duration = Duration::from_millis(50);
+const TIMEOUT: Duration = Duration::from_millis(50);
 
 /// The semaphore counts in these units.
 const UNIT: usize = 1024;
@@ -85,7 +85,7 @@ impl UnpackPermit {
     pub async fn move_to_main_budget_if_slow<T>(&mut self, work: impl Future<Output = T>) -> T {
         let mut work = std::pin::pin!(work);
         while self.held.is_some() {
-            match tokio::time::timeout(PATIENCE, &mut work).await {
+            match tokio::time::timeout(TIMEOUT, &mut work).await {
                 Ok(result) => return result,
                 Err(_) => self.move_to_main_budget(),
             }

@@ -16,7 +16,7 @@ use crate::sink::Sinks;
 use crate::telemetry::{Disconnect, Exporter};
 
 /// How long `on_send` gets for the records that have been read. The rest are refused.
-const BACKLOG_PATIENCE: Duration = Duration::from_secs(5);
+const BACKLOG_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub async fn stop(
     broker: &Broker,
@@ -78,9 +78,9 @@ pub async fn stop(
 /// Returns once every message that was read has been stored or counted.
 async fn close_connections(runtime: &Runtime, listeners: &mut JoinSet<()>) {
     runtime.stopping.cancel();
-    let mut tell = async |notice, patience| {
+    let mut tell = async |notice, timeout| {
         // Told again each time, for the sake of clients that were still on their way to a worker.
-        wait_until(patience, async || {
+        wait_until(timeout, async || {
             runtime.connections.tell_all(notice);
             runtime.connections.close_unopened(runtime.clock.now());
             while listeners.try_join_next().is_some() {}
@@ -89,20 +89,20 @@ async fn close_connections(runtime: &Runtime, listeners: &mut JoinSet<()>) {
         .await;
     };
     tell(Notice::Shutdown, FAREWELL).await;
-    tell(Notice::LastCall, BACKLOG_PATIENCE).await;
+    tell(Notice::LastCall, BACKLOG_TIMEOUT).await;
     runtime.run_out_of_time();
     tell(Notice::LastCall, FAREWELL).await;
     tell(Notice::Evicted(Disconnect::Stalled), FAREWELL / 4).await;
     listeners.shutdown().await;
 }
 
-async fn wait_until(patience: Duration, mut condition: impl AsyncFnMut() -> bool) {
+async fn wait_until(timeout: Duration, mut condition: impl AsyncFnMut() -> bool) {
     let polling = async {
         while !condition().await {
             sleep(Duration::from_millis(20)).await;
         }
     };
-    let _ = timeout(patience, polling).await;
+    let _ = tokio::time::timeout(timeout, polling).await;
 }
 
 /// SIGTERM and SIGINT.

@@ -43,7 +43,7 @@ impl Session {
         policy.deduplicates = mode == SendMode::Unique;
         if mode.waits_for_capacity() {
             let mut backpressure = Backpressure {
-                patience: self.runtime().limits.stall_timeout,
+                timeout: self.runtime().limits.stall_timeout,
                 cancel: &self.closed,
                 sender_retries: false,
             };
@@ -54,7 +54,7 @@ impl Session {
                     backpressure.sender_retries = true;
                 }
                 Feedback::None => {
-                    backpressure.patience = Duration::MAX;
+                    backpressure.timeout = Duration::MAX;
                     policy.exemption = Some(Exemption::Stop);
                 }
             }
@@ -154,7 +154,7 @@ impl Session {
         }
         if storing.retry == Retry::Whole {
             let backpressure =
-                Backpressure { patience: BRIEF_WAIT, cancel: &self.closed, sender_retries: false };
+                Backpressure { timeout: BRIEF_WAIT, cancel: &self.closed, sender_retries: false };
             policy.backpressure = Some(backpressure);
         }
         submit::stored(self, (to, messages), policy, storing).await

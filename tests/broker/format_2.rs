@@ -14,7 +14,7 @@ use crate::support::files::Files;
 use crate::support::otlp::{Export, export};
 use crate::support::receiver::Receiver;
 use crate::support::wire::minimonkey::{ADD_PUBLISH, PUBLISH};
-use crate::support::{Broker, Launch, Nats, PATIENCE, eventually};
+use crate::support::{Broker, Launch, Nats, TIMEOUT, eventually};
 
 /// Little memory makes small runs. Keys, leases and delays last for centuries.
 const CONFIG: &str = "max_memory = '4MiB'
@@ -97,7 +97,7 @@ fn check(storage: &str) {
     let dead = &http.take("dead", "")[0].headers;
     assert_eq!([&dead["quintet.dead.queue"], &dead["quintet.dead.error"]], ["failing", "exit 3"]);
     assert_eq!(http.counts("delayed"), [0, 0, 1]);
-    let sent_on = Export::decode(&*exported.recv_timeout(PATIENCE).unwrap()).unwrap();
+    let sent_on = Export::decode(&*exported.recv_timeout(TIMEOUT).unwrap()).unwrap();
     assert_eq!(sent_on, export(["typed".to_owned()]));
     broker.user_in("writer", "news").ok(PUBLISH, "allowed");
 }

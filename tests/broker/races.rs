@@ -7,7 +7,7 @@ use std::thread;
 use std::time::Duration;
 
 use crate::support::wire::msglite::message;
-use crate::support::{Broker, PATIENCE, Site};
+use crate::support::{Broker, Site, TIMEOUT};
 
 const ADDRESSES: usize = 16;
 const CONSUMERS: usize = 20;
@@ -61,7 +61,7 @@ fn consumers_on_overlapping_addresses_get_each_message_once() {
                     sender.send(share.collect::<Vec<_>>());
                 }
                 for _ in 0..BURST {
-                    counts[received.recv_timeout(PATIENCE).expect("a lost message")] += 1;
+                    counts[received.recv_timeout(TIMEOUT).expect("a lost message")] += 1;
                 }
             }
             received

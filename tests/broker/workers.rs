@@ -95,7 +95,7 @@ fn a_long_move_leaves_later_messages_and_survives_a_kill() {
     mover.send("POST /v1/queues/a/move?to=b HTTP/1.1\r\nHost: localhost\r\n\r\n");
     eventually("the move to begin", || http.counts("b")[0] > 0);
     http.post("/v1/queues/a/messages?priority=0", "late").ok();
-    mover.set_patience(Duration::from_mins(1));
+    mover.set_timeout(Duration::from_mins(1));
     assert_eq!(mover.answer().ok(), json!({ "moved": 60_000 }));
     assert_eq!(bodies(&http.take("a", "max=9&wait=10s")), ["late"]);
 

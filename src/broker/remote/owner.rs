@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::cluster::{Cluster, Location, Member};
 use crate::model::{Name, Refusal, Slot};
-use crate::storage::nats::ELECTION_PATIENCE;
+use crate::storage::nats::ELECTION_TIMEOUT;
 
 /// How long a request waits before it looks again for a queue that is changing hands.
 pub const PAUSE: Duration = Duration::from_millis(20);
@@ -29,13 +29,13 @@ impl<'a> Search<'a> {
         Self {
             cluster,
             queue,
-            deadline: Cell::new(Instant::now() + ELECTION_PATIENCE),
+            deadline: Cell::new(Instant::now() + ELECTION_TIMEOUT),
             cancel: None,
         }
     }
 
     pub fn restart(&self) {
-        self.deadline.set(Instant::now() + ELECTION_PATIENCE);
+        self.deadline.set(Instant::now() + ELECTION_TIMEOUT);
     }
 
     pub fn has_time(&self) -> bool {

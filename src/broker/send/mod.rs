@@ -63,7 +63,7 @@ pub struct SendPolicy<'a> {
 #[derive(Clone, Copy)]
 pub struct Backpressure<'a> {
     /// How long one message may wait.
-    pub patience: Duration,
+    pub timeout: Duration,
     /// Ends the wait early.
     pub cancel: &'a CancellationToken,
     /// The sender tries again by itself if it gives up, or if the outcome is unknown. Then the broker must not.
@@ -186,10 +186,10 @@ pub(super) async fn with_backpressure<T>(
             Ok(sent) => return Ok(sent),
             Err(unsent) => unsent,
         };
-        let Some(Backpressure { patience, cancel, sender_retries }) = policy.backpressure else {
+        let Some(Backpressure { timeout, cancel, sender_retries }) = policy.backpressure else {
             return Err(refusal);
         };
-        let left = patience.saturating_sub(started.elapsed());
+        let left = timeout.saturating_sub(started.elapsed());
         let may_duplicate = refusal.is_uncertain() && (count(&groups) > 1 || sender_retries);
         let has_given_up = left.is_zero() || cancel.is_cancelled();
         if !refusal.is_passing() || groups.is_empty() || may_duplicate || has_given_up {

@@ -118,7 +118,7 @@ pub async fn show_to_on_drop(
 /// stay where they are, and their queues take turns to offer it one message.
 pub async fn keep_moving(broker: &Broker, from: WeakHandle<QueueActor>) -> Option<()> {
     let (mut most, mut pause, mut lock) = (SLICE, PROBES.first, None);
-    let mut patience = LOCK_WAITS.first;
+    let mut timeout = LOCK_WAITS.first;
     loop {
         // A stop in the middle of a move would leave the messages in both queues.
         let unfinished = broker.runtime.unfinished.token();
@@ -131,15 +131,15 @@ pub async fn keep_moving(broker: &Broker, from: WeakHandle<QueueActor>) -> Optio
         drop((queue, unfinished));
         if portion.is_finished {
             (most, pause, lock) = (SLICE.min(2 * most), PROBES.first, None);
-            patience = LOCK_WAITS.first;
+            timeout = LOCK_WAITS.first;
             yield_now().await;
             continue;
         }
         if lock.is_none() {
             let shared = Arc::clone(broker.dead_letter_locks.lock().entry(to).or_default());
             // Its own messages may fit where the other's do not, or a reload may redirect them.
-            lock = timeout(patience, shared.lock_owned()).await.ok();
-            patience = LOCK_WAITS.next(patience);
+            lock = tokio::time::timeout(timeout, shared.lock_owned()).await.ok();
+            timeout = LOCK_WAITS.next(timeout);
         }
         sleep(pause).await;
         (most, pause) = (1, PROBES.next(pause));

@@ -22,7 +22,7 @@ use crate::model::{Fetch, Name, Op, Outcome, Refusal};
 const OUTAGE_PAUSE: Duration = Duration::from_millis(250);
 
 /// How long the end of a wait is held up by a replica that does not confirm it.
-const LEAVING_PATIENCE: Duration = Duration::from_secs(1);
+const LEAVING_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The end of a wait.
 pub enum Waited {
@@ -184,7 +184,7 @@ impl Broker {
                 offer = offer.take().or(late);
             }
         };
-        let _ = timeout(LEAVING_PATIENCE, leaving).await;
+        let _ = timeout(LEAVING_TIMEOUT, leaving).await;
         offer.map_or_else(|| Waited::NotAtAll(Outcome::Empty.into()), Waited::AWhile)
     }
 

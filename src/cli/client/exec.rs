@@ -25,7 +25,7 @@ const MAX_VARIABLE: usize = 127 * 1024;
 const LAST_WORDS: usize = 1024;
 
 /// How long its standard error is read after its end. Something that it started may keep that open.
-const STDERR_PATIENCE: Duration = Duration::from_millis(200);
+const STDERR_TIMEOUT: Duration = Duration::from_millis(200);
 
 /// How long a command has between SIGTERM and SIGKILL.
 const KILL_DELAY: Duration = Duration::from_secs(2);
@@ -122,7 +122,7 @@ pub fn run(
         // The shell may have gone before what it started.
         let _ = kill_process_group(group, Signal::KILL);
     }
-    let _ = read.recv_timeout(STDERR_PATIENCE);
+    let _ = read.recv_timeout(STDERR_TIMEOUT);
     let last_words = String::from_utf8_lossy(&last_words.lock()).trim().to_owned();
     Ok(Ending { status: status?, last_words })
 }

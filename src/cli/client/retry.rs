@@ -11,14 +11,14 @@ pub const FOREVER: Duration = Duration::MAX;
 
 const BACKOFF: Backoff = Backoff::of_millis(100, 5000);
 
-/// Repeats `attempt` while it fails in a way that may pass, for as long as `patience` lasts.
-pub fn retry<T>(patience: Duration, attempt: impl Fn() -> Result<T, Error>) -> Result<T, Error> {
+/// Repeats `attempt` while it fails in a way that may pass, for as long as `timeout` lasts.
+pub fn retry<T>(timeout: Duration, attempt: impl Fn() -> Result<T, Error>) -> Result<T, Error> {
     let start = Instant::now();
     let mut backoff = BACKOFF.first;
     let mut reported = None;
     loop {
         let error = match attempt() {
-            Err(error) if error.is_transient() && start.elapsed() < patience => error,
+            Err(error) if error.is_transient() && start.elapsed() < timeout => error,
             Ok(answer) if reported.is_some() => {
                 complain(&format!("resumed after {:.1} s", start.elapsed().as_secs_f64()));
                 return Ok(answer);
@@ -36,7 +36,7 @@ pub fn retry<T>(patience: Duration, attempt: impl Fn() -> Result<T, Error>) -> R
         if let Error::Refused { retry_after: Some(asked), .. } = error {
             pause = pause.max(asked.min(BACKOFF.longest));
         }
-        thread::sleep(pause.min(patience.saturating_sub(start.elapsed())));
+        thread::sleep(pause.min(timeout.saturating_sub(start.elapsed())));
         backoff = BACKOFF.next(backoff);
     }
 }

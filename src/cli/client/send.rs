@@ -190,14 +190,14 @@ impl Source {
         }
         let max_line = usize::try_from(self.max_line.as_u64()).unwrap_or(usize::MAX);
         let lines = Lines::new(io::stdin().lock(), max_line).map_err(Error::unreadable_input)?;
-        let patience = self.retry_for.unwrap_or(FOREVER);
-        Shipper { target, patience, accepted: 0, rejected: 0 }.run(lines, self.lines)
+        let timeout = self.retry_for.unwrap_or(FOREVER);
+        Shipper { target, timeout, accepted: 0, rejected: 0 }.run(lines, self.lines)
     }
 }
 
 struct Shipper<'a> {
     target: &'a Target,
-    patience: Duration,
+    timeout: Duration,
     accepted: usize,
     rejected: usize,
 }
@@ -247,7 +247,7 @@ impl Shipper<'_> {
             body.extend_from_slice(b"\r\n");
         }
         let request = self.target.request("batch", body);
-        match retry(self.patience, || request.answer()) {
+        match retry(self.timeout, || request.answer()) {
             Ok(receipt) => self.count(batch, receipt),
             Err(error) if error.status() != Some(StatusCode::PAYLOAD_TOO_LARGE) => {
                 return Err(error);

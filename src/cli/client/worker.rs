@@ -36,11 +36,11 @@ pub struct Worker {
 impl Worker {
     /// `None` if none came, and it is time to stop.
     pub fn lease(&self, max: usize) -> Result<Option<Vec<Message>>, Error> {
-        let (default_wait, patience) =
+        let (default_wait, timeout) =
             if self.follow { (FOLLOW_WAIT, FOREVER) } else { Default::default() };
         let request = self.post("take").option("max", Some(max)).span("lease", Some(self.lease));
         let request = request.wait(self.wait.unwrap_or(default_wait));
-        let Messages { messages } = retry(patience, || request.answer())?;
+        let Messages { messages } = retry(timeout, || request.answer())?;
         Ok(Some(messages)
             .filter(|messages| !messages.is_empty() || (self.follow && self.wait.is_none())))
     }
@@ -106,8 +106,8 @@ impl Worker {
             return Ok(());
         }
         let request = request.body(body.to_string().into());
-        let patience = if self.follow { FOREVER } else { self.lease };
-        let Settled { stale } = retry(patience, || request.answer())?;
+        let timeout = if self.follow { FOREVER } else { self.lease };
+        let Settled { stale } = retry(timeout, || request.answer())?;
         if stale > 0 {
             complain(&format!("{stale} of the leases had ended, so their messages may come again"));
         }

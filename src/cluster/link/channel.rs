@@ -193,16 +193,16 @@ impl Channel {
             sent.at = None;
         }
         self.window.collapse();
-        self.resend_at = Some(now + self.patience());
+        self.resend_at = Some(now + self.timeout());
     }
 
-    fn patience(&self) -> Duration {
+    fn timeout(&self) -> Duration {
         RESEND_AFTER + 2 * self.round_trip.min(RESEND_AFTER)
     }
 
     fn restart_timers(&mut self, now: Instant) {
         self.stalled_since = (!self.unacknowledged.is_empty()).then_some(now);
-        self.resend_at = self.stalled_since.map(|since| since + self.patience());
+        self.resend_at = self.stalled_since.map(|since| since + self.timeout());
     }
 
     /// Of a note that is longer than `most`, it gives only the first few bytes.

@@ -284,11 +284,11 @@ impl Link {
         }
     }
 
-    /// Whether each peer has all that was sent to it, or has acknowledged nothing for `patience`.
-    pub fn is_drained(&self, patience: Duration) -> bool {
+    /// Whether each peer has all that was sent to it, or has acknowledged nothing for `timeout`.
+    pub fn is_drained(&self, timeout: Duration) -> bool {
         self.state.lock().peers.values().all(|Replica { channel, .. }| {
             channel.is_idle()
-                || channel.stalled_since().is_some_and(|since| since.elapsed() > patience)
+                || channel.stalled_since().is_some_and(|since| since.elapsed() > timeout)
         })
     }
 

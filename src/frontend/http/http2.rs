@@ -94,9 +94,9 @@ pub async fn serve(client: &Rc<HttpClient>, socket: HyperSocket) -> hyper::Resul
             .max_header_list_size(2 * Headers::MAX_BYTES as u32)
             .serve_connection(TokioIo::new(socket), service)
     );
-    let patience = runtime.limits.stall_timeout;
+    let timeout = runtime.limits.stall_timeout;
     let mut watch =
-        tokio::time::interval((patience / 4).clamp(Duration::from_millis(1), LONGEST_WATCH_PERIOD));
+        tokio::time::interval((timeout / 4).clamp(Duration::from_millis(1), LONGEST_WATCH_PERIOD));
     let mut told_to_end = false;
     poll_fn(|cx| {
         while watch.poll_tick(cx).is_ready() {
@@ -106,16 +106,16 @@ pub async fn serve(client: &Rc<HttpClient>, socket: HyperSocket) -> hyper::Resul
             let is_stalled = |it: &Rc<HttpClient>| {
                 it.stream
                     .as_ref()
-                    .is_some_and(|stream| now.since(stream.blocked_since.get()) > patience)
+                    .is_some_and(|stream| now.since(stream.blocked_since.get()) > timeout)
             };
             if streams.all().iter().any(is_stalled) {
                 client.session.record_disconnect(Disconnect::Stalled);
                 return Poll::Ready(Ok(()));
-            } else if idle > patience.saturating_mul(2) {
+            } else if idle > timeout.saturating_mul(2) {
                 // It has not answered the notice that the connection is ending.
                 return Poll::Ready(Ok(()));
             }
-            client.ending.update(|ending| ending || idle > patience);
+            client.ending.update(|ending| ending || idle > timeout);
         }
         if client.ending.get() && !std::mem::replace(&mut told_to_end, true) {
             connection.as_mut().graceful_shutdown();

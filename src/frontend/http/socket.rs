@@ -64,8 +64,8 @@ impl HyperSocket {
             self.blocked = None;
             return progress;
         }
-        let patience = self.client.runtime.limits.stall_timeout;
-        ready!(self.blocked.get_or_insert_with(|| Box::pin(sleep(patience))).as_mut().poll(cx));
+        let timeout = self.client.runtime.limits.stall_timeout;
+        ready!(self.blocked.get_or_insert_with(|| Box::pin(sleep(timeout))).as_mut().poll(cx));
         self.client.session.record_disconnect(Disconnect::Stalled);
         Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
     }

@@ -20,7 +20,7 @@ const QUIET_AFTER_SPEAKING: Duration = Duration::from_secs(1);
 pub(super) const HANDSHAKE_GRACE: Duration = Duration::from_millis(750);
 
 /// How long a new client waits for such a place.
-const PLACE_PATIENCE: Duration = Duration::from_millis(300);
+const PLACE_TIMEOUT: Duration = Duration::from_millis(300);
 
 /// What a connection does with its place.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,7 +68,7 @@ impl ConnectionTable {
 
     /// If there is no place, and quiet clients have more than their share, closes one of those.
     pub async fn make_place(&self, kind: ClientKind, most: usize, clock: &Clock) {
-        let give_up = clock.now() + PLACE_PATIENCE;
+        let give_up = clock.now() + PLACE_TIMEOUT;
         loop {
             let (vacancy, now) = (self.vacancy(), clock.now());
             if self.has_place(kind, most) || now > give_up {
@@ -85,7 +85,7 @@ impl ConnectionTable {
     /// Keeps some of the connections' memory free, by ending the HTTP connections that have been idle
     /// longest. If there is none for a newcomer of `size`, it waits a moment for that.
     pub async fn make_space(&self, size: usize, memory: &Memory, clock: &Clock) {
-        let give_up = clock.now() + PLACE_PATIENCE;
+        let give_up = clock.now() + PLACE_TIMEOUT;
         while memory.wanted_from_connections() > 0 {
             let vacancy = self.vacancy();
             let is_coming = self.end_idlest(2 * memory.wanted_from_connections(), clock.now());

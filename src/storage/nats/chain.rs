@@ -77,8 +77,9 @@ impl Chain {
         if self.tip.number == 0 {
             return Ok(None);
         }
-        let ((copies, patience), stream) = (SECOND_OPINIONS, self.stream.urgent());
-        let ask = |_| timeout(patience, stream.read(&self.subject, self.tip.number + 1, 1));
+        let ((copies, timeout), stream) = (SECOND_OPINIONS, self.stream.urgent());
+        let ask =
+            |_| tokio::time::timeout(timeout, stream.read(&self.subject, self.tip.number + 1, 1));
         let answers = join_all((0..copies).map(ask)).await;
         let hidden = answers.into_iter().flatten().flatten().flatten().next();
         if hidden.is_some() {

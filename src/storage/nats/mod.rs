@@ -31,7 +31,7 @@ pub use rights::{News, Revision, Rights};
 pub use salvage::{Salvaged, salvage};
 pub use space::JournalBudget;
 use stream::Stream;
-pub use stream::{ELECTION_PATIENCE, IfMissing};
+pub use stream::{ELECTION_TIMEOUT, IfMissing};
 pub use unconfirmed::Unconfirmed;
 pub use window::Window;
 

@@ -30,13 +30,13 @@ use crate::telemetry::ClusterMetrics;
 const FORMAT_KEY: &str = "quintet.format";
 
 /// Short, because a request to a leader that has just died is never answered.
-const REQUEST_PATIENCE: Duration = Duration::from_millis(1500);
+const REQUEST_TIMEOUT: Duration = Duration::from_millis(1500);
 
 /// A write gets one more second for this many bytes. They cross three links, which may be slow.
 const SLOWEST_RATE: f64 = 400_000.0;
 
 /// JetStream takes up to nine seconds to replace a leader.
-pub const ELECTION_PATIENCE: Duration = Duration::from_secs(12);
+pub const ELECTION_TIMEOUT: Duration = Duration::from_secs(12);
 
 /// A copy that is this far behind its leader, or that has just been made, is no fault.
 const ORDINARY_LAG: Duration = Duration::from_millis(500);
@@ -110,7 +110,7 @@ impl Stream {
         if_missing: IfMissing,
     ) -> Result<Self, Error> {
         let context =
-            ContextBuilder::new().timeout(REQUEST_PATIENCE).build(connection.client.clone());
+            ContextBuilder::new().timeout(REQUEST_TIMEOUT).build(connection.client.clone());
         let (root, name) = (format!("{prefix}.{name}"), format!("{prefix}_{name}"));
         let subjects = Vec::from_iter(leaves.iter().map(|leaf| format!("{root}.{leaf}")));
         let discard = config.discard;
@@ -262,7 +262,7 @@ impl Stream {
                     if failing_for > ORDINARY_LAG {
                         self.metrics.errors.inc();
                     }
-                    if failing_for > ELECTION_PATIENCE {
+                    if failing_for > ELECTION_TIMEOUT {
                         return Err(Error::Passing(cause));
                     }
                 }
@@ -282,7 +282,7 @@ impl Stream {
     ) -> Result<Result<u64, Error>, Error> {
         let (permit, mut context) = (self.permit(payload.len()).await, self.context.clone());
         context.set_timeout(
-            REQUEST_PATIENCE + Duration::from_secs_f64(payload.len() as f64 / SLOWEST_RATE),
+            REQUEST_TIMEOUT + Duration::from_secs_f64(payload.len() as f64 / SLOWEST_RATE),
         );
         let sent = context.send_publish(subject.to_owned(), headers.payload(payload.clone())).await;
         let answer = sent.map_err(Error::passing)?.await;
@@ -380,7 +380,7 @@ impl Stream {
 
         let mut messages = Vec::<Stored>::new();
         loop {
-            let answer = timeout(REQUEST_PATIENCE, answers.next()).await.ok().flatten();
+            let answer = timeout(REQUEST_TIMEOUT, answers.next()).await.ok().flatten();
             let answer = answer.ok_or_else(|| Error::passing("a read was not answered in time"))?;
             let header = |name| Some(answer.headers.as_ref()?.get(name)?.as_str());
             let number = |name| header(name)?.parse::<u64>().ok();

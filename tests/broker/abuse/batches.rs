@@ -9,7 +9,7 @@ use super::{MIB, Trial, size};
 use crate::support::files::Files;
 use crate::support::otlp::export;
 use crate::support::wire::http::gzip;
-use crate::support::{Launch, Nats, PATIENCE, Transport, numbered};
+use crate::support::{Launch, Nats, TIMEOUT, Transport, numbered};
 
 /// Posts eight batches at once. Each must be stored whole or refused for lack of memory.
 #[track_caller]
@@ -23,7 +23,7 @@ fn post_tiny_lines(name: &str, flags: &str) {
         let post = |n| {
             let mut http = trial.http();
             // A debug build takes seconds over each, and they share one worker.
-            http.set_patience(6 * PATIENCE);
+            http.set_timeout(6 * TIMEOUT);
             let queue = format!("tiny-{}-{n}", headers.len());
             let answer = http.call(&format!("POST /v1/queues/{queue}/batch"), headers, body);
             assert!([200, 429].contains(&answer.status), "{name}: {}", answer.status);

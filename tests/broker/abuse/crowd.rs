@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use socket2::{Domain, Socket, Type};
 
-use crate::support::{PATIENCE, Site};
+use crate::support::{Site, TIMEOUT};
 
 /// A broker that has taken nothing for this long is holding the crowd back.
 const HELD_BACK: Duration = Duration::from_millis(200);
@@ -40,7 +40,7 @@ impl Crowd {
                 socket.set_send_buffer_size(SOCKET_BUFFER).unwrap();
             }
             Self::prepare(&socket);
-            socket.connect_timeout(&site.address(kind).tcp().into(), PATIENCE).unwrap();
+            socket.connect_timeout(&site.address(kind).tcp().into(), TIMEOUT).unwrap();
             socket.set_nonblocking(true).unwrap();
             socket
         };
@@ -57,7 +57,7 @@ impl Crowd {
         let bytes = bytes.as_ref();
         let mut writers = Vec::from_iter(self.0.iter().map(|socket| (socket, 0)));
         let (start, mut moved) = (Instant::now(), Instant::now());
-        while !writers.is_empty() && moved.elapsed() < HELD_BACK && start.elapsed() < PATIENCE {
+        while !writers.is_empty() && moved.elapsed() < HELD_BACK && start.elapsed() < TIMEOUT {
             let before = moved;
             writers.retain_mut(|(socket, sent)| {
                 match socket.write(&bytes[*sent % bytes.len()..]) {

@@ -113,7 +113,7 @@ fn a_batch_larger_than_the_queue_is_split_and_waits_for_room() {
 }
 
 #[test]
-fn patience_can_be_limited() {
+fn timeout_can_be_limited() {
     let broker = configured("[[queue]]\nmatch = 'logs'\nmax_length = 1");
     output(&broker, "quintet send logs first");
     assert!(!fails(shell(&broker, "quintet send logs second"), 4, "429").contains("retrying"));

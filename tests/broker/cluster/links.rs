@@ -10,7 +10,7 @@ use super::traffic::{SEATS, Traffic};
 use super::{JOURNAL, NOTHING, claim};
 use crate::support::numbered::body;
 use crate::support::wire::http::request;
-use crate::support::{Flow, LONG_PATIENCE};
+use crate::support::{Flow, LONG_TIMEOUT};
 
 /// Each worker sends a batch of 4 KiB bodies, and then takes one, through a replica on a slow link.
 fn work_through(mbits: u64, workers: usize, batch: usize) {
@@ -20,8 +20,8 @@ fn work_through(mbits: u64, workers: usize, batch: usize) {
     let work = |request: &(dyn Fn(usize) -> Vec<u8> + Sync)| {
         let call = |worker| {
             let mut http = rig.replicas[1].http();
-            http.writer().set_read_timeout(Some(2 * LONG_PATIENCE)).unwrap();
-            http.writer().set_write_timeout(Some(2 * LONG_PATIENCE)).unwrap();
+            http.writer().set_read_timeout(Some(2 * LONG_TIMEOUT)).unwrap();
+            http.writer().set_write_timeout(Some(2 * LONG_TIMEOUT)).unwrap();
             http.send(request(worker));
             http.answer()
         };

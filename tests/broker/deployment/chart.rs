@@ -16,7 +16,7 @@ use crate::support::files::bearer;
 use crate::support::markdown::blocks;
 use crate::support::receiver::Receiver;
 use crate::support::wire::http::segment;
-use crate::support::{Launch, Nats, PATIENCE, eventually};
+use crate::support::{Launch, Nats, TIMEOUT, eventually};
 
 const CHART: &str = "deploy/helm";
 const MIB: u64 = 1 << 20;
@@ -125,7 +125,7 @@ fn a_log_line_passes_the_script_and_reaches_both_sinks() {
     let broker = kubelet.start(&render(&format!("logs sinks[1].url=http://{}", store.address)));
     broker.http().put("logs", "password=hunter2");
 
-    let request = received.recv_timeout(PATIENCE).unwrap();
+    let request = received.recv_timeout(TIMEOUT).unwrap();
     assert_eq!(request.fields["authorization"], "Bearer store-token");
     assert_eq!(request.fields["x-scope-orgid"], "main");
     assert!(String::from_utf8_lossy(&request.body).contains("password=***"));

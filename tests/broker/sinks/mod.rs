@@ -18,7 +18,7 @@ use std::sync::{Arc, Condvar, Mutex};
 use serde_json::Value;
 
 use crate::support::receiver::Request;
-use crate::support::{Destination, LONG_PATIENCE, Site, eventually};
+use crate::support::{Destination, LONG_TIMEOUT, Site, eventually};
 
 const BODIES: &str = "format = 'body'\ntoken = 'hunter3'";
 const DELIVERED: &str = "quintet_sink_delivered_total";
@@ -62,7 +62,7 @@ impl Gate {
         let destination = Destination::start(move |_| {
             own.arrived.fetch_add(1, SeqCst);
             let answer = own.answer.lock().unwrap();
-            let waited = own.opened.wait_timeout_while(answer, LONG_PATIENCE, |it| it.is_none());
+            let waited = own.opened.wait_timeout_while(answer, LONG_TIMEOUT, |it| it.is_none());
             waited.unwrap().0.unwrap_or_default().to_owned()
         });
         (gate, destination)

@@ -9,7 +9,7 @@ use rustix::fs::{CWD, Mode, mkfifoat};
 
 use super::{DELIVERED, numbered};
 use crate::support::files::{Files, reload};
-use crate::support::{PATIENCE, eventually};
+use crate::support::{TIMEOUT, eventually};
 
 fn writing_to(path: &str) -> Files {
     Files::new(format!(
@@ -76,7 +76,7 @@ fn a_reader_that_stalls_is_reported_and_gets_each_line_once() {
 #[test]
 fn dev_stdout_is_the_broker_s_own_descriptor() {
     let (ours, theirs) = UnixStream::pair().unwrap();
-    ours.set_read_timeout(Some(PATIENCE)).unwrap();
+    ours.set_read_timeout(Some(TIMEOUT)).unwrap();
     let files = writing_to("/dev/stdout");
     let broker = files.serve().stdout(OwnedFd::from(theirs)).start();
     broker.http().put("logs", "a\nb");

@@ -5,7 +5,7 @@ use std::sync::Mutex;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::support::{PATIENCE, Site};
+use crate::support::{Site, TIMEOUT};
 
 const RECEIVED: &str = "quintet_messages_received_total";
 const DELIVERED: &str = "quintet_messages_delivered_total";
@@ -103,7 +103,7 @@ impl Ledger {
             if differences.is_empty() {
                 return;
             }
-            assert!(began.elapsed() < PATIENCE, "the counters disagree: {differences:#?}");
+            assert!(began.elapsed() < TIMEOUT, "the counters disagree: {differences:#?}");
             thread::sleep(Duration::from_millis(100));
         }
     }

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 use std::{fmt, fs, thread};
 
-use crate::support::{Broker, PATIENCE};
+use crate::support::{Broker, TIMEOUT};
 
 const MIB: u64 = 1 << 20;
 /// The token that `rooms::grants` bars stays barred, and is charged for.
@@ -105,7 +105,7 @@ fn settle(broker: &Broker, start: Sample, stage: &str, is_back: impl Fn(Sample) 
         if is_back(end) {
             return println!("{stage}: {end}");
         }
-        assert!(began.elapsed() < PATIENCE, "started at {start}\nand stays at {end}");
+        assert!(began.elapsed() < TIMEOUT, "started at {start}\nand stays at {end}");
         thread::sleep(Duration::from_millis(200));
     }
 }

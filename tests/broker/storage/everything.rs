@@ -10,7 +10,7 @@ use super::{Data, contents};
 use crate::support::wire::http::bodies;
 use crate::support::wire::minimonkey::Dialect::LittleEndian;
 use crate::support::wire::minimonkey::*;
-use crate::support::{Broker, Launch, PATIENCE, Process, binary, eventually, wait_for};
+use crate::support::{Broker, Launch, Process, TIMEOUT, binary, eventually, wait_for};
 
 const CONFIG: &str = "queue = [{ match = 'rescued', max_attempts = 1 }]";
 const SCRIPT: &str = "function on_drop(msg) quintet.send('rescued', msg.body) end";
@@ -38,7 +38,7 @@ fn await_trace(collector: &TcpListener) {
     wait_for("a span of the stored trace", || {
         let (mut socket, _) = collector.accept().ok()?;
         socket.set_nonblocking(false).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         // It ends when the exporter gives up on an answer.
         let mut request = Vec::new();
         socket.read_to_end(&mut request).unwrap();

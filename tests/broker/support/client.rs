@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use socket2::{SockAddr, Socket, Type};
 
-use super::PATIENCE;
+use super::TIMEOUT;
 
 /// Where a listener is.
 #[derive(Clone, Debug, PartialEq)]
@@ -55,8 +55,8 @@ impl Client {
         if !target.is_unix() {
             socket.set_tcp_nodelay(true)?;
         }
-        socket.set_read_timeout(Some(PATIENCE))?;
-        socket.set_write_timeout(Some(PATIENCE))?;
+        socket.set_read_timeout(Some(TIMEOUT))?;
+        socket.set_write_timeout(Some(TIMEOUT))?;
         socket.connect(&target)?;
         Ok(Self { socket: BufReader::new(socket) })
     }
@@ -145,16 +145,16 @@ impl Client {
     /// Expects the connection to stay open and quiet for a while.
     #[track_caller]
     pub fn expect_silence(&mut self, millis: u64) {
-        self.set_patience(Duration::from_millis(millis));
+        self.set_timeout(Duration::from_millis(millis));
         match self.socket.fill_buf() {
             Ok([]) => panic!("expected silence, got a close"),
             Ok(got) => panic!("expected silence, got {}", show(got)),
             Err(error) => assert_eq!(error.kind(), ErrorKind::WouldBlock),
         }
-        self.set_patience(PATIENCE);
+        self.set_timeout(TIMEOUT);
     }
 
-    pub fn set_patience(&self, time: Duration) {
+    pub fn set_timeout(&self, time: Duration) {
         self.socket.get_ref().set_read_timeout(Some(time)).unwrap();
     }
 }

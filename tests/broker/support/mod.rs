@@ -33,10 +33,10 @@ pub use site::Site;
 
 /// How long a test waits before it calls something hung. This is below the default stall
 /// timeout, so a close that comes only from that timeout does not pass for a deliberate one.
-pub const PATIENCE: Duration = Duration::from_secs(20);
+pub const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// The same for what may take several elections in NATS.
-pub const LONG_PATIENCE: Duration = Duration::from_secs(90);
+pub const LONG_TIMEOUT: Duration = Duration::from_secs(90);
 
 /// Polls until `condition` holds.
 #[track_caller]
@@ -47,19 +47,19 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
 /// Polls until `probe` finds something, and returns it.
 #[track_caller]
 pub fn wait_for<T>(what: &str, probe: impl FnMut() -> Option<T>) -> T {
-    poll(what, PATIENCE, Duration::from_millis(5), probe)
+    poll(what, TIMEOUT, Duration::from_millis(5), probe)
 }
 
-/// As [`eventually`], with [`LONG_PATIENCE`].
+/// As [`eventually`], with [`LONG_TIMEOUT`].
 #[track_caller]
 pub fn patiently(what: &str, mut condition: impl FnMut() -> bool) {
-    poll(what, LONG_PATIENCE, Duration::from_millis(25), || condition().then_some(()));
+    poll(what, LONG_TIMEOUT, Duration::from_millis(25), || condition().then_some(()));
 }
 
 #[track_caller]
 fn poll<T>(
     what: &str,
-    patience: Duration,
+    timeout: Duration,
     pause: Duration,
     mut probe: impl FnMut() -> Option<T>,
 ) -> T {
@@ -68,7 +68,7 @@ fn poll<T>(
         if let Some(found) = probe() {
             return found;
         }
-        assert!(start.elapsed() < patience, "gave up waiting for {what}");
+        assert!(start.elapsed() < timeout, "gave up waiting for {what}");
         thread::sleep(pause);
     }
 }

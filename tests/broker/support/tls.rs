@@ -11,7 +11,7 @@ use rcgen::{
 use rustls::pki_types::PrivateKeyDer;
 use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 
-use super::{Broker, PATIENCE};
+use super::{Broker, TIMEOUT};
 
 pub type Identity = (Certificate, KeyPair);
 pub type Stream = StreamOwned<ClientConnection, TcpStream>;
@@ -65,7 +65,7 @@ impl Authority {
             }
         };
         let socket = TcpStream::connect(broker.address(kind).tcp()).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         let name = "localhost".try_into().unwrap();
         StreamOwned::new(ClientConnection::new(Arc::new(config), name).unwrap(), socket)
     }

@@ -36,7 +36,7 @@ const PACKING_SLACK: usize = 4;
 const TRIM_DELAY: Duration = Duration::from_millis(500);
 
 /// How long a handover waits for the deletion of runs.
-const DELETION_PATIENCE: Duration = Duration::from_millis(250);
+const DELETION_TIMEOUT: Duration = Duration::from_millis(250);
 
 /// How many bytes, and how many commits, are rewritten at a time, so that no request waits long.
 const CLEANING_STEP: (usize, usize) = (1 << 20, 1000);
@@ -190,8 +190,8 @@ impl Log {
             return true;
         }
         // What is left of a large batch is likely to go cold next, and then need not be written again.
-        let patience = self.packing_until.map_or(0, |_| PACKING_SLACK * self.index.oldest_size());
-        self.index.is_wasteful(self.cold.runs.bytes(), patience)
+        let timeout = self.packing_until.map_or(0, |_| PACKING_SLACK * self.index.oldest_size());
+        self.index.is_wasteful(self.cold.runs.bytes(), timeout)
     }
 
     fn cleaning_step(&self) -> usize {
@@ -304,7 +304,7 @@ impl Log {
                 self.commit().await?;
                 self.cold.delete_ended(&self.chain);
                 // A slot that keeps a record gets another owner, which deletes what is left.
-                let is_tidy = timeout(DELETION_PATIENCE, self.cold.deletions_done()).await.is_ok();
+                let is_tidy = timeout(DELETION_TIMEOUT, self.cold.deletions_done()).await.is_ok();
                 self.index.expire_keys(self.chain.now());
                 self.chain.release(is_tidy && self.index.is_empty()).await?;
                 let _ = done.send(Ok(()));

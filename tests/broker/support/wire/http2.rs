@@ -6,7 +6,7 @@ use h2::client::{ResponseFuture, SendRequest};
 use hyper::{HeaderMap, Request};
 use tokio::net::TcpStream;
 
-use crate::support::{PATIENCE, Site};
+use crate::support::{Site, TIMEOUT};
 
 pub const EXPORT: &str = "POST /opentelemetry.proto.collector.logs.v1.LogsService/Export";
 
@@ -62,7 +62,7 @@ pub async fn next(body: &mut RecvStream) -> Option<String> {
 
 pub fn run(test: impl Future<Output = ()>) {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-    runtime.block_on(async { tokio::time::timeout(PATIENCE, test).await.unwrap() });
+    runtime.block_on(async { tokio::time::timeout(TIMEOUT, test).await.unwrap() });
 }
 
 /// A message with gRPC's prefix.
