@@ -232,7 +232,8 @@ impl File<'_> {
             }
             listener.user = user.into_inner().0;
         }
-        let (service, is_unix) = (listener.service, matches!(listener.address, Address::Unix(_)));
+        let service = listener.service;
+        let is_unix = matches!(listener.address, Address::Unix(_));
         let is_tcp = !is_unix && service != Service::SyslogUdp;
         if let Some(to) = table.to {
             if !matches!(service, Service::Syslog | Service::SyslogUdp | Service::Otlp) {

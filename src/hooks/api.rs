@@ -44,7 +44,8 @@ pub struct Requests {
 pub fn install(lua: &Lua, host: &Host, requests: &Arc<Mutex<Requests>>) -> mlua::Result<()> {
     let quintet = lua.create_table()?;
     for (name, kind) in [("send", Kind::Queue), ("publish", Kind::Room)] {
-        let (host, requests) = (host.clone(), Arc::clone(requests));
+        let host = host.clone();
+        let requests = Arc::clone(requests);
         let send = move |_: &Lua, (name, body, options): (LuaString, LuaString, Option<Table>)| {
             let to = Destination { kind, name: fields::name(&name, kind.into())? };
             let mut message = Message::new(&*body.as_bytes());
@@ -145,7 +146,8 @@ pub fn envelope_reader(
     host: &Host,
     requests: &Arc<Mutex<Requests>>,
 ) -> mlua::Result<Function> {
-    let (new_id, requests) = (host.new_id, Arc::clone(requests));
+    let new_id = host.new_id;
+    let requests = Arc::clone(requests);
     lua.create_function(move |lua, (field, place): (LuaString, u64)| {
         if field == "headers" {
             let headers = requests.lock().shown.headers.clone();

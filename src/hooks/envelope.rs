@@ -26,7 +26,8 @@ impl ScriptHeaders {
             Value::Table(table) => table,
             _ => return Err(mlua::Error::runtime("headers has the wrong type")),
         };
-        let (mut pairs, mut bytes) = (Vec::new(), 0);
+        let mut pairs = Vec::new();
+        let mut bytes = 0;
         for pair in table.pairs::<Value, Value>().take(TOO_MANY) {
             let (name, value) = text_of(pair?).map_err(mlua::Error::runtime)?;
             bytes += name.len() + value.len();

@@ -55,7 +55,8 @@ impl Encoder {
     }
 
     fn table(&mut self, table: &Table, depth: usize) -> mlua::Result<Json> {
-        let (mut items, mut fields) = (Vec::new(), Map::new());
+        let mut items = Vec::new();
+        let mut fields = Map::new();
         table.for_each(|key: Value, value: Value| {
             let value = self.convert(&value, depth)?;
             match key {

@@ -180,7 +180,8 @@ mod tests {
 
     #[test]
     fn a_run_takes_one_item_and_a_gap_starts_another() {
-        let (id, headers) = (MessageId { time: Time(50), scope: 1 }, Headers::new([("a", "b")]));
+        let id = MessageId { time: Time(50), scope: 1 };
+        let headers = Headers::new([("a", "b")]);
         let mut envelopes = Envelopes::default();
         for (number, place) in [(10, 0), (11, 1), (12, 2), (13, 4), (20, 5)] {
             envelopes.push(number, id.after(place), headers.as_ref());

@@ -98,10 +98,12 @@ impl Headers {
         pairs: impl IntoIterator<Item = (&'a str, &'a str)>,
         brokers: Option<&Self>,
     ) -> Result<(), BadHeader> {
-        let (mut count, mut bytes) = (0, 0);
+        let mut count = 0;
+        let mut bytes = 0;
         for (name, value) in pairs {
             let cause = if !Self::is_reserved(name) {
-                (count, bytes) = (count + 1, bytes + name.len() + value.len());
+                count = count + 1;
+                bytes = bytes + name.len() + value.len();
                 match name {
                     "" => "the name is empty",
                     _ if count > Self::MAX_COUNT => "a message may have 256 headers at most",
@@ -244,7 +246,8 @@ mod tests {
         let base = Headers::new([("a", "base"), ("c", "base"), ("d", "base")]);
         let on_base =
             |pair| Headers::layer(&mut vec![pair, ("b", "own")], [7].into(), base.clone());
-        let (first, second) = (on_base(("c", "own")), on_base(("e", "own")));
+        let first = on_base(("c", "own"));
+        let second = on_base(("e", "own"));
         let pairs = [("a", "base"), ("b", "own"), ("c", "own"), ("d", "base")];
         assert_eq!(Vec::from_iter(first.iter()), pairs);
         assert_eq!(second.size_beyond(Some(&first)), second.size() - base.unwrap().size());

@@ -72,7 +72,8 @@ impl History {
 
     /// Makes it ready, as of `time`.
     pub fn unhide(&mut self, time: Time) {
-        (self.ready_since, self.not_before) = (time, Time::default());
+        self.ready_since = time;
+        self.not_before = Time::default();
     }
 
     /// Takes back a lease that never reached a consumer.
@@ -83,7 +84,9 @@ impl History {
 
     /// From now on the lease's id settles nothing.
     pub fn close_lease(&mut self) {
-        (self.lease, self.lease_state, self.not_before) = Default::default();
+        self.lease = Default::default();
+        self.lease_state = Default::default();
+        self.not_before = Default::default();
     }
 }
 

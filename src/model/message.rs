@@ -107,10 +107,12 @@ impl Stamper {
     #[inline]
     pub fn stamp(&mut self, message: &mut Message) {
         if message.extras.is_none() {
-            (message.extras, message.serial) = (Some(self.extras.clone()), self.next);
+            message.extras = Some(self.extras.clone());
+            message.serial = self.next;
         } else if message.id().is_none() {
             message.serial = self.next;
-            let (own, shared) = (message.extras_mut(), &self.extras.0);
+            let own = message.extras_mut();
+            let shared = &self.extras.0;
             own.first_id = shared.first_id;
             own.headers = own.headers.take().or_else(|| shared.headers.clone());
         }
@@ -144,7 +146,8 @@ impl Message {
     }
 
     pub fn set_id(&mut self, id: MessageId) {
-        (self.extras_mut().first_id, self.serial) = (id, 0);
+        self.extras_mut().first_id = id;
+        self.serial = 0;
     }
 
     #[inline]
@@ -178,7 +181,8 @@ impl Message {
         let long = ttl.filter(|_| self.ttl == ShortTtl::LONG).map(nanos);
         if long.is_some() || self.rare().is_some() {
             let rare = self.rare_mut();
-            (rare.long_ttl_nanos, rare.stated_timeout) = (long.unwrap_or(0), None);
+            rare.long_ttl_nanos = long.unwrap_or(0);
+            rare.stated_timeout = None;
         }
     }
 
@@ -228,10 +232,12 @@ impl Message {
 
     #[inline(never)]
     fn turn_delay_into_time(&mut self, now: Time) {
-        let (delay, stated) = (self.delay(), self.rare().and_then(|rare| rare.stated_timeout));
+        let delay = self.delay();
+        let stated = self.rare().and_then(|rare| rare.stated_timeout);
         self.set_ttl(self.ttl().map(|ttl| ttl.saturating_add(delay)));
         let rare = self.rare_mut();
-        (rare.delay_nanos, rare.stated_timeout) = (0, stated);
+        rare.delay_nanos = 0;
+        rare.stated_timeout = stated;
         let extras = self.extras_mut();
         extras.history.not_before = now + delay;
         extras.rare.take_if(|rare| **rare == Rare::default());
@@ -302,7 +308,8 @@ impl Message {
         self.extras.take_if(|extras| extras.0.has_no_options() && extras.0.digest.is_none());
         if self.extras.is_some() {
             let extras = self.extras_mut();
-            (extras.first_id, extras.headers) = Default::default();
+            extras.first_id = Default::default();
+            extras.headers = Default::default();
         }
         self.serial = 0;
     }
@@ -449,8 +456,8 @@ mod tests {
             id: MessageId { time: Time(7), scope: 1 },
             headers: Headers::new([("a", "b")]),
         };
-        let (mut stamper, mut batch) =
-            (Stamper::new(envelope.clone(), 1000), vec![Message::default(); 1000]);
+        let mut stamper = Stamper::new(envelope.clone(), 1000);
+        let mut batch = vec![Message::default(); 1000];
         batch.iter_mut().for_each(|message| stamper.stamp(message));
         let last = &mut batch[999];
         assert_eq!(

@@ -18,7 +18,8 @@ impl ShortTtl {
 
     #[inline]
     pub fn new(ttl: Duration) -> Self {
-        let (seconds, nanos) = (ttl.as_secs(), ttl.subsec_nanos());
+        let seconds = ttl.as_secs();
+        let nanos = ttl.subsec_nanos();
         if nanos == 0 && seconds < u64::from(Self::LONG.0 - IN_SECONDS) {
             Self(IN_SECONDS | seconds as u32)
         } else if nanos % 1_000_000 == 0 && ttl.as_millis() < IN_SECONDS.into() {

@@ -56,7 +56,9 @@ impl Bits {
 
 impl Wildcard {
     pub fn new(pattern: &Name) -> Self {
-        let (mut by_byte, mut stars, mut length) = ([Bits::default(); 256], Bits::default(), 0);
+        let mut by_byte = [Bits::default(); 256];
+        let mut stars = Bits::default();
+        let mut length = 0;
         let mut rest = pattern.as_bytes();
         loop {
             let mut bytes = Bits::default();
@@ -92,8 +94,8 @@ impl Wildcard {
 
     pub fn matches(&self, name: &str) -> bool {
         let end = name.bytes().fold([1, 0], |[low, high], byte| {
-            let (Bits(accepts), Bits(stars)) =
-                (self.accepting[usize::from(self.classes[usize::from(byte)])], self.stars);
+            let Bits(accepts) = self.accepting[usize::from(self.classes[usize::from(byte)])];
+            let Bits(stars) = self.stars;
             let moved = [low & accepts[0], high & accepts[1]];
             [moved[0] << 1 | low & stars[0], moved[1] << 1 | moved[0] >> 127 | high & stars[1]]
         });
@@ -137,7 +139,8 @@ mod tests {
 
     #[test]
     fn matches_as_redis_does() {
-        let (many_stars, long) = ("a*".repeat(127) + "b", "a".repeat(255));
+        let many_stars = "a*".repeat(127) + "b";
+        let long = "a".repeat(255);
         let cases = [
             ("news.*", "news.", true),
             ("news.*", "news", false),

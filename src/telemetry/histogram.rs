@@ -35,7 +35,9 @@ pub struct QueuedTimes {
 
 impl QueuedTimes {
     pub fn observe(&self, times: impl Iterator<Item = Duration>) {
-        let (mut bucket, mut run, mut sum) = (0, 0, 0u64);
+        let mut bucket = 0;
+        let mut run = 0;
+        let mut sum = 0u64;
         for time in times {
             let micros = time
                 .as_secs()
@@ -45,14 +47,18 @@ impl QueuedTimes {
             if found != bucket && run > 0 {
                 self.buckets[bucket].add(std::mem::take(&mut run));
             }
-            (bucket, run, sum) = (found, run + 1, sum.wrapping_add(micros));
+            bucket = found;
+            run = run + 1;
+            sum = sum.wrapping_add(micros);
         }
         self.buckets[bucket].add(run);
         self.sum_micros.add(sum);
     }
 
     pub(super) fn family(&self) -> MetricFamily {
-        let (mut histogram, mut buckets, mut count) = (Histogram::default(), Vec::new(), 0);
+        let mut histogram = Histogram::default();
+        let mut buckets = Vec::new();
+        let mut count = 0;
         for (index, observed) in self.buckets.iter().enumerate() {
             count += observed.get();
             buckets.extend(BOUNDS_MICROS.get(index).map(|&bound| {
@@ -66,7 +72,8 @@ impl QueuedTimes {
         histogram.set_sample_count(count);
         histogram.set_sample_sum(self.sum_micros.get() as f64 / 1e6);
 
-        let (mut metric, mut family) = (Metric::default(), MetricFamily::default());
+        let mut metric = Metric::default();
+        let mut family = MetricFamily::default();
         metric.set_histogram(histogram);
         family.set_name("quintet_message_queued_seconds".to_owned());
         family.set_help("Time from a message's arrival to each of its deliveries.".to_owned());

@@ -94,7 +94,8 @@ impl<S: Subscriber> Layer<S> for Throttle {
         let (since, lines) =
             statements.entry(event.metadata().callsite()).or_insert((Instant::now(), 0));
         if since.elapsed() >= WINDOW {
-            (*since, *lines) = (Instant::now(), 0);
+            *since = Instant::now();
+            *lines = 0;
         }
         *lines = lines.saturating_add(1);
         *lines <= BURST

@@ -105,7 +105,8 @@ impl Selection {
             if matches!(order, Order::Asc) { ascending } else { ascending.reverse() }
                 .then_with(by_name)
         };
-        let (matched, limit) = (rows.len(), self.limit.unwrap_or(100).min(MAX_ROWS));
+        let matched = rows.len();
+        let limit = self.limit.unwrap_or(100).min(MAX_ROWS);
         if matched > limit {
             rows.select_nth_unstable_by(limit, compare);
             rows.truncate(limit);

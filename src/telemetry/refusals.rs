@@ -47,7 +47,8 @@ impl RefusalLog {
     /// Logs each kind of refusal once in [`REFUSAL_LOG_PERIOD`]. Log shippers often drop a refused
     /// batch without a word, so this line may be the only sign.
     pub fn write(&self, front_end: FrontEnd, peer: &str, reason: &'static str, cause: &str) {
-        let (protocol, now) = (front_end.into(), Instant::now());
+        let protocol = front_end.into();
+        let now = Instant::now();
         let mut logged = self.0.lock();
         if logged.get(&(protocol, reason)).is_none_or(|&at| now - at >= REFUSAL_LOG_PERIOD) {
             logged.insert((protocol, reason), now);

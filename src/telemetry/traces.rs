@@ -35,7 +35,8 @@ impl Parent {
     /// The span of a message's send. Its state travels in the message's headers.
     fn of(Trace { trace_id, span_id }: Trace, headers: Option<&Headers>) -> Self {
         let state = trim_state(headers.and_then(|it| it.get("tracestate")).into_iter());
-        let (trace_id, span_id) = (TraceId::from_bytes(trace_id), SpanId::from_bytes(span_id));
+        let trace_id = TraceId::from_bytes(trace_id);
+        let span_id = SpanId::from_bytes(span_id);
         let state = state.parse().unwrap_or(TraceState::NONE);
         Self(SpanContext::new(trace_id, span_id, TraceFlags::SAMPLED, true, state))
     }

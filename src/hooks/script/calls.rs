@@ -79,7 +79,8 @@ impl Script {
     ) -> (usize, Result<Verdict, Refusal>) {
         // A hook that changes every message would have the rest of each run packed in vain.
         let length = fields::run_length(&messages[..messages.len().min(self.run_limit.get())]);
-        let (messages, mut last) = (&mut messages[..length], 0);
+        let messages = &mut messages[..length];
+        let mut last = 0;
         let verdict = self.call(Hook::Send, |hook| {
             let Some(run) = messages.split_first() else { return Ok(Ok(Verdict::Accept)) };
             self.run.raw_set("at", 1)?;
@@ -204,7 +205,8 @@ impl Script {
                     ("protocol", conn.front_end.into()),
                     ("peer", &*conn.peer),
                 ])?);
-            (*edition, *known) = (Some(self.edition), None);
+            *edition = Some(self.edition);
+            *known = None;
         }
         if let (Value::Table(table), false) = (&*value, known.as_ref() == Some(who)) {
             table.raw_set("user", who.label())?;

@@ -20,7 +20,8 @@ impl Access {
             return vec![start];
         }
         let mut seen = HashSet::from([start.clone()]);
-        let (mut reached, mut explored) = (vec![start], 0);
+        let mut reached = vec![start];
+        let mut explored = 0;
         while let Some(Destination { kind, name }) = reached.get(explored).cloned() {
             let routes = self.rules.routes.iter().filter(|route| route.from.matches(kind, &name));
             let forwards =

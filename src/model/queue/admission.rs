@@ -346,7 +346,8 @@ mod tests {
 
     #[test]
     fn each_exemption_lifts_only_its_own_limits() {
-        let (queue, policy) = (Queue::default(), policy(WhenFull::Refuse));
+        let queue = Queue::default();
+        let policy = policy(WhenFull::Refuse);
         let admit = |run, memory, exemption| {
             let capacity = Capacity { memory, ..AMPLE };
             queue.admit(&Demand::of(&messages(run)), Some(&policy), &capacity, exemption).err()

@@ -80,7 +80,8 @@ impl Chunk {
 
     /// The index and the arrival of the oldest entry.
     fn find_oldest(&self) -> Option<(usize, Time)> {
-        let (front, back) = (self.entries.front()?, self.entries.back()?);
+        let front = self.entries.front()?;
+        let back = self.entries.back()?;
         if self.sorted && front.message.priority == back.message.priority {
             return Some((0, front.arrived));
         }
@@ -137,8 +138,8 @@ impl Backlog {
 
     /// Whether the entries before `limit` have this [weight](Entry::weight), or more.
     pub fn weighs_before(&self, limit: Position, weight: usize) -> bool {
-        let (mut seen, entries) =
-            (0, self.chunks.range(..limit).flat_map(|(_, chunk)| &chunk.entries));
+        let mut seen = 0;
+        let entries = self.chunks.range(..limit).flat_map(|(_, chunk)| &chunk.entries);
         entries.filter(|entry| entry.position() < limit).any(|entry| {
             seen += Entry::BASE_WEIGHT + entry.message.body.size();
             seen >= weight
@@ -192,8 +193,8 @@ impl Backlog {
 
     fn insert_anywhere(&mut self, entry: Entry) {
         let at = entry.position();
-        let (first, last) =
-            (self.chunks.keys().next().copied(), self.chunks.keys().next_back().copied());
+        let first = self.chunks.keys().next().copied();
+        let last = self.chunks.keys().next_back().copied();
         let Some((&key, chunk)) = self.chunks.range_mut(..=at).next_back() else {
             return self.insert_first(entry);
         };
@@ -209,7 +210,8 @@ impl Backlog {
             if !chunk.sorted {
                 chunk.entries.make_contiguous().select_nth_unstable_by_key(half, Entry::position);
             }
-            let (tail, sorted) = (chunk.entries.split_off(half), chunk.sorted);
+            let tail = chunk.entries.split_off(half);
+            let sorted = chunk.sorted;
             chunk.entries.shrink_to_fit();
             chunk.oldest = oldest(&chunk.entries);
             chunk.ready = earliest_ready_time(&chunk.entries);
@@ -300,7 +302,8 @@ impl Backlog {
 
     /// Removes entries whose deadline is `now` or earlier. It stops once it has looked at about `most`.
     pub fn remove_expired(&mut self, now: Time, most: usize) -> Vec<Entry> {
-        let (mut expired, mut seen) = (Vec::new(), 0);
+        let mut expired = Vec::new();
+        let mut seen = 0;
         while let Some(&(due, key)) = self.deadlines.first()
             && due <= now
             && seen < most
@@ -365,7 +368,8 @@ impl Backlog {
         if due != Time::NEVER {
             self.deadlines.insert((due, key));
         }
-        let (oldest, ready) = (oldest(&entries), earliest_ready_time(&entries));
+        let oldest = oldest(&entries);
+        let ready = earliest_ready_time(&entries);
         if let Some(by_age) = &mut self.by_age {
             by_age.insert((oldest, key));
         }

@@ -62,8 +62,9 @@ impl Freezing {
 
     /// Cuts candidates, which are in delivery order, into runs.
     fn cut(&self, candidates: &[Candidate]) -> Vec<Range<usize>> {
-        let (mut runs, mut partial, mut scattered) =
-            (Vec::new(), Vec::new(), Vec::<Range<usize>>::new());
+        let mut runs = Vec::new();
+        let mut partial = Vec::new();
+        let mut scattered = Vec::<Range<usize>>::new();
         let weight_of = |range: &Range<usize>| {
             candidates[range.clone()].iter().map(|&(_, weight)| weight).sum::<usize>()
         };
@@ -110,12 +111,14 @@ fn cut_full(
     size: usize,
     runs: &mut Vec<Range<usize>>,
 ) -> Range<usize> {
-    let (mut start, mut weight) = (range.start, 0);
+    let mut start = range.start;
+    let mut weight = 0;
     for at in range.clone() {
         weight += candidates[at].1;
         if weight >= size {
             runs.push(start..at + 1);
-            (start, weight) = (at + 1, 0);
+            start = at + 1;
+            weight = 0;
         }
     }
     start..range.end
@@ -130,7 +133,8 @@ impl Queue {
         }
         let candidates = self.ready_candidates(freezing);
         let remove = |run: Range<usize>| {
-            let (first, last) = (candidates[run.start].0, candidates[run.end - 1].0);
+            let first = candidates[run.start].0;
+            let last = candidates[run.end - 1].0;
             self.backlog.remove_within(first, last, |entry| {
                 (first..=last).contains(&entry.position()) && freezing.allows(entry)
             })
@@ -148,8 +152,11 @@ impl Queue {
             return Vec::new();
         }
         let cold_front = self.cold_front();
-        let (mut candidates, mut previous) = (Vec::new(), None);
-        let (mut passed, mut jumps, mut chosen) = (0, 0, 0);
+        let mut candidates = Vec::new();
+        let mut previous = None;
+        let mut passed = 0;
+        let mut jumps = 0;
+        let mut chosen = 0;
         for entry in self.backlog.in_order().take(MOST_SCANNED) {
             let weight = entry.weight(previous);
             // What lies before the first cold run may have been loaded for a take that is waiting.
@@ -177,14 +184,19 @@ impl Queue {
     /// a run whose first message is due in an hour takes only messages that are due within two.
     fn take_delayed(&mut self, freezing: &Freezing) -> Vec<Vec<Entry>> {
         let Some(hidden_sets) = &mut self.hidden_sets else { return Vec::new() };
-        let (mut runs, mut run, mut weight, mut latest) = (Vec::new(), Vec::new(), 0, Time(0));
+        let mut runs = Vec::new();
+        let mut run = Vec::new();
+        let mut weight = 0;
+        let mut latest = Time(0);
         let scheduled =
             hidden_sets.delayed.scheduled_after(freezing.now + HORIZON).take(MOST_SCANNED / 4);
         let mut previous = None;
         for (until, entry) in scheduled.filter(|(_, entry)| freezing.allows(entry)) {
             if run.is_empty() || *until > latest {
-                (run, weight, latest, previous) =
-                    (Vec::new(), 0, *until + until.since(freezing.now), None);
+                run = Vec::new();
+                weight = 0;
+                latest = *until + until.since(freezing.now);
+                previous = None;
             }
             run.push(entry.arrived);
             weight += entry.weight(previous.replace(entry));

@@ -86,7 +86,8 @@ impl Queue {
         mut budget: usize,
         stored: impl Fn(Time) -> Option<Digest>,
     ) -> Option<Cursor> {
-        let (hashing, tally) = (self.tally.hashing()?, &mut self.tally);
+        let hashing = self.tally.hashing()?;
+        let tally = &mut self.tally;
         loop {
             let mut hash = |entry: &mut Entry| {
                 budget = budget.saturating_sub(hash_entry(tally, entry, hashing, &stored));

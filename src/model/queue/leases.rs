@@ -26,7 +26,8 @@ impl Queue {
 
     fn run_lease(&mut self, mut entry: Entry, until: Time) -> Entry {
         let history = entry.message.history_mut();
-        (history.lease_state, history.not_before) = (LeaseState::Running, until);
+        history.lease_state = LeaseState::Running;
+        history.not_before = until;
         self.insert(entry.clone());
         entry
     }
@@ -50,7 +51,8 @@ impl Queue {
         let mut entry = self.hidden_sets.as_mut()?.leased.pop_due(now)?;
         self.tally.remove(&entry);
         let history = entry.message.history_mut();
-        (history.lease_state, history.not_before) = (LeaseState::Lapsed, Time::default());
+        history.lease_state = LeaseState::Lapsed;
+        history.not_before = Time::default();
         history.suspect = true;
         Some(entry)
     }

@@ -233,8 +233,8 @@ impl Queue {
         arrivals: RangeInclusive<Time>,
         priorities: RangeInclusive<u64>,
     ) -> Vec<Entry> {
-        let (first, last) =
-            ((*priorities.start(), *arrivals.start()), (*priorities.end(), *arrivals.end()));
+        let first = (*priorities.start(), *arrivals.start());
+        let last = (*priorities.end(), *arrivals.end());
         let mut removed =
             self.backlog.remove_within(first, last, |entry| arrivals.contains(&entry.arrived));
         for hidden in self.hidden_sets.iter_mut().flat_map(|hidden_sets| hidden_sets.sets_mut()) {

@@ -51,7 +51,9 @@ impl Tally {
 
     /// Starts over, with all of the `held` messages unhashed.
     pub fn set_hashing(&mut self, hashing: Option<Hashing>, held: usize) {
-        (self.hashing, self.copies, self.unhashed) = (hashing, Copies::default(), held);
+        self.hashing = hashing;
+        self.copies = Copies::default();
+        self.unhashed = held;
     }
 
     #[inline]

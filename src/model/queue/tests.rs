@@ -51,7 +51,8 @@ struct Naive {
 
 impl Naive {
     fn is_over(&self, now: u64) -> bool {
-        let (visited, aged) = (|n| self.visits >= n, |ms| now >= self.arrived + ms);
+        let visited = |n| self.visits >= n;
+        let aged = |ms| now >= self.arrived + ms;
         match self.lifetime {
             Lifetime::Visits(n) => visited(n),
             Lifetime::Time(ms) => aged(ms),
@@ -77,7 +78,8 @@ fn message(body: u8, priority: u64, lifetime: Lifetime) -> Message {
 
 fn actions() -> impl Strategy<Value = Vec<Action>> {
     // Lifetimes are odd and sleeps even, so the nanoseconds that tell arrivals apart never matter.
-    let (visits, ms) = (|| 1..4u64, || (0..40u64).prop_map(|n| n * 2 + 1));
+    let visits = || 1..4u64;
+    let ms = || (0..40u64).prop_map(|n| n * 2 + 1);
     let lifetime = prop_oneof![
         visits().prop_map(Lifetime::Visits),
         ms().prop_map(Lifetime::Time),
@@ -114,7 +116,9 @@ fn hash_all(queue: &mut Queue, hashing: Hashing) {
 }
 
 fn check(actions: Vec<Action>) {
-    let (mut queue, mut naive, mut ms) = (Queue::default(), Vec::<Naive>::new(), 1);
+    let mut queue = Queue::default();
+    let mut naive = Vec::<Naive>::new();
+    let mut ms = 1;
     let time = |ms| Time::default() + Duration::from_millis(ms);
     let drain = std::iter::repeat_n(Action::Fetch(Fetch::Take), actions.len());
     for (number, action) in actions.into_iter().chain(drain).enumerate() {
