@@ -176,7 +176,8 @@ fn pieces(mut input: &[u8]) -> impl Iterator<Item = &[u8]> {
 
 /// Whatever was decoded can be queued and used, and a queue that is emptied has nothing left.
 fn check_entries(entries: Vec<Entry>) {
-    let (mut queue, count) = (Queue::default(), entries.len());
+    let mut queue = Queue::default();
+    let count = entries.len();
     for entry in entries {
         queue.follow(entry.arrived);
         let _ = (entry.message.loaded_size(), entry.message.timeout_secs());

@@ -43,8 +43,9 @@ pub fn decode<'a, P: Protocol>(
     mut protocol: P,
     pieces: impl IntoIterator<Item = &'a [u8]>,
 ) -> Vec<Request> {
-    let (mut pending, mut input, mut requests) =
-        (PendingRequests::default(), BytesMut::new(), Vec::new());
+    let mut pending = PendingRequests::default();
+    let mut input = BytesMut::new();
+    let mut requests = Vec::new();
     for piece in pieces {
         input.extend_from_slice(piece);
         while pending.decode(&mut protocol, &mut input, 1) > 0 {
@@ -59,7 +60,8 @@ pub fn decode<'a, P: Protocol>(
                 } else {
                     1
                 };
-                let (outcomes, mut out) = (vec![outcome.clone(); count], BytesMut::new());
+                let outcomes = vec![outcome.clone(); count];
+                let mut out = BytesMut::new();
                 if !protocol.encode_together(&outcomes, "", &mut out) {
                     outcomes
                         .iter()

@@ -65,7 +65,8 @@ pub fn text(body: &[u8]) -> Result<Vec<Record>, BadBatch> {
 
 /// Each line that is not empty, without its line end. That is CR in a body that has no LF.
 pub fn lines(body: &[u8]) -> Result<Vec<Record>, BadBatch> {
-    let (mut start, line_end) = (0, if body.contains(&b'\n') { b'\n' } else { b'\r' });
+    let mut start = 0;
+    let line_end = if body.contains(&b'\n') { b'\n' } else { b'\r' };
     let lines = memchr::memchr_iter(line_end, body).chain([body.len()]).map(|end| {
         let line = std::mem::replace(&mut start, end + 1)..end;
         line.start..end - usize::from(body[line].ends_with(b"\r"))
@@ -99,7 +100,8 @@ pub fn json(body: &[u8]) -> Result<Vec<Record>, BadBatch> {
         |at: usize| matches!(records.get(at), Some(Ok(line)) if b"{[".contains(&body[line.start]));
     // A broken document is not to be taken for lines because some of its lines are values.
     let is_document = lines.first().zip(lines.last()).is_some_and(|(first, last)| {
-        let (first, last) = (body[first.clone()].trim_ascii(), body[last.clone()].trim_ascii());
+        let first = body[first.clone()].trim_ascii();
+        let last = body[last.clone()].trim_ascii();
         let is_cut_line =
             is_record(1) && (first[0] != b'[' || is_record(2)) && !b"]}".contains(&last[0]);
         matches!(first.last(), Some(b'[' | b'{' | b',')) && !is_cut_line

@@ -50,8 +50,10 @@ fn as_rfc_3339<S: Serializer>(time: &Time, to: S) -> Result<S::Ok, S::Error> {
 
 impl<'a> MessageJson<'a> {
     pub fn new(Delivery { entry, custody }: &'a Delivery, queue: &Name) -> Self {
-        let (message, message_id) = (&entry.message, entry.id(queue));
-        let (body, history) = (std::str::from_utf8(&message.body).ok(), message.history());
+        let message = &entry.message;
+        let message_id = entry.id(queue);
+        let body = std::str::from_utf8(&message.body).ok();
+        let history = message.history();
         let is_uncounted = matches!(custody, Custody::Removed | Custody::CheckedOut);
         Self {
             id: if *custody == Custody::Leased {

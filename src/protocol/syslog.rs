@@ -58,7 +58,10 @@ enum Start {
 
 impl Syslog {
     pub fn new(to: Destination, max_body: usize, framing: Framing) -> Self {
-        let (last, searched, json_so_far, is_ending) = Default::default();
+        let last = Default::default();
+        let searched = Default::default();
+        let json_so_far = Default::default();
+        let is_ending = Default::default();
         Self { to, max_body, framing, last, searched, json_so_far, is_ending, skip: Skip::Bytes(0) }
     }
 
@@ -104,7 +107,8 @@ impl Syslog {
     #[inline]
     fn start(&mut self, input: &[u8]) -> Start {
         let digits = input.iter().take(MAX_DIGITS).take_while(|byte| byte.is_ascii_digit()).count();
-        let (length, rest) = (number(&input[..digits]), &input[digits..]);
+        let length = number(&input[..digits]);
+        let rest = &input[digits..];
         let follows_line = !matches!(self.last, None | Some(End::Count));
         let is_count = match (self.framing, length, rest) {
             _ if input.is_empty() => return Start::Unknown,
@@ -226,7 +230,8 @@ impl Syslog {
         let is_gap = self.last == Some(End::Count)
             && matches!(input[..length], [b'\n' | 0] | [b'\r', b'\n']);
         self.last = Some(if is_gap { End::Count } else { end });
-        (self.searched, self.json_so_far) = (0, 0);
+        self.searched = 0;
+        self.json_so_far = 0;
         input.advance(length);
     }
 
@@ -323,7 +328,8 @@ impl Decoder for Syslog {
 
     /// A last line needs no line end. A record that falls short of its count is not one.
     fn decode_eof(&mut self, input: &mut BytesMut) -> Decoded {
-        (self.is_ending, self.json_so_far) = (true, 0);
+        self.is_ending = true;
+        self.json_so_far = 0;
         let frame = self.decode(input);
         self.is_ending = false;
         match frame? {

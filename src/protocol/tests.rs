@@ -99,7 +99,8 @@ splits_do_not_matter! {
 
 #[test]
 fn neighbouring_requests_for_one_queue_share_a_command() {
-    let (mut lineup, mut requests) = (Lineup::new(MAX_BODY), PendingRequests::default());
+    let mut lineup = Lineup::new(MAX_BODY);
+    let mut requests = PendingRequests::default();
     let mut input = BytesMut::from("PUSH 1 1\r\na\r\nPOP\r\nPOP\r\nUSE b\r\nPOP\r\n");
     assert_eq!(requests.decode(&mut lineup, &mut input, usize::MAX), 5);
     let runs =

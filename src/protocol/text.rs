@@ -184,7 +184,8 @@ impl Word {
         if text.len() >= size_of::<u64>() {
             return Self(0);
         }
-        let (mut packed, mut at) = (1, 0);
+        let mut packed = 1;
+        let mut at = 0;
         while at < text.len() {
             packed = packed << 8 | text[at].to_ascii_uppercase() as u64;
             at += 1;

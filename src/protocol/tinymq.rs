@@ -98,7 +98,8 @@ impl Encoder<Reply<'_>> for TinyMq {
 
     fn encode(&mut self, reply: Reply<'_>, out: &mut BytesMut) -> Result<(), Unfit> {
         let Reply::Outcome(outcome, _) = reply else { return Err(Unfit) };
-        let (ok, fail) = (b"REP 1.0 OK ", b"REP 1.0 FAIL ");
+        let ok = b"REP 1.0 OK ";
+        let fail = b"REP 1.0 FAIL ";
         match outcome {
             Outcome::Done => out.extend_from_slice(b"REP 1.0 OK 0\r\n"),
             Outcome::Delivered(delivery) => put(out, ok, &delivery.entry.message.body),
@@ -173,7 +174,8 @@ fn lifetime(option: &[u8]) -> Option<(Visits, Option<Duration>)> {
             None => Some((Visits::Unlimited, Some(time(option)?))),
         };
     };
-    let (left, right) = (&option[..at], &option[at + 1..]);
+    let left = &option[..at];
+    let right = &option[at + 1..];
     let (visits, time) = visits(left).zip(time(right)).or_else(|| visits(right).zip(time(left)))?;
     let visits = if option[at] == b'|' { Visits::AtMost(visits) } else { Visits::AtLeast(visits) };
     Some((visits, Some(time)))

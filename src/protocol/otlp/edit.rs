@@ -33,7 +33,8 @@ pub fn reconcile(message: &mut Message, before: &Headers, recent: &mut RecentHea
     }
     let bodiless = without(original.record, 5).unwrap_or_default();
     if has_new_body {
-        (original.record, original.has_string_body) = (&bodiless, is_text);
+        original.record = &bodiless;
+        original.has_string_body = is_text;
     }
     // Strings that are not UTF-8 fail here. The message then leaves as any other would.
     let Some(mut parts) = Parts::decode(&original) else {
@@ -89,7 +90,8 @@ impl Parts {
         for list in lists.into_iter().flatten() {
             list.retain_mut(|pair| {
                 if pair.key == name {
-                    (pair.value, is_known) = (value.map(string), true);
+                    pair.value = value.map(string);
+                    is_known = true;
                 }
                 pair.key != name || value.is_some()
             });
@@ -101,7 +103,8 @@ impl Parts {
 
     /// `None` unless there is such a field, and the value fits it.
     fn set_field(&mut self, name: &str, value: Option<&str>) -> Option<()> {
-        let (record, text) = (&mut self.record, value.unwrap_or_default());
+        let record = &mut self.record;
+        let text = value.unwrap_or_default();
         let id = |length| hex::decode(text).ok().filter(|id| id.is_empty() || id.len() == length);
         let fits = match name {
             SEVERITY => {

@@ -122,7 +122,8 @@ fn put_record(out: &mut Vec<u8>, pieces: &Pieces) {
 
 /// A record for a message that did not come as OTLP.
 fn convert<'a>(entry: &'a Entry, queue: &Name) -> Pieces<'a> {
-    let (body, headers) = (&*entry.message.body, entry.message.headers());
+    let body = &*entry.message.body;
+    let headers = entry.message.headers();
     let header = |name| headers?.get(name);
     let mut record = LogRecord {
         observed_time_unix_nano: entry.id(queue).time.0,
@@ -134,7 +135,8 @@ fn convert<'a>(entry: &'a Entry, queue: &Name) -> Pieces<'a> {
         && let (Some(Ok(trace)), Some(Ok(span))) = (ids.next(), ids.next())
         && (trace.len(), span.len()) == (16, 8)
     {
-        (record.trace_id, record.span_id) = (trace, span);
+        record.trace_id = trace;
+        record.span_id = span;
     }
     let text = String::from_utf8_lossy(body);
     let syslog =
@@ -160,7 +162,8 @@ fn convert<'a>(entry: &'a Entry, queue: &Name) -> Pieces<'a> {
 fn parse_syslog<'a>(text: &'a str, record: &mut LogRecord) -> (Option<&'a str>, Option<&'a str>) {
     let priority = text[1..].split('>').next().and_then(|digits| digits.parse::<usize>().ok());
     let (number, name) = SYSLOG_SEVERITIES[priority.unwrap_or_default() % 8];
-    (record.severity_number, record.severity_text) = (number, name.to_owned());
+    record.severity_number = number;
+    record.severity_text = name.to_owned();
     // A leap year lets every date be read.
     let parsed = syslog_loose::parse_message_with_year_exact_tz(
         text,

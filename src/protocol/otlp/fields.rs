@@ -91,8 +91,10 @@ pub fn put_head(out: &mut Vec<u8>, number: u32, length: usize) {
 /// Adds a field whose content `write` adds.
 pub fn put_nested<T>(out: &mut Vec<u8>, number: u32, write: impl FnOnce(&mut Vec<u8>) -> T) -> T {
     put_head(out, number, 0);
-    let (start, result) = (out.len(), write(out));
-    let (mut length, mut space) = (out.len() - start, [0; 10]);
+    let start = out.len();
+    let result = write(out);
+    let mut length = out.len() - start;
+    let mut space = [0; 10];
     if length < 0x80 {
         out[start - 1] = length as u8;
     } else {

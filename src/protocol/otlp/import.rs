@@ -48,7 +48,8 @@ pub fn import(
     let mut importer = Importer { limits, imported: Imported::default(), pairs: Pairs::default() };
     let mut last = None::<(Headers, HeaderBudget)>;
     for resource_logs in all(request, 1) {
-        let (resource_logs, mut resource) = (resource_logs?, last.take());
+        let resource_logs = resource_logs?;
+        let mut resource = last.take();
         let attachment = without(resource_logs, 2)?;
         // Some senders repeat the resource for each record.
         resource.take_if(|(known, _)| known.attachment() != attachment);
@@ -108,8 +109,8 @@ impl Importer {
             }
             pairs.add_attributes(scope, 3)?;
         }
-        let (scope, HeaderBudget { count, bytes }) =
-            (self.finish(attachment, Some(resource))?, self.pairs.left);
+        let scope = self.finish(attachment, Some(resource))?;
+        let HeaderBudget { count, bytes } = self.pairs.left;
         let left =
             HeaderBudget { count: count + FOR_FIELDS.count, bytes: bytes + FOR_FIELDS.bytes };
         all(scope_logs, 2).try_for_each(|record| self.record(record?, &scope, left))
@@ -126,7 +127,10 @@ impl Importer {
             return Ok(());
         }
         let pairs = self.pairs.begin(left);
-        let (mut body, mut bodies, mut severity, mut has_severity_text) = (None, 0, 0, false);
+        let mut body = None;
+        let mut bodies = 0;
+        let mut severity = 0;
+        let mut has_severity_text = false;
         for field in fields(record) {
             let field = field?;
             match (field.number, field.value) {
@@ -226,7 +230,8 @@ impl Pairs {
         let start = self.text.len();
         self.text.push_str(name);
         write(&mut self.text);
-        let (HeaderBudget { count, bytes }, end) = (self.left, self.text.len());
+        let HeaderBudget { count, bytes } = self.left;
+        let end = self.text.len();
         match (count.checked_sub(1), bytes.checked_sub(end - start)) {
             (Some(count), Some(bytes)) if !name.is_empty() && !Headers::is_reserved(name) => {
                 self.places.push((start..start + name.len(), end));
@@ -268,7 +273,8 @@ impl Pairs {
     /// Adds the pairs that `message` has under this number.
     fn add_attributes(&mut self, message: &[u8], number: u32) -> Result<(), BadRequest> {
         for pair in all(message, number) {
-            let ((key, value), mut result) = (key_and_value(pair?)?, Ok(()));
+            let (key, value) = key_and_value(pair?)?;
+            let mut result = Ok(());
             self.add(std::str::from_utf8(key).unwrap_or_default(), |out| {
                 result = put_text(value, out)
             });

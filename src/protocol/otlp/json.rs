@@ -97,8 +97,8 @@ pub fn from_json(json: &[u8]) -> Result<Vec<u8>, BadRequest> {
     // One line in another encoding must not cost the others.
     let mut text = String::from_utf8_lossy(json);
     replace_lone_surrogates(&mut text);
-    let (mut out, mut input) =
-        (Vec::with_capacity(json.len() / 2), serde_json::Deserializer::from_str(&text));
+    let mut out = Vec::with_capacity(json.len() / 2);
+    let mut input = serde_json::Deserializer::from_str(&text);
     match input
         .deserialize_map(Object(&REQUEST, &mut out))
         .and_then(|keys| input.end().map(|()| keys))
@@ -146,9 +146,11 @@ impl<'de> Visitor<'de> for Object<'_> {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Keys, A::Error> {
-        let (mut has_known, mut has_unknown) = (false, false);
+        let mut has_known = false;
+        let mut has_unknown = false;
         while let Some(key) = map.next_key_seed(Key(self.0))? {
-            (has_known, has_unknown) = (has_known || key.is_some(), has_unknown || key.is_none());
+            has_known = has_known || key.is_some();
+            has_unknown = has_unknown || key.is_none();
             match key {
                 Some(&(name, number, kind)) => {
                     map.next_value_seed(Field { name, number, kind, out: self.1 })?

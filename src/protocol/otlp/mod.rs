@@ -67,7 +67,8 @@ impl<'a> Original<'a> {
     fn of(headers: Option<&'a Headers>) -> Option<Self> {
         let mut attachments = headers?.layers().map(Headers::attachment);
         let (&kind, record) = attachments.next()?.split_first()?;
-        let (scope, resource) = (attachments.next()?, attachments.next()?);
+        let scope = attachments.next()?;
+        let resource = attachments.next()?;
         Some(Self { has_string_body: kind == STRING_BODY, record, scope, resource })
     }
 }

@@ -74,7 +74,8 @@ impl Redis {
         words: Arguments,
         bytes: &[u8],
     ) -> Result<Frame, Rejection> {
-        let (verb, arguments) = (known.1, &words[1..]);
+        let verb = known.1;
+        let arguments = &words[1..];
         if let Some(cause) = self.obstacle(known, arguments) {
             if verb != Verb::Exec {
                 return Err(format!("ERR {cause}").into());
@@ -269,7 +270,9 @@ impl Redis {
     fn scan(&self, cursor: &[u8], options: Arguments) -> Result<(Shape, Command), Rejection> {
         let after = number(cursor).and_then(|cursor| self.shared.cursors.lock().find(cursor));
         let after = after.ok_or("ERR invalid cursor")?;
-        let (mut pattern, mut count, mut wants_lists) = (None, 0, true);
+        let mut pattern = None;
+        let mut count = 0;
+        let mut wants_lists = true;
         for option in options.chunks(2) {
             match option {
                 [key, value] if is(key, "match") => pattern = Some(parse_name(value)?),

@@ -94,7 +94,8 @@ impl Redis {
             Repeat::Pop => (&[][..], 0),
             Repeat::Send(_) => parser::whole_bulk(rest, self.parser.max_body)?,
         };
-        let (used, repeat) = (start.len() + length, *repeat);
+        let used = start.len() + length;
+        let repeat = *repeat;
         let frame = self.frame(repeat, value);
         input.advance(used);
         Some(frame)

@@ -56,7 +56,8 @@ impl Redis {
     pub(super) fn answer_one(&mut self, outcome: &Outcome, out: &mut BytesMut) {
         let mut kind = Kind::Queue;
         if let Some(Expected::Each(of, count)) = self.expected.front_mut() {
-            (kind, *count) = (*of, *count - 1);
+            kind = *of;
+            *count = *count - 1;
             if *count == 0 {
                 self.expected.pop_front();
             }

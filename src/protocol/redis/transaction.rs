@@ -61,7 +61,8 @@ impl Redis {
             return vec![self.error("EXECABORT Transaction discarded because of previous errors.")];
         }
         let mut requests = vec![self.answer(Shape::Elements(transaction.commands))];
-        let (mut bytes, mut sends) = (&transaction.bytes[..], Vec::new());
+        let mut bytes = &transaction.bytes[..];
+        let mut sends = Vec::new();
         while !bytes.is_empty() {
             let words;
             (words, bytes) = parser::arguments(bytes);
