@@ -87,7 +87,8 @@ impl Changes {
     pub fn contents(&self, wanted: impl Fn(Time) -> bool) -> impl Iterator<Item = (Time, Content)> {
         let mut rest = &self.bodies[..];
         self.added.iter().filter_map(move |head| {
-            let (arrived, body) = (Time(head.arrived), rest.split_off(..head.size as usize)?);
+            let arrived = Time(head.arrived);
+            let body = rest.split_off(..head.size as usize)?;
             let content = || Content { body: body.into(), envelope: self.envelopes.get(arrived.0) };
             wanted(arrived).then(|| (arrived, content()))
         })

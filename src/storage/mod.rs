@@ -203,7 +203,8 @@ pub fn portions(entries: Vec<Entry>) -> impl Iterator<Item = Vec<Entry>> {
     const PORTION: usize = 1 << 20;
     let mut entries = entries.into_iter().peekable();
     std::iter::from_fn(move || {
-        let (mut portion, mut memory_size) = (Vec::new(), 0);
+        let mut portion = Vec::new();
+        let mut memory_size = 0;
         while let Some(entry) = entries.next_if(|_| memory_size < PORTION) {
             memory_size += entry.message.loaded_size();
             portion.push(entry);

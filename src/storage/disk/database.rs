@@ -121,8 +121,8 @@ impl Database {
 
     /// Readies it for writing, with a log of about `log_size` bytes.
     pub fn prepare(&self, sync_each_commit: bool, log_size: u64) -> Result<()> {
-        let (synchronous, blocks) =
-            (if sync_each_commit { "FULL" } else { "NORMAL" }, log_size / BLOCK);
+        let synchronous = if sync_each_commit { "FULL" } else { "NORMAL" };
+        let blocks = log_size / BLOCK;
         self.0.execute_batch(&format!(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = {synchronous}; PRAGMA wal_autocheckpoint = {blocks};
              PRAGMA journal_size_limit = {}; BEGIN; {SCHEMA} COMMIT;",
@@ -292,7 +292,8 @@ impl Database {
                 .query_row([], |row| row.get::<_, u32>(0))
                 .map(|blocks| u64::from(blocks) * BLOCK)
         };
-        let (all, free) = (blocks("PRAGMA page_count")?, blocks("PRAGMA freelist_count")?);
+        let all = blocks("PRAGMA page_count")?;
+        let free = blocks("PRAGMA freelist_count")?;
         Ok((all.saturating_sub(free), free))
     }
 

@@ -22,7 +22,8 @@ pub fn read_row(row: &[u8]) -> Vec<Entry> {
     let packed = unpack(RunId(0), &sealed);
     assert!(packed.iter().all(|entries| entries.is_sorted_by(|a, b| a.arrived < b.arrived)));
     if let Some((record, rest)) = record::decode::<RunRecord>(row) {
-        let (id, mut runs) = (record.run.id, Runs::default());
+        let id = record.run.id;
+        let mut runs = Runs::default();
         runs.replay(&RunChange::Put(record));
         let _ = runs.cold();
         runs.restore(id, unpack(id, &checksummed(rest.to_vec())));

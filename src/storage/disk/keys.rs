@@ -64,12 +64,15 @@ impl KeyRows {
     }
 
     pub fn note_stored(&mut self, deletion_due: Time) {
-        (self.unstored, self.deletion_due) = (KeyRow::new(), deletion_due);
+        self.unstored = KeyRow::new();
+        self.deletion_due = deletion_due;
     }
 
     /// Returns when to do so again.
     fn delete_expired(&self, database: &Database, summary: &mut Summary) -> Result<Time> {
-        let (mut last, mut count, mut due) = (None, 0, Time::NEVER);
+        let mut last = None;
+        let mut count = 0;
+        let mut due = Time::NEVER;
         database.each_row_of_keys(|row, sealed| {
             // A damaged row stays, for the next start to report.
             let deletion =
@@ -77,7 +80,8 @@ impl KeyRows {
             let goes = deletion <= self.now + DELETION_DELAY && count < DELETION_STEP;
             if goes {
                 summary.discount(checksum_of(sealed));
-                (last, count) = (Some(row), count + 1);
+                last = Some(row);
+                count = count + 1;
             } else {
                 due = deletion;
             }

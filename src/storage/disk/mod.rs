@@ -102,7 +102,8 @@ impl Disk {
         report_memory: Box<dyn FnMut(usize) + Send>,
     ) -> Result<(Self, Recovered), OpenError> {
         let (store, recovered) = recovery::recover(&directory)?;
-        let (shared, path) = (Arc::<Shared>::default(), directory.database());
+        let shared = Arc::<Shared>::default();
+        let path = directory.database();
         let clock = StoredClock::resume(clock, &directory, store.has_deadlines());
         // Every row of format 1 is a row of format 2, so none is rewritten. The mark goes first, so
         // that the older release never opens what this one has changed.

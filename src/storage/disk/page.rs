@@ -151,8 +151,8 @@ impl Page {
 
     pub fn can_hold(&self, head: &Head, envelope: EnvelopeRef<'_>) -> bool {
         let fits = |Contents { bodies, envelopes, envelopes_size, is_damaged }: &Contents| {
-            let (headers, last) =
-                (envelope.and_then(|(_, headers)| headers), envelopes.last_headers());
+            let headers = envelope.and_then(|(_, headers)| headers);
+            let last = envelopes.last_headers();
             let new = headers.filter(|_| headers != last).map_or(0, |new| new.size_beyond(last));
             let shared = headers.map_or(0, Headers::size) - new;
             let limit = if self.stored.is_some() {
@@ -186,7 +186,8 @@ impl Page {
             appendix.offset = bodies.len() as u32;
         }
         self.live += 1;
-        (self.bodies_changed, self.used) = (true, true);
+        self.bodies_changed = true;
+        self.used = true;
     }
 
     /// Whether `message` would be in this page if it is anywhere.
@@ -234,13 +235,16 @@ impl Page {
     /// Keeps only what belongs to the messages that are left. The page must be loaded.
     pub fn compact(&mut self) {
         let Some(old) = self.contents.take_if(|contents| !contents.is_damaged) else { return };
-        (self.live, self.appendix, self.contents) = (0, None, Some(Contents::default()));
+        self.live = 0;
+        self.appendix = None;
+        self.contents = Some(Contents::default());
         for cell in std::mem::take(&mut self.cells).into_iter().filter(|cell| cell.live) {
             let body = cell.raw_body(&old.bodies).unwrap_or_default();
             let envelope = old.envelopes.find(cell.head.arrived);
             self.push(cell.head, body, envelope);
         }
-        (self.used, self.is_compacted) = (false, true);
+        self.used = false;
+        self.is_compacted = true;
     }
 
     /// Its row of `bodies`, if it is loaded.

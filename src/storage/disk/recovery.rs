@@ -14,8 +14,8 @@ use crate::storage::record::{Rule, checksum_of, unseal};
 /// The page in a row of `heads`, unless it is damaged.
 pub fn decode(id: PageId, sealed: &[u8]) -> Option<Page> {
     let record = PageRecord::unseal(sealed).filter(|record| record.page == id)?;
-    let (queue, first) =
-        (record.queue.parse::<Name>().ok()?, Time(record.heads.first()?.0.arrived));
+    let queue = record.queue.parse::<Name>().ok()?;
+    let first = Time(record.heads.first()?.0.arrived);
     Some(Page::stored(queue, first, record, checksum_of(sealed)))
 }
 
@@ -37,9 +37,13 @@ pub fn recover(directory: &DataDir) -> Result<(Store, Recovered), OpenError> {
     }
     let database = Database::open(&path).map_err(failed)?;
 
-    let (mut recovered, mut index) = (Recovered::default(), Index::default());
-    let (mut found, mut bad, mut next_page) = (Summary::default(), 0, 1);
-    let (mut summary, mut cold) = (Summary::default(), RunRows::default());
+    let mut recovered = Recovered::default();
+    let mut index = Index::default();
+    let mut found = Summary::default();
+    let mut bad = 0;
+    let mut next_page = 1;
+    let mut summary = Summary::default();
+    let mut cold = RunRows::default();
     if !database.is_new().map_err(failed)? {
         summary = database
             .summary()

@@ -32,7 +32,8 @@ pub struct Salvage {
 /// Replaces the database with a copy of all that is intact in it. The old one is kept beside it.
 pub fn salvage(path: &Path) -> Result<Salvage, OpenError> {
     let directory = DataDir::claim_existing(path)?;
-    let (current, fresh) = (directory.database(), path.join("salvaged.db"));
+    let current = directory.database();
+    let fresh = path.join("salvaged.db");
     let io = |source| OpenError::Io(path.to_owned(), source);
     let copy_from = |old: Option<Database>| {
         create(&fresh).and_then(|_| create(&log_of(&fresh))).map_err(io)?;
@@ -79,7 +80,8 @@ fn mend_first_block(damaged: &Path, sound: &Path, mended: &Path) -> io::Result<(
     let mut block = vec![0; BLOCK as usize];
     File::open(sound)?.read_exact_at(&mut block, 0)?;
     block[SIZE_FIELD].fill(0);
-    let (mut database, mut log) = (create(mended)?, create(&log_of(mended))?);
+    let mut database = create(mended)?;
+    let mut log = create(&log_of(mended))?;
     io::copy(&mut File::open(damaged)?, &mut database)?;
     if log_of(damaged).exists() {
         io::copy(&mut File::open(log_of(damaged))?, &mut log)?;
@@ -102,11 +104,14 @@ fn scan_table(
     mut take: impl FnMut(i64, &[u8]) -> bool,
 ) -> usize {
     // SQLite stops at a damaged block, so the scan starts again, ever further on.
-    let (mut next, mut gap, mut faults) = (0_i64, 1_i64, 0);
+    let mut next = 0_i64;
+    let mut gap = 1_i64;
+    let mut faults = 0;
     while next < i64::MAX {
         let scan = each(next, &mut |key, sealed| {
             if key >= next && take(key, sealed) {
-                (next, gap) = (key.saturating_add(1), 1);
+                next = key.saturating_add(1);
+                gap = 1;
             } else {
                 faults += 1;
             }
@@ -115,15 +120,18 @@ fn scan_table(
             break;
         }
         faults += usize::from(gap == 1);
-        (next, gap) = (next.saturating_add(gap), gap.saturating_add(1 + gap / 16));
+        next = next.saturating_add(gap);
+        gap = gap.saturating_add(1 + gap / 16);
     }
     faults
 }
 
 /// Reads a database that should hold `commits`.
 fn scan(old: &Database, commits: u64, faults: &mut usize) -> Intact {
-    let (mut pages, mut rules, mut keys, mut found) =
-        (Vec::new(), Vec::new(), Vec::new(), Summary::default());
+    let mut pages = Vec::new();
+    let mut rules = Vec::new();
+    let mut keys = Vec::new();
+    let mut found = Summary::default();
     *faults += scan_table(
         |first, visit| old.each_page(first, visit),
         |id, sealed| {

@@ -51,7 +51,10 @@ impl Store {
         index: Index,
         next_page: PageId,
     ) -> Self {
-        let (cache, dirty, rules, postponed) = Default::default();
+        let cache = Default::default();
+        let dirty = Default::default();
+        let rules = Default::default();
+        let postponed = Default::default();
         Self {
             database,
             summary,
@@ -103,10 +106,10 @@ impl Store {
     }
 
     fn add(&mut self, queue: &Name, changes: &mut Changes) {
-        let (bodies, envelopes) =
-            (std::mem::take(&mut changes.bodies), std::mem::take(&mut changes.envelopes));
-        let (mut heads, mut rest) =
-            (std::mem::take(&mut changes.added).into_iter().peekable(), &bodies[..]);
+        let bodies = std::mem::take(&mut changes.bodies);
+        let envelopes = std::mem::take(&mut changes.envelopes);
+        let mut heads = std::mem::take(&mut changes.added).into_iter().peekable();
+        let mut rest = &bodies[..];
         while let Some(next) = heads.peek() {
             let pages = self.index.entry(queue.clone()).or_default();
             let last = pages.last_key_value().map(|(_, &id)| id);
@@ -211,7 +214,8 @@ impl Store {
     }
 
     pub fn hash(&mut self, queue: &Name, hashing: Hashing, from: Time) -> Result<Digests> {
-        let (mut digests, mut bytes) = (Vec::new(), 0);
+        let mut digests = Vec::new();
+        let mut bytes = 0;
         let pages = self.index.get(queue);
         let start =
             pages.and_then(|pages| pages.range(..=from).next_back().or(pages.first_key_value()));
@@ -242,7 +246,8 @@ impl Store {
     /// the request stays for another try.
     pub fn pack_next(&mut self) -> Result<usize> {
         let Some(mut next) = self.cold.runs.unpacked.pop_front() else { return Ok(0) };
-        let (arrivals, weight) = (next.paged_out(), next.weight());
+        let arrivals = next.paged_out();
+        let weight = next.weight();
         match self.read(&next.queue, &arrivals) {
             Ok(contents) => self.apply(next.queue.clone(), next.load(&arrivals, contents)),
             Err(error) => {
@@ -279,7 +284,8 @@ impl Store {
             self.dirty.iter().filter_map(|id| Some((*id, self.cache.get(id)?))).collect();
         dirty.sort_unstable_by_key(|&(id, page)| (!page.is_empty(), id));
         self.cold.gather();
-        let (mut stored, mut keys) = (Vec::with_capacity(dirty.len()), Time::NEVER);
+        let mut stored = Vec::with_capacity(dirty.len());
+        let mut keys = Time::NEVER;
         self.summary = self.database.commit(|| {
             let mut summary = Summary { commits: self.summary.commits + 1, ..self.summary };
             for (id, page) in dirty {
@@ -328,7 +334,9 @@ impl Store {
 
     fn note_stored(&mut self, id: PageId, checksum: Option<u32>) {
         if let Some(page) = self.cache.get_mut(&id).filter(|_| checksum.is_some()) {
-            (page.stored, page.bodies_changed, page.is_compacted) = (checksum, false, false);
+            page.stored = checksum;
+            page.bodies_changed = false;
+            page.is_compacted = false;
         } else if let Some(page) = self.cache.remove(&id)
             && let Some(pages) = self.index.get_mut(&page.queue)
         {

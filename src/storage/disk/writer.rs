@@ -70,7 +70,8 @@ impl Writer {
         metrics: DiskMetrics,
         clock: StoredClock,
     ) -> rusqlite::Result<Self> {
-        let ((pusher, pushes), log) = (sync_channel(1), directory.log());
+        let (pusher, pushes) = sync_channel(1);
+        let log = directory.log();
         if settings.sync != Sync::Always {
             let push = move |()| drop(std::fs::File::open(&log).and_then(|log| log.sync_data()));
             let _ = std::thread::Builder::new()
@@ -114,7 +115,8 @@ impl Writer {
                     .into_iter()
                     .flatten()
                     .min();
-            let (mut waiting, mut closing) = (Vec::new(), None);
+            let mut waiting = Vec::new();
+            let mut closing = None;
             for request in self.shared.take_requests(due) {
                 self.chores_due.get_or_insert_with(|| Instant::now() + CHORE_PERIOD);
                 match request {
@@ -185,7 +187,8 @@ impl Writer {
     /// Packs waiting runs, until it has done over twice the bytes that senders have just `written`.
     /// That keeps senders from outpacing the packing.
     fn pack(&mut self, written: usize) {
-        let (mut packed, mut pause) = (0, Duration::ZERO);
+        let mut packed = 0;
+        let mut pause = Duration::ZERO;
         while !self.store.cold.runs.unpacked.is_empty() && packed <= 2 * written && pause.is_zero()
         {
             let may_pack = self.space.may_pack() && self.shared.failure.lock().is_none();

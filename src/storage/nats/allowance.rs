@@ -38,7 +38,8 @@ pub async fn find(journal: &Stream, access: &Stream, needed: u64) -> Result<u64,
 
 fn with_limit(config: &Value, max_bytes: Value, discard: &str) -> Value {
     let mut config = config.clone();
-    (config["max_bytes"], config["discard"]) = (max_bytes, discard.into());
+    config["max_bytes"] = max_bytes;
+    config["discard"] = discard.into();
     config
 }
 

@@ -46,7 +46,8 @@ impl Blobs {
 
     /// Returns the run's address, which is the number of its first part.
     pub async fn write(&self, id: RunId, packed: &[u8]) -> Result<u64, Error> {
-        let (subject, mut address) = (self.subject(id), u64::MAX);
+        let subject = self.subject(id);
+        let mut address = u64::MAX;
         let parts = packed.chunks(self.stream.part_size());
         let count = parts.len();
         for (index, bytes) in parts.enumerate() {
@@ -114,7 +115,8 @@ async fn assemble(
     mut first: u64,
     read: impl AsyncFn(u64) -> Result<Vec<Stored>, Error>,
 ) -> Result<Option<Vec<Entry>>, Error> {
-    let (mut packed, mut wanted) = (Vec::new(), 0);
+    let mut packed = Vec::new();
+    let mut wanted = 0;
     loop {
         let parts = read(first).await?;
         let Some(last) = parts.last() else { return Ok(None) };

@@ -12,7 +12,6 @@ use async_nats::jetstream::message::PublishMessage;
 use bytes::Bytes;
 use futures_util::future::join_all;
 use tokio::sync::OwnedSemaphorePermit;
-use tokio::time::timeout;
 
 use super::blobs::Blobs;
 use super::clock::{Offset, Stamp};
@@ -77,7 +76,8 @@ impl Chain {
         if self.tip.number == 0 {
             return Ok(None);
         }
-        let ((copies, timeout), stream) = (SECOND_OPINIONS, self.stream.urgent());
+        let (copies, timeout) = SECOND_OPINIONS;
+        let stream = self.stream.urgent();
         let ask =
             |_| tokio::time::timeout(timeout, stream.read(&self.subject, self.tip.number + 1, 1));
         let answers = join_all((0..copies).map(ask)).await;
@@ -150,11 +150,13 @@ impl Chain {
         floor: Option<u64>,
     ) -> Result<Parts, Error> {
         let me = self.tip.owner.ok_or(Error::Fenced)?;
-        let (mut parts, mut end) = (Parts::new(), 0);
+        let mut parts = Parts::new();
+        let mut end = 0;
         let _timer = self.stream.metrics.write_seconds.start_timer();
         for part in commit.chunks(self.stream.part_size()) {
             end += part.len();
-            let (start, last) = (parts.first().map(|&(number, _)| number), end == commit.len());
+            let start = parts.first().map(|&(number, _)| number);
+            let last = end == commit.len();
             let floor = if last { floor.or(start) } else { self.tip.floor };
             self.append(me, Role::Part { first: start.is_none(), last }, floor, part).await?;
             parts.push((self.tip.number, end));
@@ -196,7 +198,8 @@ impl Chain {
 
     /// If this fails, the next one makes up for it.
     pub(super) fn trim(&self, first_kept: u64) -> impl Future<Output = ()> + use<> {
-        let (stream, subject) = (self.stream.clone(), self.subject.clone());
+        let stream = self.stream.clone();
+        let subject = self.subject.clone();
         async move {
             if stream.purge(&subject, first_kept).await.is_err() {
                 stream.metrics.errors.inc();
@@ -269,7 +272,8 @@ impl Chain {
         parts: &Parts,
         range: std::ops::Range<usize>,
     ) -> Result<Option<Vec<u8>>, Error> {
-        let (mut bytes, mut start) = (Vec::with_capacity(range.len()), 0);
+        let mut bytes = Vec::with_capacity(range.len());
+        let mut start = 0;
         for &(number, end) in parts {
             if start.max(range.start) < end.min(range.end) {
                 let wanted = range.start.saturating_sub(start)..range.end.min(end) - start;

@@ -95,7 +95,8 @@ impl ColdRuns {
         for id in self.runs.sweep(COMPACTION_STEP) {
             let stored = self.load(chain, id).await?;
             let Some((mut new, entries)) = self.runs.remainder(id, stored) else { continue };
-            let (new_id, queue) = (new.run.id, new.queue.clone());
+            let new_id = new.run.id;
+            let queue = new.queue.clone();
             let packing = packer::run(move || (pack(new_id, &queue, &entries), entries));
             let (packed, entries) = packing.await?;
             new.address = self.blobs.write(new_id, &packed).await?;

@@ -62,8 +62,8 @@ impl Commit {
         appendix.envelopes.values_mut().for_each(Envelopes::sort);
         let is_empty =
             appendix.envelopes.is_empty() && appendix.keys.is_empty() && appendix.runs.is_empty();
-        let (mut bytes, tail) =
-            (encode(&sections), if is_empty { Vec::new() } else { encode(&appendix) });
+        let mut bytes = encode(&sections);
+        let tail = if is_empty { Vec::new() } else { encode(&appendix) };
         let first_body = bytes.len();
         bytes.reserve_exact(bodies.iter().map(Vec::len).sum::<usize>() + tail.len());
         bodies.into_iter().for_each(|bodies| bytes.extend_from_slice(&bodies));

@@ -55,7 +55,8 @@ pub struct Permit<'a> {
 impl Connection {
     pub async fn open(settings: &Cluster, metrics: ClusterMetrics) -> Result<Arc<Self>, Error> {
         let opened = Arc::new(OnceLock::<Weak<Self>>::new());
-        let (known, current) = (Arc::clone(&opened), Mutex::new(None));
+        let known = Arc::clone(&opened);
+        let current = Mutex::new(None);
         let options = (settings.connect_options().map_err(Error::Lasting)?)
             .event_callback(move |event| heed(event, known.get().and_then(Weak::upgrade)))
             .reconnect_to_server_callback(move |servers, _| {
@@ -170,7 +171,8 @@ fn next_server(servers: &[Server], current: &mut Option<ServerAddr>) -> Option<R
 }
 
 fn check_version(client: &Client) -> Result<(), Error> {
-    let (version, (major, minor)) = (client.server_info().version, OLDEST_SERVER);
+    let version = client.server_info().version;
+    let (major, minor) = OLDEST_SERVER;
     let release = version.split(['-', '+']).next().unwrap_or_default();
     let cause = if !client.is_server_compatible(major, minor, 0) {
         format!("a cluster needs {major}.{minor} or later")

@@ -12,7 +12,9 @@ use crate::storage::record::{checksummed, unseal};
 
 /// Returns runs of the entries that the records come to.
 pub fn replay<'a>(records: impl Iterator<Item = &'a [u8]>) -> Vec<Vec<Entry>> {
-    let (mut walk, mut replay, mut sizes) = (Walk::new(1), Replay::default(), HashMap::new());
+    let mut walk = Walk::new(1);
+    let mut replay = Replay::default();
+    let mut sizes = HashMap::new();
     for (number, record) in (1..).zip(records) {
         let sealed = checksummed(record.to_vec());
         let _ = unseal::<Change>(&sealed);

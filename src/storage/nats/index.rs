@@ -98,7 +98,8 @@ pub struct Location<'a> {
 impl Index {
     /// The commit must be [placed](Index::place) before anything is read from it.
     pub fn apply(&mut self, commit: &Commit) -> Serial {
-        let (serial, mut cost) = (self.next, RECORD_COST);
+        let serial = self.next;
+        let mut cost = RECORD_COST;
         self.next += 1;
         let added = commit.sections.iter().map(|section| section.added.len()).sum::<usize>();
         let envelopes = commit.appendix.envelopes.values().map(Envelopes::size).sum::<usize>();
@@ -113,8 +114,10 @@ impl Index {
         let keys = || commit.appendix.keys.iter().map(|(_, key)| key);
         if let Some(expiry) = keys().map(|key| key.expires).max() {
             let size = keys().map(Key::size).sum();
-            (stored.live, stored.keys) = (2, Some((expiry, size)));
-            (cost, self.live_cost) = (cost + size, self.live_cost + size);
+            stored.live = 2;
+            stored.keys = Some((expiry, size));
+            cost = cost + size;
+            self.live_cost = self.live_cost + size;
             self.key_expiries.insert((expiry, serial));
         }
         self.commits.insert(serial, stored);
@@ -254,7 +257,8 @@ impl Index {
 
     /// The head as it stands now. `None` if the message has gone, or has moved to another commit.
     pub fn current(&self, queue: &Name, head: &Head, commit: Serial) -> Option<Head> {
-        let (queue, id) = (self.queues.get(queue)?, Time(head.arrived));
+        let queue = self.queues.get(queue)?;
+        let id = Time(head.arrived);
         queue.places.get(&id).filter(|place| place.commit == commit)?;
         Some(Head { options: queue.options.get(&id).unwrap_or(&head.options).clone(), ..*head })
     }

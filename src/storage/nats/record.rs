@@ -93,7 +93,11 @@ pub struct Walk {
 
 impl Walk {
     pub fn new(floor: u64) -> Self {
-        let (latest, is_after_junk, bytes, parts, gaps) = Default::default();
+        let latest = Default::default();
+        let is_after_junk = Default::default();
+        let bytes = Default::default();
+        let parts = Default::default();
+        let gaps = Default::default();
         Self { floor, latest, is_after_junk, bytes, parts, gaps }
     }
 
@@ -162,7 +166,8 @@ mod tests {
     fn walk(floor: u64, records: &[(u64, u64, Option<Role>)]) -> (Vec<u64>, Vec<u64>) {
         let (_, commit) = Commit::encode(Vec::new(), Vec::new());
         let losses = encode(&Losses { records: vec![12], runs: Vec::new() });
-        let (mut walk, mut commits) = (Walk::new(floor), Vec::new());
+        let mut walk = Walk::new(floor);
+        let mut commits = Vec::new();
         for &(number, previous, role) in records {
             let record = role.map(|role| {
                 let part: &[u8] = match role {

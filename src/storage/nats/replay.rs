@@ -79,56 +79,60 @@ mod tests {
     use crate::storage::nats::index::Location;
 
     proptest! {
-        #![proptest_config(crate::seeded(256))]
+            #![proptest_config(crate::seeded(256))]
 
-        /// Each step adds a message, changes its options, removes it or writes it anew.
-        #[test]
-        fn a_replay_from_the_floor_finds_exactly_the_live_messages(
-            commits in prop::collection::vec(prop::collection::vec((0..2usize, 0..6u64, 0..3u8, any::<u8>()), 1..4), 1..20),
-        ) {
-            let (mut index, mut stored, mut live) = (Index::default(), Vec::new(), BTreeMap::new());
-            for steps in commits {
-                let writes = steps.into_iter().map(|(queue, id, step, value)| {
-                    let (queue, mut changes) = (name(["a", "b"][queue]), Changes::default());
-                    let (key, mut message) = ((queue.clone(), Time(id)), Message::new(&vec![value; usize::from(value % 5)][..]));
-                    message.priority = value.into();
-                    let entry = Entry { arrived: Time(id), message };
-                    match step {
-                        0 => {
-                            changes.add(&entry, &queue);
-                            live.insert(key, (entry.message.priority, entry.message.body.to_vec()));
+            /// Each step adds a message, changes its options, removes it or writes it anew.
+            #[test]
+            fn a_replay_from_the_floor_finds_exactly_the_live_messages(
+                commits in prop::collection::vec(prop::collection::vec((0..2usize, 0..6u64, 0..3u8, any::<u8>()), 1..4), 1..20),
+            ) {
+    let mut index = Index::default();
+    let mut stored = Vec::new();
+    let mut live = BTreeMap::new();
+                for steps in commits {
+                    let writes = steps.into_iter().map(|(queue, id, step, value)| {
+    let queue = name(["a", "b"][queue]);
+    let mut changes = Changes::default();
+    let key = (queue.clone(), Time(id));
+    let mut message = Message::new(&vec![value; usize::from(value % 5)][..]);
+                        message.priority = value.into();
+                        let entry = Entry { arrived: Time(id), message };
+                        match step {
+                            0 => {
+                                changes.add(&entry, &queue);
+                                live.insert(key, (entry.message.priority, entry.message.body.to_vec()));
+                            }
+                            1 => {
+                                changes.update(&entry);
+                                live.entry(key).and_modify(|(priority, _)| *priority = value.into());
+                            }
+                            _ => {
+                                changes.removed.push(entry.arrived);
+                                live.remove(&key);
+                            }
                         }
-                        1 => {
-                            changes.update(&entry);
-                            live.entry(key).and_modify(|(priority, _)| *priority = value.into());
-                        }
-                        _ => {
-                            changes.removed.push(entry.arrived);
-                            live.remove(&key);
-                        }
-                    }
-                    (queue, changes)
-                });
-                let (commit, bytes) = Commit::encode(writes.collect(), Vec::new());
-                let serial = index.apply(&commit);
-                index.place(serial, vec![(stored.len() as u64, bytes.len())]);
-                stored.push(bytes);
-            }
-
-            let mut replay = Replay::default();
-            for (record, bytes) in (0..).zip(&stored).filter(|&(record, _)| index.floor().is_some_and(|floor| record >= floor)) {
-                replay.apply(Commit::decode(bytes).unwrap(), vec![(record, bytes.len())]);
-            }
-            let (replayed, _, Recovered { messages: runs, .. }) = replay.finish();
-            let mut found = BTreeMap::new();
-            for (queue, run) in runs {
-                for Entry { arrived, message } in run {
-                    let Location { parts, body, .. } = replayed.find(&queue, arrived).unwrap();
-                    found.insert((queue.clone(), arrived), (message.priority, stored[parts[0].0 as usize][body].to_vec()));
+                        (queue, changes)
+                    });
+                    let (commit, bytes) = Commit::encode(writes.collect(), Vec::new());
+                    let serial = index.apply(&commit);
+                    index.place(serial, vec![(stored.len() as u64, bytes.len())]);
+                    stored.push(bytes);
                 }
+
+                let mut replay = Replay::default();
+                for (record, bytes) in (0..).zip(&stored).filter(|&(record, _)| index.floor().is_some_and(|floor| record >= floor)) {
+                    replay.apply(Commit::decode(bytes).unwrap(), vec![(record, bytes.len())]);
+                }
+                let (replayed, _, Recovered { messages: runs, .. }) = replay.finish();
+                let mut found = BTreeMap::new();
+                for (queue, run) in runs {
+                    for Entry { arrived, message } in run {
+                        let Location { parts, body, .. } = replayed.find(&queue, arrived).unwrap();
+                        found.insert((queue.clone(), arrived), (message.priority, stored[parts[0].0 as usize][body].to_vec()));
+                    }
+                }
+                prop_assert_eq!((index.is_empty(), index.memory_size()), (live.is_empty(), replayed.memory_size()));
+                prop_assert_eq!(found, live);
             }
-            prop_assert_eq!((index.is_empty(), index.memory_size()), (live.is_empty(), replayed.memory_size()));
-            prop_assert_eq!(found, live);
         }
-    }
 }

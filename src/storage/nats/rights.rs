@@ -44,7 +44,8 @@ impl Rights {
 
     pub async fn put(&self, change: &Change) -> Result<Revision, Error> {
         let subject = self.0.subject(hex::encode(Digest::of(&seal(&change.turned(true))).0));
-        let (payload, mut message) = (Bytes::from(seal(change)), PublishMessage::build());
+        let payload = Bytes::from(seal(change));
+        let mut message = PublishMessage::build();
         // A revoked login must be remembered, since a user of the configuration may have its token.
         if !change.grows() && !matches!(change, Change::Login { .. }) {
             message = message.ttl(TOMBSTONE_LIFE);
@@ -78,7 +79,8 @@ impl Rights {
         mut apply: impl FnMut(News),
     ) -> Result<Revision, Error> {
         let (_, subjects) = self.0.retry(async || self.0.contents(&self.all()).await).await?;
-        let (mut unseen, mut seen) = (HashSet::<String>::from_iter(subjects), 0);
+        let mut unseen = HashSet::<String>::from_iter(subjects);
+        let mut seen = 0;
         let take_in = |messages: Vec<Stored>| {
             messages.iter().for_each(|message| _ = unseen.remove(message.subject.as_str()));
             apply(news(messages));

@@ -17,7 +17,8 @@ pub struct Salvaged {
 /// owner writes meanwhile, since that may have trimmed what seemed to be missing.
 pub async fn salvage(mut chain: Chain) -> Result<Option<Salvaged>, Error> {
     chain.look().await?;
-    let (mut replay, hidden) = (Replay::default(), chain.find_hidden_record().await?);
+    let mut replay = Replay::default();
+    let hidden = chain.find_hidden_record().await?;
     let gaps = chain.walk(|commit, parts| replay.apply(commit, parts)).await?;
     let (_, runs, recovered) = replay.finish();
     let mut losses = Losses { records: gaps.into_iter().chain(hidden).collect(), runs: Vec::new() };

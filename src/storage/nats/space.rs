@@ -155,7 +155,8 @@ impl JournalBudget {
 
     /// Present if senders must wait for a survey first.
     pub(super) fn hold_back(&self) -> Option<Receipt> {
-        let (unseen, most) = (self.unseen(), self.most_unseen());
+        let unseen = self.unseen();
+        let most = self.most_unseen();
         if unseen > most / 2 {
             self.want_survey();
         }

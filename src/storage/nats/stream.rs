@@ -111,7 +111,8 @@ impl Stream {
     ) -> Result<Self, Error> {
         let context =
             ContextBuilder::new().timeout(REQUEST_TIMEOUT).build(connection.client.clone());
-        let (root, name) = (format!("{prefix}.{name}"), format!("{prefix}_{name}"));
+        let root = format!("{prefix}.{name}");
+        let name = format!("{prefix}_{name}");
         let subjects = Vec::from_iter(leaves.iter().map(|leaf| format!("{root}.{leaf}")));
         let discard = config.discard;
         let config = Config {
@@ -280,7 +281,8 @@ impl Stream {
         payload: &Bytes,
         headers: PublishMessage,
     ) -> Result<Result<u64, Error>, Error> {
-        let (permit, mut context) = (self.permit(payload.len()).await, self.context.clone());
+        let permit = self.permit(payload.len()).await;
+        let mut context = self.context.clone();
         context.set_timeout(
             REQUEST_TIMEOUT + Duration::from_secs_f64(payload.len() as f64 / SLOWEST_RATE),
         );
@@ -368,7 +370,8 @@ impl Stream {
     ) -> Result<Vec<Stored>, Error> {
         let _permit = if self.is_urgent { None } else { Some(self.reads.acquire().await) };
         let bytes = bytes.min(self.connection.read_size());
-        let (client, permit) = (&self.connection.client, self.permit(bytes).await);
+        let client = &self.connection.client;
+        let permit = self.permit(bytes).await;
         let inbox = client.new_inbox();
         let mut answers = client.subscribe(inbox.clone()).await.map_err(Error::passing)?;
         let request = json!({ "seq": first, "next_by_subj": subject, "batch": READ_COUNT, "max_bytes": bytes });
@@ -436,8 +439,8 @@ impl Stream {
         struct Group {
             leader: Option<String>,
         }
-        let (api, request) =
-            (format!("STREAM.INFO.{}", self.name()), json!({ "subjects_filter": filter }));
+        let api = format!("STREAM.INFO.{}", self.name());
+        let request = json!({ "subjects_filter": filter });
         match self.context.request(api, &request).await.map_err(Error::passing)? {
             Response::Ok(Info { cluster: Some(Group { leader: None }), .. }) => {
                 Err(Error::passing("the stream has no leader"))

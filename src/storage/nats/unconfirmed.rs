@@ -25,7 +25,11 @@ pub struct Unconfirmed {
 
 impl Unconfirmed {
     pub fn new(space: Arc<JournalBudget>) -> Self {
-        let (bytes, takes, confirmed_takes, deliveries, replay_size) = Default::default();
+        let bytes = Default::default();
+        let takes = Default::default();
+        let confirmed_takes = Default::default();
+        let deliveries = Default::default();
+        let replay_size = Default::default();
         Self { space, bytes, takes, confirmed_takes, deliveries, replay_size }
     }
 

@@ -62,7 +62,9 @@ mod tests {
     /// Keeps a link of this many bytes a second full, and returns the longest round trip.
     fn saturate(window: &mut Window, rate: f64) -> Duration {
         const PIECE: usize = 128 * 1024;
-        let (mut now, mut longest, mut queued) = (Duration::ZERO, Duration::ZERO, VecDeque::new());
+        let mut now = Duration::ZERO;
+        let mut longest = Duration::ZERO;
+        let mut queued = VecDeque::new();
         for _ in 0..1000 {
             while window.is_open() {
                 window.take(PIECE);

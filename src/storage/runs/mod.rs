@@ -162,7 +162,8 @@ impl Runs {
         let stored = stored.unwrap_or_default();
         let missing = Vec::from_iter((stored.len() as u32)..record.run.count);
         let places = self.places.entry(record.queue.clone()).or_default();
-        let (before, mut entries) = (places.len(), Vec::with_capacity(record.live()));
+        let before = places.len();
+        let mut entries = Vec::with_capacity(record.live());
         for (number, entry) in record.current(stored) {
             places.insert(entry.arrived, RunPosition { run: id, number });
             entries.push(entry);

@@ -45,7 +45,8 @@ struct Columns {
 
 /// The entries must be loaded, and in order of arrival.
 pub fn pack(run: RunId, queue: &Name, entries: &[Entry]) -> Vec<u8> {
-    let (mut columns, mut previous) = (Columns::default(), Time(0));
+    let mut columns = Columns::default();
+    let mut previous = Time(0);
     for (number, entry @ Entry { arrived, message }) in (0..).zip(entries) {
         columns.gaps.push(arrived.0 - std::mem::replace(&mut previous, *arrived).0);
         columns.sizes.push(message.body.len() as u32);
@@ -108,7 +109,8 @@ pub fn unpack(run: RunId, packed: &[u8]) -> Option<Vec<Entry>> {
     }
     let mut options =
         options.iter().flat_map(|(count, options)| std::iter::repeat_n(options, *count as usize));
-    let (mut entries, mut arrived) = (Vec::with_capacity(gaps.len()), 0_u64);
+    let mut entries = Vec::with_capacity(gaps.len());
+    let mut arrived = 0_u64;
     for (gap, size) in gaps.into_iter().zip(sizes) {
         arrived = arrived.checked_add(gap)?;
         let message = options.next()?.message(bodies.split_off(..size as usize)?.into());

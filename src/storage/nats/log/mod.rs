@@ -74,7 +74,8 @@ impl Log {
         me: ReplicaId,
         unconfirmed: Arc<Unconfirmed>,
     ) -> Result<(Self, Recovered), Error> {
-        let (was_closed, was_used) = (chain.is_released(), chain.latest() > 0);
+        let was_closed = chain.is_released();
+        let was_used = chain.latest() > 0;
         chain.claim(me).await?;
         let mut replay = Replay::default();
         chain.replay(|commit, parts| replay.apply(commit, parts)).await?;
@@ -324,8 +325,10 @@ impl Log {
     /// Stores the waiting writes as one commit. A write with no changes is stored too, because its
     /// success proves that this replica still owns the slot.
     async fn commit(&mut self) -> Result<(), Error> {
-        (self.commit_due, self.unwritten_bytes) = (None, 0);
-        let (writes, runs) = (std::mem::take(&mut self.writes), self.cold.runs.take_changes());
+        self.commit_due = None;
+        self.unwritten_bytes = 0;
+        let writes = std::mem::take(&mut self.writes);
+        let runs = self.cold.runs.take_changes();
         let messages = writes
             .iter()
             .map(|(_, changes)| changes.added.len() + changes.removed.len())

@@ -19,7 +19,9 @@ impl Log {
         from: Time,
     ) -> Result<Digests, Error> {
         self.commit().await?;
-        let (mut digests, mut bytes, mut next) = (Digests::new(), 0, from);
+        let mut digests = Digests::new();
+        let mut bytes = 0;
+        let mut next = from;
         while let Some(id) = self.index.first_id(queue, next).filter(|_| bytes < HASH_STEP) {
             if let Some(body) = self.body(queue, id).await? {
                 digests.push((id, hashing.digest(&body)));
