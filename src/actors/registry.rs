@@ -86,7 +86,8 @@ pub struct Registry {
 impl Registry {
     pub fn new(runtime: Arc<Runtime>, host: Arc<dyn QueueHost>, ctx: &Context<Self>) -> Self {
         let own_address = Arc::new(ctx.address().recipient());
-        let (most, retention) = (runtime.limits.max_metric_labels, runtime.limits.metric_retention);
+        let most = runtime.limits.max_metric_labels;
+        let retention = runtime.limits.metric_retention;
         Self {
             retired: EnumMap::from_fn(|_| RetiredStats::new(most, retention)),
             runtime,
@@ -144,8 +145,9 @@ impl Registry {
             self.queue_names.insert(name.clone());
         }
         A::table(&mut self.tables).insert(name, (handle.downgrade(), stats));
-        let (own, host, registry) =
-            (handle.clone(), Arc::clone(&self.host), Arc::clone(&self.own_address));
+        let own = handle.clone();
+        let host = Arc::clone(&self.host);
+        let registry = Arc::clone(&self.own_address);
         thread.spawn_fn(move || {
             let actor = A::new(&own, Lifecycle::new(own.clone(), registry), host);
             Context::with_receiver(mailbox).run(actor);

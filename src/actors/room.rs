@@ -49,8 +49,8 @@ impl Publication {
 
     /// The messages must have ids.
     pub async fn of(messages: &[Message], runtime: &Runtime) -> Arc<Self> {
-        let (mut bodies, mut envelopes) =
-            (Vec::with_capacity(messages.len()), Envelopes::default());
+        let mut bodies = Vec::with_capacity(messages.len());
+        let mut envelopes = Envelopes::default();
         let bodies_of = (0..).zip(messages).map(|(at, message)| {
             envelopes.push(at, message.id().unwrap_or_default(), message.headers());
             message.body.clone()
@@ -192,7 +192,8 @@ impl Handler<ActorMessage<Self, Publish>> for RoomActor {
     type Result = ();
 
     fn handle(&mut self, message: ActorMessage<Self, Publish>, _: &mut Context<Self>) {
-        let (Publish(publication, patterns, done), name) = (message.content, &self.stats.name);
+        let Publish(publication, patterns, done) = message.content;
+        let name = &self.stats.name;
         self.subscribers.retain(|_, subscriber| subscriber.may_receive(name));
         let version = patterns.version();
         if self.matching.0 != version {

@@ -44,7 +44,8 @@ impl KeyTable {
             count: runtime.metrics.idempotency_keys.clone(),
             has_sweeper: false,
         };
-        let (clock, window) = (Arc::clone(&runtime.clock), runtime.limits.idempotency_window);
+        let clock = Arc::clone(&runtime.clock);
+        let window = runtime.limits.idempotency_window;
         Arc::new(Self { rows: Mutex::new(rows), clock, window })
     }
 
@@ -74,7 +75,8 @@ impl KeyTable {
 
     /// Takes in the keys that a journal held. The window may have been longer then.
     pub async fn restore(self: &Arc<Self>, keys: Vec<(Name, Key)>) {
-        let (latest, mut slicer) = (self.clock.now() + self.window, Slicer::default());
+        let latest = self.clock.now() + self.window;
+        let mut slicer = Slicer::default();
         for (_, key) in keys {
             self.insert(Key { expires: key.expires.min(latest), ..key });
             slicer.count(1).await;
@@ -83,7 +85,8 @@ impl KeyTable {
 
     /// Frees a slice of the expired keys. Returns how long until the next is due, if any is left.
     fn expire(&self) -> Option<Duration> {
-        let (mut rows, now) = (self.rows.lock(), self.clock.now());
+        let mut rows = self.rows.lock();
+        let now = self.clock.now();
         for _ in 0..SLICE {
             match rows.expiries.first() {
                 Some(&(expiry, id)) if expiry <= now => rows.remove(id),

@@ -42,7 +42,9 @@ struct Backlog {
 
 impl Taps {
     pub fn new(limits: &Limits, memory: Arc<Memory>) -> Arc<Self> {
-        let (by_queue, count, held) = Default::default();
+        let by_queue = Default::default();
+        let count = Default::default();
+        let held = Default::default();
         Arc::new(Self { by_queue, count, held, most: limits.max_buffers / 4, memory })
     }
 
@@ -80,7 +82,8 @@ impl Tap {
 
     /// A message that does not fit counts as missed.
     pub fn add(&self, mut sighting: Sighting) {
-        let (Backlog { sightings, memory, viewer }, taps) = (&mut *self.backlog.lock(), &self.taps);
+        let Backlog { sightings, memory, viewer } = &mut *self.backlog.lock();
+        let taps = &self.taps;
         let size = memory_size_of(&sighting);
         // One slow viewer may take half, so that the others go on.
         let is_within_share = sightings.is_empty() || memory.bytes() + size <= taps.most / 2;

@@ -20,7 +20,8 @@ const HASH_SLICE: usize = 512 * 1024;
 /// Empties the queue at once. Returns how many messages it held, and a receipt for when they have
 /// been freed and their removal stored.
 pub(super) fn purge(state: &mut State) -> (usize, Receipt) {
-    let (purged, (done, receipt)) = (state.queue.take_all(), oneshot::channel());
+    let purged = state.queue.take_all();
+    let (done, receipt) = oneshot::channel();
     let count = purged.held();
     state.overflowing = None;
     state.runtime.metrics.drop_messages(DropReason::Purged, count);
@@ -119,7 +120,8 @@ fn hash_slice(
     };
     let read_from = |state: &mut State, from| {
         state.submit_changes();
-        let (journal, queue) = (state.journal.as_deref()?, state.stats.name.clone());
+        let journal = state.journal.as_deref()?;
+        let queue = state.stats.name.clone();
         Some(Stage::Reading(storage::ask(journal, |done| Request::Hash {
             queue,
             hashing,

@@ -162,7 +162,8 @@ impl State {
             };
 
         // Operations run in place, so that a message moves only once: into the queue.
-        let (mut flow, count) = (Flow::Next, ops.len());
+        let mut flow = Flow::Next;
+        let count = ops.len();
         while flow == Flow::Next
             && execution.fetched < FETCH_BUDGET
             && !self.is_behind

@@ -20,7 +20,8 @@ const REQUEST_LENGTH: usize = 20_000;
 fn submit(journal: &dyn Journal, queue: &Name, runs: Vec<Freeze>) -> Receipt {
     let ask =
         |runs| storage::ask(journal, |done| Request::Freeze { queue: queue.clone(), runs, done });
-    let (mut request, mut length) = (Vec::new(), 0);
+    let mut request = Vec::new();
+    let mut length = 0;
     for freeze in runs {
         if length > 0 && length + freeze.run.len() > REQUEST_LENGTH {
             drop(ask(std::mem::take(&mut request)));
@@ -132,7 +133,8 @@ impl State {
             return paging.resume(&Err(Refusal::Memory), now);
         }
         let dropped = paging.dropped.front().filter(|_| need.is_none());
-        let (mut runs, mut weight) = (Vec::<Arc<Run>>::new(), 0);
+        let mut runs = Vec::<Arc<Run>>::new();
+        let mut weight = 0;
         for run in need
             .into_iter()
             .flat_map(|need| self.queue.runs_for(need))
@@ -144,7 +146,8 @@ impl State {
             weight += run.weight();
             runs.push(Arc::clone(run));
         }
-        let (queue, ids) = (self.stats.name.clone(), runs.iter().map(|run| run.id).collect());
+        let queue = self.stats.name.clone();
+        let ids = runs.iter().map(|run| run.id).collect();
         if need == Some(Need::Oldest) {
             paging.note_overflow(&runs, now);
         }

@@ -30,7 +30,8 @@ pub struct Added {
 impl Added {
     #[inline]
     pub(super) fn including(earlier: Option<Self>, entry: &Entry) -> Self {
-        let (arrived, priority) = (entry.arrived, entry.message.priority);
+        let arrived = entry.arrived;
+        let priority = entry.message.priority;
         let Some(Self { arrivals, priorities, count, _token }) = earlier else {
             return Self {
                 arrivals: arrived..=arrived,

@@ -137,7 +137,8 @@ fn insert(
         execution.overflow.push(oldest);
         // One large message, or a lowered limit, can push out millions. The rest go in slices.
         if execution.overflow.len() > 4 * SLICE {
-            (state.overflowing, state.is_behind) = (Some(Box::new(admission)), true);
+            state.overflowing = Some(Box::new(admission));
+            state.is_behind = true;
             return;
         }
     }

@@ -21,7 +21,8 @@ pub struct DiskBudget {
 
 impl State {
     pub(super) fn disk_budget(&self, spender: Spender) -> Option<DiskBudget> {
-        let (journal, memory) = (self.journal.as_deref()?, &self.runtime.memory);
+        let journal = self.journal.as_deref()?;
+        let memory = &self.runtime.memory;
         let page_out_from = self.reservation.bytes() + memory.available_to_bodies();
         Some(DiskBudget {
             capacity: JournalCapacity {
@@ -120,7 +121,8 @@ impl State {
 
     /// Submits the changes. `done` is told once all that this queue has recorded so far is stored.
     pub(super) fn submit_changes_for(&mut self, done: Done) {
-        let (queue, changes) = (self.stats.name.clone(), *self.changes.take().unwrap_or_default());
+        let queue = self.stats.name.clone();
+        let changes = *self.changes.take().unwrap_or_default();
         match &self.journal {
             Some(journal) => journal.submit(Request::Write { queue, changes, done: Some(done) }),
             None => _ = done.send(Ok(())),
@@ -194,7 +196,8 @@ impl State {
     /// Drops messages whose bodies turned out to be damaged as they were being delivered.
     pub fn drop_damaged(&mut self, deliveries: Vec<Delivery>) {
         let damaged = deliveries.into_iter().flat_map(|Delivery { entry, custody }| {
-            let (arrived, priority) = (entry.arrived, entry.message.priority);
+            let arrived = entry.arrived;
+            let priority = entry.message.priority;
             match custody {
                 Custody::Removed => vec![entry],
                 _ => self.queue.remove_arrivals(arrived..=arrived, priority..=priority),

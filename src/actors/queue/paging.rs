@@ -334,11 +334,13 @@ impl Paging {
         now: Time,
     ) -> Vec<Vec<Entry>> {
         if !memory.may_freeze() {
-            (self.least_weight, self.next_look) = (queue.hot_weight(), now + BUSY_PAUSE);
+            self.least_weight = queue.hot_weight();
+            self.next_look = now + BUSY_PAUSE;
             return Vec::new();
         }
         self.forget_confirmed(now);
-        let (has_grown, most) = (self.has_grown(queue.hot_weight()), REQUEST * self.run_size);
+        let has_grown = self.has_grown(queue.hot_weight());
+        let most = REQUEST * self.run_size;
         // A small run costs more memory for good, so a growing queue waits for full ones while it can.
         let pressed_from = if has_grown { Pressure::Critical } else { Pressure::Medium };
         let lacks_disk = |spender, bytes| journal.available(spender).is_ok_and(|left| left < bytes);
@@ -360,7 +362,8 @@ impl Paging {
         });
         self.look_later(queue, now);
         if !runs.is_empty() {
-            (self.next_look, self.pause) = (now, LOOKS.first);
+            self.next_look = now;
+            self.pause = LOOKS.first;
         }
         runs
     }

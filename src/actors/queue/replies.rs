@@ -10,8 +10,7 @@ use crate::model::{Content, Custody, Delivery, Entry, Name, Outcome, Refusal, Ti
 use crate::runtime::Runtime;
 use crate::runtime::memory::{Pool, Reservation};
 use crate::storage;
-use crate::storage::Throttle;
-use crate::storage::{Changes, Receipt, Request};
+use crate::storage::{Changes, Receipt, Request, Throttle};
 
 /// Outcomes in request order.
 ///
@@ -137,7 +136,8 @@ impl Replies {
             return;
         }
         let mut own = std::mem::take(&mut self.outcomes).into_iter();
-        let (mut others, mut moved_to) = (others.into_iter().peekable(), Vec::new());
+        let mut others = others.into_iter().peekable();
+        let mut moved_to = Vec::new();
         loop {
             let at = self.outcomes.len();
             let other = others.next_if(|&(position, _)| position == at).map(|(_, other)| other);

@@ -91,7 +91,8 @@ impl State {
 
     /// Hands out up to `most` exhausted messages, with the queue that they are to move to. `None` ends the move.
     pub fn take_dead_letters(&mut self, most: usize) -> Option<(Name, Replies, LastErrors)> {
-        let (now, mut size) = (self.catch_up(), 0);
+        let now = self.catch_up();
+        let mut size = 0;
         let is_serving = self.is_serving();
         let mut next = || {
             let entry = (size < DEAD_LETTER_PORTION).then(|| self.queue.pop_exhausted())??;

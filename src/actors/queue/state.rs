@@ -241,7 +241,10 @@ impl State {
         let hashing = self.background.as_mut().and_then(|work| work.hashing.take());
         self.background.take_if(|work| work.purges.is_empty());
         let forgotten = (std::mem::take(&mut self.queue), hashing);
-        (self.reservations, self.overflowing, self.paging, self.is_behind) = Default::default();
+        self.reservations = Default::default();
+        self.overflowing = Default::default();
+        self.paging = Default::default();
+        self.is_behind = Default::default();
         if forgotten.0.held() > SLICE || forgotten.1.is_some() {
             tokio::task::spawn_blocking(|| drop(forgotten));
         }

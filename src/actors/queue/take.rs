@@ -100,7 +100,8 @@ pub(super) fn gather(
             return Flow::Next;
         }
     };
-    let (first, budget) = (execution.outcomes.len(), state.gather_budget().max(1));
+    let first = execution.outcomes.len();
+    let budget = state.gather_budget().max(1);
     if state.must_thaw(most, budget, execution.now) {
         return Flow::Cold;
     }

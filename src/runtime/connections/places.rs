@@ -70,7 +70,8 @@ impl ConnectionTable {
     pub async fn make_place(&self, kind: ClientKind, most: usize, clock: &Clock) {
         let give_up = clock.now() + PLACE_TIMEOUT;
         loop {
-            let (vacancy, now) = (self.vacancy(), clock.now());
+            let vacancy = self.vacancy();
+            let now = clock.now();
             if self.has_place(kind, most) || now > give_up {
                 return;
             }
