@@ -85,7 +85,8 @@ impl Broker {
         let Some(Op::SendAll(messages, mode, reservation)) = ops.front_mut() else {
             return refused(1, Refusal::Storage);
         };
-        let (mode, id) = (*mode, reservation.unwrap_or_else(rand::random));
+        let mode = *mode;
+        let id = reservation.unwrap_or_else(rand::random);
         if reservation.is_none() {
             let reserved = self
                 .run_when_ready(name, Op::Reserve(id, Demand::of(messages).into(), mode).into())
@@ -95,10 +96,12 @@ impl Broker {
                 return Executed { rest: ops, halt, ..reserved };
             }
         }
-        let (mut messages, transaction) =
-            (std::mem::take(messages).into_iter(), Some(transaction.unwrap_or_default()));
+        let mut messages = std::mem::take(messages).into_iter();
+        let transaction = Some(transaction.unwrap_or_default());
         let count = messages.len();
-        let (mut outcome, mut commits, mut received) = (Outcome::Affected(count), Vec::new(), 0);
+        let mut outcome = Outcome::Affected(count);
+        let mut commits = Vec::new();
+        let mut received = 0;
         while messages.len() > 0 && outcome.refusal().is_none() {
             let ops = [Op::SendAll(messages.by_ref().take(SLICE).collect(), mode, Some(id))].into();
             let mut sent =

@@ -72,7 +72,8 @@ async fn move_queue(
     clock: &Clock,
 ) -> Result<usize, Refusal> {
     stretches.sort_by_key(|stretch| Reverse(stretch.start()));
-    let (mut loaded, mut moved) = (BTreeMap::new(), 0);
+    let mut loaded = BTreeMap::new();
+    let mut moved = 0;
     while let Some(stretch) = stretches.pop() {
         let entries = match stretch {
             Stretch::Hot(entries) => entries,

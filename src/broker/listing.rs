@@ -36,7 +36,8 @@ pub(super) async fn own(
     } else {
         Bound::Excluded(after.clone())
     };
-    let (mut listed, mut slicer) = (Vec::new(), Slicer::default());
+    let mut listed = Vec::new();
+    let mut slicer = Slicer::default();
     let step = (*limit).clamp(100, SLICE);
     loop {
         let queues = broker.directory.queues_from(from, step).await?;

@@ -50,7 +50,8 @@ impl Broker {
 
     /// Runs a batch for a reply address whose question was asked in this process.
     pub(super) fn answer(&self, address: &Name, batch: Batch) -> Executed {
-        let (key, mut received) = (ReplyKey::of(address), 0);
+        let key = ReplyKey::of(address);
+        let mut received = 0;
         let is_awaited = || key.is_some_and(|key| self.pending_replies.0.lock().contains_key(&key));
         let mut answer = |reply| {
             received += 1;

@@ -186,7 +186,8 @@ fn messages_that_are_not_marked_as_delivered_return_to_their_places() {
 #[test]
 fn a_wait_on_two_queues_gets_one_message() {
     with_broker("", async |broker| {
-        let (names, cancel) = ([name("a"), name("b")], CancellationToken::new());
+        let names = [name("a"), name("b")];
+        let cancel = CancellationToken::new();
         let sending = async {
             let waiters = async || {
                 broker
@@ -267,7 +268,8 @@ impl Subscriber for Once {
 #[test]
 fn a_room_forgets_an_inactive_subscriber_and_counts_what_nobody_gets() {
     with_broker("", async |broker| {
-        let (room, parcels) = (name("news"), Arc::default());
+        let room = name("news");
+        let parcels = Arc::default();
         let subscription = broker.subscribe(&room, 1).await.unwrap();
         subscription.deliver_to(Arc::new(Once(Arc::clone(&parcels)))).await.unwrap();
         for body in [b"1", b"2"] {

@@ -27,7 +27,8 @@ const RESPITE: Duration = Duration::from_secs(10);
 type Load = (ReplicaId, usize);
 
 pub(super) async fn run(member: &Member) -> Result<Infallible, Error> {
-    let (mut replicas, mut uneven_since) = (Vec::new(), Instant::now());
+    let mut replicas = Vec::new();
+    let mut uneven_since = Instant::now();
     let mut busy = HashMap::<Slot, Instant>::new();
     loop {
         sleep(TURN_PAUSE).await;
@@ -68,7 +69,8 @@ fn recipients(me: ReplicaId, mut loads: Vec<Load>) -> Vec<ReplicaId> {
     let next = || {
         let (replica, count) = loads.iter_mut().min_by_key(|(_, count)| *count)?;
         (own > fair && own > *count + 1).then(|| {
-            (own, *count) = (own - 1, *count + 1);
+            own = own - 1;
+            *count = *count + 1;
             *replica
         })
     };

@@ -36,7 +36,10 @@ impl Epoch {
         ending: CancellationToken,
     ) -> (Arc<Self>, UnboundedReceiver<Vec<Request>>) {
         let (requests, receiver) = unbounded_channel();
-        let ((successor, gate, is_fenced), is_paused) = (Default::default(), true.into());
+        let successor = Default::default();
+        let gate = Default::default();
+        let is_fenced = Default::default();
+        let is_paused = true.into();
         let epoch = Self {
             keys,
             unconfirmed,

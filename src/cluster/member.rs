@@ -198,7 +198,8 @@ impl Member {
     }
 
     fn carry_out(self: &Arc<Self>, incoming: Incoming) {
-        let (member, running) = (Arc::clone(self), self.serving.token());
+        let member = Arc::clone(self);
+        let running = self.serving.token();
         if self.serving.is_closed() {
             return;
         }

@@ -124,7 +124,8 @@ impl Cluster {
         loop {
             let thread = Arbiter::builder().name(|_, _| "cluster".to_owned()).try_build();
             let thread = thread.map_err(|error| format!("cannot start a thread: {error}"))?;
-            let (cluster, handler) = (Arc::clone(&self), Arc::clone(&handler));
+            let cluster = Arc::clone(&self);
+            let handler = Arc::clone(&handler);
             // The member must keep running during a handover.
             let mut serving = pin!(run_on(&thread.handle(), || Member::serve(cluster, handler)));
             let outcome = tokio::select! {

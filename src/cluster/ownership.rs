@@ -43,9 +43,11 @@ impl Member {
                 tracing::warn!(slot = slot.0, %error, "cannot claim a slot");
             }
         })?;
-        let (keys, ending) = (KeyTable::new(&self.runtime), self.slots.leaving.child_token());
+        let keys = KeyTable::new(&self.runtime);
+        let ending = self.slots.leaving.child_token();
         let (epoch, requests) = Epoch::new(Arc::clone(&self.link), unconfirmed, keys, ending);
-        let (state, metrics) = (self.slots.state(slot), &self.link.metrics);
+        let state = self.slots.state(slot);
+        let metrics = &self.link.metrics;
         metrics.claims.inc();
         metrics.owned_slots.inc();
         let count = recovered.message_count();
@@ -146,7 +148,8 @@ impl Member {
         tracing::error!(slot = slot.0, %damage, "a slot refuses service; restore NATS, or run quintet salvage");
         self.slots.state(slot).send_replace(SlotState::Damaged);
         self.link.metrics.damaged_slots.inc();
-        let (mut chain, mut first) = (self.streams.chain(slot, self.runtime.clock.clone()), None);
+        let mut chain = self.streams.chain(slot, self.runtime.clock.clone());
+        let mut first = None;
         let repaired = async {
             for look in 1.. {
                 if let Ok(tip) = chain.look().await

@@ -41,7 +41,8 @@ impl Rounds {
 
 impl Member {
     pub(super) async fn keep_present(&self) -> Result<Infallible, Error> {
-        let (began, revision) = (Instant::now(), self.announce().await?);
+        let began = Instant::now();
+        let revision = self.announce().await?;
         self.link.set_joined(revision);
         self.cluster.remember(self.link.me);
         self.load_rights(revision).await?;

@@ -23,7 +23,8 @@ const PROBE_RETRIES: Backoff = Backoff { first: Duration::from_secs(2), longest:
 
 impl Member {
     pub(super) async fn keep_surveying(self: &Arc<Self>) -> Result<Infallible, Error> {
-        let (mut answered, mut adopted) = (Instant::now(), Instant::now());
+        let mut answered = Instant::now();
+        let mut adopted = Instant::now();
         loop {
             sleep(LEAST_PAUSE).await;
             let _ = timeout(SURVEY_PERIOD, self.streams.space.survey_wanted()).await;
@@ -49,7 +50,8 @@ impl Member {
 
     /// Reads the size of the journal. Returns the slots that have records and no owner.
     pub(super) async fn survey(&self) -> Result<Vec<Slot>, Error> {
-        let (space, metrics) = (&self.streams.space, &self.link.metrics);
+        let space = &self.streams.space;
+        let metrics = &self.link.metrics;
         let mut usage = self.streams.survey().await?;
         space.set_replicas(self.link.peers().len() + 1);
         let held = [self.slots.owned(), self.slots.damaged(), self.link.slots_of_peers()].concat();
@@ -64,7 +66,8 @@ impl Member {
 
     /// The highest replica asks JetStream what it allows, and the others take its word.
     pub(super) async fn follow_allowance(&self) -> Result<Infallible, Error> {
-        let (mut probed, mut retry) = (None::<Instant>, None::<Duration>);
+        let mut probed = None::<Instant>;
+        let mut retry = None::<Duration>;
         let mut since = self.link.liveness.started;
         loop {
             self.rounds.succeeded(since).await;
@@ -80,7 +83,8 @@ impl Member {
                     tracing::warn!(%error, "cannot find out how much JetStream may store");
                 });
                 let longer = retry.map_or(PROBE_RETRIES.first, |last| PROBE_RETRIES.next(last));
-                (probed, retry) = (Some(Instant::now()), found.is_err().then_some(longer));
+                probed = Some(Instant::now());
+                retry = found.is_err().then_some(longer);
                 let known = *self.allowance.borrow();
                 self.set_allowance(found.ok().or(known).unwrap_or(u64::MAX));
             }

@@ -185,7 +185,8 @@ pub async fn run_here(
         return Some(Err(refusal));
     }
 
-    let (transaction, mut commits) = (Transaction::default(), Vec::new());
+    let transaction = Transaction::default();
+    let mut commits = Vec::new();
     if earlier.is_none() && !messages.is_empty() {
         let ops = [Op::SendAll(messages, SendMode::Plain, reservation)].into();
         let batch = Batch { ops, transaction: Some(transaction.clone()) };

@@ -46,7 +46,8 @@ impl Claim<'_> {
         if earlier.fingerprint != self.key.fingerprint {
             return Err(Refusal::KeyReused);
         }
-        (self.key.first_id, self.is_resumed) = (earlier.first_id, true);
+        self.key.first_id = earlier.first_id;
+        self.is_resumed = true;
         Ok(earlier.answer)
     }
 
@@ -204,14 +205,15 @@ async fn store_shares(
     if claim.is_resumed {
         omit_stored(broker, cluster, claim, &mut shares).await?;
     }
-    let (reservation, mut slicer) = (rand::random(), Slicer::default());
+    let reservation = rand::random();
+    let mut slicer = Slicer::default();
     let mut begun =
         routing::reserve(broker, &shares, reservation, SendMode::Plain).await.map(|()| None);
     if begun.is_ok() && !claim.is_resumed {
         let mut request = request_to_store(broker, &claim.home, claim.key.clone());
         if let Some(share) = shares.get(&claim.home) {
-            (request.messages, request.reservation) =
-                (share.copies(&mut slicer).await, Some(reservation));
+            request.messages = share.copies(&mut slicer).await;
+            request.reservation = Some(reservation);
         }
         begun = key_store::run(broker, cluster, &request).await;
     }

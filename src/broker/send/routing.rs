@@ -34,7 +34,8 @@ pub(super) type Shares<'a> = HashMap<&'a Name, Share<'a>>;
 
 impl Plan<'_> {
     pub async fn shares(&self) -> Shares<'_> {
-        let (mut shares, mut slicer) = (Shares::default(), Slicer::default());
+        let mut shares = Shares::default();
+        let mut slicer = Slicer::default();
         for (to, messages) in self.groups {
             slicer.count(1).await;
             for queue in self.targets[to].iter().filter(|target| target.kind == Kind::Queue) {
@@ -88,7 +89,8 @@ pub(super) fn is_lone_queue(broker: &Broker, to: &Destination) -> bool {
 /// The copies of a message must have one id, so they cannot derive it from their queues.
 async fn give_ids(broker: &Broker, groups: &mut [Group]) {
     let envelope = Envelope { id: Clock::new_id(), headers: None };
-    let (mut stamper, mut slicer) = (Stamper::new(envelope, count(groups)), Slicer::default());
+    let mut stamper = Stamper::new(envelope, count(groups));
+    let mut slicer = Slicer::default();
     for (to, messages) in groups {
         slicer.count(1).await;
         for slice in messages.chunks_mut(SLICE).filter(|_| !is_lone_queue(broker, to)) {
@@ -105,7 +107,8 @@ pub(super) async fn plan<'a>(
     mode: SendMode,
 ) -> Result<Plan<'a>, Refusal> {
     let mut targets: HashMap<&Destination, Vec<Destination>> = HashMap::default();
-    let (mut published, mut slicer) = (0, Slicer::default());
+    let mut published = 0;
+    let mut slicer = Slicer::default();
     for (to, messages) in groups {
         slicer.count(1).await;
         let reached =
@@ -166,7 +169,9 @@ async fn send_shares(
 ) -> Result<(Vec<Commit>, bool), Refusal> {
     let id = rand::random();
     let mut result = reserve(broker, &shares, id, mode).await;
-    let (mut commits, mut is_duplicate, mut may_have_copy) = (Vec::new(), false, false);
+    let mut commits = Vec::new();
+    let mut is_duplicate = false;
+    let mut may_have_copy = false;
     // A cluster's slots have journals of their own, and replicas that held theirs for each other
     // could deadlock.
     let transaction = broker.journal.get().map(|_| policy.transaction.cloned().unwrap_or_default());
@@ -179,21 +184,25 @@ async fn send_shares(
         if result.is_ok() {
             shares.remove(queue);
             let mut sent = send(queue, vec![message.clone()], SendMode::Unique).await;
-            (result, is_duplicate) =
-                (sent.result(), sent.replies.outcomes() == [Outcome::Affected(0)]);
-            (commits, may_have_copy) = (sent.replies.take_commits(), result.is_ok());
+            result = sent.result();
+            is_duplicate = sent.replies.outcomes() == [Outcome::Affected(0)];
+            commits = sent.replies.take_commits();
+            may_have_copy = result.is_ok();
         } else if result.as_ref().is_err_and(Refusal::is_full) && !broker.runtime.allow_duplicates {
             // A duplicate needs no capacity anywhere.
             let mut asked = broker.execute_one(queue, Op::Has(Digest::of(&message.body))).await;
             if asked.replies.outcomes() == [Outcome::Has(true)] {
                 broker.runtime.metrics.drop_messages(DropReason::Duplicate, 1);
-                (result, is_duplicate, commits) = (Ok(()), true, asked.replies.take_commits());
+                result = Ok(());
+                is_duplicate = true;
+                commits = asked.replies.take_commits();
             }
         }
     }
 
     if result.is_ok() && !is_duplicate {
-        let (mut sending, mut slicer) = (Vec::new(), Slicer::default());
+        let mut sending = Vec::new();
+        let mut slicer = Slicer::default();
         for (queue, share) in &shares {
             sending.push(send(queue, share.copies(&mut slicer).await, SendMode::Plain));
         }
@@ -238,7 +247,8 @@ pub(super) async fn release(broker: &Broker, shares: &Shares<'_>, id: u64) {
 
 /// Queues on this thread answer without waiting, so other tasks must be let in between.
 pub(super) async fn join_in_slices<F: Future>(requests: Vec<F>) -> Vec<F::Output> {
-    let (mut answers, mut requests) = (Vec::with_capacity(requests.len()), requests.into_iter());
+    let mut answers = Vec::with_capacity(requests.len());
+    let mut requests = requests.into_iter();
     loop {
         answers.append(&mut join_all(requests.by_ref().take(QUEUES_AT_A_TURN)).await);
         if requests.len() == 0 {

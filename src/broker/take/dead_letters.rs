@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::sync::MutexGuard;
 use tokio::task::yield_now;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
 use crate::actors::queue::{Commit, QueueActor, Replies, TakeDeadLetters};
 use crate::actors::{Handle, WeakHandle};
@@ -117,7 +117,9 @@ pub async fn show_to_on_drop(
 /// Moves the dead letters of `from` until it has none. While the dead-letter queue is full they
 /// stay where they are, and their queues take turns to offer it one message.
 pub async fn keep_moving(broker: &Broker, from: WeakHandle<QueueActor>) -> Option<()> {
-    let (mut most, mut pause, mut lock) = (SLICE, PROBES.first, None);
+    let mut most = SLICE;
+    let mut pause = PROBES.first;
+    let mut lock = None;
     let mut timeout = LOCK_WAITS.first;
     loop {
         // A stop in the middle of a move would leave the messages in both queues.
@@ -130,7 +132,9 @@ pub async fn keep_moving(broker: &Broker, from: WeakHandle<QueueActor>) -> Optio
         // A handover waits for every handle.
         drop((queue, unfinished));
         if portion.is_finished {
-            (most, pause, lock) = (SLICE.min(2 * most), PROBES.first, None);
+            most = SLICE.min(2 * most);
+            pause = PROBES.first;
+            lock = None;
             timeout = LOCK_WAITS.first;
             yield_now().await;
             continue;
@@ -142,7 +146,8 @@ pub async fn keep_moving(broker: &Broker, from: WeakHandle<QueueActor>) -> Optio
             timeout = LOCK_WAITS.next(timeout);
         }
         sleep(pause).await;
-        (most, pause) = (1, PROBES.next(pause));
+        most = 1;
+        pause = PROBES.next(pause);
     }
 }
 
@@ -184,7 +189,8 @@ async fn move_portion_to(
 
 /// The message without its time to live and its attempts, and with headers that say why it is dead.
 fn dead_letter(entry: &Entry, from: &Name, cause: Cause, recent: &mut RecentHeaders) -> Message {
-    let (mut letter, history) = (entry.to_message(from), entry.message.history());
+    let mut letter = entry.to_message(from);
+    let history = entry.message.history();
     let attempts = history.attempts.to_string();
     let added = [
         (HOME, &**from),

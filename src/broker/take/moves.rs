@@ -82,7 +82,8 @@ pub async fn run(broker: &Broker, request: &Move, cancel: &CancellationToken) ->
 pub async fn run_here(broker: &Broker, request: &Move, cancel: &CancellationToken) -> MoveReport {
     // A stop in the middle of a portion would leave it in both queues.
     let _unfinished = broker.runtime.unfinished.token();
-    let (report, passed) = Default::default();
+    let report = Default::default();
+    let passed = Default::default();
     let mut progress = MoveState { request, cutoff: Time::NEVER, report, passed, passed_size: 0 };
     let refusal = loop {
         match move_next(broker, &mut progress).await {
@@ -99,7 +100,8 @@ pub async fn run_here(broker: &Broker, request: &Move, cancel: &CancellationToke
 
 /// Returns whether there may be more to move.
 async fn move_next(broker: &Broker, progress: &mut MoveState<'_>) -> Result<bool, Refusal> {
-    let (from, wanted) = (&progress.request.from, progress.request.most - progress.report.moved);
+    let from = &progress.request.from;
+    let wanted = progress.request.most - progress.report.moved;
     let asked = broker.execute_here(from, Op::Arrivals.into(), None).await;
     if asked.has_moved() {
         return Err(Refusal::Unavailable);
@@ -125,7 +127,8 @@ async fn move_next(broker: &Broker, progress: &mut MoveState<'_>) -> Result<bool
             None => progress.report.homeless += 1,
         }
     }
-    let (mut has_moved, mut result) = (vec![false; entries.len()], Ok(!entries.is_empty()));
+    let mut has_moved = vec![false; entries.len()];
+    let mut result = Ok(!entries.is_empty());
     for (to, places) in places {
         let copies = Vec::from_iter(places.iter().map(|&at| fresh_copy(entries[at], from, now)));
         let (count, refusal) = send_prefix(broker, progress.request, &to, &copies).await;

@@ -38,7 +38,8 @@ pub type PeerTaps = Arc<Mutex<HashMap<u64, (Arc<Tap>, Instant)>>>;
 pub async fn open(broker: &Broker, queue: &Name, filter: Filter) -> Result<Tail, Refusal> {
     let tap = broker.runtime.taps.open(queue, filter.clone())?;
     let Some(member) = broker.member()? else { return Ok(Tail { tap, _polling: None }) };
-    let (link, own) = (Arc::clone(&member.link), Arc::clone(&tap));
+    let link = Arc::clone(&member.link);
+    let own = Arc::clone(&tap);
     let request = TailRequest { id: rand::random(), queue: queue.clone(), filter };
     poll_peers(&link, &request, &tap).await?;
     let polling = actix::spawn(async move {

@@ -103,7 +103,8 @@ impl Broker {
         }
 
         let until = until.filter(|_| !waiting.waiter.is_claimed() && unavailable.is_none());
-        let (has_waited, mut replies) = (until.is_some(), None);
+        let has_waited = until.is_some();
+        let mut replies = None;
         if let Some(until) = until {
             tokio::select! {
                 biased;

@@ -156,7 +156,8 @@ impl Channel {
     }
 
     fn header(&mut self, space: usize) -> Vec<u8> {
-        (self.inbound.ack_due, self.inbound.unacknowledged_bytes) = (None, 0);
+        self.inbound.ack_due = None;
+        self.inbound.unacknowledged_bytes = 0;
         let mut frame = Vec::with_capacity(HEADER + space);
         for word in [self.me.0, self.next_number, self.inbound.expected] {
             frame.put_u64_le(word);
@@ -239,7 +240,8 @@ impl Inbound {
                 number > self.expected && !std::mem::replace(&mut self.is_after_gap, true);
             return received;
         }
-        (self.expected, self.is_after_gap) = (number + 1, false);
+        self.expected = number + 1;
+        self.is_after_gap = false;
         while !part.is_empty() {
             if self.missing == 0 {
                 let Ok(length) = part.try_get_u64_le() else { break };
@@ -282,32 +284,37 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded(256))]
+            #![proptest_config(crate::seeded(256))]
 
-        #[test]
-        fn every_note_arrives_once_and_in_order_whatever_is_lost(
-            notes in prop::collection::vec(prop::collection::vec(any::<u8>(), 1..100), 1..12),
-            losses in prop::collection::vec(any::<bool>(), 0..60),
-            part_size in 1..80usize,
-        ) {
-            let (mut a, mut b, mut now) = (channel(part_size), channel(part_size), Instant::now());
-            let (mut at_a, mut at_b, mut losses) = (Vec::new(), Vec::new(), losses.into_iter());
-            for turn in 0..500 {
-                notes.get(turn).into_iter().for_each(|note| a.post(note.clone()));
-                notes.get(turn / 2).filter(|_| turn % 2 == 0).into_iter().for_each(|note| b.post(note.clone()));
-                at_b.extend(pass(&mut a, &mut b, now, || losses.next() == Some(true)));
-                at_a.extend(pass(&mut b, &mut a, now, || losses.next() == Some(true)));
-                now += RESEND_AFTER / 2;
+            #[test]
+            fn every_note_arrives_once_and_in_order_whatever_is_lost(
+                notes in prop::collection::vec(prop::collection::vec(any::<u8>(), 1..100), 1..12),
+                losses in prop::collection::vec(any::<bool>(), 0..60),
+                part_size in 1..80usize,
+            ) {
+    let mut a = channel(part_size);
+    let mut b = channel(part_size);
+    let mut now = Instant::now();
+    let mut at_a = Vec::new();
+    let mut at_b = Vec::new();
+    let mut losses = losses.into_iter();
+                for turn in 0..500 {
+                    notes.get(turn).into_iter().for_each(|note| a.post(note.clone()));
+                    notes.get(turn / 2).filter(|_| turn % 2 == 0).into_iter().for_each(|note| b.post(note.clone()));
+                    at_b.extend(pass(&mut a, &mut b, now, || losses.next() == Some(true)));
+                    at_a.extend(pass(&mut b, &mut a, now, || losses.next() == Some(true)));
+                    now += RESEND_AFTER / 2;
+                }
+                prop_assert_eq!([&at_a, &at_b], [&notes; 2]);
+                prop_assert!(a.is_idle() && b.is_idle() && a.next_due().is_none());
+                prop_assert_eq!(a.unsent_bytes, 0);
             }
-            prop_assert_eq!([&at_a, &at_b], [&notes; 2]);
-            prop_assert!(a.is_idle() && b.is_idle() && a.next_due().is_none());
-            prop_assert_eq!(a.unsent_bytes, 0);
         }
-    }
 
     #[test]
     fn a_receiver_that_does_not_answer_gets_one_window_and_then_less() {
-        let (mut sender, start) = (channel(usize::MAX), Instant::now());
+        let mut sender = channel(usize::MAX);
+        let start = Instant::now();
         sender.post(vec![0; 16 << 20]);
         let mut frames = |now| std::iter::from_fn(|| sender.next_frame(now)).count();
         assert_eq!([start, start, start + RESEND_AFTER].map(&mut frames), [4, 0, 1]);
@@ -317,7 +324,8 @@ mod tests {
 
     #[test]
     fn a_note_that_is_too_long_is_cut_to_its_head() {
-        let (mut sender, mut receiver) = (channel(40), channel(40));
+        let mut sender = channel(40);
+        let mut receiver = channel(40);
         sender.post(vec![1; 101]);
         sender.post(vec![2; 100]);
         let notes = pass(&mut sender, &mut receiver, Instant::now(), || false);

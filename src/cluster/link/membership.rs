@@ -27,7 +27,8 @@ impl Link {
 
     pub fn heed_heartbeat(&self, Heartbeat { from, slots, damaged, .. }: Heartbeat) {
         if let Some(peer) = self.hear(&mut self.state.lock(), from) {
-            (peer.slots, peer.damaged) = (slots, damaged);
+            peer.slots = slots;
+            peer.damaged = damaged;
         }
     }
 
@@ -39,7 +40,8 @@ impl Link {
             return self.liveness.end("the other replicas have given this one up");
         }
         presence.gone.iter().for_each(|&id| self.forget(id, Broken::Unknown));
-        let (replica, release) = (presence.from, presence.release.clone());
+        let replica = presence.from;
+        let release = presence.release.clone();
         if self.state.lock().roster.sight(presence, Instant::now()) {
             tracing::info!(%replica, release, "met a replica");
         }

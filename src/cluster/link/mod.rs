@@ -273,7 +273,8 @@ impl Link {
 
     /// At most one frame for each peer. If there is none, the error says when to ask again.
     pub fn next_frames(&self) -> Result<Vec<(ReplicaId, Bytes)>, Option<Instant>> {
-        let (State { peers, last_frames, .. }, now) = (&mut *self.state.lock(), Instant::now());
+        let State { peers, last_frames, .. } = &mut *self.state.lock();
+        let now = Instant::now();
         let mut frames = std::mem::take(last_frames);
         frames.extend(
             peers.iter_mut().filter_map(|(&to, peer)| Some((to, peer.channel.next_frame(now)?))),

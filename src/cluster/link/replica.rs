@@ -110,7 +110,9 @@ impl Replica {
     }
 
     pub fn listen_only(&mut self, topics: Vec<Topic>) {
-        (self.rooms, self.patterns, self.is_introduced) = (HashSet::new(), HashMap::new(), true);
+        self.rooms = HashSet::new();
+        self.patterns = HashMap::new();
+        self.is_introduced = true;
         self.reservation.set(0);
         topics.into_iter().for_each(|topic| self.listen(topic));
     }

@@ -76,7 +76,8 @@ impl Roster {
     pub fn sight(&mut self, presence: Presence, now: Instant) -> bool {
         let last_round = self.last_round();
         self.signs(presence.from, now).is_some_and(|signs| {
-            (signs.sighted, signs.alive_at) = (now, last_round);
+            signs.sighted = now;
+            signs.alive_at = last_round;
             signs.presence.replace(presence).is_none()
         })
     }
@@ -158,7 +159,8 @@ impl Roster {
     /// What to do about a replica that has acknowledged nothing since `stalled`.
     pub fn remedy(&self, id: ReplicaId, stalled: Instant) -> Option<Remedy> {
         let Signs { presence, alive_at, .. } = self.others.get(&id)?;
-        let (rank, span) = (presence.as_ref()?.rank, (*alive_at)?.checked_duration_since(stalled)?);
+        let rank = presence.as_ref()?.rank;
+        let span = (*alive_at)?.checked_duration_since(stalled)?;
         match rank > self.rank {
             true if span >= JUNIOR_LEAVES => Some(Remedy::Leave),
             true => (span >= JUNIOR_MOVES).then_some(Remedy::Move),
@@ -185,7 +187,8 @@ mod tests {
 
     impl Scene {
         fn new() -> Self {
-            let (rank, now) = (Rank { is_ready: true, joined: Reverse(10) }, Instant::now());
+            let rank = Rank { is_ready: true, joined: Reverse(10) };
+            let now = Instant::now();
             let mut roster = Roster { rank, ..Roster::default() };
             roster.hear(OTHER, now);
             Self { roster, start: now, now }
@@ -196,7 +199,9 @@ mod tests {
             for _ in 0..Duration::from_secs_f64(seconds).div_duration_f64(HEARTBEAT) as usize {
                 self.now += HEARTBEAT;
                 if let Some((is_ready, joined)) = other {
-                    let (release, allowance, gone) = Default::default();
+                    let release = Default::default();
+                    let allowance = Default::default();
+                    let gone = Default::default();
                     let rank = Rank { is_ready, joined: Reverse(joined) };
                     self.roster
                         .sight(Presence { from: OTHER, release, rank, allowance, gone }, self.now);
@@ -244,7 +249,8 @@ mod tests {
                 scene.run(seconds, other).remedy(OTHER, stalled)
             })
         };
-        let (moves, leaves) = (Some(Remedy::Move), Some(Remedy::Leave));
+        let moves = Some(Remedy::Move);
+        let leaves = Some(Remedy::Leave);
         assert_eq!(remedies(Some((true, 1))), [None, moves, moves, leaves]);
         assert_eq!(remedies(Some((true, 20))), [None, None, moves, moves]);
         assert_eq!(remedies(Some((false, 1))), [None; 4]);
@@ -254,7 +260,8 @@ mod tests {
     #[test]
     fn a_stranger_has_gone_once_a_later_round_has_not_seen_it() {
         let mut scene = Scene::new();
-        let (stranger, since) = (ReplicaId(3), scene.now);
+        let stranger = ReplicaId(3);
+        let since = scene.now;
         assert_eq!(scene.roster.is_gone(stranger, since), None);
         let roster = scene.run(0.5, None);
         assert_eq!(

@@ -34,7 +34,8 @@ fn full_message() -> Message {
 }
 
 fn every_op() -> VecDeque<Op> {
-    let (second, ids) = (Duration::from_secs(1), vec![LeaseId::none(Time(5))]);
+    let second = Duration::from_secs(1);
+    let ids = vec![LeaseId::none(Time(5))];
     let sends = [
         SendMode::Plain,
         SendMode::Unique,
