@@ -18,7 +18,8 @@ pub(super) async fn send(session: &Session, parts: Vec<Group>) -> Replies {
 
 async fn try_send(session: &Session, parts: Vec<Group>) -> Result<Replies, Refusal> {
     let sizes = Vec::from_iter(parts.iter().map(|(to, messages)| (to.clone(), messages.len())));
-    let (mut groups, mut slicer) = (Vec::new(), Slicer::default());
+    let mut groups = Vec::new();
+    let mut slicer = Slicer::default();
     for (to, messages) in parts {
         slicer.count(messages.len()).await;
         messages.into_iter().for_each(|message| add_to_groups(&mut groups, to.clone(), message));

@@ -13,12 +13,14 @@ use crate::telemetry::traces::Subject;
 /// Records that the first `count` outcomes have been written. The other messages go back.
 pub fn mark_delivered(session: &Rc<Session>, replies: Replies, count: usize) {
     let Some(address) = replies.address() else { return };
-    let (Runtime { metrics, clock, hooks, .. }, by) = (session.runtime(), session.front_end());
+    let Runtime { metrics, clock, hooks, .. } = session.runtime();
+    let by = session.front_end();
     let deliveries = || {
         let written = replies.outcomes()[..count].iter().filter_map(Outcome::delivery);
         written.filter(|delivery| delivery.custody != Custody::Peeked)
     };
-    let (mut delivered, mut removed) = (0, 0);
+    let mut delivered = 0;
+    let mut removed = 0;
     for Delivery { entry: Entry { arrived, message }, custody } in deliveries() {
         delivered += 1;
         removed += u64::from(matches!(custody, Custody::Removed | Custody::CheckedOut));
@@ -48,7 +50,8 @@ fn announce_deliveries(session: &Rc<Session>, from: Destination, entries: Vec<En
     let unfinished = &session.runtime().unfinished;
     let session = Rc::clone(session);
     actix::spawn(unfinished.track_future(async move {
-        let (who, _memory) = (session.who(), memory);
+        let who = session.who();
+        let _memory = memory;
         let call = |script: &Script, entry| script.on_deliver(&from, entry, &session.conn, &who);
         let _ = Commit::confirm_all(session.broker.call_for_each(&entries, call).await).await;
     }));

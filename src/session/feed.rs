@@ -116,11 +116,13 @@ impl Feed {
         session: &Session,
         mut encode: impl FnMut(&[u8], &str, &[u8], &mut BytesMut) -> Result<(), Unfit>,
     ) {
-        let (start, mut full) = (out.len(), out.len().saturating_add(budget));
+        let start = out.len();
+        let mut full = out.len().saturating_add(budget);
         while out.len() < full
             && let Some(Published { label, parcel }) = self.parcels.front_mut()
         {
-            let (mut delivered, mut unfit) = (0, 0);
+            let mut delivered = 0;
+            let mut unfit = 0;
             for body in parcel.bodies() {
                 if body.len() >= LARGE_BODY && out.len() > start {
                     full = 0;
@@ -155,10 +157,11 @@ impl Feed {
 
 /// Moves past the bodies that were delivered, and those that the client's protocol cannot frame.
 fn advance(parcel: &mut Parcel, delivered: usize, unfit: usize, session: &Session) {
-    let (Runtime { metrics, clock, .. }, by) = (session.runtime(), session.front_end());
+    let Runtime { metrics, clock, .. } = session.runtime();
+    let by = session.front_end();
     let passed = parcel.advance(delivered + unfit);
-    let (Publication { bodies, envelopes, traces, published, .. }, room) =
-        (parcel.publication(), parcel.room());
+    let Publication { bodies, envelopes, traces, published, .. } = parcel.publication();
+    let room = parcel.room();
     for &(at, trace) in traces.iter().filter(|(at, _)| passed.contains(at)) {
         let headers = envelopes.find(at as u64).and_then(|(_, headers)| headers);
         let subject =

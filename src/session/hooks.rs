@@ -45,8 +45,9 @@ pub(super) async fn screen(
         return Screened { groups, stopped: Vec::new(), commits };
     }
 
-    let (mut rulings, mut stopped, mut going) =
-        (rulings.into_iter().peekable(), Vec::new(), Vec::new());
+    let mut rulings = rulings.into_iter().peekable();
+    let mut stopped = Vec::new();
+    let mut going = Vec::new();
     let mut slicer = Slicer::default();
     for (at, message) in messages.into_iter().enumerate() {
         slicer.count(1).await;
@@ -82,12 +83,14 @@ async fn run_on_send(
     messages: &mut [Message],
     stop_at_refusal: bool,
 ) -> (Vec<(usize, Ruling)>, Vec<Commit>) {
-    let (mut rulings, mut next) = (Vec::new(), 0);
+    let mut rulings = Vec::new();
+    let mut next = 0;
     if messages.is_empty() || !session.runtime().hooks.has(Hook::Send) {
         return (rulings, Vec::new());
     }
     // Headers that were shared take memory for each message once the script makes them differ.
-    let (who, mut spare) = (session.who(), session.runtime().limits.max_memory / 4);
+    let who = session.who();
+    let mut spare = session.runtime().limits.max_memory / 4;
     let originals = Vec::from_iter(messages.iter().map_while(|message| {
         message.headers().filter(|headers| !headers.attachment().is_empty()).cloned()
     }));
@@ -109,7 +112,8 @@ async fn run_on_send(
         !stops && next < messages.len()
     });
     let commits = commits.await;
-    let (mut recent, mut slicer) = (RecentHeaders::default(), Slicer::default());
+    let mut recent = RecentHeaders::default();
+    let mut slicer = Slicer::default();
     for (message, before) in messages.iter_mut().zip(originals) {
         otlp::reconcile(message, &before, &mut recent);
         slicer.count(1 + before.size() / 64).await;

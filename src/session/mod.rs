@@ -117,7 +117,8 @@ impl Session {
 
     /// One for a request that runs beside others on this connection, perhaps as another user.
     pub fn fork(&self) -> Self {
-        let (broker, id) = (Arc::clone(&self.broker), self.runtime().connections.new_id());
+        let broker = Arc::clone(&self.broker);
+        let id = self.runtime().connections.new_id();
         Self::of(
             broker,
             Rc::clone(&self.conn),

@@ -143,7 +143,8 @@ impl Session {
 
     pub(super) async fn run_on_each(&self, names: Vec<Name>, op: Op) -> Result<Replies, Refusal> {
         names.iter().try_for_each(|name| self.check(op.right(), Kind::Queue, name))?;
-        let (mut replies, mut slicer) = (Replies::default(), Slicer::default());
+        let mut replies = Replies::default();
+        let mut slicer = Slicer::default();
         for name in names {
             replies.append(self.run_whole(name, [op.clone()].into()).await);
             slicer.count(16).await;
@@ -222,7 +223,8 @@ impl Session {
 
     /// Whether the client may both send and receive, and no route applies.
     fn may_use_freely(&self, queue: &Name) -> bool {
-        let (access, who) = (self.runtime().access.read(), self.who.borrow());
+        let access = self.runtime().access.read();
+        let who = self.who.borrow();
         let may = |right| access.allows(&who, right, Kind::Queue, queue);
         may(Right::Send) && may(Right::Receive) && !access.is_routed(Kind::Queue, queue)
     }

@@ -19,7 +19,8 @@ pub struct Will {
 
 impl Session {
     pub(super) async fn publish(&self, room: &Name, mut bodies: Vec<Body>) -> Replies {
-        let (to, count) = (Destination::room(room.clone()), bodies.len());
+        let to = Destination::room(room.clone());
+        let count = bodies.len();
         let (mode, allowed) = match self.feedback {
             Feedback::None => (SendMode::Blocking, self.check(Right::Send, Kind::Room, room)),
             _ => (SendMode::Plain, self.check_send(&to)),
@@ -82,8 +83,9 @@ impl Session {
 
     /// Leaves all rooms, and publishes the will if there is one and the client still may.
     pub(super) async fn leave_rooms(&self) {
-        let (memberships, will, mut slicer) =
-            (self.memberships.take(), self.will.take(), Slicer::default());
+        let memberships = self.memberships.take();
+        let will = self.will.take();
+        let mut slicer = Slicer::default();
         for _left in memberships {
             slicer.count(1).await;
         }

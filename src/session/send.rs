@@ -103,7 +103,8 @@ impl Session {
         messages: Vec<Message>,
         policy: SendPolicy<'_>,
     ) -> Replies {
-        let (mut replies, mut messages) = (Replies::default(), messages.into_iter());
+        let mut replies = Replies::default();
+        let mut messages = messages.into_iter();
         while let Some(message) = messages.next() {
             let left = 1 + messages.len();
             match self.broker.is_awaited(&to.name).await {
@@ -171,7 +172,8 @@ impl Session {
             Ok(()) => self.send_each(to, messages, SendMode::Plain).await,
             refused => vec![refused.into(); messages.len()].into(),
         };
-        let (runtime, front_end) = (Arc::clone(&self.broker.runtime), self.front_end());
+        let runtime = Arc::clone(&self.broker.runtime);
+        let front_end = self.front_end();
         async move {
             replies.confirm().await;
             for refusal in replies.outcomes().iter().filter_map(Outcome::refusal) {

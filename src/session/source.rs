@@ -24,7 +24,8 @@ pub(super) async fn stamp(
     own: Option<&Headers>,
 ) {
     let envelope = Envelope { id: first, headers: add_to(session, own) };
-    let (mut stamper, mut slicer) = (Stamper::new(envelope, messages.len()), Slicer::default());
+    let mut stamper = Stamper::new(envelope, messages.len());
+    let mut slicer = Slicer::default();
     for slice in messages.chunks_mut(SLICE) {
         slice.iter_mut().for_each(|message| stamper.stamp(message));
         slicer.count(slice.len()).await;

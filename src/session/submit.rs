@@ -209,7 +209,8 @@ async fn store(
 /// Starts the traces of the sampled messages. Returns their spans, by position.
 async fn start_spans(session: &Session, groups: &mut [Group]) -> Vec<(usize, SendSpan)> {
     let Some(sampler) = session.runtime().sampler else { return Vec::new() };
-    let (parent, mut spans) = (session.parent.borrow().clone(), Vec::new());
+    let parent = session.parent.borrow().clone();
+    let mut spans = Vec::new();
     let verdict = parent.as_ref().map(|parent| parent.is_sampled_by(sampler));
     let is_sampled = || verdict.unwrap_or_else(|| sampler.samples_root());
     let messages = groups

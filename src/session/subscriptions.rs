@@ -88,7 +88,8 @@ impl Session {
         for (topic, _) in &topics {
             self.check_subscription(topic)?;
         }
-        let (mut added, mut slicer) = (Vec::new(), Slicer::default());
+        let mut added = Vec::new();
+        let mut slicer = Slicer::default();
         for (topic, tag) in topics {
             if !self.memberships.borrow().contains_key(&topic) {
                 added.push(topic.clone());

@@ -92,7 +92,8 @@ impl Files {
             None => {
                 let content =
                     if self.is_compressed { file::Content::Frame } else { file::Content::Lines };
-                let (path, rotation) = (path.clone(), self.archive.rotation);
+                let path = path.clone();
+                let rotation = self.archive.rotation;
                 unblock(move || file::append(&path, rotation, content, &bytes)).await
             }
         };

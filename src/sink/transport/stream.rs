@@ -79,7 +79,8 @@ impl Stream {
         let length = rest.len();
         let mut last_progress = Instant::now();
         while !rest.is_empty() {
-            let (stream, bytes) = (Arc::clone(&self), rest.clone());
+            let stream = Arc::clone(&self);
+            let bytes = rest.clone();
             let error = match unblock(move || stream.write_some(&bytes)).await {
                 Ok(0) if last_progress.elapsed() < STALL => continue,
                 Ok(0) => io::Error::other("its reader takes nothing"),
