@@ -65,7 +65,8 @@ impl<P: Protocol> Server for P {
 
 /// Accepts clients until the broker stops.
 pub async fn serve_clients<S: Server>(server: S, bound: Bound, broker: Arc<Broker>) {
-    let (runtime, listener) = (&broker.runtime, bound.listener.clone());
+    let runtime = &broker.runtime;
+    let listener = bound.listener.clone();
     let mut waiting = Vec::new();
     while let Some(incoming) =
         runtime.stopping.run_until_cancelled(bound.accept(&runtime.readiness)).await
@@ -95,7 +96,8 @@ pub async fn serve_clients<S: Server>(server: S, bound: Bound, broker: Arc<Broke
 /// A refused syslog sender would not notice, so it waits for as long as it takes. Those behind it wait
 /// in the kernel's backlog.
 async fn await_place(kind: ClientKind, runtime: &Runtime) {
-    let (table, most) = (&runtime.connections, runtime.limits.max_connections);
+    let table = &runtime.connections;
+    let most = runtime.limits.max_connections;
     for tries in 0u64.. {
         let vacancy = table.vacancy();
         table.make_place(kind, most, &runtime.clock).await;
@@ -122,8 +124,10 @@ fn let_in<S: Server>(incoming: Incoming, server: &S, listener: &Listener, broker
             }
         };
     let thread = broker.runtime.workers.next();
-    let (server, broker) = (server.clone(), Arc::clone(broker));
-    let (user, &Listener { record_source, idle_timeout, .. }) = (listener.user.clone(), listener);
+    let server = server.clone();
+    let broker = Arc::clone(broker);
+    let user = listener.user.clone();
+    let &Listener { record_source, idle_timeout, .. } = listener;
     thread.spawn_fn(move || {
         actix::spawn(async move {
             let peer = incoming.peer();

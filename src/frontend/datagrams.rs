@@ -84,7 +84,8 @@ async fn receive(
     let metrics = &broker.runtime.metrics;
     // The extra byte shows when a record was cut short.
     let mut buffer = vec![0; MAX_DATAGRAM + 1];
-    let (mut stopped_at, mut read_late) = (None, 0);
+    let mut stopped_at = None;
+    let mut read_late = 0;
     loop {
         match broker.runtime.stopping.run_until_cancelled(receiver.readable()).await {
             Some(readable) => readable?,
@@ -93,7 +94,9 @@ async fn receive(
         // This lets the runtime notice the latest datagrams, too.
         tokio::task::yield_now().await;
         overflow.suspect();
-        let (mut records, mut bytes, mut is_drained) = (Vec::new(), 0, false);
+        let mut records = Vec::new();
+        let mut bytes = 0;
+        let mut is_drained = false;
         for _ in 0..BATCH {
             let Ok((length, peer)) = receiver.try_receive(&mut buffer) else {
                 is_drained = true;

@@ -82,7 +82,8 @@ impl<P: Protocol> Connection<P> {
         }
         self.phase = Phase::Closing { discard_as, write_shut: false };
         self.session.close();
-        let (pipeline, session) = (std::mem::take(&mut self.pipeline), Rc::clone(&self.session));
+        let pipeline = std::mem::take(&mut self.pipeline);
+        let session = Rc::clone(&self.session);
         // The commands that are under way run to their end, so that each message is accounted for.
         actix::spawn(self.runtime.unfinished.track_future(async move {
             let runtime = session.runtime();
@@ -192,7 +193,8 @@ impl<P: Protocol> Connection<P> {
 
     /// Sets the timer, and acts on a deadline that has passed. Returns whether the timer fired.
     pub(super) fn check_deadlines(&mut self, cx: &mut Context<'_>) -> bool {
-        let (open, stall) = (self.phase == Phase::Open, self.runtime.limits.stall_timeout);
+        let open = self.phase == Phase::Open;
+        let stall = self.runtime.limits.stall_timeout;
         let waiting = self.pipeline.is_blocked();
         let is_shut = matches!(self.phase, Phase::Closing { write_shut: true, .. });
         // msglite may still get replies, so it is not told of a stop until it has gone quiet.

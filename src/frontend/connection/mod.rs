@@ -112,8 +112,8 @@ impl<P: Protocol> Connection<P> {
         let runtime = Arc::clone(&broker.runtime);
         Self::create(|ctx| {
             client.permit.listen(ctx.address().recipient());
-            let (peer, who) =
-                (std::mem::take(&mut client.peer), Principal::user(client.user.clone()));
+            let peer = std::mem::take(&mut client.peer);
+            let who = Principal::user(client.user.clone());
             let session = Session::new(
                 broker,
                 P::FRONT_END,

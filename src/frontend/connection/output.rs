@@ -81,7 +81,8 @@ impl Output {
         }
         let unread = self.buffer.len();
         let out = self.buffer.widen();
-        let (start, offset) = (out.len(), self.written + unread as u64);
+        let start = out.len();
+        let offset = self.written + unread as u64;
         let address = replies.address().map(|name| &**name);
         let mut ends =
             Vec::with_capacity(if address.is_some() { replies.outcomes().len() } else { 0 });
@@ -153,7 +154,8 @@ impl Output {
         protocol: &P,
         session: &Session,
     ) -> bool {
-        let (feed, out) = (&mut self.feed, self.buffer.widen());
+        let feed = &mut self.feed;
+        let out = self.buffer.widen();
         let Some(body) = feed.next_body().filter(|body| body.len() >= LARGE_BODY) else {
             return false;
         };

@@ -175,7 +175,8 @@ impl<P: Protocol> Connection<P> {
     }
 
     fn launch(&mut self, command: Command, mut flags: CommandFlags) {
-        let (session, memory) = (Rc::clone(&self.session), &self.runtime.memory);
+        let session = Rc::clone(&self.session);
+        let memory = &self.runtime.memory;
         // Publishing adds to what connections hold, so it waits out congestion.
         let must_wait = matches!(command, Command::Publish { .. }) && memory.is_congested();
         let relief = must_wait.then(|| Box::pin(Arc::clone(memory).uncongested()));

@@ -158,7 +158,8 @@ async fn collect(
     limit: usize,
 ) -> Result<Option<Vec<u8>>, Error> {
     let declared = body.size_hint().upper().and_then(|length| usize::try_from(length).ok());
-    let (mut bytes, most) = (Vec::new(), declared.unwrap_or(limit));
+    let mut bytes = Vec::new();
+    let most = declared.unwrap_or(limit);
     // hyper would report the end only after another turn of the connection.
     while !body.is_end_stream()
         && let Some(frame) = body.frame().await

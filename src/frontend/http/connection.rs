@@ -68,8 +68,9 @@ impl HttpConnection {
 async fn serve(client: Rc<HttpClient>) {
     let mut socket = HyperSocket::new(Rc::clone(&client));
     let Some(start) = socket.peek(http2::PREFACE).await else { return };
-    let (metrics, front_end, peer) =
-        (&client.runtime.metrics, client.api.front_end, client.session.peer());
+    let metrics = &client.runtime.metrics;
+    let front_end = client.api.front_end;
+    let peer = client.session.peer();
     let served = match start {
         _ if proxy::starts_with_header(start) == Some(true) => {
             return metrics.break_off(front_end, peer, &Foreign::Proxy);

@@ -67,7 +67,8 @@ impl Error {
 
     /// Counts it, and logs the first of its kind.
     pub fn report(&self, session: &Session) {
-        let (metrics, front_end) = (&session.runtime().metrics, session.front_end());
+        let metrics = &session.runtime().metrics;
+        let front_end = session.front_end();
         let reason = match self {
             Self::Refused(refusal) => {
                 metrics.refuse(front_end, refusal);

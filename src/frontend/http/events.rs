@@ -54,7 +54,8 @@ impl Events {
 
     /// The next `budget` bytes of the stream, roughly, or fewer if there are no more yet.
     pub fn encode(&mut self, client: &HttpClient, budget: usize, cx: &mut Context<'_>) -> BytesMut {
-        let (Self { encoder, tail, current, names_rooms }, mut out) = (self, BytesMut::new());
+        let Self { encoder, tail, current, names_rooms } = self;
+        let mut out = BytesMut::new();
         let Some(Tail { tap, .. }) = tail else {
             let mut feed = client.feed.borrow_mut();
             while out.len() < budget

@@ -59,7 +59,8 @@ fn unavailable() -> Response<Payload> {
 }
 
 pub async fn serve(client: &Rc<HttpClient>, socket: HyperSocket) -> hyper::Result<()> {
-    let (streams, runtime) = (client.streams.get_or_init(Streams::default), &client.runtime);
+    let streams = client.streams.get_or_init(Streams::default);
+    let runtime = &client.runtime;
     streams.ended_at.set(runtime.clock.now());
     client.begin_request(false);
     if runtime.memory.available_to_http2() == 0 {

@@ -21,8 +21,9 @@ use crate::telemetry::Snapshot;
 const DEEPEST: usize = 10;
 
 pub async fn of_broker(client: &HttpClient) -> Result<Payload, Error> {
-    let (snapshot, who, runtime) =
-        (client.session.snapshot().await?, client.session.who(), Arc::clone(&client.runtime));
+    let snapshot = client.session.snapshot().await?;
+    let who = client.session.who();
+    let runtime = Arc::clone(&client.runtime);
     // It goes through every queue.
     let overview = tokio::task::spawn_blocking(move || overview(&runtime, &snapshot, &who));
     let mut overview = overview.await.map_err(|_| Refusal::Draining)?;

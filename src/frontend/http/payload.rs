@@ -52,7 +52,11 @@ impl Payload {
     }
 
     pub fn typed(content_type: &'static str, bytes: impl Into<Bytes>) -> Self {
-        let (fields, replies, events, trailers, client) = Default::default();
+        let fields = Default::default();
+        let replies = Default::default();
+        let events = Default::default();
+        let trailers = Default::default();
+        let client = Default::default();
         let bytes = Some(bytes.into()).filter(|bytes| !bytes.is_empty());
         Self {
             status: StatusCode::OK,

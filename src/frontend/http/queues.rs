@@ -70,7 +70,8 @@ pub async fn take(
 ) -> Result<Payload, Error> {
     options!(request, max: NonZeroUsize, wait: DurationOption, lease: DurationOption);
     let fetch = lease.map(lease_span).transpose()?.map_or(Fetch::Take, Fetch::Lease);
-    let (max, wait) = (affordable(client, at_most(max, 1)), wait.unwrap_or_default().0);
+    let max = affordable(client, at_most(max, 1));
+    let wait = wait.unwrap_or_default().0;
     let acknowledged = match fields::read(client, request, &["ack"]).await?.ack {
         Some(ids) => Some(settle(client, &name, &ids, Settlement::Ack).await?),
         None => None,
@@ -221,7 +222,8 @@ pub async fn move_messages(
             moving.await
         }
     }?;
-    let (mut status, mut answer) = (StatusCode::OK, json!({}));
+    let mut status = StatusCode::OK;
+    let mut answer = json!({});
     if let Some(error) = refusal.map(Error::from) {
         error.report(&client.session);
         status = error.status(client.session.is_logged_in());
@@ -279,8 +281,9 @@ pub async fn counts(client: &HttpClient, name: Name) -> Result<Payload, Error> {
 
 pub async fn list(client: &HttpClient, request: &ApiRequest<'_>) -> Result<Payload, Error> {
     options!(request, limit: NonZeroUsize, after: String, prefix: String);
-    let (limit, after, prefix) =
-        (at_most(limit, 100), after.unwrap_or_default(), prefix.unwrap_or_default());
+    let limit = at_most(limit, 100);
+    let after = after.unwrap_or_default();
+    let prefix = prefix.unwrap_or_default();
     let mut queues = client.session.list_queues(after, prefix, limit + 1).await?;
     let more = queues.len() > limit;
     queues.truncate(limit);

@@ -62,7 +62,8 @@ pub fn build(
         payload = payload.without_body();
     }
     let mut response = Response::new(payload.over(client));
-    (*response.status_mut(), *response.headers_mut()) = (status, fields);
+    *response.status_mut() = status;
+    *response.headers_mut() = fields;
     response
 }
 

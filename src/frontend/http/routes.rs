@@ -226,7 +226,8 @@ async fn respond(client: Rc<HttpClient>, request: Request<Incoming>) -> Response
     // A client that sent `Expect: 100-continue` holds its body back until it is asked for.
     let is_sending = began_body || !head.headers.contains_key(header::EXPECT);
     if is_sending && !has_stalled && !body.is_end_stream() {
-        let (request, client) = (client.request.get(), Rc::clone(client));
+        let request = client.request.get();
+        let client = Rc::clone(client);
         actix::spawn(async move { body::skip(&client, request, &mut body).await });
     }
     let methods = || Vec::from_iter(routes().map(|(method, ..)| method.as_str())).join(", ");

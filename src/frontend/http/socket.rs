@@ -33,7 +33,8 @@ impl HyperSocket {
     /// The first bytes, once they show whether they start with `expected`. hyper reads them again.
     /// `None` if the client goes or stalls first, or the connection is to end.
     pub async fn peek(&mut self, expected: &[u8]) -> Option<&[u8]> {
-        let (client, mut start) = (Rc::clone(&self.client), Vec::new());
+        let client = Rc::clone(&self.client);
+        let mut start = Vec::new();
         let reading = poll_fn(|cx| {
             while start.len() < expected.len() && expected.starts_with(&start) {
                 let mut space = [0; ALLOWANCE];

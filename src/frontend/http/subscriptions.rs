@@ -35,7 +35,8 @@ pub async fn tail(
     queue: Name,
     request: &ApiRequest<'_>,
 ) -> Result<Payload, Error> {
-    let (mut filter, mut envelope) = (Filter::default(), false);
+    let mut filter = Filter::default();
+    let mut envelope = false;
     for (name, value) in form_urlencoded::parse(request.query.as_bytes()) {
         match (&*name, name.strip_prefix(PARAMETER_PREFIX)) {
             ("contains", _) if filter.contains.is_empty() => {
@@ -53,7 +54,8 @@ pub async fn tail(
     if filter.headers.len() > Filter::MAX_HEADERS
         || texts.chain([filter.contains.len()]).max() > Some(Filter::MAX_TEXT)
     {
-        let (headers, bytes) = (Filter::MAX_HEADERS, Filter::MAX_TEXT);
+        let headers = Filter::MAX_HEADERS;
+        let bytes = Filter::MAX_TEXT;
         return Err(Error::bad_request(format!(
             "a filter has {headers} headers at most, and texts of {bytes} bytes"
         )));

@@ -122,14 +122,16 @@ impl HttpClient {
         socket: Box<dyn Socket>,
         permit: Permit,
     ) -> Self {
-        let (socket, permit) = (Rc::new(RefCell::new(socket)), Rc::new(RefCell::new(permit)));
+        let socket = Rc::new(RefCell::new(socket));
+        let permit = Rc::new(RefCell::new(permit));
         Self::with(api, runtime, session.open(), session, user, socket, permit)
     }
 
     /// One for a new stream of this connection.
     fn fork(&self, stream: Stream) -> Self {
         let Self { api, runtime, admission, session, user, socket, permit, .. } = self;
-        let (socket, permit) = (Rc::clone(socket), Rc::clone(permit));
+        let socket = Rc::clone(socket);
+        let permit = Rc::clone(permit);
         let fork = Self::with(
             api.clone(),
             Arc::clone(runtime),
@@ -270,7 +272,8 @@ impl HttpClient {
             return stream.hold(own, shared);
         }
         let of_streams = self.streams.get().map_or((0, 0), Streams::held);
-        (own, shared) = (own + of_streams.0, shared + of_streams.1);
+        own = own + of_streams.0;
+        shared = shared + of_streams.1;
         // With this, a connection whose streams have stalled counts for all that it takes.
         if of_streams.0 >= UNFINISHED_SIZE {
             own += UNREAD_FRAMES_SIZE;

@@ -63,7 +63,9 @@ pub struct Stream {
 
 impl Streams {
     pub fn add(&self, connection: &Rc<HttpClient>, reset: CancellationToken) -> Rc<HttpClient> {
-        let ((held, waker), blocked_since) = (Default::default(), Time::NEVER.into());
+        let held = Default::default();
+        let waker = Default::default();
+        let blocked_since = Time::NEVER.into();
         let stream =
             Stream { connection: Rc::clone(connection), reset, held, blocked_since, waker };
         let client = Rc::new(connection.fork(stream));

@@ -68,10 +68,12 @@ impl Intake for Batch {
         records: Vec<Record>,
         options: &Options,
     ) -> Result<(Vec<Message>, Refused), Error> {
-        let (template, max_message) = (options.message(b""), client.runtime.limits.max_message);
+        let template = options.message(b"");
+        let max_message = client.runtime.limits.max_message;
         let sizes = records.iter().flatten().map(|range| range.len());
         client.session.check_memory(&template, sizes.filter(|&size| size <= max_message))?;
-        let (mut messages, mut rejected) = (Vec::with_capacity(records.len()), Vec::new());
+        let mut messages = Vec::with_capacity(records.len());
+        let mut rejected = Vec::new();
         let mut slicer = Slicer::default();
         for slice in records.chunks(SLICE) {
             for record in slice {

@@ -61,7 +61,8 @@ impl Encoding {
         if matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::INTERNAL_SERVER_ERROR) {
             status = StatusCode::SERVICE_UNAVAILABLE;
         }
-        let (code, message) = (grpc_code(status), error.cause());
+        let code = grpc_code(status);
+        let message = error.cause();
         match self {
             Self::Json => {
                 Payload::json(&json!({ "code": code, "message": message })).with_status(status)
