@@ -68,7 +68,9 @@ async fn salvage_cluster(settings: &Cluster) -> Result<(), Failure> {
     if streams.format() < FORMAT {
         return Err("the streams have an older format; start a replica to migrate them".into());
     }
-    let (clock, mut out, mut damaged) = (Arc::new(Clock::start()), std::io::stdout(), 0);
+    let clock = Arc::new(Clock::start());
+    let mut out = std::io::stdout();
+    let mut damaged = 0;
     let slots = streams.survey().await?.slots;
     for &slot in &slots {
         match nats::salvage(streams.chain(slot, clock.clone())).await {

@@ -21,7 +21,8 @@ pub fn serve(
     broker: &Arc<Broker>,
     ops: &Rc<Ops>,
 ) -> io::Result<LocalBoxFuture<'static, ()>> {
-    let (broker, listener) = (Arc::clone(broker), bound.listener.clone());
+    let broker = Arc::clone(broker);
+    let listener = bound.listener.clone();
     let max_body = config.limits.max_message;
     macro_rules! clients {
         ($server:expr) => {

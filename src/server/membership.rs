@@ -60,7 +60,8 @@ async fn move_in(broker: &Arc<Broker>, path: &Path) -> Result<(), Failure> {
         Disk::open(directory, settings, unreported, its_clock, Box::new(drop))
     })
     .await??;
-    let (workers, broker) = (&broker.runtime.workers, Arc::clone(broker));
+    let workers = &broker.runtime.workers;
+    let broker = Arc::clone(broker);
     let moving = workers.run(async move || {
         let moved = import::run(&broker, &disk, stored, &clock).await;
         let closed = storage::answer(storage::ask(&disk, |done| Request::Close { done })).await;

@@ -67,7 +67,8 @@ fn exit_on_panic(format: LogFormat) {
 }
 
 async fn run(start: Start<'_>, config: Config, rules: Rules) -> Result<ExitCode, Failure> {
-    let (mut signals, mut hangups) = (Termination::catch()?, signal(SignalKind::hangup())?);
+    let mut signals = Termination::catch()?;
+    let mut hangups = signal(SignalKind::hangup())?;
     // A write past the limit on a file's size must fail as any other does, and not end the process.
     let _file_too_large = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
     let (exporter, unusable) = Exporter::from_env();
@@ -96,7 +97,8 @@ async fn run(start: Start<'_>, config: Config, rules: Rules) -> Result<ExitCode,
     let ops = Ops::new(Arc::clone(&runtime), broker.directory.clone());
     let certificates = sockets.iter().map(|bound| bound.certificates.clone()).collect();
     let mut reloader = Reloader::new(start, config.clone(), certificates, Arc::clone(&runtime));
-    let (mut probes, mut listeners) = (JoinSet::new(), JoinSet::new());
+    let mut probes = JoinSet::new();
+    let mut listeners = JoinSet::new();
     let mut listen = |bound: Bound<Raw>| {
         let service = bound.listener.service;
         tracing::info!(listener = %service, address = %bound.listener.address, "listening");

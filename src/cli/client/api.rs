@@ -91,7 +91,8 @@ impl Api {
     pub fn probe(&self, path: &str) -> Result<String, Error> {
         let request = self.client.get(format!("{}/{path}", self.url())).timeout(PROBE_TIMEOUT);
         let response = request.send().map_err(|error| self.broken(&error))?;
-        let (status, mut answer) = (response.status(), String::new());
+        let status = response.status();
+        let mut answer = String::new();
         (response.take(MAX_ERROR_BODY).read_to_string(&mut answer))
             .map_err(|error| self.broken(&error))?;
         match status {
@@ -114,7 +115,8 @@ impl Api {
 
     /// Explains a failure to connect, to write or to read.
     pub fn broken(&self, error: &Cause) -> Error {
-        let (url, cause) = (self.url(), root_cause(error));
+        let url = self.url();
+        let cause = root_cause(error);
         let kind = cause.downcast_ref().map(io::Error::kind);
         if kind == Some(io::ErrorKind::ConnectionRefused) {
             return Error::Unreachable(format!(

@@ -97,8 +97,9 @@ pub fn run(
             spawned => break (spawned?, left_out),
         }
     };
-    let (group, last_words, (reading, read)) =
-        (Pid::from_child(&child), Arc::<Mutex<_>>::default(), mpsc::channel::<()>());
+    let group = Pid::from_child(&child);
+    let last_words = Arc::<Mutex<_>>::default();
+    let (reading, read) = mpsc::channel::<()>();
     running.groups.lock().push(group);
     if let Some(stderr) = child.stderr.take() {
         let last_words = Arc::clone(&last_words);

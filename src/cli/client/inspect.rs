@@ -44,7 +44,8 @@ struct Row {
 impl Queues {
     pub fn run(self) -> Result<(), Error> {
         let api = Api::new(self.connection)?;
-        let (mut rows, mut after) = (Vec::new(), None);
+        let mut rows = Vec::new();
+        let mut after = None;
         loop {
             let request = api.get("queues").option("prefix", self.prefix.as_ref());
             let page: Page = request.option("limit", Some(PAGE)).option("after", after).answer()?;

@@ -44,8 +44,9 @@ struct Tally {
 impl Jobs {
     /// Runs up to `width` commands at once, for up to `max` messages.
     pub fn run(self, width: usize, max: usize) -> Result<(), Error> {
-        let (jobs, commands, (report, events)) =
-            (Arc::new(self), Arc::new(Running::default()), mpsc::channel());
+        let jobs = Arc::new(self);
+        let commands = Arc::new(Running::default());
+        let (report, events) = mpsc::channel();
         let signalled = report.clone();
         signals::on_termination(move || _ = signalled.send(Event::Signal))
             .map_err(Error::no_thread)?;
@@ -64,15 +65,17 @@ impl Jobs {
             }
             match events.recv().unwrap_or(Event::Signal) {
                 Event::Leased(Ok(Some(messages))) if !messages.is_empty() => {
-                    let (jobs, commands) = (Arc::clone(&jobs), Arc::clone(&commands));
+                    let jobs = Arc::clone(&jobs);
+                    let commands = Arc::clone(&commands);
                     spawn(&report, move || {
                         Event::Finished(match wants_more {
                             true => jobs.execute(&messages, &commands),
                             false => jobs.worker.release(&messages).map(|()| true),
                         })
                     })?;
-                    (tally.is_leasing, tally.taken, tally.running) =
-                        (false, tally.taken + 1, tally.running + 1);
+                    tally.is_leasing = false;
+                    tally.taken = tally.taken + 1;
+                    tally.running = tally.running + 1;
                 }
                 Event::Leased(leased) => {
                     tally.is_leasing = false;
@@ -85,7 +88,8 @@ impl Jobs {
                     tally.error = tally.error.or(outcome.err());
                 }
                 Event::Signal => {
-                    (tally.is_done, tally.signals) = (true, tally.signals + 1);
+                    tally.is_done = true;
+                    tally.signals = tally.signals + 1;
                     match tally.signals {
                         1 if tally.running > 0 => complain(
                             "stopping once the running jobs are done; signal again to end them",
@@ -105,7 +109,8 @@ impl Jobs {
 
     /// `held` is one message. Returns whether its command succeeded.
     fn execute(&self, held: &[Message], commands: &Running) -> Result<bool, Error> {
-        let (Self { worker, script, .. }, message) = (self, &held[0]);
+        let Self { worker, script, .. } = self;
+        let message = &held[0];
         let ending = worker.holding(held, || {
             let mut input = message.bytes()?;
             if self.newline && !input.ends_with(b"\n") {

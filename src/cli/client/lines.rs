@@ -137,7 +137,8 @@ impl<R: Read> Lines<R> {
     fn split(&mut self) -> Vec<Line> {
         let width = self.encoding.width();
         let mut pending = std::mem::take(&mut self.pending);
-        let (mut lines, mut start) = (Vec::new(), 0);
+        let mut lines = Vec::new();
+        let mut start = 0;
         let find = |bytes, other| self.encoding.find_line_end(bytes, other);
         let has_waited = self.ended || pending.len() >= CR_EVIDENCE.min(self.max_line);
         if self.count == 0
@@ -145,7 +146,8 @@ impl<R: Read> Lines<R> {
             && find(&pending, b'\n').is_none()
             && find(&pending, b'\r').is_some()
         {
-            (self.line_end, self.searched) = (b'\r', 0);
+            self.line_end = b'\r';
+            self.searched = 0;
         }
         while let Some(offset) =
             self.encoding.find_line_end(&pending[self.searched..], self.line_end)

@@ -124,7 +124,8 @@ impl Send {
 
 impl Publish {
     pub fn run(self, is_dash_literal: bool) -> Result<(), Error> {
-        let (api, options) = (Api::new(self.connection)?, Options::default());
+        let api = Api::new(self.connection)?;
+        let options = Options::default();
         self.source.send(
             is_dash_literal,
             &Target {
@@ -224,7 +225,8 @@ impl Shipper<'_> {
                     Err(reason) => self.reject(number, reason),
                 }
             }
-            let (started, (small, pause)) = (Instant::now(), SMALL_BATCH);
+            let started = Instant::now();
+            let (small, pause) = SMALL_BATCH;
             records.chunks(MAX_BATCH).try_for_each(|batch| self.ship(batch))?;
             if self.target.is_keyed
                 && records.iter().map(|(_, text)| text.len() + 1).sum::<usize>() < small

@@ -101,12 +101,14 @@ impl Take {
 }
 
 fn print(worker: &Worker, max: usize, as_json: bool) -> Result<(), Error> {
-    let (mut taken, mut batch) = (0, SMALL_BATCH);
+    let mut taken = 0;
+    let mut batch = SMALL_BATCH;
     while taken < max {
         output::check_open()?;
         let Some(messages) = worker.lease(batch.min(max - taken))? else { break };
         taken += messages.len();
-        let (mut lines, started) = (Lines::new(), Instant::now());
+        let mut lines = Lines::new();
+        let started = Instant::now();
         let outcome = worker.holding(&messages, || {
             messages.iter().try_for_each(|message| message.add_to(&mut lines, as_json))?;
             lines.write()
