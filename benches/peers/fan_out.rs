@@ -7,7 +7,8 @@ use anyhow::{Result, ensure};
 use crate::engine::{Engine, Greeting, Load, Outboxes};
 use crate::race::{Contender, Work};
 use crate::server::{Broker, GOD_TOKEN};
-use crate::wires::{stamp, unexpected};
+use crate::text::unexpected;
+use crate::wires::{NATS_HELLO, stamp};
 
 const BATCH: u64 = 256;
 
@@ -16,8 +17,6 @@ const CYCLE: u64 = 16;
 
 /// How many batches the slowest client may be behind, so that no broker has to cut it off.
 const WINDOW: u64 = 4;
-
-pub const NATS_HELLO: &str = "CONNECT {\"verbose\":false}\r\n";
 
 pub fn contender(broker: Broker, subscribers: usize) -> Result<Contender> {
     let server = broker.start()?;

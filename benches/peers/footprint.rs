@@ -6,11 +6,10 @@ use std::time::Duration;
 use anyhow::Result;
 
 use crate::engine::{Engine, Greeting};
-use crate::fan_out::NATS_HELLO;
 use crate::queueing::{Clients, PIPELINED};
 use crate::report::{Report, Row};
 use crate::server::{Broker, Server};
-use crate::wires::Wire;
+use crate::wires::{NATS_HELLO, Wire};
 
 const MIB: f64 = 1024.0 * 1024.0;
 

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, ensure};
 use memchr::memmem;
 
-use crate::wires::{number, put, unexpected};
+use crate::text::{number, put, unexpected};
 
 pub const LEASE: &str = "take?lease=1h";
 

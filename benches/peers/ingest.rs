@@ -9,7 +9,8 @@ use crate::engine::{Engine, Greeting, Load, Outboxes};
 use crate::http;
 use crate::race::{Contender, Work};
 use crate::server::Broker;
-use crate::wires::{Event, Wire, line, number, read_stamp, stamp, unexpected};
+use crate::text::{line, number, unexpected};
+use crate::wires::{Event, Wire, read_stamp, stamp};
 
 const CONNECTIONS: usize = 8;
 const LINES: u64 = 1000;

@@ -7,8 +7,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::{Value, json};
 
-use crate::fan_out::NATS_HELLO;
 use crate::server::{Broker, Server, free_address, retry};
+use crate::wires::NATS_HELLO;
 
 pub const COPIES: usize = 3;
 

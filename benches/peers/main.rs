@@ -20,6 +20,7 @@ mod requests;
 mod scaling;
 mod server;
 mod speed;
+mod text;
 mod threads;
 mod turns;
 mod wires;

@@ -5,10 +5,10 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 
 use crate::engine::{Engine, Greeting, Load, Outboxes};
-use crate::fan_out::NATS_HELLO;
 use crate::race::{Contender, Work};
 use crate::server::Broker;
-use crate::wires::{field, line, number, put, read_stamp, stamp};
+use crate::text::{field, line, number, put};
+use crate::wires::{NATS_HELLO, read_stamp, stamp};
 
 const ASKERS: usize = 16;
 const WORKERS: usize = 4;

@@ -5,9 +5,11 @@ use std::ops::Range;
 use anyhow::{Context, Result, bail};
 
 use crate::engine::Greeting;
-use crate::fan_out::NATS_HELLO;
 use crate::http;
 use crate::server::Broker;
+use crate::text::{field, line, number, put, unexpected};
+
+pub const NATS_HELLO: &str = "CONNECT {\"verbose\":false}\r\n";
 
 /// What a reply means.
 pub enum Event<'a> {
@@ -242,36 +244,8 @@ fn parse_nats<'a>(
     Ok(Some((event, end + 2)))
 }
 
-pub fn put(out: &mut Vec<u8>, before: &str, number: u64, after: &str) {
-    out.extend_from_slice(before.as_bytes());
-    out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
-    out.extend_from_slice(after.as_bytes());
-}
-
-/// The first line without its ending, and where the input goes on.
-pub fn line(input: &[u8]) -> Option<(&[u8], usize)> {
-    let end = memchr::memchr(b'\n', input)?;
-    Some((input[..end].trim_ascii_end(), end + 1))
-}
-
-pub fn field(line: &[u8], index: usize) -> Result<&[u8]> {
-    line.split(|&byte| byte == b' ').nth(index).with_context(|| unexpected(line))
-}
-
-pub fn number(digits: &[u8]) -> Result<usize> {
-    if !digits.iter().all(u8::is_ascii_digit) {
-        bail!(unexpected(digits));
-    }
-    Ok(digits.iter().fold(0, |value, digit| value * 10 + usize::from(digit - b'0')))
-}
-
-pub fn unexpected(bytes: &[u8]) -> String {
-    format!("unexpected reply: {}", bytes[..bytes.len().min(100)].escape_ascii())
-}
-
 /// How many bytes at the start of a body hold its number.
 pub const STAMP: usize = 8;
-
 /// Numbers a body, in letters that every protocol carries and that are valid Base64.
 pub fn stamp(body: &mut [u8], id: u64) {
     for (index, letter) in body[..STAMP].iter_mut().enumerate() {
