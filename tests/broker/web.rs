@@ -1,4 +1,4 @@
-//! The status page and the console in a real browser. The checks are in `web/`.
+//! The status page and the console in a real browser. The checks are in `tests/web/`.
 
 use std::process::Command;
 
@@ -42,7 +42,7 @@ fn the_console_works_in_chromium() {
 fn run_checks(page: &str, broker: &Broker) {
     let addresses = ["ops", "http", "lineup"]
         .map(|kind| (kind.to_uppercase(), broker.address(kind).tcp().to_string()));
-    let script = format!("{}/web/{page}.test.js", env!("CARGO_MANIFEST_DIR"));
+    let script = format!("{}/tests/web/{page}.test.js", env!("CARGO_MANIFEST_DIR"));
     let output = Command::new("node").arg(script).envs(addresses).output().expect("run node");
     print!("{}", String::from_utf8_lossy(&output.stdout));
     eprint!("{}", String::from_utf8_lossy(&output.stderr));

@@ -7,7 +7,7 @@ export default [
   { ignores: ["target/"] },
   js.configs.recommended,
   { rules: { eqeqeq: "error", "no-shadow": "error", "no-var": "error", "prefer-const": "error" } },
-  { files: ["web/**/*.js", "tests/**/*.js"], languageOptions: { globals: globals.node } },
+  { files: ["tests/**/*.js"], languageOptions: { globals: globals.node } },
   {
     files: ["src/**/*.js"],
     languageOptions: { globals: globals.browser },

@@ -1,6 +1,9 @@
 //! Clients that leave before the broker gets to their requests.
 
-use crate::support::{Address, Feature, Setup};
+use crate::support::{
+    Address, Broker, Client, Cluster, Feature, GOD_TOKEN, Launch, Setup, Site, Transport,
+    eventually,
+};
 use std::io::Write;
 
 use rustix::process::Signal;
@@ -9,7 +12,6 @@ use crate::support::wire::http::{bodies, request};
 use crate::support::wire::minimonkey::Dialect::LittleEndian;
 use crate::support::wire::minimonkey::{ADD_LOGIN, ADD_PUBLISH, ENTER, LOGIN, PUBLISH};
 use crate::support::wire::{lineup, tinymq};
-use crate::support::{Broker, Client, Cluster, GOD_TOKEN, Launch, Site, Transport, eventually};
 
 /// For each protocol, requests that take from the queue `q`.
 fn takes() -> [(&'static str, Vec<u8>); 6] {
