@@ -1,6 +1,6 @@
 //! Work whose size a client controls. How long its slices take is a matter for the benchmark.
 
-use crate::support::Setup;
+use crate::support::{Broker, Cluster, Setup, eventually, numbered};
 use std::{fs, thread};
 
 use rustix::process::Signal;
@@ -8,7 +8,6 @@ use tempfile::TempDir;
 
 use crate::support::wire::http::{bodies, request};
 use crate::support::wire::queued::enque;
-use crate::support::{Broker, Cluster, eventually, numbered};
 
 /// The bytes that the broker has read from files and sockets.
 fn bytes_read(broker: &Broker) -> usize {
@@ -79,26 +78,6 @@ fn pages_of_queues_follow_each_other_without_gaps() {
 }
 
 #[test]
-#[ignore = "needs nats-server"]
-fn a_large_batch_that_meets_a_handover_is_stored_whole_or_not_at_all_in_a_cluster() {
-    const LINES: u64 = 60_000;
-    let mut cluster = Cluster::start(2, 1, "");
-    cluster.http().put("q", "first");
-    let owner = cluster.remove(cluster.owner("q"));
-    let accepted = thread::scope(|scope| {
-        let posting = scope.spawn(|| {
-            let post = |_| cluster.http().post("/v1/queues/q/batch", "x\n".repeat(LINES as usize));
-            (0..3).map(post).filter(|answer| answer.status == 200).count() as u64
-        });
-        eventually("a batch to enter", || owner.metric("quintet_queue_depth") > 1);
-        owner.stop();
-        posting.join().unwrap()
-    });
-    let [depth, ..] = cluster.http().counts("q");
-    assert!(depth % LINES == 1 && depth > accepted * LINES, "{depth} after {accepted} batches");
-}
-
-#[test]
 fn an_expiry_in_slices_lets_no_expired_message_out() {
     let mut broker = Broker::start("");
     let mut http = broker.http();
@@ -125,4 +104,29 @@ fn a_batch_into_a_queue_with_an_urgent_message_drops_the_oldest_in_order() {
     http.put("q", &lines(LENGTH, LENGTH + 20_000));
     assert_eq!(bodies(&http.take("q", "max=2")), ["urgent", "20001"]);
     broker.await_dropped("overflow", 20_001);
+}
+
+mod cluster {
+    use super::*;
+
+    #[test]
+    #[ignore = "needs nats-server"]
+    fn a_large_batch_that_meets_a_handover_is_stored_whole_or_not_at_all() {
+        const LINES: u64 = 60_000;
+        let mut cluster = Cluster::start(2, 1, "");
+        cluster.http().put("q", "first");
+        let owner = cluster.remove(cluster.owner("q"));
+        let accepted = thread::scope(|scope| {
+            let posting = scope.spawn(|| {
+                let post =
+                    |_| cluster.http().post("/v1/queues/q/batch", "x\n".repeat(LINES as usize));
+                (0..3).map(post).filter(|answer| answer.status == 200).count() as u64
+            });
+            eventually("a batch to enter", || owner.metric("quintet_queue_depth") > 1);
+            owner.stop();
+            posting.join().unwrap()
+        });
+        let [depth, ..] = cluster.http().counts("q");
+        assert!(depth % LINES == 1 && depth > accepted * LINES, "{depth} after {accepted} batches");
+    }
 }

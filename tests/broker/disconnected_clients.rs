@@ -77,15 +77,6 @@ fn a_take_whose_client_has_closed_leaves_the_messages_queued() {
     }
 }
 
-#[test]
-#[ignore = "needs nats-server"]
-fn a_take_whose_client_has_closed_leaves_the_messages_queued_in_a_cluster() {
-    let mut cluster = Cluster::start(2, 1, "");
-    for replica in &mut cluster.replicas {
-        expect_takes_to_be_undone(replica);
-    }
-}
-
 #[track_caller]
 fn expect_half_closed_clients_to_be_served(site: &Site) {
     let mut http = site.http();
@@ -164,4 +155,17 @@ fn pipelined_http_sends_are_carried_out_although_their_replies_cannot_be_written
     broker.await_depth("sent", 20);
     broker.await_connections("http", 0);
     assert_eq!(bodies(&broker.http().take("q", "wait=15s")), ["kept"]);
+}
+
+mod cluster {
+    use super::*;
+
+    #[test]
+    #[ignore = "needs nats-server"]
+    fn a_take_whose_client_has_closed_leaves_the_messages_queued() {
+        let mut cluster = Cluster::start(2, 1, "");
+        for replica in &mut cluster.replicas {
+            expect_takes_to_be_undone(replica);
+        }
+    }
 }

@@ -4,9 +4,8 @@ use std::net::UdpSocket;
 
 use serde_json::json;
 
-use crate::support::numbered;
 use crate::support::wire::http::request;
-use crate::support::{Broker, Feature, Launch, Setup, eventually};
+use crate::support::{Broker, Feature, Launch, Setup, eventually, numbered};
 
 #[test]
 fn a_listener_records_the_source_if_it_is_told_to_or_by_default() {
@@ -138,28 +137,33 @@ fn a_refused_send_keeps_its_key_on_one_node() {
     a_refused_send_keeps_its_key_and_leaves_no_copy(&[Feature::Disk, Feature::Script]);
 }
 
-#[test]
-#[ignore = "needs nats-server"]
-fn a_refused_send_keeps_its_key_in_a_cluster() {
-    a_refused_send_keeps_its_key_and_leaves_no_copy(&[Feature::Cluster]);
-}
+mod cluster {
+    use super::*;
 
-#[test]
-#[ignore = "needs nats-server"]
-fn concurrent_routed_repeats_store_each_copy_once_in_a_cluster() {
-    let site = Setup::start(
-        &[Feature::Cluster],
-        "route = [{ from = 'queue:q', to = ['queue:a', 'queue:b'] }]",
-    );
-    let mut senders = Vec::from_iter((0..6).map(|_| site.http()));
-    for key in 0..30 {
-        let send =
-            request("POST /v1/queues/q/batch", &[&format!("Idempotency-Key: {key}")], "1\n2");
-        senders.iter_mut().for_each(|sender| _ = sender.send(&send));
-        senders.iter_mut().for_each(|sender| assert_eq!(sender.answer().ok()["accepted"], 2));
+    #[test]
+    #[ignore = "needs nats-server"]
+    fn a_refused_send_keeps_its_key() {
+        a_refused_send_keeps_its_key_and_leaves_no_copy(&[Feature::Cluster]);
     }
-    let ids = ["q", "a", "b"]
-        .map(|queue| Vec::from_iter(site.http().peek(queue).into_iter().map(|it| it.message_id)));
-    assert_eq!((ids[0].len(), &ids[1], &ids[2]), (60, &ids[0], &ids[0]));
-    assert_eq!(site.metric("quintet_messages_received_total"), 60);
+
+    #[test]
+    #[ignore = "needs nats-server"]
+    fn concurrent_routed_repeats_store_each_copy_once() {
+        let site = Setup::start(
+            &[Feature::Cluster],
+            "route = [{ from = 'queue:q', to = ['queue:a', 'queue:b'] }]",
+        );
+        let mut senders = Vec::from_iter((0..6).map(|_| site.http()));
+        for key in 0..30 {
+            let send =
+                request("POST /v1/queues/q/batch", &[&format!("Idempotency-Key: {key}")], "1\n2");
+            senders.iter_mut().for_each(|sender| _ = sender.send(&send));
+            senders.iter_mut().for_each(|sender| assert_eq!(sender.answer().ok()["accepted"], 2));
+        }
+        let ids = ["q", "a", "b"].map(|queue| {
+            Vec::from_iter(site.http().peek(queue).into_iter().map(|it| it.message_id))
+        });
+        assert_eq!((ids[0].len(), &ids[1], &ids[2]), (60, &ids[0], &ids[0]));
+        assert_eq!(site.metric("quintet_messages_received_total"), 60);
+    }
 }

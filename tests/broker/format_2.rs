@@ -125,16 +125,20 @@ fn a_new_directory_and_the_released_one_open_whole() {
     check(&flags(&released));
 }
 
-#[test]
-#[ignore = "needs nats-server"]
-fn new_streams_and_the_released_ones_open_whole_in_a_cluster() {
-    let new = Nats::start(1);
-    fill_and_stop(&new.flags());
-    check(&new.flags());
+mod cluster {
+    use super::*;
 
-    let mut released = Nats::start(1);
-    released.kill(0);
-    copy_fixture("cluster-format-2", &released.store(0));
-    released.restart();
-    check(&released.flags());
+    #[test]
+    #[ignore = "needs nats-server"]
+    fn new_streams_and_the_released_ones_open_whole() {
+        let new = Nats::start(1);
+        fill_and_stop(&new.flags());
+        check(&new.flags());
+
+        let mut released = Nats::start(1);
+        released.kill(0);
+        copy_fixture("cluster-format-2", &released.store(0));
+        released.restart();
+        check(&released.flags());
+    }
 }

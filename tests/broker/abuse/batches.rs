@@ -54,13 +54,6 @@ fn tiny_lines_stay_within_the_memory_promise_with_a_data_directory() {
     post_tiny_lines("tiny lines on disk", "--data-dir data");
 }
 
-#[test]
-#[ignore = "needs nats-server"]
-fn tiny_lines_stay_within_the_memory_promise_in_a_cluster() {
-    let nats = Nats::start(1);
-    post_tiny_lines("tiny lines in a cluster", &nats.flags());
-}
-
 /// An empty record is two bytes on the wire, and gzip makes almost nothing of those.
 #[test]
 fn empty_otlp_records_stay_within_the_memory_promise() {
@@ -96,4 +89,15 @@ fn sinks_whose_destinations_never_read_hold_one_batch_each() {
     trial.expect_unharmed();
     assert_eq!(trial.metric("quintet_messages_dropped_total"), 0);
     assert_eq!(trial.metric("quintet_sink_delivered_total"), 0);
+}
+
+mod cluster {
+    use super::*;
+
+    #[test]
+    #[ignore = "needs nats-server"]
+    fn tiny_lines_stay_within_the_memory_promise() {
+        let nats = Nats::start(1);
+        post_tiny_lines("tiny lines in a cluster", &nats.flags());
+    }
 }

@@ -32,10 +32,12 @@ macro_rules! on_both {
                 super::$name(crate::backlog::Journal::Directory);
             }
 
-            #[test]
-            #[ignore = "needs nats-server"]
-            fn in_a_cluster() {
-                super::$name(crate::backlog::Journal::Cluster);
+            mod cluster {
+                #[test]
+                #[ignore = "needs nats-server"]
+                fn in_jetstream() {
+                    super::super::$name(crate::backlog::Journal::Cluster);
+                }
             }
         }
     )+};

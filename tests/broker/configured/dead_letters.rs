@@ -42,15 +42,6 @@ fn a_move_needs_no_new_memory_or_disk() {
 }
 
 #[test]
-#[ignore = "needs nats-server"]
-fn a_move_needs_no_new_disk_in_a_cluster() {
-    let files = Files::new(ONE_ATTEMPT);
-    let config = files.0.path().join("quintet.toml");
-    let flags = format!("--max-disk 4MiB --config {}", config.display());
-    expect_a_full_broker_to_empty(&Cluster::start(2, 1, &flags));
-}
-
-#[test]
 fn messages_that_wait_for_a_full_dead_letter_queue_cost_no_cpu() {
     const WAITING: usize = 50_000;
     let files =
@@ -117,4 +108,17 @@ fn a_queue_whose_dead_letters_fit_does_not_wait_behind_one_whose_do_not() {
     assert_eq!(http.take("dead", "").len(), 1);
     eventually("the small one to move", || http.counts("dead") == [2, 0, 0]);
     assert_eq!(http.counts("jobs-large"), [0, 0, 1]);
+}
+
+mod cluster {
+    use super::*;
+
+    #[test]
+    #[ignore = "needs nats-server"]
+    fn a_move_needs_no_new_disk() {
+        let files = Files::new(ONE_ATTEMPT);
+        let config = files.0.path().join("quintet.toml");
+        let flags = format!("--max-disk 4MiB --config {}", config.display());
+        expect_a_full_broker_to_empty(&Cluster::start(2, 1, &flags));
+    }
 }

@@ -114,23 +114,6 @@ fn held_back_records_pass_the_limits_of_their_queues() {
 }
 
 #[test]
-#[ignore = "needs nats-server"]
-fn held_back_records_pass_the_limits_of_their_queues_in_a_cluster() {
-    let (files, sent) = (Files::new(FULL), records(0..2000));
-    let flags = format!("--config {}", files.0.path().join("quintet.toml").display());
-    let mut cluster = Cluster::on(Nats::start(1), Transport::Tcp, 3, &flags);
-    // First through a replica that passes them on, and then through the owner.
-    for through_owner in [false, true] {
-        cluster.http().put("syslog", "first");
-        assert_eq!(cluster.http().drain("syslog"), ["first"]);
-        let index =
-            (cluster.owner("syslog") + usize::from(!through_owner)) % cluster.replicas.len();
-        assert_eq!(stop_with_a_held_back_sender(cluster.remove(index), &sent), 0);
-        assert_eq!(drain_all(&cluster, "syslog"), Vec::from_iter(sent.lines()));
-    }
-}
-
-#[test]
 fn held_back_records_do_not_pass_the_limit_of_the_disk_and_the_rest_are_counted() {
     let files = Files::new(FULL);
     let start = || stored(&files, files.serve().args("--max-disk 4MiB")).start();
@@ -195,4 +178,25 @@ fn a_batch_that_is_in_the_hook_gets_its_answer() {
     let accepted = http.answer().ok()["accepted"].as_u64().unwrap();
     assert_eq!(await_exit(broker), 0);
     assert_eq!(stored(&files, files.serve()).start().http().counts("q"), [accepted, 0, 0]);
+}
+
+mod cluster {
+    use super::*;
+
+    #[test]
+    #[ignore = "needs nats-server"]
+    fn held_back_records_pass_the_limits_of_their_queues() {
+        let (files, sent) = (Files::new(FULL), records(0..2000));
+        let flags = format!("--config {}", files.0.path().join("quintet.toml").display());
+        let mut cluster = Cluster::on(Nats::start(1), Transport::Tcp, 3, &flags);
+        // First through a replica that passes them on, and then through the owner.
+        for through_owner in [false, true] {
+            cluster.http().put("syslog", "first");
+            assert_eq!(cluster.http().drain("syslog"), ["first"]);
+            let index =
+                (cluster.owner("syslog") + usize::from(!through_owner)) % cluster.replicas.len();
+            assert_eq!(stop_with_a_held_back_sender(cluster.remove(index), &sent), 0);
+            assert_eq!(drain_all(&cluster, "syslog"), Vec::from_iter(sent.lines()));
+        }
+    }
 }

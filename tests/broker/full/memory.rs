@@ -32,18 +32,6 @@ fn runs_of_large_headers_load_one_at_a_time() {
 }
 
 #[test]
-#[ignore = "needs nats-server"]
-fn runs_of_large_headers_load_one_at_a_time_in_a_cluster() {
-    let mut cluster = Cluster::start(1, 1, "--max-memory 32MiB");
-    send_stack_traces(&cluster, 3000);
-    expect_within_promise(&cluster.replicas[0], 32 * MIB);
-    cluster.remove(0).stop();
-    cluster.add(1);
-    assert_eq!(cluster.http().take("logs", "")[0].body, b"0");
-    expect_within_promise(&cluster.replicas[0], 32 * MIB);
-}
-
-#[test]
 fn a_sink_with_large_headers_waits_and_catches_up_within_the_promise() {
     let down = Destination::start(|_| "503 No".to_owned());
     let files = Files::new(down.sink("otlp", "compression = 'none'"));
@@ -119,14 +107,6 @@ fn the_front_of_one_queue_goes_cold_again_for_another() {
 }
 
 #[test]
-#[ignore = "needs nats-server"]
-fn the_front_of_one_queue_goes_cold_again_for_another_in_a_cluster() {
-    let cluster = Cluster::start(1, 1, "--max-memory 32MiB");
-    many_cold_queues_each_serve_a_take(&cluster);
-    expect_within_promise(&cluster.replicas[0], 32 * MIB);
-}
-
-#[test]
 fn leases_from_a_cold_backlog_stay_within_the_promise_and_leave_a_take_to_others() {
     let files = Files::new("");
     let broker = start(&files, 128 * MIB);
@@ -138,4 +118,28 @@ fn leases_from_a_cold_backlog_stay_within_the_promise_and_leave_a_take_to_others
     expect_within_promise(&broker, 128 * MIB);
     assert_eq!(http.take("other", "lease=1h").len(), 1);
     assert_eq!(http.settle("logs", "ack", &leased[0]), leased[0].len() as u64);
+}
+
+mod cluster {
+    use super::*;
+
+    #[test]
+    #[ignore = "needs nats-server"]
+    fn runs_of_large_headers_load_one_at_a_time() {
+        let mut cluster = Cluster::start(1, 1, "--max-memory 32MiB");
+        send_stack_traces(&cluster, 3000);
+        expect_within_promise(&cluster.replicas[0], 32 * MIB);
+        cluster.remove(0).stop();
+        cluster.add(1);
+        assert_eq!(cluster.http().take("logs", "")[0].body, b"0");
+        expect_within_promise(&cluster.replicas[0], 32 * MIB);
+    }
+
+    #[test]
+    #[ignore = "needs nats-server"]
+    fn the_front_of_one_queue_goes_cold_again_for_another() {
+        let cluster = Cluster::start(1, 1, "--max-memory 32MiB");
+        many_cold_queues_each_serve_a_take(&cluster);
+        expect_within_promise(&cluster.replicas[0], 32 * MIB);
+    }
 }

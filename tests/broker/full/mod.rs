@@ -1,9 +1,9 @@
 //! A full broker can always be emptied, and keeps its promises on memory and disk meanwhile.
 
 mod accounts;
+mod cluster;
 mod connections;
 mod disk;
-mod jetstream;
 mod memory;
 mod random;
 mod volume;

@@ -237,14 +237,18 @@ fn with_memory_full_of_leases() {
     play(3, true, |config| single(16 * MIB, Some(256 * MIB), &config));
 }
 
-#[test]
-#[ignore = "needs nats-server"]
-fn with_a_full_store_in_a_cluster() {
-    play(4, false, |config| replicas(32 * MIB, "16MB", &config));
-}
+mod cluster {
+    use super::*;
 
-#[test]
-#[ignore = "needs nats-server"]
-fn with_memory_full_of_leases_in_a_cluster() {
-    play(5, true, |config| replicas(32 * MIB, "1GB", &config));
+    #[test]
+    #[ignore = "needs nats-server"]
+    fn with_a_full_store() {
+        play(4, false, |config| replicas(32 * MIB, "16MB", &config));
+    }
+
+    #[test]
+    #[ignore = "needs nats-server"]
+    fn with_memory_full_of_leases() {
+        play(5, true, |config| replicas(32 * MIB, "1GB", &config));
+    }
 }

@@ -52,21 +52,6 @@ fn records_leave_as_they_came_after_a_route_a_cold_backlog_and_a_crash() {
 }
 
 #[test]
-#[ignore = "needs nats-server"]
-fn a_sink_runs_on_the_owner_and_follows_a_handover_in_a_cluster() {
-    let (destination, sent) = (Destination::accepting(), numbered(600));
-    let files = Files::new(destination.sink("otlp", "compression = 'none'"));
-    let mut cluster = Cluster::start(3, 1, &format!("--config {}", files.path("quintet.toml")));
-    for _ in 0..3 {
-        let owner = cluster.owner("logs");
-        send_export(&cluster.replicas[(owner + 1) % cluster.replicas.len()], &sent);
-        expect_relayed(&destination, &cluster.replicas[owner], &sent);
-        cluster.remove(owner).stop();
-        assert_eq!(destination.accepted.lock().unwrap().drain(..).count(), 1);
-    }
-}
-
-#[test]
 fn the_resource_takes_memory_once_for_each_batch() {
     let (broker, mut sent) = (start(""), numbered(1000));
     let attributes = &mut sent.resource_logs[0].resource.as_mut().unwrap().attributes;
@@ -192,4 +177,23 @@ fn a_partial_success_is_counted_and_not_sent_again() {
     broker.await_dropped("rejected", 2);
     broker.await_metric("quintet_messages_consumed_total", 3);
     assert_eq!(broker.http().counts("logs"), [0, 0, 0]);
+}
+
+mod cluster {
+    use super::*;
+
+    #[test]
+    #[ignore = "needs nats-server"]
+    fn a_sink_runs_on_the_owner_and_follows_a_handover() {
+        let (destination, sent) = (Destination::accepting(), numbered(600));
+        let files = Files::new(destination.sink("otlp", "compression = 'none'"));
+        let mut cluster = Cluster::start(3, 1, &format!("--config {}", files.path("quintet.toml")));
+        for _ in 0..3 {
+            let owner = cluster.owner("logs");
+            send_export(&cluster.replicas[(owner + 1) % cluster.replicas.len()], &sent);
+            expect_relayed(&destination, &cluster.replicas[owner], &sent);
+            cluster.remove(owner).stop();
+            assert_eq!(destination.accepted.lock().unwrap().drain(..).count(), 1);
+        }
+    }
 }

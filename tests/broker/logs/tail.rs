@@ -56,14 +56,18 @@ fn the_command_prints_what_matches() {
     assert_eq!(tail.wait().stdout, "GET /pay\n");
 }
 
-#[test]
-#[ignore = "needs nats-server"]
-fn a_tail_follows_its_queue_from_owner_to_owner_in_a_cluster() {
-    let mut cluster = Cluster::start(3, 1, "");
-    let mut viewer = cluster.replicas[2].tail("q", "");
-    while !cluster.replicas.is_empty() {
-        cluster.replicas[0].http().put("q", "hi");
-        assert_eq!(viewer.event(), "data: hi");
-        cluster.remove(0).stop();
+mod cluster {
+    use super::*;
+
+    #[test]
+    #[ignore = "needs nats-server"]
+    fn a_tail_follows_its_queue_from_owner_to_owner() {
+        let mut cluster = Cluster::start(3, 1, "");
+        let mut viewer = cluster.replicas[2].tail("q", "");
+        while !cluster.replicas.is_empty() {
+            cluster.replicas[0].http().put("q", "hi");
+            assert_eq!(viewer.event(), "data: hi");
+            cluster.remove(0).stop();
+        }
     }
 }

@@ -164,9 +164,13 @@ fn with_all_of_those() {
     check(&[Script, Copies, Tracing, Disk], 6);
 }
 
-#[test]
-#[ignore = "needs nats-server"]
-fn in_a_cluster() {
-    check(&[Cluster], 3);
-    check(&[Cluster, Script, Copies], 3);
+mod cluster {
+    use super::*;
+
+    #[test]
+    #[ignore = "needs nats-server"]
+    fn through_any_replica() {
+        check(&[Cluster], 3);
+        check(&[Cluster, Script, Copies], 3);
+    }
 }

@@ -37,12 +37,6 @@ fn a_purge_reaches_a_batch_in_flight() {
 }
 
 #[test]
-#[ignore = "needs nats-server"]
-fn a_purge_reaches_a_batch_in_flight_in_a_cluster() {
-    a_batch_in_flight_is_leased_and_can_be_purged(&[Feature::Cluster]);
-}
-
-#[test]
 fn a_request_that_hangs_does_not_make_a_drop_oldest_queue_refuse() {
     let (gate, destination) = Gate::with_destination();
     let policy = "queue = [{ match = 'logs', max_length = 10, when_full = 'drop-oldest' }]\n";
@@ -97,4 +91,14 @@ fn reloads_keep_the_order_on_two_threads() {
     }
     eventually("all lines", || destination.lines().len() >= sent);
     assert!(destination.lines().iter().map(|line| line.parse::<usize>().unwrap()).eq(0..sent));
+}
+
+mod cluster {
+    use super::*;
+
+    #[test]
+    #[ignore = "needs nats-server"]
+    fn a_purge_reaches_a_batch_in_flight() {
+        a_batch_in_flight_is_leased_and_can_be_purged(&[Feature::Cluster]);
+    }
 }

@@ -50,8 +50,12 @@ fn fifty_services_share_a_sink() {
     fifty_queues_reach_one_sink(&[Feature::Disk]);
 }
 
-#[test]
-#[ignore = "needs nats-server"]
-fn fifty_services_share_a_sink_in_a_cluster() {
-    fifty_queues_reach_one_sink(&[Feature::Cluster]);
+mod cluster {
+    use super::*;
+
+    #[test]
+    #[ignore = "needs nats-server"]
+    fn fifty_services_share_a_sink() {
+        fifty_queues_reach_one_sink(&[Feature::Cluster]);
+    }
 }

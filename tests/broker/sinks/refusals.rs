@@ -55,13 +55,6 @@ fn a_bad_record_is_found_and_given_up() {
 }
 
 #[test]
-#[ignore = "needs nats-server"]
-fn a_bad_record_is_found_and_given_up_in_a_cluster() {
-    bad_records_become_dead_letters(&[Feature::Cluster], "400 No", "");
-    bad_records_become_dead_letters(&[Feature::Cluster], "400 No", "batch = 1");
-}
-
-#[test]
 fn a_refusal_counts_only_once_another_record_has_been_accepted_even_across_a_crash() {
     let destination = choosy("400 No");
     let files = Files::new(format!("data_dir = 'data'\n{}", destination.sink("http", BODIES)));
@@ -198,4 +191,15 @@ fn records_that_are_set_aside_go_cold() {
     is_refusing.store(false, SeqCst);
     patiently("all records", || broker.metric(DELIVERED) == 100_000);
     assert_eq!(broker.metric("quintet_messages_dropped_total"), 0);
+}
+
+mod cluster {
+    use super::*;
+
+    #[test]
+    #[ignore = "needs nats-server"]
+    fn a_bad_record_is_found_and_given_up() {
+        bad_records_become_dead_letters(&[Feature::Cluster], "400 No", "");
+        bad_records_become_dead_letters(&[Feature::Cluster], "400 No", "batch = 1");
+    }
 }

@@ -9,7 +9,7 @@ fn start(store: &str) -> Cluster {
 
 #[test]
 #[ignore = "needs nats-server"]
-fn leases_are_refused_before_the_reserve_is_gone_in_a_cluster() {
+fn leases_are_refused_before_the_reserve_is_gone() {
     let mut cluster = start("16MB");
     let sent = fill(&cluster, "logs") as u64;
     let mut leased = Vec::new();
@@ -31,7 +31,7 @@ fn leases_are_refused_before_the_reserve_is_gone_in_a_cluster() {
 
 #[test]
 #[ignore = "needs nats-server"]
-fn a_full_backlog_moves_in_a_cluster() {
+fn a_full_backlog_moves() {
     let cluster = start("8MB");
     let sent = fill(&cluster, "logs");
     move_all(&cluster, sent);
