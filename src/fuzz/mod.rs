@@ -16,6 +16,7 @@ use crate::model::{
     Destination, Entry, Fetch, Headers, Message, Name, Op, ReplicaId, Time, Wildcard, text,
 };
 use crate::protocol::compression::Compression;
+use crate::protocol::records::{Limits, Records};
 use crate::protocol::{
     Lineup, MiniMonkey, Msglite, Queued, Redis, Syslog, TinyMq, batch, otlp, proxy,
 };
@@ -71,7 +72,7 @@ pub fn syslog(input: &[u8]) {
 /// A request in protobuf or JSON, a compressed body, or a record for the OTLP sink. What a sink sends
 /// comes in again as the same messages.
 pub fn otlp(input: &[u8]) {
-    let limits = otlp::Limits { max_message: 1 << 20, memory: 1 << 24 };
+    let limits = Limits { max_message: 1 << 20, memory: 1 << 24 };
     let export = |messages: &[Message]| {
         let entries =
             messages.iter().map(|message| Entry { arrived: Time(1), message: message.clone() });
@@ -84,7 +85,7 @@ pub fn otlp(input: &[u8]) {
         (message.body.clone(), headers)
     };
     for request in [input.to_vec()].into_iter().chain(otlp::from_json(input)) {
-        let Ok(otlp::Imported { messages, .. }) = otlp::import(&request, None, limits) else {
+        let Ok(Records { messages, .. }) = otlp::import(&request, None, limits) else {
             continue;
         };
         let again = otlp::import(&export(&messages), None, limits).unwrap().messages;

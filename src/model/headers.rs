@@ -37,7 +37,7 @@ struct Packed {
 #[error("header {name:?}: {cause}")]
 pub struct BadHeader {
     name: String,
-    cause: &'static str,
+    pub cause: &'static str,
 }
 
 impl BadHeader {

@@ -10,6 +10,7 @@ mod msglite;
 pub mod otlp;
 pub mod proxy;
 mod queued;
+pub mod records;
 mod redis;
 mod requests;
 mod syslog;

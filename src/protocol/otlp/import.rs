@@ -10,26 +10,11 @@ use super::{
     BadRequest, EVENT_NAME, OWN_BODY, SCOPE_NAME, SCOPE_VERSION, SEVERITIES, SEVERITY,
     SEVERITY_NUMBER, SPAN_ID, STRING_BODY, TIMESTAMP, TRACE_ID,
 };
-use crate::model::{Headers, Message};
+use crate::model::{Headers, Refusal};
+use crate::protocol::records::{Limits, Records};
 
 /// What a resource and a scope leave of the limits on headers, so that a record's fields always show.
 const FOR_FIELDS: HeaderBudget = HeaderBudget { count: 8, bytes: 1024 };
-
-#[derive(Clone, Copy)]
-pub struct Limits {
-    /// For a record, a scope and a resource each.
-    pub max_message: usize,
-    /// For all the messages together.
-    pub memory: usize,
-}
-
-#[derive(Default)]
-pub struct Imported {
-    pub messages: Vec<Message>,
-    /// How many records were left out for their size.
-    pub too_large: usize,
-    pub memory_size: usize,
-}
 
 /// Whether the body has the outline of a request.
 pub fn is_request(body: &[u8]) -> bool {
@@ -44,29 +29,38 @@ pub fn import(
     request: &[u8],
     common: Option<&Headers>,
     limits: Limits,
-) -> Result<Imported, BadRequest> {
-    let mut importer = Importer { limits, imported: Imported::default(), pairs: Pairs::default() };
+) -> Result<Records, BadRequest> {
+    let mut importer = Importer { records: Records::new(limits), pairs: Pairs::default() };
     let mut last = None::<(Headers, HeaderBudget)>;
     for resource_logs in all(request, 1) {
         let resource_logs = resource_logs?;
-        let mut resource = last.take();
         let attachment = without(resource_logs, 2)?;
-        // Some senders repeat the resource for each record.
-        resource.take_if(|(known, _)| known.attachment() != attachment);
-        if resource.is_none() && attachment.len() <= limits.max_message {
-            resource = Some(importer.resource(attachment, common)?);
-        }
+        let resource = match last.take() {
+            // Some senders repeat the resource for each record.
+            Some(known) if known.0.attachment() == attachment => Ok(known),
+            _ if attachment.len() > limits.max_message => Err(Refusal::TooLarge),
+            _ => or_refusal(importer.resource(attachment, common))?,
+        };
         for scope_logs in all(resource_logs, 2) {
-            importer.scope(scope_logs?, resource.as_ref())?;
+            importer.add_scope(scope_logs?, resource.as_ref())?;
         }
-        last = resource;
+        last = resource.ok();
     }
-    Ok(importer.imported)
+    Ok(importer.records)
+}
+
+/// A value that nests too deep costs only the records that it belongs to.
+fn or_refusal<T>(result: Result<T, BadRequest>) -> Result<Result<T, Refusal>, BadRequest> {
+    match result {
+        Err(BadRequest::TooDeep) => {
+            Ok(Err(Refusal::Malformed("a value nests more than 24 levels deep")))
+        }
+        other => other.map(Ok),
+    }
 }
 
 struct Importer {
-    limits: Limits,
-    imported: Imported,
+    records: Records,
     pairs: Pairs,
 }
 
@@ -87,19 +81,34 @@ impl Importer {
         Ok((self.finish(attachment, None)?, self.pairs.left))
     }
 
-    /// Without a `resource`, that was too large.
-    fn scope(
+    /// If its `resource` was refused, so are its records.
+    fn add_scope(
         &mut self,
         scope_logs: &[u8],
-        resource: Option<&(Headers, HeaderBudget)>,
+        resource: Result<&(Headers, HeaderBudget), &Refusal>,
     ) -> Result<(), BadRequest> {
         let attachment = without(scope_logs, 2)?;
-        let Some((resource, left)) =
-            resource.filter(|_| attachment.len() <= self.limits.max_message)
-        else {
-            self.imported.too_large += all(scope_logs, 2).count();
-            return Ok(());
+        let scope = match resource {
+            Err(refusal) => Err(refusal.clone()),
+            Ok(_) if attachment.len() > self.records.limits.max_message => Err(Refusal::TooLarge),
+            Ok(resource) => or_refusal(self.scope(attachment, resource))?,
         };
+        for record in all(scope_logs, 2) {
+            let record = record?;
+            let added = match &scope {
+                Ok((scope, left)) => or_refusal(self.record(record, scope, *left))?,
+                Err(refusal) => Err(refusal.clone()),
+            };
+            added.or_else(|refusal| self.records.reject(refusal))?;
+        }
+        Ok(())
+    }
+
+    fn scope(
+        &mut self,
+        attachment: Vec<u8>,
+        (resource, left): &(Headers, HeaderBudget),
+    ) -> Result<(Headers, HeaderBudget), BadRequest> {
         let pairs = self.pairs.begin(*left);
         for scope in all(&attachment, 1) {
             let scope = scope?;
@@ -113,7 +122,7 @@ impl Importer {
         let HeaderBudget { count, bytes } = self.pairs.left;
         let left =
             HeaderBudget { count: count + FOR_FIELDS.count, bytes: bytes + FOR_FIELDS.bytes };
-        all(scope_logs, 2).try_for_each(|record| self.record(record?, &scope, left))
+        Ok((scope, left))
     }
 
     fn record(
@@ -122,9 +131,8 @@ impl Importer {
         scope: &Headers,
         left: HeaderBudget,
     ) -> Result<(), BadRequest> {
-        if record.len() > self.limits.max_message.saturating_add(Headers::MAX_BYTES) {
-            self.imported.too_large += 1;
-            return Ok(());
+        if record.len() > self.records.limits.max_message.saturating_add(Headers::MAX_BYTES) {
+            return Ok(self.records.reject(Refusal::TooLarge)?);
         }
         let pairs = self.pairs.begin(left);
         let mut body = None;
@@ -169,15 +177,11 @@ impl Importer {
             }
             None => (to_body(value)?, [&[OWN_BODY], record].concat()),
         };
-        if body.len() > self.limits.max_message {
-            self.imported.too_large += 1;
-            return Ok(());
+        if body.len() > self.records.limits.max_message {
+            return Ok(self.records.reject(Refusal::TooLarge)?);
         }
-        let mut message = Message::new(&*body);
-        message.set_headers(Some(self.finish(attachment, Some(scope))?));
-        self.count(message.memory_size())?;
-        self.imported.messages.push(message);
-        Ok(())
+        let headers = self.finish(attachment, Some(scope))?;
+        Ok(self.records.push(&body, headers)?)
     }
 
     fn finish(
@@ -191,13 +195,8 @@ impl Importer {
             places.iter().rev().map(|(name, end)| (&text[name.clone()], &text[name.end..*end])),
         );
         let layer = Headers::layer(&mut pairs, attachment.into(), base.cloned());
-        self.count(layer.layer_memory_size()).map(|()| layer)
-    }
-
-    fn count(&mut self, bytes: usize) -> Result<(), BadRequest> {
-        self.imported.memory_size += bytes;
-        let most = self.limits.memory;
-        if self.imported.memory_size > most { Err(BadRequest::TooLarge(most)) } else { Ok(()) }
+        self.records.count(layer.layer_memory_size())?;
+        Ok(layer)
     }
 }
 

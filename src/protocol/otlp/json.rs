@@ -13,8 +13,8 @@ use opentelemetry_proto::tonic::logs::v1::SeverityNumber;
 use prost::encoding;
 use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 
-use super::BadRequest;
 use super::fields::{put_bytes, put_nested};
+use super::{BadRequest, MAX_DEPTH};
 use Kind::{Base64, Bool, Double, Fixed32, Fixed64, Hex, Int, Message, Severity, Text};
 
 const ANY_BASE64: GeneralPurpose = GeneralPurpose::new(
@@ -100,7 +100,7 @@ pub fn from_json(json: &[u8]) -> Result<Vec<u8>, BadRequest> {
     let mut out = Vec::with_capacity(json.len() / 2);
     let mut input = serde_json::Deserializer::from_str(&text);
     match input
-        .deserialize_map(Object(&REQUEST, &mut out))
+        .deserialize_map(Object { schema: &REQUEST, depth: 0, out: &mut out })
         .and_then(|keys| input.end().map(|()| keys))
     {
         Ok(Keys::OnlyUnknown) => Err(BadRequest::NotJson("it has no resourceLogs".to_owned())),
@@ -131,7 +131,12 @@ fn replace_lone_surrogates(json: &mut Cow<'_, str>) {
     }
 }
 
-struct Object<'a>(&'static Schema, &'a mut Vec<u8>);
+struct Object<'a> {
+    schema: &'static Schema,
+    /// How many arrays and maps it lies in.
+    depth: usize,
+    out: &'a mut Vec<u8>,
+}
 
 enum Keys {
     AsExpected,
@@ -148,14 +153,21 @@ impl<'de> Visitor<'de> for Object<'_> {
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Keys, A::Error> {
         let mut has_known = false;
         let mut has_unknown = false;
-        while let Some(key) = map.next_key_seed(Key(self.0))? {
+        while let Some(key) = map.next_key_seed(Key(self.schema))? {
             has_known = has_known || key.is_some();
             has_unknown = has_unknown || key.is_none();
             match key {
-                Some(&(name, number, kind)) => {
-                    map.next_value_seed(Field { name, number, kind, out: self.1 })?
+                // That much is enough to have its record rejected, and the parser could not go on for long.
+                Some(&(name, number, kind)) if self.depth <= MAX_DEPTH => {
+                    map.next_value_seed(Field {
+                        name,
+                        number,
+                        kind,
+                        depth: self.depth,
+                        out: self.out,
+                    })?
                 }
-                None => _ = map.next_value::<IgnoredAny>()?,
+                _ => _ = map.next_value::<IgnoredAny>()?,
             }
         }
         Ok(if has_unknown && !has_known { Keys::OnlyUnknown } else { Keys::AsExpected })
@@ -192,6 +204,7 @@ struct Field<'a> {
     name: &'static str,
     number: u32,
     kind: Kind,
+    depth: usize,
     out: &'a mut Vec<u8>,
 }
 
@@ -290,13 +303,17 @@ impl<'de> Visitor<'de> for Field<'_> {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<(), A::Error> {
-        let Self { name, number, kind, out } = self;
-        while items.next_element_seed(Field { name, number, kind, out })?.is_some() {}
+        let Self { name, number, kind, depth, out } = self;
+        while items.next_element_seed(Field { name, number, kind, depth, out })?.is_some() {}
         Ok(())
     }
 
     fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<(), A::Error> {
         let Message(schema) = self.kind else { return Err(self.unfit()) };
-        put_nested(self.out, self.number, |out| Object(schema, out).visit_map(map).map(drop))
+        let is_list = std::ptr::eq(schema, &ARRAY) || std::ptr::eq(schema, &MAP);
+        let depth = self.depth + usize::from(is_list);
+        put_nested(self.out, self.number, |out| {
+            Object { schema, depth, out }.visit_map(map).map(drop)
+        })
     }
 }

@@ -6,7 +6,7 @@
 
 mod edit;
 mod export;
-mod fields;
+pub(super) mod fields;
 mod import;
 mod json;
 #[cfg(test)]
@@ -15,9 +15,10 @@ mod values;
 
 pub use edit::reconcile;
 pub use export::{Response, Status, export};
-pub use import::{Imported, Limits, import, is_request};
+pub use import::{import, is_request};
 pub use json::from_json;
 
+use super::records::{TIMESTAMP, TooMuch};
 use crate::model::Headers;
 
 /// How deep arrays and maps may nest in a value. Common decoders give up at about 30.
@@ -26,7 +27,6 @@ const MAX_DEPTH: usize = 24;
 /// The headers that show a record's own fields.
 const SEVERITY: &str = "severity";
 const SEVERITY_NUMBER: &str = "severity_number";
-const TIMESTAMP: &str = "timestamp";
 const TRACE_ID: &str = "trace_id";
 const SPAN_ID: &str = "span_id";
 const EVENT_NAME: &str = "event_name";
@@ -50,8 +50,8 @@ pub enum BadRequest {
     NotJson(String),
     #[error("a value nests more than {MAX_DEPTH} levels deep")]
     TooDeep,
-    #[error("its records would take more than {0} bytes of memory; send smaller batches")]
-    TooLarge(usize),
+    #[error(transparent)]
+    TooLarge(#[from] TooMuch),
 }
 
 /// The protobuf that a message came from.

@@ -13,6 +13,7 @@ use serde_json::json;
 
 use super::*;
 use crate::model::{Entry, Message, RecentHeaders, Time, name};
+use crate::protocol::records::Limits;
 use crate::storage::{decode, encode};
 
 const LIMITS: Limits = Limits { max_message: 1 << 20, memory: 1 << 26 };
@@ -205,18 +206,16 @@ fn nesting_and_expansion_have_limits() {
     let nested = |depth| {
         let wrap = |value, _| json!({ "kvlistValue": { "values": [{ "value": value }] } });
         let json = with_record(json!({ "body": (0..depth).fold(json!({}), wrap) })).to_string();
-        from_json(json.as_bytes()).and_then(|request| import(&request, None, LIMITS)).err()
+        let records = import(&from_json(json.as_bytes()).unwrap(), None, LIMITS).unwrap();
+        (records.messages.len(), records.rejected.len())
     };
-    assert_eq!(
-        [24, 25, 60].map(nested),
-        [None, Some(BadRequest::TooDeep), Some(BadRequest::TooDeep)]
-    );
+    assert_eq!([24, 25, 60].map(nested), [(1, 0), (0, 1), (0, 1)]);
     let scope_logs =
         vec![ScopeLogs { log_records: vec![LogRecord::default(); 10_000], ..ScopeLogs::default() }];
     let request =
         Request { resource_logs: vec![ResourceLogs { scope_logs, ..ResourceLogs::default() }] };
     let refused = import(&request.encode_to_vec(), None, Limits { memory: 100_000, ..LIMITS });
-    assert_eq!(refused.err(), Some(BadRequest::TooLarge(100_000)));
+    assert_eq!(refused.err(), Some(BadRequest::TooLarge(TooMuch(100_000))));
 }
 
 #[test]

@@ -20,6 +20,7 @@ use super::error::Error;
 use super::payload::Payload;
 use super::request::{ApiRequest, DurationOption};
 use crate::model::{Destination, Headers, Message, MessageId, Refusal};
+use crate::protocol::records::{Limits, Records};
 use crate::session::{Refused, Retry, Storing};
 
 /// A format in which requests bring messages.
@@ -86,11 +87,24 @@ impl Options {
         message
     }
 
-    pub fn apply_to(&self, message: &mut Message) {
+    fn apply_to_all(
+        &self,
+        Records { mut messages, rejected, .. }: Records,
+    ) -> (Vec<Message>, Refused) {
+        messages.iter_mut().for_each(|message| self.apply_to(message));
+        (messages, rejected)
+    }
+
+    fn apply_to(&self, message: &mut Message) {
         message.priority = self.priority.unwrap_or(Message::DEFAULT_PRIORITY);
         message.set_ttl(self.ttl.map(|ttl| ttl.0));
         message.set_delay(self.delay.unwrap_or_default().0);
     }
+}
+
+fn record_limits(client: &HttpClient) -> Limits {
+    let own = &client.runtime.limits;
+    Limits { max_message: own.max_message, memory: (4 * own.max_request).min(own.max_memory / 2) }
 }
 
 pub async fn ingest<I: Intake>(

@@ -8,14 +8,15 @@ use prost::Message as _;
 use serde_json::json;
 
 use super::idempotency::Framing;
-use super::{Intake, Options, Tally};
+use super::{Intake, Options, Tally, record_limits};
 use crate::frontend::http::body::{self, Received};
 use crate::frontend::http::client::HttpClient;
 use crate::frontend::http::error::Error;
 use crate::frontend::http::payload::Payload;
 use crate::frontend::http::request::{ApiRequest, media_type};
-use crate::model::{Headers, Message, Refusal, text};
-use crate::protocol::otlp::{self, BadRequest, Imported, Limits, Response};
+use crate::model::{Headers, Message, text};
+use crate::protocol::otlp::{self, BadRequest, Response};
+use crate::protocol::records::Records;
 use crate::session::{Refused, Retry, source};
 
 const PROTOBUF: &str = "application/x-protobuf";
@@ -123,7 +124,7 @@ pub struct Otlp(Encoding);
 impl Intake for Otlp {
     const RETRY: Retry = Retry::Whole;
 
-    type Decoded = Imported;
+    type Decoded = Records;
 
     fn of(fields: &HeaderMap) -> Result<Self, Error> {
         Encoding::of(fields).map(Self).ok_or_else(|| {
@@ -140,14 +141,11 @@ impl Intake for Otlp {
         client: &HttpClient,
         request: ApiRequest<'_>,
         headers: Option<&Headers>,
-    ) -> Result<Received<(Bytes, Imported)>, Error> {
+    ) -> Result<Received<(Bytes, Records)>, Error> {
         let Self(encoding) = *self;
         let common = source::add_to(&client.session, headers);
         let own = &client.runtime.limits;
-        let limits = Limits {
-            max_message: own.max_message,
-            memory: (4 * own.max_request).min(own.max_memory / 2),
-        };
+        let limits = record_limits(client);
         let parse = move |body: Bytes| {
             let imported = match encoding {
                 Encoding::Json => {
@@ -174,11 +172,10 @@ impl Intake for Otlp {
     async fn messages(
         _: &HttpClient,
         _: Bytes,
-        Imported { mut messages, too_large, .. }: Imported,
+        records: Records,
         options: &Options,
     ) -> Result<(Vec<Message>, Refused), Error> {
-        messages.iter_mut().for_each(|message| options.apply_to(message));
-        Ok((messages, vec![(0, Refusal::TooLarge); too_large]))
+        Ok(options.apply_to_all(records))
     }
 
     fn answer(Tally { rejected, refused, .. }: Tally<'_>) -> Box<str> {
