@@ -236,11 +236,11 @@ impl File<'_> {
         let is_unix = matches!(listener.address, Address::Unix(_));
         let is_tcp = !is_unix && service != Service::SyslogUdp;
         if let Some(to) = table.to {
-            if !matches!(service, Service::Syslog | Service::SyslogUdp | Service::Otlp) {
+            if !service.takes_records() {
                 return Err(self.fault(
                     to.span(),
                     "listen.to",
-                    "only syslog and otlp listeners have this",
+                    "only http, otlp and syslog listeners have this",
                 ));
             }
             listener.to = self.destination(to, "listen.to")?;

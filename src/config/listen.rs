@@ -16,7 +16,7 @@ pub struct Listener {
     pub address: Address,
     /// Whom its clients act as, unless they log in.
     pub user: Name,
-    /// Where a syslog or OTLP listener sends its records.
+    /// Where the records go that name no queue or room of their own.
     pub to: Destination,
     pub framing: Framing,
     /// Each connection starts with a PROXY header, which names the client.
@@ -32,13 +32,10 @@ pub struct Listener {
 
 impl Listener {
     pub fn new(service: Service, address: Address) -> Self {
-        use Service::{Http, Otlp, Syslog, SyslogUdp};
-        let to = Destination::queue(if service == Otlp {
-            Name::logs_queue()
-        } else {
-            Name::syslog_queue()
-        });
-        let record_source = matches!(service, Http | Otlp | Syslog | SyslogUdp);
+        use Service::{Syslog, SyslogUdp};
+        let is_syslog = matches!(service, Syslog | SyslogUdp);
+        let to =
+            Destination::queue(if is_syslog { Name::syslog_queue() } else { Name::logs_queue() });
         Self {
             service,
             address,
@@ -47,7 +44,7 @@ impl Listener {
             framing: Framing::Auto,
             proxy_protocol: false,
             mode: (service == Service::Msglite).then_some(0o666),
-            record_source,
+            record_source: service.takes_records(),
             tls: None,
             idle_timeout: None,
         }
@@ -114,6 +111,11 @@ fn unknown_service(text: &str) -> String {
 }
 
 impl Service {
+    /// Whether it takes log records that name no queue or room.
+    pub fn takes_records(self) -> bool {
+        matches!(self, Self::Http | Self::Otlp | Self::Syslog | Self::SyslogUdp)
+    }
+
     pub const fn default_port(self) -> u16 {
         match self {
             Self::TinyMq => 12345,

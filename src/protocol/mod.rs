@@ -5,6 +5,7 @@ mod codec;
 pub mod compression;
 pub mod json;
 mod lineup;
+pub mod loki;
 mod minimonkey;
 mod msglite;
 pub mod otlp;

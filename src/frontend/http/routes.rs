@@ -10,7 +10,7 @@ use tokio::task::JoinError;
 
 use super::client::HttpClient;
 use super::error::Error;
-use super::intake::{Batch, Otlp, Single, ingest, otlp};
+use super::intake::{Batch, Loki, Otlp, Single, ingest, otlp};
 use super::payload::Payload;
 use super::request::ApiRequest;
 use super::{body, console, fields, guard, overview, queues, response, subscriptions};
@@ -19,6 +19,8 @@ use crate::telemetry::HttpRefusal;
 use crate::telemetry::traces::Parent;
 
 const OPENAPI: &str = include_str!("openapi.json");
+
+const LOKI_PUSH: &str = "/loki/api/v1/push";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Action {
@@ -41,9 +43,9 @@ enum Action {
     Query,
     Subscribe,
     Tail,
-    /// OTLP, for the queue in the path or for that of the listener.
-    Logs,
-    OwnLogs,
+    /// For the queue or room in the path, or else for the listener's.
+    Otlp(Option<Kind>),
+    Loki(Option<Kind>),
 }
 
 type Route = (Method, Path<'static>, Action);
@@ -90,7 +92,11 @@ static ROUTES: &[Route] = &[
     (Method::POST, Path::Queue("/extend"), Action::Extend),
     (Method::POST, Path::Queue("/query"), Action::Query),
     (Method::GET, Path::Queue("/events"), Action::Tail),
-    (Method::POST, Path::Queue("/v1/logs"), Action::Logs),
+    (Method::POST, Path::Queue("/v1/logs"), Action::Otlp(Some(Kind::Queue))),
+    (Method::POST, Path::Room("/v1/logs"), Action::Otlp(Some(Kind::Room))),
+    (Method::POST, Path::Fixed(LOKI_PUSH), Action::Loki(None)),
+    (Method::POST, Path::Queue(LOKI_PUSH), Action::Loki(Some(Kind::Queue))),
+    (Method::POST, Path::Room(LOKI_PUSH), Action::Loki(Some(Kind::Room))),
     (Method::POST, Path::Room("/messages"), Action::Send(Kind::Room)),
     (Method::POST, Path::Room("/batch"), Action::Batch(Kind::Room)),
     (Method::GET, Path::Room("/events"), Action::Subscribe),
@@ -99,11 +105,11 @@ static ROUTES: &[Route] = &[
 static OTLP_ROUTES: &[Route] = &[
     (Method::GET, Path::Fixed("/healthz"), Action::Health),
     (Method::GET, Path::Fixed("/readyz"), Action::Readiness),
-    (Method::POST, Path::Fixed("/v1/logs"), Action::OwnLogs),
+    (Method::POST, Path::Fixed("/v1/logs"), Action::Otlp(None)),
     (
         Method::POST,
         Path::Fixed("/opentelemetry.proto.collector.logs.v1.LogsService/Export"),
-        Action::OwnLogs,
+        Action::Otlp(None),
     ),
 ];
 
@@ -216,7 +222,7 @@ async fn respond(client: Rc<HttpClient>, request: Request<Incoming>) -> Response
     let payload = result.unwrap_or_else(|error| {
         error.report(&client.session);
         let failure = match route {
-            Some((_, Action::Logs)) => otlp::failure,
+            Some((_, Action::Otlp(_))) => otlp::failure,
             _ => site.failure,
         };
         failure(&head.headers, &error, error.status(client.session.is_logged_in()))
@@ -256,6 +262,13 @@ fn no_route(path: &str, site: &Site) -> &'static str {
         () if is_signal("log") && site.has_console => {
             "no such route; OTLP logs go to /v1/queues/NAME/v1/logs, or to an otlp listener"
         }
+        () if path.ends_with("/_bulk")
+            || path.contains("/services/collector")
+            || path.contains("/api/prom/") =>
+        {
+            "no such route; Quintet takes logs as lines or JSON at /v1/queues/NAME/batch, by Loki's API at \
+             /loki/api/v1/push, by OTLP at /v1/queues/NAME/v1/logs, and on forward, syslog and redis listeners"
+        }
         () => site.no_route,
     }
 }
@@ -268,6 +281,10 @@ async fn dispatch(
 ) -> Result<Payload, Error> {
     let name =
         || Name::parse(&percent_decode_str(name).collect::<Vec<_>>()).map_err(Error::bad_request);
+    let destination = |kind: Option<Kind>| match kind {
+        Some(kind) => name().map(|name| Destination { kind, name }),
+        None => Ok(client.api.to.clone()),
+    };
     // Ignoring an option would have `DELETE …?max=1` purge everything.
     if matches!(
         action,
@@ -312,10 +329,8 @@ async fn dispatch(
         Action::Query => Box::pin(queues::query(client, name()?, request)).await,
         Action::Subscribe => Box::pin(subscriptions::subscribe(client, name()?, &request)).await,
         Action::Tail => Box::pin(subscriptions::tail(client, name()?, &request)).await,
-        Action::Logs => {
-            Box::pin(ingest::<Otlp>(client, Destination::queue(name()?), request)).await
-        }
-        Action::OwnLogs => Box::pin(ingest::<Otlp>(client, client.api.to.clone(), request)).await,
+        Action::Otlp(kind) => Box::pin(ingest::<Otlp>(client, destination(kind)?, request)).await,
+        Action::Loki(kind) => Box::pin(ingest::<Loki>(client, destination(kind)?, request)).await,
     }
 }
 

@@ -27,7 +27,7 @@ pub struct Api {
     pub(super) allowed_origins: Arc<[String]>,
     pub(super) on_loopback: bool,
     pub(super) front_end: FrontEnd,
-    /// Where an OTLP listener sends its records.
+    /// Where the records go whose request names no queue.
     pub(super) to: Destination,
     /// Tells clients when an idle connection is closed, so that they do not send into that.
     pub(super) keep_alive: Option<HeaderValue>,

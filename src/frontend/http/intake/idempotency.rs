@@ -21,6 +21,7 @@ pub enum Framing {
     Lines = 1,
     Json = 2,
     Otlp = 3,
+    Loki = 4,
 }
 
 pub enum Try<'a> {

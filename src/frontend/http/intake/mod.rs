@@ -3,6 +3,7 @@
 
 mod batch;
 mod idempotency;
+mod loki;
 pub mod otlp;
 mod single;
 
@@ -10,6 +11,7 @@ pub use batch::Batch;
 use bytes::Bytes;
 use hyper::HeaderMap;
 use idempotency::{Framing, Try, key_of, recall};
+pub use loki::Loki;
 pub use otlp::Otlp;
 use serde::Deserialize;
 pub use single::Single;
