@@ -10,7 +10,7 @@ use crate::actors::queue::{Batch, Commit, Execute, Executed, Halt, QueueActor};
 use crate::broker::remote::forwarding;
 use crate::model::access::Right;
 use crate::model::queue::Demand;
-use crate::model::{FrontEnd, Name, Op, Outcome, Refusal, SendMode, Spender};
+use crate::model::{Counts, FrontEnd, Name, Op, Outcome, Refusal, SendMode, Spender};
 use crate::runtime::slices::SLICE;
 
 impl Broker {
@@ -32,10 +32,14 @@ impl Broker {
         self.execute(name, op.into(), None).await
     }
 
-    /// How many messages are ready in the queue. It is 0 if the queue cannot be asked.
-    pub async fn depth(&self, queue: &Name) -> usize {
+    /// They are all 0 if the queue cannot be asked.
+    pub async fn counts(&self, queue: &Name) -> Counts {
         let counted = self.execute_one(queue, Op::Count).await;
-        if let [Outcome::Counts(counts)] = counted.replies.outcomes() { counts.depth } else { 0 }
+        if let [Outcome::Counts(counts)] = counted.replies.outcomes() {
+            *counts
+        } else {
+            Counts::default()
+        }
     }
 
     /// Runs `batch` if that takes no waiting. Otherwise it gives the batch back.

@@ -240,7 +240,7 @@ impl File<'_> {
                 return Err(self.fault(
                     to.span(),
                     "listen.to",
-                    "only http, otlp and syslog listeners have this",
+                    "only http, otlp, forward and syslog listeners have this",
                 ));
             }
             listener.to = self.destination(to, "listen.to")?;

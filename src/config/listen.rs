@@ -98,6 +98,7 @@ pub enum Service {
     MiniMonkey,
     Http,
     Otlp,
+    Forward,
     Redis,
     Syslog,
     #[strum(serialize = "syslog-udp")]
@@ -113,7 +114,7 @@ fn unknown_service(text: &str) -> String {
 impl Service {
     /// Whether it takes log records that name no queue or room.
     pub fn takes_records(self) -> bool {
-        matches!(self, Self::Http | Self::Otlp | Self::Syslog | Self::SyslogUdp)
+        matches!(self, Self::Http | Self::Otlp | Self::Forward | Self::Syslog | Self::SyslogUdp)
     }
 
     pub const fn default_port(self) -> u16 {
@@ -125,6 +126,7 @@ impl Service {
             Self::MiniMonkey => 1773,
             Self::Http => 7380,
             Self::Otlp => 4317,
+            Self::Forward => 24224,
             Self::Redis => 6379,
             Self::Syslog | Self::SyslogUdp => 514,
             Self::Ops => 9464,

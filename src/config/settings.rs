@@ -27,9 +27,9 @@ const MIB: usize = 1 << 20;
 #[command(about = None, long_about = None)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
-    /// Start only these listeners. KIND is tinymq, queued, lineup, msglite, minimonkey, http, otlp,
+    /// Start only these listeners. KIND is tinymq, queued, lineup, msglite, minimonkey, http, otlp, forward,
     /// redis, syslog, syslog-udp or ops; ADDR is host:port or unix:PATH [default: the
-    /// file's listeners, or else all but otlp, redis and syslog, on loopback]
+    /// file's listeners, or else all but otlp, forward, redis and syslog, on loopback]
     #[arg(long, env = "QUINTET_LISTEN", value_name = "KIND=ADDR", value_delimiter = ',')]
     #[serde(skip)]
     pub(super) listen: Vec<Listener>,

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::access::{Change, Right};
 use super::queue::{Checkout, Demand};
-use super::{Body, Destination, Digest, LeaseId, Message, Name, Spender, Topic};
+use super::{Body, Destination, Digest, Kind, LeaseId, Message, Name, Spender, Topic};
 
 /// Messages for one destination, in order.
 pub type Group = (Destination, Vec<Message>);
@@ -41,6 +41,10 @@ pub enum Command {
     },
     /// Sends all of these or none. Each is answered as [`SendMode::Counted`] says.
     Submit(Vec<Group>),
+    /// Sends messages that have their headers already. Each waits for capacity.
+    Send(Group),
+    /// Stores a chunk once, and is answered with its id. If that fails, the connection ends.
+    Store(Box<Chunk>),
     /// Fetches one message from the first of these queues to have one.
     Wait {
         names: Vec<Name>,
@@ -80,10 +84,34 @@ pub enum Command {
     Note(String),
 }
 
+/// Messages that their sender repeats until it hears that they are stored.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Chunk {
+    pub group: Group,
+    pub id: Box<str>,
+    /// Tells a repeat from another chunk with the same id.
+    pub digest: [u8; 16],
+}
+
 impl Command {
     /// Whether this can take long, so that the replies before it must not wait for it.
     pub fn may_block(&self) -> bool {
-        matches!(self, Self::Wait { .. } | Self::Hold { .. } | Self::Ask { .. } | Self::Login(_))
+        matches!(
+            self,
+            Self::Wait { .. }
+                | Self::Hold { .. }
+                | Self::Ask { .. }
+                | Self::Login(_)
+                | Self::Store(_)
+        )
+    }
+
+    pub fn publishes(&self) -> bool {
+        match self {
+            Self::Send((to, _)) => to.kind == Kind::Room,
+            Self::Store(chunk) => chunk.group.0.kind == Kind::Room,
+            other => matches!(other, Self::Publish { .. }),
+        }
     }
 
     /// What is left of it for a client that can be given no message.
@@ -98,12 +126,13 @@ impl Command {
         }
     }
 
-    /// How many messages it brings.
+    /// How many messages it brings that their sender would not repeat by itself.
     pub fn messages(&self) -> usize {
         match self {
             Self::Queue { ops, .. } => ops.iter().filter(|op| op.is_send()).count(),
             Self::Hold { .. } | Self::Ask { .. } => 1,
             Self::Publish { bodies, .. } => bodies.len(),
+            Self::Send((_, messages)) => messages.len(),
             Self::Submit(groups) => groups.iter().map(|(_, messages)| messages.len()).sum(),
             _ => 0,
         }

@@ -32,7 +32,8 @@ mod wildcard;
 pub use backoff::Backoff;
 pub use body::{Body, Digest, Hashing};
 pub use command::{
-    Command, Feedback, Fetch, Group, Hiding, Nack, Op, SendMode, Settlement, Space, WillChange,
+    Chunk, Command, Feedback, Fetch, Group, Hiding, Nack, Op, SendMode, Settlement, Space,
+    WillChange,
 };
 pub use entry::Entry;
 pub use envelope::{Content, Envelope, Envelopes, MessageId, size_of_distinct};

@@ -123,6 +123,10 @@ pub enum Refusal {
     SlotDamaged,
     #[error("too many subscriptions to patterns")]
     TooManyPatterns,
+    /// [`Refusal::TooLarge`] with its limit. Only a client's own replica words it.
+    #[error("the batch is too large: {0}")]
+    #[strum(serialize = "too_large")]
+    BatchTooLarge(Box<str>),
 }
 
 impl Refusal {
@@ -237,4 +241,5 @@ pub enum FrontEnd {
     /// What sinks take.
     Sink,
     Redis,
+    Forward,
 }

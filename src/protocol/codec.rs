@@ -5,7 +5,7 @@ use std::io;
 use bytes::BytesMut;
 use tokio_util::codec::{Decoder, Encoder};
 
-use crate::model::{Body, Command, Feedback, FrontEnd, Name, Op, Outcome, Refusal};
+use crate::model::{Body, Command, Feedback, FrontEnd, Headers, Name, Op, Outcome, Refusal};
 
 /// One connection's side of a wire protocol.
 ///
@@ -33,6 +33,9 @@ pub trait Protocol:
     /// Whether a reply must follow the published messages that came before it.
     const KEEPS_FEED_IN_ORDER: bool = false;
 
+    /// Is called first. `source` gives the headers that say where the client's messages come from.
+    fn begin(&mut self, _source: impl FnOnce() -> Option<Headers>) {}
+
     /// The queue or room of the latest [`Frame::Queue`] or [`Frame::Publish`]. Frames do not carry
     /// the name, because cloning it for each would cost an atomic operation.
     fn destination(&self) -> Option<&Name>;
@@ -59,10 +62,13 @@ pub trait Protocol:
         false
     }
 
-    /// The memory of the input that it has put aside.
+    /// The memory of the input that it has put aside, or that has grown as it was decoded.
     fn held_size(&self) -> usize {
         0
     }
+
+    /// All the requests that it has decoded have been answered or discarded.
+    fn forget_requests(&mut self) {}
 
     /// Frees the capacity that a long pipeline left behind.
     fn shrink(&mut self) {}
@@ -132,6 +138,7 @@ impl Request {
                     Command::Queue { .. }
                         | Command::Publish { .. }
                         | Command::Submit(_)
+                        | Command::Send(_)
                         | Command::Change(_)
                 )
         )

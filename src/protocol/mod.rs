@@ -3,6 +3,7 @@
 pub mod batch;
 mod codec;
 pub mod compression;
+mod forward;
 pub mod json;
 mod lineup;
 pub mod loki;
@@ -21,6 +22,7 @@ mod text;
 mod tinymq;
 
 pub use codec::{Foreign, Protocol, Reply, Request, Unfit};
+pub use forward::Forward;
 pub use lineup::Lineup;
 pub use minimonkey::MiniMonkey;
 pub use msglite::Msglite;

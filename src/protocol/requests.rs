@@ -36,6 +36,9 @@ impl PendingRequests {
             }
             self.has_begun = true;
         }
+        if self.requests.is_empty() {
+            protocol.forget_requests();
+        }
         let mut frames = 0;
         while frames < most && !self.has_ended && self.add(protocol.decode(input), protocol) {
             frames += 1;
@@ -111,7 +114,13 @@ impl PendingRequests {
         }
     }
 
-    fn push(&mut self, request: Request) {
+    fn push(&mut self, mut request: Request) {
+        if let Request::Run(Command::Send((to, messages))) = &mut request
+            && let Some(Request::Run(Command::Send((last, earlier)))) = self.requests.back_mut()
+            && to == last
+        {
+            return earlier.append(messages);
+        }
         self.has_ended |= matches!(request, Request::Foreign(_) | Request::Close);
         self.requests.push_back(request);
     }

@@ -12,7 +12,7 @@ use crate::config::{Config, Service};
 use crate::frontend::http::{Api, Otlp};
 use crate::frontend::{Bound, Raw, serve_clients, serve_datagrams};
 use crate::ops::Ops;
-use crate::protocol::{Lineup, MiniMonkey, Msglite, Queued, Redis, Syslog, TinyMq};
+use crate::protocol::{Forward, Lineup, MiniMonkey, Msglite, Queued, Redis, Syslog, TinyMq};
 
 /// Serves `bound` until the broker stops. Probes are answered for as long as the future lives.
 pub fn serve(
@@ -24,6 +24,8 @@ pub fn serve(
     let broker = Arc::clone(broker);
     let listener = bound.listener.clone();
     let max_body = config.limits.max_message;
+    // A request waits in its connection's buffer until it is whole.
+    let max_request = config.limits.max_request.min(config.limits.max_buffers / 3);
     macro_rules! clients {
         ($server:expr) => {
             serve_clients($server, bound.for_streams()?, broker).boxed_local()
@@ -37,11 +39,8 @@ pub fn serve(
         Service::MiniMonkey => clients!(MiniMonkey::new(max_body)),
         Service::Http => clients!(Api::new(config, &listener)),
         Service::Otlp => clients!(Otlp(Api::new(config, &listener))),
-        Service::Redis => {
-            // A request waits in its connection's buffer until it is whole.
-            let most = config.limits.max_request.min(config.limits.max_buffers / 3);
-            clients!(Redis::new(max_body, most))
-        }
+        Service::Forward => clients!(Forward::new(listener.to, max_body, max_request)),
+        Service::Redis => clients!(Redis::new(max_body, max_request)),
         Service::Syslog => clients!(Syslog::new(listener.to, max_body, listener.framing)),
         Service::SyslogUdp => {
             let runtime = Arc::clone(&broker.runtime);

@@ -46,7 +46,7 @@ async fn numbers(session: &Session, sizes: &[(Destination, usize)], reach: &Reac
         *lengths.entry(&to.name).or_default() += size;
     }
     for (queue, length) in &mut lengths {
-        *length = session.broker.depth(queue).await.saturating_sub(*length);
+        *length = session.broker.counts(queue).await.depth.saturating_sub(*length);
     }
     let number = |(to, size): &(Destination, usize)| match lengths.get_mut(&to.name) {
         Some(length) if to.kind == Kind::Queue => {
@@ -63,6 +63,6 @@ async fn numbers(session: &Session, sizes: &[(Destination, usize)], reach: &Reac
 pub(super) async fn add_lengths(session: &Session, queue: &Name, replies: &mut Replies) {
     let sent = replies.outcomes().iter().filter(|&outcome| *outcome == Outcome::Done).count();
     if sent > 0 {
-        replies.count_done(session.broker.depth(queue).await.saturating_sub(sent) + 1..);
+        replies.count_done(session.broker.counts(queue).await.depth.saturating_sub(sent) + 1..);
     }
 }

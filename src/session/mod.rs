@@ -2,8 +2,10 @@
 //!
 //! Every front end runs its commands through a [`Session`], which passes them on to the broker.
 
+mod chunks;
 mod counted;
 mod deliveries;
+pub mod explain;
 mod feed;
 mod hooks;
 mod identity;
@@ -78,6 +80,8 @@ pub struct Response {
     pub rest: Vec<Command>,
     /// The client waited for the message in the replies, so it may be gone by now.
     pub waited: bool,
+    /// The command has failed, and only the end of the connection can tell the client so.
+    pub ends_connection: bool,
 }
 
 impl Response {
@@ -195,6 +199,10 @@ impl Session {
                 Box::pin(self.ask(name, message, mode, wait)).await
             }
             Command::Submit(parts) => Ok(Box::pin(counted::send(self, parts)).await.into()),
+            Command::Send((to, messages)) => {
+                Ok(Box::pin(self.send_or_hold(to, messages)).await.into())
+            }
+            Command::Store(chunk) => Ok(Box::pin(chunks::store(self, *chunk)).await),
             Command::Whole { name, ops } => Ok(Box::pin(self.run_whole(name, ops)).await.into()),
             Command::Each { names, op } => {
                 Box::pin(self.run_on_each(names, op)).await.map(Response::from)

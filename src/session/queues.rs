@@ -183,7 +183,7 @@ impl Session {
             // A reload may have taken the right away meanwhile.
             self.check(Right::Receive, Kind::Queue, name)?;
         }
-        Ok(Response { replies, rest: Vec::new(), waited })
+        Ok(Response { replies, waited, ..Response::default() })
     }
 
     pub async fn move_messages(

@@ -153,11 +153,19 @@ impl Session {
             let refused = submit::refusals(replies.outcomes().iter().cloned().enumerate());
             return Ok(((storing.answer)(first_id, &refused), refused));
         }
-        if storing.retry == Retry::Whole {
-            let backpressure =
-                Backpressure { timeout: BRIEF_WAIT, cancel: &self.closed, sender_retries: false };
-            policy.backpressure = Some(backpressure);
-        }
+        policy.backpressure = match storing.retry {
+            Retry::Any => None,
+            Retry::Whole => Some(Backpressure {
+                timeout: BRIEF_WAIT,
+                cancel: &self.closed,
+                sender_retries: false,
+            }),
+            Retry::OnClose => Some(Backpressure {
+                timeout: Duration::MAX,
+                cancel: &self.hung_up,
+                sender_retries: true,
+            }),
+        };
         submit::stored(self, (to, messages), policy, storing).await
     }
 
@@ -180,6 +188,14 @@ impl Session {
                 runtime.metrics.refuse(front_end, refusal);
                 runtime.metrics.discard(front_end, DropReason::of(refusal), 1);
             }
+        }
+    }
+
+    /// The same for a sender that can be held back.
+    pub(super) async fn send_or_hold(&self, to: Destination, messages: Vec<Message>) -> Replies {
+        match self.check(Right::Send, to.kind, &to.name) {
+            Ok(()) => self.send_each(to, messages, SendMode::Blocking).await,
+            refused => vec![refused.into(); messages.len()].into(),
         }
     }
 

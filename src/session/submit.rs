@@ -42,6 +42,8 @@ pub enum Retry {
     /// It can only send all again, and some senders never do. So the broker waits briefly for capacity,
     /// and a script that fails on one message refuses all.
     Whole,
+    /// It sends all again only if its connection ends, and waits for as long as that lasts.
+    OnClose,
 }
 
 impl Unit<'_> {

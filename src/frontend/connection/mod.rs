@@ -32,7 +32,7 @@ use crate::protocol::{PendingRequests, Protocol};
 use crate::runtime::Runtime;
 use crate::runtime::connections::{Notice, Permit};
 use crate::runtime::timer::{Timer, start_driving};
-use crate::session::{Published, Session};
+use crate::session::{Published, Session, source};
 use crate::telemetry::Disconnect;
 
 /// The number of writes after which the kernel is told to acknowledge input at once; a change of
@@ -108,7 +108,7 @@ enum Phase {
 
 impl<P: Protocol> Connection<P> {
     /// Serves `client` on the current thread.
-    pub fn start(mut client: Accepted, protocol: P, broker: Arc<Broker>) {
+    pub fn start(mut client: Accepted, mut protocol: P, broker: Arc<Broker>) {
         let runtime = Arc::clone(&broker.runtime);
         Self::create(|ctx| {
             client.permit.listen(ctx.address().recipient());
@@ -124,6 +124,7 @@ impl<P: Protocol> Connection<P> {
             )
             .recording_source(client.record_source)
             .giving(P::FEEDBACK);
+            protocol.begin(|| source::add_to(&session, None));
             Self {
                 runtime,
                 client,

@@ -178,7 +178,7 @@ impl<P: Protocol> Connection<P> {
         let session = Rc::clone(&self.session);
         let memory = &self.runtime.memory;
         // Publishing adds to what connections hold, so it waits out congestion.
-        let must_wait = matches!(command, Command::Publish { .. }) && memory.is_congested();
+        let must_wait = command.publishes() && memory.is_congested();
         let relief = must_wait.then(|| Box::pin(Arc::clone(memory).uncongested()));
         let may_be_held =
             flags.sends_unconfirmed || (P::FEEDBACK == Feedback::Count && command.messages() > 0);
@@ -196,9 +196,13 @@ impl<P: Protocol> Connection<P> {
     #[inline]
     fn take_response(
         &mut self,
-        Response { replies, rest, waited }: Response,
+        Response { replies, rest, waited, ends_connection }: Response,
         mut flags: CommandFlags,
     ) -> bool {
+        if ends_connection {
+            self.begin_closing(DropReason::Disconnected);
+            return true;
+        }
         self.requests.resume(rest);
         flags.waited = waited;
         let is_next = self.pipeline.is_empty()
@@ -224,6 +228,13 @@ impl<P: Protocol> Connection<P> {
         self.is_idling &= replies.memory_size() == 0;
         if !replies.outcomes().is_empty() {
             self.note_progress();
+        }
+        if P::FEEDBACK == Feedback::None
+            && let Some(refusal) = replies.refusal()
+        {
+            // Its sender is not told, so the operator must be.
+            let log = &self.runtime.metrics.refusal_log;
+            log.write(P::FRONT_END, self.session.peer(), refusal.into(), &refusal.to_string());
         }
         if P::KEEPS_FEED_IN_ORDER {
             self.output.encode_feed(usize::MAX, &mut self.protocol, &self.session);

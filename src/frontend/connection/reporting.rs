@@ -32,6 +32,7 @@ impl<P: Protocol> Connection<P> {
             self.protocol.shrink();
             if self.pipeline.is_empty() {
                 self.requests_size = 0;
+                self.protocol.forget_requests();
             }
         }
         let mut own = self.input.capacity()

@@ -1,0 +1,52 @@
+//! Sends that are acknowledged once they are stored, and otherwise get no answer.
+
+use super::submit::{Refused, Retry, Storing};
+use super::{Response, Session, explain};
+use crate::broker::send::keyed::Recalled;
+use crate::model::{Chunk, DropReason, Fingerprint, Outcome, Refusal};
+use crate::runtime::workspace::UnpackPermit;
+
+pub async fn store(session: &Session, chunk: Chunk) -> Response {
+    let metrics = &session.runtime().metrics;
+    let report = |refusal: &Refusal, cause: &str| {
+        metrics.refuse(session.front_end(), refusal);
+        metrics.refusal_log.write(session.front_end(), session.peer(), refusal.into(), cause);
+    };
+    let to = chunk.group.0.clone();
+    let size = explain::Size::of(&chunk.group.1);
+    match try_store(session, chunk).await {
+        Ok((id, refused)) => {
+            // The acknowledgement covers these too, so their sender will not repeat them.
+            for (_, refusal) in &refused {
+                report(refusal, &refusal.to_string());
+                metrics.discard(session.front_end(), DropReason::of(refusal), 1);
+            }
+            Outcome::Text(id).into()
+        }
+        Err(refusal) => {
+            report(&refusal, &explain::send(session, &to, size, &refusal).await);
+            Response { ends_connection: true, ..Response::default() }
+        }
+    }
+}
+
+async fn try_store(
+    session: &Session,
+    Chunk { group: (to, messages), id, digest }: Chunk,
+) -> Result<(Box<str>, Refused), Refusal> {
+    session.check_send(&to)?;
+    let claim =
+        match session.recall(&to, &[id.as_bytes(), &digest].concat(), Fingerprint(digest)).await? {
+            Recalled::Answered(answer) => return Ok((answer, Refused::new())),
+            Recalled::Claimed(claim) => Some(claim),
+        };
+    let answer = |_, _: &Refused| id.clone();
+    let storing = Storing {
+        headers: None,
+        claim,
+        permit: UnpackPermit::default(),
+        retry: Retry::OnClose,
+        answer: &answer,
+    };
+    session.store(to, messages, storing).await
+}

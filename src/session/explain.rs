@@ -1,0 +1,78 @@
+//! Words that name the queue, the limit or the right behind a refusal.
+
+use super::Session;
+use crate::model::access::Right;
+use crate::model::rules::WhenFull;
+use crate::model::{Destination, Kind, Message, Refusal};
+
+/// How much a send has brought.
+#[derive(Clone, Copy)]
+pub struct Size {
+    pub messages: usize,
+    pub bytes: usize,
+}
+
+impl Size {
+    pub fn of(messages: &[Message]) -> Self {
+        Self { messages: messages.len(), bytes: messages.iter().map(|it| it.body.len()).sum() }
+    }
+}
+
+/// Why a whole send was refused.
+pub async fn send(session: &Session, to: &Destination, size: Size, refusal: &Refusal) -> String {
+    match refusal {
+        Refusal::Permission => missing_right(session, Right::Send, to),
+        Refusal::TooLarge => too_large(session, to, size).to_string(),
+        Refusal::QueueFull if let Some(queue) = full_queue(session, to, size).await => {
+            format!("{refusal}: {queue}")
+        }
+        _ => refusal.to_string(),
+    }
+}
+
+pub fn missing_right(session: &Session, right: Right, on: &Destination) -> String {
+    let right = format!("{right:?}").to_lowercase();
+    let kind = <&str>::from(on.kind);
+    format!(
+        "{}: the user {:?} lacks the right {right} on the {kind} {:?}",
+        Refusal::Permission,
+        session.who().label(),
+        &*on.name
+    )
+}
+
+/// Names the limit that a whole batch could never meet.
+pub fn too_large(session: &Session, to: &Destination, Size { messages, bytes }: Size) -> Refusal {
+    let limit = session.runtime().access.read().limit_against(to, messages, bytes);
+    let limit = limit.unwrap_or_else(|| {
+        format!(
+            "its {messages} records and {bytes} bytes would never fit --max-memory or --max-disk"
+        )
+    });
+    Refusal::BatchTooLarge(limit.into())
+}
+
+/// Refusals cross the cluster without details, so this asks the queues. `None` if all have space by now.
+async fn full_queue(session: &Session, to: &Destination, size: Size) -> Option<String> {
+    let mut limited = Vec::new();
+    {
+        let access = session.runtime().access.read();
+        let queues = access.targets(to.clone()).into_iter().filter(|it| it.kind == Kind::Queue);
+        limited.extend(queues.filter_map(|it| Some((access.rules().policy(&it.name)?, it.name))));
+    }
+    // One that drops its oldest is at its limit all the time, and seldom refuses.
+    limited.sort_by_key(|(policy, _)| policy.when_full == WhenFull::DropOldest);
+    for (policy, queue) in limited {
+        let counts = session.broker.counts(&queue).await;
+        let held = counts.depth + counts.leased + counts.delayed;
+        let (key, most, has) = match (policy.max_length, policy.max_bytes) {
+            (Some(most), _) if held + size.messages > most => ("max_length", most, held),
+            (_, Some(most)) if counts.bytes + size.bytes > most => {
+                ("max_bytes", most, counts.bytes)
+            }
+            _ => continue,
+        };
+        return Some(format!("the {key} of the queue {:?} is {most}, and it has {has}", &*queue));
+    }
+    None
+}
