@@ -8,7 +8,8 @@ use crate::session::Session;
 use crate::telemetry::HttpRefusal;
 
 pub enum Error {
-    Refused(Refusal),
+    /// With words that say more than its own, if there are any.
+    Refused(Refusal, Option<String>),
     /// A refusal that only HTTP has, and its cause.
     Http(HttpRefusal, String),
     /// Nobody answered a question.
@@ -43,9 +44,9 @@ impl Error {
                 HttpRefusal::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
                 HttpRefusal::UnsupportedMediaType => StatusCode::UNSUPPORTED_MEDIA_TYPE,
             },
-            Self::Refused(refusal) => match refusal {
+            Self::Refused(refusal, _) => match refusal {
                 Refusal::Malformed(_) => StatusCode::BAD_REQUEST,
-                Refusal::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
+                Refusal::TooLarge | Refusal::BatchTooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
                 Refusal::KeyReused => StatusCode::UNPROCESSABLE_ENTITY,
                 Refusal::Permission if logged_in => StatusCode::FORBIDDEN,
                 Refusal::Permission => StatusCode::UNAUTHORIZED,
@@ -59,8 +60,8 @@ impl Error {
 
     pub fn cause(&self) -> String {
         match self {
-            Self::Refused(refusal) => refusal.to_string(),
-            Self::Http(_, cause) => cause.clone(),
+            Self::Refused(refusal, None) => refusal.to_string(),
+            Self::Refused(_, Some(cause)) | Self::Http(_, cause) => cause.clone(),
             Self::NoReply => "no reply came in time".to_owned(),
         }
     }
@@ -70,7 +71,7 @@ impl Error {
         let metrics = &session.runtime().metrics;
         let front_end = session.front_end();
         let reason = match self {
-            Self::Refused(refusal) => {
+            Self::Refused(refusal, _) => {
                 metrics.refuse(front_end, refusal);
                 refusal.into()
             }
@@ -87,7 +88,7 @@ impl Error {
 
     /// The body of an answer with this `status`.
     pub fn to_json(&self, status: StatusCode) -> Value {
-        let is_uncertain = matches!(self, Self::Refused(refusal) if refusal.is_uncertain());
+        let is_uncertain = matches!(self, Self::Refused(refusal, _) if refusal.is_uncertain());
         let mut body = json!({ "error": self.cause() });
         if status == StatusCode::SERVICE_UNAVAILABLE {
             body["outcome"] = if is_uncertain { "unknown" } else { "not_stored" }.into();
@@ -98,6 +99,6 @@ impl Error {
 
 impl From<Refusal> for Error {
     fn from(refusal: Refusal) -> Self {
-        Self::Refused(refusal)
+        Self::Refused(refusal, None)
     }
 }

@@ -17,11 +17,11 @@ use crate::actors::queue::Replies;
 use crate::model::access::Right;
 use crate::model::{
     Command, Counts, Destination, Fetch, Hiding, Kind, LeaseId, MoveReport, Nack, Name, Op,
-    Outcome, SendMode, Settlement,
+    Outcome, Refusal, SendMode, Settlement,
 };
 use crate::protocol::json::{self, MessageJson, Settled};
 use crate::runtime::memory::ALLOWANCE;
-use crate::session::Presence;
+use crate::session::{Presence, explain};
 
 /// The most messages or queues in one answer.
 const MAX_ITEMS: usize = 1000;
@@ -206,6 +206,12 @@ pub async fn move_messages(
         .transpose()?;
     if to.as_ref().is_some_and(|to| *to == from || to.is_reply_address()) {
         return Err(Error::bad_request("to: must be another queue"));
+    }
+    if let Some(to) = to.clone().map(Destination::queue)
+        && client.session.check(Right::Send, to.kind, &to.name).is_err()
+    {
+        let cause = explain::missing_right(&client.session, Right::Send, &to);
+        return Err(Error::Refused(Refusal::Permission, Some(cause)));
     }
     let cancel = CancellationToken::new();
     let mut moving = std::pin::pin!(client.session.move_messages(

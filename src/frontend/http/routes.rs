@@ -14,7 +14,9 @@ use super::intake::{Batch, Loki, Otlp, Single, ingest, otlp};
 use super::payload::Payload;
 use super::request::ApiRequest;
 use super::{body, console, fields, guard, overview, queues, response, subscriptions};
-use crate::model::{Destination, FrontEnd, Kind, Name};
+use crate::model::access::Right;
+use crate::model::{Destination, FrontEnd, Kind, Name, Refusal};
+use crate::session::explain;
 use crate::telemetry::HttpRefusal;
 use crate::telemetry::traces::Parent;
 
@@ -46,6 +48,23 @@ enum Action {
     /// For the queue or room in the path, or else for the listener's.
     Otlp(Option<Kind>),
     Loki(Option<Kind>),
+}
+
+impl Action {
+    /// The right that it needs on the queue or room in its path.
+    fn right(self) -> Option<(Right, Kind)> {
+        Some(match self {
+            Self::Health | Self::Readiness | Self::Describe | Self::Overview | Self::List => {
+                return None;
+            }
+            Self::Send(kind) | Self::Batch(kind) => (Right::Send, kind),
+            Self::Otlp(kind) | Self::Loki(kind) => (Right::Send, kind?),
+            Self::Query => (Right::Send, Kind::Queue),
+            Self::Purge => (Right::Admin, Kind::Queue),
+            Self::Subscribe => (Right::Receive, Kind::Room),
+            _ => (Right::Receive, Kind::Queue),
+        })
+    }
 }
 
 type Route = (Method, Path<'static>, Action);
@@ -305,7 +324,7 @@ async fn dispatch(
         Box::pin(fields::read(client, request.reborrow(), &[])).await?;
     }
     // All but a worker's requests are boxed, so that they do not swell the future of those.
-    match action {
+    let result = match action {
         Action::Overview => Box::pin(overview::of_broker(client)).await,
         Action::Details => Box::pin(overview::of_queue(client, name()?)).await,
         Action::Move => Box::pin(queues::move_messages(client, name()?, &request)).await,
@@ -331,7 +350,17 @@ async fn dispatch(
         Action::Tail => Box::pin(subscriptions::tail(client, name()?, &request)).await,
         Action::Otlp(kind) => Box::pin(ingest::<Otlp>(client, destination(kind)?, request)).await,
         Action::Loki(kind) => Box::pin(ingest::<Loki>(client, destination(kind)?, request)).await,
-    }
+    };
+    let Err(Error::Refused(Refusal::Permission, None)) = result else { return result };
+    let needed = match action.right() {
+        Some((right, kind)) => Some((right, destination(Some(kind))?)),
+        None => matches!(action, Action::Otlp(_) | Action::Loki(_))
+            .then(|| (Right::Send, client.api.to.clone())),
+    };
+    let missing =
+        needed.filter(|(right, on)| client.session.check(*right, on.kind, &on.name).is_err());
+    let cause = missing.map(|(right, on)| explain::missing_right(&client.session, right, &on));
+    Err(Error::Refused(Refusal::Permission, cause))
 }
 
 #[cfg(test)]

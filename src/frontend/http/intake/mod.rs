@@ -23,7 +23,7 @@ use super::payload::Payload;
 use super::request::{ApiRequest, DurationOption};
 use crate::model::{Destination, Headers, Message, MessageId, Refusal};
 use crate::protocol::records::{Limits, Records};
-use crate::session::{Refused, Retry, Storing};
+use crate::session::{Refused, Retry, Storing, explain};
 
 /// A format in which requests bring messages.
 pub trait Intake: Sized {
@@ -128,15 +128,23 @@ pub async fn ingest<I: Intake>(
         };
     let (messages, rejected) = I::messages(client, body, decoded, &options).await?;
 
-    let count = messages.len();
-    let bytes = messages.iter().map(|message| message.body.len()).sum();
+    let size = explain::Size::of(&messages);
     let answer = |first_id, refused: &Refused| {
-        I::answer(Tally { first_id, accepted: count - refused.len(), rejected: &rejected, refused })
+        I::answer(Tally {
+            first_id,
+            accepted: size.messages - refused.len(),
+            rejected: &rejected,
+            refused,
+        })
     };
     let storing = Storing { headers, claim, permit, retry: I::RETRY, answer: &answer };
     let (answer, refused) = match client.session.store(to.clone(), messages, storing).await {
-        Err(Refusal::TooLarge) if I::IS_BATCH => return Err(too_large(client, &to, count, bytes)),
-        stored => stored?,
+        Ok(stored) => stored,
+        Err(Refusal::TooLarge) if !I::IS_BATCH => return Err(Refusal::TooLarge.into()),
+        Err(refusal) => {
+            let cause = Box::pin(explain::send(&client.session, &to, size, &refusal)).await;
+            return Err(Error::Refused(refusal, Some(cause)));
+        }
     };
     let mut refusals = rejected.into_iter().chain(refused).map(|(_, refusal)| refusal);
     match refusals.next().map(Error::from) {
@@ -146,12 +154,4 @@ pub async fn ingest<I: Intake>(
     }
     refusals.for_each(|refusal| client.runtime.metrics.refuse(client.api.front_end, &refusal));
     Ok(intake.respond(answer))
-}
-
-/// Names the limit that a whole batch could never meet.
-fn too_large(client: &HttpClient, to: &Destination, count: usize, bytes: usize) -> Error {
-    let limit = client.runtime.access.read().limit_against(to, count, bytes).unwrap_or_else(|| {
-        format!("its {count} records and {bytes} bytes would never fit --max-memory or --max-disk")
-    });
-    Error::too_large(format!("the batch is too large: {limit}"))
 }
