@@ -227,6 +227,13 @@ async fn respond(client: Rc<HttpClient>, request: Request<Incoming>) -> Response
         let parent = field("traceparent").next();
         (client.session.parent)
             .replace(parent.and_then(|parent| Parent::parse(parent, field("tracestate"))));
+        // hyper undoes only `chunked`, and would pass the rest on as the body.
+        let codings = head.headers.get_all(header::TRANSFER_ENCODING);
+        if codings.iter().any(|it| !it.as_bytes().trim_ascii().eq_ignore_ascii_case(b"chunked")) {
+            return Err(Error::unsupported(
+                "the Transfer-Encoding must be chunked; name a compression in Content-Encoding",
+            ));
+        }
         let query = head.uri.query().unwrap_or_default();
         dispatch(
             client,
