@@ -106,6 +106,16 @@ async fn receive(
             let record = Syslog::without_trailer(&buffer[..length]);
             if length > MAX_DATAGRAM || record.len() > broker.runtime.limits.max_message {
                 metrics.discard(FrontEnd::Syslog, DropReason::of(&Refusal::TooLarge), 1);
+            } else if Syslog::is_message_pack(record) == Some(true) {
+                let refusal = Refusal::Malformed("the datagram is MessagePack, and not syslog");
+                let peer = peer.map_or_else(|| "unix".to_owned(), |peer| peer.to_string());
+                metrics.refusal_log.write(
+                    FrontEnd::Syslog,
+                    &peer,
+                    (&refusal).into(),
+                    &refusal.to_string(),
+                );
+                metrics.discard(FrontEnd::Syslog, DropReason::of(&refusal), 1);
             } else if !record.is_empty() {
                 records.push((peer, Body::from(record)));
             }

@@ -126,6 +126,10 @@ pub enum Foreign {
         "closed a connection that began with a PROXY header; set proxy_protocol = true on its listener"
     )]
     Proxy,
+    #[error(
+        "closed a connection that spoke MessagePack; send Fluent Forward to a forward listener"
+    )]
+    MessagePack,
 }
 
 impl Request {
@@ -150,8 +154,13 @@ impl Request {
 pub enum DecodeError {
     /// The start of the next request is unknown. The client gets this error first.
     Refused(Refusal),
-    /// The client spoke HTTP.
-    Http,
+    Foreign(Foreign),
+}
+
+impl From<Foreign> for DecodeError {
+    fn from(foreign: Foreign) -> Self {
+        Self::Foreign(foreign)
+    }
 }
 
 impl From<Refusal> for DecodeError {

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use bytes::{Buf, BytesMut};
 use tokio_util::codec::{Decoder, Encoder};
 
-use super::codec::{DecodeError, Decoded, Frame, Protocol, Reply, Request, Unfit};
+use super::codec::{DecodeError, Decoded, Foreign, Frame, Protocol, Reply, Request, Unfit};
 use super::text::skip;
 use crate::model::Refusal::Malformed;
 use crate::model::access::{Change, Right, TokenHash};
@@ -91,7 +91,7 @@ impl Decoder for MiniMonkey {
         let (&[code, a, b, ..], false) = (&input[..], self.logging_in) else { return Ok(None) };
         if self.dialect.is_none() {
             if HTTP_OPENINGS.iter().any(|opening| input.starts_with(opening)) {
-                return Err(DecodeError::Http);
+                return Err(Foreign::Http.into());
             }
             if HTTP_OPENINGS.iter().any(|opening| opening.starts_with(input)) {
                 return Ok(None);

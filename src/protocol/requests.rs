@@ -80,7 +80,7 @@ impl PendingRequests {
     #[cold]
     fn fail(&mut self, error: DecodeError) {
         match error {
-            DecodeError::Http => self.push(Request::Foreign(Foreign::Http)),
+            DecodeError::Foreign(foreign) => self.push(Request::Foreign(foreign)),
             DecodeError::Refused(refusal) => {
                 self.push(Request::Answer(Outcome::Refused(refusal)));
                 self.push(Request::Close);

@@ -4,7 +4,7 @@ use bytes::{Buf, BytesMut};
 use serde::de::IgnoredAny;
 use tokio_util::codec::{Decoder, Encoder};
 
-use super::codec::{DecodeError, Decoded, Frame, Protocol, Reply, Unfit};
+use super::codec::{DecodeError, Decoded, Foreign, Frame, Protocol, Reply, Unfit};
 use super::text::{is_http_request, number, skip};
 use crate::config::Framing;
 use crate::model::{
@@ -72,6 +72,15 @@ impl Syslog {
         record.strip_suffix(b"\n").map_or(record, |line| line.strip_suffix(b"\r").unwrap_or(line))
     }
 
+    /// Whether `input` starts as Fluent's shippers start: with a short array, and in that a tag or a
+    /// time. No UTF-8 does. `None` until that is known.
+    pub fn is_message_pack(input: &[u8]) -> Option<bool> {
+        if !matches!(input.first()?, 0x92..=0x94) {
+            return Some(false);
+        }
+        Some(matches!(input.get(1)?, 0x92 | 0xA0..=0xBF | 0xCB | 0xCE | 0xD7 | 0xD9 | 0xDA))
+    }
+
     fn next_record(&mut self, input: &mut BytesMut) -> Decoded {
         match self.skip {
             Skip::Bytes(0) => {}
@@ -89,6 +98,13 @@ impl Syslog {
                     Err(searched) => input.advance(searched),
                 }
                 return Ok(None);
+            }
+        }
+        if self.last.is_none() {
+            match Self::is_message_pack(input) {
+                Some(true) => return Err(Foreign::MessagePack.into()),
+                None if !self.is_ending => return Ok(None),
+                _ => {}
             }
         }
         match self.start(input) {
@@ -242,7 +258,7 @@ impl Syslog {
             line = line.strip_prefix(text::BYTE_ORDER_MARK).unwrap_or(line);
             let first = line.split(|byte| b"\r\n".contains(byte)).next().unwrap_or(line);
             if !line.starts_with(b"<") && is_http_request(first) {
-                return Err(DecodeError::Http);
+                return Err(Foreign::Http.into());
             }
         }
         Ok(self.record(line))

@@ -2,7 +2,7 @@
 
 use bytes::{Buf, BytesMut};
 
-use super::codec::DecodeError;
+use super::codec::{DecodeError, Foreign};
 use crate::model::text::BYTE_ORDER_MARK;
 use crate::model::{BadName, Name};
 
@@ -77,7 +77,7 @@ impl Lines {
             return Ok(Some(Line::TooLong));
         }
         if !std::mem::replace(&mut self.past_first, true) && is_http_request(text) {
-            return Err(DecodeError::Http);
+            return Err(Foreign::Http.into());
         }
         Ok(Some(Line::Whole { length: text.len(), end: newline + 1 }))
     }

@@ -14,6 +14,7 @@ use super::{REDIS_VERSION, Redis, Repeat};
 use crate::model::{
     Command, Destination, Fetch, Group, Kind, Message, Name, Op, Outcome, Refusal, Topic, Wildcard,
 };
+use crate::protocol::Foreign;
 use crate::protocol::codec::{DecodeError, Frame, Request};
 use crate::protocol::text::{LastName, number};
 
@@ -51,7 +52,7 @@ impl Redis {
             return Ok(Frame::Several(Vec::new()));
         };
         if is(word, "post") || is(word, "host:") {
-            return Err(DecodeError::Http);
+            return Err(Foreign::Http.into());
         }
         let frame = match table::resolve(words) {
             Some((_, Verb::Client, _)) if let [action, ..] = arguments => {

@@ -27,6 +27,7 @@ use transaction::Transaction;
 use super::codec::{DecodeError, Decoded, Frame, Protocol, Reply, Request, Unfit};
 use super::text::LastName;
 use crate::model::{Feedback, FrontEnd, Kind, Message, Name, Op, Outcome, SendMode};
+use crate::protocol::Foreign;
 
 /// The version whose replies these are.
 const REDIS_VERSION: &str = "7.0.0";
@@ -125,7 +126,7 @@ impl Redis {
         let (frame, end) = match self.parser.next(input) {
             Parsed::Incomplete => return Ok(None),
             Parsed::Nothing => return Ok(Some(Frame::Several(Vec::new()))),
-            Parsed::Http => return Err(DecodeError::Http),
+            Parsed::Http => return Err(Foreign::Http.into()),
             Parsed::Broken(cause) => {
                 let error = self.error(format!("ERR Protocol error: {cause}"));
                 return Ok(Some(Frame::Several(vec![error, Request::Close])));
