@@ -114,7 +114,7 @@ pub fn batch(input: &[u8]) {
     let _ = text::decode(input);
     let Ok(body) = text::unmark(input) else { return };
     let lines: Vec<_> = batch::lines(&body).unwrap().into_iter().flatten().collect();
-    let content = |bytes: &[u8]| bytes.iter().filter(|byte| !b"\r\n".contains(byte)).count();
+    let content = |bytes: &[u8]| bytes.iter().filter(|byte| !b"\r\n\0".contains(byte)).count();
     assert_eq!(
         lines.iter().map(|line| content(&body[line.clone()])).sum::<usize>(),
         content(&body)

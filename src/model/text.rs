@@ -46,6 +46,12 @@ pub fn opens_indented_json(text: &[u8]) -> bool {
     !text[..brackets].trim_ascii().is_empty() && matches!(text.get(brackets), Some(b'\r' | b'\n'))
 }
 
+/// How many NULs start `line`. A log has a run of them where it was truncated while its writer went on.
+#[inline]
+pub fn leading_nuls(line: &[u8]) -> usize {
+    line.iter().take_while(|&&byte| byte == 0).count()
+}
+
 /// The number of the line that holds `offset`, from 1.
 pub fn line_at(text: &[u8], offset: usize) -> usize {
     1 + memchr::memchr_iter(b'\n', &text[..offset.min(text.len())]).count()

@@ -63,13 +63,14 @@ pub fn text(body: &[u8]) -> Result<Vec<Record>, BadBatch> {
     is_indented.then(|| values(&stand_in(body)).ok()).flatten().map_or_else(|| lines(body), limited)
 }
 
-/// Each line that is not empty, without its line end. That is CR in a body that has no LF.
+/// Each line that is not empty, without the NULs before it and its line end. That is CR in a body that has no LF.
 pub fn lines(body: &[u8]) -> Result<Vec<Record>, BadBatch> {
     let mut start = 0;
     let line_end = if body.contains(&b'\n') { b'\n' } else { b'\r' };
     let lines = memchr::memchr_iter(line_end, body).chain([body.len()]).map(|end| {
         let line = std::mem::replace(&mut start, end + 1)..end;
-        line.start..end - usize::from(body[line].ends_with(b"\r"))
+        line.start + text::leading_nuls(&body[line.clone()])
+            ..end - usize::from(body[line].ends_with(b"\r"))
     });
     // A vector that grew would leave as much garbage as it ends up holding.
     let most = memchr::memchr_iter(line_end, body).count().min(MAX_RECORDS) + 1;

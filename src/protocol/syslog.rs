@@ -110,6 +110,10 @@ impl Syslog {
         match self.start(input) {
             Start::Unknown => Ok(None),
             Start::Count(length, start) => Ok(self.counted(input, length, start)),
+            Start::Line if self.framing == Framing::Newline && input[0] == 0 => {
+                input.advance(text::leading_nuls(input));
+                Ok(None)
+            }
             Start::Line if self.framing != Framing::OctetCounted => self.next_line(input),
             Start::Line if matches!(input[0], b'\r' | b'\n' | 0) => {
                 input.advance(1);

@@ -149,9 +149,14 @@ impl<R: Read> Lines<R> {
             self.line_end = b'\r';
             self.searched = 0;
         }
-        while let Some(offset) =
-            self.encoding.find_line_end(&pending[self.searched..], self.line_end)
-        {
+        loop {
+            // NULs are skipped as they come, so that no run of them is too long.
+            if matches!(self.encoding, Encoding::Bytes) && !self.overlong {
+                start += text::leading_nuls(&pending[start..]);
+                self.searched = self.searched.max(start);
+            }
+            let rest = &pending[self.searched..];
+            let Some(offset) = self.encoding.find_line_end(rest, self.line_end) else { break };
             let end = self.searched + offset;
             lines.extend(self.finish(&pending[start..end]));
             start = end + width;
