@@ -5,6 +5,7 @@ mod args;
 mod error;
 mod exec;
 mod health;
+mod input;
 mod inspect;
 mod jobs;
 mod lines;

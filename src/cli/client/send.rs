@@ -16,7 +16,7 @@ use super::args::Connection;
 use super::error::Error;
 use super::lines::{Line, Lines};
 use super::retry::{FOREVER, retry};
-use super::{args, complain};
+use super::{args, complain, input};
 use crate::model::{Name, text};
 
 pub const SEND_EXAMPLES: &str = "Examples:
@@ -190,7 +190,9 @@ impl Source {
             complain("sending each line that you type; end with Ctrl-D");
         }
         let max_line = usize::try_from(self.max_line.as_u64()).unwrap_or(usize::MAX);
-        let lines = Lines::new(io::stdin().lock(), max_line).map_err(Error::unreadable_input)?;
+        let lines = input::open()
+            .and_then(|input| Lines::new(input, max_line))
+            .map_err(Error::unreadable_input)?;
         let timeout = self.retry_for.unwrap_or(FOREVER);
         Shipper { target, timeout, accepted: 0, rejected: 0 }.run(lines, self.lines)
     }
