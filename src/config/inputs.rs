@@ -6,8 +6,13 @@ use std::path::{Path, PathBuf};
 use parking_lot::Mutex;
 use sha2::{Digest, Sha256};
 
+use crate::model::text;
+
 /// `None` for a file that cannot be read.
 pub type Digests = BTreeMap<PathBuf, Option<[u8; 32]>>;
+
+/// The digest of a file with nothing but blanks in it.
+const BLANK: [u8; 32] = [0; 32];
 
 #[derive(Debug, Default)]
 pub struct Inputs(Mutex<Digests>);
@@ -32,5 +37,13 @@ pub fn digests_now(earlier: &Digests) -> Digests {
 fn digest(path: &Path) -> Option<[u8; 32]> {
     // Reading a pipe would use up its contents.
     let contents = path.is_file().then(|| std::fs::read(path).ok())??;
-    Some(Sha256::digest(contents).into())
+    let is_blank = text::unmark(&contents).is_ok_and(|text| text.trim_ascii().is_empty());
+    Some(if is_blank { BLANK } else { Sha256::digest(contents).into() })
+}
+
+/// A file that had contents `earlier`, and has none `now`.
+pub fn emptied<'a>(earlier: &Digests, now: &'a Digests) -> Option<&'a Path> {
+    let is_emptied =
+        |path: &&PathBuf| now[*path] == Some(BLANK) && earlier.get(*path) != Some(&Some(BLANK));
+    now.keys().find(is_emptied).map(PathBuf::as_path)
 }

@@ -17,7 +17,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 pub use cluster::{Cluster, ClusterAccess, Prefix};
-pub use inputs::{Digests, Inputs, digests_now};
+pub use inputs::{Digests, Inputs, digests_now, emptied};
 pub use listen::{Address, Framing, Listener, Service};
 pub use settings::{Settings, asks_for_json_log};
 use tls::TlsFiles;

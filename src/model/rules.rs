@@ -37,6 +37,22 @@ impl Default for Rules {
 }
 
 impl Rules {
+    /// Whether `anonymous` has a right that it did not have in the same words `before`.
+    pub fn opens_up(&self, before: &Self) -> bool {
+        let Some(User(rights)) = self.users.get(&Name::anonymous()) else { return false };
+        let had = |right, pattern: &Pattern| {
+            let covers = |old: &Pattern| {
+                old.kind == pattern.kind
+                    && (old.glob == pattern.glob || old.glob == Glob::everything())
+            };
+            before
+                .users
+                .get(&Name::anonymous())
+                .is_some_and(|User(old)| old[right].iter().any(covers))
+        };
+        rights.iter().any(|(right, patterns)| patterns.iter().any(|pattern| !had(right, pattern)))
+    }
+
     pub fn is_dead_letter_queue(&self, queue: &Name) -> bool {
         self.policies.iter().any(|(_, policy)| policy.dead_letter.as_ref() == Some(queue))
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::broker::ScriptHost;
-use crate::config::{Config, Digests, Inputs, Settings, digests_now, warnings};
+use crate::config::{Config, Digests, Inputs, Settings, digests_now, emptied, warnings};
 use crate::frontend::Certificates;
 use crate::runtime::Runtime;
 use crate::sink::Sinks;
@@ -84,8 +84,19 @@ impl<'a> Reloader<'a> {
             let files = loaded.clone();
             let reading = tokio::task::spawn_blocking(move || files.each_ref().map(digests_now));
             let Ok(now) = reading.await else { continue };
-            if now != loaded && now == last {
-                return Changed { configuration: now[0] != loaded[0], script: now[1] != loaded[1] };
+            let [configuration, script] = [0, 1].map(|at| {
+                // A shell empties a file long before the program that it starts has written it.
+                let empty = emptied(&loaded[at], &now[at]);
+                if let Some(file) = empty.filter(|_| now[at] != last[at]) {
+                    tracing::warn!(
+                        ?file,
+                        "a watched file is empty, so it is not reloaded; SIGHUP would load it"
+                    );
+                }
+                empty.is_none() && now[at] != loaded[at]
+            });
+            if (configuration || script) && now == last {
+                return Changed { configuration, script };
             }
             last = now;
         }
@@ -101,6 +112,11 @@ impl<'a> Reloader<'a> {
             if let Ok((new, rules)) = resolved {
                 warnings(&new, &rules).iter().for_each(|warning| tracing::warn!("{warning}"));
                 self.warn_of_fixed_settings(&new);
+                if rules.opens_up(self.runtime.access.read().rules()) {
+                    tracing::warn!(
+                        "this reload gives anonymous clients rights that they did not have"
+                    );
+                }
                 self.runtime.replace_rules(rules);
                 self.replace_certificates(&new);
                 sinks.set(new.sinks).await;
