@@ -26,6 +26,7 @@ pub struct ListenTable {
     tls: Option<Spanned<TlsFiles>>,
     to: Option<Spanned<Text<Destination>>>,
     record_source: Option<Spanned<bool>>,
+    drop_oversized: Option<Spanned<bool>>,
     framing: Option<Spanned<Framing>>,
     proxy_protocol: Option<Spanned<bool>>,
     mode: Option<Spanned<Mode>>,
@@ -261,6 +262,14 @@ impl File<'_> {
                 "only syslog streams have this",
             )?
             .unwrap_or(listener.framing);
+        listener.drop_oversized = self
+            .only_if(
+                service == Service::Redis,
+                table.drop_oversized,
+                "listen.drop_oversized",
+                "only redis listeners have this",
+            )?
+            .unwrap_or(false);
         listener.proxy_protocol = self
             .only_if(
                 is_tcp,

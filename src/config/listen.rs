@@ -25,6 +25,8 @@ pub struct Listener {
     pub mode: Option<u32>,
     /// Whether messages get headers that say where they came from.
     pub record_source: bool,
+    /// Whether a value that is too large is dropped from its batch, instead of having all refused.
+    pub drop_oversized: bool,
     pub tls: Option<Tls>,
     /// Clients that stay silent this long are disconnected.
     pub idle_timeout: Option<Duration>,
@@ -45,6 +47,7 @@ impl Listener {
             proxy_protocol: false,
             mode: (service == Service::Msglite).then_some(0o666),
             record_source: service.takes_records(),
+            drop_oversized: false,
             tls: None,
             idle_timeout: None,
         }

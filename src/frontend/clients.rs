@@ -127,13 +127,21 @@ fn let_in<S: Server>(incoming: Incoming, server: &S, listener: &Listener, broker
     let server = server.clone();
     let broker = Arc::clone(broker);
     let user = listener.user.clone();
-    let &Listener { record_source, idle_timeout, .. } = listener;
+    let &Listener { record_source, drop_oversized, idle_timeout, .. } = listener;
     thread.spawn_fn(move || {
         actix::spawn(async move {
             let peer = incoming.peer();
             match permit.await_opening(incoming.open(broker.runtime.limits.stall_timeout)).await {
                 Some(Ok((socket, peer))) => server.start(
-                    Accepted { socket, permit, peer, user, record_source, idle_timeout },
+                    Accepted {
+                        socket,
+                        permit,
+                        peer,
+                        user,
+                        record_source,
+                        drop_oversized,
+                        idle_timeout,
+                    },
                     broker,
                 ),
                 None => broker.runtime.metrics.disconnect(S::FRONT_END, &peer, Disconnect::Buffers),

@@ -40,7 +40,9 @@ pub fn serve(
         Service::Http => clients!(Api::new(config, &listener)),
         Service::Otlp => clients!(Otlp(Api::new(config, &listener))),
         Service::Forward => clients!(Forward::new(listener.to, max_body, max_request)),
-        Service::Redis => clients!(Redis::new(max_body, max_request)),
+        Service::Redis => {
+            clients!(Redis::new(max_body, max_request).passing_oversized(listener.drop_oversized))
+        }
         Service::Syslog => clients!(Syslog::new(listener.to, max_body, listener.framing)),
         Service::SyslogUdp => {
             let runtime = Arc::clone(&broker.runtime);

@@ -2,10 +2,11 @@
 
 use std::collections::HashMap;
 
+use super::explain::Size;
 use super::{Session, submit};
 use crate::actors::queue::Replies;
 use crate::broker::send::{Reach, SendPolicy, add_to_groups};
-use crate::model::{Destination, Group, Kind, Name, Outcome, Refusal, SendMode};
+use crate::model::{Destination, DropReason, Group, Kind, Name, Outcome, Refusal, SendMode};
 use crate::runtime::slices::Slicer;
 
 /// Sends all of `parts` or none, and gives one outcome for each.
@@ -16,7 +17,9 @@ pub(super) async fn send(session: &Session, parts: Vec<Group>) -> Replies {
         .unwrap_or_else(|refusal| vec![Outcome::Refused(refusal); count].into())
 }
 
-async fn try_send(session: &Session, parts: Vec<Group>) -> Result<Replies, Refusal> {
+async fn try_send(session: &Session, mut parts: Vec<Group>) -> Result<Replies, Refusal> {
+    let oversized =
+        if session.drops_oversized { remove_oversized(session, &mut parts)? } else { 0 };
     let sizes = Vec::from_iter(parts.iter().map(|(to, messages)| (to.clone(), messages.len())));
     let mut groups = Vec::new();
     let mut slicer = Slicer::default();
@@ -29,7 +32,21 @@ async fn try_send(session: &Session, parts: Vec<Group>) -> Result<Replies, Refus
 
     let reach = Reach::default();
     let policy = SendPolicy { reach: Some(&reach), ..session.send_policy(SendMode::Counted) };
-    let mut replies = submit::all(session, groups, policy, sizes.len()).await?;
+    let batches =
+        Vec::from_iter(groups.iter().map(|(to, messages)| (to.clone(), Size::of(messages))));
+    let sent = submit::all(session, groups, policy, sizes.len()).await;
+    let mut replies = sent.map_err(|refusal| with_limit(session, &batches, refusal))?;
+    if oversized > 0 {
+        let metrics = &session.runtime().metrics;
+        let reason = (&Refusal::TooLarge).into();
+        metrics.refusal_log.write(
+            session.front_end(),
+            session.peer(),
+            reason,
+            "dropped a value that is too large",
+        );
+        metrics.discard(session.front_end(), DropReason::TooLarge, oversized);
+    }
     for (to, messages) in answers {
         if let Some(refusal) = session.send_each(to, messages, SendMode::Plain).await.refusal() {
             return Err(refusal.clone());
@@ -37,6 +54,27 @@ async fn try_send(session: &Session, parts: Vec<Group>) -> Result<Replies, Refus
     }
     replies.count_done(numbers(session, &sizes, &reach).await);
     Ok(replies)
+}
+
+/// Returns how many there were.
+fn remove_oversized(session: &Session, parts: &mut [Group]) -> Result<usize, Refusal> {
+    let mut removed = 0;
+    for (to, messages) in parts {
+        session.check_send(to)?;
+        let largest = session.runtime().access.read().largest_body(to);
+        let largest = largest.min(session.runtime().limits.max_message);
+        removed += messages.extract_if(.., |message| message.body.len() > largest).count();
+    }
+    Ok(removed)
+}
+
+/// Names the limit, if a queue could never take so many messages at once.
+fn with_limit(session: &Session, batches: &[(Destination, Size)], refusal: Refusal) -> Refusal {
+    let access = session.runtime().access.read();
+    let mut several =
+        batches.iter().filter(|(_, size)| refusal == Refusal::TooLarge && size.messages > 1);
+    let limit = several.find_map(|(to, size)| access.limit_against(to, size.messages, size.bytes));
+    limit.map_or(refusal.clone(), |limit| Refusal::BatchTooLarge(limit.into()))
 }
 
 /// The answer to each part of a send that has gone in.
@@ -51,7 +89,8 @@ async fn numbers(session: &Session, sizes: &[(Destination, usize)], reach: &Reac
     let number = |(to, size): &(Destination, usize)| match lengths.get_mut(&to.name) {
         Some(length) if to.kind == Kind::Queue => {
             *length += size;
-            *length
+            // Clients take 0 for a failure, and all of the part may have been dropped.
+            (*length).max(1)
         }
         // A script has taken the message elsewhere.
         _ => reach.lock().get(to).copied().unwrap_or(1),

@@ -53,6 +53,8 @@ pub struct Session {
     /// Its messages get headers that say where they came from.
     records_source: bool,
     feedback: Feedback,
+    /// A message that is too large is dropped from its batch, instead of having all refused.
+    drops_oversized: bool,
     /// `on_connect` let the client in, so `on_disconnect` is told when it goes.
     is_admitted: Cell<bool>,
     /// The cluster has kept a request waiting for so long that the client may have given up.
@@ -151,6 +153,7 @@ impl Session {
             is_logged_in: Cell::new(false),
             records_source: false,
             feedback: Feedback::default(),
+            drops_oversized: false,
             is_admitted: Cell::new(false),
             is_held_up: Cell::new(false),
             parent: RefCell::new(None),
@@ -165,6 +168,10 @@ impl Session {
 
     pub fn recording_source(self, records_source: bool) -> Self {
         Self { records_source, ..self }
+    }
+
+    pub fn dropping_oversized(self, drops_oversized: bool) -> Self {
+        Self { drops_oversized, ..self }
     }
 
     pub fn giving(self, feedback: Feedback) -> Self {

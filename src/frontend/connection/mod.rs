@@ -49,6 +49,7 @@ pub struct Accepted {
     /// Whom it acts as until it logs in.
     pub user: Name,
     pub record_source: bool,
+    pub drop_oversized: bool,
     pub idle_timeout: Option<Duration>,
 }
 
@@ -123,6 +124,7 @@ impl<P: Protocol> Connection<P> {
                 Some(ctx.address().recipient()),
             )
             .recording_source(client.record_source)
+            .dropping_oversized(client.drop_oversized)
             .giving(P::FEEDBACK);
             protocol.begin(|| source::add_to(&session, None));
             Self {

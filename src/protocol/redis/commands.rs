@@ -84,6 +84,12 @@ impl Redis {
             self.transaction = None;
             return Err(format!("EXECABORT Transaction discarded because of: {cause}").into());
         }
+        if self.parser.cuts_oversized
+            && !matches!(verb, Verb::Send(_))
+            && arguments.iter().any(|argument| argument.len() > self.parser.longest())
+        {
+            return Err(Rejection::TooLarge(Limit::Body));
+        }
         let request = match (verb, self.transaction.is_some(), arguments) {
             (Verb::Quit, ..) => return Ok(Frame::Several(vec![self.say(OK), Request::Close])),
             (Verb::Exec, ..) if let Some(transaction) = self.transaction.take() => {
@@ -101,7 +107,9 @@ impl Redis {
                 return Ok(self.frame(Repeat::Pop, &[]));
             }
             // A subscriber may get its own publications, each of which must come before its own reply.
-            (Verb::Send(kind), _, [_, value]) if !self.is_subscriber() => {
+            (Verb::Send(kind), _, [_, value])
+                if !self.is_subscriber() && value.len() <= self.parser.max_body =>
+            {
                 self.check_send(arguments)?;
                 let before_value = &bytes[..bytes.len().saturating_sub(value.len() + 2)];
                 let start = memchr::memrchr(b'$', before_value).unwrap_or(0);
@@ -147,7 +155,9 @@ impl Redis {
     pub(super) fn check_send(&mut self, arguments: Arguments) -> Result<(), Rejection> {
         let [name, values @ ..] = arguments else { return Err(SYNTAX.into()) };
         self.name.parse(name).map_err(bad_name)?;
-        match values.iter().all(|value| value.len() <= self.parser.max_body) {
+        match self.parser.cuts_oversized
+            || values.iter().all(|value| value.len() <= self.parser.max_body)
+        {
             true => Ok(()),
             false => Err(Rejection::TooLarge(Limit::Body)),
         }

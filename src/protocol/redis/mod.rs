@@ -86,6 +86,12 @@ impl Redis {
         }
     }
 
+    /// With this, a value that is too large is passed on, cut down, for the session to drop.
+    pub fn passing_oversized(mut self, passes: bool) -> Self {
+        self.parser.cuts_oversized = passes;
+        self
+    }
+
     /// Decodes a request that starts like the latest, without parsing that part again.
     #[inline(always)]
     fn decode_repeat(&mut self, input: &mut BytesMut) -> Option<Frame> {

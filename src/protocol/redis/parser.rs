@@ -20,6 +20,8 @@ const SHORT_ARGUMENT: usize = 4096;
 pub struct Parser {
     pub max_body: usize,
     pub max_request: usize,
+    /// A string that is too large is cut down, and the others in its request are kept.
+    pub cuts_oversized: bool,
     has_begun: bool,
     /// How much of the current line is known to hold no line end.
     searched: usize,
@@ -59,7 +61,19 @@ pub enum Parsed {
 impl Parser {
     pub fn new(max_body: usize, max_request: usize) -> Self {
         let max_request = max_request.max(max_body + 2 * SHORT_ARGUMENT);
-        Self { max_body, max_request, has_begun: false, searched: 0, array: None }
+        Self {
+            max_body,
+            max_request,
+            cuts_oversized: false,
+            has_begun: false,
+            searched: 0,
+            array: None,
+        }
+    }
+
+    /// The longest string that is not too large.
+    pub fn longest(&self) -> usize {
+        self.max_body.max(SHORT_ARGUMENT)
     }
 
     pub fn next(&mut self, input: &mut BytesMut) -> Parsed {
@@ -145,7 +159,19 @@ impl Parser {
             let length = integer(digits).filter(|length| (0..=MAX_BULK).contains(length));
             let length = length.ok_or_else(|| broken("invalid bulk length"))? as usize;
             let end = start + length + 2;
-            if length > self.max_body.max(SHORT_ARGUMENT) {
+            if length > self.longest() + 1 && self.cuts_oversized && array.excess.is_none() {
+                // What is left is one byte too long, so it is still known for what it is.
+                let cut = (length - self.longest() - 1).min(rest.len() - start);
+                if cut == 0 {
+                    return Err(Parsed::Incomplete);
+                }
+                let after = rest[start + cut..].to_vec();
+                input.truncate(array.at);
+                input.extend_from_slice(format!("${}\r\n", length - cut).as_bytes());
+                input.extend_from_slice(&after);
+                continue;
+            }
+            if length > self.longest() && !self.cuts_oversized {
                 array.excess.get_or_insert(Limit::Body);
             } else if array.at + end > self.max_request {
                 array.excess.get_or_insert(Limit::Request);
