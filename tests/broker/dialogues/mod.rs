@@ -37,11 +37,13 @@ macro_rules! dialogues {
 mod across;
 mod batches;
 mod common;
+mod forward;
 mod headers;
 mod http;
 mod keys;
 mod leases;
 mod lineup;
+mod loki;
 mod minimonkey;
 mod minimonkey_rights;
 mod moves;

@@ -24,17 +24,35 @@ enum FrontEnd {
     KeyedHttp,
     Http2,
     Otlp,
+    Loki,
+    Forward,
     Redis,
     Syslog,
 }
 
 impl FrontEnd {
-    const OTHERS: [Self; 6] =
-        [Self::Http, Self::KeyedHttp, Self::Http2, Self::Otlp, Self::Redis, Self::Syslog];
+    const OTHERS: [Self; 8] = [
+        Self::Http,
+        Self::KeyedHttp,
+        Self::Http2,
+        Self::Otlp,
+        Self::Loki,
+        Self::Forward,
+        Self::Redis,
+        Self::Syslog,
+    ];
 
     /// Whether a send to a full queue waits, instead of being refused at once.
     fn waits(self) -> bool {
-        matches!(self, Self::Syslog | Self::Otlp | Self::Redis | Self::Wire(QueueProtocol::Msglite))
+        matches!(
+            self,
+            Self::Syslog
+                | Self::Otlp
+                | Self::Loki
+                | Self::Forward
+                | Self::Redis
+                | Self::Wire(QueueProtocol::Msglite)
+        )
     }
 }
 
@@ -50,14 +68,25 @@ fn check(features: &[Feature], cases: u32) {
         let [first, second] = &script.policies;
         let site = Setup::start(
             features,
-            &(first.table("first*") + &first.table("syslog") + &second.table("second*")),
+            &(first.table("first*")
+                + &first.table("syslog")
+                + &first.table("logs")
+                + &second.table("second*")),
         );
-        let (steps, ends) = script.predict();
         let wires = QueueProtocol::ALL.map(FrontEnd::Wire);
         for front_end in wires.into_iter().chain(FrontEnd::OTHERS) {
+            let (mut steps, mut ends) = script.predict();
+            if let FrontEnd::Forward = front_end {
+                let sent = steps.iter_mut().filter_map(|(_, step)| match step {
+                    Step::Send(body, _) => Some(body),
+                    Step::Take(body) => body.as_mut(),
+                });
+                sent.chain(ends.iter_mut().flat_map(|end| &mut end.ready)).for_each(make_json);
+            }
             for window in [1, usize::MAX] {
-                // A syslog listener has one queue.
+                // These listeners have one queue each.
                 let names = match front_end {
+                    FrontEnd::Forward => vec!["logs".to_owned()],
                     FrontEnd::Syslog => vec!["syslog".to_owned()],
                     _ => ["first", "second"]
                         .map(|name| format!("{name}-{front_end:?}-{window}"))
@@ -73,6 +102,13 @@ fn check(features: &[Feature], cases: u32) {
         Ok(())
     });
     result.unwrap();
+}
+
+/// Keeps its length. A body of one byte is a digit already.
+fn make_json(body: &mut String) {
+    if let Some(length) = body.len().checked_sub(2) {
+        *body = format!("{:?}", &body[..length]);
+    }
 }
 
 fn play_and_compare(
@@ -108,6 +144,8 @@ fn play_and_compare(
             FrontEnd::KeyedHttp => players::keyed_http(site, steps),
             FrontEnd::Http2 => players::http2(site, steps),
             FrontEnd::Otlp => players::otlp(site, steps),
+            FrontEnd::Loki => players::loki(site, steps),
+            FrontEnd::Forward => untold += players::forward(site, steps),
             FrontEnd::Redis => players::redis(site, steps),
             FrontEnd::Syslog => untold += players::syslog(site, steps),
         }

@@ -8,7 +8,7 @@ use crate::support::Site;
 use crate::support::otlp::export;
 use crate::support::wire::http::{bodies, request};
 use crate::support::wire::http2::{Connection, run};
-use crate::support::wire::{QueueProtocol, lineup, msglite, queued, tinymq};
+use crate::support::wire::{QueueProtocol, forward, lineup, msglite, queued, tinymq};
 
 /// The steps of a script, each with the name of its queue.
 pub type Steps<'a> = [(&'a str, &'a Step)];
@@ -227,4 +227,53 @@ pub fn redis(site: &Site, steps: &Steps) {
             Step::Take(None) => assert_eq!(reply, "$-1"),
         }
     }
+}
+
+/// Takes go over HTTP.
+pub fn loki(site: &Site, steps: &Steps) {
+    let requests = steps.iter().flat_map(|(queue, step)| match step {
+        Step::Send(body, _) => request(
+            &format!("POST /v1/queues/{queue}/loki/api/v1/push"),
+            &["Content-Type: application/json"],
+            serde_json::json!({ "streams": [{ "values": [["1", body]] }] }).to_string(),
+        ),
+        Step::Take(_) => request(&format!("POST /v1/queues/{queue}/take"), &[], ""),
+    });
+    let mut http = site.http();
+    http.send(Vec::from_iter(requests));
+    for (_, step) in steps {
+        let answer = http.answer();
+        match step {
+            Step::Send(_, Verdict::Accepted) => assert_eq!(answer.status, 204),
+            Step::Send(..) => assert!(String::from_utf8_lossy(&answer.bytes).contains("too large")),
+            Step::Take(body) => assert_eq!(bodies(&answer.messages()), body.as_slice()),
+        }
+    }
+}
+
+/// Takes go over HTTP. Returns how many records were refused, which count as dropped.
+pub fn forward(site: &Site, steps: &Steps) -> u64 {
+    let mut refused = 0;
+    for batch in steps.chunk_by(|a, b| matches!((a.1, b.1), (Step::Send(..), Step::Send(..)))) {
+        let mut frames = Vec::new();
+        let mut acks = Vec::new();
+        for (_, step) in batch {
+            if let Step::Send(body, verdict) = step {
+                let id = rand::random::<u64>().to_string();
+                let record = body
+                    .parse()
+                    .map_or_else(|_| forward::text(body.trim_matches('"')), |digit| vec![digit]);
+                let entry = forward::array(&[forward::time(), record]);
+                frames.extend(forward::chunk(&id, &[entry]));
+                acks.extend(forward::ack(&id));
+                refused += u64::from(*verdict == Verdict::TooLarge);
+            }
+        }
+        if frames.is_empty() {
+            http(site, batch);
+        } else {
+            site.connect("forward").send(frames).expect(acks);
+        }
+    }
+    refused
 }

@@ -16,7 +16,7 @@ use super::{Site, wait_for};
 /// The `god_token` of every broker that [`Launch::serve`] starts.
 pub const GOD_TOKEN: &str = "open sesame";
 
-const LISTENERS: [&str; 10] = [
+const LISTENERS: [&str; 11] = [
     "tinymq",
     "queued",
     "lineup",
@@ -24,6 +24,7 @@ const LISTENERS: [&str; 10] = [
     "minimonkey",
     "http",
     "otlp",
+    "forward",
     "redis",
     "syslog",
     "ops",

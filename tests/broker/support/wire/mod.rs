@@ -29,6 +29,7 @@ macro_rules! client {
 }
 
 mod any_queue;
+pub mod forward;
 pub mod http;
 pub mod http2;
 pub mod lineup;
