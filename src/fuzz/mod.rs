@@ -13,12 +13,13 @@ use crate::cluster::{Channel, Frame, wire};
 use crate::config::Framing;
 use crate::model::queue::Queue;
 use crate::model::{
-    Destination, Entry, Fetch, Headers, Message, Name, Op, ReplicaId, Time, Wildcard, text,
+    Command, Destination, Entry, Fetch, Headers, Message, Name, Op, ReplicaId, Time, Wildcard, text,
 };
 use crate::protocol::compression::Compression;
 use crate::protocol::records::{Limits, Records};
 use crate::protocol::{
-    Lineup, MiniMonkey, Msglite, Queued, Redis, Syslog, TinyMq, batch, otlp, proxy,
+    Forward, Lineup, MiniMonkey, Msglite, Queued, Redis, Request, Syslog, TinyMq, batch, loki,
+    otlp, proxy,
 };
 use crate::storage;
 
@@ -50,6 +51,7 @@ pub fn minimonkey(input: &[u8]) {
 /// A client's bytes, and a pattern.
 pub fn redis(input: &[u8]) {
     streams::check(Redis::new(MAX_BODY, 0), input);
+    streams::decode(Redis::new(MAX_BODY, 0).passing_oversized(true), input.chunks(7));
     if let Ok(name) = Name::parse(input) {
         let is_literal = Wildcard::literal_start(&name) == &*name;
         assert!(Wildcard::new(&name).matches(&name) || !is_literal);
@@ -66,6 +68,36 @@ pub fn syslog(input: &[u8]) {
     streams::decode(syslog(Framing::Auto), [input]);
     for start in [&b"<1>\0"[..], b"<1>\n<1>\n", b"3 <1>"] {
         streams::check(syslog(Framing::Auto), &[start, input].concat());
+    }
+}
+
+/// A client's bytes. Each record is JSON.
+pub fn forward(input: &[u8]) {
+    let forward = Forward::new(Destination::queue(Name::logs_queue()), MAX_BODY, 0);
+    streams::check(forward.clone(), input);
+    for request in streams::decode(forward, [input]) {
+        let (_, messages) = match request {
+            Request::Run(Command::Send(group)) => group,
+            Request::Run(Command::Store(chunk)) => chunk.group,
+            _ => continue,
+        };
+        for message in messages {
+            assert!(message.body.len() <= MAX_BODY);
+            serde_json::from_slice::<serde::de::IgnoredAny>(&message.body).unwrap();
+        }
+    }
+}
+
+/// A push in JSON, or in protobuf without its Snappy.
+pub fn loki(input: &[u8]) {
+    let limits = Limits { max_message: MAX_BODY, memory: 1 << 16 };
+    let pushes = [loki::from_json(input, None, limits), loki::from_protobuf(input, None, limits)];
+    for records in pushes.into_iter().flatten() {
+        assert!(records.memory_size <= limits.memory);
+        for message in records.messages {
+            assert!(message.body.len() <= MAX_BODY);
+            assert!(Headers::pairs(message.headers()).all(|(name, _)| !Headers::is_reserved(name)));
+        }
     }
 }
 
@@ -209,6 +241,8 @@ mod tests {
             minimonkey,
             redis,
             syslog,
+            forward,
+            loki,
             batch,
             otlp,
             data_directory,

@@ -7,8 +7,8 @@ use crate::protocol::{PendingRequests, Protocol, Reply, Request};
 
 pub const MAX_BODY: usize = 16;
 
-/// The most that a decoder may wait for: a MiniMonkey frame.
-const MAX_UNDECODED: usize = (1 << 16) + 3;
+/// The most that a decoder may wait for: a frame of MiniMonkey or Forward.
+const MAX_UNDECODED: usize = (1 << 16) + MAX_BODY;
 
 pub fn check<P: Protocol>(protocol: P, input: &[u8]) {
     let whole = decode(protocol.clone(), [input]);
