@@ -22,8 +22,8 @@ ENV QUINTET_DATA_DIR="/var/lib/quintet/data"
 USER 65532:65532
 # The broker's own defaults are on loopback, which nothing outside a container can reach.
 # A configuration file's listeners replace these.
-ENV QUINTET_DEFAULT_LISTEN="tinymq=:12345,queued=:9001,lineup=:9876,msglite=:9813,minimonkey=:1773,http=:7380,otlp=:4317,redis=:6379,syslog=:5514,ops=:9464"
-EXPOSE 12345 9001 9876 9813 1773 7380 4317 6379 5514 9464
+ENV QUINTET_DEFAULT_LISTEN="tinymq=:12345,queued=:9001,lineup=:9876,msglite=:9813,minimonkey=:1773,http=:7380,otlp=:4317,forward=:24224,redis=:6379,syslog=:5514,ops=:9464"
+EXPOSE 12345 9001 9876 9813 1773 7380 4317 24224 6379 5514 9464
 # A long recovery does not count as a failure.
 HEALTHCHECK --interval=10s --timeout=5s --start-period=10m CMD ["quintet", "health"]
 ENTRYPOINT ["quintet"]

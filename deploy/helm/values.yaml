@@ -52,11 +52,12 @@ cluster:
   key: null
 
 # The key names the port, and is also the protocol unless `protocol` is given. A listener may also have
-# `enabled: false`, `tls: false`, and user, to, framing, proxy_protocol and record_source as in the
-# configuration file. The ops listener is always on 9464, in plain text.
+# `enabled: false`, `tls: false`, and user, to, framing, proxy_protocol, record_source and drop_oversized
+# as in the configuration file. The ops listener is always on 9464, in plain text.
 listeners:
   http: {port: 7380}
   otlp: {port: 4317}
+  forward: {port: 24224}
   redis: {port: 6379}
   syslog: {port: 5514}
   tinymq: {port: 12345}

@@ -1,6 +1,6 @@
 {{/* The listeners that clients use, as JSON: each one's values with its name, protocol and transport. */}}
 {{- define "quintet.listeners" -}}
-{{- $known := list "http" "otlp" "redis" "syslog" "syslog-udp" "tinymq" "queued" "lineup" "msglite" "minimonkey" -}}
+{{- $known := list "http" "otlp" "forward" "redis" "syslog" "syslog-udp" "tinymq" "queued" "lineup" "msglite" "minimonkey" -}}
 {{- $listeners := list -}}
 {{- $taken := dict "9464" "ops" -}}
 {{- range $name, $values := .Values.listeners -}}

@@ -19,6 +19,7 @@ spec:
         - port: minimonkey
         - port: http
         - port: otlp
+        - port: forward
         - port: redis
         - port: syslog
         - port: ops

@@ -11,6 +11,7 @@ spec:
     - {name: minimonkey, port: 1773, targetPort: minimonkey}
     - {name: http, port: 7380, targetPort: http}
     - {name: otlp, port: 4317, targetPort: otlp}
+    - {name: forward, port: 24224, targetPort: forward}
     - {name: redis, port: 6379, targetPort: redis}
     - {name: syslog, port: 5514, targetPort: syslog}
     - {name: ops, port: 9464, targetPort: ops}

@@ -52,6 +52,7 @@ spec:
             - {name: minimonkey, containerPort: 1773}
             - {name: http, containerPort: 7380}
             - {name: otlp, containerPort: 4317}
+            - {name: forward, containerPort: 24224}
             - {name: redis, containerPort: 6379}
             - {name: syslog, containerPort: 5514}
             - {name: ops, containerPort: 9464}

@@ -36,7 +36,7 @@ components: [ROOT/components/config, ROOT/components/hooks, ROOT/components/moni
 fn the_secured_overlay_serves_only_its_users_and_only_over_tls() {
     let kubelet = Kubelet::new();
     let broker = kubelet.start(&Manifest::render(SECURED));
-    assert_eq!(broker.listeners(), ["http", "ops", "otlp", "redis", "syslog"]);
+    assert_eq!(broker.listeners(), ["forward", "http", "ops", "otlp", "redis", "syslog"]);
     kubelet.expect_secured(&broker);
 }
 
