@@ -137,3 +137,28 @@ fn a_shipper_is_prompt_and_rides_out_a_restart() {
     assert!(shipper.wait().status.success());
     assert_eq!(broker.shell("quintet peek logs").run().stdout, "half a line\nduring\nafter\n");
 }
+
+#[test]
+fn the_nuls_that_copytruncate_leaves_are_skipped() {
+    let broker = Broker::start("");
+    let hole = "\0".repeat(1 << 20);
+    assert_eq!(
+        send(&broker, "--max-line 100", format!("{hole}a\n{hole}b\0c\n{hole}")),
+        (Some(0), String::new())
+    );
+    assert_eq!(broker.http().drain("logs"), ["a", "b\\x00c"]);
+}
+
+#[test]
+fn sigterm_has_it_send_what_it_was_given_and_exit() {
+    let mut broker = Broker::start("");
+    let (mut process, mut pipe) = shipper(&url(&broker));
+    pipe.write_all(b"first\n").unwrap();
+    broker.await_depth("logs", 1);
+    broker.process.pause();
+    (0..3000).for_each(|number| writeln!(pipe, "{number}").unwrap());
+    process.signal(rustix::process::Signal::TERM);
+    broker.process.signal(rustix::process::Signal::CONT);
+    assert_eq!(process.wait().status.code(), Some(0));
+    assert_eq!(broker.http().counts("logs")[0], 3001);
+}

@@ -114,3 +114,22 @@ fn a_metric_follows_when_the_certificate_expires() {
     issue(2060);
     broker.await_metric(&series, 2_840_140_800);
 }
+
+#[test]
+fn an_emptied_file_is_not_reloaded_and_opening_up_is_logged() {
+    let files = Files::new("user = [{ name = 'anonymous' }]");
+    files.write("hooks.luau", "function on_send(msg) end");
+    let broker = files.serve().args("--watch --hooks").arg(files.path("hooks.luau")).start();
+    let may_send = || broker.http().post("/v1/queues/q/messages", "x").status == 200;
+    files.write("quintet.toml", "");
+    files.write("hooks.luau", "\u{feff}\r\n");
+    eventually("both warnings", || {
+        broker.process.log().matches("a watched file is empty").count() == 2
+    });
+    broker.redis().expect_silence(1500);
+    assert!(!may_send() && !broker.process.log().contains("reload finished"));
+
+    files.write("quintet.toml", "# No users.");
+    eventually("the reload", may_send);
+    assert!(broker.process.log().contains("gives anonymous clients rights"));
+}

@@ -1,6 +1,9 @@
 //! Logs on their way in and out: shippers, OTLP and tails.
 
+mod forward;
 mod http2;
+mod intake;
+mod libraries;
 mod otlp;
 mod peers;
 mod pipeline;
