@@ -123,13 +123,13 @@ fn copies_keep_their_order_and_a_full_target_refuses_only_its_own_sends() {
     let config = "queue = [{ match = 'small', max_length = 1 }]
         route = [{ from = 'queue:*', to = ['queue:all'] }]";
     with_broker(config, async |broker| {
-        let replies = send::each(&broker, sends("a=1 small=2 b=3 small=4 a=5"), POLICY).await;
+        let replies = send::each(broker, sends("a=1 small=2 b=3 small=4 a=5"), POLICY).await;
         let refusals = Vec::from_iter(replies.outcomes().iter().map(Outcome::refusal));
         assert_eq!(refusals, [None, None, None, Some(&Refusal::QueueFull), None]);
         await_contents(broker, "all", "1235").await;
         assert_eq!(broker.runtime.metrics.received[FrontEnd::Http].get(), 4);
 
-        let refused = send::attempt(&broker, sends("a=6 small=7"), POLICY).await;
+        let refused = send::attempt(broker, sends("a=6 small=7"), POLICY).await;
         assert_eq!(refused.err().map(|unsent| unsent.refusal), Some(Refusal::QueueFull));
         await_contents(broker, "all", "1235").await;
     });
@@ -157,9 +157,9 @@ fn a_send_and_its_copies_reach_the_journal_as_one() {
 fn a_send_takes_effect_before_its_commit_and_is_withdrawn_if_that_fails() {
     with_broker("", async |broker| {
         let journal = Recorder::attach(broker).await;
-        let stored = send::attempt(&broker, sends("q=1"), POLICY).await.ok().unwrap();
+        let stored = send::attempt(broker, sends("q=1"), POLICY).await.ok().unwrap();
         journal.commit(&Ok(()));
-        let mut lost = send::each(&broker, sends("q=2 other=3"), POLICY).await;
+        let mut lost = send::each(broker, sends("q=2 other=3"), POLICY).await;
         await_contents(broker, "q", "12").await;
 
         journal.commit(&Err(Refusal::Storage));
@@ -175,7 +175,7 @@ fn a_send_takes_effect_before_its_commit_and_is_withdrawn_if_that_fails() {
 #[test]
 fn messages_that_are_not_marked_as_delivered_return_to_their_places() {
     with_broker("", async |broker| {
-        send::each(&broker, sends("q=1 q=2 q=3 q=4"), POLICY).await;
+        send::each(broker, sends("q=1 q=2 q=3 q=4"), POLICY).await;
         let taken = run(broker, "q", Op::Gather(Fetch::Take, 3)).await;
         await_contents(broker, "q", "4").await;
         taken.mark_delivered(1);
@@ -201,8 +201,8 @@ fn a_wait_on_two_queues_gets_one_message() {
                     .sum::<u64>()
             };
             while waiters().await < 2 {}
-            send::each(&broker, sends("b=1"), POLICY).await;
-            send::each(&broker, sends("a=2"), POLICY).await;
+            send::each(broker, sends("b=1"), POLICY).await;
+            send::each(broker, sends("a=2"), POLICY).await;
         };
         let (waited, ()) = tokio::join!(broker.wait(&names, Fetch::Take, HOUR, &cancel), sending);
         let Ok(Waited::AWhile(replies) | Waited::NotAtAll(replies)) = waited else {
@@ -218,7 +218,7 @@ fn a_message_moves_to_its_dead_letter_queue_after_its_last_attempt() {
     with_broker(
         "queue = [{ match = 'q', max_attempts = 1, dead_letter = 'dead' }]",
         async |broker| {
-            send::each(&broker, sends("q=1"), POLICY).await;
+            send::each(broker, sends("q=1"), POLICY).await;
             let leased = run(broker, "q", Op::Gather(Fetch::Lease(HOUR), 1)).await;
             let ids = leased
                 .deliveries()
@@ -243,7 +243,7 @@ fn a_reply_address_is_awaited_until_it_is_answered() {
         let question = broker.open_question().unwrap();
         let address = question.address();
         assert_eq!(broker.is_awaited(&address).await, Ok(true));
-        send::each(&broker, sends(&format!("{address}=first {address}=second")), POLICY).await;
+        send::each(broker, sends(&format!("{address}=first {address}=second")), POLICY).await;
         assert_eq!(broker.is_awaited(&address).await, Ok(false));
         let reply = question.reply(HOUR, &CancellationToken::new()).await;
         assert_eq!(bodies(&reply), "first");
@@ -286,7 +286,7 @@ fn a_room_forgets_an_inactive_subscriber_and_counts_what_nobody_gets() {
 fn a_queue_retires_only_once_nothing_refers_to_it() {
     with_broker("retire_after = '1ms'", async |broker| {
         let queues = async || broker.directory.snapshot().await.unwrap().queues.len();
-        send::each(&broker, sends("held=1 emptied=2"), POLICY).await;
+        send::each(broker, sends("held=1 emptied=2"), POLICY).await;
         let in_flight = run(broker, "held", Op::TAKE).await;
         run(broker, "emptied", Op::TAKE).await.mark_delivered(1);
         while queues().await != 1 {}

@@ -69,8 +69,8 @@ fn recipients(me: ReplicaId, mut loads: Vec<Load>) -> Vec<ReplicaId> {
     let next = || {
         let (replica, count) = loads.iter_mut().min_by_key(|(_, count)| *count)?;
         (own > fair && own > *count + 1).then(|| {
-            own = own - 1;
-            *count = *count + 1;
+            own -= 1;
+            *count += 1;
             *replica
         })
     };

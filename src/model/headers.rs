@@ -102,7 +102,7 @@ impl Headers {
         let mut bytes = 0;
         for (name, value) in pairs {
             let cause = if !Self::is_reserved(name) {
-                count = count + 1;
+                count += 1;
                 bytes = bytes + name.len() + value.len();
                 match name {
                     "" => "the name is empty",

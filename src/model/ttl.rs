@@ -22,7 +22,7 @@ impl ShortTtl {
         let nanos = ttl.subsec_nanos();
         if nanos == 0 && seconds < u64::from(Self::LONG.0 - IN_SECONDS) {
             Self(IN_SECONDS | seconds as u32)
-        } else if nanos % 1_000_000 == 0 && ttl.as_millis() < IN_SECONDS.into() {
+        } else if nanos.is_multiple_of(1_000_000) && ttl.as_millis() < IN_SECONDS.into() {
             Self(ttl.as_millis() as u32)
         } else {
             Self::LONG

@@ -15,6 +15,10 @@ use crate::telemetry::traces::{SendSpan, Subject};
 pub type Refused = Vec<(usize, Refusal)>;
 
 /// What succeeds or fails together.
+#[expect(
+    clippy::large_enum_variant,
+    reason = "it is only an argument, and a box would cost each request"
+)]
 enum Unit<'a> {
     Each,
     /// All the messages. One that is refused refuses the others.

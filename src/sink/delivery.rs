@@ -337,7 +337,7 @@ impl Delivery<'_> {
         reporter.log_rejection(&refusal.cause);
         for answer in checkouts::check_in(&part, Disposal::GiveUp { refused_since }).await {
             reporter
-                .count(ending, dead_letters::reject(&broker, answer.replies, reason, error).await);
+                .count(ending, dead_letters::reject(broker, answer.replies, reason, error).await);
         }
         part.discard();
     }

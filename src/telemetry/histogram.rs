@@ -48,7 +48,7 @@ impl QueuedTimes {
                 self.buckets[bucket].add(std::mem::take(&mut run));
             }
             bucket = found;
-            run = run + 1;
+            run += 1;
             sum = sum.wrapping_add(micros);
         }
         self.buckets[bucket].add(run);

@@ -74,8 +74,8 @@ impl Jobs {
                         })
                     })?;
                     tally.is_leasing = false;
-                    tally.taken = tally.taken + 1;
-                    tally.running = tally.running + 1;
+                    tally.taken += 1;
+                    tally.running += 1;
                 }
                 Event::Leased(leased) => {
                     tally.is_leasing = false;
@@ -89,7 +89,7 @@ impl Jobs {
                 }
                 Event::Signal => {
                     tally.is_done = true;
-                    tally.signals = tally.signals + 1;
+                    tally.signals += 1;
                     match tally.signals {
                         1 if tally.running > 0 => complain(
                             "stopping once the running jobs are done; signal again to end them",

@@ -57,7 +57,7 @@ impl Redis {
         let mut kind = Kind::Queue;
         if let Some(Expected::Each(of, count)) = self.expected.front_mut() {
             kind = *of;
-            *count = *count - 1;
+            *count -= 1;
             if *count == 0 {
                 self.expected.pop_front();
             }

@@ -81,7 +81,7 @@ impl KeyRows {
             if goes {
                 summary.discount(checksum_of(sealed));
                 last = Some(row);
-                count = count + 1;
+                count += 1;
             } else {
                 due = deletion;
             }

@@ -116,8 +116,8 @@ impl Index {
             let size = keys().map(Key::size).sum();
             stored.live = 2;
             stored.keys = Some((expiry, size));
-            cost = cost + size;
-            self.live_cost = self.live_cost + size;
+            cost += size;
+            self.live_cost += size;
             self.key_expiries.insert((expiry, serial));
         }
         self.commits.insert(serial, stored);

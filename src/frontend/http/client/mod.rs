@@ -272,8 +272,8 @@ impl HttpClient {
             return stream.hold(own, shared);
         }
         let of_streams = self.streams.get().map_or((0, 0), Streams::held);
-        own = own + of_streams.0;
-        shared = shared + of_streams.1;
+        own += of_streams.0;
+        shared += of_streams.1;
         // With this, a connection whose streams have stalled counts for all that it takes.
         if of_streams.0 >= UNFINISHED_SIZE {
             own += UNREAD_FRAMES_SIZE;
