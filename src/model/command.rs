@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::access::{Change, Right};
 use super::queue::{Checkout, Demand};
-use super::{Body, Destination, Digest, Kind, LeaseId, Message, Name, Spender, Topic};
+use super::{Body, Destination, Digest, Kind, LeaseId, Message, Name, Refusal, Spender, Topic};
 
 /// Messages for one destination, in order.
 pub type Group = (Destination, Vec<Message>);
@@ -43,6 +43,8 @@ pub enum Command {
     Submit(Vec<Group>),
     /// Sends messages that have their headers already. Each waits for capacity.
     Send(Group),
+    /// Counts so many records as dropped, because their decoder has refused them. It has no outcome.
+    Discard(usize, Refusal),
     /// Stores a chunk once, and is answered with its id. If that fails, the connection ends.
     Store(Box<Chunk>),
     /// Fetches one message from the first of these queues to have one.

@@ -30,6 +30,8 @@ pub trait Protocol:
     /// discard a record that gets an error, but send it again after a close.
     const HANGS_UP_WHEN_STOPPING: bool = false;
     const FEEDBACK: Feedback = Feedback::Verdict;
+    /// What the log says of a client that has sent nothing for a while after it connected.
+    const SILENCE_HINT: Option<&str> = None;
     /// Whether a reply must follow the published messages that came before it.
     const KEEPS_FEED_IN_ORDER: bool = false;
 

@@ -125,6 +125,10 @@ impl PendingRequests {
         self.requests.push_back(request);
     }
 
+    pub fn has_begun(&self) -> bool {
+        self.has_begun
+    }
+
     /// Decodes no more.
     pub fn end(&mut self) {
         self.has_ended = true;

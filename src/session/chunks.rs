@@ -7,27 +7,31 @@ use crate::model::{Chunk, DropReason, Fingerprint, Outcome, Refusal};
 use crate::runtime::workspace::UnpackPermit;
 
 pub async fn store(session: &Session, chunk: Chunk) -> Response {
-    let metrics = &session.runtime().metrics;
-    let report = |refusal: &Refusal, cause: &str| {
-        metrics.refuse(session.front_end(), refusal);
-        metrics.refusal_log.write(session.front_end(), session.peer(), refusal.into(), cause);
-    };
     let to = chunk.group.0.clone();
     let size = explain::Size::of(&chunk.group.1);
     match try_store(session, chunk).await {
         Ok((id, refused)) => {
             // The acknowledgement covers these too, so their sender will not repeat them.
-            for (_, refusal) in &refused {
-                report(refusal, &refusal.to_string());
-                metrics.discard(session.front_end(), DropReason::of(refusal), 1);
-            }
+            refused.iter().for_each(|(_, refusal)| discard(session, 1, refusal));
             Outcome::Text(id).into()
         }
         Err(refusal) => {
-            report(&refusal, &explain::send(session, &to, size, &refusal).await);
+            report(session, &refusal, &explain::send(session, &to, size, &refusal).await);
             Response { ends_connection: true, ..Response::default() }
         }
     }
+}
+
+/// Counts and logs records whose sender will never know that they were refused.
+pub fn discard(session: &Session, count: usize, refusal: &Refusal) {
+    report(session, refusal, &refusal.to_string());
+    session.runtime().metrics.discard(session.front_end(), DropReason::of(refusal), count);
+}
+
+fn report(session: &Session, refusal: &Refusal, cause: &str) {
+    let metrics = &session.runtime().metrics;
+    metrics.refuse(session.front_end(), refusal);
+    metrics.refusal_log.write(session.front_end(), session.peer(), refusal.into(), cause);
 }
 
 async fn try_store(

@@ -209,6 +209,10 @@ impl Session {
             Command::Send((to, messages)) => {
                 Ok(Box::pin(self.send_or_hold(to, messages)).await.into())
             }
+            Command::Discard(count, refusal) => {
+                chunks::discard(self, count, &refusal);
+                Ok(Response::default())
+            }
             Command::Store(chunk) => Ok(Box::pin(chunks::store(self, *chunk)).await),
             Command::Whole { name, ops } => Ok(Box::pin(self.run_whole(name, ops)).await.into()),
             Command::Each { names, op } => {

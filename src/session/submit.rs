@@ -140,9 +140,10 @@ async fn submit(
             )
             .await;
         }
-        screened.append(hooks::screen(session, to, messages, stops_at_refusal).await);
-        let mut refusals = screened.stopped.iter().filter_map(|(_, outcome)| outcome.refusal());
+        let next = hooks::screen(session, to, messages, stops_at_refusal).await;
+        let mut refusals = next.stopped.iter().filter_map(|(_, outcome)| outcome.refusal());
         fatal = refusals.find(|refusal| unit.fails_with(refusal)).cloned();
+        screened.append(next);
         if fatal.is_some() {
             break;
         }

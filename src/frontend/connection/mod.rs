@@ -40,6 +40,9 @@ use crate::telemetry::Disconnect;
 /// frame back, and lose it by closing.
 const QUICK_ACKS: u8 = 32;
 
+/// Fluent Bit gives a connection up after 10 s.
+const SILENCE: Duration = Duration::from_secs(5);
+
 /// A client that has been let in.
 pub struct Accepted {
     pub socket: Box<dyn Socket>,
@@ -166,6 +169,14 @@ impl<P: Protocol> Actor for Connection<P> {
         );
         if let Err(refusal) = self.session.open() {
             self.turn_away(refusal);
+        }
+        if let Some(hint) = P::SILENCE_HINT {
+            ctx.run_later(SILENCE, move |this, _| {
+                if !this.requests.has_begun() {
+                    let log = &this.runtime.metrics.refusal_log;
+                    log.write(P::FRONT_END, this.session.peer(), "silent", hint);
+                }
+            });
         }
         start_driving(ctx);
     }

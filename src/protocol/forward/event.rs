@@ -105,10 +105,9 @@ impl<'a> Event<'a> {
         let mut rest = &*self.entries;
         let mut body = Vec::new();
         while !rest.is_empty() {
-            let entry = match self.are_wrapped {
-                true => value(&mut rest).ok_or(NOT_FORWARD)?,
-                false => std::mem::take(&mut rest),
-            };
+            // One that is cut off is the last, and is rejected.
+            let wrapped = self.are_wrapped.then(|| value(&mut rest)).flatten();
+            let entry = wrapped.unwrap_or_else(|| std::mem::take(&mut rest));
             body.clear();
             let added = match self.read_entry(entry, limits.max_message, &mut body) {
                 Ok(time) => records.add(&body, time, &[], &shared),
@@ -117,6 +116,11 @@ impl<'a> Event<'a> {
             added.map_err(|_| Refusal::TooLarge)?;
         }
         Ok(records)
+    }
+
+    pub fn count(&self) -> usize {
+        let mut rest = &*self.entries;
+        if self.are_wrapped { std::iter::from_fn(|| value(&mut rest)).count() } else { 1 }
     }
 
     /// Writes the record to `body` as JSON, and returns its time.

@@ -52,13 +52,18 @@ impl Forward {
             return Ok(Vec::new());
         }
         let event = Event::parse(frame, self.max_frame)?;
-        match (event.signal.clone(), event.chunk) {
+        let records = match event.signal.clone() {
+            Some(refusal) => Err(refusal),
+            None => event.records(self.source.as_ref(), self.limits),
+        };
+        let records = match records {
+            Ok(records) => records,
             // Its sender would wait for ever.
-            (Some(refusal), Some(_)) => return Err(refusal),
-            (Some(refusal), None) => return Ok(vec![Request::Answer(Outcome::Refused(refusal))]),
-            (None, _) => {}
-        }
-        let records = event.records(self.source.as_ref(), self.limits)?;
+            Err(refusal) if event.chunk.is_some() => return Err(refusal),
+            Err(refusal) => {
+                return Ok(vec![Request::Run(Command::Discard(event.count(), refusal))]);
+            }
+        };
         let rejections =
             records.rejected.into_iter().map(|(_, why)| Request::Answer(Outcome::Refused(why)));
         let mut requests = Vec::from_iter(rejections);
@@ -87,6 +92,11 @@ impl Protocol for Forward {
     /// Only a chunk is acknowledged, and nothing is ever refused in words.
     const CONFIRMS_SENDS: bool = false;
     const FEEDBACK: Feedback = Feedback::None;
+
+    /// The handshake is for the server to begin, so such a sender shows itself in no other way.
+    const SILENCE_HINT: Option<&str> = Some(
+        "a sender is silent; if it has a shared key, remove that, because the shared-key handshake is not supported",
+    );
 
     fn begin(&mut self, source: impl FnOnce() -> Option<Headers>) {
         self.source = source();

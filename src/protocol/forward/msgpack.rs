@@ -149,6 +149,10 @@ pub fn put_json(
             out.push(b'{');
             for at in 0..count {
                 out.extend((at > 0).then_some(b','));
+                // Quoting one that has keys of its own would double their escapes at each level.
+                if matches!(next(&mut &**input), Some(Item::Array(_) | Item::Map(_))) {
+                    return Err(NoJson::Invalid);
+                }
                 let key = out.len();
                 put_json(input, depth + 1, most, out)?;
                 // JSON has only strings as keys.
@@ -177,8 +181,8 @@ mod tests {
     #[test]
     fn every_kind_of_value_becomes_json() {
         let map = b"\x84\xa1a\x96\xc0\xc3\xff\xd1\xff\x00\xcf\xff\xff\xff\xff\xff\xff\xff\xff\xca\x3f\xc0\0\0\
-            \x07\xa2\"\xe9\xc4\x01b\xca\x7f\x80\0\0\x91\x01\xd4\x05\x00";
-        let expected = r#"{"a":[null,true,-1,-256,18446744073709551615,1.5],"7":"\"�","b":"inf","[1]":"AA=="}"#;
+            \x07\xa2\"\xe9\xc4\x01b\xca\x7f\x80\0\0\xc2\xd4\x05\x00";
+        let expected = r#"{"a":[null,true,-1,-256,18446744073709551615,1.5],"7":"\"�","b":"inf","false":"AA=="}"#;
         assert_eq!(json(map).as_deref(), Ok(expected));
     }
 
@@ -190,5 +194,6 @@ mod tests {
             [None, Some(NoJson::TooDeep), Some(NoJson::TooDeep)]
         );
         assert_eq!(json(&[&b"\xdc\0\x64"[..], &[0xc0; 100]].concat()), Err(NoJson::TooLarge));
+        assert_eq!(json(b"\x81\x81\xa0\xc0\xc0"), Err(NoJson::Invalid));
     }
 }

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use serde::Deserialize;
-use serde::de::{self, Deserializer, IgnoredAny, MapAccess, Visitor};
+use serde::de::{self, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_bytes::ByteBuf;
 use serde_json::value::RawValue;
 
@@ -14,7 +14,7 @@ use crate::protocol::records::{Limits, Records};
 #[derive(Deserialize)]
 struct Push<'a> {
     #[serde(borrow)]
-    streams: Vec<Stream<'a>>,
+    streams: &'a RawValue,
 }
 
 #[derive(Deserialize)]
@@ -22,7 +22,7 @@ struct Stream<'a> {
     #[serde(borrow)]
     stream: Option<&'a RawValue>,
     #[serde(borrow)]
-    values: Vec<&'a RawValue>,
+    values: &'a RawValue,
 }
 
 /// The time, the line and the metadata. The line is bytes, since a sender may have cut it inside a character.
@@ -40,24 +40,60 @@ pub fn from_json(
     limits: Limits,
 ) -> Result<Records, BadPush> {
     let json = String::from_utf8_lossy(json);
-    let push: Push =
-        serde_json::from_str(&json).map_err(|error| BadPush::NotJson(error.to_string()))?;
+    let push: Push = serde_json::from_str(&json)?;
     let mut records = Records::new(limits);
-    for Stream { stream, values } in push.streams {
+    for_each(push.streams, |stream| {
+        let Stream { stream, values } = serde_json::from_str(stream.get())?;
         let labels = stream.map_or(Ok(Pairs::default()), |it| serde_json::from_str(it.get()));
         let shared =
             labels.map_err(|_| BAD_LABELS).and_then(|it| records.shared(&borrowed(&it.0), common));
-        for value in values {
+        records.count(0)?;
+        for_each(values, |value| {
             match shared.clone().and_then(|shared| Ok((entry(value)?, shared))) {
                 Ok(((time, line, metadata), shared)) => {
                     records.add(&line, time, &borrowed(&metadata.0), &shared)?
                 }
                 Err(refusal) => records.reject(refusal)?,
             }
-        }
-        records.count(0)?;
-    }
+            Ok(())
+        })
+    })?;
     Ok(records)
+}
+
+impl From<serde_json::Error> for BadPush {
+    fn from(error: serde_json::Error) -> Self {
+        Self::NotJson(error.to_string())
+    }
+}
+
+/// Visits an array's elements. A list of them could take eight times the size of their text.
+fn for_each(
+    array: &RawValue,
+    visit: impl FnMut(&RawValue) -> Result<(), BadPush>,
+) -> Result<(), BadPush> {
+    struct Elements<F>(F);
+
+    impl<'de, F: FnMut(&RawValue) -> Result<(), BadPush>> Visitor<'de> for Elements<F> {
+        type Value = Result<(), BadPush>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("an array")
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(
+            mut self,
+            mut elements: A,
+        ) -> Result<Self::Value, A::Error> {
+            let mut result = Ok(());
+            while let Some(element) = elements.next_element::<&RawValue>()? {
+                result = result.and_then(|()| self.0(element));
+            }
+            Ok(result)
+        }
+    }
+
+    array.deserialize_seq(Elements(visit))?
 }
 
 fn entry(value: &RawValue) -> Result<(u64, ByteBuf, Pairs), Refusal> {

@@ -46,7 +46,11 @@ fn a_chunk_that_is_refused_gets_no_ack_and_is_not_counted_as_dropped() {
 
 #[test]
 fn a_room_gets_the_records_with_their_headers() {
-    let files = Files::new(listen("forward", "to = 'room:live'") + &listen("http", ""));
+    let files = Files::new(format!(
+        "user = [{{ name = 'anonymous', send = ['room:live'], receive = ['room:live'] }}]\n{}{}",
+        listen("forward", "to = 'room:live'"),
+        listen("http", "")
+    ));
     let broker = files.serve_as_listed().start();
     let mut events = broker.events_with("live", "?envelope=true", &[]);
     broker.connect("forward").send(array(&[text("app"), time(), record("a")]));
@@ -96,4 +100,25 @@ fn a_syslog_listener_refuses_it_by_name() {
     broker.connect("syslog").send(chunk("1", &[entry("a\nb")])).expect_closed();
     await_log(&broker, "spoke MessagePack");
     assert_eq!(broker.http().counts("syslog"), [0, 0, 0]);
+}
+
+#[test]
+fn a_sender_that_waits_for_the_handshake_is_named_in_the_log() {
+    let broker = Broker::start("");
+    let _waiting = broker.connect("forward");
+    await_log(&broker, "if it has a shared key");
+}
+
+#[test]
+fn every_record_of_a_frame_without_a_chunk_is_stored_or_counted() {
+    let broker = Broker::start("--max-message 1000 --max-request 64KiB");
+    let cut_off = array(&[text("app"), text([entry("a"), entry("b")[..5].to_vec()].concat())]);
+    let too_many = array(&[text("app"), text(entry("").repeat(3000))]);
+    broker
+        .connect("forward")
+        .send([cut_off, too_many, chunk("1", &[entry("c")])].concat())
+        .expect(ack("1"));
+    assert_eq!(broker.http().counts("logs")[0], 2);
+    broker.await_dropped("refused", 1);
+    broker.await_dropped("too_large", 3000);
 }
