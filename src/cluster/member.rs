@@ -18,11 +18,13 @@ use super::rights::SharedRights;
 use super::slots::Slots;
 use super::wire::{Call, Heartbeat, Note};
 use super::{Cluster, Incoming, PeerHandler, balance, upgrade, wire};
+use crate::allocator;
 use crate::config::Prefix;
 use crate::model::{ReplicaId, Time};
 use crate::runtime::Runtime;
 use crate::runtime::connections::Notice;
-use crate::storage::nats::{Connection, Error, FORMAT, IfMissing, Streams};
+use crate::runtime::memory::Memory;
+use crate::storage::nats::{Connection, Error, FORMAT, IfMissing, Streams, packer};
 
 /// How often a replica that joins or leaves checks whether the others have heard it.
 const POLL_PAUSE: Duration = Duration::from_millis(5);
@@ -43,6 +45,8 @@ pub struct Member {
     pub(super) slots: Slots,
     pub(super) rights: SharedRights,
     pub(super) rounds: Rounds,
+    /// Held while a slot is loaded, if memory is short.
+    pub(super) loading: tokio::sync::Mutex<()>,
     /// How many bytes JetStream lets the journal hold, once that is known.
     pub(super) allowance: watch::Sender<Option<u64>>,
     /// The thread that runs the member's own tasks.
@@ -80,6 +84,7 @@ impl Member {
             slots: Slots::new(),
             rights: SharedRights::new(streams.rights()),
             rounds: Rounds::new(),
+            loading: Default::default(),
             allowance: watch::Sender::new(None),
             thread: Arbiter::current(),
             serving: TaskTracker::new(),
@@ -124,7 +129,8 @@ impl Member {
         }
         tokio::select! {
             error = self.keep_surveying() => error,
-            error = balance::run(self, ) => error,
+            error = balance::run(self) => error,
+            error = return_garbage(&self.runtime.memory) => error,
         }
     }
 
@@ -251,4 +257,13 @@ impl Member {
 
 fn heartbeat_subject(prefix: &Prefix) -> String {
     format!("{prefix}.heartbeat")
+}
+
+/// A thread can hand back only its own heap, and these two allocate all that is loaded from JetStream.
+async fn return_garbage(memory: &Memory) -> Result<Infallible, Error> {
+    loop {
+        memory.overgrown.notified().await;
+        packer::run(allocator::return_freed_memory).await?;
+        allocator::return_freed_memory();
+    }
 }

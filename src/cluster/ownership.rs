@@ -12,16 +12,19 @@ use super::slots::SlotState;
 use super::wire::Call;
 use crate::model::{ReplicaId, Slot};
 use crate::runtime::keys::KeyTable;
-use crate::runtime::memory::Pool;
+use crate::runtime::memory::{Pool, Pressure};
+use crate::storage;
 use crate::storage::nats::{Chain, Damage, Error, Log, Unconfirmed};
 use crate::storage::{Journal, Ownership, Request};
-use crate::{allocator, storage};
 
 /// How long messages that are on their way to clients may hold up a handover.
 const DELIVERY_GRACE: Duration = Duration::from_secs(2);
 
 /// The same for a slot that need not move. After this it stays.
 const QUIET_TIMEOUT: Duration = Duration::from_millis(250);
+
+/// How long the next slot waits for one that has been loaded to go cold.
+const FREEZING_TIMEOUT: Duration = Duration::from_millis(100);
 
 const HANDOVER_POLL: Duration = Duration::from_millis(5);
 
@@ -36,6 +39,12 @@ impl Member {
     /// Returns once the slot has been released or lost.
     pub(super) async fn own(&self, slot: Slot, chain: Chain) -> Result<(), Error> {
         let unconfirmed = Arc::new(Unconfirmed::new(Arc::clone(&self.streams.space)));
+        let memory = &self.runtime.memory;
+        // A slot is loaded whole, so while memory is short each must go cold before the next comes.
+        let loading = match memory.pressure() >= Pressure::High {
+            true => Some(self.loading.lock().await),
+            false => None,
+        };
         let claiming = Log::claim(chain, self.link.me, Arc::clone(&unconfirmed));
         let (log, mut recovered) = claiming.await.inspect_err(|error| {
             // Losing the race to another replica is no fault.
@@ -60,17 +69,23 @@ impl Member {
             epoch.keys.restore(std::mem::take(&mut recovered.keys)).await;
             let is_loaded = self.cluster.directory.restore(&self.runtime.workers, recovered).await;
             state.send_modify(|_| epoch.set_paused(!is_loaded));
-            // A replay leaves garbage on this thread, which no reservation has told of.
-            if self.runtime.memory.is_heap_past_limit() {
-                allocator::return_freed_memory();
+            // A replay leaves garbage, which no reservation has told of.
+            if memory.is_heap_past_limit() {
+                memory.overgrown.notify_waiters();
             }
+            let freezing = async {
+                while loading.is_some() && count > 0 && memory.is_freezing() {
+                    sleep(HANDOVER_POLL).await;
+                }
+            };
+            let _ = timeout(FREEZING_TIMEOUT, freezing).await;
+            drop(loading);
             if !(is_loaded && self.keep_while_used(state, &epoch).await) {
                 self.evict(state, &epoch).await;
             }
             let _ = storage::ask(&*epoch, |done| Request::Close { done }).await;
             std::future::pending::<()>().await
         };
-        let memory = &self.runtime.memory;
         let mut index = memory.reserve(Pool::Messages, 0);
         let mut cache = memory.reserve(Pool::Caches, 0);
         let may_cache = |bytes| {

@@ -75,7 +75,7 @@ impl Runtime {
         sampler: Option<Sampler>,
         workers: Workers,
     ) -> Arc<Self> {
-        let memory = Memory::new(&config.limits);
+        let memory = Memory::new(&config.limits, config.cluster.is_some());
         let budget = Arc::clone(&memory);
         let host = Host {
             max_message: config.limits.max_message,

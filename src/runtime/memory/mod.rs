@@ -28,6 +28,9 @@ const LEAST_GARBAGE: usize = 16 << 10;
 /// What the heap holds besides the account: the program's own state and caches.
 const BASE_HEAP: usize = 8 << 20;
 
+/// What a replica holds besides: the NATS client's buffers, and the heaps of two more threads.
+const REPLICA_HEAP: usize = 12 << 20;
+
 const LEAST_FREED: usize = 4 << 20;
 const FREED_DELAY: Duration = Duration::from_millis(500);
 
@@ -68,6 +71,8 @@ pub enum Pressure {
 pub struct Memory {
     limit: usize,
     buffer_limit: usize,
+    /// The part of the limit that is in use from the start, and never freed.
+    overhead: usize,
     used: EnumMap<Pool, AtomicUsize>,
     /// Signalled when connection buffers pass their limit.
     pub congestion: Notify,
@@ -81,6 +86,8 @@ pub struct Memory {
     garbage: AtomicUsize,
     /// Signalled when that is worth a check.
     littered: Notify,
+    /// Signalled when the check has found the heap past the limit.
+    pub overgrown: Notify,
     /// Half of the queues and rooms have retired since memory was last returned.
     names_halved: AtomicBool,
     windows: Windows,
@@ -89,17 +96,22 @@ pub struct Memory {
 }
 
 impl Memory {
-    pub fn new(limits: &Limits) -> Arc<Self> {
+    pub fn new(limits: &Limits, is_replica: bool) -> Arc<Self> {
+        let overhead = if is_replica { REPLICA_HEAP.min(limits.max_memory / 4) } else { 0 };
+        let used = EnumMap::<Pool, AtomicUsize>::default();
+        used[Pool::Messages].store(overhead, Relaxed);
         Arc::new(Self {
             limit: limits.max_memory,
             buffer_limit: limits.max_buffers,
-            used: EnumMap::default(),
+            overhead,
+            used,
             congestion: Notify::new(),
             relief: Notify::new(),
             peak: AtomicUsize::new(0),
             freed: Notify::new(),
             garbage: AtomicUsize::new(0),
             littered: Notify::new(),
+            overgrown: Notify::new(),
             names_halved: AtomicBool::new(false),
             windows: Windows::default(),
             next_alarm: AtomicUsize::new(limits.max_memory / 2),
@@ -188,7 +200,7 @@ impl Memory {
     /// The most memory that one send can ever have. Even an empty broker needs some for names and
     /// connections.
     pub fn largest_send(&self) -> usize {
-        self.limit - (self.limit / 16).min(1 << 20)
+        self.limit - self.overhead - (self.limit / 16).min(1 << 20)
     }
 
     /// Fails with `Memory` if `bytes` do not fit now, and with `TooLarge` if they never will.
@@ -294,7 +306,7 @@ impl Memory {
             self.littered.notified().await;
             self.garbage.store(0, Relaxed);
             if self.is_heap_past_limit() {
-                return;
+                return self.overgrown.notify_waiters();
             }
         }
     }

@@ -23,8 +23,8 @@ use crate::model::{ReplicaId, Slot, Time};
 use crate::storage::Timekeeper;
 use crate::storage::record::{encode, seal, unseal};
 
-/// How much is read at a time in a replay.
-const REPLAY_STEP: usize = 4 << 20;
+/// How much is read at a time in a replay. No account covers it, and several slots replay at once.
+const REPLAY_STEP: usize = 1 << 20;
 
 /// How much is read ahead for bodies, which are mostly taken in the order of their writing.
 const READ_AHEAD: usize = 256 * 1024;

@@ -11,7 +11,7 @@ mod connection;
 pub mod fuzz;
 mod index;
 mod log;
-mod packer;
+pub mod packer;
 mod record;
 mod replay;
 mod rights;
