@@ -26,6 +26,7 @@ pub fn mixed_round(site: &Site) {
         protocol.expect_contents(site, "jobs", &["one", "two"]);
     }
     site.tinymq().put("L1", BACKLOG, "left behind");
+    site.tinymq().put("L1", "logs", "for the sink");
 
     let mut subscriber = site.subscriber("news");
     site.god_in("news").ok(PUBLISH, "heard");
