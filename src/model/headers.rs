@@ -162,6 +162,13 @@ impl Headers {
         headers.into_iter().flat_map(Self::iter)
     }
 
+    /// Each pair with the depth of its layer, from 0 at the top. It includes the values that are hidden.
+    #[inline]
+    pub fn pairs_by_layer(headers: Option<&Self>) -> impl Iterator<Item = (usize, &str, &str)> {
+        let layers = headers.into_iter().flat_map(Self::layers).enumerate();
+        layers.flat_map(|(depth, layer)| layer.own().map(move |(name, value)| (depth, name, value)))
+    }
+
     /// Roughly what they take in a journal or an answer, in bytes.
     #[inline]
     pub fn size(&self) -> usize {

@@ -10,6 +10,7 @@ mod command;
 mod credentials;
 mod entry;
 mod envelope;
+pub mod fields;
 mod filter;
 mod headers;
 mod history;

@@ -22,6 +22,11 @@ impl Time {
         humantime::format_rfc3339_millis(SystemTime::UNIX_EPOCH + Duration::from_nanos(self.0))
     }
 
+    /// As RFC 3339 in UTC, to the nanosecond.
+    pub fn display_exactly(self) -> impl std::fmt::Display {
+        humantime::format_rfc3339_nanos(SystemTime::UNIX_EPOCH + Duration::from_nanos(self.0))
+    }
+
     /// How long ago `earlier` was, or zero if it is still to come.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))
