@@ -12,7 +12,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::memory::{Memory, Pool, Reservation};
 use crate::config::Limits;
-use crate::model::{Entry, Filter, Name, Refusal, Sighting, Spender};
+use crate::model::{Entry, TailFilter, Name, Refusal, Sighting, Spender};
 
 /// Each costs every send to its queue one test of its filter.
 const MOST_FOR_A_QUEUE: usize = 32;
@@ -30,7 +30,7 @@ pub struct Taps {
 pub struct Tap {
     taps: Arc<Taps>,
     queue: Name,
-    filter: Filter,
+    filter: TailFilter,
     backlog: Mutex<Backlog>,
 }
 
@@ -49,7 +49,7 @@ impl Taps {
     }
 
     /// It gets copies for as long as it lives.
-    pub fn open(self: &Arc<Self>, queue: &Name, filter: Filter) -> Result<Arc<Tap>, Refusal> {
+    pub fn open(self: &Arc<Self>, queue: &Name, filter: TailFilter) -> Result<Arc<Tap>, Refusal> {
         let mut by_queue = self.by_queue.write();
         let taps = by_queue.entry(queue.clone()).or_default();
         if taps.len() >= MOST_FOR_A_QUEUE {

@@ -13,7 +13,7 @@ use crate::broker::take::{moves, tails};
 use crate::broker::{Waited, listing};
 use crate::model::access::Right;
 use crate::model::{
-    Command, Destination, Feedback, Fetch, Filter, Kind, Listed, Listing, Move, MoveReport, Name,
+    Command, Destination, Feedback, Fetch, TailFilter, Kind, Listed, Listing, Move, MoveReport, Name,
     Op, Outcome, Refusal, SendMode,
 };
 use crate::runtime::slices::Slicer;
@@ -206,7 +206,7 @@ impl Session {
         self.broker.directory.snapshot().await.ok_or(Refusal::Draining)
     }
 
-    pub async fn tail(&self, queue: &Name, filter: Filter) -> Result<Tail, Refusal> {
+    pub async fn tail(&self, queue: &Name, filter: TailFilter) -> Result<Tail, Refusal> {
         self.check(Right::Receive, Kind::Queue, queue)?;
         tails::open(&self.broker, queue, filter).await
     }

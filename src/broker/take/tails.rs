@@ -14,7 +14,7 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::broker::Broker;
 use crate::cluster::Link;
 use crate::cluster::wire::{Answer, Call, TailRequest};
-use crate::model::{Filter, Name, Refusal};
+use crate::model::{TailFilter, Name, Refusal};
 use crate::runtime::taps::{Tap, memory_size_of};
 
 const POLL_PAUSE: Duration = Duration::from_millis(100);
@@ -35,7 +35,7 @@ pub struct Tail {
 pub type PeerTaps = Arc<Mutex<HashMap<u64, (Arc<Tap>, Instant)>>>;
 
 /// Completes once every replica copies what matches `filter`.
-pub async fn open(broker: &Broker, queue: &Name, filter: Filter) -> Result<Tail, Refusal> {
+pub async fn open(broker: &Broker, queue: &Name, filter: TailFilter) -> Result<Tail, Refusal> {
     let tap = broker.runtime.taps.open(queue, filter.clone())?;
     let Some(member) = broker.member()? else { return Ok(Tail { tap, _polling: None }) };
     let link = Arc::clone(&member.link);

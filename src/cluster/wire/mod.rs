@@ -11,7 +11,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::model::{
-    Body, Envelopes, Fetch, Filter, FrontEnd, Key, KeyId, Listed, Listing, Message, Move,
+    Body, Envelopes, Fetch, TailFilter, FrontEnd, Key, KeyId, Listed, Listing, Message, Move,
     MoveReport, Name, Op, Outcome, Refusal, ReplicaId, Sighting, Slot, Time, Topic, Trace,
 };
 pub use crate::storage::encode;
@@ -123,7 +123,7 @@ pub enum Call<'a> {
 pub struct TailRequest {
     pub id: u64,
     pub queue: Name,
-    pub filter: Filter,
+    pub filter: TailFilter,
 }
 
 /// Looks a key up under a queue's name, and perhaps stores it. It is safe to repeat.

@@ -110,7 +110,10 @@ fn every_note() -> Vec<Note<'static>> {
         Call::Tail(Cow::Owned(TailRequest {
             id: 1,
             queue: name("q"),
-            filter: Filter { contains: vec![2], headers: vec![("a".to_owned(), "b".to_owned())] },
+            filter: TailFilter {
+                contains: vec![2],
+                headers: vec![("a".to_owned(), "b".to_owned())],
+            },
         })),
         Call::Key(Cow::Owned(KeyRequest {
             queue: name("q"),

@@ -8,7 +8,7 @@ use super::events::Events;
 use super::headers::PARAMETER_PREFIX;
 use super::payload::Payload;
 use super::request::ApiRequest;
-use crate::model::{Command, Filter, Name, Topic};
+use crate::model::{Command, TailFilter, Name, Topic};
 
 pub async fn subscribe(
     client: &HttpClient,
@@ -35,7 +35,7 @@ pub async fn tail(
     queue: Name,
     request: &ApiRequest<'_>,
 ) -> Result<Payload, Error> {
-    let mut filter = Filter::default();
+    let mut filter = TailFilter::default();
     let mut envelope = false;
     for (name, value) in form_urlencoded::parse(request.query.as_bytes()) {
         match (&*name, name.strip_prefix(PARAMETER_PREFIX)) {
@@ -51,11 +51,11 @@ pub async fn tail(
         }
     }
     let texts = filter.headers.iter().flat_map(|(name, value)| [name.len(), value.len()]);
-    if filter.headers.len() > Filter::MAX_HEADERS
-        || texts.chain([filter.contains.len()]).max() > Some(Filter::MAX_TEXT)
+    if filter.headers.len() > TailFilter::MAX_HEADERS
+        || texts.chain([filter.contains.len()]).max() > Some(TailFilter::MAX_TEXT)
     {
-        let headers = Filter::MAX_HEADERS;
-        let bytes = Filter::MAX_TEXT;
+        let headers = TailFilter::MAX_HEADERS;
+        let bytes = TailFilter::MAX_TEXT;
         return Err(Error::bad_request(format!(
             "a filter has {headers} headers at most, and texts of {bytes} bytes"
         )));

@@ -159,7 +159,7 @@ impl Access {
         let mut granted = token.and_then(|token| self.grants.get(&token)).into_iter().flatten();
         !token.is_some_and(|token| self.is_revoked(&token))
             && (self.has_open_rooms()
-                || patterns.any(|pattern| pattern.kind() == Kind::Room)
+                || patterns.any(|pattern| pattern.kind == Kind::Room)
                 || granted.any(|(_, right)| *right == Right::Receive))
     }
 

@@ -6,14 +6,14 @@ use super::Message;
 
 /// A message must meet every condition.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Filter {
+pub struct TailFilter {
     /// What the body must contain.
     pub contains: Vec<u8>,
     /// The values that headers must have.
     pub headers: Vec<(String, String)>,
 }
 
-impl Filter {
+impl TailFilter {
     /// These keep it cheap, since it runs as messages are sent.
     pub const MAX_TEXT: usize = 1024;
     pub const MAX_HEADERS: usize = 16;
