@@ -48,16 +48,17 @@ impl Publication {
     }
 
     /// The messages must have ids.
-    pub async fn of(messages: &[Message], runtime: &Runtime) -> Arc<Self> {
-        let mut bodies = Vec::with_capacity(messages.len());
+    pub async fn of(runs: &[&[Message]], runtime: &Runtime) -> Arc<Self> {
+        let messages = || runs.iter().copied().flatten();
+        let mut bodies = Vec::with_capacity(runs.iter().map(|run| run.len()).sum());
         let mut envelopes = Envelopes::default();
-        let bodies_of = (0..).zip(messages).map(|(at, message)| {
+        let bodies_of = (0..).zip(messages()).map(|(at, message)| {
             envelopes.push(at, message.id().unwrap_or_default(), message.headers());
             message.body.clone()
         });
         Slicer::default().extend(&mut bodies, bodies_of).await;
         let traces =
-            messages.iter().enumerate().filter_map(|(at, message)| Some((at, message.trace()?)));
+            messages().enumerate().filter_map(|(at, message)| Some((at, message.trace()?)));
         Self::new(bodies, envelopes, traces.collect(), runtime)
     }
 

@@ -114,19 +114,15 @@ impl Broker {
         self.directory.room(name, Purpose::Send).await
     }
 
-    /// Returns how many subscribers the rooms have between them.
+    /// Returns how many subscribers the room has.
     pub(super) async fn fan_out(
         &self,
-        rooms: &[&Name],
+        name: &Name,
         publication: &Arc<Publication>,
     ) -> Result<usize, Refusal> {
-        let mut reached = 0;
-        for name in rooms {
-            // A room that cannot be started has no subscribers here to miss anything.
-            let room = self.directory.room(name, Purpose::Send).await.ok();
-            reached += self.broadcast(name, room, publication).await?;
-        }
-        Ok(reached)
+        // A room that cannot be started has no subscribers here to miss anything.
+        let room = self.directory.room(name, Purpose::Send).await.ok();
+        self.broadcast(name, room, publication).await
     }
 
     /// Returns how many subscribers the room has, on all replicas. It fails if this replica has lost

@@ -9,12 +9,13 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::inputs::Inputs;
+use super::routes::{read_field_names, read_routes};
 use super::sinks::{Sink, read_sinks};
 use super::source::{File, read_text};
 use super::units::{Mode, Period, Size, Text};
 use super::{Address, Framing, Invalid, Listener, Service, Settings, TlsFiles};
 use crate::model::access::{Right, TokenHash};
-use crate::model::rules::{Glob, Pattern, Policy, Route, Rules, User, WhenFull};
+use crate::model::rules::{Glob, Pattern, Policy, Rules, User, WhenFull};
 use crate::model::{Backoff, Destination, Name, text};
 
 #[derive(Clone, Debug, Deserialize)]
@@ -48,14 +49,6 @@ pub struct QueueTable {
 }
 
 #[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a [[route]] table")]
-pub struct RouteTable {
-    from: Text<Pattern>,
-    to: Vec<Spanned<Text<Destination>>>,
-    keep: Option<Spanned<bool>>,
-}
-
-#[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a [[user]] table")]
 pub struct UserTable {
     name: Spanned<Text<Name>>,
@@ -86,11 +79,10 @@ pub fn read(path: &Path, inputs: &Inputs) -> Result<Contents, Invalid> {
     let mut settings = file.parse()?;
     let mut rules = Rules::default();
     file.add_users(&mut rules, std::mem::take(&mut settings.user))?;
-    for table in std::mem::take(&mut settings.route) {
-        rules.routes.push(file.route(table)?);
-    }
+    rules.field_names = read_field_names(&file, std::mem::take(&mut settings.fields))?.into();
     let mut warnings = Vec::new();
-    let sinks = read_sinks(&file, &std::mem::take(&mut settings.sink), &mut warnings)?;
+    let sinks = read_sinks(&file, &settings.sink, &rules.field_names, &mut warnings)?;
+    rules.routes = read_routes(&file, &settings.route, &sinks, &mut warnings)?;
     for table in std::mem::take(&mut settings.queue) {
         rules.policies.push(file.policy(table, &sinks)?);
     }
@@ -162,23 +154,6 @@ impl File<'_> {
         }
         rules.anonymous_is_default = !named.contains(&Name::anonymous());
         Ok(())
-    }
-
-    fn route(&self, RouteTable { from, to, keep }: RouteTable) -> Result<Route, Invalid> {
-        let keep = self.only_if(!to.is_empty(), keep, "route.keep", "the route leads nowhere")?;
-        let to = to.into_iter().map(|to| self.destination(to, "route.to"));
-        Ok(Route { from: from.0, to: to.collect::<Result<_, _>>()?, keeps: keep.unwrap_or(true) })
-    }
-
-    fn destination(
-        &self,
-        to: Spanned<Text<Destination>>,
-        key: &str,
-    ) -> Result<Destination, Invalid> {
-        if to.get_ref().0.is_reply_address() {
-            return Err(self.fault(to.span(), key, "this prefix is reserved for reply addresses"));
-        }
-        Ok(to.into_inner().0)
     }
 
     fn policy(&self, table: QueueTable, sinks: &[Sink]) -> Result<(Glob, Arc<Policy>), Invalid> {

@@ -9,7 +9,8 @@ use clap::builder::BoolishValueParser;
 use tracing::level_filters::LevelFilter;
 
 use super::cluster::{ClusterFlags, Prefix};
-use super::file::{Contents, ListenTable, QueueTable, RouteTable, UserTable};
+use super::file::{Contents, ListenTable, QueueTable, UserTable};
+use super::routes::{FieldsTable, RouteTable};
 use super::sinks::SinkTable;
 use super::source::read_text;
 use super::units::{Period, Size, Span, Sync, Text, Threads, one_or_many};
@@ -17,6 +18,7 @@ use super::{
     Config, Inputs, Invalid, Limits, Listener, LogConfig, LogFormat, LogSink, Storage, file,
     machine,
 };
+use crate::model::Name;
 use crate::model::access::TokenHash;
 use crate::model::rules::Rules;
 
@@ -47,6 +49,10 @@ pub struct Settings {
     /// A Lua script to call when clients come, send and take
     #[arg(long, env = "QUINTET_HOOKS", value_name = "FILE")]
     hooks: Option<PathBuf>,
+
+    /// Put a message on which on_send fails into this queue, unchanged [default: refuse it]
+    #[arg(long, env = "QUINTET_HOOK_FAILURE_QUEUE", value_name = "QUEUE")]
+    hook_failure_queue: Option<Text<Name>>,
 
     /// Reload when the file, a token, a certificate or the script changes
     #[arg(long, env = "QUINTET_WATCH", value_name = "BOOL", value_parser = BoolishValueParser::new())]
@@ -210,6 +216,8 @@ pub struct Settings {
     pub(super) user: Vec<UserTable>,
     #[arg(skip)]
     pub(super) sink: Vec<SinkTable>,
+    #[arg(skip)]
+    pub(super) fields: FieldsTable,
 }
 
 impl Settings {
@@ -217,7 +225,7 @@ impl Settings {
     /// noted in `inputs`, even if it fails.
     pub fn resolve(&self, inputs: &Inputs) -> Result<(Config, Rules), Invalid> {
         let contents = self.config.as_deref().map(|path| file::read(path, inputs)).transpose()?;
-        let Contents { settings: file, rules, sinks, warnings } = contents.unwrap_or_default();
+        let Contents { settings: file, mut rules, sinks, warnings } = contents.unwrap_or_default();
         macro_rules! given {
             ($key:ident) => {
                 self.$key.clone().or(file.$key)
@@ -228,6 +236,11 @@ impl Settings {
             given.map_or(Duration::from_secs(30), |Text(Period(span))| span)
         };
 
+        rules.hook_failure_queue = given!(hook_failure_queue).map(|Text(queue)| queue);
+        if rules.hook_failure_queue.as_ref().is_some_and(Name::is_reply_address) {
+            let cause = "--hook-failure-queue: this prefix is reserved for reply addresses";
+            return Err(Invalid(cause.to_owned()));
+        }
         let max_memory = size(given!(max_memory)).unwrap_or_else(|| machine::memory() / 2);
         let max_message = size(given!(max_message)).unwrap_or(MIB);
         // The largest message must be able to arrive, in Base64 and in a buffer that has just doubled.

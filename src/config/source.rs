@@ -8,7 +8,7 @@ use toml::Spanned;
 use super::Invalid;
 use super::inputs::Inputs;
 use super::units::Text;
-use crate::model::text;
+use crate::model::{Destination, text};
 
 pub struct File<'a> {
     pub path: &'a Path,
@@ -61,6 +61,17 @@ impl File<'_> {
             Some(value) if !applies => Err(self.fault(value.span(), key, cause)),
             value => Ok(value.map(Spanned::into_inner)),
         }
+    }
+
+    pub fn destination(
+        &self,
+        to: Spanned<Text<Destination>>,
+        key: &str,
+    ) -> Result<Destination, Invalid> {
+        if to.get_ref().0.is_reply_address() {
+            return Err(self.fault(to.span(), key, "this prefix is reserved for reply addresses"));
+        }
+        Ok(to.into_inner().0)
     }
 
     /// `table` is the name of the table, which is at `span`.

@@ -108,7 +108,13 @@ pub fn otlp(input: &[u8]) {
     let export = |messages: &[Message]| {
         let entries =
             messages.iter().map(|message| Entry { arrived: Time(1), message: message.clone() });
-        otlp::export(&Name::logs_queue(), Vec::from_iter(entries).iter(), usize::MAX).0
+        otlp::export(
+            &Name::logs_queue(),
+            Vec::from_iter(entries).iter(),
+            &Default::default(),
+            usize::MAX,
+        )
+        .0
     };
     let shown = |message: &Message| {
         let mut headers =

@@ -21,6 +21,7 @@ mod name;
 mod outcome;
 pub mod queue;
 mod requests;
+mod route;
 pub mod rules;
 mod run;
 pub mod sharing;

@@ -173,6 +173,12 @@ impl Destination {
     }
 }
 
+impl fmt::Display for Destination {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", <&str>::from(self.kind), self.name)
+    }
+}
+
 /// Reads `queue:NAME` or `room:NAME`.
 impl FromStr for Destination {
     type Err = String;

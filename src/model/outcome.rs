@@ -196,6 +196,8 @@ pub enum DropReason {
     Damaged,
     /// A script set `msg.drop`.
     Hook,
+    /// A route with `where` leads nowhere.
+    Filtered,
     /// A sink's destination refused it.
     Rejected,
     /// A sink's destination kept the good part of its batch, and did not say which that is.

@@ -7,8 +7,10 @@ use std::time::Duration;
 use enum_map::EnumMap;
 
 use super::credentials::{Right, TokenHash};
+use super::fields::FieldNames;
 pub use super::glob::{Glob, Pattern};
-use super::{Backoff, Destination, Kind, Name};
+pub use super::route::{Route, Split};
+use super::{Backoff, Kind, Name};
 
 #[derive(Debug)]
 pub struct Rules {
@@ -17,6 +19,9 @@ pub struct Rules {
     pub anonymous_is_default: bool,
     pub tokens: HashMap<TokenHash, Name>,
     pub routes: Vec<Route>,
+    pub field_names: Arc<FieldNames>,
+    /// Where a message goes if `on_send` fails on it. Without one, it is refused.
+    pub hook_failure_queue: Option<Name>,
     /// The first that matches applies.
     pub policies: Vec<(Glob, Arc<Policy>)>,
 }
@@ -31,6 +36,8 @@ impl Default for Rules {
             anonymous_is_default: true,
             tokens: HashMap::new(),
             routes: Vec::new(),
+            field_names: Arc::default(),
+            hook_failure_queue: None,
             policies: Vec::new(),
         }
     }
@@ -53,8 +60,10 @@ impl Rules {
         rights.iter().any(|(right, patterns)| patterns.iter().any(|pattern| !had(right, pattern)))
     }
 
+    /// Whether it gets dead letters, or the messages on which a script has failed.
     pub fn is_dead_letter_queue(&self, queue: &Name) -> bool {
-        self.policies.iter().any(|(_, policy)| policy.dead_letter.as_ref() == Some(queue))
+        self.hook_failure_queue.as_ref() == Some(queue)
+            || self.policies.iter().any(|(_, policy)| policy.dead_letter.as_ref() == Some(queue))
     }
 
     pub fn policy(&self, queue: &str) -> Option<Arc<Policy>> {
@@ -68,14 +77,6 @@ impl Rules {
 /// The destinations on which a user has each right.
 #[derive(Debug, Default)]
 pub struct User(pub EnumMap<Right, Vec<Pattern>>);
-
-#[derive(Debug)]
-pub struct Route {
-    pub from: Pattern,
-    pub to: Vec<Destination>,
-    /// Whether what it reads from gets the message too.
-    pub keeps: bool,
-}
 
 #[derive(Debug, Default)]
 pub struct Policy {

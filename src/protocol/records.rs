@@ -1,8 +1,6 @@
 //! The messages that a shipper's batch of records becomes.
 
-use std::time::{Duration, SystemTime};
-
-use crate::model::{Headers, Message, Refusal};
+use crate::model::{Headers, Message, Refusal, Time};
 
 /// The header with a record's own time, in RFC 3339.
 pub const TIMESTAMP: &str = "timestamp";
@@ -65,8 +63,7 @@ impl Records {
         {
             return self.reject(refusal);
         }
-        let time = SystemTime::UNIX_EPOCH + Duration::from_nanos(time);
-        let time = humantime::format_rfc3339_nanos(time).to_string();
+        let time = Time(time).display_exactly().to_string();
         let mut pairs = [own, &[(TIMESTAMP, &time)]].concat();
         let headers = Headers::layer(&mut pairs, Box::default(), Some(shared.clone()));
         self.count(headers.layer_memory_size())?;

@@ -279,7 +279,7 @@ impl Syslog {
 }
 
 /// Whether the record starts like `<13>`. `None` until that is known.
-pub(super) fn starts_with_priority(record: &[u8]) -> Option<bool> {
+fn starts_with_priority(record: &[u8]) -> Option<bool> {
     let (&first, rest) = record.split_first()?;
     if first != b'<' {
         return Some(false);

@@ -6,7 +6,9 @@ use super::explain::Size;
 use super::{Session, submit};
 use crate::actors::queue::Replies;
 use crate::broker::send::{Reach, SendPolicy, add_to_groups};
-use crate::model::{Destination, DropReason, Group, Kind, Name, Outcome, Refusal, SendMode};
+use crate::model::{
+    Destination, DropReason, Group, Kind, Message, Name, Outcome, Refusal, SendMode,
+};
 use crate::runtime::slices::Slicer;
 
 /// Sends all of `parts` or none, and gives one outcome for each.
@@ -61,9 +63,12 @@ fn remove_oversized(session: &Session, parts: &mut [Group]) -> Result<usize, Ref
     let mut removed = 0;
     for (to, messages) in parts {
         session.check_send(to)?;
-        let largest = session.runtime().access.read().largest_body(to);
-        let largest = largest.min(session.runtime().limits.max_message);
-        removed += messages.extract_if(.., |message| message.body.len() > largest).count();
+        let access = session.runtime().access.read();
+        let is_oversized = |message: &mut Message| {
+            message.body.len() > session.runtime().limits.max_message
+                || access.is_too_large(to, message)
+        };
+        removed += messages.extract_if(.., is_oversized).count();
     }
     Ok(removed)
 }

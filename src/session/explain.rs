@@ -5,6 +5,9 @@ use crate::model::access::Right;
 use crate::model::rules::WhenFull;
 use crate::model::{Destination, Kind, Message, Refusal};
 
+/// If a send could have reached more queues than this, asking them all would cost too much.
+const MOST_ASKED: usize = 128;
+
 /// How much a send has brought.
 #[derive(Clone, Copy)]
 pub struct Size {
@@ -57,11 +60,13 @@ async fn full_queue(session: &Session, to: &Destination, size: Size) -> Option<S
     let mut limited = Vec::new();
     {
         let access = session.runtime().access.read();
-        let queues = access.targets(to.clone()).into_iter().filter(|it| it.kind == Kind::Queue);
+        let queues = access.possible_targets(to).into_iter().filter(|it| it.kind == Kind::Queue);
         limited.extend(queues.filter_map(|it| Some((access.rules().policy(&it.name)?, it.name))));
     }
-    // One that drops its oldest is at its limit all the time, and seldom refuses.
-    limited.sort_by_key(|(policy, _)| policy.when_full == WhenFull::DropOldest);
+    if limited.len() > MOST_ASKED {
+        return None;
+    }
+    let mut suspects = Vec::new();
     for (policy, queue) in limited {
         let counts = session.broker.counts(&queue).await;
         let held = counts.depth + counts.leased + counts.delayed;
@@ -72,7 +77,11 @@ async fn full_queue(session: &Session, to: &Destination, size: Size) -> Option<S
             }
             _ => continue,
         };
-        return Some(format!("the {key} of the queue {:?} is {most}, and it has {has}", &*queue));
+        // One that drops its oldest is at its limit all the time, and seldom refuses. Of the others,
+        // each may have got only a part of the send, so the fullest is the likeliest.
+        let likelihood = (policy.when_full == WhenFull::Refuse, 1000 * has / most);
+        let text = format!("the {key} of the queue {:?} is {most}, and it has {has}", &*queue);
+        suspects.push((likelihood, text));
     }
-    None
+    suspects.into_iter().rev().max_by_key(|(likelihood, _)| *likelihood).map(|(_, text)| text)
 }

@@ -38,9 +38,9 @@ pub(super) async fn screen(
     stop_at_refusal: bool,
 ) -> Screened {
     let (rulings, commits) = run_on_send(session, &to, &mut messages, stop_at_refusal).await;
-    let largest = |to: &Destination| session.runtime().access.read().largest_body(to);
-    let usual_largest = largest(&to);
-    if rulings.is_empty() && messages.iter().all(|message| message.body.len() <= usual_largest) {
+    let access = &session.runtime().access;
+    let safe_size = access.read().safe_body_size(&to);
+    if rulings.is_empty() && messages.iter().all(|message| message.body.len() <= safe_size) {
         let groups = if messages.is_empty() { Vec::new() } else { vec![(to, messages)] };
         return Screened { groups, stopped: Vec::new(), commits };
     }
@@ -51,13 +51,13 @@ pub(super) async fn screen(
     let mut slicer = Slicer::default();
     for (at, message) in messages.into_iter().enumerate() {
         slicer.count(1).await;
-        let bound_for = match rulings.next_if(|&(position, _)| position == at) {
-            None => Ok(Some((usual_largest, to.clone()))),
-            Some((_, ruling)) => ruling.map(|other| other.map(|other| (largest(&other), other))),
-        };
-        let refusal = match bound_for {
-            Ok(Some((largest, _))) if message.body.len() > largest => Refusal::TooLarge,
-            Ok(Some((_, to))) => {
+        let ruling = rulings.next_if(|&(position, _)| position == at).map(|(_, ruling)| ruling);
+        let is_safe = ruling.is_none() && message.body.len() <= safe_size;
+        let refusal = match ruling.unwrap_or_else(|| Ok(Some(to.clone()))) {
+            Ok(Some(to)) if !is_safe && access.read().is_too_large(&to, &message) => {
+                Refusal::TooLarge
+            }
+            Ok(Some(to)) => {
                 add_to_groups(&mut going, to, message);
                 continue;
             }

@@ -51,9 +51,9 @@ pub fn encode(sink: &Sink, queue: &Name, messages: &[&Delivery]) -> io::Result<P
             fields = webhook::fields(settings, first.entry.id(queue), headers, &body);
             ((body, 1), content_type)
         }
-        Encoding::Otlp => {
+        Encoding::Otlp(parsing) => {
             let entries = messages.iter().map(|delivery| &delivery.entry);
-            (otlp::export(queue, entries, sink.batch_bytes), "application/x-protobuf")
+            (otlp::export(queue, entries, parsing, sink.batch_bytes), "application/x-protobuf")
         }
     };
     fields.entry(CONTENT_TYPE).or_insert(HeaderValue::from_static(content_type));

@@ -4,7 +4,8 @@
 //! with a key of its own, and the send's key gets its answer only when all of them have.
 
 use super::key_store::KeyLocation;
-use super::routing::{self, Plan, Shares, join_in_slices};
+use super::plan::{Plan, Shares};
+use super::routing::{self, join_in_slices};
 use super::{SendPolicy, Unsent, count, key_store, with_backpressure};
 use crate::broker::Broker;
 use crate::cluster::Cluster;
@@ -172,7 +173,7 @@ async fn store_copies(
 ) -> Result<Box<str>, Refusal> {
     loop {
         let first_id = claim.first_id();
-        let plan = routing::plan(broker, groups, SendMode::Plain).await?;
+        let plan = Plan::new(broker, groups, SendMode::Plain).await?;
         let Some(earlier) = store_shares(broker, cluster, claim, &plan).await? else {
             let answer = answer(first_id);
             let completion = request_to_store(broker, &claim.home, claim.answered(&answer));
@@ -183,7 +184,7 @@ async fn store_copies(
                 return Ok(repeat(broker, answer));
             }
             broker.count_received(sender, count(groups) as u64);
-            routing::publish_planned(broker, &plan, None).await?;
+            plan.finish(broker, None).await?;
             return Ok(answer);
         };
         if let Some(answer) = claim.adopt(earlier)? {

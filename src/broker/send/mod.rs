@@ -2,6 +2,7 @@
 
 pub(super) mod key_store;
 pub mod keyed;
+mod plan;
 mod routing;
 
 use std::collections::HashMap;

@@ -1,60 +1,19 @@
 //! A send that reaches several queues, or a room.
 
-use foldhash::HashMap;
 use futures_util::future::join_all;
 
-use super::{Reach, SendPolicy, count};
+use super::plan::{Plan, Shares};
+use super::{SendPolicy, count};
 use crate::actors::queue::{Batch, Commit, Executed};
-use crate::actors::room::Publication;
 use crate::broker::Broker;
-use crate::model::queue::Demand;
 use crate::model::{
     Destination, Digest, DropReason, Envelope, Group, Kind, Message, Name, Op, Outcome, Refusal,
-    SendMode, Spender, Stamper, size_of_distinct,
+    SendMode, Stamper,
 };
 use crate::runtime::clock::Clock;
 use crate::runtime::slices::{SLICE, Slicer};
 
 const QUEUES_AT_A_TURN: usize = 64;
-
-/// Where the messages of a send go.
-pub(super) struct Plan<'a> {
-    groups: &'a [Group],
-    targets: HashMap<&'a Destination, Vec<Destination>>,
-}
-
-/// What one queue gets of a send.
-#[derive(Default)]
-pub(super) struct Share<'a> {
-    demand: Demand,
-    runs: Vec<&'a [Message]>,
-}
-
-pub(super) type Shares<'a> = HashMap<&'a Name, Share<'a>>;
-
-impl Plan<'_> {
-    pub async fn shares(&self) -> Shares<'_> {
-        let mut shares = Shares::default();
-        let mut slicer = Slicer::default();
-        for (to, messages) in self.groups {
-            slicer.count(1).await;
-            for queue in self.targets[to].iter().filter(|target| target.kind == Kind::Queue) {
-                let share = shares.entry(&queue.name).or_default();
-                share.demand.add(messages);
-                share.runs.push(messages);
-            }
-        }
-        shares
-    }
-}
-
-impl Share<'_> {
-    pub async fn copies(&self, slicer: &mut Slicer) -> Vec<Message> {
-        let mut copies = Vec::with_capacity(self.demand.total.messages);
-        slicer.extend(&mut copies, self.runs.iter().copied().flatten().cloned()).await;
-        copies
-    }
-}
 
 /// Rooms come last, because a publication cannot be taken back.
 pub(super) async fn send(
@@ -64,9 +23,9 @@ pub(super) async fn send(
     policy: SendPolicy<'_>,
 ) -> Result<Vec<Commit>, Refusal> {
     give_ids(broker, groups).await;
-    let plan = plan(broker, groups, mode).await?;
+    let plan = Plan::new(broker, groups, mode).await?;
     let shares = plan.shares().await;
-    let unique = match plan.groups {
+    let unique = match &*groups {
         [(Destination { kind: Kind::Queue, name }, messages)]
             if mode == SendMode::Unique && shares.contains_key(name) =>
         {
@@ -76,7 +35,7 @@ pub(super) async fn send(
     };
     let (commits, is_duplicate) = send_shares(broker, shares, mode, policy, unique).await?;
     if !is_duplicate {
-        publish_planned(broker, &plan, policy.reach).await?;
+        plan.finish(broker, policy.reach).await?;
     }
     Ok(commits)
 }
@@ -98,60 +57,6 @@ async fn give_ids(broker: &Broker, groups: &mut [Group]) {
             slicer.count(slice.len()).await;
         }
     }
-}
-
-/// Follows the routes, and checks that the rooms can take their part.
-pub(super) async fn plan<'a>(
-    broker: &Broker,
-    groups: &'a [Group],
-    mode: SendMode,
-) -> Result<Plan<'a>, Refusal> {
-    let mut targets: HashMap<&Destination, Vec<Destination>> = HashMap::default();
-    let mut published = 0;
-    let mut slicer = Slicer::default();
-    for (to, messages) in groups {
-        slicer.count(1).await;
-        let reached =
-            targets.entry(to).or_insert_with(|| broker.runtime.access.read().targets(to.clone()));
-        if reached.iter().any(|target| target.kind == Kind::Room) {
-            published += Publication::memory_size_of(messages.iter().map(|message| &message.body))
-                + size_of_distinct(messages.iter().filter_map(Message::headers));
-        }
-    }
-    let spender = if mode == SendMode::Move { Spender::Mover } else { Spender::Sender };
-    if published > broker.runtime.memory.available(spender) {
-        broker.runtime.memory.check_available(published)?;
-    }
-    for to in targets.keys().filter(|to| to.kind == Kind::Room) {
-        broker.open_room(&to.name, published).await?;
-    }
-    Ok(Plan { groups, targets })
-}
-
-pub(super) async fn publish_planned(
-    broker: &Broker,
-    plan: &Plan<'_>,
-    reach: Option<&Reach>,
-) -> Result<(), Refusal> {
-    let mut slicer = Slicer::default();
-    for (to, messages) in plan.groups {
-        slicer.count(1).await;
-        let targets = &plan.targets[to];
-        let rooms: Vec<_> =
-            targets.iter().filter(|to| to.kind == Kind::Room).map(|to| &to.name).collect();
-        let mut reached = targets.len() - rooms.len();
-        if !rooms.is_empty() {
-            reached +=
-                broker.fan_out(&rooms, &Publication::of(messages, &broker.runtime).await).await?;
-        }
-        if reached == 0 {
-            broker.runtime.metrics.drop_messages(DropReason::NoSubscriber, messages.len());
-        }
-        if let Some(reach) = reach {
-            reach.lock().insert(to.clone(), reached);
-        }
-    }
-    Ok(())
 }
 
 /// Every queue reserves capacity before any gets a message, so a refusal leaves no copy behind.

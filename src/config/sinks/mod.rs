@@ -4,6 +4,7 @@ mod dated_path;
 mod table;
 mod variables;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 pub use dated_path::DatedPath;
@@ -14,6 +15,7 @@ use serde::Deserialize;
 pub(super) use table::{SinkTable, read_sinks};
 
 use crate::model::Name;
+use crate::model::fields::FieldNames;
 use crate::model::rules::Glob;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -40,7 +42,27 @@ pub enum Encoding {
     Lines(Format),
     /// A request for each message.
     Webhook(Webhook),
-    Otlp,
+    Otlp(Parsing),
+}
+
+/// How a message that did not come as OTLP becomes a record.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Parsing {
+    pub parse: Parse,
+    pub names: Arc<FieldNames>,
+}
+
+/// How much is read of a body.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Parse {
+    /// Only a syslog header.
+    #[default]
+    None,
+    /// The fields of fixed meaning. The body stays whole.
+    Metadata,
+    /// The message becomes the body, and every other field an attribute.
+    Full,
 }
 
 #[derive(Clone, Debug, PartialEq)]

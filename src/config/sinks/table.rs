@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
@@ -14,15 +15,16 @@ use toml::Spanned;
 
 use super::variables::{Expanded, expand};
 use super::{
-    Archive, Compression, DatedPath, Encoding, Endpoint, Format, Rotation, SigningKey, Sink,
-    Target, Webhook,
+    Archive, Compression, DatedPath, Encoding, Endpoint, Format, Parse, Parsing, Rotation,
+    SigningKey, Sink, Target, Webhook,
 };
 use crate::config::Invalid;
 use crate::config::source::File;
 use crate::config::tls::certificates;
 use crate::config::units::{Period, Size, Span, Text};
+use crate::model::fields::FieldNames;
 use crate::model::rules::Glob;
-use crate::model::{Destination, Kind, Name};
+use crate::model::{Destination, Filter, Kind, Name};
 
 const DEFAULT_BATCH: usize = 1000;
 const MAX_BATCH: usize = 100_000;
@@ -50,7 +52,9 @@ enum Type {
 pub struct SinkTable {
     name: Spanned<Text<Name>>,
     from: Spanned<Text<Destination>>,
+    r#where: Option<Spanned<Text<Filter>>>,
     r#type: Type,
+    parse: Option<Spanned<Parse>>,
     batch: Option<Spanned<NonZeroUsize>>,
     batch_bytes: Option<Text<Size>>,
     linger: Option<Text<Span>>,
@@ -76,11 +80,12 @@ pub struct SinkTable {
 pub fn read_sinks(
     file: &File,
     tables: &[SinkTable],
+    field_names: &Arc<FieldNames>,
     warnings: &mut Vec<String>,
 ) -> Result<Vec<Sink>, Invalid> {
     let mut sinks = Vec::<Sink>::new();
     for table in tables {
-        let sink = Reader { file, table, warnings }.sink()?;
+        let sink = Reader { file, table, warnings }.sink(field_names)?;
         for other in &sinks {
             let (key, cause) = if other.name == sink.name {
                 ("sink.name", "has the same name")
@@ -107,7 +112,7 @@ struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    fn sink(&mut self) -> Result<Sink, Invalid> {
+    fn sink(&mut self, field_names: &Arc<FieldNames>) -> Result<Sink, Invalid> {
         let table = self.table;
         let batch = self.number(&table.batch, "sink.batch", MAX_BATCH)?.unwrap_or(DEFAULT_BATCH);
         self.refuse_foreign_keys(batch)?;
@@ -115,7 +120,10 @@ impl Reader<'_> {
         let encoding = match table.r#type {
             Type::Http if batch == 1 => Encoding::Webhook(self.webhook(format)?),
             Type::File | Type::Http => Encoding::Lines(format),
-            Type::Otlp => Encoding::Otlp,
+            Type::Otlp => Encoding::Otlp(Parsing {
+                parse: table.parse.as_ref().map(|it| *it.get_ref()).unwrap_or_default(),
+                names: Arc::clone(field_names),
+            }),
         };
         let usual = if table.r#type == Type::Otlp { Compression::Gzip } else { Compression::None };
         Ok(Sink {
@@ -145,8 +153,9 @@ impl Reader<'_> {
         }
         match self.table.r#type {
             Type::File => refuse!("a file sink does not have this":
-                url, headers, token, token_env, token_file, ca, timeout, keeps_partial),
-            Type::Http => refuse!("an http sink does not have this": path, rotate_size, keep_files),
+                url, headers, token, token_env, token_file, ca, timeout, keeps_partial, parse),
+            Type::Http => refuse!("an http sink does not have this":
+                path, rotate_size, keep_files, parse),
             Type::Otlp => refuse!("an otlp sink does not have this":
                 path, rotate_size, keep_files, format),
         }
@@ -158,6 +167,10 @@ impl Reader<'_> {
     }
 
     fn queues(&self) -> Result<Glob, Invalid> {
+        if let Some(filter) = &self.table.r#where {
+            let cause = "a sink takes all that its queue has; put the where on a [[route]] that fills the queue";
+            return Err(self.file.fault(filter.span(), "sink.where", cause));
+        }
         let from = &self.table.from.get_ref().0;
         let is_queue = from.kind == Kind::Queue && !from.is_reply_address();
         from.name.parse().ok().filter(|_| is_queue).ok_or_else(|| {

@@ -56,9 +56,8 @@ pub async fn of_queue(client: &HttpClient, name: Name) -> Result<Payload, Error>
             "retry_max_delay_seconds": policy.backoff.map(|backoff| backoff.longest.as_secs_f64()),
         })
     });
-    let targets = access.targets(Destination::queue(name));
-    let targets =
-        Vec::from_iter(targets.iter().map(|to| format!("{}:{}", <&str>::from(to.kind), to.name)));
+    let targets = access.possible_targets(&Destination::queue(name));
+    let targets = Vec::from_iter(targets.iter().map(Destination::to_string));
     Ok(Payload::json(
         &json!({ "oldest_age_seconds": age.as_secs_f64(), "policy": policy, "delivers_to": targets }),
     ))

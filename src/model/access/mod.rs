@@ -5,6 +5,7 @@ mod routes;
 use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
 
+pub use routes::Router;
 use serde::{Deserialize, Serialize};
 
 pub use super::credentials::{Right, TokenHash};
@@ -342,7 +343,7 @@ mod tests {
         for (from, to) in [("a", "b"), ("a", "c"), ("b", "d"), ("c", "d"), ("d", "a")] {
             access.apply(Change::Forward { from: name(from), to: name(to), on: true });
         }
-        let targets = access.targets(Destination::room(name("a")));
+        let targets = access.fixed_targets(&Destination::room(name("a"))).unwrap();
         let mut reached: Vec<_> = targets.into_iter().map(|target| target.name).collect();
         reached.sort();
         assert_eq!(reached, [name("a"), name("b"), name("c"), name("d")]);

@@ -28,13 +28,14 @@ impl Demand {
     #[inline(always)]
     pub fn of(messages: &[Message]) -> Self {
         let mut demand = Self::default();
-        demand.add(messages);
+        demand.add_after(None, messages);
         demand
     }
 
+    /// Headers that `messages` share with the `previous` one have been counted.
     #[inline(always)]
-    pub fn add(&mut self, messages: &[Message]) {
-        let mut last = None;
+    pub fn add_after(&mut self, previous: Option<&Message>, messages: &[Message]) {
+        let mut last = previous.and_then(Message::headers);
         for message in messages {
             let mut space = Space::of_one(message);
             if let Some(headers) = message.headers() {

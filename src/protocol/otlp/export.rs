@@ -2,36 +2,23 @@
 
 use std::borrow::Cow;
 
+use foldhash::HashMap;
 use opentelemetry_proto::tonic::collector::logs::v1::{
     ExportLogsPartialSuccess, ExportLogsServiceResponse,
 };
-use opentelemetry_proto::tonic::common::v1::{AnyValue, any_value};
-use opentelemetry_proto::tonic::logs::v1::{LogRecord, ResourceLogs};
-use opentelemetry_proto::tonic::resource::v1::Resource;
 use prost::{Message as _, length_delimiter_len};
-use syslog_loose::{Protocol, Variant};
 
 use super::Original;
-use super::edit::attribute;
+use super::convert::{Converted, convert};
 use super::fields::{put_bytes, put_head, put_nested};
-use crate::model::{Entry, Headers, Name};
-use crate::protocol::syslog::starts_with_priority;
+use crate::config::sinks::{Parse, Parsing};
+use crate::model::{Entry, Name};
 
-/// For each syslog severity, as OpenTelemetry's data model maps them.
-const SYSLOG_SEVERITIES: [(i32, &str); 8] = [
-    (21, "emerg"),
-    (19, "alert"),
-    (18, "crit"),
-    (17, "err"),
-    (13, "warning"),
-    (10, "notice"),
-    (9, "info"),
-    (5, "debug"),
-];
+/// A field's number, and a length that is not known yet.
+const HEAD: usize = 6;
 
 /// A message as the pieces of a request.
 struct Pieces<'a> {
-    resource: Cow<'a, [u8]>,
     scope: &'a [u8],
     record: Cow<'a, [u8]>,
     /// The record's string, unless the record has its body in it.
@@ -39,60 +26,71 @@ struct Pieces<'a> {
 }
 
 impl<'a> Pieces<'a> {
-    fn of(entry: &'a Entry, queue: &Name) -> Self {
-        match Original::of(entry.message.headers()) {
-            Some(Original { has_string_body, record, scope, resource }) => Self {
-                resource: resource.into(),
-                scope,
-                record: record.into(),
-                body: has_string_body.then_some(&*entry.message.body),
-            },
-            None => convert(entry, queue),
-        }
+    /// Also returns its resource.
+    fn of(entry: &'a Entry, queue: &Name, parsing: &Parsing) -> (Cow<'a, [u8]>, Self) {
+        let Some(original) = Original::of(entry.message.headers()) else {
+            let Converted { resource, record, body } = convert(entry, queue, parsing);
+            return (resource.into(), Self { scope: &[], record: record.into(), body });
+        };
+        let body = original.has_string_body.then_some(&*entry.message.body);
+        (
+            original.resource.into(),
+            Self { scope: original.scope, record: original.record.into(), body },
+        )
     }
 
     fn record_size(&self) -> usize {
         self.record.len() + self.body.map_or(0, |body| field_size(field_size(body.len())))
     }
 
-    /// The most that they add to a request.
+    /// The most that they add to a resource.
     fn size_after(&self, previous: Option<&Self>) -> usize {
-        /// A field's number, and a length that is not known yet.
-        const HEAD: usize = 6;
-        let opening = match previous.filter(|it| is_same(&it.resource, &self.resource)) {
-            Some(previous) if is_same(previous.scope, self.scope) => 0,
-            Some(_) => HEAD + self.scope.len(),
-            None => HEAD + self.resource.len() + HEAD + self.scope.len(),
-        };
-        opening + field_size(self.record_size())
+        let shares_scope = previous.is_some_and(|previous| is_same(previous.scope, self.scope));
+        field_size(self.record_size()) + if shares_scope { 0 } else { HEAD + self.scope.len() }
     }
 }
 
 /// A request with as many of the entries as fit into `most` bytes, and how many that is. The first is
-/// always among them.
+/// always among them. The entries must be loaded.
 ///
-/// The entries must be loaded. Their order stays, so only neighbours share a resource.
+/// If their bodies are parsed, all records with one resource share it. Otherwise their order stays, so
+/// only neighbours do.
 pub fn export<'a>(
     queue: &Name,
     entries: impl Iterator<Item = &'a Entry>,
+    parsing: &Parsing,
     most: usize,
 ) -> (Vec<u8>, usize) {
-    let mut all = Vec::<Pieces>::new();
+    let mut resources = Vec::<(Cow<[u8]>, Vec<Pieces>)>::new();
+    let mut places = HashMap::<Cow<[u8]>, usize>::default();
+    let mut latest = 0;
     let mut size = 0;
+    let mut count = 0;
     for entry in entries {
-        let pieces = Pieces::of(entry, queue);
-        let grown = size + pieces.size_after(all.last());
-        if grown > most && !all.is_empty() {
+        let (resource, pieces) = Pieces::of(entry, queue, parsing);
+        let is_latest = resources.get(latest).is_some_and(|(known, _)| is_same(known, &resource));
+        let place = if is_latest { Some(latest) } else { places.get(&resource).copied() };
+        let added = match place {
+            Some(place) => pieces.size_after(resources[place].1.last()),
+            None => HEAD + resource.len() + pieces.size_after(None),
+        };
+        if size + added > most && count > 0 {
             break;
         }
-        size = grown;
-        all.push(pieces);
+        latest = place.unwrap_or(resources.len());
+        if place.is_none() {
+            places.extend((parsing.parse != Parse::None).then(|| (resource.clone(), latest)));
+            resources.push((resource, Vec::new()));
+        }
+        resources[latest].1.push(pieces);
+        size += added;
+        count += 1;
     }
     let mut out = Vec::with_capacity(size);
-    for resource in all.chunk_by(|a, b| is_same(&a.resource, &b.resource)) {
+    for (resource, records) in &resources {
         put_nested(&mut out, 1, |out| {
-            out.extend_from_slice(&resource[0].resource);
-            for scope in resource.chunk_by(|a, b| is_same(a.scope, b.scope)) {
+            out.extend_from_slice(resource);
+            for scope in records.chunk_by(|a, b| is_same(a.scope, b.scope)) {
                 put_nested(out, 2, |out| {
                     out.extend_from_slice(scope[0].scope);
                     scope.iter().for_each(|pieces| put_record(out, pieces));
@@ -100,7 +98,7 @@ pub fn export<'a>(
             }
         });
     }
-    (out, all.len())
+    (out, count)
 }
 
 fn is_same(a: &[u8], b: &[u8]) -> bool {
@@ -118,65 +116,6 @@ fn put_record(out: &mut Vec<u8>, pieces: &Pieces) {
         put_head(out, 5, field_size(body.len()));
         put_bytes(out, 1, body);
     }
-}
-
-/// A record for a message that did not come as OTLP.
-fn convert<'a>(entry: &'a Entry, queue: &Name) -> Pieces<'a> {
-    let body = &*entry.message.body;
-    let headers = entry.message.headers();
-    let header = |name| headers?.get(name);
-    let mut record = LogRecord {
-        observed_time_unix_nano: entry.id(queue).time.0,
-        attributes: Headers::pairs(headers).map(|(name, value)| attribute(name, value)).collect(),
-        ..LogRecord::default()
-    };
-    let parent = header("traceparent").map(|parent| parent.split('-').skip(1).map(hex::decode));
-    if let Some(mut ids) = parent
-        && let (Some(Ok(trace)), Some(Ok(span))) = (ids.next(), ids.next())
-        && (trace.len(), span.len()) == (16, 8)
-    {
-        record.trace_id = trace;
-        record.span_id = span;
-    }
-    let text = String::from_utf8_lossy(body);
-    let syslog =
-        (starts_with_priority(body) == Some(true)).then(|| parse_syslog(&text, &mut record));
-    let (host, service) = syslog.unwrap_or_default();
-    let names = [("host.name", host), ("service.name", service)].into_iter();
-    let attributes = names.filter_map(|(key, name)| Some(attribute(key, header(key).or(name)?)));
-    let resource = Some(Resource { attributes: attributes.collect(), ..Resource::default() });
-
-    let is_text = matches!(text, Cow::Borrowed(_));
-    if !is_text {
-        record.body = Some(AnyValue { value: Some(any_value::Value::BytesValue(body.to_vec())) });
-    }
-    Pieces {
-        resource: ResourceLogs { resource, ..ResourceLogs::default() }.encode_to_vec().into(),
-        scope: &[],
-        record: record.encode_to_vec().into(),
-        body: is_text.then_some(body),
-    }
-}
-
-/// Fills in the severity and the time, and returns the names of the host and the program.
-fn parse_syslog<'a>(text: &'a str, record: &mut LogRecord) -> (Option<&'a str>, Option<&'a str>) {
-    let priority = text[1..].split('>').next().and_then(|digits| digits.parse::<usize>().ok());
-    let (number, name) = SYSLOG_SEVERITIES[priority.unwrap_or_default() % 8];
-    record.severity_number = number;
-    record.severity_text = name.to_owned();
-    // A leap year lets every date be read.
-    let parsed = syslog_loose::parse_message_with_year_exact_tz(
-        text,
-        |_| 2000,
-        Some(chrono::Utc),
-        Variant::Either,
-    );
-    let Ok(parsed) = parsed else { return (None, None) };
-    // The older form has no year and no zone, so its time would be a guess.
-    let time = parsed.timestamp.filter(|_| parsed.protocol != Protocol::RFC3164);
-    record.time_unix_nano =
-        time.and_then(|time| time.timestamp_nanos_opt()?.try_into().ok()).unwrap_or(0);
-    (parsed.hostname, parsed.appname)
 }
 
 /// `google.rpc.Status`, which is the answer to a request that has failed.

@@ -4,6 +4,7 @@
 //! that it came from as its attachment, so a sink sends on the very bytes that came. Decoding a request
 //! into structs would cost more than the rest of a relay, and would let two bytes grow to two hundred.
 
+mod convert;
 mod edit;
 mod export;
 pub(super) mod fields;
@@ -11,6 +12,7 @@ mod import;
 mod json;
 #[cfg(test)]
 mod tests;
+mod typed;
 mod values;
 
 pub use edit::reconcile;

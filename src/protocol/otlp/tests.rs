@@ -109,7 +109,10 @@ fn relay(messages: Vec<Message>) -> Vec<(ResourceLogs, ScopeLogs, LogRecord)> {
     let (messages, _) = decode::<Vec<Message>>(&stored).unwrap();
     let entries =
         Vec::from_iter(messages.into_iter().map(|message| Entry { arrived: Time(7), message }));
-    records(Request::decode(&*export(&name("q"), entries.iter(), usize::MAX).0).unwrap())
+    records(
+        Request::decode(&*export(&name("q"), entries.iter(), &Default::default(), usize::MAX).0)
+            .unwrap(),
+    )
 }
 
 fn messages(json: &serde_json::Value) -> Vec<Message> {

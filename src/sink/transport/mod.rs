@@ -32,7 +32,7 @@ impl Transport {
                 stream,
             }),
             Target::Http(endpoint) => {
-                let speaks_otlp = sink.encoding == Encoding::Otlp;
+                let speaks_otlp = matches!(sink.encoding, Encoding::Otlp(_));
                 Self::Http(
                     http::Client::new(endpoint.clone(), sink.compression, speaks_otlp).into(),
                 )
