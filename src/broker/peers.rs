@@ -74,7 +74,10 @@ async fn answer_peer(
         Call::List(listing) => {
             Answer::Listed(listing::own(broker, &listing).await.unwrap_or_default())
         }
-        Call::Tail(request) => tails::answer_peer(broker, request.into_owned()),
+        Call::Tail(request) => tails::answer_peer(broker, request.into_owned(), None),
+        Call::TailWhere(request, condition) => {
+            tails::answer_peer(broker, request.into_owned(), Some(&condition))
+        }
         Call::Move(request) if member.owns(&request.from).await => {
             Answer::Report(moves::run_here(broker, &request, &cancelled).await)
         }

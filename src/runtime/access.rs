@@ -1,11 +1,13 @@
 //! Changing the rights and rules that are in force.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::Runtime;
 use super::connections::Notice;
 use crate::model::access::{Access, Change, Right};
 use crate::model::rules::Rules;
+use crate::model::{Filter, Selection};
 
 impl Runtime {
     /// Takes effect at once. Clients whose token has lost its user are disconnected.
@@ -15,6 +17,11 @@ impl Runtime {
         self.access_version.fetch_add(1, Release);
         lost.into_iter().for_each(|token| self.connections.tell_all(Notice::Revoked(token)));
         self.connections.tell_all(Notice::Reloaded);
+    }
+
+    /// `filter`, with the names of fields that are in force.
+    pub fn selection(&self, filter: Filter) -> Selection {
+        Selection { filter, names: Arc::clone(&self.access.read().rules().field_names) }
     }
 
     /// Call this when the script has changed, since an `on_auth` shuts the rooms to `anonymous`.

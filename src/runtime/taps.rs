@@ -12,7 +12,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::memory::{Memory, Pool, Reservation};
 use crate::config::Limits;
-use crate::model::{Entry, TailFilter, Name, Refusal, Sighting, Spender};
+use crate::model::{Entry, Name, Refusal, Selection, Sighting, Spender, TailFilter};
 
 /// Each costs every send to its queue one test of its filter.
 const MOST_FOR_A_QUEUE: usize = 32;
@@ -31,6 +31,7 @@ pub struct Tap {
     taps: Arc<Taps>,
     queue: Name,
     filter: TailFilter,
+    selection: Option<Selection>,
     backlog: Mutex<Backlog>,
 }
 
@@ -49,7 +50,12 @@ impl Taps {
     }
 
     /// It gets copies for as long as it lives.
-    pub fn open(self: &Arc<Self>, queue: &Name, filter: TailFilter) -> Result<Arc<Tap>, Refusal> {
+    pub fn open(
+        self: &Arc<Self>,
+        queue: &Name,
+        filter: TailFilter,
+        selection: Option<Selection>,
+    ) -> Result<Arc<Tap>, Refusal> {
         let mut by_queue = self.by_queue.write();
         let taps = by_queue.entry(queue.clone()).or_default();
         if taps.len() >= MOST_FOR_A_QUEUE {
@@ -57,7 +63,13 @@ impl Taps {
         }
         let memory = self.memory.reserve(Pool::Feeds, 0);
         let backlog = Mutex::new(Backlog { sightings: VecDeque::new(), memory, viewer: None });
-        let tap = Arc::new(Tap { taps: Arc::clone(self), queue: queue.clone(), filter, backlog });
+        let tap = Arc::new(Tap {
+            taps: Arc::clone(self),
+            queue: queue.clone(),
+            filter,
+            selection,
+            backlog,
+        });
         taps.push(Arc::downgrade(&tap));
         self.count.fetch_add(1, Relaxed);
         Ok(tap)
@@ -75,7 +87,9 @@ impl Taps {
 impl Tap {
     #[cold]
     pub fn offer(&self, entry: &Entry) {
-        if self.filter.matches(&entry.message) {
+        let message = &entry.message;
+        let selects = |selection: &Selection| selection.has(message.headers(), &message.body);
+        if self.filter.matches(message) && self.selection.as_ref().is_none_or(selects) {
             self.add(Sighting::Message(entry.to_message(&self.queue)));
         }
     }

@@ -148,6 +148,16 @@ impl Feed {
         }
     }
 
+    /// Moves past a message that the subscriber has not asked for. It is neither delivered nor dropped.
+    pub fn skip(&mut self) {
+        let Some(Published { parcel, .. }) = self.parcels.front_mut() else { return };
+        parcel.advance(parcel.bodies().len().min(1));
+        if parcel.bodies().is_empty() {
+            self.memory_size -= parcel.memory_size();
+            self.parcels.pop_front();
+        }
+    }
+
     pub fn discard(&mut self, reason: DropReason) {
         for Published { mut parcel, .. } in std::mem::take(self).parcels {
             parcel.discard(reason);

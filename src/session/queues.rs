@@ -13,8 +13,8 @@ use crate::broker::take::{moves, tails};
 use crate::broker::{Waited, listing};
 use crate::model::access::Right;
 use crate::model::{
-    Command, Destination, Feedback, Fetch, TailFilter, Kind, Listed, Listing, Move, MoveReport, Name,
-    Op, Outcome, Refusal, SendMode,
+    Command, Destination, Feedback, Fetch, Filter, Kind, Listed, Listing, Move, MoveReport, Name,
+    Op, Outcome, Refusal, SendMode, TailFilter,
 };
 use crate::runtime::slices::Slicer;
 use crate::telemetry::Snapshot;
@@ -206,9 +206,14 @@ impl Session {
         self.broker.directory.snapshot().await.ok_or(Refusal::Draining)
     }
 
-    pub async fn tail(&self, queue: &Name, filter: TailFilter) -> Result<Tail, Refusal> {
+    pub async fn tail(
+        &self,
+        queue: &Name,
+        filter: TailFilter,
+        condition: Option<Filter>,
+    ) -> Result<Tail, Refusal> {
         self.check(Right::Receive, Kind::Queue, queue)?;
-        tails::open(&self.broker, queue, filter).await
+        tails::open(&self.broker, queue, filter, condition).await
     }
 
     /// The first `limit` queues, by name, that the client has some right on.

@@ -14,7 +14,7 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::broker::Broker;
 use crate::cluster::Link;
 use crate::cluster::wire::{Answer, Call, TailRequest};
-use crate::model::{TailFilter, Name, Refusal};
+use crate::model::{Filter, Name, Refusal, TailFilter};
 use crate::runtime::taps::{Tap, memory_size_of};
 
 const POLL_PAUSE: Duration = Duration::from_millis(100);
@@ -34,17 +34,24 @@ pub struct Tail {
 /// The taps of viewers on other replicas, each with when it was last asked for.
 pub type PeerTaps = Arc<Mutex<HashMap<u64, (Arc<Tap>, Instant)>>>;
 
-/// Completes once every replica copies what matches `filter`.
-pub async fn open(broker: &Broker, queue: &Name, filter: TailFilter) -> Result<Tail, Refusal> {
-    let tap = broker.runtime.taps.open(queue, filter.clone())?;
+/// Completes once every replica copies what matches `filter` and `condition`.
+pub async fn open(
+    broker: &Broker,
+    queue: &Name,
+    filter: TailFilter,
+    condition: Option<Filter>,
+) -> Result<Tail, Refusal> {
+    let written = condition.as_ref().map(Filter::to_string);
+    let selection = condition.map(|condition| broker.runtime.selection(condition));
+    let tap = broker.runtime.taps.open(queue, filter.clone(), selection)?;
     let Some(member) = broker.member()? else { return Ok(Tail { tap, _polling: None }) };
     let link = Arc::clone(&member.link);
     let own = Arc::clone(&tap);
     let request = TailRequest { id: rand::random(), queue: queue.clone(), filter };
-    poll_peers(&link, &request, &tap).await?;
+    poll_peers(&link, &request, written.as_deref(), &tap).await?;
     let polling = actix::spawn(async move {
         loop {
-            if poll_peers(&link, &request, &own).await != Ok(true) {
+            if poll_peers(&link, &request, written.as_deref(), &own).await != Ok(true) {
                 sleep(POLL_PAUSE).await;
             }
         }
@@ -55,6 +62,7 @@ pub async fn open(broker: &Broker, queue: &Name, filter: TailFilter) -> Result<T
 pub fn answer_peer(
     broker: &Broker,
     TailRequest { id, queue, filter }: TailRequest,
+    condition: Option<&str>,
 ) -> Answer<'static> {
     let tap = match broker.peer_taps.lock().entry(id) {
         Entry::Occupied(mut known) => {
@@ -62,8 +70,12 @@ pub fn answer_peer(
             Arc::clone(&known.get().0)
         }
         Entry::Vacant(place) => {
-            let Ok(tap) = broker.runtime.taps.open(&queue, filter) else {
+            let Ok(condition) = condition.map(str::parse).transpose() else {
                 return Answer::Declined;
+            };
+            let selection = condition.map(|condition| broker.runtime.selection(condition));
+            let Ok(tap) = broker.runtime.taps.open(&queue, filter, selection) else {
+                return Answer::Done;
             };
             actix::spawn(expire(Arc::clone(&broker.peer_taps), id));
             Arc::clone(&place.insert((tap, Instant::now())).0)
@@ -75,16 +87,26 @@ pub fn answer_peer(
     Answer::Sighted(std::iter::from_fn(next).collect())
 }
 
-/// Returns whether any had something. It fails if one has no place for another tap.
-async fn poll_peers(link: &Link, request: &TailRequest, tap: &Tap) -> Result<bool, Refusal> {
+/// Returns whether any had something. It fails if one has no place for another tap, or is of a release
+/// that cannot read `condition`.
+async fn poll_peers(
+    link: &Link,
+    request: &TailRequest,
+    condition: Option<&str>,
+    tap: &Tap,
+) -> Result<bool, Refusal> {
+    let call = || match condition {
+        Some(condition) => Call::TailWhere(Cow::Borrowed(request), condition.into()),
+        None => Call::Tail(Cow::Borrowed(request)),
+    };
     let mut result = Ok(false);
-    for response in link.call_all(|| Call::Tail(Cow::Borrowed(request))).await.into_iter().flatten()
-    {
+    for response in link.call_all(call).await.into_iter().flatten() {
         match response.answer {
             Answer::Sighted(sightings) => {
                 result = result.map(|had_some| had_some || !sightings.is_empty());
                 sightings.into_iter().for_each(|sighting| tap.add(sighting));
             }
+            Answer::Declined if condition.is_some() => result = Err(Refusal::Unavailable),
             _ => result = Err(Refusal::TooManyConnections),
         }
     }

@@ -8,7 +8,7 @@ use super::args::Connection;
 use super::error::Error;
 use super::message::{self, Message};
 use super::{args, complain, output};
-use crate::model::Name;
+use crate::model::{Filter, Name};
 
 pub const EXAMPLES: &str = "Examples:
   quintet subscribe news
@@ -17,6 +17,7 @@ pub const EXAMPLES: &str = "Examples:
 
 pub const TAIL_EXAMPLES: &str = "Examples:
   quintet tail logs
+  quintet tail logs --where 'severity>=warn service.name=shop'
   quintet tail logs --contains ' 500' --header service.name=shop --json";
 
 #[derive(clap::Args)]
@@ -53,6 +54,10 @@ pub struct Tail {
 
 #[derive(clap::Args)]
 struct Viewer {
+    /// Show only the messages that pass this filter, such as 'severity>=warn service.name=shop'
+    #[arg(long = "where", value_name = "FILTER", allow_hyphen_values = true)]
+    filter: Option<Filter>,
+
     /// Stop after this many messages
     #[arg(long, short = 'n', aliases = ["count", "limit"], value_name = "N")]
     max: Option<NonZeroUsize>,
@@ -89,7 +94,10 @@ impl Viewer {
     /// It does not reconnect, since that would hide the messages that were missed.
     fn watch(self, request: impl FnOnce(&Api) -> Request<'_>) -> Result<(), Error> {
         let api = Api::new(self.connection)?;
-        let stream = request(&api).option("envelope", self.json.then_some(true)).open()?;
+        let stream = request(&api)
+            .option("where", self.filter)
+            .option("envelope", self.json.then_some(true))
+            .open()?;
         let mut left = self.max.map_or(usize::MAX, NonZeroUsize::get);
         let mut event = Event::default();
         for line in BufReader::new(stream).lines() {

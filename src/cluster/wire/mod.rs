@@ -11,8 +11,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::model::{
-    Body, Envelopes, Fetch, TailFilter, FrontEnd, Key, KeyId, Listed, Listing, Message, Move,
-    MoveReport, Name, Op, Outcome, Refusal, ReplicaId, Sighting, Slot, Time, Topic, Trace,
+    Body, Envelopes, Fetch, FrontEnd, Key, KeyId, Listed, Listing, Message, Move, MoveReport, Name,
+    Op, Outcome, Refusal, ReplicaId, Sighting, Slot, TailFilter, Time, Topic, Trace,
 };
 pub use crate::storage::encode;
 
@@ -117,6 +117,8 @@ pub enum Call<'a> {
     /// Asks what has arrived in a queue since the last call with this id.
     Tail(Cow<'a, TailRequest>),
     Move(Cow<'a, Move>),
+    /// A [`Call::Tail`] that also has a `where`.
+    TailWhere(Cow<'a, TailRequest>, Cow<'a, str>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

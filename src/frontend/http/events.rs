@@ -11,9 +11,13 @@ use bytes::{BufMut, BytesMut};
 use super::client::HttpClient;
 use crate::broker::take::tails::Tail;
 use crate::model::access::Right;
-use crate::model::{Headers, Kind, Message, MessageId, Sighting};
+use crate::model::{Entry, Headers, Kind, Message, MessageId, Selection, Sighting};
 use crate::protocol::json::HeadersJson;
+use crate::runtime::slices::wake_after_others;
 use crate::telemetry::Disconnect;
+
+/// How many bytes of messages a subscriber's filter sees before other tasks get a turn.
+const EXAMINED_AT_A_TURN: usize = 1 << 20;
 
 /// The events of a tail, or else those of the client's feed.
 pub struct Events {
@@ -23,20 +27,18 @@ pub struct Events {
     current: Option<(Message, usize)>,
     /// The messages come from many rooms, so an envelope says which.
     names_rooms: bool,
+    /// The messages of the feed that the subscriber wants.
+    selection: Option<Selection>,
 }
 
 impl Events {
-    pub fn new(has_envelope: bool, tail: Option<Tail>) -> Self {
-        Self {
-            encoder: EventEncoder { has_envelope, ..EventEncoder::default() },
-            tail,
-            current: None,
-            names_rooms: false,
-        }
+    pub fn of_feed(has_envelope: bool, names_rooms: bool, selection: Option<Selection>) -> Self {
+        let encoder = EventEncoder { has_envelope, ..EventEncoder::default() };
+        Self { encoder, tail: None, current: None, names_rooms, selection }
     }
 
-    pub fn naming_rooms(self, names_rooms: bool) -> Self {
-        Self { names_rooms, ..self }
+    pub fn of_tail(has_envelope: bool, tail: Tail) -> Self {
+        Self { tail: Some(tail), ..Self::of_feed(has_envelope, false, None) }
     }
 
     /// Whether the stream has ended.
@@ -54,13 +56,25 @@ impl Events {
 
     /// The next `budget` bytes of the stream, roughly, or fewer if there are no more yet.
     pub fn encode(&mut self, client: &HttpClient, budget: usize, cx: &mut Context<'_>) -> BytesMut {
-        let Self { encoder, tail, current, names_rooms } = self;
+        let Self { encoder, tail, current, names_rooms, selection } = self;
         let mut out = BytesMut::new();
         let Some(Tail { tap, .. }) = tail else {
             let mut feed = client.feed.borrow_mut();
+            let mut examined = 0;
             while out.len() < budget
                 && let Some(body) = feed.next_body()
             {
+                if let Some(selection) = selection.as_ref().filter(|_| feed.encoded.get() == 0) {
+                    if examined > EXAMINED_AT_A_TURN {
+                        wake_after_others(cx);
+                        break;
+                    }
+                    examined += Entry::BASE_WEIGHT + body.len();
+                    if !selection.has(feed.next_envelope().unwrap_or_default().1, body) {
+                        feed.skip();
+                        continue;
+                    }
+                }
                 let room = feed.next_room().filter(|_| *names_rooms);
                 if encoder.put(
                     body,
