@@ -6,9 +6,11 @@ use std::time::Duration;
 use mlua::{Function, Lua, LuaString, Table, Value, Variadic};
 use parking_lot::Mutex;
 
-use super::envelope::{MessageJson, ScriptHeaders};
+use super::envelope::{Purpose, ScriptHeaders, ShownRun};
+use super::json::{Codec, LEAST_INEXACT};
 use super::mistakes::StrayFields;
-use super::{Host, fields, json};
+use super::{Host, fields};
+use crate::model::fields::{Fields, Value as Field};
 use crate::model::{Destination, Headers, Kind, Message, RecentHeaders, Refusal};
 
 /// The most bytes that the outbox holds, unless `--max-message` needs more. All the calls of one
@@ -35,13 +37,18 @@ pub struct Requests {
     pub timers: Vec<Interval>,
     /// The script has started, and can set no more timers.
     pub started: bool,
-    pub shown: MessageJson,
+    pub shown: ShownRun,
     /// Lets the messages that a script gives the same headers share them.
     pub recent_headers: RecentHeaders,
     pub stray_fields: StrayFields,
 }
 
-pub fn install(lua: &Lua, host: &Host, requests: &Arc<Mutex<Requests>>) -> mlua::Result<()> {
+pub fn install(
+    lua: &Lua,
+    host: &Host,
+    json: &Codec,
+    requests: &Arc<Mutex<Requests>>,
+) -> mlua::Result<()> {
     let quintet = lua.create_table()?;
     for (name, kind) in [("send", Kind::Queue), ("publish", Kind::Room)] {
         let host = host.clone();
@@ -53,7 +60,9 @@ pub fn install(lua: &Lua, host: &Host, requests: &Arc<Mutex<Requests>>) -> mlua:
                 options.for_each(|name: Value, _: Value| check_field(&requests, &name))?;
                 fields::read_options(&options, &mut message)?;
                 let shown = requests.lock().shown.headers.clone();
-                if let Some(headers) = ScriptHeaders::read(&options, shown.as_ref())? {
+                if let Some(headers) =
+                    ScriptHeaders::read(&options, shown.as_ref(), &host, Purpose::Send)?
+                {
                     message.set_headers(headers.pack(None, &mut requests.lock().recent_headers).0);
                 }
             }
@@ -90,7 +99,7 @@ pub fn install(lua: &Lua, host: &Host, requests: &Arc<Mutex<Requests>>) -> mlua:
         "log",
         lua.create_function(|_, (level, text): (String, Value)| log(&level, &show(&text)?))?,
     )?;
-    quintet.set("json", json::library(lua, host.max_message.max(1 << 20))?)?;
+    quintet.set("json", json.library(lua)?)?;
 
     let print = |_: &Lua, values: Variadic<Value>| {
         let mut line = String::new();
@@ -146,16 +155,51 @@ pub fn envelope_reader(
     host: &Host,
     requests: &Arc<Mutex<Requests>>,
 ) -> mlua::Result<Function> {
-    let new_id = host.new_id;
+    let Host { new_id, hidden_attributes, .. } = *host;
     let requests = Arc::clone(requests);
     lua.create_function(move |lua, (field, place): (LuaString, u64)| {
         if field == "headers" {
             let headers = requests.lock().shown.headers.clone();
-            return lua.create_table_from(Headers::pairs(headers.as_ref())).map(Value::Table);
+            let table = lua.create_table_from(Headers::pairs(headers.as_ref()))?;
+            for (name, value) in headers.iter().flat_map(hidden_attributes) {
+                table.raw_set(name, value)?;
+            }
+            return Ok(Value::Table(table));
         }
         let id = requests.lock().shown.id.get_or_insert_with(new_id).after(place);
         let text = if field == "time" { id.time.display().to_string() } else { id.to_string() };
         lua.create_string(text).map(Value::String)
+    })
+}
+
+/// The function through which the prelude looks up `msg.fields`.
+pub fn field_reader(
+    lua: &Lua,
+    host: &Host,
+    json: Codec,
+    requests: &Arc<Mutex<Requests>>,
+) -> mlua::Result<Function> {
+    let field_names = Arc::clone(&host.field_names);
+    let requests = Arc::clone(requests);
+    lua.create_function(move |lua, (body, name): (LuaString, LuaString)| {
+        let headers = requests.lock().shown.headers.clone();
+        let names = Arc::clone(&field_names.lock());
+        let body = body.as_bytes();
+        match Fields::new(headers.as_ref(), &body, &names).get(&name.to_string_lossy()) {
+            None => Ok(Value::Nil),
+            Some(Field::Bool(truth)) => Ok(Value::Boolean(truth)),
+            Some(Field::Number(text))
+                if let Ok(number) = text.parse::<f64>()
+                    && number.abs() < LEAST_INEXACT =>
+            {
+                Ok(Value::Number(number))
+            }
+            Some(Field::Nested(text)) if let Ok(table) = json.decode(lua, text.as_bytes()) => {
+                Ok(table)
+            }
+            // A number that a double would round stays exact as a string.
+            Some(other) => lua.create_string(&*other.into_text()).map(Value::String),
+        }
     })
 }
 

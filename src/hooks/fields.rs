@@ -74,13 +74,10 @@ pub fn read_destination(fields: &Table) -> mlua::Result<Destination> {
     Ok(Destination { kind, name: name(&required(fields, "name")?, "name")? })
 }
 
-/// Applies the `body` in `fields`.
-pub fn read_body(fields: &Table, message: &mut Message) -> mlua::Result<()> {
+/// A copy of `message` with the `body` in `fields`.
+pub fn with_body(fields: &Table, message: &Message) -> mlua::Result<Message> {
     let body: BorrowedBytes = required::<LuaString>(fields, "body")?.as_bytes();
-    if *body != *message.body {
-        message.set_body((&*body).into());
-    }
-    Ok(())
+    Ok(if *body == *message.body { message.clone() } else { message.with_body(&body) })
 }
 
 /// Applies the options in `fields`. Those that a script left alone keep their exact values, which its

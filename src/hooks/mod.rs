@@ -17,7 +17,8 @@ pub use api::{Interval, Outgoing};
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 pub use script::{Conn, Script, Verdict};
 
-use crate::model::MessageId;
+use crate::model::fields::FieldNames;
+use crate::model::{Headers, MessageId};
 use crate::telemetry::HookMetrics;
 
 /// The global functions that a script may define.
@@ -48,6 +49,10 @@ pub struct Host {
     pub available: Arc<dyn Fn() -> usize + Send + Sync>,
     /// Makes the first id of a run of messages.
     pub new_id: fn() -> MessageId,
+    /// The attributes that an OTLP record has besides these headers, by name.
+    pub hidden_attributes: fn(&Headers) -> Vec<(String, String)>,
+    /// A reload replaces them.
+    pub field_names: Arc<Mutex<Arc<FieldNames>>>,
 }
 
 pub struct Hooks {
@@ -80,6 +85,10 @@ impl Hooks {
         let mut current = self.script.lock();
         self.defined.store(script.as_ref().map_or(0, Script::defined), Relaxed);
         std::mem::replace(&mut current, script)
+    }
+
+    pub fn set_field_names(&self, names: Arc<FieldNames>) {
+        *self.host.field_names.lock() = names;
     }
 
     #[inline]

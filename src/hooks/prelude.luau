@@ -5,8 +5,9 @@
 local clone, error, next, rawget, rawset, setmetatable, type = table.clone, error, next, rawget, rawset, setmetatable, type
 
 -- Gets a field of the envelope from the broker, for the message at a place in the run.
--- The second warns of a name that is no field of a message.
-local read_envelope: (field: string, place: number) -> any, check_field: (field: any) -> () = ...
+-- The second warns of a name that is no field of a message, and the third looks one up in `msg.fields`.
+local read_envelope: (field: string, place: number) -> any, check_field: (field: any) -> (), look_up: (body: string, name: string) -> any =
+	...
 
 -- A search can compare every byte of the text with every byte of the pattern within one step of the
 -- instruction budget, so the two together have a limit of their own.
@@ -77,13 +78,28 @@ local function given_headers(): Headers
 	return headers
 end
 
+-- One view serves all messages, since it holds nothing itself.
+local fields: any = setmetatable({}, {
+	__index = function(_: any, name: any): any
+		if not current then
+			error("msg.fields must be read while its hook runs", 2)
+		end
+		return look_up(current.body, name)
+	end,
+	__newindex = function()
+		error("msg.fields is read-only; set a header of that name, or change the body", 2)
+	end,
+})
+
 -- Most hooks never use the envelope, so its fields are made when they are first read.
 local lazy = table.freeze({
 	__index = function(msg: any, field: any): any
-		if field ~= "headers" and field ~= "message_id" and field ~= "time" then
+		if field ~= "headers" and field ~= "fields" and field ~= "message_id" and field ~= "time" then
 			return nil
 		elseif msg ~= current then
 			error(`msg.{field} must first be read while its hook runs`, 2)
+		elseif field == "fields" then
+			return fields
 		elseif field ~= "headers" then
 			rawset(msg, field, read_envelope(field, run.at - 1))
 		elseif not uses_headers then

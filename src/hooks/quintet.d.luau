@@ -9,6 +9,7 @@ export type Message = {
 	time: string,
 	headers: Headers,
 	body: string,
+	fields: { [string]: any },
 	priority: number,
 	ttl_ms: number?,
 	delay_ms: number,

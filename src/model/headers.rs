@@ -220,6 +220,23 @@ impl fmt::Debug for Headers {
     }
 }
 
+/// What a script has done to those attributes of an OTLP record that are no headers: for each that it
+/// has changed or removed, its place among them and its new value. They are attached to the script's
+/// headers until the record has been rewritten.
+#[derive(Default, Serialize, Deserialize)]
+pub struct AttributeEdits(pub Vec<(usize, Option<String>)>);
+
+impl AttributeEdits {
+    pub fn attached_to(headers: &Headers) -> Self {
+        postcard::from_bytes(headers.attachment()).unwrap_or_default()
+    }
+
+    pub fn to_attachment(&self) -> Box<[u8]> {
+        let encoded = (!self.0.is_empty()).then(|| postcard::to_stdvec(self).ok()).flatten();
+        encoded.unwrap_or_default().into()
+    }
+}
+
 /// Lets messages whose headers are made one by one share them where they come out the same.
 #[derive(Default)]
 pub struct RecentHeaders(Vec<Headers>);

@@ -286,11 +286,6 @@ impl Message {
         message
     }
 
-    pub fn set_body(&mut self, body: Body) {
-        self.body = body;
-        self.forget_digest();
-    }
-
     #[inline]
     pub(super) fn forget_digest(&mut self) {
         if self.extras().is_some_and(|extras| extras.digest.is_some()) {

@@ -41,8 +41,8 @@ pub use command::{
 };
 pub use entry::Entry;
 pub use envelope::{Content, Envelope, Envelopes, MessageId, size_of_distinct};
-pub use headers::{BadHeader, Headers, RecentHeaders};
 pub use filter::{Filter, Selection};
+pub use headers::{AttributeEdits, BadHeader, Headers, RecentHeaders};
 pub use history::{History, LeaseId, LeaseState};
 pub use key::{Fingerprint, Key, KeyId};
 pub use message::{Message, Stamper, Trace, Visits};

@@ -61,7 +61,7 @@ impl Rules {
     }
 
     /// Whether it gets dead letters, or the messages on which a script has failed.
-    pub fn is_dead_letter_queue(&self, queue: &Name) -> bool {
+    pub fn holds_failures(&self, queue: &Name) -> bool {
         self.hook_failure_queue.as_ref() == Some(queue)
             || self.policies.iter().any(|(_, policy)| policy.dead_letter.as_ref() == Some(queue))
     }

@@ -12,6 +12,7 @@ use crate::model::{Filter, Selection};
 impl Runtime {
     /// Takes effect at once. Clients whose token has lost its user are disconnected.
     pub fn replace_rules(&self, rules: Rules) {
+        self.hooks.set_field_names(Arc::clone(&rules.field_names));
         let lost = self.access.write().replace_rules(rules);
         self.rules_version.fetch_add(1, Relaxed);
         self.access_version.fetch_add(1, Release);

@@ -33,6 +33,7 @@ use crate::hooks::{Hooks, Host};
 use crate::model::Spender;
 use crate::model::access::Access;
 use crate::model::rules::Rules;
+use crate::protocol::otlp;
 use crate::telemetry::{Metrics, Readiness, Sampler};
 
 /// How long a worker may take to answer before the broker counts as unhealthy.
@@ -77,12 +78,8 @@ impl Runtime {
     ) -> Arc<Self> {
         let memory = Memory::new(&config.limits, config.cluster.is_some());
         let budget = Arc::clone(&memory);
-        let host = Host {
-            max_message: config.limits.max_message,
-            metrics: metrics.hooks.clone(),
-            available: Arc::new(move || budget.available(Spender::Consumer)),
-            new_id: Clock::new_id,
-        };
+        let available = Arc::new(move || budget.available(Spender::Consumer));
+        let host = script_host(config, &rules, &metrics, available);
         let runtime = Arc::new(Self {
             limits: config.limits.clone(),
             clock: Arc::new(Clock::start()),
@@ -146,5 +143,22 @@ impl Runtime {
 
     pub fn is_draining(&self) -> bool {
         self.is_draining.load(Relaxed)
+    }
+}
+
+/// `available` says how many more bytes of messages a script may send.
+pub fn script_host(
+    config: &Config,
+    rules: &Rules,
+    metrics: &Metrics,
+    available: Arc<dyn Fn() -> usize + Send + Sync>,
+) -> Host {
+    Host {
+        max_message: config.limits.max_message,
+        metrics: metrics.hooks.clone(),
+        available,
+        new_id: Clock::new_id,
+        hidden_attributes: otlp::hidden_attributes,
+        field_names: Arc::new(Arc::clone(&rules.field_names).into()),
     }
 }

@@ -94,13 +94,18 @@ async fn run_on_send(
     let originals = Vec::from_iter(messages.iter().map_while(|message| {
         message.headers().filter(|headers| !headers.attachment().is_empty()).cloned()
     }));
+    let failure_queue = session.runtime().access.read().rules().hook_failure_queue.clone();
     let commits = session.broker.call_while(|script| {
         if session.runtime().is_overdue() {
             return false;
         }
         let mut bound_for = to.clone();
-        let (last, verdict) =
+        let (last, mut verdict) =
             script.on_send(&mut bound_for, &mut messages[next..], &session.conn, &who, &mut spare);
+        if let (Err(Refusal::HookFailed), Some(queue)) = (&verdict, &failure_queue) {
+            bound_for = Destination::queue(queue.clone());
+            verdict = Ok(Verdict::Accept);
+        }
         let stops = stop_at_refusal && verdict.is_err();
         if verdict != Ok(Verdict::Accept) || bound_for != *to {
             rulings.push((

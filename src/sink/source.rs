@@ -98,10 +98,10 @@ impl Source {
         let mut queues = Vec::from_iter(self.pattern.prefix().parse().ok());
         if self.pattern.has_star() {
             queues = checkouts::ready_queues(&self.broker, &self.pattern).await;
-            // The sink would get back what it has just given up.
+            // The sink would get back what it has just given up, or send what no script has redacted.
             let access = self.broker.runtime.access.read();
-            queues.retain(|queue| !access.rules().is_dead_letter_queue(queue));
-            self.recent.retain(|queue| !access.rules().is_dead_letter_queue(queue));
+            queues.retain(|queue| !access.rules().holds_failures(queue));
+            self.recent.retain(|queue| !access.rules().holds_failures(queue));
         }
         self.turns = queues.iter().cloned().collect();
         if !queues.is_empty() {

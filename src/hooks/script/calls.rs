@@ -6,7 +6,7 @@ use mlua::{Function, LuaString, Table, Value};
 
 use super::{MAX_REASON, Script};
 use crate::hooks::api::Interval;
-use crate::hooks::envelope::{MessageJson, ScriptHeaders};
+use crate::hooks::envelope::{Purpose, ScriptHeaders, ShownRun};
 use crate::hooks::{Hook, fields};
 use crate::model::access::Principal;
 use crate::model::{
@@ -81,6 +81,8 @@ impl Script {
         let length = fields::run_length(&messages[..messages.len().min(self.run_limit.get())]);
         let messages = &mut messages[..length];
         let mut last = 0;
+        // A call can fail up to its very end, and must then leave the message as it was.
+        let mut edited = None;
         let verdict = self.call(Hook::Send, |hook| {
             let Some(run) = messages.split_first() else { return Ok(Ok(Verdict::Accept)) };
             self.run.raw_set("at", 1)?;
@@ -99,11 +101,13 @@ impl Script {
             if changed.raw_get("drop")? {
                 return Ok(Ok(Verdict::Drop));
             }
-            let message = &mut messages[last];
-            *to = fields::read_destination(&changed)?;
-            fields::read_body(&changed, message)?;
+            let bound_for = fields::read_destination(&changed)?;
+            let (_, message) =
+                edited.insert((bound_for, fields::with_body(&changed, &messages[last])?));
             fields::read_options(&changed, message)?;
-            if let Some(headers) = ScriptHeaders::read(&changed, message.headers())? {
+            if let Some(headers) =
+                ScriptHeaders::read(&changed, message.headers(), &self.host, Purpose::Edit)?
+            {
                 let (headers, size) =
                     headers.pack(message.headers(), &mut self.requests.lock().recent_headers);
                 let Some(left) = spare.checked_sub(size) else { return Ok(Err(Refusal::TooLarge)) };
@@ -121,7 +125,12 @@ impl Script {
         } else {
             last + 1
         });
-        (last, verdict.and_then(|verdict| verdict.unwrap_or(Ok(Verdict::Accept))))
+        let verdict = verdict.and_then(|verdict| verdict.unwrap_or(Ok(Verdict::Accept)));
+        if let Some((bound_for, message)) = edited.filter(|_| verdict.is_ok()) {
+            *to = bound_for;
+            messages[last] = message;
+        }
+        (last, verdict)
     }
 
     pub fn on_deliver(&self, from: &Destination, entry: &Entry, conn: &Conn, who: &Principal) {
@@ -190,7 +199,7 @@ impl Script {
             )),
         };
         let arguments = fields::arguments(&self.lua, hook, second, names, run)?;
-        self.requests.lock().shown = MessageJson { id: *id, headers: run.0.headers().cloned() };
+        self.requests.lock().shown = ShownRun { id: *id, headers: run.0.headers().cloned() };
         let results = self.with_message.call(arguments);
         *id = std::mem::take(&mut self.requests.lock().shown).id;
         results

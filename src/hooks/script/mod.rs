@@ -17,6 +17,7 @@ use parking_lot::Mutex;
 
 use super::api::{Interval, Outgoing, Requests};
 use super::budget::Budget;
+use super::json::Codec;
 use super::{Hook, Host, LoadError, api, mistakes};
 use crate::model::{Destination, text};
 
@@ -85,13 +86,15 @@ impl Script {
             lua.globals().raw_remove(name)?;
         }
         let requests = Arc::default();
-        api::install(&lua, host, &requests)?;
+        let json = Codec::new(&lua, host.max_message.max(1 << 20))?;
+        api::install(&lua, host, &json, &requests)?;
         // Lets Luau call its built-in functions without looking them up.
         lua.globals().set_safeenv(true);
         let (with_message, run): (_, Table) =
             lua.load(include_str!("../prelude.luau")).set_name("=quintet").call((
                 api::envelope_reader(&lua, host, &requests)?,
                 api::field_checker(&lua, &requests)?,
+                api::field_reader(&lua, host, json, &requests)?,
             ))?;
         let memory_limit = MAX_MEMORY.max(host.max_message.saturating_mul(16));
         lua.set_memory_limit(memory_limit)?;

@@ -2,15 +2,19 @@
 
 use std::fmt::Write;
 use std::ops::Range;
-use std::time::{Duration, SystemTime};
 
+use opentelemetry_proto::tonic::logs::v1::LogRecord;
+use prost::Message as _;
+
+use super::edit::{record_defaults, with_common_names};
 use super::fields::{Value, all, fields, without};
 use super::values::{as_string, key_and_value, put_lossy, put_text, to_body};
 use super::{
-    BadRequest, EVENT_NAME, OWN_BODY, SCOPE_NAME, SCOPE_VERSION, SEVERITIES, SEVERITY,
-    SEVERITY_NUMBER, SPAN_ID, STRING_BODY, TIMESTAMP, TRACE_ID,
+    BadRequest, EVENT_NAME, OWN_BODY, SCOPE_NAME, SCOPE_VERSION, SEVERITIES, SEVERITY, SPAN_ID,
+    STRING_BODY, TIMESTAMP, TRACE_ID,
 };
-use crate::model::{Headers, Refusal};
+use crate::model::fields::SEVERITY_NUMBER;
+use crate::model::{Headers, Refusal, Time};
 use crate::protocol::records::{Limits, Records};
 
 /// What a resource and a scope leave of the limits on headers, so that a record's fields always show.
@@ -30,15 +34,21 @@ pub fn import(
     common: Option<&Headers>,
     limits: Limits,
 ) -> Result<Records, BadRequest> {
-    let mut importer = Importer { records: Records::new(limits), pairs: Pairs::default() };
+    let defaults = common.map(record_defaults).filter(|it| *it != LogRecord::default());
+    let mut importer =
+        Importer { records: Records::new(limits), pairs: Pairs::default(), defaults };
     let mut last = None::<(Headers, HeaderBudget)>;
     for resource_logs in all(request, 1) {
         let resource_logs = resource_logs?;
         let attachment = without(resource_logs, 2)?;
+        let is_within_limit = attachment.len() <= limits.max_message;
+        let named =
+            common.filter(|_| is_within_limit).and_then(|it| with_common_names(&attachment, it));
+        let attachment = named.unwrap_or(attachment);
         let resource = match last.take() {
             // Some senders repeat the resource for each record.
             Some(known) if known.0.attachment() == attachment => Ok(known),
-            _ if attachment.len() > limits.max_message => Err(Refusal::TooLarge),
+            _ if !is_within_limit => Err(Refusal::TooLarge),
             _ => or_refusal(importer.resource(attachment, common))?,
         };
         for scope_logs in all(resource_logs, 2) {
@@ -62,6 +72,8 @@ fn or_refusal<T>(result: Result<T, BadRequest>) -> Result<Result<T, Refusal>, Ba
 struct Importer {
     records: Records,
     pairs: Pairs,
+    /// What the request's headers give the records that lack it.
+    defaults: Option<LogRecord>,
 }
 
 impl Importer {
@@ -143,8 +155,7 @@ impl Importer {
             let field = field?;
             match (field.number, field.value) {
                 (1, Value::Fixed64(time @ 1..)) => pairs.add(TIMESTAMP, |out| {
-                    let time = SystemTime::UNIX_EPOCH + Duration::from_nanos(time);
-                    let _ = write!(out, "{}", humantime::format_rfc3339_nanos(time));
+                    let _ = write!(out, "{}", Time(time).display_exactly());
                 }),
                 (2, Value::Varint(number)) => severity = number as usize,
                 (3, Value::Bytes(text)) => {
@@ -166,10 +177,11 @@ impl Importer {
             pairs.add_field(SEVERITY_NUMBER, itoa::Buffer::new().format(severity).as_bytes());
             pairs.add_field(SEVERITY, if has_severity_text { &[] } else { name.as_bytes() });
         }
+        let given = self.defaults.as_ref().map(|defaults| pairs.lacking(defaults));
         pairs.add_attributes(record, 6)?;
 
         let (value, field) = body.unwrap_or((&[], &record[..0]));
-        let (body, attachment) = match as_string(value).filter(|_| bodies == 1) {
+        let (body, mut attachment) = match as_string(value).filter(|_| bodies == 1) {
             Some(text) => {
                 let (before, rest) =
                     record.split_at(field.as_ptr().addr() - record.as_ptr().addr());
@@ -180,6 +192,7 @@ impl Importer {
         if body.len() > self.records.limits.max_message {
             return Ok(self.records.reject(Refusal::TooLarge)?);
         }
+        attachment.extend(given.iter().flat_map(LogRecord::encode_to_vec));
         let headers = self.finish(attachment, Some(scope))?;
         Ok(self.records.push(&body, headers)?)
     }
@@ -256,6 +269,24 @@ impl Pairs {
         if !text.is_empty() {
             self.add(name, |out| put_lossy(text, out));
         }
+    }
+
+    /// Those of `defaults` for which no pair has been added.
+    fn lacking(&self, defaults: &LogRecord) -> LogRecord {
+        let mut lacking = defaults.clone();
+        for (name, _) in &self.places {
+            match &self.text[name.clone()] {
+                TIMESTAMP => lacking.time_unix_nano = 0,
+                SEVERITY => {
+                    lacking.severity_number = 0;
+                    lacking.severity_text.clear();
+                }
+                TRACE_ID => lacking.trace_id.clear(),
+                SPAN_ID => lacking.span_id.clear(),
+                _ => {}
+            }
+        }
+        lacking
     }
 
     /// An id of zeros stands for none.

@@ -8,6 +8,7 @@ mod convert;
 mod edit;
 mod export;
 pub(super) mod fields;
+mod hidden;
 mod import;
 mod json;
 #[cfg(test)]
@@ -17,6 +18,7 @@ mod values;
 
 pub use edit::reconcile;
 pub use export::{Response, Status, export};
+pub use hidden::hidden_attributes;
 pub use import::{import, is_request};
 pub use json::from_json;
 
@@ -28,7 +30,6 @@ const MAX_DEPTH: usize = 24;
 
 /// The headers that show a record's own fields.
 const SEVERITY: &str = "severity";
-const SEVERITY_NUMBER: &str = "severity_number";
 const TRACE_ID: &str = "trace_id";
 const SPAN_ID: &str = "span_id";
 const EVENT_NAME: &str = "event_name";

@@ -193,7 +193,7 @@ fn a_scripts_changes_replace_the_original() {
     let kept = before.iter().filter(|(name, _)| *name != "card");
     let changes = [("service.name", "store"), ("severity", "warning"), ("new", "yes")];
     messages[0].set_headers(Headers::new(kept.chain(changes)));
-    messages[0].set_body(b"redacted"[..].into());
+    messages[0].body = b"redacted"[..].into();
     reconcile(&mut messages[0], &before, &mut RecentHeaders::default());
     assert!(memchr::memmem::find(&encode(&messages), b"secret").is_none());
 

@@ -67,7 +67,7 @@ fn variant(value: &[u8]) -> Result<Option<(u32, Value<'_>)>, BadRequest> {
     })
 }
 
-fn put_json(value: &[u8], depth: usize, out: &mut String) -> Result<(), BadRequest> {
+pub fn put_json(value: &[u8], depth: usize, out: &mut String) -> Result<(), BadRequest> {
     let json = |text: &[u8]| serde_json::Value::from(String::from_utf8_lossy(text));
     // A string cannot fail to be written to.
     let _ = match variant(value)? {

@@ -23,6 +23,14 @@ fn redact() {
         ),
         (r#"{"api_key":"cut sho"#, r#"{"api_key":"[redacted]"#),
         (r#"login password="a b" ok"#, r#"login password="[redacted]" ok"#),
+        ("aws_secret_access_key=a Token=b", "aws_secret_access_key=[redacted] Token=[redacted]"),
+        (
+            r#"app[12]: {"secret_key":["a"],"n":1.0}"#,
+            r#"app[12]: {"n":1.0,"secret_key":"[redacted]"}"#,
+        ),
+        (r#"{"password":12,"x":NaN}"#, r#"{"password":"[redacted]","x":NaN}"#),
+        (r#"{"msg":"GET \"/?token=a\" 200"}"#, r#"{"msg":"GET \"/?token=[redacted]\" 200"}"#),
+        (r#"{"log":"{\"token\":\"a b\"}"}"#, r#"{"log":"{\"token\":\"[redacted]\"}"}"#),
         ("no secret here", "no secret here"),
         (&large, &large),
     ];
