@@ -4,6 +4,7 @@ mod check;
 mod client;
 mod daemon;
 mod drop_in;
+mod lines;
 mod salvage;
 mod send_msg;
 

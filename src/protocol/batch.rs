@@ -14,6 +14,9 @@ use crate::model::text;
 /// Bounds the bookkeeping for a batch of very short records.
 const MAX_RECORDS: usize = 500_000;
 
+/// The type of a body that [`counted`] reads.
+pub const COUNTED: &str = "application/x-octet-counted";
+
 /// Where a record lies in the body, or why it is none.
 pub type Record = Result<Range<usize>, &'static str>;
 
@@ -23,6 +26,8 @@ pub enum BadBatch {
     NotJson(String),
     #[error("the batch has more than {MAX_RECORDS} records")]
     TooMany,
+    #[error("at byte {0}, expected a length, a blank and that many bytes")]
+    NotCounted(usize),
 }
 
 /// Names the format of a body that is evidently no text, and would be cut to pieces as lines.
@@ -76,6 +81,25 @@ pub fn lines(body: &[u8]) -> Result<Vec<Record>, BadBatch> {
     let most = memchr::memchr_iter(line_end, body).count().min(MAX_RECORDS) + 1;
     let mut records = Vec::with_capacity(most);
     records.extend(lines.filter(|line| !line.is_empty()).take(MAX_RECORDS + 1).map(Ok));
+    limited(records)
+}
+
+/// Records of any bytes, each after its length in digits and a blank.
+pub fn counted(body: &[u8]) -> Result<Vec<Record>, BadBatch> {
+    let record_at = |at: usize| {
+        let digits = body[at..].iter().take_while(|byte| byte.is_ascii_digit()).count();
+        let length = str::from_utf8(&body[at..at + digits]).ok()?.parse().ok()?;
+        let start = at + digits + 1;
+        let end = start.checked_add(length).filter(|&end| end <= body.len())?;
+        (body[start - 1] == b' ').then_some(start..end)
+    };
+    let mut records = Vec::new();
+    let mut at = 0;
+    while at < body.len() && records.len() <= MAX_RECORDS {
+        let record = record_at(at).ok_or(BadBatch::NotCounted(at))?;
+        at = record.end;
+        records.push(Ok(record));
+    }
     limited(records)
 }
 

@@ -104,7 +104,7 @@ impl Api {
     fn request(&self, method: Method, path: &str) -> Request<'_> {
         let mut url = self.url.clone();
         url.set_path(&format!("{}/v1/{path}", self.url.path().trim_end_matches('/')));
-        Request { api: self, method, url, body: None, wait: None, key: None }
+        Request { api: self, method, url, body: None, wait: None, key: None, content_type: None }
     }
 
     pub fn parse<T: DeserializeOwned>(&self, json: &[u8]) -> Result<T, Error> {
@@ -174,6 +174,7 @@ pub struct Request<'a> {
     body: Option<Vec<u8>>,
     wait: Option<Duration>,
     key: Option<String>,
+    content_type: Option<&'static str>,
 }
 
 impl Request<'_> {
@@ -200,6 +201,10 @@ impl Request<'_> {
 
     pub fn body(self, body: Vec<u8>) -> Self {
         Self { body: Some(body), ..self }
+    }
+
+    pub fn typed(self, content_type: &'static str) -> Self {
+        Self { content_type: Some(content_type), ..self }
     }
 
     /// They go in the URL, which can carry any text.
@@ -234,6 +239,9 @@ impl Request<'_> {
         let mut builder = self.api.client.request(self.method.clone(), self.url.clone());
         if let Some(body) = &self.body {
             builder = builder.body(body.clone());
+        }
+        if let Some(content_type) = self.content_type {
+            builder = builder.header("content-type", content_type);
         }
         if let Some(key) = &self.key {
             builder = builder.header("idempotency-key", key);

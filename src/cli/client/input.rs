@@ -22,7 +22,7 @@ struct Input {
 }
 
 /// A file loses nothing to a signal, so with one as the input a signal has its usual effect.
-pub fn open() -> io::Result<Box<dyn Read>> {
+pub fn open() -> io::Result<Box<dyn Read + Send>> {
     if FileType::from_raw_mode(fstat(io::stdin())?.st_mode) == FileType::RegularFile {
         return Ok(Box::new(io::stdin()));
     }

@@ -8,21 +8,25 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
+use regex::bytes::Regex;
 use reqwest::StatusCode;
 use serde::Deserialize;
 
 use super::api::{Api, Request, path};
 use super::args::Connection;
 use super::error::Error;
-use super::lines::{Line, Lines};
+use super::multiline::Records;
 use super::retry::{FOREVER, retry};
 use super::{args, complain, input};
+use crate::cli::lines::{Line, Lines};
 use crate::model::{Name, text};
+use crate::protocol::batch::COUNTED;
 
 pub const SEND_EXAMPLES: &str = "Examples:
   quintet send jobs 'resize 42.png'
   quintet send jobs 'send the reminder' --delay 1h
-  tail -F app.log | quintet send logs";
+  tail -F app.log | quintet send logs
+  tail -F app.log | quintet send logs --multiline '^[0-9]{4}-'";
 
 pub const PUBLISH_EXAMPLES: &str = "Examples:
   quintet publish news 'deploy finished'
@@ -88,6 +92,12 @@ struct Source {
     /// Send each line even if the input looks like indented JSON
     #[arg(long)]
     lines: bool,
+
+    /// Start a message at each line that matches this regular expression, and add the other lines to
+    /// it. It is sent when the next one starts, or after half a second without a line
+    #[arg(long, value_name = "PATTERN", allow_hyphen_values = true)]
+    #[arg(conflicts_with_all = ["file", "lines"])]
+    multiline: Option<Regex>,
 }
 
 #[derive(Default, clap::Args)]
@@ -190,11 +200,14 @@ impl Source {
             complain("sending each line that you type; end with Ctrl-D");
         }
         let max_line = usize::try_from(self.max_line.as_u64()).unwrap_or(usize::MAX);
-        let lines = input::open()
+        let mut lines = input::open()
             .and_then(|input| Lines::new(input, max_line))
             .map_err(Error::unreadable_input)?;
         let timeout = self.retry_for.unwrap_or(FOREVER);
-        Shipper { target, timeout, accepted: 0, rejected: 0 }.run(lines, self.lines)
+        let shipper = Shipper { target, timeout, accepted: 0, rejected: 0 };
+        let Some(start) = self.multiline else { return shipper.run(|| lines.read(), self.lines) };
+        let mut records = Records::new(lines, start).map_err(Error::no_thread)?;
+        shipper.run(|| records.read(), true)
     }
 }
 
@@ -208,9 +221,13 @@ struct Shipper<'a> {
 impl Shipper<'_> {
     /// A batch is whatever arrived while the last one was under way, so a slow broker holds the
     /// writer back.
-    fn run(mut self, mut input: Lines<impl io::Read>, takes_any: bool) -> Result<(), Error> {
+    fn run(
+        mut self,
+        mut read: impl FnMut() -> io::Result<Vec<Line>>,
+        takes_any: bool,
+    ) -> Result<(), Error> {
         loop {
-            let lines = input.read().map_err(Error::unreadable_input)?;
+            let lines = read().map_err(Error::unreadable_input)?;
             if lines.is_empty() {
                 break;
             }
@@ -243,14 +260,10 @@ impl Shipper<'_> {
     }
 
     fn ship(&mut self, batch: &[(u64, Vec<u8>)]) -> Result<(), Error> {
-        // The empty line keeps the first record from being taken for a byte-order mark, and CRLF
-        // lets a record end in a CR of its own.
-        let mut body = b"\r\n".to_vec();
-        for (_, text) in batch {
-            body.extend_from_slice(text);
-            body.extend_from_slice(b"\r\n");
-        }
-        let request = self.target.request("batch", body);
+        let request = match batch.iter().any(|(_, text)| text.contains(&b'\n')) {
+            true => self.target.request("batch", counted(batch)).typed(COUNTED),
+            false => self.target.request("batch", one_on_each_line(batch)),
+        };
         match retry(self.timeout, || request.answer()) {
             Ok(receipt) => self.count(batch, receipt),
             Err(error) if error.status() != Some(StatusCode::PAYLOAD_TOO_LARGE) => {
@@ -286,4 +299,24 @@ impl Shipper<'_> {
         complain(&format!("line {line} was rejected: {reason}"));
         self.rejected += 1;
     }
+}
+
+/// The empty line keeps the first record from being taken for a byte-order mark, and CRLF lets a record
+/// end in a CR of its own.
+fn one_on_each_line(batch: &[(u64, Vec<u8>)]) -> Vec<u8> {
+    let mut body = b"\r\n".to_vec();
+    for (_, text) in batch {
+        body.extend_from_slice(text);
+        body.extend_from_slice(b"\r\n");
+    }
+    body
+}
+
+fn counted(batch: &[(u64, Vec<u8>)]) -> Vec<u8> {
+    let mut body = Vec::new();
+    for (_, text) in batch {
+        body.extend_from_slice(format!("{} ", text.len()).as_bytes());
+        body.extend_from_slice(text);
+    }
+    body
 }

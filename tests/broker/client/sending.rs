@@ -162,3 +162,19 @@ fn sigterm_has_it_send_what_it_was_given_and_exit() {
     assert_eq!(process.wait().status.code(), Some(0));
     assert_eq!(broker.http().counts("logs")[0], 3001);
 }
+
+#[test]
+fn multiline_joins_a_stack_trace_and_sends_it_after_a_quiet() {
+    let broker = Broker::start("");
+    let script = r"{ printf ' stray\r\n1 fine\n2 failed\n  at a\n\nCaused by: b\n3 last\n  at c\n'
+        until quintet queues q --json | grep -q 'depth.:4'; do sleep 0.05; done
+        printf '4 long\n'; seq -f ' %g' 1200; } | quintet send q --multiline '^\d '";
+    super::output(&broker, script);
+    let bodies = broker.http().drain("q");
+    assert_eq!(
+        bodies[..4],
+        [" stray", "1 fine", r"2 failed\n  at a\n\nCaused by: b", r"3 last\n  at c"]
+    );
+    assert_eq!(Vec::from_iter(bodies[4..].iter().map(|it| it.split(r"\n").count())), [1000, 201]);
+    super::fails(super::shell(&broker, "quintet send q --multiline '('"), 2, "unclosed group");
+}

@@ -124,3 +124,20 @@ fn a_refusal_names_the_full_copy_or_the_missing_right() {
         is_logged("the max_length of the queue") && is_logged("lacks the right send")
     });
 }
+
+#[test]
+fn a_counted_batch_carries_any_bytes_or_is_refused_whole() {
+    let broker = Broker::start("");
+    let post = |body| {
+        broker.http().call(
+            "POST /v1/queues/q/batch",
+            &["Content-Type: application/x-octet-counted"],
+            body,
+        )
+    };
+    for (body, place) in [("1 a9 b", 3), ("1 a\n", 3), ("1a", 0), ("99999999999999999999 ", 0)] {
+        post(body).fails(400, &format!("at byte {place}, expected a length"));
+    }
+    post("3 a\nb0 2 1 ").ok();
+    assert_eq!(broker.http().drain("q"), ["a\\nb", "", "1 "]);
+}

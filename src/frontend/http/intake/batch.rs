@@ -1,4 +1,4 @@
-//! A body of lines, or a JSON array.
+//! A body of lines, a JSON array, or records with their lengths.
 
 use std::borrow::Cow;
 
@@ -38,6 +38,8 @@ impl Intake for Batch {
         let mentions = |names: &[&str]| names.iter().any(|name| media_type.contains(name));
         if media_type == "application/json" || media_type.ends_with("+json") {
             Ok(Self { framing: Framing::Json, find: batch::json })
+        } else if media_type == batch::COUNTED {
+            Ok(Self { framing: Framing::Counted, find: batch::counted })
         } else if mentions(&["protobuf", "grpc"]) {
             Err(Error::unsupported(Binary::Protobuf))
         } else if mentions(&["msgpack", "messagepack", "cbor", "avro", "bson", "thrift"]) {
@@ -128,7 +130,7 @@ fn split(raw: Bytes, find: Finder) -> Result<(Records, usize), Error> {
         Cow::Owned(body) => body.into(),
     };
     let records = find(&body).map_err(|bad| match bad {
-        BadBatch::NotJson(_) => Error::bad_request(bad),
+        BadBatch::NotJson(_) | BadBatch::NotCounted(_) => Error::bad_request(bad),
         BadBatch::TooMany => Error::too_large(bad),
     })?;
     let memory = 2 * body.len() + records.len() * RECORD_SIZE;

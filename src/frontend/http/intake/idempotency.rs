@@ -22,6 +22,7 @@ pub enum Framing {
     Json = 2,
     Otlp = 3,
     Loki = 4,
+    Counted = 5,
 }
 
 pub enum Try<'a> {
