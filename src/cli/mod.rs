@@ -7,6 +7,7 @@ mod drop_in;
 mod lines;
 mod salvage;
 mod send_msg;
+mod trial;
 
 use std::ffi::OsString;
 use std::path::Path;
@@ -36,6 +37,9 @@ enum Command {
     Serve(Box<Settings>),
     /// Check the configuration file and the hooks, without starting
     Check(Box<Settings>),
+    /// Show what the script, the routes and the sinks would do with each line of standard input
+    #[command(after_help = trial::EXAMPLES)]
+    Try(Box<trial::Trial>),
     /// Keep what is intact in a damaged data directory or cluster
     Salvage(salvage::Salvage),
     #[command(flatten)]
@@ -70,6 +74,7 @@ fn execute(command: Command, args: &[OsString]) -> Result<ExitCode, Failure> {
     match command {
         Command::Serve(settings) => server::serve(&settings, |_| Ok(())),
         Command::Check(settings) => check::check(&settings),
+        Command::Try(trial) => trial.run(),
         Command::Client(command) => Ok(command.run(args)),
         Command::DropIn(original) if let Some(port) = original.daemon_port() => {
             daemon::start(args, port)

@@ -5,7 +5,7 @@
 
 mod actor;
 mod delivery;
-mod encoder;
+pub mod encoder;
 mod retry;
 mod source;
 mod transport;

@@ -1,7 +1,7 @@
 //! The commands that talk to a broker over its HTTP API.
 
 mod api;
-mod args;
+pub mod args;
 mod error;
 mod exec;
 mod health;
@@ -25,6 +25,7 @@ use std::process::ExitCode;
 
 use clap::CommandFactory;
 use error::Error;
+pub use output::printable;
 
 use super::{Cli, complain};
 

@@ -11,6 +11,7 @@ pub(super) mod fields;
 mod hidden;
 mod import;
 mod json;
+mod show;
 #[cfg(test)]
 mod tests;
 mod typed;
@@ -21,6 +22,7 @@ pub use export::{Response, Status, export};
 pub use hidden::hidden_attributes;
 pub use import::{import, is_request};
 pub use json::from_json;
+pub use show::show;
 
 use super::records::{TIMESTAMP, TooMuch};
 use crate::model::Headers;
