@@ -15,6 +15,7 @@ mod dialogues;
 mod disconnected_clients;
 mod drop_ins;
 mod envelopes;
+mod fields;
 mod format_2;
 mod full;
 mod health;

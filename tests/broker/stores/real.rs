@@ -1,10 +1,12 @@
 //! The real stores, which must be on the `PATH`.
 
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::time::{Duration, SystemTime};
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::Store;
+use crate::fields::libraries::{self, SERVICES, SYSLOG_ROUTE, TRACE};
 use crate::support::files::Files;
 use crate::support::{Launch, Process, patiently};
 
@@ -112,4 +114,56 @@ fn victoria_logs_takes_a_late_node_too() {
 #[ignore = "needs victoria-logs; see tests/run stores"]
 fn victoria_logs_gets_everything_through_an_outage_and_a_kill() {
     super::an_outage_and_a_kill_lose_nothing(&VictoriaLogs::start());
+}
+
+/// `query` returns the time, text, level, trace id and order of a service's record, once there is one.
+fn expect_parsed_records(
+    store: &dyn Store,
+    query: impl Fn(&str) -> Option<(SystemTime, [Value; 4])>,
+) {
+    let extra = format!("parse = 'full'\n{SYSLOG_ROUTE}");
+    let broker = super::files(store, store.address(), &extra).serve().start();
+    libraries::send(&broker, || {
+        broker.metric("quintet_sink_delivered_total") == SERVICES.len() as u64
+    });
+    for service in SERVICES {
+        patiently(service, || query(service).is_some());
+        let (time, [text, level, trace, order]) = query(service).unwrap();
+        libraries::expect_own_time(time);
+        assert!(level.as_str().unwrap().to_lowercase().starts_with("err"), "{service}: {level}");
+        assert_eq!(json!([text, trace, order]), json!(["payment failed", TRACE, "7"]), "{service}");
+    }
+}
+
+#[test]
+#[ignore = "needs loki; see tests/run stores"]
+fn loki_has_each_librarys_time_level_service_trace_id_and_fields() {
+    let loki = Loki::start();
+    expect_parsed_records(&loki, |service| {
+        let query = format!("query={{service_name={service:?}}}");
+        let answer = get(loki.address, "/loki/api/v1/query_range", &[&query, "since=3h"])?;
+        let answer: Value = serde_json::from_str(&answer).unwrap();
+        let stream = answer["data"]["result"].get(0)?;
+        let nanos = stream["values"][0][0].as_str().unwrap().parse().unwrap();
+        let [level, trace, order] =
+            ["detected_level", "trace_id", "order"].map(|it| stream["stream"][it].clone());
+        let text = stream["values"][0][1].clone();
+        Some((SystemTime::UNIX_EPOCH + Duration::from_nanos(nanos), [text, level, trace, order]))
+    });
+}
+
+#[test]
+#[ignore = "needs victoria-logs; see tests/run stores"]
+fn victoria_logs_has_each_librarys_time_level_service_trace_id_and_fields() {
+    let store = VictoriaLogs::start();
+    expect_parsed_records(&store, |service| {
+        let answer = get(
+            store.address,
+            "/select/logsql/query",
+            &[&format!("query=service.name:={service:?}")],
+        )?;
+        let record: Value = serde_json::from_str(answer.lines().next()?).unwrap();
+        let time = humantime::parse_rfc3339(record["_time"].as_str().unwrap()).unwrap();
+        Some((time, ["_msg", "severity", "trace_id", "order"].map(|it| record[it].clone())))
+    });
 }
