@@ -11,9 +11,12 @@ use streams::MAX_BODY;
 use crate::cluster::wire::{Call, Heartbeat, Note, Presence};
 use crate::cluster::{Channel, Frame, wire};
 use crate::config::Framing;
+use crate::config::sinks::{Parse, Parsing};
+use crate::model::fields::{FieldNames, Fields, Record};
 use crate::model::queue::Queue;
 use crate::model::{
-    Command, Destination, Entry, Fetch, Headers, Message, Name, Op, ReplicaId, Time, Wildcard, text,
+    Command, Destination, Entry, Fetch, Filter, Headers, Message, Name, Op, ReplicaId, Time,
+    Wildcard, text,
 };
 use crate::protocol::compression::Compression;
 use crate::protocol::records::{Limits, Records};
@@ -158,7 +161,7 @@ pub fn batch(input: &[u8]) {
         content(&body)
     );
 
-    let _ = (batch::binary_format(input), batch::text(&body));
+    let _ = (batch::binary_format(input), batch::text(&body), batch::counted(&body));
     let values: Vec<_> = batch::json(&body).unwrap_or_default().into_iter().flatten().collect();
     for value in &values {
         serde_json::from_str::<serde::de::IgnoredAny>(&String::from_utf8_lossy(
@@ -169,6 +172,40 @@ pub fn batch(input: &[u8]) {
     for records in [lines, values] {
         assert!(records.windows(2).all(|pair| pair[0].end <= pair[1].start));
     }
+}
+
+/// A body. Whatever is read of it makes a record that a receiver accepts.
+pub fn fields(input: &[u8]) {
+    let names = FieldNames::default();
+    let fields = Fields::new(None, input, &names);
+    for name in ["timestamp", "severity", "message", "service.name", "trace_id", "a.b", "a"] {
+        let _ = fields.get(name);
+    }
+    if let Ok(text) = str::from_utf8(input)
+        && let Some(record) = Record::json(text.into())
+        && let Ok(expected) = serde_json::from_str::<serde_json::Map<_, _>>(text)
+    {
+        assert!(expected.keys().all(|key| record.get(key).is_some()));
+        assert!(record.keys().all(|key| expected.contains_key(&*key)));
+    }
+    let entry = Entry { arrived: Time(1), message: Message::new(input) };
+    for parse in [Parse::Metadata, Parse::Full] {
+        let parsing = Parsing { parse, names: names.clone().into() };
+        let (request, _) = otlp::export(&Name::logs_queue(), [&entry].into_iter(), &parsing, 0);
+        let limits = Limits { max_message: 1 << 20, memory: 1 << 24 };
+        let messages = otlp::import(&request, None, limits).unwrap().messages;
+        assert!(parse == Parse::Full || *messages[0].body == *input);
+        assert!(!otlp::show(&request).is_empty());
+    }
+}
+
+/// A filter, and after a line feed a body. A filter that is said to match nothing does not.
+pub fn filter(input: &[u8]) {
+    let text = String::from_utf8_lossy(input);
+    let (filter, body) = text.split_once('\n').unwrap_or((&text, ""));
+    let Ok(filter) = filter.parse::<Filter>() else { return };
+    let matches = filter.matches(&Fields::new(None, body.as_bytes(), &FieldNames::default()));
+    assert!(!(filter.is_contradictory() && matches));
 }
 
 /// A row of the database, without its checksum, which no fuzzer would guess.
@@ -251,6 +288,8 @@ mod tests {
             loki,
             batch,
             otlp,
+            fields,
+            filter,
             data_directory,
             cluster_journal,
             cluster_notes
