@@ -1,6 +1,6 @@
 //! A sink that works off a backlog, over a link with a delay and over one without.
 
-use std::io::{Read, Write};
+use std::io::Write;
 use std::net::TcpStream;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -88,14 +88,7 @@ fn send_backlog(mut socket: TcpStream) -> Result<()> {
             "batch",
             &[log_lines(first..first + LINES_PER_REQUEST).as_bytes()],
         );
-        socket.write_all(&request)?;
-        let mut answer = Vec::new();
-        while http::answer(&answer)?.is_none() {
-            let mut block = [0; 512];
-            let length = socket.read(&mut block)?;
-            ensure!(length > 0, "the broker has closed the connection");
-            answer.extend_from_slice(&block[..length]);
-        }
+        http::call(&mut socket, &request)?;
     }
     Ok(())
 }

@@ -4,6 +4,8 @@ use anyhow::{Context, Result, ensure};
 use memchr::memmem;
 
 use crate::text::{number, put, unexpected};
+use std::io::{Read, Write};
+use std::net::TcpStream;
 
 pub const LEASE: &str = "take?lease=1h";
 
@@ -39,4 +41,17 @@ pub fn leased(answer: &[u8]) -> Result<Option<(&[u8], &[u8])>> {
 fn between<'a>(text: &'a [u8], before: &[u8], after: u8) -> Result<&'a [u8]> {
     let rest = memmem::find(text, before).map(|start| &text[start + before.len()..]);
     rest.and_then(|rest| rest.get(..memchr::memchr(after, rest)?)).with_context(|| unexpected(text))
+}
+
+/// Sends a request, and waits until it has succeeded.
+pub fn call(socket: &mut TcpStream, request: &[u8]) -> Result<()> {
+    socket.write_all(request)?;
+    let mut received = Vec::new();
+    while answer(&received)?.is_none() {
+        let mut block = [0; 512];
+        let length = socket.read(&mut block)?;
+        ensure!(length > 0, "the broker has closed the connection");
+        received.extend_from_slice(&block[..length]);
+    }
+    Ok(())
 }

@@ -6,6 +6,7 @@ mod catch_up;
 mod cluster;
 mod engine;
 mod fan_out;
+mod fields;
 mod footprint;
 mod http;
 mod ingest;
@@ -48,6 +49,7 @@ fn main() -> Result<()> {
     logs::rows(&mut report)?;
     relay::rows(&mut report)?;
     catch_up::rows(&mut report)?;
+    fields::rows(&mut report)?;
     cluster::rows(&mut report)?;
     footprint::rows(&mut report)?;
     scaling::rows(&mut report)?;
