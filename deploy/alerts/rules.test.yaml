@@ -172,6 +172,7 @@ tests:
       - {series: 'quintet_messages_dropped_total{reason="no_subscriber"}', values: 0+50x15}
       - {series: 'quintet_messages_dropped_total{reason="purged"}', values: 0+50x15}
       - {series: 'quintet_messages_dropped_total{reason="hook"}', values: 0+50x15}
+      - {series: 'quintet_messages_dropped_total{reason="filtered"}', values: 0+50x15}
     alert_rule_test:
       - {alertname: QuintetMessagesDropped, eval_time: 4m}
       - alertname: QuintetMessagesDropped

@@ -79,8 +79,8 @@ groups:
 
       - alert: QuintetMessagesDropped
         # Dropping a duplicate, or a message to an empty room, is what the protocols ask for.
-        # A purge, or a hook that drops a message, is what an operator asked for.
-        expr: increase(quintet_messages_dropped_total{reason!~"duplicate|no_subscriber|purged|hook"}[5m]) > 0
+        # A purge, or a hook or a route that drops a message, is what an operator asked for.
+        expr: increase(quintet_messages_dropped_total{reason!~"duplicate|no_subscriber|purged|hook|filtered"}[5m]) > 0
         labels:
           severity: warning
         annotations:

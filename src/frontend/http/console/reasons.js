@@ -13,6 +13,7 @@ export const DROPS = {
   unstored: "Writing it to disk failed",
   damaged: "It was damaged on disk",
   hook: "A script dropped it",
+  filtered: "A route dropped it",
   rejected: "A sink's destination refused it",
   partly_stored: "A sink's destination kept only a part of its batch",
   late_reply: "Nobody was waiting for this reply any more",
