@@ -71,3 +71,17 @@ fn the_guide_s_sinks_pass_the_check() {
     let exit = Launch::quintet("check --config").arg(config.path()).run();
     assert!(exit.status.success(), "{exit:?}");
 }
+
+#[test]
+fn the_guide_s_routes_drop_copy_and_split() {
+    let config = blocks(GUIDE, "toml").nth(2).unwrap();
+    let exit = Launch::quintet("check --config").arg(file(config).path()).run();
+    assert!(exit.status.success() && exit.stderr.is_empty(), "{exit:?}");
+    let broker = super::configured(config.split("[[sink]]").next().unwrap());
+    broker
+        .http()
+        .put("logs", "level=debug app=shop\nlevel=error app=shop\nlevel=info app=pay\nplain");
+    let queues = ["logs", "errors", "logs/shop", "logs/pay", "logs/other"];
+    assert_eq!(queues.map(|queue| broker.http().counts(queue)[0]), [0, 1, 1, 1, 1]);
+    broker.await_dropped("filtered", 1);
+}
