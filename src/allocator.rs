@@ -1,4 +1,8 @@
 //! Handing freed memory back to the system.
+//!
+//! The allocator is mimalloc, without huge pages. It packs short bodies with no header, and keeps
+//! freed memory for a second. The broker has it hand that back once a backlog has drained, and
+//! whenever the heap passes `--max-memory`.
 
 /// Returns what this thread has freed. mimalloc would only do so in the course of later allocations.
 ///

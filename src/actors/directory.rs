@@ -1,4 +1,7 @@
 //! Finding actors by name: the registry's address, and each thread's cache of its answers.
+//!
+//! With a cache for each thread rather than each caller, idle callers stay small and short-lived ones
+//! find it warm.
 
 use std::cell::RefCell;
 use std::collections::HashMap;

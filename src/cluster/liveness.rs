@@ -2,6 +2,9 @@
 //!
 //! Confirmations do not depend on these times, because the journal refuses a former owner's writes
 //! whenever they come. Liveness bounds how long a replica acts on what it last knew.
+//!
+//! A replica that cannot write its presence pauses its queues after 4 s, and leaves after 11.5 s. It
+//! also leaves after 4 s without hearing its own heartbeat.
 
 use std::time::{Duration, Instant};
 

@@ -1,4 +1,9 @@
 //! What says who sent a message, when, and which one it is.
+//!
+//! A message that has headers, or is copied to another queue or a room, gets an id before it arrives.
+//! Each message of a batch keeps only its index. So a batch pays for its envelope once, and a message
+//! that is sent alone pays about 112 bytes until it is paged out. A journal stores an envelope once
+//! for each page.
 
 use std::fmt;
 use std::ops::Range;

@@ -2,6 +2,9 @@
 //!
 //! Reserving it from the budget would count a request twice as its messages enter their queue. So
 //! such requests take turns in a space of their own, the size of one largest request.
+//!
+//! A request that is only waiting for a commit or another replica moves to the main budget, so that
+//! it blocks no other.
 
 use std::sync::Arc;
 use std::time::Duration;

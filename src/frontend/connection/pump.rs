@@ -1,4 +1,7 @@
 //! The cycle of reading, decoding, running and writing.
+//!
+//! Connections do not use `Framed`. It keeps two buffers for each idle socket, yields one frame at a
+//! time, and cannot tell which messages a failed write did not deliver.
 
 use std::pin::Pin;
 use std::rc::Rc;

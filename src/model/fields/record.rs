@@ -1,4 +1,6 @@
 //! A JSON object or a logfmt line, as the places of its keys and values.
+//!
+//! The pass goes to the end, because a broken body must have no fields whichever one is wanted.
 
 use std::borrow::Cow;
 use std::ops::Range;

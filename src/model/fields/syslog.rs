@@ -1,6 +1,8 @@
 //! The header of a syslog record: RFC 5424, RFC 3164, and what senders make of those.
 //!
 //! Any part may be missing, so each is taken only if it looks like one. The rest is the text.
+//!
+//! The crates for this either take a whole header or none, or take any word for a tag.
 
 use std::borrow::Cow;
 

@@ -3,6 +3,8 @@
 //! Entries lie in chunks, and only chunks are indexed: by their place in line and by their
 //! earliest deadline. So an entry pays for no tree node, a send or a take touches one chunk however
 //! long the queue is, and memory is freed as the queue drains.
+//!
+//! With mixed priorities, every chunk but the first may hold up to 2,048 unsorted entries.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 

@@ -1,4 +1,7 @@
 //! Finding a body in a queue by its hash. The bodies that a queue already holds are hashed in slices.
+//!
+//! Bodies are hashed only when needed: with SHA-256 for `HAS`, or with the much faster keyed SipHash
+//! for deduplication alone.
 
 use super::Queue;
 use super::backlog::FIRST_POSITION;

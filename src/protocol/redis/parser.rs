@@ -1,4 +1,7 @@
 //! Finding a request's arguments: an array of strings, or an inline command. Nothing nests.
+//!
+//! The `redis-protocol` crate would restart whenever a request is incomplete, follows nested arrays
+//! without a limit, and reads no inline commands.
 
 use bytes::{Buf, BytesMut};
 

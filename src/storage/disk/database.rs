@@ -2,6 +2,10 @@
 //!
 //! A row holds a page: a stretch of one queue's messages. SQLite then does its work once for a batch
 //! instead of once for a message.
+//!
+//! The table `bodies` has the bodies, ids and headers, and `heads` has the rest, so a take rewrites
+//! only a small record. `runs` and `run_bodies` do the same for cold runs. A page or a run with only
+//! a few messages left is compacted.
 
 use std::path::Path;
 

@@ -1,4 +1,8 @@
 //! The journal in a directory, on SQLite.
+//!
+//! Two other engines were tried. fjall used 40% less CPU, but five times the disk, which would make
+//! `--max-disk` a guess. redb has no commit that survives a kill without a sync, so it cannot offer
+//! `--sync 1s`.
 
 mod clock;
 mod database;

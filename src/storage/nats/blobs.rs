@@ -2,6 +2,9 @@
 //!
 //! Each run has a subject of its own under the slot's. So a replay does not read it, and it can be
 //! deleted while older ones stay. It counts only once a commit in the slot's chain names it.
+//!
+//! It is deleted only after the commit that ends it, and a new owner deletes any that no commit
+//! names.
 
 use std::collections::HashSet;
 

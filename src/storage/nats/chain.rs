@@ -3,6 +3,15 @@
 //! JetStream stores a record only if the writer names the subject's latest one. So the latest record
 //! tells who owns the slot, and a claim is a write like any other: from then on, those of the former
 //! owner fail.
+//!
+//! A commit is stored in parts of at most 512 KiB, so NATS's payload limit does not limit a body or a
+//! batch. Each record names the one before it, so a replay notices a gap, and asks the leader and
+//! then the other copies for the missing record.
+//!
+//! Each record also names the oldest one still needed, and the owner purges everything before that.
+//! Old messages that would block much of this purging are rewritten at the end. A record ends with
+//! the slot's time, which a new owner compares with the server's timestamp. If that time is missing,
+//! the owner uses its own clock.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;

@@ -1,4 +1,7 @@
 //! How many bytes may be on their way at once.
+//!
+//! It limits the frames and the JetStream requests in flight, and shrinks when round trips pass 250
+//! ms, so that heartbeats never wait long behind messages.
 
 use std::time::Duration;
 

@@ -2,6 +2,10 @@
 //!
 //! A run is cold while its queue has only the summary, and open once the queue has loaded it. The
 //! queue then names the messages by arrival, as it does any others, and this finds their run.
+//!
+//! Runs are packed by the disk's thread or, in a cluster, by one thread for all slots. So messages
+//! that are taken soon are never compressed, and single sends are compressed together. A send that is
+//! not confirmed yet never goes cold, since it may have to be withdrawn.
 
 mod freeze;
 mod pack;
