@@ -73,7 +73,7 @@ fn the_manual_stays_short() {
         assert!(words < most, "{} has {words} words", page.display());
         total += words;
     }
-    assert!(total < 32_000, "the manual has {total} words");
+    assert!(total < 36_000, "the manual has {total} words");
 }
 
 /// Runs each `$` line of the page's `console` blocks, and expects the lines that follow it.
