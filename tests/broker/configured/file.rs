@@ -25,7 +25,7 @@ fn a_fault_is_given_with_file_line_and_key() {
         ("[[user]]\nname = 'a'\ntoken_file = 'none'", "3: user.token_file", "none"),
         (&listen("smtp", ""), "2: listen[0].protocol", "syslog-udp"),
         (&listen("http", "user = 'a'"), "4: listen.user", "no user"),
-        (&listen("http", "to = 'queue:a'"), "4: listen.to", "syslog"),
+        (&listen("lineup", "to = 'queue:a'"), "4: listen.to", "syslog"),
         (&listen("http", "tls = { cert = 'c', key = 'k' }"), "4: listen.tls", "No such file"),
         (&listen("syslog-udp", "tls = { cert = 'c', key = 'k' }"), "4: listen.tls", "TCP"),
     ] {

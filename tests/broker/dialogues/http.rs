@@ -259,5 +259,5 @@ fn every_documented_route_is_served(site: &Site) {
             served += 1;
         }
     }
-    assert_eq!(served, 22);
+    assert_eq!(served, 26);
 }
