@@ -50,7 +50,7 @@ pub struct State {
     pub(super) is_behind: bool,
     /// The host is moving the exhausted messages to the dead-letter queue.
     pub(super) is_moving: bool,
-    /// Since when leases have found no space while dead letters were moving.
+    /// Since when leases have waited for space.
     pub(super) short_since: Option<Time>,
     pub(super) last_errors: Option<Box<LastErrors>>,
     pub(super) lifecycle: Lifecycle<QueueActor>,

@@ -75,9 +75,12 @@ fn affordable(state: &State, fetch: Fetch, most: usize) -> Result<usize, Refusal
     }
 }
 
-/// Dead letters that are on their way out free space, so a lease that finds none waits a little.
-fn may_await_dead_letters(state: &mut State, now: Time) -> bool {
-    state.is_moving && now < *state.short_since.get_or_insert(now) + LONGEST_SPACE_WAIT
+/// Dead letters that are on their way out free space, so a lease that finds none waits a little. So does
+/// one that even the last resort has no disk for, since a journal may free space only at its next trim.
+fn may_await_space(state: &mut State, refusal: &Refusal, now: Time) -> bool {
+    let is_last_resort = *refusal == Refusal::DiskFull && state.queue.counts().leased == 0;
+    (state.is_moving || is_last_resort)
+        && now < *state.short_since.get_or_insert(now) + LONGEST_SPACE_WAIT
 }
 
 pub(super) fn gather(
@@ -92,7 +95,7 @@ pub(super) fn gather(
             state.short_since = None;
             most
         }
-        Err(_) if !has_one && may_await_dead_letters(state, execution.now) => {
+        Err(refusal) if !has_one && may_await_space(state, &refusal, execution.now) => {
             return Flow::AwaitSpace;
         }
         Err(refusal) => {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Files;
 use super::stopping::drain_all;
 use crate::support::wire::http::Http;
-use crate::support::{Cluster, Site, eventually, numbered};
+use crate::support::{Cluster, Site, eventually, numbered, patiently};
 
 const ONE_ATTEMPT: &str = "[[queue]]\nmatch = 'jobs'\nmax_attempts = 1\ndead_letter = 'dead'\n";
 
@@ -29,7 +29,8 @@ fn expect_a_full_broker_to_empty(site: &Site) {
     }
     assert!(sent > 500, "full at {sent}");
     assert_eq!(fail_all(&mut http), sent);
-    eventually("the moves", || http.counts("dead") == [sent as u64, 0, 0]);
+    // A full cluster moves a few at a time, with a round trip for each once the queues have different owners.
+    patiently("the moves", || http.counts("dead") == [sent as u64, 0, 0]);
     assert_eq!(drain_all(site, "dead"), Vec::from_iter((0..sent).map(numbered::body)));
     eventually("the queue to be empty", || http.counts("jobs") == [0, 0, 0]);
 }
