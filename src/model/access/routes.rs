@@ -6,6 +6,9 @@ use super::Access;
 use crate::model::fields::Fields;
 use crate::model::{Destination, Kind, Message, Name};
 
+/// This many destinations are found faster in a list than in a set.
+const FEW: usize = 8;
+
 /// Follows routes and forwards. It keeps its buffers from one message to the next.
 #[derive(Default)]
 pub struct Router {
@@ -14,6 +17,7 @@ pub struct Router {
     /// How many routes have dropped it.
     pub drops: usize,
     reached: Vec<Destination>,
+    /// Those that were reached after the first [`FEW`].
     seen: HashSet<Destination>,
 }
 
@@ -95,7 +99,9 @@ impl Router {
     }
 
     fn reach(&mut self, place: &Destination) {
-        if self.seen.insert(place.clone()) {
+        let is_known = self.reached.iter().take(FEW).any(|known| known == place)
+            || (self.reached.len() >= FEW && !self.seen.insert(place.clone()));
+        if !is_known {
             self.reached.push(place.clone());
         }
     }

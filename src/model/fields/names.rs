@@ -50,6 +50,8 @@ pub struct FieldNames {
     lists: EnumMap<Fixed, Vec<String>>,
     /// For a key, the names that are that key, or a path which starts with it.
     by_key: HashMap<String, Candidates>,
+    /// Whether any of those keys starts with this byte. It spares most others the hashing.
+    initials: [bool; 256],
 }
 
 impl FieldNames {
@@ -74,10 +76,13 @@ impl FieldNames {
                 }
             }
         }
-        Self { lists, by_key }
+        let mut initials = [false; 256];
+        by_key.keys().for_each(|key| initials[initial(key)] = true);
+        Self { lists, by_key, initials }
     }
 
     pub(super) fn candidates(&self, keys: impl Iterator<Item = impl AsRef<str>>) -> Candidates {
+        let keys = keys.filter(|key| self.initials[initial(key.as_ref())]);
         let sets = keys.filter_map(|key| self.by_key.get(key.as_ref()));
         Candidates(sets.fold(0, |all, Candidates(bits)| all | bits))
     }
@@ -92,6 +97,10 @@ impl FieldNames {
             Some(&**name)
         })
     }
+}
+
+fn initial(key: &str) -> usize {
+    key.bytes().next().unwrap_or_default().into()
 }
 
 fn first_bit(field: Fixed) -> usize {

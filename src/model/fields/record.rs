@@ -27,6 +27,8 @@ pub struct Record<'a> {
     syntax: Syntax,
     pairs: Vec<Pair>,
     has_escapes: bool,
+    /// Whether a path could lead anywhere.
+    has_objects: bool,
 }
 
 /// The key lies within its quotes, and the value includes its own.
@@ -40,7 +42,8 @@ impl<'a> Record<'a> {
     pub fn json(text: Cow<'a, str>) -> Option<Self> {
         let pairs = json_pairs(&text)?;
         let has_escapes = memchr::memchr(b'\\', text.as_bytes()).is_some();
-        Some(Self { text, syntax: Syntax::Json, pairs, has_escapes })
+        let has_objects = pairs.iter().any(|pair| text.as_bytes()[pair.value.start] == b'{');
+        Some(Self { text, syntax: Syntax::Json, pairs, has_escapes, has_objects })
     }
 
     /// The same for a JSON object or a logfmt line.
@@ -49,7 +52,7 @@ impl<'a> Record<'a> {
             return Self::json(text);
         }
         let pairs = logfmt_pairs(&text)?;
-        Some(Self { text, syntax: Syntax::Logfmt, pairs, has_escapes: false })
+        Some(Self { text, syntax: Syntax::Logfmt, pairs, has_escapes: false, has_objects: false })
     }
 
     pub fn keys(&self) -> impl Iterator<Item = Cow<'_, str>> {
@@ -62,11 +65,15 @@ impl<'a> Record<'a> {
     }
 
     /// The value of the last key that is `name`, or else the one at the path `name`.
+    #[inline]
     pub fn get(&self, name: &str) -> Option<Value<'_>> {
-        let is_named = |pair: &&Pair| key_of(&self.text, pair, self.has_escapes) == name;
+        let is_named = |pair: &&Pair| match self.has_escapes {
+            true => key_of(&self.text, pair, true) == name,
+            false => self.text.as_bytes()[pair.key.clone()] == *name.as_bytes(),
+        };
         match self.pairs.iter().rfind(is_named) {
             Some(pair) => Some(self.value(pair)),
-            None if self.syntax == Syntax::Json => follow(&self.text, &self.pairs, name, MAX_PATH),
+            None if self.has_objects => follow(&self.text, &self.pairs, name, MAX_PATH),
             None => None,
         }
     }
@@ -75,6 +82,9 @@ impl<'a> Record<'a> {
     fn value(&self, pair: &Pair) -> Value<'_> {
         let written = &self.text[pair.value.clone()];
         match self.syntax {
+            Syntax::Json if !self.has_escapes && written.starts_with('"') => {
+                Value::Text(written[1..written.len() - 1].into())
+            }
             Syntax::Json => Value::of_json(written),
             Syntax::Logfmt => logfmt_value(written),
         }
@@ -85,7 +95,7 @@ pub fn opens_object(text: &str) -> bool {
     text.trim_ascii_start().starts_with('{')
 }
 
-#[inline]
+#[inline(always)]
 fn key_of<'a>(text: &'a str, Pair { key, .. }: &Pair, has_escapes: bool) -> Cow<'a, str> {
     if has_escapes { unquote(&text[key.start - 1..key.end + 1]) } else { text[key.clone()].into() }
 }

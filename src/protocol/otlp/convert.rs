@@ -58,8 +58,8 @@ pub fn convert<'a>(entry: &'a Entry, queue: &Name, parsing: &Parsing) -> Convert
         fields: &fields,
         parse: parsing.parse,
         record: Vec::with_capacity(384),
-        resource: Attributes::default(),
-        attributes: Attributes::default(),
+        resource: Attributes(Vec::with_capacity(4)),
+        attributes: Attributes(Vec::with_capacity(12)),
         used: Vec::with_capacity(8),
         of_pod: 0,
     };
@@ -202,7 +202,6 @@ fn read_id<const LENGTH: usize>(digits: &str) -> Option<[u8; LENGTH]> {
     (id != [0; LENGTH]).then_some(id)
 }
 
-#[derive(Default)]
 struct Attributes<'a>(Vec<(Source, Cow<'a, str>, Value<'a>)>);
 
 impl<'a> Attributes<'a> {
