@@ -96,12 +96,17 @@ impl Run {
         self.count as usize
     }
 
-    /// The sum of its entries' [weights](Entry::weight). If that is not known, it is the most that it
-    /// could be: a few bytes of bodies may come with a whole run of headers.
+    /// The sum of its entries' [weights](Entry::weight), or the most that it could be.
     pub fn weight(&self) -> usize {
+        self.weight_among(Self::FULL_WEIGHT)
+    }
+
+    /// The same in a queue whose runs weigh `full` at most. A run whose weight is not known counts as
+    /// that, because a few bytes of bodies may come with a whole run of headers.
+    pub fn weight_among(&self, full: usize) -> usize {
         match self.known_weight {
             0 => {
-                let most = if self.is_mixed { Self::FULL_WEIGHT / 8 } else { Self::FULL_WEIGHT };
+                let most = if self.is_mixed { full / 8 } else { full };
                 self.body_weight().max(most)
             }
             known => known as usize,

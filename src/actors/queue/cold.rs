@@ -143,7 +143,7 @@ impl State {
             if weight >= paging.run_size() / 2 || runs.contains(run) {
                 break;
             }
-            weight += run.weight();
+            weight += run.weight_among(paging.run_size());
             runs.push(Arc::clone(run));
         }
         let queue = self.stats.name.clone();
