@@ -8,7 +8,7 @@ use super::MIB;
 use crate::support::wire::http::request;
 use crate::support::wire::lineup;
 use crate::support::wire::lineup::Lineup;
-use crate::support::{Broker, Launch, Transport, eventually};
+use crate::support::{Broker, Launch, Site, Transport, eventually};
 
 pub struct Trial {
     name: String,
@@ -80,8 +80,11 @@ impl Trial {
     #[track_caller]
     pub fn await_evictions(&self) {
         eventually("the crowd to give up its memory", || {
-            self.metric("quintet_disconnects_total") > 0
-                && self.metric("quintet_memory_used_bytes") < self.max_memory as u64 * 3 / 4
+            // A debug build takes so long over a crowd's large replies that a scrape may time out.
+            let page = self.get("/metrics").body;
+            Site::metric_in(&page, "quintet_disconnects_total") > 0
+                && Site::metric_in(&page, "quintet_memory_used_bytes")
+                    < self.max_memory as u64 * 3 / 4
         });
     }
 

@@ -61,6 +61,8 @@ fn every_message_is_accounted_for_and_usage_returns_to_its_start() {
     let files = TempDir::new().unwrap();
     let broker = start_broker(files.path());
     broker.await_waiters("sunk", 1);
+    // The connection of that last scrape must have closed, or it would count among the descriptors.
+    broker.process.await_rest("the start");
     let start = Sample::take(&broker);
     println!("start: {start}");
 

@@ -99,8 +99,11 @@ impl Site {
     /// An absent series counts as 0.
     #[track_caller]
     pub fn metric(&self, series: &str) -> u64 {
-        self.metrics()
-            .lines()
+        Self::metric_in(&self.metrics(), series)
+    }
+
+    pub fn metric_in(page: &str, series: &str) -> u64 {
+        page.lines()
             .filter(|line| {
                 line.strip_prefix(series).is_some_and(|rest| rest.starts_with([' ', '{']))
             })
