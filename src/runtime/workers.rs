@@ -13,8 +13,10 @@ use tokio::time::timeout;
 use super::memory::Memory;
 use crate::allocator;
 
-/// How long after memory was returned that is done once more.
-const SECOND_PASS: Duration = Duration::from_secs(6);
+/// After memory was returned, that is done again so often and with this pause. Keys and metrics outlive
+/// their queues a little, and a thread for blocking work gives up its pages when it ends, after 10 s.
+const LATER_PASSES: usize = 2;
+const PASS_PAUSE: Duration = Duration::from_secs(6);
 
 #[derive(Clone)]
 pub struct Workers {
@@ -38,19 +40,22 @@ impl Workers {
     /// Hands freed memory back to the system after a backlog drains. The allocator would only do so
     /// in the course of later allocations, and an idle broker makes none.
     pub async fn return_memory(self, memory: Arc<Memory>, clear_caches: fn()) {
-        let mut needs_second_pass = false;
+        let mut passes_left = 0;
         loop {
-            // Keys and metrics outlive their queues a little, so a second pass follows.
-            if needs_second_pass {
-                needs_second_pass = timeout(SECOND_PASS, memory.await_freed()).await.is_ok();
-            } else {
+            if passes_left == 0 {
                 memory.await_freed().await;
-                needs_second_pass = true;
+                passes_left = LATER_PASSES;
+            } else if timeout(PASS_PAUSE, memory.await_freed()).await.is_ok() {
+                passes_left = LATER_PASSES;
+            } else {
+                passes_left -= 1;
             }
             for thread in &*self.threads {
                 thread.spawn_fn(clear_caches);
             }
             self.return_freed_memory();
+            // Scrapes keep one such thread alive.
+            tokio::task::spawn_blocking(allocator::return_freed_memory);
         }
     }
 
