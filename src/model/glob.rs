@@ -32,6 +32,11 @@ impl Glob {
         self.pieces.last().and_then(Option::as_deref).unwrap_or_default()
     }
 
+    /// The texts between its stars.
+    pub fn literals(&self) -> impl Iterator<Item = &str> {
+        self.pieces.iter().flatten().map(|piece| &**piece)
+    }
+
     pub fn has_star(&self) -> bool {
         self.pieces.len() > 1
     }

@@ -90,6 +90,10 @@ impl<'a> Fields<'a> {
         self.body
     }
 
+    pub fn headers(&self) -> Option<&'a Headers> {
+        self.headers
+    }
+
     /// A null counts as missing. A timestamp comes as RFC 3339, and a severity as the name of its level.
     pub fn get(&self, name: &str) -> Option<Value<'_>> {
         let text = match name.parse() {
@@ -248,7 +252,7 @@ impl<'a> Fields<'a> {
             Some(Syslog { text, .. }) => text.strip_prefix(b"@cee:").unwrap_or(text),
             None => self.body,
         };
-        let text = self.reads_records.then(|| str::from_utf8(text).ok()).flatten();
+        let text = self.reads_records.then(|| simdutf8::basic::from_utf8(text).ok()).flatten();
         let record = text.and_then(|text| Record::any(text.into()));
         let wrapped = record.as_ref().and_then(unwrap_record);
         let candidates = |record: &Record| self.names.candidates(record.keys());
@@ -264,6 +268,12 @@ impl<'a> Fields<'a> {
             }),
         }
     }
+}
+
+/// Whether the value of this field may be a text that is written nowhere in its message.
+pub fn is_computed(name: &str) -> bool {
+    [Fixed::Timestamp.name(), Fixed::Severity.name(), syslog::SEVERITY, syslog::FACILITY]
+        .contains(&name)
 }
 
 /// A program's own `message` may look like logfmt by chance, so only `log` is read as that.

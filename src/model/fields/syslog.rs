@@ -14,7 +14,7 @@ pub const TIMESTAMP: &str = "syslog.timestamp";
 pub const SEVERITY: &str = "syslog.severity";
 pub const HOST: &str = "syslog.hostname";
 pub const PROGRAM: &str = "syslog.appname";
-const FACILITY: &str = "syslog.facility";
+pub const FACILITY: &str = "syslog.facility";
 const PROCESS: &str = "syslog.procid";
 const MESSAGE_ID: &str = "syslog.msgid";
 

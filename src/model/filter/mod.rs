@@ -1,5 +1,6 @@
 //! The filter language, which users know as `where`.
 
+mod needles;
 mod parse;
 #[cfg(test)]
 mod tests;
@@ -9,9 +10,10 @@ use std::fmt;
 use std::sync::Arc;
 
 use memchr::memmem::Finder;
+use needles::Needles;
 
 use super::Headers;
-use super::fields::{FieldNames, Fields, Fixed, Rank};
+use super::fields::{FieldNames, Fields, Fixed, Rank, is_computed};
 use super::glob::Glob;
 
 /// Every term must hold. Matching takes time in proportion to the size of the message.
@@ -33,6 +35,7 @@ struct Text {
 struct Condition {
     field: String,
     test: Test,
+    needles: Option<Needles>,
 }
 
 #[derive(Clone, Debug)]
@@ -68,6 +71,13 @@ impl Filter {
         // Texts come first, because they spare the reading of fields.
         self.texts.iter().all(|text| text.finder.find(fields.body()).is_some() == text.is_wanted)
             && self.conditions.iter().all(|condition| condition.holds(fields))
+    }
+
+    /// False if it can match none of some messages, whose bodies and headers are all within `bytes`.
+    pub fn may_match_within(&self, bytes: &[u8]) -> bool {
+        let mut needles = self.conditions.iter().filter_map(|it| it.needles.as_ref());
+        self.texts.iter().all(|text| !text.is_wanted || text.finder.find(bytes).is_some())
+            && needles.all(|needles| needles.may_be_in_body(bytes))
     }
 
     /// Whether its terms evidently rule each other out.
@@ -116,7 +126,20 @@ impl Filter {
 }
 
 impl Condition {
+    fn new(field: String, test: Test) -> Self {
+        let needles = match &test {
+            Test::Among { choices, is_wanted: true } if !is_computed(&field) => {
+                Needles::of(choices.iter().map(|choice| &choice.glob))
+            }
+            _ => None,
+        };
+        Self { field, test, needles }
+    }
+
     fn holds(&self, fields: &Fields) -> bool {
+        if self.needles.as_ref().is_some_and(|needles| !needles.may_be_in(fields)) {
+            return false;
+        }
         let verdict = if self.field == Fixed::Severity.name() {
             fields.severity().map(|found| self.test.accepts(&found.value.text, found.value.rank))
         } else {

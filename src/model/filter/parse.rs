@@ -108,7 +108,7 @@ impl Parser<'_> {
             }
             Some(operator) => {
                 let test = self.test(operator, text == Fixed::Severity.name())?;
-                filter.conditions.push(Condition { field: text, test });
+                filter.conditions.push(Condition::new(text, test));
                 return Ok(());
             }
             None if text.is_empty() => "expected a text to look for",

@@ -37,6 +37,26 @@ fn every_term_must_hold() {
 }
 
 #[test]
+fn a_value_is_found_however_it_is_written() {
+    let cases = [
+        ("a=shop", r#"{"a":"sh\u006fp"}"#),
+        ("a=shop", r#"{"log":"{\"a\":\"\\u0073hop\"}"}"#),
+        ("a=/api/pay", r#"{"a":"\/api\/pay"}"#),
+        (r#"a='say "no"'"#, r#"a="say \"no\"""#),
+        ("syslog.id.a=x]y", r#"<14>1 - - - - - [id a="x\]y"] hi"#),
+        ("syslog.facility=user syslog.severity=info severity=info", "<14>hi"),
+        ("timestamp=2026-01-01T*", r#"{"ts":1767225600}"#),
+    ];
+    for (filter, body) in cases {
+        assert!(matches(filter, body), "{filter}");
+        assert!(filter.parse::<Filter>().unwrap().may_match_within(body.as_bytes()), "{filter}");
+    }
+    for filter in ["service=pay,mail", "path=/health*", "retrying"] {
+        assert!(!filter.parse::<Filter>().unwrap().may_match_within(b"service=shop path=/"));
+    }
+}
+
+#[test]
 fn an_error_points_at_its_place() {
     let many = "a ".repeat(33);
     let long = "é".repeat(3000);
