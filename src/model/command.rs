@@ -172,6 +172,8 @@ pub enum Op {
     /// Gives a sink the next messages of a batch. [`Outcome::Done`](super::Outcome::Done) follows
     /// them if the batch can have no more.
     CheckOut(Box<Checkout>),
+    /// Moves a reader to this offset, and empties its window. Is answered as `Purge` is.
+    Seek(u64),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -266,7 +268,7 @@ impl Op {
     pub fn right(&self) -> Right {
         match self {
             Self::Send(..) | Self::SendAll(..) | Self::Reserve(..) => Right::Send,
-            Self::Purge => Right::Admin,
+            Self::Purge | Self::Seek(_) => Right::Admin,
             _ => Right::Receive,
         }
     }

@@ -4,6 +4,8 @@
 //! Each message of a batch keeps only its index. So a batch pays for its envelope once, and a message
 //! that is sent alone pays about 112 bytes until it is paged out. A journal stores an envelope once
 //! for each page.
+//!
+//! Any other message stores no id, since that can be derived from its queue and its arrival.
 
 use std::fmt;
 use std::ops::Range;
@@ -32,6 +34,25 @@ impl MessageId {
         Self { time: arrived, scope: SipHasher13::new().hash(queue.as_bytes()) }
     }
 
+    /// Reads what [`MessageId::to_hex`] gives.
+    pub fn parse(text: &str) -> Option<Self> {
+        let mut bytes = [0; 16];
+        hex::decode_to_slice(text, &mut bytes).ok()?;
+        let number = u128::from_be_bytes(bytes);
+        Some(Self { time: Time((number >> 64) as u64), scope: number as u64 })
+            .filter(|id| id.time != Time(0))
+    }
+
+    /// The 32 digits by which clients know it.
+    #[inline]
+    pub fn to_hex(self) -> [u8; 32] {
+        let number = u128::from(self.time.0) << 64 | u128::from(self.scope);
+        let mut digits = [0; 32];
+        // It fails only for another length.
+        let _ = hex::encode_to_slice(number.to_be_bytes(), &mut digits);
+        digits
+    }
+
     /// The id of the message that is `places` further on in the same run.
     #[inline]
     pub fn after(self, places: u64) -> Self {
@@ -41,7 +62,7 @@ impl MessageId {
 
 impl fmt::Display for MessageId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:016x}{:016x}", self.time.0, self.scope)
+        f.write_str(str::from_utf8(&self.to_hex()).map_err(|_| fmt::Error)?)
     }
 }
 

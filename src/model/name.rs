@@ -12,6 +12,9 @@ use super::ReplicaId;
 
 const REPLY_PREFIX: &str = "quintet.reply.";
 
+/// Starts the name of a stream. It is a control character, so no client can write such a name.
+const STREAM_MARK: char = '\u{1}';
+
 /// 1 to 255 bytes of UTF-8 without control characters. Cheap to clone.
 #[derive(Clone, Eq, PartialOrd, Ord)]
 pub struct Name(Arc<str>);
@@ -77,9 +80,25 @@ impl Name {
         self.starts_with(REPLY_PREFIX)
     }
 
+    /// The name of this room's stream. It differs from every queue's, so a stream can be addressed
+    /// as a queue is: by a send, in a journal and between replicas.
+    pub fn to_stream(&self) -> Self {
+        Self(format!("{STREAM_MARK}{self}").into())
+    }
+
+    #[inline]
+    pub fn is_stream(&self) -> bool {
+        self.starts_with(STREAM_MARK)
+    }
+
+    /// For a stream, the name of its room. Any other name stays as it is.
+    pub fn unmarked(&self) -> &str {
+        self.strip_prefix(STREAM_MARK).unwrap_or(self)
+    }
+
     /// The name as telemetry may show it. A reply address is a secret.
     pub fn public(&self) -> &str {
-        if self.is_reply_address() { "(reply)" } else { self }
+        if self.is_reply_address() { "(reply)" } else { self.unmarked() }
     }
 }
 
@@ -107,7 +126,12 @@ impl Serialize for Name {
 
 impl<'de> Deserialize<'de> for Name {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        <&str>::deserialize(deserializer)?.parse().map_err(de::Error::custom)
+        let text = <&str>::deserialize(deserializer)?;
+        let name = match text.strip_prefix(STREAM_MARK) {
+            Some(room) => room.parse().map(|room: Self| room.to_stream()),
+            None => text.parse(),
+        };
+        name.map_err(de::Error::custom)
     }
 }
 
@@ -233,6 +257,13 @@ mod tests {
         for bad in [&b"a\nb"[..], b"\x7f", b"\xff", "\u{85}".as_bytes()] {
             assert_eq!(Name::parse(bad), Err(BadName::NotText));
         }
+    }
+
+    #[test]
+    fn only_the_broker_can_name_a_stream() {
+        let stream = name(&"r".repeat(255)).to_stream();
+        assert_eq!(Name::parse(name("r").to_stream().as_bytes()), Err(BadName::NotText));
+        assert_eq!(postcard::from_bytes(&postcard::to_stdvec(&stream).unwrap()), Ok(stream));
     }
 
     #[test]

@@ -127,6 +127,10 @@ pub enum Refusal {
     #[error("the batch is too large: {0}")]
     #[strum(serialize = "too_large")]
     BatchTooLarge(Box<str>),
+    #[error("this room keeps no history; give it a [[stream]] in the configuration file")]
+    NoStream,
+    #[error("streams wait until every replica runs a release that has them")]
+    Upgrading,
 }
 
 impl Refusal {
@@ -150,6 +154,8 @@ impl Refusal {
             Self::Unknown,
             Self::SlotDamaged,
             Self::TooManyPatterns,
+            Self::NoStream,
+            Self::Upgrading,
         ]
     }
 
@@ -165,7 +171,7 @@ impl Refusal {
 
     /// Whether a cluster could not get an answer from the queue.
     pub fn is_outage(&self) -> bool {
-        matches!(self, Self::Unavailable | Self::Unknown | Self::SlotDamaged)
+        matches!(self, Self::Unavailable | Self::Unknown | Self::SlotDamaged | Self::Upgrading)
     }
 
     /// Whether the request may have taken effect all the same, in whole or in part.
@@ -186,7 +192,7 @@ pub enum DropReason {
     Disconnected,
     /// It was refused, and its sender could not be told.
     Refused,
-    /// It was the oldest ready message in a full queue with `drop-oldest`.
+    /// It was the oldest in a full queue or stream with `drop-oldest`.
     Overflow,
     MaxAttempts,
     Purged,

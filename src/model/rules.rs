@@ -1,4 +1,4 @@
-//! What the configuration file says about users, routes and queues. A reload replaces it whole.
+//! What the configuration file says about users, routes, queues and streams. A reload replaces it whole.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use super::credentials::{Right, TokenHash};
 use super::fields::FieldNames;
 pub use super::glob::{Glob, Pattern};
 pub use super::route::{Route, Split};
-use super::{Backoff, Kind, Name};
+use super::{Backoff, Filter, Kind, Name};
 
 #[derive(Debug)]
 pub struct Rules {
@@ -24,6 +24,10 @@ pub struct Rules {
     pub hook_failure_queue: Option<Name>,
     /// The first that matches applies.
     pub policies: Vec<(Glob, Arc<Policy>)>,
+    /// The rooms that keep their history. The first that matches applies.
+    pub streams: Vec<(Glob, Retention)>,
+    /// The queues that read a stream.
+    pub readers: BTreeMap<Name, Arc<Source>>,
 }
 
 impl Default for Rules {
@@ -39,6 +43,8 @@ impl Default for Rules {
             field_names: Arc::default(),
             hook_failure_queue: None,
             policies: Vec::new(),
+            streams: Vec::new(),
+            readers: BTreeMap::new(),
         }
     }
 }
@@ -72,6 +78,17 @@ impl Rules {
             .find(|(glob, _)| glob.matches(queue))
             .map(|(_, policy)| Arc::clone(policy))
     }
+
+    /// `None` if the room keeps no history.
+    #[inline]
+    pub fn retention(&self, room: &str) -> Option<Retention> {
+        self.streams.iter().find(|(glob, _)| glob.matches(room)).map(|&(_, retention)| retention)
+    }
+
+    pub fn readers_of(&self, room: &str) -> impl Iterator<Item = (&Name, &Source)> {
+        let readers = self.readers.iter().filter(move |(_, source)| *source.room == *room);
+        readers.map(|(queue, source)| (queue, &**source))
+    }
 }
 
 /// The destinations on which a user has each right.
@@ -97,6 +114,35 @@ pub enum WhenFull {
     #[default]
     Refuse,
     DropOldest,
+}
+
+/// How much history a stream keeps.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Retention {
+    pub max_age: Option<Duration>,
+    /// In bytes, as stored.
+    pub max_disk: Option<u64>,
+    /// What happens when a reader still needs the oldest.
+    pub when_full: WhenFull,
+}
+
+/// What a reader reads.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Source {
+    pub room: Name,
+    pub start: Start,
+    pub filter: Option<Filter>,
+    /// It is false if a sink reads the stream by itself, and the queue only keeps the position.
+    pub has_window: bool,
+}
+
+/// Where a reader starts the first time.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Start {
+    #[default]
+    Earliest,
+    Latest,
 }
 
 #[cfg(test)]

@@ -26,11 +26,16 @@ pub struct Period {
 }
 
 impl Period {
+    /// That of no times at all.
+    pub const EMPTY: Self = Self { first: Time::NEVER, last: Time(0) };
+
     fn of(times: impl Iterator<Item = Time>) -> Self {
-        times.fold(Self { first: Time::NEVER, last: Time(0) }, |Self { first, last }, time| Self {
-            first: first.min(time),
-            last: last.max(time),
-        })
+        times.fold(Self::EMPTY, Self::including)
+    }
+
+    #[inline]
+    pub fn including(self, time: Time) -> Self {
+        Self { first: self.first.min(time), last: self.last.max(time) }
     }
 
     fn shifted(self, shift: impl Fn(Time) -> Time) -> Self {

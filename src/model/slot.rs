@@ -1,4 +1,8 @@
 //! How a cluster divides the queues among its replicas.
+//!
+//! The low byte of a name's CRC-32 picks one of 256 slots, and replicas own slots. So a new queue costs
+//! no round trip, the table of owners stays small with a million queues, and no name ever appears in a
+//! subject, where it could act as a wildcard.
 
 use std::fmt;
 
@@ -15,7 +19,7 @@ impl Slot {
 
     /// Stored journals depend on this never changing.
     pub fn of(queue: &Name) -> Self {
-        Self(crc32fast::hash(queue.as_bytes()).to_le_bytes()[0])
+        Self(crc32fast::hash(queue.unmarked().as_bytes()).to_le_bytes()[0])
     }
 
     pub fn all() -> impl Iterator<Item = Self> {

@@ -146,8 +146,7 @@ impl Access {
 
     #[inline]
     pub fn allows(&self, who: &Principal, right: Right, kind: Kind, name: &Name) -> bool {
-        self.was_given(who, right, kind, name)
-            || (kind == Kind::Room && right != Right::Admin && self.has_open_rooms())
+        self.was_given(who, right, kind, name) || (kind == Kind::Room && self.has_open_rooms())
     }
 
     /// A pattern needs the right to receive from some room.
@@ -188,7 +187,8 @@ impl Access {
     }
 
     pub fn allows_change(&self, who: &Principal, change: &Change) -> bool {
-        let admin = |room: &Name| self.allows(who, Right::Admin, Kind::Room, room);
+        // Open rooms do not count, since the first grant would close them to everybody.
+        let admin = |room: &Name| self.was_given(who, Right::Admin, Kind::Room, room);
         match change {
             // The god token comes from the environment, so only the environment can take it away.
             Change::Login { token, on } => {

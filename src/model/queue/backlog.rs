@@ -5,6 +5,8 @@
 //! long the queue is, and memory is freed as the queue drains.
 //!
 //! With mixed priorities, every chunk but the first may hold up to 2,048 unsorted entries.
+//!
+//! A chunk has up to 128 entries otherwise, and a message costs 56 bytes besides its body.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 

@@ -2,6 +2,8 @@
 //!
 //! A checked-out message counts as leased. Unlike a lease, a checkout has no end, uses no attempt and
 //! is not stored, so after a crash the message is simply ready.
+//!
+//! A sink does not lease, since leases would use up attempts during an outage.
 
 use serde::{Deserialize, Serialize};
 
