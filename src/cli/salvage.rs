@@ -10,7 +10,7 @@ use clap::error::ErrorKind;
 use super::Failure;
 use crate::config::{Cluster, ClusterAccess};
 use crate::runtime::clock::Clock;
-use crate::storage::nats::{Connection, Error, FORMAT, IfMissing, Salvaged, Streams};
+use crate::storage::nats::{Connection, Error, IfMissing, ROLLING_FORMAT, Salvaged, Streams};
 use crate::storage::{disk, nats};
 use crate::telemetry::Metrics;
 
@@ -65,7 +65,7 @@ async fn salvage_cluster(settings: &Cluster) -> Result<(), Failure> {
     let connecting = Connection::open(settings, unreported).await;
     let connection = connecting.map_err(|error| format!("cannot use NATS: {error}"))?;
     let streams = Streams::open(&connection, settings, IfMissing::Fail).await?;
-    if streams.format() < FORMAT {
+    if streams.format() < ROLLING_FORMAT {
         return Err("the streams have an older format; start a replica to migrate them".into());
     }
     let clock = Arc::new(Clock::start());

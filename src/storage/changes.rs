@@ -1,10 +1,11 @@
-//! What a queue hands its journal.
+//! What a queue or a stream hands its journal.
 
+use super::item::{Item, ItemChange, Value};
 use super::record::{Head, Options};
 use crate::model::queue::MESSAGE_OVERHEAD;
-use crate::model::{Content, Entry, Envelopes, Key, MessageId, Name, RunId, Time};
+use crate::model::{Body, Content, Entry, Envelopes, Key, MessageId, Name, RunId, Time};
 
-/// What happened to one queue. It is applied in the order of the fields.
+/// What happened to one queue or stream. It is applied in the order of the fields.
 #[derive(Debug, Default)]
 pub struct Changes {
     pub added: Vec<Head>,
@@ -18,6 +19,9 @@ pub struct Changes {
     pub ended_runs: Vec<RunId>,
     /// Each replaces any earlier one with its id. The journal forgets it once it has expired.
     pub keys: Vec<Key>,
+    pub items: Vec<ItemChange>,
+    /// Those of the items that are put.
+    pub blobs: Vec<(RunId, Body)>,
 }
 
 impl Changes {
@@ -30,6 +34,7 @@ impl Changes {
             && self.removed.is_empty()
             && self.ended_runs.is_empty()
             && self.keys.is_empty()
+            && self.items.is_empty()
     }
 
     /// Roughly what they add to a journal.
@@ -39,6 +44,17 @@ impl Changes {
             + self.added.len() * MESSAGE_OVERHEAD
             + self.envelopes.size()
             + self.keys.iter().map(Key::size).sum::<usize>()
+            + self.items_size()
+    }
+
+    /// The part of that which is items and their blobs.
+    pub fn items_size(&self) -> usize {
+        let items = self.items.iter().filter_map(ItemChange::item).map(Item::stored_size);
+        items.chain(self.blobs.iter().map(|(_, blob)| blob.len())).sum()
+    }
+
+    pub fn put_item(&mut self, id: RunId, owner: &Name, value: Value) {
+        self.items.push(ItemChange::Put(Item { id, owner: owner.clone(), address: 0, value }));
     }
 
     /// Translates its times to another clock. Ids stay, so none can be derived any more.
@@ -57,6 +73,7 @@ impl Changes {
         }
         self.removed.iter_mut().for_each(|id| *id = shift(*id));
         self.keys.iter_mut().for_each(|key| key.expires = shift(key.expires));
+        self.items.iter_mut().filter_map(ItemChange::item_mut).for_each(|item| item.shift(&shift));
     }
 
     pub fn reserve(&mut self, messages: usize, bytes: usize) {

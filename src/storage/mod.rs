@@ -1,7 +1,10 @@
-//! Keeping messages, keys and rights across restarts.
+//! Keeping messages, history, keys and rights across restarts.
 
+pub mod block;
 mod changes;
+mod compression;
 pub mod disk;
+mod item;
 pub mod nats;
 mod record;
 mod runs;
@@ -11,6 +14,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use changes::Changes;
+pub use item::{Item, ItemChange, Value};
 pub use record::{Head, decode, encode};
 pub use runs::Freeze;
 use tokio::sync::oneshot;
@@ -18,7 +22,7 @@ pub use transaction::{Gate, Transaction};
 
 use crate::model::access::Change;
 use crate::model::{
-    Content, Digest, Entry, Hashing, Key, Name, Outcome, Refusal, Run, RunId, Spender, Time,
+    Body, Content, Digest, Entry, Hashing, Key, Name, Outcome, Refusal, Run, RunId, Spender, Time,
 };
 
 /// Where a broker records what it must not forget.
@@ -29,12 +33,26 @@ pub trait Journal: Send + Sync {
     /// How many more bytes it would take from `spender`, or why it takes none.
     fn available(&self, spender: Spender) -> Result<usize, Refusal>;
 
+    /// How much it must free before it would take this many bytes from a sender.
+    fn shortfall(&self, bytes: usize) -> usize;
+
+    /// How many more bytes senders could store, in any number of commits.
+    fn space_left(&self) -> u64;
+
     /// The most that it would take at once if it were empty.
     fn capacity(&self) -> usize;
 
     /// The most that a cold run may weigh, because packing one needs space for a second copy.
     fn largest_run(&self) -> usize {
         self.capacity() / 32
+    }
+
+    /// An id that none of its items has had.
+    fn new_item_id(&self) -> RunId;
+
+    /// The memory that it takes for each item.
+    fn item_memory(&self) -> usize {
+        0
     }
 
     /// Never blocks. It must be called from a worker or the main thread.
@@ -113,7 +131,7 @@ pub type Digests = Vec<(Time, Digest)>;
 const HASH_STEP: usize = 1 << 20;
 
 pub enum Request {
-    /// Changes one queue. Without `done`, the journal may take its time.
+    /// Changes one queue or stream. Without `done`, the journal may take its time.
     Write {
         queue: Name,
         changes: Changes,
@@ -145,6 +163,11 @@ pub enum Request {
         runs: Vec<RunId>,
         done: Done<Vec<Vec<Entry>>>,
     },
+    /// Gets the blobs of these items. `None` stands for one that is damaged, or has ended meanwhile.
+    Blobs {
+        items: Vec<RunId>,
+        done: Done<Vec<Option<Body>>>,
+    },
     Access {
         changes: Vec<Change>,
         done: Done,
@@ -161,6 +184,7 @@ pub struct Recovered {
     /// Stretches of one queue's entries, each in order of arrival. Their bodies are still in the journal.
     pub messages: Vec<(Name, Vec<Entry>)>,
     pub runs: Vec<(Name, Arc<Run>)>,
+    pub items: Vec<Item>,
     pub access: Vec<Change>,
     /// Each with the name that it is stored under. Of two with one id, the later holds.
     pub keys: Vec<(Name, Key)>,

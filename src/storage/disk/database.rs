@@ -4,8 +4,8 @@
 //! instead of once for a message.
 //!
 //! The table `bodies` has the bodies, ids and headers, and `heads` has the rest, so a take rewrites
-//! only a small record. `runs` and `run_bodies` do the same for cold runs. A page or a run with only
-//! a few messages left is compacted.
+//! only a small record. `runs` and `run_bodies` do the same for cold runs, and `items` and `blobs`
+//! for the blocks of streams. A page or a run with only a few messages left is compacted.
 
 use std::path::Path;
 
@@ -20,6 +20,9 @@ use crate::storage::record::{checked, checksum_of, decode, seal, unseal};
 
 pub const BLOCK: u64 = 4096;
 
+/// More than there are below, so that none is ever prepared twice.
+const STATEMENTS: usize = 32;
+
 /// SQLite stores nothing longer.
 const MAX_BLOB: u64 = 1_000_000_000;
 
@@ -31,6 +34,8 @@ const SCHEMA: &str = "
     CREATE TABLE IF NOT EXISTS keys (row INTEGER PRIMARY KEY, record BLOB NOT NULL);
     CREATE TABLE IF NOT EXISTS runs (run INTEGER PRIMARY KEY, record BLOB NOT NULL);
     CREATE TABLE IF NOT EXISTS run_bodies (run INTEGER PRIMARY KEY, bytes BLOB NOT NULL);
+    CREATE TABLE IF NOT EXISTS items (item INTEGER PRIMARY KEY, record BLOB NOT NULL);
+    CREATE TABLE IF NOT EXISTS blobs (item INTEGER PRIMARY KEY, bytes BLOB NOT NULL);
 ";
 
 /// The row of `heads` that holds the [`Summary`], where it shares a block with the oldest pages.
@@ -77,7 +82,7 @@ impl PageRecord {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Summary {
     pub commits: u64,
-    /// The sum of the checksums of all pages, runs, rules and keys.
+    /// The sum of the checksums of all pages, runs, items, rules and keys.
     pub checksums: u64,
 }
 
@@ -97,6 +102,7 @@ impl Database {
     /// Changes nothing in a database that exists, so that a damaged one stays as it was found.
     pub fn open(path: &Path) -> Result<Self> {
         let connection = Connection::open(path)?;
+        connection.set_prepared_statement_cache_capacity(STATEMENTS);
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
         connection.execute_batch(
             "PRAGMA locking_mode = EXCLUSIVE; PRAGMA cell_size_check = ON; PRAGMA fullfsync = ON;",
@@ -274,13 +280,53 @@ impl Database {
         self.0.prepare_cached("DELETE FROM run_bodies WHERE run = ?")?.execute([id]).map(drop)
     }
 
-    /// Goes through the runs from the id `first` on, in order. Format 1 has none.
-    pub fn each_run(&self, first: i64, mut visit: impl FnMut(i64, &[u8])) -> Result<()> {
-        if !self.0.table_exists(None, "runs")? {
+    /// Goes through the runs from the id `first` on, in order.
+    pub fn each_run(&self, first: i64, visit: impl FnMut(i64, &[u8])) -> Result<()> {
+        self.each_record("runs", "run", first, visit)
+    }
+
+    pub fn item(&self, RunId(id): RunId) -> Result<Option<Vec<u8>>> {
+        self.0
+            .prepare_cached("SELECT record FROM items WHERE item = ?")?
+            .query_row([id], |row| row.get(0))
+            .optional()
+    }
+
+    pub fn blob(&self, RunId(id): RunId) -> Result<Option<Vec<u8>>> {
+        self.read_blob("SELECT bytes FROM blobs WHERE item = ?", id)
+    }
+
+    pub fn put_item(&self, RunId(id): RunId, sealed: &[u8]) -> Result<()> {
+        self.0.prepare_cached("REPLACE INTO items VALUES (?, ?)")?.execute((id, sealed)).map(drop)
+    }
+
+    pub fn put_blob(&self, RunId(id): RunId, blob: &[u8]) -> Result<()> {
+        self.0.prepare_cached("REPLACE INTO blobs VALUES (?, ?)")?.execute((id, blob)).map(drop)
+    }
+
+    pub fn delete_item(&self, RunId(id): RunId) -> Result<()> {
+        self.0.prepare_cached("DELETE FROM items WHERE item = ?")?.execute([id])?;
+        self.0.prepare_cached("DELETE FROM blobs WHERE item = ?")?.execute([id]).map(drop)
+    }
+
+    /// Goes through the items from the id `first` on, in order.
+    pub fn each_item(&self, first: i64, visit: impl FnMut(i64, &[u8])) -> Result<()> {
+        self.each_record("items", "item", first, visit)
+    }
+
+    /// An older format may lack the table.
+    fn each_record(
+        &self,
+        table: &str,
+        key: &str,
+        first: i64,
+        mut visit: impl FnMut(i64, &[u8]),
+    ) -> Result<()> {
+        if !self.0.table_exists(None, table)? {
             return Ok(());
         }
-        let mut statement =
-            self.0.prepare("SELECT run, record FROM runs WHERE run >= ? ORDER BY run")?;
+        let query = format!("SELECT {key}, record FROM {table} WHERE {key} >= ? ORDER BY {key}");
+        let mut statement = self.0.prepare(&query)?;
         let mut rows = statement.query([first])?;
         while let Some(row) = rows.next()? {
             visit(row.get(0)?, row.get_ref(1)?.as_blob().unwrap_or_default());

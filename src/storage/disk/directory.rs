@@ -9,7 +9,7 @@ use std::{fs, io};
 use super::OpenError;
 use crate::storage::record::{seal, unseal};
 
-pub const FORMAT: u32 = 2;
+pub const FORMAT: u32 = 3;
 const FORMAT_FILE: &str = "FORMAT";
 const NEXT_FORMAT_FILE: &str = "FORMAT.new";
 const DATABASE_FILE: &str = "queues.db";

@@ -9,6 +9,7 @@ mod database;
 mod directory;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod items;
 mod keys;
 mod page;
 mod recovery;
@@ -22,7 +23,7 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, AtomicUsize};
 use std::time::Instant;
 
 use clock::StoredClock;
@@ -37,7 +38,7 @@ use writer::Writer;
 
 use super::{Gate, Journal, Recovered, Request};
 use crate::config::Storage;
-use crate::model::{Refusal, Spender};
+use crate::model::{Refusal, RunId, Spender};
 use crate::storage::Timekeeper;
 use crate::telemetry::DiskMetrics;
 
@@ -75,7 +76,11 @@ struct Shared {
     closed: AtomicBool,
     /// Bytes that one more commit could take, as of the last one.
     available: EnumMap<Spender, AtomicUsize>,
+    /// What senders could store in any number of commits.
+    space_left: AtomicU64,
     capacity: AtomicUsize,
+    /// Items are numbered in order, so that new rows go to the end and a salvage can step over a gap.
+    last_item: AtomicI64,
     /// Bytes that have been submitted and are not stored.
     queued_bytes: AtomicUsize,
     /// Why the last write failed, if it did.
@@ -107,10 +112,11 @@ impl Disk {
     ) -> Result<(Self, Recovered), OpenError> {
         let (store, recovered) = recovery::recover(&directory)?;
         let shared = Arc::<Shared>::default();
+        shared.last_item.store(recovered.items.last().map_or(0, |item| item.id.0), Relaxed);
         let path = directory.database();
         let clock = StoredClock::resume(clock, &directory, store.has_deadlines());
-        // Every row of format 1 is a row of format 2, so none is rewritten. The mark goes first, so
-        // that the older release never opens what this one has changed.
+        // Every row of an older format is a row of this one, so none is rewritten. The mark goes first,
+        // so that the older release never opens what this one has changed.
         let from = Some(directory.format).filter(|&from| from < FORMAT);
         if let Some(from) = from {
             let messages = recovered.message_count();
@@ -141,6 +147,20 @@ impl Journal for Disk {
             .load(Relaxed)
             .saturating_sub(self.0.queued_bytes.load(Relaxed));
         self.0.failure.lock().clone().map_or(Ok(available), Err)
+    }
+
+    /// A write lies in the log and in the database at once, so it needs twice its size.
+    fn shortfall(&self, bytes: usize) -> usize {
+        let needed = 2 * (bytes + self.0.queued_bytes.load(Relaxed)) as u64;
+        needed.saturating_sub(self.space_left()) as usize
+    }
+
+    fn space_left(&self) -> u64 {
+        self.0.space_left.load(Relaxed)
+    }
+
+    fn new_item_id(&self) -> RunId {
+        RunId(self.0.last_item.fetch_add(1, Relaxed).saturating_add(1))
     }
 
     fn capacity(&self) -> usize {

@@ -3,6 +3,7 @@
 use super::OpenError;
 use super::database::{Database, PageId, PageRecord, Summary, is_damage};
 use super::directory::{CommitCounts, DataDir};
+use super::items::decode_item;
 use super::keys::{KeyRow, KeyRows};
 use super::page::Page;
 use super::runs::RunRows;
@@ -19,7 +20,7 @@ pub fn decode(id: PageId, sealed: &[u8]) -> Option<Page> {
     Some(Page::stored(queue, first, record, checksum_of(sealed)))
 }
 
-/// Reads and checks all but the bodies and the cold runs. Changes nothing.
+/// Reads and checks all but the bodies, the cold runs and the blobs. Changes nothing.
 pub fn recover(directory: &DataDir) -> Result<(Store, Recovered), OpenError> {
     let path = directory.database();
     let damaged = |cause: &str| OpenError::Damaged(path.clone(), cause.to_owned());
@@ -76,6 +77,11 @@ pub fn recover(directory: &DataDir) -> Result<(Store, Recovered), OpenError> {
             bad += usize::from(!cold.recover(id, sealed));
         });
         runs.map_err(failed)?;
+        let items = database.each_item(i64::MIN, |id, sealed| {
+            found.count(sealed);
+            decode_item(id, sealed).map_or_else(|| bad += 1, |item| recovered.items.push(item));
+        });
+        items.map_err(failed)?;
     }
     if bad > 0 {
         return Err(damaged(&format!("records that fail their checksums: {bad}")));
@@ -104,5 +110,7 @@ pub fn recover(directory: &DataDir) -> Result<(Store, Recovered), OpenError> {
     recovered.runs = cold.runs.cold();
     recovered.was_closed = directory.closed_at() == Some(summary.commits);
     let keys = KeyRows::new(!recovered.keys.is_empty());
-    Ok((Store::new(database, summary, keys, cold, index, next_page), recovered))
+    let mut store = Store::new(database, summary, keys, cold, index, next_page);
+    store.items.is_used = !recovered.items.is_empty();
+    Ok((store, recovered))
 }

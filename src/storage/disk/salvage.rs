@@ -8,6 +8,7 @@ use std::{fs, io};
 use super::OpenError;
 use super::database::{BLOCK, Database, PageId, Summary};
 use super::directory::{DataDir, private_file};
+use super::items::decode_item;
 use super::keys::KeyRow;
 use super::page::Page;
 use super::recovery::decode;
@@ -15,6 +16,7 @@ use super::runs::decode_run;
 use crate::model::Time;
 use crate::storage::record::{Rule, seal, unseal};
 use crate::storage::runs::{RunRecord, unpack};
+use crate::storage::{Item, Value, block};
 
 /// Where SQLite's header gives the size of the file. With zero there, the file's own size counts.
 const SIZE_FIELD: std::ops::Range<usize> = 28..32;
@@ -24,7 +26,7 @@ const SIZE_FIELD: std::ops::Range<usize> = 28..32;
 pub struct Salvage {
     pub messages: usize,
     pub rules: usize,
-    /// Messages, pages, runs and stretches of the file that were found damaged.
+    /// Messages, pages, runs, blocks and stretches of the file that were found damaged.
     pub faults: usize,
     pub old_file: PathBuf,
 }
@@ -93,6 +95,7 @@ fn mend_first_block(damaged: &Path, sound: &Path, mended: &Path) -> io::Result<(
 struct Intact {
     pages: Vec<(PageId, Page)>,
     runs: Vec<RunRecord>,
+    items: Vec<Item>,
     rules: Vec<Vec<u8>>,
     keys: Vec<Vec<u8>>,
 }
@@ -152,6 +155,14 @@ fn scan(old: &Database, commits: u64, faults: &mut usize) -> Intact {
                     .is_some()
         },
     );
+    let mut items = Vec::new();
+    *faults += scan_table(
+        |first, visit| old.each_item(first, visit),
+        |id, sealed| {
+            let item = decode_item(id, sealed).inspect(|_| found.count(sealed));
+            item.map(|item| items.push(item)).is_some()
+        },
+    );
     let scan = old.each_rule(|sealed| {
         found.count(sealed);
         unseal::<Rule>(sealed).map_or_else(|| *faults += 1, |_| rules.push(sealed.to_vec()))
@@ -170,7 +181,7 @@ fn scan(old: &Database, commits: u64, faults: &mut usize) -> Intact {
     if !summary.is_some_and(|kept| kept.checksums == found.checksums && kept.commits >= commits) {
         *faults = (*faults).max(1);
     }
-    Intact { pages, runs, rules, keys }
+    Intact { pages, runs, items, rules, keys }
 }
 
 fn copy_intact(old: Option<Database>, to: &Path, commits: u64) -> rusqlite::Result<Salvage> {
@@ -180,7 +191,7 @@ fn copy_intact(old: Option<Database>, to: &Path, commits: u64) -> rusqlite::Resu
     let Some(old) = old else {
         return new.checkpoint(true).map(|()| Salvage { faults: 1, ..report });
     };
-    let Intact { pages, runs, rules, keys } = scan(&old, commits, &mut report.faults);
+    let Intact { pages, runs, items, rules, keys } = scan(&old, commits, &mut report.faults);
 
     let mut summary = Summary::default();
     for (id, mut page) in pages {
@@ -218,6 +229,15 @@ fn copy_intact(old: Option<Database>, to: &Path, commits: u64) -> rusqlite::Resu
             new.put_run(id, &sealed).and_then(|()| new.put_run_body(id, &packed)).map(|()| summary)
         })?;
     }
+    for mut item in items {
+        let blob = intact_blob(&old, &mut item, &mut report);
+        let sealed = seal(&item);
+        summary.count(&sealed);
+        new.commit(|| {
+            new.put_item(item.id, &sealed)?;
+            blob.iter().try_for_each(|blob| new.put_blob(item.id, blob)).map(|()| summary)
+        })?;
+    }
     new.commit(|| {
         for sealed in &rules {
             if new.set_rule(sealed, true)? {
@@ -232,4 +252,25 @@ fn copy_intact(old: Option<Database>, to: &Path, commits: u64) -> rusqlite::Resu
         Ok(summary)
     })?;
     new.checkpoint(true).map(|()| report)
+}
+
+/// A damaged block keeps its summary and is marked as lost, so that its offsets are not used again.
+fn intact_blob(old: &Database, item: &mut Item, report: &mut Salvage) -> Option<Vec<u8>> {
+    match &mut item.value {
+        Value::Block(block) if !block.is_lost() => {
+            let blob = old.blob(item.id).ok().flatten().filter(|it| block::is_intact(it, block));
+            if blob.is_some() {
+                report.messages += block.count as usize;
+            } else {
+                block.size = 0;
+                report.faults += 1;
+            }
+            blob
+        }
+        Value::LooseBlock(block, _) => {
+            report.messages += block.count as usize;
+            None
+        }
+        _ => None,
+    }
 }

@@ -7,6 +7,7 @@ use foldhash::{HashMap, HashSet};
 use rusqlite::{Error, Result};
 
 use super::database::{Database, PageId, PageRecord, Summary, is_damage};
+use super::items::ItemRows;
 use super::keys::KeyRows;
 use super::page::Page;
 use super::runs::RunRows;
@@ -30,6 +31,7 @@ pub struct Store {
     pub summary: Summary,
     pub keys: KeyRows,
     pub cold: RunRows,
+    pub items: ItemRows,
     index: Index,
     next_page: PageId,
     cache: HashMap<PageId, Page>,
@@ -60,6 +62,7 @@ impl Store {
             summary,
             keys,
             cold,
+            items: ItemRows::default(),
             index,
             next_page,
             cache,
@@ -72,7 +75,10 @@ impl Store {
 
     /// Whether it holds anything that the time matters to.
     pub fn has_deadlines(&self) -> bool {
-        !self.index.is_empty() || !self.keys.is_empty() || !self.cold.runs.is_empty()
+        !self.index.is_empty()
+            || !self.keys.is_empty()
+            || !self.cold.runs.is_empty()
+            || self.items.is_used
     }
 
     pub fn is_dirty(&self) -> bool {
@@ -81,6 +87,7 @@ impl Store {
             || !self.postponed.is_empty()
             || self.keys.is_dirty()
             || self.cold.is_dirty()
+            || self.items.is_dirty()
     }
 
     pub fn is_idle(&self) -> bool {
@@ -93,6 +100,7 @@ impl Store {
     /// Takes effect in memory. [`Store::commit`] stores it.
     pub fn apply(&mut self, queue: Name, mut changes: Changes) {
         self.cold.runs.absorb(&queue, &mut changes);
+        self.items.absorb(&mut changes);
         self.add(&queue, &mut changes);
         self.keys.add(&queue, std::mem::take(&mut changes.keys));
         if !self.postponed.is_empty() || self.alter(&queue, &changes).is_err() {
@@ -288,6 +296,7 @@ impl Store {
         let mut keys = Time::NEVER;
         self.summary = self.database.commit(|| {
             let mut summary = Summary { commits: self.summary.commits + 1, ..self.summary };
+            self.items.write(&self.database, &mut summary)?;
             for (id, page) in dirty {
                 stored.push((id, self.write_page(id, page, &mut summary)?));
             }
@@ -304,6 +313,7 @@ impl Store {
         })?;
         self.keys.note_stored(keys);
         self.cold.note_stored();
+        self.items.note_stored();
         self.dirty.clear();
         self.rules = Vec::new();
         for (id, checksum) in stored {

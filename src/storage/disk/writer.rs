@@ -15,7 +15,7 @@ use super::space::Space;
 use super::store::Store;
 use crate::allocator;
 use crate::config::{Storage, Sync};
-use crate::model::{Content, Entry, Name, Refusal, RunId, Spender, Time};
+use crate::model::{Body, Content, Entry, Name, Refusal, RunId, Spender, Time};
 use crate::storage::runs::Unpacked;
 use crate::storage::{Done, Request};
 use crate::telemetry::DiskMetrics;
@@ -116,6 +116,7 @@ impl Writer {
                     .flatten()
                     .min();
             let mut waiting = Vec::new();
+            let mut blob_reads = Vec::new();
             let mut closing = None;
             for request in self.shared.take_requests(due) {
                 self.chores_due.get_or_insert_with(|| Instant::now() + CHORE_PERIOD);
@@ -142,6 +143,7 @@ impl Writer {
                     Request::Thaw { queue, runs, done } => {
                         drop(done.send(self.thaw(&queue, &runs)))
                     }
+                    Request::Blobs { items, done } => blob_reads.push((items, done)),
                     Request::Close { done } => closing = Some(done),
                 }
             }
@@ -152,6 +154,10 @@ impl Writer {
             let written = self.uncommitted;
             if !waiting.is_empty() || closing.is_some() || passed(&mut self.commit_due) {
                 self.commit(waiting);
+            }
+            // These come after the commit, so that a search keeps no sender waiting.
+            for (items, done) in blob_reads {
+                let _ = done.send(self.read_blobs(&items));
             }
             if let Some(done) = closing {
                 let result = self.close();
@@ -182,6 +188,14 @@ impl Writer {
         let (entries, damaged) = self.store.thaw(runs).map_err(|error| self.report(&error))?;
         self.report_damage(queue, damaged);
         Ok(entries)
+    }
+
+    fn read_blobs(&self, items: &[RunId]) -> Result<Vec<Option<Body>>, Refusal> {
+        let Store { database, items: rows, .. } = &self.store;
+        items
+            .iter()
+            .map(|&id| rows.blob(database, id).map_err(|error| self.report(&error)))
+            .collect()
     }
 
     /// Packs waiting runs, until it has done over twice the bytes that senders have just `written`.
@@ -343,6 +357,7 @@ impl Writer {
         }
         let Space { used, limit, .. } = self.space;
         let available = self.space.left_for(Spender::Sender);
+        self.shared.space_left.store(available, Relaxed);
         if available < 2 * self.space.log_size && !std::mem::replace(&mut self.is_nearly_full, true)
         {
             tracing::warn!(file = ?self.directory.database(), used, limit, "the disk is nearly full; sends that do not fit are refused");

@@ -3,26 +3,17 @@
 //! The types here are part of the stored format.
 
 use std::borrow::Cow;
-use std::cell::RefCell;
 
 use serde::{Deserialize, Serialize};
-use zstd::bulk::{Compressor, Decompressor};
 
 use crate::model::{Entry, Envelopes, Name, RunId, Stamper, Time};
+use crate::storage::compression::{compress, expand};
 use crate::storage::record::{Options, checked, checksummed, decode, encode};
 
-/// A larger run is stored as it is, so no run can expand to more than this.
-const MOST_EXPANDED: usize = 8 << 20;
 /// The most messages that a run may claim to have. A real one has a quarter of this at most.
 pub const MOST_MESSAGES: usize = 1 << 16;
-/// The fastest of the ordinary levels. It does about as well as gzip on log lines.
-const LEVEL: i32 = 1;
 /// This much of the bodies is compressed first, to see whether the rest is worth it.
 const SAMPLE: usize = 16 * 1024;
-
-thread_local! {
-    static COMPRESSOR: RefCell<Option<Compressor<'static>>> = const { RefCell::new(None) };
-}
 
 #[derive(Serialize, Deserialize)]
 struct Header {
@@ -61,7 +52,7 @@ pub fn pack(run: RunId, queue: &Name, entries: &[Entry]) -> Vec<u8> {
     let mut plain = encode(&columns);
     plain.reserve_exact(columns.sizes.iter().map(|&size| size as usize).sum());
     entries.iter().for_each(|entry| plain.extend_from_slice(&entry.message.body));
-    let compressed = compress(&plain);
+    let compressed = compress_if_promising(&plain);
     let mut packed =
         encode(&Header { run, expanded_size: compressed.as_ref().map(|_| plain.len()) });
     let content = compressed.unwrap_or(plain);
@@ -70,23 +61,14 @@ pub fn pack(run: RunId, queue: &Name, entries: &[Entry]) -> Vec<u8> {
     checksummed(packed)
 }
 
-/// `None` unless that saves a tenth.
-fn compress(plain: &[u8]) -> Option<Vec<u8>> {
-    COMPRESSOR.with_borrow_mut(|compressor| {
-        if compressor.is_none() {
-            *compressor = Compressor::new(LEVEL).ok();
-        }
-        let compressor = compressor.as_mut().filter(|_| plain.len() <= MOST_EXPANDED)?;
-        let mut shrink = |bytes: &[u8]| {
-            compressor.compress(bytes).ok().filter(|shrunk| shrunk.len() < bytes.len() / 10 * 9)
-        };
-        let middle = plain.len() / 2;
-        if middle >= 4 * SAMPLE {
-            shrink(&plain[middle..middle + SAMPLE])
-                .or_else(|| shrink(&plain[plain.len() - SAMPLE..]))?;
-        }
-        shrink(plain)
-    })
+/// Packing is a second write, so it is not spent on what a sample shows to be incompressible.
+fn compress_if_promising(plain: &[u8]) -> Option<Vec<u8>> {
+    let middle = plain.len() / 2;
+    if middle >= 4 * SAMPLE {
+        compress(&plain[middle..middle + SAMPLE])
+            .or_else(|| compress(&plain[plain.len() - SAMPLE..]))?;
+    }
+    compress(plain)
 }
 
 /// The entries of `run`, in order of arrival. `None` if the bytes are damaged.
@@ -95,10 +77,7 @@ pub fn unpack(run: RunId, packed: &[u8]) -> Option<Vec<Entry>> {
         decode::<Header>(checked(packed)?).filter(|(header, _)| header.run == run)?;
     let plain = match header.expanded_size {
         None => Cow::Borrowed(content),
-        Some(size @ ..=MOST_EXPANDED) => {
-            Decompressor::new().ok()?.decompress(content, size).ok()?.into()
-        }
-        Some(_) => return None,
+        Some(size) => expand(content, size)?.into(),
     };
     let (Columns { gaps, sizes, options, envelopes }, mut bodies) = decode(&plain)?;
     if gaps.len() != sizes.len()
