@@ -8,9 +8,9 @@ use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tokio_util::sync::CancellationToken;
 
 use super::Link;
-use crate::model::{Refusal, ReplicaId, Spender};
+use crate::model::{Refusal, ReplicaId, RunId, Spender};
 use crate::runtime::keys::KeyTable;
-use crate::storage::nats::Unconfirmed;
+use crate::storage::nats::{Items, Unconfirmed};
 use crate::storage::{Gate, Journal, Ownership, Request, Throttle};
 
 pub struct Epoch {
@@ -72,6 +72,28 @@ impl Epoch {
 impl Journal for Epoch {
     fn available(&self, spender: Spender) -> Result<usize, Refusal> {
         Ok(self.unconfirmed.space().available(spender).try_into().unwrap_or(usize::MAX))
+    }
+
+    /// Only a survey shows what has been freed, so it asks for one if there is a shortfall.
+    fn shortfall(&self, bytes: usize) -> usize {
+        let shortfall = (bytes as u64).saturating_sub(self.space_left());
+        if shortfall > 0 {
+            self.unconfirmed.space().want_survey();
+        }
+        shortfall as usize
+    }
+
+    fn space_left(&self) -> u64 {
+        self.unconfirmed.space().available(Spender::Sender)
+    }
+
+    /// Blobs are not fenced, so an owner that has been replaced must not pick the same id.
+    fn new_item_id(&self) -> RunId {
+        RunId::random()
+    }
+
+    fn item_memory(&self) -> usize {
+        Items::ITEM_SIZE
     }
 
     fn capacity(&self) -> usize {

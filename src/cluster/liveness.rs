@@ -5,6 +5,11 @@
 //!
 //! A replica that cannot write its presence pauses its queues after 4 s, and leaves after 11.5 s. It
 //! also leaves after 4 s without hearing its own heartbeat.
+//!
+//! Twice a second, each replica publishes a heartbeat, writes a *presence* record to `PREFIX_access`,
+//! and reads that stream up to the record. The others expel a replica only if its heartbeats have
+//! stopped for 5 s and its presence for 4 s, while their own presence writes succeed. So a broken route
+//! or an election expels nobody.
 
 use std::time::{Duration, Instant};
 

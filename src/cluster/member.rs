@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
 use actix::{Arbiter, ArbiterHandle};
@@ -24,7 +25,7 @@ use crate::model::{ReplicaId, Time};
 use crate::runtime::Runtime;
 use crate::runtime::connections::Notice;
 use crate::runtime::memory::Memory;
-use crate::storage::nats::{Connection, Error, FORMAT, IfMissing, Streams, packer};
+use crate::storage::nats::{Connection, Error, FORMAT, IfMissing, ROLLING_FORMAT, Streams, packer};
 
 /// How often a replica that joins or leaves checks whether the others have heard it.
 const POLL_PAUSE: Duration = Duration::from_millis(5);
@@ -42,6 +43,8 @@ pub struct Member {
     handler: Arc<dyn PeerHandler>,
     pub(super) connection: Arc<Connection>,
     pub(super) streams: Streams,
+    /// The streams are marked with this release's format, which keeps older replicas out.
+    pub(super) has_current_format: AtomicBool,
     pub(super) slots: Slots,
     pub(super) rights: SharedRights,
     pub(super) rounds: Rounds,
@@ -74,13 +77,15 @@ impl Member {
         let client = connection.client.clone();
         let subscribe = async |subject| client.subscribe(subject).await.map_err(Error::passing);
         let streams = Streams::open(&connection, settings, IfMissing::Create).await?;
-        if streams.format() < FORMAT {
+        let can_roll = streams.format() >= ROLLING_FORMAT;
+        if !can_roll {
             let mut heartbeats = subscribe(heartbeat_subject(&settings.prefix)).await?;
             upgrade::migrate(&streams, &mut heartbeats).await?;
         }
         let link = Link::new(connection.part_size(), Arc::clone(&runtime.memory), metrics.clone());
         cluster.former_ids.lock().iter().for_each(|&former| link.declare_gone(former));
         let member = Arc::new(Self {
+            has_current_format: (!can_roll || streams.format() == FORMAT).into(),
             slots: Slots::new(),
             rights: SharedRights::new(streams.rights()),
             rounds: Rounds::new(),

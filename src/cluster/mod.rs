@@ -3,6 +3,19 @@
 //! A replica takes part as a [`Member`], with a thread and a NATS connection of its own. When it loses
 //! touch with NATS, it throws all of that away and joins again under a new id. So nothing that it began
 //! before the outage can take effect after it.
+//!
+//! A replica sends a queue's owner the same batch of operations that it would run itself, in frames
+//! that are numbered and acknowledged. A reply address names the requester's replica, so the reply goes
+//! straight there, and is never stored.
+//!
+//! Replicas tell each other which rooms they have subscribers in, and a publisher's replica sends each
+//! batch to those alone. With a NATS subject for each room, the publisher could not confirm delivery,
+//! count losses or get backpressure.
+//!
+//! Rights are in `PREFIX_access`, with tokens only as hashes. A change is confirmed once every live
+//! replica has read it.
+//!
+//! One format version covers the records and the protocol between replicas. Each heartbeat repeats it.
 
 mod balance;
 mod epoch;

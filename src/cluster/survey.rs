@@ -64,11 +64,13 @@ impl Member {
         Ok(usage.slots)
     }
 
-    /// The highest replica asks JetStream what it allows, and the others take its word.
+    /// The highest replica asks JetStream what it allows, and the others take its word. An upgrade
+    /// advances from here too, since both change the streams' settings.
     pub(super) async fn follow_allowance(&self) -> Result<Infallible, Error> {
         let mut probed = None::<Instant>;
         let mut retry = None::<Duration>;
         let mut since = self.link.liveness.started;
+        let mut calm_since = since;
         loop {
             self.rounds.succeeded(since).await;
             since = Instant::now();
@@ -88,6 +90,7 @@ impl Member {
                 let known = *self.allowance.borrow();
                 self.set_allowance(found.ok().or(known).unwrap_or(u64::MAX));
             }
+            self.advance_upgrade(&mut calm_since).await;
         }
     }
 

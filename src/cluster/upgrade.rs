@@ -1,14 +1,21 @@
 //! Moving a cluster's streams to the current format, once no replica of an older one is left.
+//!
+//! From format 1, all replicas must be stopped first. From format 2 they can be replaced one at a time:
+//! until the last is, the new ones store and say only what format 2 has.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use async_nats::Subscriber;
 use futures_util::StreamExt;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
+use super::Member;
 use super::liveness::{HEARTBEAT, SILENCE};
 use super::wire::Heartbeat;
-use crate::storage::nats::{Error, FORMAT, Streams};
+use crate::storage::nats::{Error, FORMAT, ROLLING_FORMAT, Streams};
 
-/// Fails, and changes nothing, while an older replica is alive.
+/// Migrates from a format that cannot roll. It fails, and changes nothing, while such a replica is alive.
 pub async fn migrate(streams: &Streams, heartbeats: &mut Subscriber) -> Result<(), Error> {
     let mut listen = async |span| timeout(span, hear_older(heartbeats)).await.map_or(Ok(()), Err);
     // A replica that has been silent for this long has stopped serving.
@@ -32,10 +39,48 @@ async fn hear_older(heartbeats: &mut Subscriber) -> Error {
 
 /// An older replica would misread this one's records, so this one stays away.
 pub fn check_format(Heartbeat { format, .. }: &Heartbeat) -> Result<(), Error> {
-    if *format >= FORMAT {
+    if *format >= ROLLING_FORMAT {
         return Ok(());
     }
     Err(Error::Upgrade(format!(
         "replicas of format {format} are running; stop all of them, and this one will migrate the streams to format {FORMAT}"
     )))
+}
+
+impl Member {
+    /// Whether every replica can read all that this one could store or say.
+    pub fn is_upgraded(&self) -> bool {
+        self.has_current_format.load(Relaxed)
+            && !self.link.has_peer(|format| format.is_some_and(|format| format < FORMAT))
+    }
+
+    /// Takes the next step of a rolling upgrade. `calm_since` is when an older replica was last known.
+    pub(super) async fn advance_upgrade(&self, calm_since: &mut Instant) {
+        if self.has_current_format.load(Relaxed) {
+            return;
+        }
+        if self.link.has_peer(|format| format.is_none_or(|format| format < FORMAT)) {
+            *calm_since = Instant::now();
+        }
+        if calm_since.elapsed() >= SILENCE
+            && let Err(error) = self.raise_format().await
+        {
+            tracing::warn!(%error, "cannot migrate the cluster's streams");
+            *calm_since = Instant::now();
+        }
+    }
+
+    /// Only the highest replica changes the streams' settings, so that no two changes cross.
+    async fn raise_format(&self) -> Result<(), Error> {
+        if self.link.senior().is_none() {
+            self.streams.migrate().await?;
+        }
+        if self.streams.read_format().await? >= FORMAT {
+            // An older replica may have opened the streams just before, and must be heard first.
+            sleep(2 * HEARTBEAT).await;
+            self.has_current_format.store(true, Relaxed);
+            tracing::info!(format = FORMAT, "migrated the cluster's streams");
+        }
+        Ok(())
+    }
 }

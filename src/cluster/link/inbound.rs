@@ -10,13 +10,14 @@ use super::{Broken, Link, Loan, PeerAnswer, has_messages};
 use crate::cluster::wire;
 use crate::cluster::wire::{Answer, Call, CallId, Note, NoteHead};
 use crate::model::ReplicaId;
+use crate::model::stream::StreamRequest;
 
 /// A peer's call, for this replica to [answer](Link::answer).
 pub struct Incoming {
     pub from: ReplicaId,
     pub id: CallId,
     pub call: Call<'static>,
-    /// Cancelled when the peer gives up its wait or its move, or leaves the cluster.
+    /// Cancelled when the peer gives up its wait, move or watch, or leaves the cluster.
     pub cancelled: CancellationToken,
 }
 
@@ -56,7 +57,9 @@ impl Link {
             Note::Call(id, call) => {
                 let cancelled = CancellationToken::new();
                 self.with_peer(from, |peer| match &call {
-                    Call::Wait { .. } | Call::Move(_) => {
+                    Call::Wait { .. }
+                    | Call::Move(_)
+                    | Call::Stream(_, StreamRequest::Watch(_)) => {
                         _ = peer.in_flight.waits.insert(id, cancelled.clone())
                     }
                     Call::Listen(room) => peer.listen(room.clone()),

@@ -25,10 +25,11 @@ impl Link {
         })
     }
 
-    pub fn heed_heartbeat(&self, Heartbeat { from, slots, damaged, .. }: Heartbeat) {
+    pub fn heed_heartbeat(&self, Heartbeat { from, slots, damaged, format, .. }: Heartbeat) {
         if let Some(peer) = self.hear(&mut self.state.lock(), from) {
             peer.slots = slots;
             peer.damaged = damaged;
+            peer.format = Some(format);
         }
     }
 
@@ -111,6 +112,11 @@ impl Link {
 
     pub fn is_said_to_be_damaged(&self, slot: Slot) -> bool {
         self.state.lock().peers.values().any(|peer| peer.damaged.contains(&slot))
+    }
+
+    /// Whether any peer has a format that `is_meant`. It is `None` for one that has not been heard.
+    pub fn has_peer(&self, is_meant: impl Fn(Option<u32>) -> bool) -> bool {
+        self.state.lock().peers.values().any(|peer| is_meant(peer.format))
     }
 
     pub fn knows(&self, replica: ReplicaId) -> bool {

@@ -27,6 +27,8 @@ pub struct Replica {
     /// The slots that it owns, and those that it has found damaged.
     pub slots: Vec<Slot>,
     pub damaged: Vec<Slot>,
+    /// Its format version, once its heartbeat has been heard.
+    pub format: Option<u32>,
     /// It has sent its rooms, so it knows this replica.
     pub is_introduced: bool,
     pub lending_permits: Arc<Semaphore>,
@@ -42,7 +44,7 @@ pub struct Replica {
 pub struct InFlight {
     /// Our calls that it has not answered.
     pub calls: HashMap<CallId, oneshot::Sender<Result<PeerAnswer, Broken>>>,
-    /// Its waits and moves on our queues, each with the token that ends it early.
+    /// Its waits, moves and watches here, each with the token that ends it early.
     pub waits: HashMap<CallId, CancellationToken>,
     /// Messages that it has borrowed, and not yet written to its clients.
     pub loans: HashMap<CallId, Replies>,
@@ -62,6 +64,7 @@ impl Replica {
             channel,
             slots: Vec::new(),
             damaged: Vec::new(),
+            format: None,
             is_introduced: false,
             lending_permits: Semaphore::new(LENDING_PERMITS).into(),
             in_flight: InFlight::default(),

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::model::stream::{Status, StreamAnswer, StreamRequest};
 use crate::model::{
     Body, Envelopes, Fetch, FrontEnd, Key, KeyId, Listed, Listing, Message, Move, MoveReport, Name,
     Op, Outcome, Refusal, ReplicaId, Sighting, Slot, TailFilter, Time, Topic, Trace,
@@ -68,7 +69,7 @@ pub type CallId = u64;
 pub enum Note<'a> {
     Call(CallId, Call<'a>),
     Answer(CallId, Answer<'a>),
-    /// Ends a [`Call::Wait`] or a [`Call::Move`] early. The call is still answered.
+    /// Ends a wait, a move or a watch early. The call is still answered.
     Cancel(CallId),
     /// This many of an answer's outcomes have reached the client. Messages in the others go back.
     Delivered(CallId, usize),
@@ -119,6 +120,11 @@ pub enum Call<'a> {
     Move(Cow<'a, Move>),
     /// A [`Call::Tail`] that also has a `where`.
     TailWhere(Cow<'a, TailRequest>, Cow<'a, str>),
+    /// This and the calls after it are of format 3.
+    Stream(Name, StreamRequest),
+    ListStreams,
+    /// Asks for this many bytes of spare history to be deleted.
+    GiveWay(u64),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -161,6 +167,10 @@ pub enum Answer<'a> {
     Declined,
     Sighted(Vec<Sighting>),
     Report(MoveReport),
+    Stream(Result<StreamAnswer, Refusal>),
+    Streams(Vec<(Name, Status)>),
+    /// How many bytes of history have gone.
+    Freed(u64),
 }
 
 pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Option<T> {

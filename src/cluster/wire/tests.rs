@@ -78,11 +78,8 @@ fn every_outcome() -> Vec<Outcome> {
         Outcome::Counts(counts),
         Outcome::Affected(2),
     ];
-    others
-        .into_iter()
-        .chain(delivered)
-        .chain(Refusal::counted().into_iter().map(Outcome::Refused))
-        .collect()
+    let refusals = Refusal::counted().into_iter().take_while(|it| *it != Refusal::NoStream);
+    others.into_iter().chain(delivered).chain(refusals.map(Outcome::Refused)).collect()
 }
 
 fn every_note() -> Vec<Note<'static>> {

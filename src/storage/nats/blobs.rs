@@ -1,6 +1,6 @@
-//! The packed messages of a slot's cold runs.
+//! The blobs of a slot: the packed messages of its cold runs, and the blobs of its items.
 //!
-//! Each run has a subject of its own under the slot's. So a replay does not read it, and it can be
+//! Each has a subject of its own under the slot's. So a replay does not read it, and it can be
 //! deleted while older ones stay. It counts only once a commit in the slot's chain names it.
 //!
 //! It is deleted only after the commit that ends it, and a new owner deletes any that no commit
@@ -14,11 +14,11 @@ use serde::{Deserialize, Serialize};
 
 use super::stream::{Stored, Stream, TRIES_FOR_EACH_COPY};
 use super::{Error, packer};
-use crate::model::{Entry, RunId};
-use crate::storage::record::{decode, encode};
+use crate::model::{Body, Entry, RunId};
+use crate::storage::record::{checked, decode, encode};
 use crate::storage::runs::unpack;
 
-/// How much of a run is asked for at a time.
+/// How much of a blob is asked for at a time.
 const READ_STEP: usize = 4 << 20;
 
 /// This type is part of the stored format.
@@ -47,7 +47,7 @@ impl Blobs {
         format!("{}.{id:x}", self.root)
     }
 
-    /// Returns the run's address, which is the number of its first part.
+    /// Returns the blob's address, which is the number of its first part.
     pub async fn write(&self, id: RunId, packed: &[u8]) -> Result<u64, Error> {
         let subject = self.subject(id);
         let mut address = u64::MAX;
@@ -63,7 +63,22 @@ impl Blobs {
     }
 
     /// All that was packed into a run. `None` if it is missing or damaged in every copy.
-    pub async fn read(&self, id: RunId, address: u64) -> Result<Option<Vec<Entry>>, Error> {
+    pub async fn read_run(&self, id: RunId, address: u64) -> Result<Option<Vec<Entry>>, Error> {
+        self.read(id, address, async |packed| packer::run(move || unpack(id, &packed)).await).await
+    }
+
+    /// The same for an item's blob, which ends in its checksum.
+    pub async fn read_blob(&self, id: RunId, address: u64) -> Result<Option<Body>, Error> {
+        self.read(id, address, async |blob| Ok(checked(&blob).map(|_| blob[..].into()))).await
+    }
+
+    /// Tries each copy until `open` accepts the bytes.
+    async fn read<T>(
+        &self,
+        id: RunId,
+        address: u64,
+        open: impl AsyncFn(Vec<u8>) -> Result<Option<T>, Error>,
+    ) -> Result<Option<T>, Error> {
         let subject = self.subject(id);
         let from_any = async |first| self.stream.read(&subject, first, READ_STEP).await;
         let from_leader = async |first| {
@@ -71,18 +86,20 @@ impl Blobs {
             next.await.map(Vec::from_iter)
         };
         for attempt in 0..TRIES_FOR_EACH_COPY {
-            let entries = match attempt {
-                1 => assemble(id, address, &from_leader).await?,
-                _ => assemble(id, address, &from_any).await.unwrap_or_default(),
+            let bytes = match attempt {
+                1 => assemble(address, &from_leader).await?,
+                _ => assemble(address, &from_any).await.unwrap_or_default(),
             };
-            if entries.is_some() {
-                return Ok(entries);
+            if let Some(bytes) = bytes
+                && let Some(opened) = open(bytes).await?
+            {
+                return Ok(Some(opened));
             }
         }
         Ok(None)
     }
 
-    /// Deletes all runs before the address `floor`, and the later ones in `others`. It gives up only
+    /// Deletes all blobs before the address `floor`, and the later ones in `others`. It gives up only
     /// when NATS has been away so long that the slot is claimed anew.
     pub async fn delete(self, floor: u64, others: Vec<RunId>) -> Result<(), Error> {
         self.purge(&self.all(), floor).await?;
@@ -92,7 +109,7 @@ impl Blobs {
         Ok(())
     }
 
-    /// Deletes what earlier owners left behind: the runs from before the `claim` that are not `live`.
+    /// Deletes what earlier owners left behind: the blobs from before the `claim` that are not `live`.
     pub async fn delete_orphans(self, live: Vec<RunId>, claim: u64) -> Result<(), Error> {
         let live: HashSet<_> = live.into_iter().map(|id| self.subject(id)).collect();
         let (_, subjects) =
@@ -114,10 +131,9 @@ impl Blobs {
 
 /// `read` gives the next parts from a number on.
 async fn assemble(
-    id: RunId,
     mut first: u64,
     read: impl AsyncFn(u64) -> Result<Vec<Stored>, Error>,
-) -> Result<Option<Vec<Entry>>, Error> {
+) -> Result<Option<Vec<u8>>, Error> {
     let mut packed = Vec::new();
     let mut wanted = 0;
     loop {
@@ -131,7 +147,7 @@ async fn assemble(
             packed.extend_from_slice(part.bytes);
             wanted += 1;
             if part.is_last {
-                return packer::run(move || unpack(id, &packed)).await;
+                return Ok(Some(packed));
             }
         }
     }

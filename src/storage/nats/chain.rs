@@ -270,7 +270,7 @@ impl Chain {
             }
             // A salvage leaves the slot without an owner.
             Damage::Run(id, address) => {
-                self.tip.owner.is_none() || self.blobs().read(id, address).await?.is_some()
+                self.tip.owner.is_none() || self.blobs().read_run(id, address).await?.is_some()
             }
         })
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use tokio_util::task::TaskTracker;
 
 use super::blobs::Blobs;
+use super::items::Items;
 use super::{Chain, Damage, Error, packer};
 use crate::model::{Content, Entry, Name, RunId, Time};
 use crate::storage::Recovered;
@@ -35,16 +36,21 @@ impl ColdRuns {
         Ok(cold)
     }
 
+    /// The id and the address of every blob that is needed. Items keep theirs among those of the runs.
+    fn live_blobs(&self, items: &Items) -> impl Iterator<Item = (RunId, u64)> {
+        self.runs.records().map(|record| (record.run.id, record.address)).chain(items.blobs())
+    }
+
     /// `claim` is the number of this owner's first record.
-    pub fn delete_orphans(&self, claim: u64) {
-        let live = self.runs.records().map(|record| record.run.id).collect();
+    pub fn delete_orphans(&self, items: &Items, claim: u64) {
+        let live = self.live_blobs(items).map(|(id, _)| id).collect();
         self.deletions.spawn_local(self.blobs.clone().delete_orphans(live, claim));
     }
 
     /// `None` if the run is not stored.
     async fn load(&self, chain: &Chain, id: RunId) -> Result<Option<Vec<Entry>>, Error> {
         let Some(&RunRecord { address, .. }) = self.runs.get(id) else { return Ok(None) };
-        match self.blobs.read(id, address).await? {
+        match self.blobs.read_run(id, address).await? {
             None => Err(chain.blame(Damage::Run(id, address)).await),
             stored => Ok(stored),
         }
@@ -105,13 +111,13 @@ impl ColdRuns {
         Ok(())
     }
 
-    /// Starts deleting the runs that have ended. All changes must have been committed, since the next
+    /// Starts deleting the blobs that have ended. All changes must have been committed, since the next
     /// owner would otherwise look for them.
-    pub fn delete_ended(&mut self, chain: &Chain) {
+    pub fn delete_ended(&mut self, items: &Items, chain: &Chain) {
         let ended = std::mem::take(&mut self.runs.ended);
         if !ended.is_empty() {
             let floor =
-                self.runs.records().map(|record| record.address).fold(chain.latest(), u64::min);
+                self.live_blobs(items).map(|(_, address)| address).fold(chain.latest(), u64::min);
             let others =
                 ended.into_iter().filter(|&(_, address)| address >= floor).map(|(id, _)| id);
             self.deletions.spawn_local(self.blobs.clone().delete(floor, others.collect()));

@@ -9,9 +9,9 @@ use serde::{Deserialize, Serialize};
 use crate::model::{Envelopes, Key, Name, Time};
 use crate::storage::record::{Options, decode, encode};
 use crate::storage::runs::RunChange;
-use crate::storage::{Changes, Head};
+use crate::storage::{Changes, Head, ItemChange};
 
-/// [`Changes`] without bodies, envelopes and keys. This type is part of the stored format.
+/// [`Changes`] without bodies, envelopes, keys and items. This type is part of the stored format.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Section {
     pub queue: Name,
@@ -26,6 +26,9 @@ pub struct Appendix {
     pub envelopes: BTreeMap<Name, Envelopes>,
     pub keys: Vec<(Name, Key)>,
     pub runs: Vec<RunChange>,
+    /// They follow the other fields if there are any, so a commit without them is one of format 2.
+    #[serde(skip)]
+    pub items: Vec<ItemChange>,
 }
 
 impl Appendix {
@@ -33,7 +36,19 @@ impl Appendix {
         if bytes.is_empty() {
             return Some(Self::default());
         }
-        decode(bytes).filter(|(_, rest)| rest.is_empty()).map(|(appendix, _)| appendix)
+        let (mut appendix, mut rest) = decode::<Self>(bytes)?;
+        if !rest.is_empty() {
+            (appendix.items, rest) = decode(rest)?;
+        }
+        rest.is_empty().then_some(appendix)
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        match (&self.items[..], self.envelopes.is_empty() && self.keys.is_empty()) {
+            ([], true) if self.runs.is_empty() => Vec::new(),
+            ([], _) => encode(self),
+            (items, _) => [encode(self), encode(&items)].concat(),
+        }
     }
 }
 
@@ -46,12 +61,12 @@ pub struct Commit {
 }
 
 impl Commit {
-    /// The changes to `runs` must have been taken out of `writes`.
+    /// The changes to `runs`, and the blobs, must have been taken out of `writes`.
     pub fn encode(writes: Vec<(Name, Changes)>, runs: Vec<RunChange>) -> (Self, Vec<u8>) {
         let mut appendix = Appendix { runs, ..Appendix::default() };
         let split = |(queue, changes): (Name, Changes)| {
-            let Changes { added, bodies, envelopes, updated, removed, keys, ended_runs: _ } =
-                changes;
+            let Changes { added, bodies, envelopes, updated, removed, keys, items, .. } = changes;
+            appendix.items.extend(items);
             if !envelopes.is_empty() {
                 appendix.envelopes.entry(queue.clone()).or_default().append(envelopes);
             }
@@ -60,10 +75,8 @@ impl Commit {
         };
         let (sections, bodies): (Vec<_>, Vec<Vec<u8>>) = writes.into_iter().map(split).unzip();
         appendix.envelopes.values_mut().for_each(Envelopes::sort);
-        let is_empty =
-            appendix.envelopes.is_empty() && appendix.keys.is_empty() && appendix.runs.is_empty();
         let mut bytes = encode(&sections);
-        let tail = if is_empty { Vec::new() } else { encode(&appendix) };
+        let tail = appendix.encode();
         let first_body = bytes.len();
         bytes.reserve_exact(bodies.iter().map(Vec::len).sum::<usize>() + tail.len());
         bodies.into_iter().for_each(|bodies| bytes.extend_from_slice(&bodies));

@@ -23,7 +23,7 @@ pub fn replay<'a>(records: impl Iterator<Item = &'a [u8]>) -> Vec<Vec<Entry>> {
             replay.apply(commit, parts);
         });
     }
-    let (mut index, _, Recovered { messages: runs, .. }) = replay.finish();
+    let (mut index, _, _, Recovered { messages: runs, .. }) = replay.finish();
     index.expire_keys(Time::NEVER);
     let _ = (index.is_wasteful(0, 0), index.memory_size());
     for (queue, entry) in

@@ -9,7 +9,7 @@ use crate::model::queue::MESSAGE_OVERHEAD;
 use crate::model::{Envelopes, Key, Name, RunId, Time};
 use crate::storage::record::Options;
 use crate::storage::runs::RunChange;
-use crate::storage::{Changes, Head};
+use crate::storage::{Changes, Head, ItemChange};
 
 /// Roughly what these take in the stream.
 const RECORD_COST: usize = 160;
@@ -37,16 +37,16 @@ pub type Serial = u64;
 #[derive(Default)]
 pub struct Index {
     queues: HashMap<Name, Messages>,
-    /// Those that have a live message, key or run.
+    /// Those that have a live message, key, run or item.
     commits: BTreeMap<Serial, Stored>,
     /// The commits that have live keys, by when the last of those expires.
     key_expiries: BTreeSet<(Time, Serial)>,
-    /// The commit with the latest record of each run, and what that record costs.
+    /// The commit with the latest record of each run or item, and what that record costs.
     runs: HashMap<RunId, (Serial, usize)>,
     next: Serial,
     messages: usize,
     updates: usize,
-    /// What the live messages, keys and runs take in the stream, and what all of `commits` do.
+    /// What all that is live takes in the stream, and what all of `commits` do.
     live_cost: usize,
     cost: usize,
 }
@@ -67,7 +67,7 @@ struct BodyLocation {
 struct Stored {
     parts: Parts,
     appendix: Range<usize>,
-    /// Its live messages and runs, and one more while it has live keys.
+    /// Its live messages, runs and items, and one more while it has live keys.
     live: usize,
     /// The bytes that this commit takes in the stream, plus those of the dead commits after it.
     /// These cannot be trimmed while this one is live.
@@ -76,7 +76,7 @@ struct Stored {
     overhead: usize,
     /// When its keys expire, and what they cost.
     keys: Option<(Time, usize)>,
-    /// The runs that it has records of, live or not.
+    /// The runs and items that it has records of, live or not.
     runs: Vec<RunId>,
 }
 
@@ -147,6 +147,15 @@ impl Index {
             .iter()
             .map(|change| self.apply_to_run(change, serial))
             .sum::<usize>();
+        for change in &commit.appendix.items {
+            cost += match change {
+                ItemChange::Put(item) => self.put_record(item.id, item.stored_size(), serial),
+                ItemChange::End(id) => {
+                    self.end_record(*id);
+                    REMOVAL_COST
+                }
+            };
+        }
         self.commits.entry(serial).or_default().cost = cost;
         self.cost += cost;
         self.release(serial);
@@ -155,27 +164,39 @@ impl Index {
 
     /// Returns what the change costs.
     fn apply_to_run(&mut self, change: &RunChange, serial: Serial) -> usize {
-        let mut cost = RUN_COST;
-        let superseded = match change {
+        match change {
             RunChange::Edit(_, edit) => {
-                return edit.updated.len() * UPDATE_COST + edit.removed.len() * REMOVAL_COST;
+                edit.updated.len() * UPDATE_COST + edit.removed.len() * REMOVAL_COST
             }
             RunChange::Put(record) if record.is_sound() => {
-                let stored = self.commits.entry(serial).or_default();
-                stored.live += 1;
-                stored.runs.push(record.run.id);
-                cost += record.updates() * UPDATE_COST;
-                self.live_cost += cost;
-                self.runs.insert(record.run.id, (serial, cost))
+                self.put_record(record.run.id, RUN_COST + record.updates() * UPDATE_COST, serial)
             }
-            RunChange::Put(_) => None,
-            RunChange::End(id) => self.runs.remove(id),
-        };
-        if let Some((commit, old_cost)) = superseded {
-            self.live_cost -= old_cost;
+            RunChange::Put(_) => RUN_COST,
+            RunChange::End(id) => {
+                self.end_record(*id);
+                RUN_COST
+            }
+        }
+    }
+
+    /// Notes the latest record of a run or an item, and returns its `cost`.
+    fn put_record(&mut self, id: RunId, cost: usize, serial: Serial) -> usize {
+        let stored = self.commits.entry(serial).or_default();
+        stored.live += 1;
+        if self.runs.get(&id).is_none_or(|&(latest, _)| latest != serial) {
+            stored.runs.push(id);
+        }
+        self.end_record(id);
+        self.live_cost += cost;
+        self.runs.insert(id, (serial, cost));
+        cost
+    }
+
+    fn end_record(&mut self, id: RunId) {
+        if let Some((commit, cost)) = self.runs.remove(&id) {
+            self.live_cost -= cost;
             self.release(commit);
         }
-        cost
     }
 
     /// Counts one live thing less in a commit. A dead commit stays in the stream as long as an earlier one.

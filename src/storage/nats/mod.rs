@@ -1,4 +1,12 @@
 //! The journal of a cluster, in two JetStream streams: one for messages and one for rights.
+//!
+//! Each slot has a subject. One commit holds all the changes to a slot that are waiting. Each cold run
+//! and each block of history has a subject of its own, so a replay skips the bodies.
+//!
+//! Writes are fenced: each names the record that it expects to follow, and JetStream refuses it
+//! otherwise. The writer of the latest record is the owner, so a replica claims a slot by writing to
+//! it. A separate key-value entry would have to be kept in step with that check, and would add a second
+//! election to every NATS fault.
 
 mod allowance;
 mod blobs;
@@ -10,6 +18,7 @@ mod connection;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod index;
+mod items;
 mod log;
 pub mod packer;
 mod record;
@@ -26,6 +35,7 @@ use std::sync::Arc;
 use async_nats::jetstream::stream::{Config, DiscardPolicy};
 pub use chain::Chain;
 pub use connection::{Connection, MOVE_AFTER};
+pub use items::Items;
 pub use log::Log;
 pub use rights::{News, Revision, Rights};
 pub use salvage::{Salvaged, salvage};
@@ -40,9 +50,12 @@ use crate::model::{RunId, Slot};
 use crate::storage::Timekeeper;
 
 /// Covers the streams' records, and what replicas say to each other.
-pub const FORMAT: u32 = 2;
+pub const FORMAT: u32 = 3;
 
-/// One for each slot, and under that one for each of its cold runs.
+/// Replicas of this format and later can serve side by side, while one release replaces another.
+pub const ROLLING_FORMAT: u32 = 2;
+
+/// One for each slot, and under that one for each of its cold runs and blobs.
 const JOURNAL_SUBJECTS: &[&str] = &["*", "*.*"];
 
 #[derive(Debug, thiserror::Error)]
@@ -120,8 +133,13 @@ impl Streams {
         self.journal.format.min(self.access.format)
     }
 
-    /// Marks both as being of the current format, which older replicas refuse. Every record of format 1
-    /// is a record of format 2, so none is rewritten.
+    /// The same as they are now, since another replica may have migrated them.
+    pub async fn read_format(&self) -> Result<u32, Error> {
+        Ok(self.journal.read_format().await?.min(self.access.read_format().await?))
+    }
+
+    /// Marks both as being of the current format, which older replicas refuse. Every record of an
+    /// older format is a record of this one, so none is rewritten.
     pub async fn migrate(&self) -> Result<(), Error> {
         // Setting what is already there shows that NATS allows it, before anything has changed.
         let outdated =

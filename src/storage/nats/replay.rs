@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use super::commit::Commit;
 use super::index::{Index, Serial};
+use super::items::Items;
 use super::record::Parts;
 use crate::model::{Entry, Key, Name};
 use crate::storage::runs::Runs;
@@ -19,6 +20,7 @@ pub struct Replay {
     added: Vec<(Name, Serial, Vec<Head>, usize)>,
     keys: Vec<(Name, Key)>,
     runs: Runs,
+    items: Items,
 }
 
 impl Replay {
@@ -35,10 +37,11 @@ impl Replay {
         }));
         self.keys.extend(commit.appendix.keys);
         commit.appendix.runs.iter().for_each(|change| self.runs.replay(change));
+        commit.appendix.items.into_iter().for_each(|change| _ = self.items.apply(change));
     }
 
     /// Each queue's entries come in order of arrival. Those in cold runs are not among them.
-    pub fn finish(mut self) -> (Index, Runs, Recovered) {
+    pub fn finish(mut self) -> (Index, Runs, Items, Recovered) {
         let mut queues = HashMap::<Name, Vec<Entry>>::new();
         for (queue, serial, heads, headers_size) in self.added {
             let live: Vec<_> = heads
@@ -59,11 +62,9 @@ impl Replay {
         }
         // Keys that were written anew may lie behind the ones that replaced them.
         self.keys.sort_by_key(|(_, key)| (key.expires, key.answer.is_some()));
-        (
-            self.index,
-            self.runs,
-            Recovered { messages: runs, keys: self.keys, ..Recovered::default() },
-        )
+        let items = self.items.all().cloned().collect();
+        let recovered = Recovered { messages: runs, items, keys: self.keys, ..Default::default() };
+        (self.index, self.runs, self.items, recovered)
     }
 }
 
@@ -123,7 +124,7 @@ mod tests {
                 for (record, bytes) in (0..).zip(&stored).filter(|&(record, _)| index.floor().is_some_and(|floor| record >= floor)) {
                     replay.apply(Commit::decode(bytes).unwrap(), vec![(record, bytes.len())]);
                 }
-                let (replayed, _, Recovered { messages: runs, .. }) = replay.finish();
+                let (replayed, _, _, Recovered { messages: runs, .. }) = replay.finish();
                 let mut found = BTreeMap::new();
                 for (queue, run) in runs {
                     for Entry { arrived, message } in run {

@@ -20,12 +20,12 @@ pub async fn salvage(mut chain: Chain) -> Result<Option<Salvaged>, Error> {
     let mut replay = Replay::default();
     let hidden = chain.find_hidden_record().await?;
     let gaps = chain.walk(|commit, parts| replay.apply(commit, parts)).await?;
-    let (_, runs, recovered) = replay.finish();
+    let (_, runs, _, recovered) = replay.finish();
     let mut losses = Losses { records: gaps.into_iter().chain(hidden).collect(), runs: Vec::new() };
     let mut salvaged =
         Salvaged { gaps: losses.records.len(), cold_messages: 0, kept: recovered.message_count() };
     for record in runs.records() {
-        if chain.blobs().read(record.run.id, record.address).await?.is_some() {
+        if chain.blobs().read_run(record.run.id, record.address).await?.is_some() {
             salvaged.kept += record.live();
         } else {
             salvaged.cold_messages += record.live();

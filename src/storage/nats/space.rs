@@ -168,7 +168,7 @@ impl JournalBudget {
         })
     }
 
-    pub(super) fn want_survey(&self) {
+    pub fn want_survey(&self) {
         self.wanted.notify_one();
     }
 

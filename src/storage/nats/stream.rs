@@ -227,6 +227,13 @@ impl Stream {
         Ok(self.manage("UPDATE", config).await?.map(drop))
     }
 
+    pub async fn read_format(&self) -> Result<u32, Error> {
+        let info = self.describe().await?;
+        let version =
+            info["config"]["metadata"][FORMAT_KEY].as_str().and_then(|it| it.parse().ok());
+        version.ok_or_else(|| Error::passing("the stream has no format version"))
+    }
+
     /// Sets the version in its metadata, and with the current one its subjects.
     pub async fn set_format(&self, format: u32) -> Result<(), Error> {
         let setting = async {

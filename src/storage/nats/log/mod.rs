@@ -1,5 +1,6 @@
 //! The owner's side of one slot's journal: one commit for all the requests that are waiting.
 
+mod blobs;
 mod reading;
 
 use std::collections::HashMap;
@@ -14,12 +15,13 @@ use super::chain::Chain;
 use super::cold::ColdRuns;
 use super::commit::{Appendix, Commit};
 use super::index::{Index, LiveCommit, Serial};
+use super::items::Items;
 use super::replay::Replay;
 use super::unconfirmed::Unconfirmed;
 use crate::allocator;
 use crate::model::{Name, Refusal, ReplicaId};
 use crate::storage::runs::{RunChange, Unpacked};
-use crate::storage::{Changes, Done, Freeze, Recovered, Request};
+use crate::storage::{Changes, Done, Freeze, ItemChange, Recovered, Request};
 
 /// How long changes that nobody waits for may ride along with a later commit.
 const LINGER: Duration = Duration::from_millis(5);
@@ -45,13 +47,14 @@ const CLEANING_SHARE: u64 = 100;
 
 /// A full journal is cleaned for the sake of packing if that frees this share of its limit.
 const STUCK_WASTE_SHARE: u64 = 50;
-/// How many records of runs are rewritten at a time.
+/// How many items and records of runs are rewritten at a time.
 const RECORDS_STEP: usize = 4096;
 
 pub struct Log {
     chain: Chain,
     index: Index,
     cold: ColdRuns,
+    items: Items,
     unconfirmed: Arc<Unconfirmed>,
     /// How much of what `unconfirmed` has reserved is in `writes`.
     reserved_bytes: usize,
@@ -79,15 +82,16 @@ impl Log {
         chain.claim(me).await?;
         let mut replay = Replay::default();
         chain.replay(|commit, parts| replay.apply(commit, parts)).await?;
-        let (index, runs, mut recovered) = replay.finish();
+        let (index, runs, items, mut recovered) = replay.finish();
         let cold = ColdRuns::restore(runs, &chain, &mut recovered).await?;
         if was_used {
-            cold.delete_orphans(chain.latest());
+            cold.delete_orphans(&items, chain.latest());
         }
         recovered.was_closed = was_closed;
         let inward = chain.offset.reversed();
         if !inward.is_zero() {
             recovered.keys.iter_mut().for_each(|(_, key)| key.expires = inward.shift(key.expires));
+            recovered.items.iter_mut().for_each(|item| item.shift(|time| inward.shift(time)));
             for (queue, entries) in &mut recovered.messages {
                 entries.iter_mut().for_each(|entry| entry.shift(queue, |time| inward.shift(time)));
             }
@@ -100,6 +104,7 @@ impl Log {
             chain,
             index,
             cold,
+            items,
             unconfirmed,
             reserved_bytes: 0,
             appendix: None,
@@ -123,7 +128,9 @@ impl Log {
         mut may_cache: impl FnMut(usize) -> bool,
     ) -> Result<(), Error> {
         loop {
-            report_size(self.index.memory_size() + self.cold.runs.memory_size());
+            report_size(
+                self.index.memory_size() + self.cold.runs.memory_size() + self.items.memory_size(),
+            );
             if !may_cache(self.chain.cached_bytes() + self.cold.runs.cached_size()) {
                 self.clear_caches();
             }
@@ -221,7 +228,7 @@ impl Log {
             self.trim_due.get_or_insert_with(|| Instant::now() + TRIM_DELAY);
         }
         self.clear_caches();
-        self.cold.delete_ended(&self.chain);
+        self.cold.delete_ended(&self.items, &self.chain);
         tokio::spawn(self.chain.trim(self.chain.floor()));
         Ok(())
     }
@@ -256,7 +263,8 @@ impl Log {
     /// Adds changes to the next commit.
     fn record(&mut self, queue: Name, mut changes: Changes) {
         self.cold.runs.absorb(&queue, &mut changes);
-        self.unwritten_bytes += changes.bodies.len() + changes.envelopes.size();
+        self.unwritten_bytes +=
+            changes.bodies.len() + changes.envelopes.size() + changes.items_size();
         self.writes.push((queue, changes));
         self.commit_due.get_or_insert_with(|| Instant::now() + LINGER);
     }
@@ -299,11 +307,12 @@ impl Log {
                 digests.iter_mut().for_each(|(id, _)| *id = outward.reversed().shift(*id));
                 let _ = done.send(Ok(digests));
             }
+            Request::Blobs { items, done } => self.read_blobs(items, done),
             // Rights belong to no slot, and have a stream of their own.
             Request::Access { done, .. } => _ = done.send(Err(Refusal::Storage)),
             Request::Close { done } => {
                 self.commit().await?;
-                self.cold.delete_ended(&self.chain);
+                self.cold.delete_ended(&self.items, &self.chain);
                 // A slot that keeps a record gets another owner, which deletes what is left.
                 let is_tidy = timeout(DELETION_TIMEOUT, self.cold.deletions_done()).await.is_ok();
                 self.index.expire_keys(self.chain.now());
@@ -327,6 +336,7 @@ impl Log {
     async fn commit(&mut self) -> Result<(), Error> {
         self.commit_due = None;
         self.unwritten_bytes = 0;
+        self.write_blobs().await?;
         let writes = std::mem::take(&mut self.writes);
         let runs = self.cold.runs.take_changes();
         let messages = writes
@@ -355,6 +365,8 @@ impl Log {
         let floor = self.chain.floor();
         let parts = self.chain.write(&bytes, self.index.floor()).await?;
         self.index.place(serial, parts);
+        let ended = commit.appendix.items.into_iter().filter_map(|change| self.items.apply(change));
+        self.cold.runs.ended.extend(ended);
         if self.chain.floor() > floor && self.unconfirmed.space().is_tight() {
             self.chain.trim(self.chain.floor()).await;
         }
@@ -362,7 +374,8 @@ impl Log {
         Ok(())
     }
 
-    /// Writes the oldest messages, keys and records of runs again, so that all which lies around them can be trimmed.
+    /// Writes the oldest messages, keys, items and records of runs again, so that all which lies around
+    /// them can be trimmed.
     async fn clean(&mut self) -> Result<(), Error> {
         // The records come from memory, which must not be ahead of the stream.
         if self.cold.runs.has_changes() {
@@ -370,11 +383,22 @@ impl Log {
         }
         let (mut moved, mut records, mut bytes_read) =
             (HashMap::<Name, Changes>::new(), Vec::new(), 0);
+        let mut items = 0;
         let oldest = self.index.live_commits().take(CLEANING_STEP.1);
         'commits: for LiveCommit { serial, parts, runs } in Vec::from_iter(oldest) {
             // Moving the records may be enough, and costs far less than moving messages.
-            if !records.is_empty() && (parts.is_some() || records.len() >= RECORDS_STEP) {
+            let rewritten = records.len() + items;
+            if rewritten > 0 && (parts.is_some() || rewritten >= RECORDS_STEP) {
                 break;
+            }
+            for item in runs.iter().filter_map(|&id| self.items.get(id)) {
+                if bytes_read >= self.cleaning_step() {
+                    break 'commits;
+                }
+                bytes_read += item.stored_size();
+                items += 1;
+                let changes = moved.entry(item.owner.clone()).or_default();
+                changes.items.push(ItemChange::Put(item.clone()));
             }
             for record in runs.into_iter().filter_map(|id| self.cold.runs.get(id)) {
                 // A record has the lease of each of its messages.
