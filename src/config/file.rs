@@ -12,11 +12,12 @@ use super::inputs::Inputs;
 use super::routes::{read_field_names, read_routes};
 use super::sinks::{Sink, read_sinks};
 use super::source::{File, read_text};
+use super::streams::{SourceKeys, read_stream};
 use super::units::{Mode, Period, Size, Text};
 use super::{Address, Framing, Invalid, Listener, Service, Settings, TlsFiles};
 use crate::model::access::{Right, TokenHash};
-use crate::model::rules::{Glob, Pattern, Policy, Rules, User, WhenFull};
-use crate::model::{Backoff, Destination, Name, text};
+use crate::model::rules::{Glob, Pattern, Policy, Rules, Start, User, WhenFull};
+use crate::model::{Backoff, Destination, Filter, Name, text};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a [[listen]] table")]
@@ -37,6 +38,9 @@ pub struct ListenTable {
 #[serde(deny_unknown_fields, expecting = "a [[queue]] table")]
 pub struct QueueTable {
     r#match: Text<Glob>,
+    from: Option<Spanned<Text<Destination>>>,
+    start: Option<Spanned<Start>>,
+    r#where: Option<Spanned<Text<Filter>>>,
     max_length: Option<NonZeroUsize>,
     max_bytes: Option<Text<Size>>,
     #[serde(default)]
@@ -81,11 +85,15 @@ pub fn read(path: &Path, inputs: &Inputs) -> Result<Contents, Invalid> {
     file.add_users(&mut rules, std::mem::take(&mut settings.user))?;
     rules.field_names = read_field_names(&file, std::mem::take(&mut settings.fields))?.into();
     let mut warnings = Vec::new();
-    let sinks = read_sinks(&file, &settings.sink, &rules.field_names, &mut warnings)?;
-    rules.routes = read_routes(&file, &settings.route, &sinks, &mut warnings)?;
+    for table in std::mem::take(&mut settings.stream) {
+        rules.streams.push(read_stream(&file, table)?);
+    }
+    let sinks = read_sinks(&file, &settings.sink, &mut rules, &mut warnings)?;
     for table in std::mem::take(&mut settings.queue) {
+        file.add_reader(&mut rules, &table)?;
         rules.policies.push(file.policy(table, &sinks)?);
     }
+    rules.routes = read_routes(&file, &settings.route, &sinks, &rules, &mut warnings)?;
     for table in std::mem::take(&mut settings.listen_tables) {
         settings.listen.push(file.listener(table, &rules)?);
     }
@@ -154,6 +162,26 @@ impl File<'_> {
         }
         rules.anonymous_is_default = !named.contains(&Name::anonymous());
         Ok(())
+    }
+
+    fn add_reader(&self, rules: &mut Rules, table: &QueueTable) -> Result<(), Invalid> {
+        let keys = SourceKeys {
+            table: "queue",
+            from: table.from.as_ref(),
+            start: table.start.as_ref(),
+            filter: table.r#where.as_ref(),
+        };
+        let source = keys.read(self, rules)?;
+        let Some(from) = &table.from else { return Ok(()) };
+        let fault = |cause| self.fault(from.span(), "queue.from", cause);
+        let source = source.ok_or_else(|| fault("a queue reads a stream, such as room:logs"))?;
+        let name = table.r#match.0.prefix().parse::<Name>().ok();
+        let name = name.filter(|name| !table.r#match.0.has_star() && !name.is_reply_address());
+        let name = name.ok_or_else(|| fault("this needs the name of one queue in match"))?;
+        match rules.readers.insert(name, Arc::new(source)) {
+            Some(_) => Err(fault("another table already says what this queue reads")),
+            None => Ok(()),
+        }
     }
 
     fn policy(&self, table: QueueTable, sinks: &[Sink]) -> Result<(Glob, Arc<Policy>), Invalid> {

@@ -9,6 +9,7 @@ mod routes;
 mod settings;
 pub mod sinks;
 mod source;
+mod streams;
 mod tls;
 mod units;
 mod warnings;
@@ -25,7 +26,7 @@ use tls::TlsFiles;
 pub use tls::{Expiry, certificate_advice, cryptography};
 use tracing::Level;
 use tracing::level_filters::LevelFilter;
-pub use units::{Span, Sync};
+pub use units::{Moment, Span, Sync};
 pub use warnings::warnings;
 
 use crate::model::access::TokenHash;

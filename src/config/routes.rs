@@ -12,7 +12,7 @@ use super::sinks::Sink;
 use super::source::File;
 use super::units::Text;
 use crate::model::fields::{FieldNames, Fixed};
-use crate::model::rules::{Glob, Pattern, Route, Split};
+use crate::model::rules::{Glob, Pattern, Route, Rules, Split};
 use crate::model::{Destination, Filter, Kind};
 
 #[derive(Clone, Debug, Deserialize)]
@@ -65,6 +65,7 @@ pub fn read_routes(
     file: &File,
     tables: &[RouteTable],
     sinks: &[Sink],
+    rules: &Rules,
     warnings: &mut Vec<String>,
 ) -> Result<Vec<Route>, Invalid> {
     let routes = tables.iter().map(|table| route(file, table)).collect::<Result<Vec<_>, _>>()?;
@@ -74,6 +75,12 @@ pub fn read_routes(
     for (at, (table, route)) in tables.iter().zip(&routes).enumerate() {
         if let Some(cause) = why_never(route, &routes[..at]) {
             warn(table.from.span(), "route", format!("this route can never match, since {cause}"));
+        }
+        let Pattern { kind, glob } = &route.from;
+        if *kind == Kind::Queue && !glob.has_star() && rules.readers.contains_key(glob.prefix()) {
+            let cause =
+                "this route never sees what the queue reads from its stream; start it at the room";
+            warn(table.from.span(), "route.from", cause.to_owned());
         }
         for (given, to) in table.to.iter().zip(&route.to) {
             if let Some(sibling) = sibling_with_sink(route, to, &routes, sinks) {

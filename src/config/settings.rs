@@ -13,6 +13,7 @@ use super::file::{Contents, ListenTable, QueueTable, UserTable};
 use super::routes::{FieldsTable, RouteTable};
 use super::sinks::SinkTable;
 use super::source::read_text;
+use super::streams::StreamTable;
 use super::units::{Period, Size, Span, Sync, Text, Threads, one_or_many};
 use super::{
     Config, Inputs, Invalid, Limits, Listener, LogConfig, LogFormat, LogSink, Storage, file,
@@ -41,7 +42,7 @@ pub struct Settings {
     #[serde(skip)]
     default_listen: Vec<Listener>,
 
-    /// A TOML file with any of these settings, and with users, routes and queue policies
+    /// A TOML file with any of these settings, and with users, routes, streams, sinks and queue policies
     #[arg(long, env = "QUINTET_CONFIG", value_name = "FILE")]
     #[serde(skip)]
     config: Option<PathBuf>,
@@ -210,6 +211,8 @@ pub struct Settings {
     pub(super) listen_tables: Vec<ListenTable>,
     #[arg(skip)]
     pub(super) queue: Vec<QueueTable>,
+    #[arg(skip)]
+    pub(super) stream: Vec<StreamTable>,
     #[arg(skip)]
     pub(super) route: Vec<RouteTable>,
     #[arg(skip)]

@@ -4,9 +4,13 @@ use std::fmt;
 use std::marker::PhantomData;
 use std::num::NonZeroUsize;
 use std::str::FromStr;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
+use chrono::DateTime;
 use serde::{Deserialize, Deserializer, de};
+
+use crate::model::Time;
+use crate::model::fields::parse_timestamp;
 
 const MAX_THREADS: usize = 1024;
 
@@ -54,6 +58,30 @@ impl FromStr for Period {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let Span(span) = text.parse()?;
         if span.is_zero() { Err("must be longer than zero") } else { Ok(Self(span)) }
+    }
+}
+
+/// A time in RFC 3339, or a duration that means so long ago.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Moment(pub Time);
+
+impl FromStr for Moment {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let exact = DateTime::parse_from_rfc3339(text).ok().map(|time| {
+            let beyond = if time.timestamp() < 0 { 0 } else { i64::MAX };
+            Time(time.timestamp_nanos_opt().unwrap_or(beyond).max(0).unsigned_abs())
+        });
+        let ago = || {
+            let Span(span) = text.parse().ok()?;
+            let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+            Some(Time(0) + now.saturating_sub(span))
+        };
+        // A count of seconds since 1970 would also pass for a duration.
+        let time = exact.or_else(|| parse_timestamp(text)).or_else(ago);
+        time.map(Self)
+            .ok_or("expected a time such as 2026-01-31T12:00:00Z, or a duration such as 2h")
     }
 }
 

@@ -1,5 +1,6 @@
 //! The settings of sinks.
 
+mod bucket;
 mod dated_path;
 mod table;
 mod variables;
@@ -86,6 +87,18 @@ impl std::fmt::Debug for SigningKey {
 pub enum Target {
     File(Archive),
     Http(Endpoint),
+    S3(Bucket),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Bucket {
+    pub name: String,
+    /// What the keys of its objects start with.
+    pub prefix: DatedPath,
+    /// Without these two, AWS's usual variables apply.
+    pub endpoint: Option<Url>,
+    pub region: Option<String>,
+    pub timeout: Duration,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -139,6 +152,10 @@ pub enum Compression {
 impl Sink {
     pub fn path(&self) -> Option<&DatedPath> {
         if let Target::File(archive) = &self.target { Some(&archive.path) } else { None }
+    }
+
+    pub fn bucket(&self) -> Option<&Bucket> {
+        if let Target::S3(bucket) = &self.target { Some(bucket) } else { None }
     }
 
     pub fn endpoint(&self) -> Option<&Endpoint> {

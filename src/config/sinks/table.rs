@@ -13,18 +13,18 @@ use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderName, HeaderValue};
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::variables::{Expanded, expand};
+use super::variables::{Expanded, expand, expand_all, not_set, variable};
 use super::{
-    Archive, Compression, DatedPath, Encoding, Endpoint, Format, Parse, Parsing, Rotation,
-    SigningKey, Sink, Target, Webhook,
+    Archive, Bucket, Compression, DatedPath, Encoding, Endpoint, Format, Parse, Parsing, Rotation,
+    SigningKey, Sink, Target, Webhook, bucket,
 };
 use crate::config::Invalid;
 use crate::config::source::File;
+use crate::config::streams::SourceKeys;
 use crate::config::tls::certificates;
 use crate::config::units::{Period, Size, Span, Text};
-use crate::model::fields::FieldNames;
-use crate::model::rules::Glob;
-use crate::model::{Destination, Filter, Kind, Name};
+use crate::model::rules::{Glob, Rules, Source, Start};
+use crate::model::{Destination, Filter, Name};
 
 const DEFAULT_BATCH: usize = 1000;
 const MAX_BATCH: usize = 100_000;
@@ -32,6 +32,14 @@ const MAX_CONCURRENCY: usize = 256;
 /// Receivers commonly take 4 MB.
 const DEFAULT_BATCH_BYTES: usize = 1_000_000;
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// An object costs a request to write and one to read, so objects are few and large.
+const OBJECT_BYTES: usize = 64 << 20;
+const OBJECT_LINGER: Duration = Duration::from_mins(5);
+const OBJECT_TIMEOUT: Duration = Duration::from_mins(5);
+
+/// A sink that reads a room does so through the queue with this prefix and its own name.
+const READER_PREFIX: &str = "sink/";
 
 /// The client sets these by itself, and another value would break the request.
 const OWN_FIELDS: [&str; 3] = ["content-length", "content-encoding", "transfer-encoding"];
@@ -45,6 +53,7 @@ enum Type {
     File,
     Http,
     Otlp,
+    S3,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -53,6 +62,7 @@ pub struct SinkTable {
     name: Spanned<Text<Name>>,
     from: Spanned<Text<Destination>>,
     r#where: Option<Spanned<Text<Filter>>>,
+    start: Option<Spanned<Start>>,
     r#type: Type,
     parse: Option<Spanned<Parse>>,
     batch: Option<Spanned<NonZeroUsize>>,
@@ -74,18 +84,20 @@ pub struct SinkTable {
     keeps_partial: Option<Spanned<bool>>,
     signing_secret: Option<Spanned<Text<String>>>,
     forward_headers: Option<Spanned<Vec<String>>>,
+    endpoint: Option<Spanned<String>>,
+    region: Option<Spanned<String>>,
 }
 
-/// Adds to `warnings` what is valid, and unlikely to be meant.
+/// Adds their readers to `rules`, and to `warnings` what is valid and unlikely to be meant.
 pub fn read_sinks(
     file: &File,
     tables: &[SinkTable],
-    field_names: &Arc<FieldNames>,
+    rules: &mut Rules,
     warnings: &mut Vec<String>,
 ) -> Result<Vec<Sink>, Invalid> {
     let mut sinks = Vec::<Sink>::new();
     for table in tables {
-        let sink = Reader { file, table, warnings }.sink(field_names)?;
+        let sink = Reader { file, table, warnings }.sink(rules)?;
         for other in &sinks {
             let (key, cause) = if other.name == sink.name {
                 ("sink.name", "has the same name")
@@ -112,32 +124,39 @@ struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    fn sink(&mut self, field_names: &Arc<FieldNames>) -> Result<Sink, Invalid> {
+    fn sink(&mut self, rules: &mut Rules) -> Result<Sink, Invalid> {
         let table = self.table;
-        let batch = self.number(&table.batch, "sink.batch", MAX_BATCH)?.unwrap_or(DEFAULT_BATCH);
+        let (batch, batch_bytes, linger, compression) = match table.r#type {
+            Type::File | Type::Http => {
+                (DEFAULT_BATCH, DEFAULT_BATCH_BYTES, Duration::ZERO, Compression::None)
+            }
+            Type::Otlp => (DEFAULT_BATCH, DEFAULT_BATCH_BYTES, Duration::ZERO, Compression::Gzip),
+            Type::S3 => (usize::MAX, OBJECT_BYTES, OBJECT_LINGER, Compression::Zstd),
+        };
+        let batch = self.number(&table.batch, "sink.batch", MAX_BATCH)?.unwrap_or(batch);
         self.refuse_foreign_keys(batch)?;
         let format = table.format.as_ref().map(|it| *it.get_ref()).unwrap_or_default();
         let encoding = match table.r#type {
             Type::Http if batch == 1 => Encoding::Webhook(self.webhook(format)?),
-            Type::File | Type::Http => Encoding::Lines(format),
+            Type::File | Type::Http | Type::S3 => Encoding::Lines(format),
             Type::Otlp => Encoding::Otlp(Parsing {
                 parse: table.parse.as_ref().map(|it| *it.get_ref()).unwrap_or_default(),
-                names: Arc::clone(field_names),
+                names: Arc::clone(&rules.field_names),
             }),
         };
-        let usual = if table.r#type == Type::Otlp { Compression::Gzip } else { Compression::None };
         Ok(Sink {
             name: table.name.get_ref().0.clone(),
-            from: self.queues()?,
+            from: self.queues(rules)?,
             batch,
-            batch_bytes: table.batch_bytes.map_or(DEFAULT_BATCH_BYTES, |Text(Size(bytes))| bytes),
-            linger: table.linger.map(|Text(Span(linger))| linger).unwrap_or_default(),
+            batch_bytes: table.batch_bytes.map_or(batch_bytes, |Text(Size(bytes))| bytes),
+            linger: table.linger.map_or(linger, |Text(Span(linger))| linger),
             concurrency: self.concurrency()?,
             encoding,
-            compression: table.compression.unwrap_or(usual),
+            compression: table.compression.unwrap_or(compression),
             target: match table.r#type {
                 Type::File => Target::File(self.archive()?),
                 Type::Http | Type::Otlp => Target::Http(self.endpoint()?),
+                Type::S3 => Target::S3(self.bucket()?),
             },
         })
     }
@@ -153,11 +172,15 @@ impl Reader<'_> {
         }
         match self.table.r#type {
             Type::File => refuse!("a file sink does not have this":
-                url, headers, token, token_env, token_file, ca, timeout, keeps_partial, parse),
+                url, headers, token, token_env, token_file, ca, timeout, keeps_partial, parse,
+                endpoint, region),
             Type::Http => refuse!("an http sink does not have this":
-                path, rotate_size, keep_files, parse),
+                path, rotate_size, keep_files, parse, endpoint, region),
             Type::Otlp => refuse!("an otlp sink does not have this":
-                path, rotate_size, keep_files, format),
+                path, rotate_size, keep_files, format, endpoint, region),
+            Type::S3 => refuse!("an s3 sink does not have this":
+                path, rotate_size, keep_files, format, parse, headers, token, token_env, token_file,
+                ca, keeps_partial, concurrency),
         }
         if self.table.r#type != Type::Http || batch > 1 {
             refuse!("this needs a webhook, which is an http sink with batch = 1":
@@ -166,16 +189,29 @@ impl Reader<'_> {
         Ok(())
     }
 
-    fn queues(&self) -> Result<Glob, Invalid> {
-        if let Some(filter) = &self.table.r#where {
-            let cause = "a sink takes all that its queue has; put the where on a [[route]] that fills the queue";
-            return Err(self.file.fault(filter.span(), "sink.where", cause));
+    /// The queues that it consumes. For a room that is a reader of its own, which this adds to `rules`.
+    fn queues(&self, rules: &mut Rules) -> Result<Glob, Invalid> {
+        let Self { file, table, .. } = *self;
+        let keys = SourceKeys {
+            table: "sink",
+            from: Some(&table.from),
+            start: table.start.as_ref(),
+            filter: table.r#where.as_ref(),
+        };
+        if let Some(source) = keys.read(file, rules)? {
+            let queue = format!("{READER_PREFIX}{}", table.name.get_ref().0).parse::<Name>();
+            let queue = queue.map_err(|bad| file.fault(table.name.span(), "sink.name", bad))?;
+            let source = Source { has_window: table.r#type != Type::S3, ..source };
+            rules.readers.insert(queue.clone(), Arc::new(source));
+            return Ok(Glob::between_stars([&*queue]));
         }
-        let from = &self.table.from.get_ref().0;
-        let is_queue = from.kind == Kind::Queue && !from.is_reply_address();
-        from.name.parse().ok().filter(|_| is_queue).ok_or_else(|| {
-            let cause = "a sink reads one queue or a pattern, such as queue:logs or queue:logs/*";
-            self.file.fault(self.table.from.span(), "sink.from", cause)
+        let fault = |cause| file.fault(table.from.span(), "sink.from", cause);
+        if table.r#type == Type::S3 {
+            return Err(fault("an s3 sink reads a stream, such as room:logs"));
+        }
+        let from = &table.from.get_ref().0;
+        from.name.parse().ok().filter(|_| !from.is_reply_address()).ok_or_else(|| {
+            fault("a sink reads a stream, a queue or a pattern, such as room:logs or queue:logs/*")
         })
     }
 
@@ -257,6 +293,32 @@ impl Reader<'_> {
         })
     }
 
+    fn bucket(&self) -> Result<Bucket, Invalid> {
+        let Self { file, table, .. } = *self;
+        let span = table.url.as_ref().map_or(table.name.span(), Spanned::span);
+        let (name, prefix) = bucket::read_url(table.url.as_ref().map_or("", |url| url.get_ref()))
+            .map_err(|cause| file.fault(span, "sink.url", cause))?;
+        Ok(Bucket {
+            name,
+            prefix,
+            endpoint: self.parsed(&table.endpoint, "sink.endpoint", bucket::read_endpoint)?,
+            region: self.parsed(&table.region, "sink.region", bucket::read_region)?,
+            timeout: table.timeout.as_ref().map_or(OBJECT_TIMEOUT, |it| it.get_ref().0.0),
+        })
+    }
+
+    fn parsed<T>(
+        &self,
+        given: &Option<Spanned<String>>,
+        key: &str,
+        parse: fn(&str) -> Result<T, String>,
+    ) -> Result<Option<T>, Invalid> {
+        let read = |given: &Spanned<String>| {
+            parse(given.get_ref()).map_err(|cause| self.file.fault(given.span(), key, cause))
+        };
+        given.as_ref().map(read).transpose()
+    }
+
     fn url(&mut self) -> Result<Url, Invalid> {
         let Self { file, table, .. } = *self;
         let span = table.url.as_ref().map_or(table.name.span(), Spanned::span);
@@ -316,14 +378,6 @@ impl Reader<'_> {
     }
 }
 
-fn variable(name: &str) -> Option<String> {
-    std::env::var(name).ok()
-}
-
-fn not_set(name: &str) -> String {
-    format!("the variable {name} is not set")
-}
-
 fn field_name(name: &str) -> Option<HeaderName> {
     HeaderName::try_from(name).ok().filter(|it| !OWN_FIELDS.contains(&it.as_str()))
 }
@@ -335,10 +389,7 @@ fn secret(text: &str) -> Option<HeaderValue> {
 }
 
 fn signing_key(given: &str) -> Result<SigningKey, String> {
-    let Expanded { text, missing } = expand(given, variable);
-    if let Some(name) = missing.first() {
-        return Err(not_set(name));
-    }
+    let text = expand_all(given)?;
     let text = text.trim();
     let encoded = text.strip_prefix("whsec_").unwrap_or(text).trim_end_matches('=');
     let key = BASE64_STANDARD_NO_PAD.decode(encoded).ok().filter(|key| !key.is_empty());

@@ -33,6 +33,20 @@ fn is_name(text: &str) -> bool {
         && text.chars().all(|it| it.is_ascii_alphanumeric() || it == '_')
 }
 
+/// `text` with the process's variables in it. One that is not set is an error.
+pub fn expand_all(text: &str) -> Result<String, String> {
+    let Expanded { text, missing } = expand(text, variable);
+    missing.first().map_or(Ok(text), |name| Err(not_set(name)))
+}
+
+pub fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok()
+}
+
+pub fn not_set(name: &str) -> String {
+    format!("the variable {name} is not set")
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
