@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+use tokio::sync::watch;
+
 use super::Runtime;
 use super::connections::Notice;
 use crate::model::access::{Access, Change, Right};
@@ -13,11 +15,29 @@ impl Runtime {
     /// Takes effect at once. Clients whose token has lost its user are disconnected.
     pub fn replace_rules(&self, rules: Rules) {
         self.hooks.set_field_names(Arc::clone(&rules.field_names));
+        if !rules.streams.is_empty() {
+            self.note_stream();
+        }
         let lost = self.access.write().replace_rules(rules);
         self.rules_version.fetch_add(1, Relaxed);
         self.access_version.fetch_add(1, Release);
+        self.reloads.send_replace(());
         lost.into_iter().for_each(|token| self.connections.tell_all(Notice::Revoked(token)));
         self.connections.tell_all(Notice::Reloaded);
+    }
+
+    /// It changes with each reload.
+    pub fn watch_reloads(&self) -> watch::Receiver<()> {
+        self.reloads.subscribe()
+    }
+
+    pub fn note_stream(&self) {
+        self.has_streams.store(true, Relaxed);
+    }
+
+    #[inline]
+    pub fn has_streams(&self) -> bool {
+        self.has_streams.load(Relaxed)
     }
 
     /// `filter`, with the names of fields that are in force.

@@ -1,4 +1,8 @@
 //! The broker's clock.
+//!
+//! It reads the wall clock at startup, and advances it by the monotonic clock. Each actor has one
+//! timer, set to its earliest deadline. An idle single node has no timer running, except that a data
+//! directory with messages looks at the wall clock each second.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;

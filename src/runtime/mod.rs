@@ -7,6 +7,7 @@ pub mod connections;
 pub mod keys;
 pub mod locks;
 pub mod memory;
+pub mod pools;
 pub mod slices;
 pub mod taps;
 pub mod timer;
@@ -23,6 +24,7 @@ use connections::ConnectionTable;
 use memory::{Memory, Pool, Reservation};
 use parking_lot::{Mutex, RwLock};
 use taps::Taps;
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use workers::Workers;
@@ -57,7 +59,10 @@ pub struct Runtime {
     pub access: RwLock<Access>,
     access_memory: Mutex<Reservation>,
     rules_version: AtomicU64,
+    reloads: watch::Sender<()>,
     access_version: AtomicU64,
+    /// A stream has been configured or found, so there may be history that gives way to senders.
+    has_streams: AtomicBool,
     is_draining: AtomicBool,
     /// Cancelled when the listeners close.
     pub stopping: CancellationToken,
@@ -94,6 +99,8 @@ impl Runtime {
             sampler,
             hooks: Hooks::new(config.hooks.as_deref(), host),
             allow_duplicates: config.allow_duplicates,
+            has_streams: AtomicBool::new(!rules.streams.is_empty()),
+            reloads: watch::Sender::new(()),
             access: RwLock::new(Access::new(config.god_token, rules)),
             rules_version: AtomicU64::new(1),
             access_version: AtomicU64::new(1),

@@ -1,4 +1,18 @@
 //! Doing long work in slices, so that no task holds its thread for long.
+//!
+//! | Work | How it is bounded |
+//! |---|---|
+//! | expiry, the end of delays and leases, dropping the oldest | a slice of 2,048 messages a turn |
+//! | a purge, hashing a backlog | the same, in the background; requests that need the result wait (`actors/queue/background.rs`) |
+//! | a large batch | parsed on a thread of its own, then checked, routed and inserted in slices under one reservation |
+//! | making and loading cold runs | 4 MiB, or one run, a turn |
+//! | moves to a dead-letter queue | a batch at a time, and one probe a second while it is full |
+//! | a pipeline | a budget of frames for each turn of the connection |
+//! | a script | other tasks run between calls; one call has its own budget |
+//! | a listing | the registry keeps names in order, so a page costs its own size |
+//! | a scrape, the status page | on the main thread, from counters that the actors keep |
+//! | packing, merging and searching blocks | on other threads (`runtime/pools.rs`) |
+//! | a reload | increments a version number, which each queue and subscription checks when next used |
 
 use std::task::Context;
 

@@ -4,6 +4,9 @@ use enum_map::{Enum, EnumMap};
 use prometheus::core::{Collector, MetricVec, MetricVecBuilder};
 use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry};
 
+/// The label under which names past the cap are summed.
+pub const OTHER: &str = "__other__";
+
 pub(super) struct Builder(pub Registry);
 
 impl Builder {
@@ -55,6 +58,10 @@ impl Builder {
     ) -> prometheus::Result<EnumMap<K, IntGauge>> {
         Ok(for_each_label(&self.gauge_vec(name, label, help)?))
     }
+}
+
+pub(super) fn gauge(value: u64) -> i64 {
+    i64::try_from(value).unwrap_or(i64::MAX)
 }
 
 pub(super) fn opts(name: &str, help: &str) -> Opts {

@@ -4,17 +4,19 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use prometheus::{GaugeVec, IntGaugeVec};
+use prometheus::{GaugeVec, IntGauge, IntGaugeVec};
 use serde::Serialize;
 
-use super::builder::{Builder, opts};
+use super::builder::{Builder, gauge, opts};
 use super::stats::Snapshot;
 
-/// What a journal says about its space. Both figures are zero without one.
+/// What a journal says about its space. All figures are zero without one.
 #[derive(Debug, Default)]
 pub struct JournalSpace {
     size: AtomicU64,
     available: AtomicU64,
+    /// The spare history of the streams on other replicas.
+    spare_elsewhere: AtomicU64,
 }
 
 impl JournalSpace {
@@ -37,6 +39,7 @@ pub struct Capacity {
 pub struct Capacities {
     pub(super) journal: Arc<JournalSpace>,
     available: IntGaugeVec,
+    spare_history: IntGauge,
     used_ratio: GaugeVec,
 }
 
@@ -53,8 +56,16 @@ impl Capacities {
                 "limit",
                 "What is left under a limit until sends are refused.",
             )?,
+            spare_history: add.gauge(
+                "spare_history_bytes",
+                "History that every reader has finished with. It goes when the space is needed.",
+            )?,
             used_ratio: add.register(GaugeVec::new(used_ratio, &["limit"])?)?,
         })
+    }
+
+    pub fn set_spare_elsewhere(&self, bytes: u64) {
+        self.journal.spare_elsewhere.store(bytes, Relaxed);
     }
 
     /// Updates the metrics, and returns the limits in the order in which they will be met.
@@ -66,6 +77,12 @@ impl Capacities {
     ) -> Vec<Capacity> {
         let [size, available] =
             [&self.journal.size, &self.journal.available].map(|figure| figure.load(Relaxed));
+        // Spare history goes before any send is refused, so it is as good as free space.
+        let spare = snapshot.streams.iter().map(|it| it.stream_status().spare).sum::<u64>()
+            + self.journal.spare_elsewhere.load(Relaxed);
+        self.spare_history.set(gauge(spare));
+        let available = available.saturating_add(spare).min(size);
+        let memory_used = if size > 0 { memory_used } else { memory_used.saturating_sub(spare) };
         let mut taken = memory_used;
         if size > 0 {
             // Most messages in memory would go cold in time. Queues start on that at half of the limit,
@@ -88,9 +105,7 @@ impl Capacities {
         let mut limits = if size > 0 { vec![disk, memory] } else { vec![memory] };
         limits.sort_by(|a, b| b.used_ratio.total_cmp(&a.used_ratio));
         for Capacity { limit, available, used_ratio } in &limits {
-            self.available
-                .with_label_values(&[limit])
-                .set((*available).try_into().unwrap_or(i64::MAX));
+            self.available.with_label_values(&[limit]).set(gauge(*available));
             self.used_ratio.with_label_values(&[limit]).set(*used_ratio);
         }
         limits

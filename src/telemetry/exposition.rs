@@ -9,12 +9,10 @@ use std::time::Duration;
 use prometheus::proto::MetricFamily;
 use prometheus::{GaugeVec, IntCounterVec, Registry};
 
-use super::builder::{Builder, opts};
+use super::builder::{Builder, OTHER, gauge, opts};
 use super::stats::{Snapshot, Stats, Traffic};
+use super::streams;
 use crate::model::{Kind, Time};
-
-/// The label under which names past the cap are summed.
-pub const OTHER: &str = "__other__";
 
 /// How many scrapers are told apart.
 const MAX_SCRAPERS: usize = 64;
@@ -75,7 +73,7 @@ impl Exposition {
 
     pub fn families(
         &mut self,
-        Snapshot { queues, rooms, mut retired }: Snapshot,
+        Snapshot { queues, rooms, streams, mut retired }: Snapshot,
         scraper: Scraper,
         now: Time,
         uptime: Duration,
@@ -140,6 +138,7 @@ impl Exposition {
                 .with_label_values(&[group.label])
                 .set(group.sum(|room| room.consumers.get()));
         }
+        streams::add_series(&add, &streams, self.max_labels, now)?;
         Ok(add.0.gather())
     }
 }
@@ -217,8 +216,4 @@ fn count(names: &Labelled, counters: &[IntCounterVec], other: &mut Traffic, scra
             counter.with_label_values(&[OTHER]).inc_by(total);
         }
     }
-}
-
-fn gauge(value: u64) -> i64 {
-    i64::try_from(value).unwrap_or(i64::MAX)
 }

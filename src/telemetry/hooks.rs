@@ -6,8 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use prometheus::{IntCounter, IntCounterVec};
 
-use super::builder::Builder;
-use super::exposition::OTHER;
+use super::builder::{Builder, OTHER};
 use crate::model::{Name, Refusal};
 
 /// How many names `quintet.count` keeps apart.

@@ -27,6 +27,8 @@ pub struct Metrics {
     pub consumed: IntCounter,
     pub dropped: EnumMap<DropReason, IntCounter>,
     pub dead_lettered: IntCounter,
+    /// By queue.
+    pub reader_dropped: IntCounterVec,
     pub idempotency_keys: IntGauge,
     pub repeats: IntCounter,
     pub hooks: HookMetrics,
@@ -142,6 +144,11 @@ impl Metrics {
             dead_lettered: add.counter(
                 "messages_dead_lettered_total",
                 "Messages moved to a dead-letter queue.",
+            )?,
+            reader_dropped: add.counter_vec(
+                "reader_dropped_total",
+                "queue",
+                "Messages that had left the stream, or were damaged, when the reader came to them.",
             )?,
             idempotency_keys: add
                 .gauge("idempotency_keys", "Idempotency keys that are remembered.")?,

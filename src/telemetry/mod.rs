@@ -16,6 +16,7 @@ mod retired;
 mod sampler;
 pub mod sinks;
 mod stats;
+mod streams;
 pub mod traces;
 
 pub use exporter::Exporter;

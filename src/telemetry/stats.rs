@@ -1,4 +1,4 @@
-//! The figures of one queue or room. Its actor writes them, and scrapes read them without asking it.
+//! The figures of one queue, room or stream. Its actor writes them, and scrapes read them without asking it.
 
 use std::num::NonZeroU64;
 use std::sync::Arc;
@@ -9,6 +9,7 @@ use std::time::Duration;
 use enum_map::EnumMap;
 use parking_lot::Mutex;
 
+use crate::model::stream::Status;
 use crate::model::{Counts, Kind, Name, Time};
 
 #[derive(Debug, Default)]
@@ -47,6 +48,8 @@ pub struct Stats {
     oldest: AtomicU64,
     /// Waiters on a queue, or subscribers to a room.
     pub consumers: Figure,
+    /// Present for a stream.
+    pub history: Mutex<Option<Box<Status>>>,
     pub(super) reported: Mutex<Reported>,
     pub(super) rates: Mutex<Rates>,
 }
@@ -67,6 +70,7 @@ impl Stats {
             oldest: AtomicU64::new(Time::NEVER.0),
             rates: Mutex::default(),
             consumers: Figure::default(),
+            history: Mutex::default(),
             reported: Mutex::default(),
         }
     }
@@ -97,17 +101,22 @@ impl Stats {
         self.oldest.store(ready.0, Relaxed);
     }
 
+    pub fn stream_status(&self) -> Status {
+        self.history.lock().as_deref().cloned().unwrap_or_default()
+    }
+
     /// Zero for an empty queue.
     pub fn oldest_age(&self, now: Time) -> Duration {
         now.since(Time(self.oldest.load(Relaxed)))
     }
 }
 
-/// All live queues and rooms.
+/// All live queues, rooms and streams.
 #[derive(Debug, Default)]
 pub struct Snapshot {
     pub queues: Vec<Arc<Stats>>,
     pub rooms: Vec<Arc<Stats>>,
+    pub streams: Vec<Arc<Stats>>,
     /// Those that have retired and keep their series, the latest first.
     pub retired: EnumMap<Kind, Vec<Arc<Stats>>>,
 }

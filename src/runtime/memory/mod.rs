@@ -1,4 +1,9 @@
 //! The account of memory, and the decisions on who may have it and what gives way.
+//!
+//! Each holder of memory has a [`Reservation`]. A queue reads what is available once for each batch. As
+//! use grows, the account wakes the queues that have a window, and its [`Pressure`] tells them what
+//! gives way. When connections together hold too much, they stop growing, and the stalled ones that
+//! hold most are closed. Large HTTP requests are unpacked within a separate allowance.
 
 mod windows;
 
@@ -51,6 +56,8 @@ pub enum Pool {
     Buffers,
     /// Published messages that some subscriber has yet to get.
     Feeds,
+    /// History that is only in memory, and that every reader has finished with. It gives way to all else.
+    SpareHistory,
 }
 
 /// How short memory is, and so what gives way.
@@ -126,6 +133,12 @@ impl Memory {
         self.used.values().map(|used| used.load(Relaxed)).sum()
     }
 
+    /// Whether history that is only in memory must give way. Replies do not count, or else reading the
+    /// history would trim it.
+    pub fn needs_spare_history(&self) -> bool {
+        self.used().saturating_sub(self.used_by(&[Pool::Replies])) > self.limit / 4 * 3
+    }
+
     fn used_by(&self, pools: &[Pool]) -> usize {
         pools.iter().map(|&pool| self.used[pool].load(Relaxed)).sum()
     }
@@ -136,9 +149,10 @@ impl Memory {
     pub fn available(&self, spender: Spender) -> usize {
         let (beyond, used) = match spender {
             // Buffers past their own limit are about to be freed, and stalled clients must not keep
-            // senders out.
+            // senders out. Nor must spare history.
             Spender::Sender => {
-                (self.used_by(&[Pool::Buffers]).saturating_sub(self.buffer_limit), self.used())
+                let buffers = self.used_by(&[Pool::Buffers]).saturating_sub(self.buffer_limit);
+                (buffers + self.used_by(&[Pool::SpareHistory]), self.used())
             }
             Spender::Consumer => (self.limit / 16, self.used_by(&[Pool::Messages, Pool::Replies])),
             // The messages that are moving count as replies until their copies have replaced them.
