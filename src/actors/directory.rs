@@ -15,17 +15,17 @@ use futures_util::future::join_all;
 use tokio::sync::oneshot;
 
 use super::handle::{Handle, WeakHandle};
-use super::queue::{QueueActor, QueueHost, Restore};
+use super::queue::{QueueActor, QueueHost, Restore, RestoreBookmark, RestoreRuns};
 use super::registry::{
-    EvictFenced, ListQueues, Purpose, Registered, Registry, Resolve, TakeSnapshot,
+    EvictFenced, ListQueues, ListStreams, Purpose, Registered, Registry, Resolve, TakeSnapshot,
 };
 use super::room::RoomActor;
-use crate::actors::queue::RestoreRuns;
+use super::stream::{RestoreHistory, StreamActor};
 use crate::model::{Name, Refusal};
 use crate::runtime::Runtime;
 use crate::runtime::slices::{SLICE, Slicer};
 use crate::runtime::workers::Workers;
-use crate::storage::Recovered;
+use crate::storage::{Item, Recovered, Value};
 use crate::telemetry::{Snapshot, Stats};
 
 /// How many names of each kind a thread remembers.
@@ -36,12 +36,14 @@ type Cache<A> = RefCell<foldhash::HashMap<Name, WeakHandle<A>>>;
 thread_local! {
     static QUEUES: Cache<QueueActor> = RefCell::default();
     static ROOMS: Cache<RoomActor> = RefCell::default();
+    static STREAMS: Cache<StreamActor> = RefCell::default();
 }
 
 /// Empties this thread's caches. Their retired names keep scattered parts of the heap alive.
 pub fn clear_caches() {
     QUEUES.take();
     ROOMS.take();
+    STREAMS.take();
 }
 
 #[derive(Clone)]
@@ -80,6 +82,22 @@ impl Directory {
         self.resolve(&ROOMS, name, purpose).await
     }
 
+    /// Finds the stream's actor, or starts it on this thread.
+    pub async fn stream(
+        &self,
+        name: &Name,
+        purpose: Purpose,
+    ) -> Result<Handle<StreamActor>, Refusal> {
+        self.resolve(&STREAMS, name, purpose).await
+    }
+
+    /// All the streams that run in this process.
+    pub async fn streams(&self) -> Vec<Handle<StreamActor>> {
+        let (done, streams) = oneshot::channel();
+        self.0.do_send(ListStreams(done));
+        streams.await.unwrap_or_default()
+    }
+
     async fn resolve<A: Registered>(
         &self,
         cache: &'static LocalKey<Cache<A>>,
@@ -102,7 +120,7 @@ impl Directory {
         Ok(handle)
     }
 
-    /// The figures of every live queue and room. `None` if the registry has stopped.
+    /// The figures of every live queue, room and stream. `None` if the registry has stopped.
     pub async fn snapshot(&self) -> Option<Snapshot> {
         let (done, snapshot) = oneshot::channel();
         self.0.do_send(TakeSnapshot(done));
@@ -120,9 +138,40 @@ impl Directory {
         queues.await.map_err(|_| Refusal::Draining)
     }
 
-    /// Stops the queues whose journals are fenced.
+    /// Stops the queues and streams whose journals are fenced.
     pub fn evict_fenced(&self) {
         self.0.do_send(EvictFenced);
+    }
+
+    /// Gives streams their history, and readers their positions. Returns false if a journal was fenced
+    /// meanwhile.
+    pub async fn restore_items(&self, workers: &Workers, items: Vec<Item>) -> bool {
+        let mut owners = HashMap::<Name, Vec<(_, Value)>>::new();
+        for Item { id, owner, value, .. } in items {
+            owners.entry(owner).or_default().push((id, value));
+        }
+        let restore = |(owner, items): (Name, Vec<(_, Value)>)| {
+            let directory = self.clone();
+            workers.run(async move || {
+                if owner.is_stream() {
+                    let stream = directory.stream(&owner, Purpose::Restore).await?;
+                    return stream.ask(|done| RestoreHistory(items, done)).await;
+                }
+                let queue = directory.queue(&owner, Purpose::Restore).await?;
+                for (id, value) in items {
+                    if let Value::Bookmark(bookmark) = value {
+                        queue.ask(|done| RestoreBookmark(id, bookmark, done)).await?;
+                    }
+                }
+                Ok(())
+            })
+        };
+        // A reader looks at its stream at once, and must not find it empty.
+        let (streams, readers): (Vec<_>, Vec<_>) =
+            owners.into_iter().partition(|it| it.0.is_stream());
+        let mut results = join_all(streams.into_iter().map(restore)).await;
+        results.extend(join_all(readers.into_iter().map(restore)).await);
+        results.into_iter().all(|done| done == Some(Ok(())))
     }
 
     /// Spreads the queues that a journal held over the workers, and gives each its messages. Returns
@@ -130,8 +179,11 @@ impl Directory {
     pub async fn restore(
         &self,
         workers: &Workers,
-        Recovered { messages, runs, was_closed, .. }: Recovered,
+        Recovered { messages, runs, items, was_closed, .. }: Recovered,
     ) -> bool {
+        if !self.restore_items(workers, items).await {
+            return false;
+        }
         let mut queues = HashMap::<Name, (Vec<_>, Vec<_>)>::new();
         runs.into_iter().for_each(|(name, run)| queues.entry(name).or_default().0.push(run));
         messages

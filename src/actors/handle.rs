@@ -1,4 +1,4 @@
-//! References to queue and room actors.
+//! References to queue, room and stream actors.
 //!
 //! Every actor message carries a strong [`Handle`], and an actor retires only when it holds the last
 //! one. After that no [`WeakHandle`] upgrades, so senders ask the registry and get a new actor. No
@@ -25,7 +25,7 @@ pub struct Shared<A: Driven> {
     pub address: Addr<A>,
     pub runtime: Arc<Runtime>,
     pub stats: Arc<Stats>,
-    /// Absent for a room, and for a queue that is kept in memory only.
+    /// Absent for a room, and for whatever is kept in memory only.
     pub journal: Option<Arc<dyn Journal>>,
     /// The memory of the actor itself.
     pub _memory: Reservation,

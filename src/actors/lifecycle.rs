@@ -1,4 +1,4 @@
-//! The life of a queue or room actor: its one timer, and its retirement once it is idle.
+//! The life of a queue, room or stream actor: its one timer, and its retirement once it is idle.
 
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
@@ -7,20 +7,28 @@ use std::time::Duration;
 use actix::Recipient;
 
 use super::handle::Handle;
-use crate::model::{Kind, Name, Time};
+use crate::model::{Name, Time};
 use crate::runtime::Runtime;
 use crate::runtime::timer::{Driven, Timer};
 
 /// How often an evicted actor checks whether it can retire.
 const EVICTED_CHECK: Duration = Duration::from_millis(10);
 
+/// What an actor is for its name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Queue,
+    Room,
+    Stream,
+}
+
 /// An actor that serves one name.
 pub trait NamedActor: Driven {
-    const KIND: Kind;
+    const ROLE: Role;
 }
 
 /// Tells the registry that an actor has stopped.
-pub struct Retired(pub Kind, pub Name);
+pub struct Retired(pub Role, pub Name);
 
 impl actix::Message for Retired {
     type Result = ();
@@ -95,7 +103,7 @@ impl<A: NamedActor> Lifecycle<A> {
             let Some(handle) = self.handle.take() else { return Poll::Ready(()) };
             match handle.try_unwrap() {
                 Ok(last) => {
-                    self.registry.do_send(Retired(A::KIND, last.stats.name.clone()));
+                    self.registry.do_send(Retired(A::ROLE, last.stats.name.clone()));
                     return Poll::Ready(());
                 }
                 Err(in_use) => (self.handle, self.last_used) = (Some(in_use), now),

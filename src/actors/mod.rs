@@ -1,4 +1,4 @@
-//! The actors that hold messages: one for each queue and room, and the registry that starts them.
+//! The actors that hold messages: one for each queue, room and stream, and the registry that starts them.
 
 mod directory;
 mod handle;
@@ -7,7 +7,8 @@ mod patterns;
 pub mod queue;
 mod registry;
 pub mod room;
+pub mod stream;
 
 pub use directory::{Directory, clear_caches};
-pub use handle::{Handle, WeakHandle};
-pub use registry::Purpose;
+pub use handle::{ActorMessage, Handle, WeakHandle};
+pub use registry::{ABSENT, Purpose};

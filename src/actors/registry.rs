@@ -1,4 +1,4 @@
-//! The actor that starts queues and rooms on demand.
+//! The actor that starts queues, rooms and streams on demand.
 
 use std::collections::{BTreeSet, HashMap};
 use std::ops::Bound;
@@ -9,9 +9,10 @@ use enum_map::EnumMap;
 use tokio::sync::oneshot;
 
 use super::handle::{Handle, Shared, WeakHandle, shrink};
-use super::lifecycle::{Lifecycle, NamedActor, Retired};
+use super::lifecycle::{Lifecycle, NamedActor, Retired, Role};
 use super::queue::{Evict, QueueActor, QueueHost};
 use super::room::RoomActor;
+use super::stream::StreamActor;
 use crate::model::{Kind, Name, Refusal, Spender};
 use crate::runtime::Runtime;
 use crate::runtime::memory::Pool;
@@ -21,7 +22,7 @@ use crate::telemetry::{RetiredStats, Snapshot, Stats};
 /// Roughly the memory of an actor, its mailbox and its row here.
 const ACTOR_SIZE: usize = 3072;
 
-const ABSENT: Refusal = Refusal::Malformed("no such queue");
+pub const ABSENT: Refusal = Refusal::Malformed("no such queue");
 
 /// Why a name is wanted. This decides whether a full broker starts an actor for it.
 #[derive(Clone, Copy, Debug)]
@@ -41,6 +42,7 @@ pub enum Purpose {
 pub struct Tables {
     queues: Table<QueueActor>,
     rooms: Table<RoomActor>,
+    streams: Table<StreamActor>,
 }
 
 type Table<A> = HashMap<Name, (WeakHandle<A>, Arc<Stats>)>;
@@ -68,6 +70,16 @@ impl Registered for RoomActor {
 
     fn table(tables: &mut Tables) -> &mut Table<Self> {
         &mut tables.rooms
+    }
+}
+
+impl Registered for StreamActor {
+    fn new(handle: &Handle<Self>, lifecycle: Lifecycle<Self>, _: Arc<dyn QueueHost>) -> Self {
+        Self::new(handle, lifecycle)
+    }
+
+    fn table(tables: &mut Tables) -> &mut Table<Self> {
+        &mut tables.streams
     }
 }
 
@@ -105,8 +117,9 @@ impl Registry {
         purpose: Purpose,
         thread: &ArbiterHandle,
     ) -> Result<Handle<A>, Refusal> {
-        let Runtime { limits, memory, .. } = &*self.runtime;
-        let journal = if A::KIND == Kind::Queue { self.host.journal_of(&name)? } else { None };
+        let runtime = Arc::clone(&self.runtime);
+        let Runtime { limits, memory, .. } = &*runtime;
+        let journal = if A::ROLE == Role::Room { None } else { self.host.journal_of(&name)? };
         let is_restoring = matches!(purpose, Purpose::Restore);
         // An absent queue is empty only if it is not about to be loaded.
         if journal.as_ref().is_some_and(|journal| journal.ownership() != Ownership::Serving)
@@ -132,7 +145,7 @@ impl Registry {
         }
 
         let (address, mailbox) = actix::dev::channel::channel(0);
-        let earlier = self.retired[A::KIND].remove(&name);
+        let earlier = self.retired_of(A::ROLE).and_then(|retired| retired.remove(&name));
         let stats = earlier.unwrap_or_else(|| Arc::new(Stats::new(name.clone())));
         let handle = Handle::new(Shared {
             address: Addr::new(address),
@@ -141,7 +154,7 @@ impl Registry {
             journal,
             _memory: memory.reserve(Pool::Messages, size),
         });
-        if A::KIND == Kind::Queue {
+        if A::ROLE == Role::Queue {
             self.queue_names.insert(name.clone());
         }
         A::table(&mut self.tables).insert(name, (handle.downgrade(), stats));
@@ -156,7 +169,16 @@ impl Registry {
     }
 
     fn names(&self) -> usize {
-        self.tables.queues.len() + self.tables.rooms.len()
+        self.tables.queues.len() + self.tables.rooms.len() + self.tables.streams.len()
+    }
+
+    /// A stream has no counters to keep.
+    fn retired_of(&mut self, role: Role) -> Option<&mut RetiredStats> {
+        match role {
+            Role::Queue => Some(&mut self.retired[Kind::Queue]),
+            Role::Room => Some(&mut self.retired[Kind::Room]),
+            Role::Stream => None,
+        }
     }
 
     fn evict_fenced(&mut self) {
@@ -168,6 +190,10 @@ impl Registry {
             false
         });
         shrink(&mut self.tables.queues);
+        self.tables.streams.retain(|_, (stream, _)| {
+            let fenced = stream.upgrade().filter(Handle::is_fenced);
+            fenced.inspect(|stream| stream.tell(Evict())).is_none()
+        });
     }
 
     fn forget<A: Registered>(&mut self, name: &Name) {
@@ -176,12 +202,13 @@ impl Registry {
         if table.get(name).is_some_and(|(handle, _)| handle.is_retired())
             && let Some((_, stats)) = table.remove(name)
         {
-            self.retired[A::KIND].insert(stats, self.runtime.clock.now());
-            if A::KIND == Kind::Queue {
+            let now = self.runtime.clock.now();
+            self.retired_of(A::ROLE).into_iter().for_each(|it| it.insert(Arc::clone(&stats), now));
+            if A::ROLE == Role::Queue {
                 self.queue_names.remove(name);
             }
         }
-        shrink(table);
+        shrink(A::table(&mut self.tables));
     }
 }
 
@@ -223,11 +250,12 @@ impl<A: Registered> Handler<Resolve<A>> for Registry {
 impl Handler<Retired> for Registry {
     type Result = ();
 
-    fn handle(&mut self, Retired(kind, name): Retired, _: &mut Context<Self>) {
+    fn handle(&mut self, Retired(role, name): Retired, _: &mut Context<Self>) {
         self.peak_names = self.peak_names.max(self.names());
-        match kind {
-            Kind::Queue => self.forget::<QueueActor>(&name),
-            Kind::Room => self.forget::<RoomActor>(&name),
+        match role {
+            Role::Queue => self.forget::<QueueActor>(&name),
+            Role::Room => self.forget::<RoomActor>(&name),
+            Role::Stream => self.forget::<StreamActor>(&name),
         }
         if self.names() <= self.peak_names / 2 {
             self.peak_names = 0;
@@ -236,7 +264,7 @@ impl Handler<Retired> for Registry {
     }
 }
 
-/// Stops the queues whose journals are fenced.
+/// Stops the queues and streams whose journals are fenced.
 pub struct EvictFenced;
 
 impl actix::Message for EvictFenced {
@@ -266,6 +294,7 @@ impl Handler<TakeSnapshot> for Registry {
             retired: EnumMap::from_fn(|kind| self.retired[kind].list(now)),
             queues: self.tables.queues.values().map(|(_, stats)| Arc::clone(stats)).collect(),
             rooms: self.tables.rooms.values().map(|(_, stats)| Arc::clone(stats)).collect(),
+            streams: self.tables.streams.values().map(|(_, stats)| Arc::clone(stats)).collect(),
         });
     }
 }
@@ -291,5 +320,20 @@ impl Handler<ListQueues> for Registry {
             .filter_map(|name| self.tables.queues.get(name))
             .map(|(_, stats)| Arc::clone(stats));
         let _ = done.send(queues.take(most).collect());
+    }
+}
+
+pub struct ListStreams(pub oneshot::Sender<Vec<Handle<StreamActor>>>);
+
+impl actix::Message for ListStreams {
+    type Result = ();
+}
+
+impl Handler<ListStreams> for Registry {
+    type Result = ();
+
+    fn handle(&mut self, ListStreams(done): ListStreams, _: &mut Context<Self>) {
+        let streams = self.tables.streams.values().filter_map(|(stream, _)| stream.upgrade());
+        let _ = done.send(streams.collect());
     }
 }

@@ -1,4 +1,8 @@
 //! The actor for one room.
+//!
+//! It wraps each published batch once, and sends every subscriber a reference to it, which is encoded
+//! only as fast as the subscriber reads. Rights have a version number, and a subscription checks its
+//! right again whenever that has changed, before the room delivers anything.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
@@ -8,10 +12,8 @@ use actix::{Actor, Context, Handler};
 use tokio::sync::oneshot;
 
 use super::handle::{ActorMessage, Handle};
-use super::lifecycle::{Lifecycle, NamedActor};
-use crate::model::{
-    Body, DropReason, Envelopes, Headers, Kind, Message, MessageId, Name, Time, Trace,
-};
+use super::lifecycle::{Lifecycle, NamedActor, Role};
+use crate::model::{Body, DropReason, Envelopes, Headers, Message, MessageId, Name, Time, Trace};
 use crate::runtime::Runtime;
 use crate::runtime::memory::{Pool, Reservation};
 use crate::runtime::slices::Slicer;
@@ -165,7 +167,7 @@ impl RoomActor {
 }
 
 impl NamedActor for RoomActor {
-    const KIND: Kind = Kind::Room;
+    const ROLE: Role = Role::Room;
 }
 
 impl Actor for RoomActor {
