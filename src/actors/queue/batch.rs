@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use super::commit::Commit;
 use super::execution::{Execution, Flow};
+use super::reader::{Lookup, Need};
 use super::replies::Replies;
 use super::state::State;
-use super::{background, checkouts, enqueue, take};
+use super::{background, checkouts, enqueue, reading, take};
 use crate::model::{
     Counts, DropReason, Envelope, Op, Outcome, Refusal, SendMode, Settlement, Spender, Stamper,
 };
@@ -25,11 +26,18 @@ pub struct Batch {
     pub ops: VecDeque<Op>,
     /// Ties its writes to those of other batches.
     pub transaction: Option<Transaction>,
+    pub lookup: Lookup,
+}
+
+impl Batch {
+    pub fn within(transaction: Option<Transaction>, op: Op) -> Self {
+        Self { transaction, ..op.into() }
+    }
 }
 
 impl From<VecDeque<Op>> for Batch {
     fn from(ops: VecDeque<Op>) -> Self {
-        Self { ops, transaction: None }
+        Self { ops, ..Self::default() }
     }
 }
 
@@ -89,7 +97,7 @@ impl Executed {
                 Op::Fetch(..) => outcomes.push(Outcome::Empty),
                 Op::Has(_) => outcomes.push(Outcome::Has(false)),
                 Op::Count => outcomes.push(Outcome::Counts(Counts::default())),
-                Op::Settle(..) | Op::Purge => outcomes.push(Outcome::Affected(0)),
+                Op::Settle(..) | Op::Purge | Op::Seek(_) => outcomes.push(Outcome::Affected(0)),
                 Op::Gather(..)
                 | Op::CheckOut(_)
                 | Op::Peek(_)
@@ -117,13 +125,17 @@ impl Executed {
 }
 
 impl State {
-    pub(super) fn run(&mut self, Batch { mut ops, transaction }: Batch) -> Executed {
+    pub(super) fn run(&mut self, Batch { mut ops, transaction, lookup }: Batch) -> Executed {
         if !self.is_serving() && !self.may_finish(transaction.as_ref()) {
             return Executed::moved(ops);
         }
         let now = self.catch_up();
-        let prepared = match self.hold_back_sends(&ops) {
-            Some(surveyed) => Err(surveyed),
+        let prepared = match self.unmet_need(ops.front(), lookup) {
+            Some(need) => self.await_read(need),
+            None => self.hold_back_sends(&ops),
+        };
+        let prepared = match prepared {
+            Some(busy) => Err(busy),
             None if self.is_behind => Err(ready()),
             None => background::prepare_hashing(self, &ops, now),
         };
@@ -159,6 +171,7 @@ impl State {
                 taps: self.runtime.taps.of(&self.stats.name),
                 purges: Vec::new(),
                 must_store: false,
+                lookup,
             };
 
         // Operations run in place, so that a message moves only once: into the queue.
@@ -167,6 +180,7 @@ impl State {
         while flow == Flow::Next
             && execution.fetched < FETCH_BUDGET
             && !self.is_behind
+            && (ops.len() == count || self.unmet_need(ops.front(), lookup).is_none())
             && let Some(op) = ops.front_mut()
         {
             flow = self.apply(op, &mut execution);
@@ -219,6 +233,13 @@ impl State {
         Executed { replies, rest: ops, halt, received: execution.received }
     }
 
+    /// Present if the queue reads a stream, and must do so before it can run `op`.
+    #[inline]
+    fn unmet_need(&self, op: Option<&Op>, lookup: Lookup) -> Option<Need> {
+        self.reader.as_ref()?;
+        Need::of(op?).filter(|&need| self.must_read(need, lookup))
+    }
+
     /// A slot that is about to move waits for the transactions that have begun.
     fn may_finish(&self, transaction: Option<&Transaction>) -> bool {
         transaction.is_some_and(Transaction::has_begun)
@@ -266,7 +287,13 @@ impl State {
             Op::PeekHidden(hiding, most) => {
                 return take::peek(self, Some(*hiding), *most, execution);
             }
-            Op::Arrivals => Outcome::Arrivals(self.queue.arrivals(execution.now)),
+            Op::Arrivals => {
+                let mut arrivals = self.queue.arrivals(execution.now);
+                if execution.lookup != Lookup::Window {
+                    arrivals.oldest = arrivals.oldest.min(self.unread_since());
+                }
+                Outcome::Arrivals(arrivals)
+            }
             Op::SendAll(messages, mode, reservation) => {
                 match enqueue::all(self, messages, *mode, *reservation, execution) {
                     Ok(kept) => Outcome::Affected(kept),
@@ -297,14 +324,21 @@ impl State {
                 Outcome::Has(has)
             }
             Op::Count if self.overflowing.is_some() => return Flow::Cold,
-            Op::Count => Outcome::Counts(self.queue.counts()),
-            Op::Purge => {
-                let (count, receipt) = background::purge(self);
-                execution.purges.push(receipt);
-                Outcome::Affected(count)
-            }
+            Op::Count => Outcome::Counts(self.counts()),
+            Op::Purge => self.purge(reading::end_of(self), execution),
+            Op::Seek(offset) if reading::is_reader(self) => self.purge(Some(*offset), execution),
+            Op::Seek(_) => Outcome::Refused(Refusal::NoStream),
         };
         execution.outcomes.push(outcome);
         Flow::Next
+    }
+
+    /// Empties the queue, and moves a reader to `offset`.
+    fn purge(&mut self, offset: Option<u64>, execution: &mut Execution) -> Outcome {
+        let passed = offset.map_or(0, |offset| reading::jump(self, offset)) as usize;
+        self.runtime.metrics.drop_messages(DropReason::Purged, passed);
+        let (count, receipt) = background::purge(self);
+        execution.purges.push(receipt);
+        Outcome::Affected(count + passed)
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::journaling::DiskBudget;
+use super::reader::Lookup;
 use crate::model::{Entry, Outcome, Stamper, Time};
 use crate::runtime::taps::Tap;
 use crate::storage::Receipt;
@@ -30,6 +31,7 @@ pub(super) struct Execution {
     pub purges: Vec<Receipt>,
     /// An outcome tells of a change that a crash must not undo.
     pub must_store: bool,
+    pub lookup: Lookup,
 }
 
 /// What follows an operation.

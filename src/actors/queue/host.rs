@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tokio::sync::oneshot;
+use tokio::sync::{Notify, oneshot};
 
 use super::QueueActor;
 use crate::actors::WeakHandle;
@@ -25,4 +25,8 @@ pub trait QueueHost: Send + Sync {
 
     /// Sends `from` [`TakeDeadLetters`](super::TakeDeadLetters), and moves them, until it has no more.
     fn move_dead_letters(self: Arc<Self>, from: WeakHandle<QueueActor>);
+
+    /// Asks `reader` for [errands](super::Errand), and runs them, until it has no more. The next is due
+    /// when `bell` rings, or when the stream has changed.
+    fn follow_stream(self: Arc<Self>, reader: WeakHandle<QueueActor>, bell: Arc<Notify>);
 }

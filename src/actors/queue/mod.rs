@@ -16,6 +16,8 @@ mod journaling;
 mod last_errors;
 mod paging;
 mod progress;
+mod reader;
+mod reading;
 mod replies;
 mod retries;
 mod state;
@@ -35,6 +37,7 @@ pub use commit::Commit;
 use foldhash::HashMap;
 pub use host::QueueHost;
 pub use last_errors::LastErrors;
+pub use reader::{Advance, Errand, Fill, Lookup, Place};
 pub use replies::{Lender, Replies};
 use state::State;
 use tokio::sync::oneshot;
@@ -42,8 +45,9 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 pub use waiters::{Waiter, WaiterId};
 
 use super::handle::{ActorMessage, Handle, shrink};
-use super::lifecycle::{Lifecycle, NamedActor};
-use crate::model::{Delivery, Entry, Kind, Name, Run, Time};
+use super::lifecycle::{Lifecycle, NamedActor, Role};
+use crate::model::stream::Bookmark;
+use crate::model::{Delivery, Entry, Name, Refusal, Run, RunId, Time};
 use crate::runtime::slices::wake_after_others;
 use crate::runtime::timer::{Driven, start_driving};
 use crate::storage::Receipt;
@@ -78,17 +82,17 @@ impl QueueActor {
     }
 
     /// The same for [`Join`]. Returns the queue if it lives on this thread and has taken the waiter.
-    pub fn join_nearby(name: &Name, waiter: &Waiter) -> Option<Handle<Self>> {
+    pub fn join_nearby(name: &Name, waiter: &Waiter, lookup: Lookup) -> Option<Handle<Self>> {
         NEARBY.with_borrow(|queues| {
             let mut state =
                 queues.get(name)?.try_borrow_mut().ok().filter(|state| !state.is_evicted())?;
-            state.join(waiter.clone()).is_none().then(|| state.handle().cloned())?
+            state.join(waiter.clone(), lookup).is_none().then(|| state.handle().cloned())?
         })
     }
 }
 
 impl NamedActor for QueueActor {
-    const KIND: Kind = Kind::Queue;
+    const ROLE: Role = Role::Queue;
 }
 
 impl Actor for QueueActor {
@@ -158,7 +162,7 @@ macro_rules! messages {
 messages! {
     Execute(batch: Batch, done: oneshot::Sender<Executed>) => |state| _ = done.send(state.run(batch));
     /// A receipt in the answer means that the queue is busy. Ask again once it succeeds.
-    Join(waiter: Waiter, done: oneshot::Sender<Option<Receipt>>) => |state| _ = done.send(state.join(waiter));
+    Join(waiter: Waiter, lookup: Lookup, done: oneshot::Sender<Option<Receipt>>) => |state| _ = done.send(state.join(waiter, lookup));
     Leave(id: WaiterId) => |state| state.leave(id);
     /// The token keeps a stop from closing the journal before it has heard of this.
     PutBack(deliveries: Vec<Delivery>, _unfinished: TaskTrackerToken) => |state| state.put_back(deliveries);
@@ -170,4 +174,14 @@ messages! {
     /// The queue's journal has been fenced.
     Evict() => |state| state.evict();
     Damaged(deliveries: Vec<Delivery>) => |state| state.drop_damaged(deliveries);
+    RestoreBookmark(item: RunId, bookmark: Bookmark, done: oneshot::Sender<()>) => |state| { reading::restore(state, item, bookmark); _ = done.send(()) };
+    NextErrand(done: oneshot::Sender<Option<Errand>>) => |state| _ = done.send(reading::next_errand(state));
+    FinishErrand(errand: Errand, fill: Result<Fill, Refusal>) => |state| reading::finish_errand(state, errand, fill);
+    StoreBookmark(done: oneshot::Sender<Option<(Place, Receipt)>>) => |state| _ = done.send(reading::store(state));
+    BookmarkStored(place: Place) => |state| reading::note_stored(state, place);
+    /// The answer is false if the queue reads a stream again.
+    ForgetBookmark(done: oneshot::Sender<bool>) => |state| _ = done.send(reading::forget(state));
+    Locate(done: oneshot::Sender<Option<Place>>) => |state| _ = done.send(reading::locate(state));
+    /// Moves the bookmark on from a place, and claims the messages up to an offset.
+    MoveBookmark(from: Place, advance: Advance, claimed: Option<u64>, done: oneshot::Sender<Option<Receipt>>) => |state| _ = done.send(reading::advance(state, from, advance, claimed));
 }

@@ -1,4 +1,12 @@
 //! When a queue lets messages go cold, and when it loads them again.
+//!
+//! Runs may overlap each other and the messages in memory, whether by priority, age or deadline. So the
+//! queue delivers or drops a message only if no run could hold an earlier one. Otherwise the request
+//! waits for that run to load. Sends never wait. Where possible a run holds a single priority, so a
+//! consumer reads little more than it takes.
+//!
+//! A message is first stored as it came, and is compressed later. That costs a second write, but
+//! confirmations never wait for compression.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Weak};

@@ -6,13 +6,14 @@ use std::time::Duration;
 use super::last_errors::LastErrors;
 use super::paging::Paging;
 use super::progress::Background;
+use super::reader::{self, Lookup, Need, Reader};
 use super::replies::Replies;
 use super::waiters::{Claimed, Waiter, WaiterId, Waiters};
 use super::{Lifecycle, QueueActor, QueueHost};
 use crate::actors::handle::Handle;
 use crate::model::queue::{Admission, Queue};
 use crate::model::rules::Policy;
-use crate::model::{Custody, Delivery, DropReason, Fetch, Outcome, Space, Spender, Time};
+use crate::model::{Counts, Custody, Delivery, DropReason, Fetch, Outcome, Space, Spender, Time};
 use crate::runtime::Runtime;
 use crate::runtime::memory::{Pool, Reservation};
 use crate::runtime::slices::SLICE;
@@ -53,6 +54,8 @@ pub struct State {
     /// Since when leases have waited for space.
     pub(super) short_since: Option<Time>,
     pub(super) last_errors: Option<Box<LastErrors>>,
+    /// Present if the queue reads a stream.
+    pub(super) reader: Option<Box<Reader>>,
     pub(super) lifecycle: Lifecycle<QueueActor>,
     /// The age of the oldest message is not looked up again before this.
     age_fresh_until: Time,
@@ -85,6 +88,7 @@ impl State {
             is_moving: false,
             short_since: None,
             last_errors: None,
+            reader: None,
             rules_version: 0,
             reservations: Vec::new(),
             age_fresh_until: Time::default(),
@@ -96,13 +100,15 @@ impl State {
 
     /// Adds a waiter behind the others, and serves it if there is a message. A queue that has other work
     /// to finish first does not add it, and returns a receipt for when to try again.
-    pub fn join(&mut self, waiter: Waiter) -> Option<Receipt> {
+    pub fn join(&mut self, waiter: Waiter, lookup: Lookup) -> Option<Receipt> {
         if !self.is_serving() {
             waiter.turn_away();
             return None;
         }
         let now = self.catch_up();
-        let busy = if self.is_behind {
+        let busy = if self.must_read(Need::Messages(1), lookup) {
+            self.await_read(Need::Messages(1))
+        } else if self.is_behind {
             Some(ready())
         } else if self.must_thaw(1, 0, now) {
             self.await_thaw(now)
@@ -111,6 +117,7 @@ impl State {
         } else {
             self.waiters.join(waiter);
             self.serve_waiters(now);
+            self.reader.iter().filter(|_| self.waiters.len() > 0).for_each(|reader| reader.ring());
             None
         };
         self.publish_changes(now);
@@ -190,7 +197,7 @@ impl State {
         self.lifecycle.touch(now);
         let version = self.runtime.rules_version() as u32;
         if std::mem::replace(&mut self.rules_version, version) != version {
-            self.policy = self.runtime.access.read().rules().policy(&self.stats.name);
+            self.adopt_rules();
         }
         if self.is_behind || self.next_change() <= now {
             if self.journal.as_ref().is_some_and(|journal| journal.ownership() == Ownership::Fenced)
@@ -201,6 +208,61 @@ impl State {
             self.pass_time(now);
         }
         now
+    }
+
+    fn adopt_rules(&mut self) {
+        let access = self.runtime.access.read();
+        self.policy = access.rules().policy(&self.stats.name);
+        let source = access.rules().readers.get(&self.stats.name).cloned();
+        drop(access);
+        if (source.is_some() || self.reader.is_some())
+            && let Some(reader) = self.become_reader()
+        {
+            reader.set_source(source);
+        }
+    }
+
+    /// Makes the queue a reader, unless it is one or has been evicted.
+    pub(super) fn become_reader(&mut self) -> Option<&mut Reader> {
+        if self.reader.is_none() && !self.is_evicted() {
+            let reader = Box::<Reader>::default();
+            Arc::clone(&self.host).follow_stream(self.handle()?.downgrade(), reader.bell());
+            // A series that starts at zero lets `increase` see its first rise.
+            self.runtime.metrics.reader_dropped.with_label_values(&[&*self.stats.name]);
+            self.reader = Some(reader);
+        }
+        self.reader.as_deref_mut()
+    }
+
+    pub(super) fn window(&self) -> reader::Window<'_> {
+        reader::Window {
+            queue: &self.queue,
+            received: self.stats.received.get(),
+            policy: self.policy.as_deref(),
+            memory: &self.runtime.memory,
+            journal: self.journal.as_deref(),
+        }
+    }
+
+    pub(super) fn must_read(&self, need: Need, lookup: Lookup) -> bool {
+        self.reader.as_ref().is_some_and(|reader| reader.must_read(need, lookup, self.window()))
+    }
+
+    pub(super) fn await_read(&mut self, need: Need) -> Option<Receipt> {
+        self.reader.as_mut().map(|reader| reader.await_read(need))
+    }
+
+    /// For a reader, the depth includes what it has yet to read.
+    #[inline]
+    pub(super) fn counts(&self) -> Counts {
+        let mut counts = self.queue.counts();
+        counts.depth += self.reader.as_ref().map_or(0, |reader| reader.unread() as usize);
+        counts
+    }
+
+    #[inline]
+    pub(super) fn unread_since(&self) -> Time {
+        self.reader.as_ref().map_or(Time::NEVER, |reader| reader.unread_since())
     }
 
     /// Does one slice of what is due.
@@ -244,6 +306,7 @@ impl State {
         self.reservations = Default::default();
         self.overflowing = Default::default();
         self.paging = Default::default();
+        self.reader = Default::default();
         self.is_behind = Default::default();
         if forgotten.0.held() > SLICE || forgotten.1.is_some() {
             tokio::task::spawn_blocking(|| drop(forgotten));
@@ -309,7 +372,13 @@ impl State {
     pub(super) fn publish_changes(&mut self, now: Time) {
         self.submit_changes();
         self.update_reservation();
-        self.stats.set_counts(self.queue.counts());
+        self.stats.set_counts(self.counts());
+        if let Some(reader) = &self.reader
+            && self.waiters.len() > 0
+            && reader.is_starving(self.window())
+        {
+            reader.ring();
+        }
         self.stats.consumers.set(self.waiters.len());
         if self.journal.is_some() {
             let cold = self.queue.cold_space();
@@ -322,7 +391,7 @@ impl State {
         }
         self.age_is_stale = self.queue.depth() > 0 && now < self.age_fresh_until;
         if !self.age_is_stale {
-            self.stats.set_oldest(self.queue.earliest_ready_time());
+            self.stats.set_oldest(self.queue.earliest_ready_time().min(self.unread_since()));
             self.age_fresh_until = if self.queue.depth() > 0 { now + AGE_REFRESH } else { now };
         }
         let due = match self.is_empty() {
@@ -382,6 +451,7 @@ impl State {
             && self.waiters.len() == 0
             && self.reservations.is_empty()
             && self.background.is_none()
+            && self.reader.is_none()
             && self.paging.as_ref().is_none_or(|paging| paging.is_idle())
             && !self.is_behind
     }
