@@ -1,17 +1,20 @@
-//! Running a batch of operations on one queue, wherever that queue is.
+//! Running a batch of operations on one queue or stream, wherever that is.
 
 use std::collections::VecDeque;
 
+use actix::Handler;
 use tokio::task::yield_now;
 
 use super::Broker;
-use crate::actors::Purpose;
-use crate::actors::queue::{Batch, Commit, Execute, Executed, Halt, QueueActor};
+use crate::actors::queue::{Batch, Commit, Execute, Executed, Halt, Lookup, QueueActor};
+use crate::actors::{ActorMessage, Handle, Purpose};
 use crate::broker::remote::forwarding;
+use crate::broker::streams::space;
 use crate::model::access::Right;
 use crate::model::queue::Demand;
 use crate::model::{Counts, FrontEnd, Name, Op, Outcome, Refusal, SendMode, Spender};
 use crate::runtime::slices::SLICE;
+use crate::runtime::timer::Driven;
 
 impl Broker {
     /// Runs `batch` on one queue. No route applies.
@@ -69,6 +72,9 @@ impl Broker {
         batch: Batch,
         sender: Option<FrontEnd>,
     ) -> Executed {
+        if self.runtime.has_streams() && self.is_durable() {
+            space::make_for(self, name, &batch).await;
+        }
         let executed = match batch.ops.front() {
             _ if name.is_reply_address() => self.answer(name, batch),
             // Comparing bodies may wait for the journal, which a transaction must not.
@@ -85,7 +91,11 @@ impl Broker {
 
     /// Runs a batch that is one large `SendAll`. It is admitted whole, and then enters its queue a
     /// slice at a time, within one transaction.
-    async fn send_in_slices(&self, name: &Name, Batch { mut ops, transaction }: Batch) -> Executed {
+    async fn send_in_slices(
+        &self,
+        name: &Name,
+        Batch { mut ops, transaction, .. }: Batch,
+    ) -> Executed {
         let Some(Op::SendAll(messages, mode, reservation)) = ops.front_mut() else {
             return refused(1, Refusal::Storage);
         };
@@ -107,9 +117,8 @@ impl Broker {
         let mut commits = Vec::new();
         let mut received = 0;
         while messages.len() > 0 && outcome.refusal().is_none() {
-            let ops = [Op::SendAll(messages.by_ref().take(SLICE).collect(), mode, Some(id))].into();
-            let mut sent =
-                self.run_when_ready(name, Batch { ops, transaction: transaction.clone() }).await;
+            let op = Op::SendAll(messages.by_ref().take(SLICE).collect(), mode, Some(id));
+            let mut sent = self.run_when_ready(name, Batch::within(transaction.clone(), op)).await;
             if sent.has_moved()
                 && let Some(Op::SendAll(first, ..)) = sent.rest.front_mut()
                 && first.len() + messages.len() == count
@@ -139,6 +148,8 @@ impl Broker {
     async fn run_when_ready(&self, name: &Name, mut batch: Batch) -> Executed {
         loop {
             let transaction = batch.transaction.clone();
+            let lookup =
+                if batch.lookup == Lookup::Window { Lookup::Window } else { Lookup::Known };
             let executed = self.run_on_actor(name, batch).await;
             let Some(Halt::Busy(busy)) = executed.halt else { return executed };
             match busy.await {
@@ -146,7 +157,7 @@ impl Broker {
                 Ok(Err(refusal)) => return refuse_first(executed.rest, refusal),
                 _ => {}
             }
-            batch = Batch { ops: executed.rest, transaction };
+            batch = Batch { ops: executed.rest, transaction, lookup };
             yield_now().await;
         }
     }
@@ -168,19 +179,27 @@ impl Broker {
             Some(op) if op.right() == Right::Send => Purpose::Send,
             Some(Op::Fetch(..)) => Purpose::Receive,
             _ if batch.ops.len() > 1 => Purpose::Receive,
+            _ if self.runtime.access.read().rules().readers.contains_key(name) => Purpose::Receive,
             _ => Purpose::Look,
         };
-        let queue = match self.directory.queue(name, purpose).await {
-            Ok(queue) => queue,
-            Err(Refusal::Unavailable) => return Executed::moved(batch.ops),
-            Err(refusal) => return Executed::without_queue(batch.ops, &refusal),
-        };
-        let count = batch.ops.len();
-        queue
-            .ask(|done| Execute(batch, done))
-            .await
-            .unwrap_or_else(|refusal| refused(count, refusal))
+        match name.is_stream() {
+            true => run_on(self.directory.stream(name, purpose).await, batch).await,
+            false => run_on(self.directory.queue(name, purpose).await, batch).await,
+        }
     }
+}
+
+async fn run_on<A>(actor: Result<Handle<A>, Refusal>, batch: Batch) -> Executed
+where
+    A: Driven + Handler<ActorMessage<A, Execute>>,
+{
+    let actor = match actor {
+        Ok(actor) => actor,
+        Err(Refusal::Unavailable) => return Executed::moved(batch.ops),
+        Err(refusal) => return Executed::without_queue(batch.ops, &refusal),
+    };
+    let count = batch.ops.len();
+    actor.ask(|done| Execute(batch, done)).await.unwrap_or_else(|refusal| refused(count, refusal))
 }
 
 fn refused(count: usize, refusal: Refusal) -> Executed {

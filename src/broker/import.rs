@@ -11,7 +11,7 @@ use crate::cluster::wire::KeyRequest;
 use crate::model::{DropReason, Entry, Key, Message, Name, Op, Refusal, Run, SendMode, Time};
 use crate::runtime::clock::Clock;
 use crate::storage;
-use crate::storage::{Changes, Journal, Recovered, Request};
+use crate::storage::{Changes, Journal, Recovered, Request, Value};
 
 /// Some of a queue's messages. Stretches may overlap in time.
 enum Stretch {
@@ -37,6 +37,13 @@ pub async fn run(
     stored: Recovered,
     clock: &Clock,
 ) -> Result<usize, String> {
+    let mut histories = stored.items.iter().filter(|item| item.owner.is_stream());
+    if let Some(item) = histories.find(|item| !matches!(item.value, Value::Extent(_))) {
+        return Err(format!(
+            "the stream {:?} has history, which cannot be moved; let its readers finish, and delete it",
+            item.owner.public()
+        ));
+    }
     let rights = async {
         broker.member()?.ok_or(Refusal::Unavailable)?.change_rights(stored.access.clone()).await
     };

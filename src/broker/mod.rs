@@ -1,4 +1,4 @@
-//! The broker takes each request to its queue or room: dispatch, routes, waits, dead letters and
+//! The broker takes each request to its queue, room or stream: dispatch, routes, waits, dead letters and
 //! forwarding. Sessions check clients' rights, except in listings and moves, which find their
 //! queues only as they run.
 
@@ -13,6 +13,7 @@ mod rooms;
 mod script_host;
 mod scripts;
 pub mod send;
+pub mod streams;
 pub mod take;
 #[cfg(test)]
 mod tests;
@@ -22,7 +23,7 @@ use std::sync::{Arc, OnceLock};
 
 use actix::ArbiterHandle;
 use send::key_store::KeyStore;
-use tokio::sync::oneshot;
+use tokio::sync::{Notify, oneshot};
 
 use questions::PendingReplies;
 pub use rooms::Subscription;
@@ -50,6 +51,8 @@ pub struct Broker {
     pending_replies: PendingReplies,
     patterns: Arc<Patterns>,
     peer_taps: take::tails::PeerTaps,
+    searches: streams::Searches,
+    reclaiming: streams::space::Reclaiming,
     /// Held while dropped messages are loaded for `on_drop`, so that one portion is in memory at a time.
     on_drop_lock: tokio::sync::Mutex<()>,
     /// For each dead-letter queue, held by the one source that probes it while it is full.
@@ -76,6 +79,8 @@ impl Broker {
             pending_replies: PendingReplies::default(),
             patterns: Arc::default(),
             peer_taps: Default::default(),
+            searches: Default::default(),
+            reclaiming: Default::default(),
             on_drop_lock: Default::default(),
             dead_letter_locks: Default::default(),
         });
@@ -143,5 +148,9 @@ impl QueueHost for Broker {
 
     fn move_dead_letters(self: Arc<Self>, from: WeakHandle<QueueActor>) {
         actix::spawn(async move { dead_letters::keep_moving(&self, from).await });
+    }
+
+    fn follow_stream(self: Arc<Self>, reader: WeakHandle<QueueActor>, bell: Arc<Notify>) {
+        actix::spawn(async move { streams::follower::follow(&self, &reader, &bell).await });
     }
 }

@@ -6,6 +6,7 @@ use futures_util::future::LocalBoxFuture;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
+use super::streams::{self, space};
 use super::{Broker, listing};
 use crate::actors::queue::{Batch, Executed};
 use crate::actors::room::Publication;
@@ -82,6 +83,16 @@ async fn answer_peer(
             Answer::Report(moves::run_here(broker, &request, &cancelled).await)
         }
         Call::Move(_) => Answer::Moved,
+        Call::Stream(stream, request) => {
+            let answering = streams::answer_here(broker, &stream, request);
+            let answer = match member.owns(&stream).await {
+                true => cancelled.run_until_cancelled(answering).await.flatten(),
+                false => None,
+            };
+            answer.map_or(Answer::Moved, Answer::Stream)
+        }
+        Call::ListStreams => Answer::Streams(streams::list_here(broker).await),
+        Call::GiveWay(bytes) => Answer::Freed(space::free_here(broker, bytes).await),
         Call::Adopt(slot) => {
             member.invalidate_owner(slot, from);
             let _ = timeout(ELECTION_TIMEOUT, member.locate(slot)).await;

@@ -114,15 +114,29 @@ impl Broker {
         self.directory.room(name, Purpose::Send).await
     }
 
-    /// Returns how many subscribers the room has.
+    /// Publishes `count` messages, and returns how many subscribers the room has. Their `publication` is
+    /// a copy, so it is made only if somebody may be listening.
     pub(super) async fn fan_out(
         &self,
         name: &Name,
-        publication: &Arc<Publication>,
+        count: usize,
+        publication: impl AsyncFnOnce() -> Arc<Publication>,
     ) -> Result<usize, Refusal> {
         // A room that cannot be started has no subscribers here to miss anything.
         let room = self.directory.room(name, Purpose::Send).await.ok();
-        self.broadcast(name, room, publication).await
+        let member = self.member().map_err(|_| Refusal::Unknown)?;
+        if let Some(room) = room.as_ref().filter(|room| room.stats().consumers.get() == 0)
+            && self.patterns.is_empty()
+            && member.iter().all(|member| member.link.peers_listening_to(name).is_empty())
+        {
+            room.stats().received.add(count as u64);
+            member
+                .iter()
+                .try_for_each(|it| it.link.liveness.check())
+                .map_err(|_| Refusal::Unknown)?;
+            return Ok(0);
+        }
+        self.broadcast(name, room, &publication().await).await
     }
 
     /// Returns how many subscribers the room has, on all replicas. It fails if this replica has lost

@@ -78,8 +78,20 @@ impl Journal for Recorder {
         Ok(usize::MAX)
     }
 
+    fn shortfall(&self, _: usize) -> usize {
+        0
+    }
+
+    fn space_left(&self) -> u64 {
+        u64::MAX
+    }
+
     fn capacity(&self) -> usize {
         usize::MAX
+    }
+
+    fn new_item_id(&self) -> crate::model::RunId {
+        crate::model::RunId::random()
     }
 
     fn reserve_bytes(&self, _: usize) {}

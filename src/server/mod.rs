@@ -15,6 +15,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 
 use crate::actors::clear_caches;
+use crate::broker::streams::{self, readers};
 use crate::broker::{Broker, ScriptHost};
 use crate::config::{Config, Inputs, LogFormat, Service, Settings, warnings};
 use crate::frontend::{Bound, Raw};
@@ -96,7 +97,7 @@ async fn run(start: Start<'_>, config: Config, rules: Rules) -> Result<ExitCode,
     let starting = runtime.readiness.withhold("starting");
     let ops = Ops::new(Arc::clone(&runtime), broker.directory.clone());
     let certificates = sockets.iter().map(|bound| bound.certificates.clone()).collect();
-    let mut reloader = Reloader::new(start, config.clone(), certificates, Arc::clone(&runtime));
+    let mut reloader = Reloader::new(start, config.clone(), certificates, Arc::clone(&broker));
     let mut probes = JoinSet::new();
     let mut listeners = JoinSet::new();
     let mut listen = |bound: Bound<Raw>| {
@@ -134,7 +135,9 @@ async fn run(start: Start<'_>, config: Config, rules: Rules) -> Result<ExitCode,
             () = signals.next() => return Ok(ExitCode::SUCCESS),
         };
     }
-    // The script comes first, so that it sees the messages that expired while the broker was down.
+    // The script may send to a stream as it loads, which must then know its offsets.
+    broker.directory.restore_items(&workers, std::mem::take(&mut recovered.items)).await;
+    // The script comes before the messages, so that it sees the messages that expired while the broker was down.
     script.load().await?;
     broker.directory.restore(&workers, recovered).await;
     if let Some(path) = config.cluster.as_ref().and_then(|cluster| cluster.import.as_deref())
@@ -142,6 +145,8 @@ async fn run(start: Start<'_>, config: Config, rules: Rules) -> Result<ExitCode,
     {
         membership = Some(joined.import(path).await?);
     }
+    readers::adopt_rules(&broker).await;
+    streams::start_upkeep(&broker);
     sockets.into_iter().try_for_each(listen)?;
     broker.cluster().inspect(|cluster| cluster.start_claiming());
     let mut sinks = Sinks::new(Arc::clone(&broker));

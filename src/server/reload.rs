@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::broker::ScriptHost;
+use crate::broker::streams::readers;
+use crate::broker::{Broker, ScriptHost};
 use crate::config::{Config, Digests, Inputs, Settings, digests_now, emptied, warnings};
 use crate::frontend::Certificates;
-use crate::runtime::Runtime;
 use crate::sink::Sinks;
 
 /// How often watched files are read. A change counts once two reads in a row agree, so that a file
@@ -53,7 +53,7 @@ pub struct Reloader<'a> {
     config: Config,
     /// One for each listener.
     certificates: Vec<Option<Certificates>>,
-    runtime: Arc<Runtime>,
+    broker: Arc<Broker>,
     configuration: Source,
     script: Source,
 }
@@ -64,12 +64,12 @@ impl<'a> Reloader<'a> {
         start: Start<'a>,
         config: Config,
         certificates: Vec<Option<Certificates>>,
-        runtime: Arc<Runtime>,
+        broker: Arc<Broker>,
     ) -> Self {
-        runtime.metrics.set_expiries(&config.expiries());
+        broker.runtime.metrics.set_expiries(&config.expiries());
         let configuration = Source { digests: start.inputs.clone(), has_failed: false };
         let script = Source::script_of(&config);
-        Self { start, config, certificates, runtime, configuration, script }
+        Self { start, config, certificates, broker, configuration, script }
     }
 
     /// Waits for a watched file to change. Without `watch`, that is never.
@@ -112,12 +112,13 @@ impl<'a> Reloader<'a> {
             if let Ok((new, rules)) = resolved {
                 warnings(&new, &rules).iter().for_each(|warning| tracing::warn!("{warning}"));
                 self.warn_of_fixed_settings(&new);
-                if rules.opens_up(self.runtime.access.read().rules()) {
+                if rules.opens_up(self.broker.runtime.access.read().rules()) {
                     tracing::warn!(
                         "this reload gives anonymous clients rights that they did not have"
                     );
                 }
-                self.runtime.replace_rules(rules);
+                self.broker.runtime.replace_rules(rules);
+                readers::adopt_rules(&self.broker).await;
                 self.replace_certificates(&new);
                 sinks.set(new.sinks).await;
             }
@@ -127,14 +128,14 @@ impl<'a> Reloader<'a> {
             self.script.has_failed = self.report("script", &script.load().await);
         }
         let is_current = !self.configuration.has_failed && !self.script.has_failed;
-        self.runtime.metrics.last_reload_successful.set(is_current.into());
+        self.broker.runtime.metrics.last_reload_successful.set(is_current.into());
         tracing::info!("reload finished");
     }
 
     /// Returns whether it failed.
     fn report<T>(&self, what: &str, outcome: &Result<T, impl std::error::Error>) -> bool {
         if let Err(error) = outcome {
-            self.runtime.metrics.failed_reloads.inc();
+            self.broker.runtime.metrics.failed_reloads.inc();
             tracing::error!(%error, "cannot reload the {what}; the old one stays");
         }
         outcome.is_err()
@@ -158,6 +159,6 @@ impl<'a> Reloader<'a> {
                 old.tls = Some(tls);
             }
         }
-        self.runtime.metrics.set_expiries(&self.config.expiries());
+        self.broker.runtime.metrics.set_expiries(&self.config.expiries());
     }
 }

@@ -1,8 +1,10 @@
 //! Words that name the queue, the limit or the right behind a refusal.
 
 use super::Session;
+use crate::broker::streams;
 use crate::model::access::Right;
 use crate::model::rules::WhenFull;
+use crate::model::stream::Lag;
 use crate::model::{Destination, Kind, Message, Refusal};
 
 /// If a send could have reached more queues than this, asking them all would cost too much.
@@ -29,6 +31,7 @@ pub async fn send(session: &Session, to: &Destination, size: Size, refusal: &Ref
         Refusal::QueueFull if let Some(queue) = full_queue(session, to, size).await => {
             format!("{refusal}: {queue}")
         }
+        Refusal::QueueFull if let Some(stream) = full_stream(session, to).await => stream,
         _ => refusal.to_string(),
     }
 }
@@ -48,8 +51,9 @@ pub fn missing_right(session: &Session, right: Right, on: &Destination) -> Strin
 pub fn too_large(session: &Session, to: &Destination, Size { messages, bytes }: Size) -> Refusal {
     let limit = session.runtime().access.read().limit_against(to, messages, bytes);
     let limit = limit.unwrap_or_else(|| {
+        let or_stream = if session.runtime().has_streams() { ", or a stream's max_disk" } else { "" };
         format!(
-            "its {messages} records and {bytes} bytes would never fit --max-memory or --max-disk"
+            "its {messages} records and {bytes} bytes would never fit --max-memory or --max-disk{or_stream}"
         )
     });
     Refusal::BatchTooLarge(limit.into())
@@ -84,4 +88,25 @@ async fn full_queue(session: &Session, to: &Destination, size: Size) -> Option<S
         suspects.push((likelihood, text));
     }
     suspects.into_iter().rev().max_by_key(|(likelihood, _)| *likelihood).map(|(_, text)| text)
+}
+
+/// Names the fullest of the streams that could have refused a send, and the reader that it waits for.
+async fn full_stream(session: &Session, to: &Destination) -> Option<String> {
+    let mut rooms = session.runtime().access.read().possible_targets(to);
+    rooms.retain(|room| {
+        let retention = session.runtime().access.read().rules().retention(&room.name);
+        room.kind == Kind::Room && retention.is_some_and(|it| it.when_full == WhenFull::Refuse)
+    });
+    let mut suspects = Vec::new();
+    for room in rooms.iter().take(MOST_ASKED) {
+        let status = streams::describe(&session.broker, &room.name).await.ok()?;
+        suspects.extend(status.readers.into_iter().map(|lag| (&*room.name, status.limit, lag)));
+    }
+    let share = |(_, limit, lag): &(&str, u64, Lag)| {
+        1000 * u128::from(lag.bytes) / u128::from(*limit).max(1)
+    };
+    let (room, limit, Lag { reader, bytes, .. }) = suspects.into_iter().max_by_key(share)?;
+    Some(format!(
+        "the stream {room:?} is full: it may have {limit} bytes, and its reader {reader:?} still needs {bytes}"
+    ))
 }

@@ -13,6 +13,7 @@ mod queues;
 mod rooms;
 mod send;
 pub mod source;
+pub mod streams;
 mod submit;
 mod subscriptions;
 

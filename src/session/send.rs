@@ -24,10 +24,12 @@ const STORED_TRANSIT_SIZE: usize = 256;
 const BRIEF_WAIT: Duration = Duration::from_secs(2);
 
 impl Session {
-    /// Whether no route, script or sampler has anything to do with what is sent here.
+    /// Whether no route, stream, script or sampler has anything to do with what is sent here.
     #[inline]
     pub(super) fn is_plain(&self, kind: Kind, name: &Name) -> bool {
-        !self.is_watched() && !self.runtime().access.read().is_routed(kind, name)
+        let access = self.runtime().access.read();
+        let is_kept = kind == Kind::Room && access.rules().retention(name).is_some();
+        !self.is_watched() && !access.is_routed(kind, name) && !is_kept
     }
 
     /// Whether each message must get its source, or be seen by a script or the sampler.

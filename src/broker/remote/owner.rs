@@ -76,6 +76,9 @@ pub async fn locate(
 ) -> Result<(Arc<Member>, Location), Refusal> {
     let member =
         cluster.member().ok().filter(|_| Instant::now() < deadline).ok_or(Refusal::Unavailable)?;
+    if name.is_stream() && !member.is_upgraded() {
+        return Err(Refusal::Upgrading);
+    }
     let location = timeout_at(deadline, member.locate(Slot::of(name)))
         .await
         .map_err(|_| Refusal::Unavailable)??;

@@ -188,8 +188,8 @@ pub async fn run_here(
     let transaction = Transaction::default();
     let mut commits = Vec::new();
     if earlier.is_none() && !messages.is_empty() {
-        let ops = [Op::SendAll(messages, SendMode::Plain, reservation)].into();
-        let batch = Batch { ops, transaction: Some(transaction.clone()) };
+        let op = Op::SendAll(messages, SendMode::Plain, reservation);
+        let batch = Batch::within(Some(transaction.clone()), op);
         let mut sent = broker.execute_here(&queue, batch, sender).await;
         if sent.has_moved() {
             return None;

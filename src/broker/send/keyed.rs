@@ -2,6 +2,9 @@
 //!
 //! On a single node the key and all copies are one commit. In a cluster each queue stores its share
 //! with a key of its own, and the send's key gets its answer only when all of them have.
+//!
+//! A key joins the transaction of its messages, and enters the table only after the commit. Until then
+//! a repeat waits on a lock.
 
 use super::key_store::KeyLocation;
 use super::plan::{Plan, Shares};
@@ -290,12 +293,14 @@ fn is_stored(found: Option<Key>, claim: &Claim<'_>) -> Result<bool, Refusal> {
     }
 }
 
-/// Gives the messages the ids that another try gave them.
+/// Gives the messages the ids that another try gave them. Restored ones keep their own.
 async fn renumber(groups: &mut [Group], from: MessageId, to: MessageId) {
     let mut slicer = Slicer::default();
     for message in groups.iter_mut().flat_map(|(_, messages)| messages) {
-        let place = message.id().map_or(0, |id| id.time.0.saturating_sub(from.time.0));
-        message.set_id(to.after(place));
+        let id = message.id().unwrap_or(from);
+        if id.scope == from.scope {
+            message.set_id(to.after(id.time.0.saturating_sub(from.time.0)));
+        }
         slicer.count(1).await;
     }
 }

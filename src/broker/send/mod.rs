@@ -244,8 +244,7 @@ async fn attempt_in(
         && let Some((to, messages)) = groups.pop_if(|(to, _)| routing::is_lone_queue(broker, to))
     {
         // The queue decides alone, and no message is copied.
-        let ops = [Op::SendAll(messages, mode, None)].into();
-        let batch = Batch { ops, transaction: policy.transaction.cloned() };
+        let batch = Batch::within(policy.transaction.cloned(), Op::SendAll(messages, mode, None));
         let mut executed = broker.execute(&to.name, batch, policy.sender).await;
         let Err(refusal) = executed.result() else { return Ok(executed.replies.take_commits()) };
         if let Some(Op::SendAll(messages, ..)) = executed.rest.pop_front() {

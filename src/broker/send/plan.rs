@@ -1,4 +1,7 @@
 //! Where the messages of a send go, and the publishing of the rooms' part.
+//!
+//! Routes are followed once for a batch. Only if one on the way has `where` or `split_by` are they
+//! followed for each message, so a broker without those reads no field.
 
 use std::sync::Arc;
 
@@ -7,6 +10,7 @@ use foldhash::{HashMap, HashSet};
 use super::Reach;
 use crate::actors::room::Publication;
 use crate::broker::Broker;
+use crate::broker::streams::packing;
 use crate::model::access::Router;
 use crate::model::queue::Demand;
 use crate::model::{
@@ -23,6 +27,8 @@ pub(super) struct Plan<'a> {
     groups: Vec<(&'a Destination, Vec<Leg<'a>>)>,
     /// How many times a route has dropped a message.
     drops: usize,
+    /// For each room that keeps its history: its stream, and its part of the send as packed blocks.
+    streams: HashMap<Name, (Name, Vec<Message>)>,
 }
 
 /// Neighbours that go the same way.
@@ -31,7 +37,7 @@ struct Leg<'a> {
     messages: &'a [Message],
 }
 
-/// What one queue gets of a send.
+/// What one queue or stream gets of a send.
 #[derive(Default)]
 pub(super) struct Share<'a> {
     pub demand: Demand,
@@ -61,7 +67,11 @@ impl<'a> Plan<'a> {
         groups: &'a [Group],
         mode: SendMode,
     ) -> Result<Self, Refusal> {
-        let mut plan = Self { groups: Vec::with_capacity(groups.len()), drops: 0 };
+        let mut plan = Self {
+            groups: Vec::with_capacity(groups.len()),
+            drops: 0,
+            streams: HashMap::default(),
+        };
         let mut fixed = HashMap::<&Destination, Option<Arc<[Destination]>>>::default();
         let mut published = 0;
         let mut slicer = Slicer::default();
@@ -85,7 +95,33 @@ impl<'a> Plan<'a> {
         for to in fixed.keys().filter(|to| to.kind == Kind::Room) {
             broker.open_room(&to.name, published).await?;
         }
+        if published > 0 && broker.runtime.has_streams() {
+            plan.streams = plan.pack(broker, &mut slicer).await?;
+        }
         Ok(plan)
+    }
+
+    async fn pack(
+        &self,
+        broker: &Broker,
+        slicer: &mut Slicer,
+    ) -> Result<HashMap<Name, (Name, Vec<Message>)>, Refusal> {
+        let legs = self.groups.iter().flat_map(|(_, legs)| legs);
+        let mut streams = HashMap::default();
+        for (room, runs) in runs_by_room(legs, slicer).await {
+            let retention = broker.runtime.access.read().rules().retention(room);
+            if let Some(retention) = retention {
+                let blocks = packing::pack(&broker.runtime, retention, &runs).await?;
+                streams.insert(room.clone(), (room.to_stream(), blocks));
+            }
+        }
+        Ok(streams)
+    }
+
+    /// Present if the send reaches exactly one stream.
+    pub fn lone_stream(&self) -> Option<(&Name, &[Message])> {
+        let (stream, blocks) = self.streams.values().next().filter(|_| self.streams.len() == 1)?;
+        Some((stream, blocks))
     }
 
     /// Routes each message by what is in it.
@@ -131,10 +167,13 @@ impl<'a> Plan<'a> {
                 share.runs.push(leg.messages);
             }
         }
+        for (stream, blocks) in self.streams.values() {
+            shares.insert(stream, Share { demand: Demand::of(blocks), runs: vec![blocks] });
+        }
         shares
     }
 
-    /// Publishes in the rooms, and counts what has reached nobody. The queues must have their shares.
+    /// Publishes in the rooms, and counts what has reached nobody. The others must have their shares.
     pub async fn finish(&self, broker: &Broker, reach: Option<&Reach>) -> Result<(), Refusal> {
         let metrics = &broker.runtime.metrics;
         metrics.drop_messages(DropReason::Filtered, self.drops);
@@ -144,8 +183,10 @@ impl<'a> Plan<'a> {
             let mut reached = 0;
             for leg in legs {
                 slicer.count(1).await;
+                let of_room =
+                    |room| subscribers[room] + usize::from(self.streams.contains_key(room));
                 reached = leg.names(Kind::Queue).count()
-                    + leg.names(Kind::Room).map(|room| subscribers[room]).sum::<usize>();
+                    + leg.names(Kind::Room).map(of_room).sum::<usize>();
                 if reached == 0 && !leg.targets.is_empty() {
                     metrics.drop_messages(DropReason::NoSubscriber, leg.messages.len());
                 }
@@ -158,35 +199,47 @@ impl<'a> Plan<'a> {
     }
 }
 
+/// The messages that each room gets, in the order in which the rooms are reached.
+async fn runs_by_room<'a>(
+    legs: impl Iterator<Item = &'a Leg<'a>>,
+    slicer: &mut Slicer,
+) -> Vec<(&'a Name, Vec<&'a [Message]>)> {
+    let mut rooms = Vec::new();
+    let mut places = HashMap::default();
+    for leg in legs {
+        slicer.count(1).await;
+        for room in leg.names(Kind::Room) {
+            let place = *places.entry(room).or_insert_with(|| {
+                rooms.push((room, Vec::new()));
+                rooms.len() - 1
+            });
+            rooms[place].1.push(leg.messages);
+        }
+    }
+    rooms
+}
+
 /// Gives each room one publication, and returns how many subscribers each has.
 async fn publish<'a>(
     broker: &Broker,
     legs: &'a [Leg<'_>],
     slicer: &mut Slicer,
 ) -> Result<HashMap<&'a Name, usize>, Refusal> {
-    let mut rooms = Vec::new();
-    let mut runs_by_room = HashMap::<&Name, Vec<&[Message]>>::default();
-    for leg in legs {
-        slicer.count(1).await;
-        for room in leg.names(Kind::Room) {
-            let runs = runs_by_room.entry(room).or_default();
-            rooms.extend(runs.is_empty().then_some(room));
-            runs.push(leg.messages);
-        }
-    }
     let mut subscribers = HashMap::default();
     // The rooms that get all of the messages share one copy.
     let mut whole = None;
-    for room in rooms {
-        let runs = &runs_by_room[room];
-        let publication = match whole.clone().filter(|_| runs.len() == legs.len()) {
+    for (room, runs) in runs_by_room(legs.iter(), slicer).await {
+        let is_whole = runs.len() == legs.len();
+        let publication = async || match whole.clone().filter(|_| is_whole) {
             Some(publication) => publication,
-            None => Publication::of(runs, &broker.runtime).await,
+            None => {
+                let publication = Publication::of(&runs, &broker.runtime).await;
+                whole = is_whole.then(|| Arc::clone(&publication)).or(whole.take());
+                publication
+            }
         };
-        subscribers.insert(room, broker.fan_out(room, &publication).await?);
-        if runs.len() == legs.len() {
-            whole = Some(publication);
-        }
+        let count = runs.iter().map(|run| run.len()).sum();
+        subscribers.insert(room, broker.fan_out(room, count, publication).await?);
     }
     Ok(subscribers)
 }

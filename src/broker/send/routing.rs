@@ -33,11 +33,29 @@ pub(super) async fn send(
         }
         _ => None,
     };
-    let (commits, is_duplicate) = send_shares(broker, shares, mode, policy, unique).await?;
+    let (commits, is_duplicate) = match plan.lone_stream().filter(|_| shares.len() == 1) {
+        Some((stream, blocks)) => (append(broker, stream, blocks, mode, policy).await?, false),
+        None => send_shares(broker, shares, mode, policy, unique).await?,
+    };
     if !is_duplicate {
         plan.finish(broker, policy.reach).await?;
     }
     Ok(commits)
+}
+
+/// A stream that is alone in keeping a send decides by itself, and needs no reservation.
+async fn append(
+    broker: &Broker,
+    stream: &Name,
+    blocks: &[Message],
+    mode: SendMode,
+    policy: SendPolicy<'_>,
+) -> Result<Vec<Commit>, Refusal> {
+    let mode = if mode == SendMode::Unique { SendMode::Plain } else { mode };
+    let op = Op::SendAll(blocks.to_vec(), mode, None);
+    let mut sent =
+        broker.execute(stream, Batch::within(policy.transaction.cloned(), op), None).await;
+    sent.result().map(|()| sent.replies.take_commits())
 }
 
 /// Whether what is sent to `to` reaches one queue and nothing else.
@@ -59,7 +77,7 @@ async fn give_ids(broker: &Broker, groups: &mut [Group]) {
     }
 }
 
-/// Every queue reserves capacity before any gets a message, so a refusal leaves no copy behind.
+/// Every queue and stream reserves capacity before any gets a message, so a refusal leaves no copy behind.
 /// On a single node the copies are one transaction, so a crash leaves all of them or none. In a
 /// cluster a fault can leave some, and the refusal is then [`Refusal::Unknown`].
 ///
@@ -81,8 +99,8 @@ async fn send_shares(
     // could deadlock.
     let transaction = broker.journal.get().map(|_| policy.transaction.cloned().unwrap_or_default());
     let send = |queue, messages, mode| {
-        let ops = [Op::SendAll(messages, mode, Some(id))].into();
-        broker.execute(queue, Batch { ops, transaction: transaction.clone() }, None)
+        let op = Op::SendAll(messages, mode, Some(id));
+        broker.execute(queue, Batch::within(transaction.clone(), op), None)
     };
 
     if let Some((queue, message)) = unique {

@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 use super::dead_letters::HOME;
-use crate::actors::queue::Replies;
+use crate::actors::queue::{Batch, Lookup, Replies};
 use crate::broker::Broker;
 use crate::broker::remote::owner::Search;
 use crate::cluster::wire::{Answer, Call};
@@ -40,9 +40,14 @@ struct MoveState<'a> {
     passed_size: usize,
 }
 
+/// A move never reads on in a stream.
+fn on_window(op: Op) -> Batch {
+    Batch { lookup: Lookup::Window, ..op.into() }
+}
+
 /// It fails if there was a refusal and no message.
 async fn gather_here(broker: &Broker, queue: &Name, op: Op) -> Result<Replies, Refusal> {
-    let executed = broker.execute_here(queue, op.into(), None).await;
+    let executed = broker.execute_here(queue, on_window(op), None).await;
     let moved = executed.has_moved();
     let mut replies = executed.replies;
     replies.confirm().await;
@@ -102,7 +107,7 @@ pub async fn run_here(broker: &Broker, request: &Move, cancel: &CancellationToke
 async fn move_next(broker: &Broker, progress: &mut MoveState<'_>) -> Result<bool, Refusal> {
     let from = &progress.request.from;
     let wanted = progress.request.most - progress.report.moved;
-    let asked = broker.execute_here(from, Op::Arrivals.into(), None).await;
+    let asked = broker.execute_here(from, on_window(Op::Arrivals), None).await;
     if asked.has_moved() {
         return Err(Refusal::Unavailable);
     }

@@ -9,7 +9,7 @@ use futures_util::stream::FuturesUnordered;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use crate::actors::queue::{Join, Leave, QueueActor, Replies, Waiter};
+use crate::actors::queue::{Join, Leave, Lookup, QueueActor, Replies, Waiter};
 use crate::actors::{Handle, Purpose};
 use crate::broker::Broker;
 use crate::broker::remote::forwarding;
@@ -74,22 +74,27 @@ impl Broker {
         let (waiter, mut delivery) = Waiter::new(fetch);
         let mut waiting = Waiting { waiter, queues: Vec::with_capacity(names.len()) };
         let mut unavailable = None;
+        // A waiter on one reader is served as soon as the stream has been read, so it need not wait for that.
+        let first_lookup =
+            if until.is_some() && names.len() == 1 { Lookup::Known } else { Lookup::Fresh };
 
         // One queue at a time, so that an earlier name has the first chance.
         for name in names {
             if waiting.waiter.is_claimed() {
                 break;
             }
-            if let Some(queue) = QueueActor::join_nearby(name, &waiting.waiter) {
+            if let Some(queue) = QueueActor::join_nearby(name, &waiting.waiter, first_lookup) {
                 waiting.queues.push(queue);
                 continue;
             }
             match self.directory.queue(name, Purpose::Receive).await {
                 Ok(queue) => {
                     waiting.queues.push(queue.clone());
+                    let mut lookup = first_lookup;
                     while let Some(busy) =
-                        queue.ask(|done| Join(waiting.waiter.clone(), done)).await?
+                        queue.ask(|done| Join(waiting.waiter.clone(), lookup, done)).await?
                     {
+                        lookup = Lookup::Known;
                         if let Ok(Err(refusal)) = busy.await {
                             unavailable = Some(refusal);
                             break;
