@@ -1,11 +1,13 @@
 //! A message as JSON.
 
 use std::fmt::Display;
+use std::io::Write;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Serialize, Serializer};
 
 use crate::model::{Custody, Delivery, Headers, LeaseId, MessageId, Name, Time};
+use crate::storage::block::Record;
 
 /// Roughly the length of a message's JSON without its texts.
 const FRAME_SIZE: usize = 200;
@@ -106,4 +108,43 @@ pub fn answer(messages: Vec<MessageJson>, acknowledged: Option<Settled>) -> Vec<
     // Neither these types nor a vector can fail.
     let _ = serde_json::to_writer(&mut bytes, &Answer { messages, acknowledged });
     bytes
+}
+
+/// Writes a stream's messages. Neighbours mostly share their headers and their time to the millisecond,
+/// so the text of those is kept.
+#[derive(Default)]
+pub struct RecordWriter {
+    headers: Option<Headers>,
+    millisecond: u64,
+    /// The part of the object that has both.
+    shared: Vec<u8>,
+}
+
+impl RecordWriter {
+    pub fn write(&mut self, offset: u64, record: Record<'_>, out: &mut Vec<u8>) {
+        let Record { id, headers, body, .. } = record;
+        let millisecond = id.time.0 / 1_000_000;
+        // Neither these values nor a vector can fail.
+        if self.shared.is_empty()
+            || (self.millisecond, self.headers.as_ref()) != (millisecond, headers)
+        {
+            self.headers = headers.cloned();
+            self.millisecond = millisecond;
+            self.shared.clear();
+            let _ = write!(self.shared, r#"","time":"{}","headers":"#, id.time.display());
+            let _ = serde_json::to_writer(&mut self.shared, &HeadersJson(headers));
+        }
+        out.extend_from_slice(br#"{"offset":"#);
+        out.extend_from_slice(itoa::Buffer::new().format(offset).as_bytes());
+        out.extend_from_slice(br#","message_id":""#);
+        out.extend_from_slice(&id.to_hex());
+        out.extend_from_slice(&self.shared);
+        if let Ok(text) = simdutf8::basic::from_utf8(body) {
+            out.extend_from_slice(br#","body":"#);
+            let _ = serde_json::to_writer(&mut *out, text);
+        } else {
+            let _ = write!(out, r#","body_base64":"{}""#, BASE64_STANDARD.encode(body));
+        }
+        out.push(b'}');
+    }
 }

@@ -15,6 +15,7 @@ mod queued;
 pub mod records;
 mod redis;
 mod requests;
+pub mod restore;
 mod syslog;
 #[cfg(test)]
 mod tests;

@@ -2,6 +2,12 @@
 //!
 //! A command starts once the one before it has taken effect, so it sees all earlier effects. It does
 //! not wait for that one's commit, so a whole pipeline shares a sync. Replies leave in order.
+//!
+//! If a commit fails, its requests are refused and the queue withdraws their messages.
+//!
+//! A connection has one decoded batch in flight, of at most 1,024 requests. That bounds every mailbox
+//! and the journal's backlog by the number of connections. A command for a queue on another replica
+//! returns only after its commit, so such commands do not overlap.
 
 use std::collections::VecDeque;
 use std::rc::Rc;

@@ -47,6 +47,7 @@ impl Error {
             Self::Refused(refusal, _) => match refusal {
                 Refusal::Malformed(_) => StatusCode::BAD_REQUEST,
                 Refusal::TooLarge | Refusal::BatchTooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
+                Refusal::NoStream => StatusCode::NOT_FOUND,
                 Refusal::KeyReused => StatusCode::UNPROCESSABLE_ENTITY,
                 Refusal::Permission if logged_in => StatusCode::FORBIDDEN,
                 Refusal::Permission => StatusCode::UNAUTHORIZED,

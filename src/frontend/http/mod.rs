@@ -18,6 +18,7 @@ mod request;
 mod response;
 mod routes;
 mod socket;
+mod streams;
 mod subscriptions;
 
 use std::sync::Arc;

@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 use super::client::HttpClient;
 use super::error::Error;
 use super::payload::Payload;
-use super::request::{ApiRequest, DurationOption};
+use super::request::{ApiRequest, DurationOption, options};
 use super::{body, fields, intake};
 use crate::actors::queue::Replies;
 use crate::model::access::Right;
@@ -21,7 +21,7 @@ use crate::model::{
 };
 use crate::protocol::json::{self, MessageJson, Settled};
 use crate::runtime::memory::ALLOWANCE;
-use crate::session::{Presence, explain};
+use crate::session::{Presence, explain, streams};
 
 /// The most messages or queues in one answer.
 const MAX_ITEMS: usize = 1000;
@@ -49,18 +49,6 @@ fn lease_span(DurationOption(span): DurationOption) -> Result<Duration, Error> {
     } else {
         Ok(span)
     }
-}
-
-/// Declares a request's query parameters, all of which may be left out.
-macro_rules! options {
-    ($request:expr, $($name:ident: $type:ty),+) => {
-        #[derive(Deserialize)]
-        #[serde(deny_unknown_fields)]
-        struct Options {
-            $($name: Option<$type>),+
-        }
-        let Options { $($name),+ } = $request.options()?;
-    };
 }
 
 pub async fn take(
@@ -213,6 +201,7 @@ pub async fn move_messages(
         let cause = explain::missing_right(&client.session, Right::Send, &to);
         return Err(Error::Refused(Refusal::Permission, Some(cause)));
     }
+    let is_reader = streams::room_of(&client.session, &from).is_some();
     let cancel = CancellationToken::new();
     let mut moving = std::pin::pin!(client.session.move_messages(
         from,
@@ -236,6 +225,9 @@ pub async fn move_messages(
         answer = error.to_json(status);
     }
     answer["moved"] = moved.into();
+    if is_reader {
+        answer["covers"] = "window".into();
+    }
     if homeless > 0 {
         answer["left"] = homeless.into();
     }
@@ -301,7 +293,7 @@ pub async fn list(client: &HttpClient, request: &ApiRequest<'_>) -> Result<Paylo
     Ok(Payload::json(&json!({ "queues": rows.collect::<Vec<_>>(), "next": next })))
 }
 
-async fn affected(client: &HttpClient, name: &Name, op: Op) -> Result<usize, Error> {
+pub async fn affected(client: &HttpClient, name: &Name, op: Op) -> Result<usize, Error> {
     Ok(if let [Outcome::Affected(count)] = client.session.run_one(name, op).await?.outcomes() {
         *count
     } else {

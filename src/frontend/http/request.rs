@@ -9,8 +9,8 @@ use serde::de::DeserializeOwned;
 
 use super::error::Error;
 use super::headers;
-use crate::config::Span;
-use crate::model::Headers;
+use crate::config::{Moment, Span};
+use crate::model::{Filter, Headers, Time};
 
 pub struct ApiRequest<'a> {
     pub headers: &'a HeaderMap,
@@ -47,6 +47,19 @@ impl ApiRequest<'_> {
     }
 }
 
+/// Declares a request's query parameters, all of which may be left out.
+macro_rules! options {
+    ($request:expr, $($name:ident: $type:ty),+) => {
+        #[derive(serde::Deserialize)]
+        #[serde(deny_unknown_fields)]
+        struct Options {
+            $($name: Option<$type>),+
+        }
+        let Options { $($name),+ } = $request.options()?;
+    };
+}
+pub(super) use options;
+
 fn parse<T: DeserializeOwned>(query: &str) -> Result<T, Error> {
     let query = serde_urlencoded::Deserializer::new(form_urlencoded::parse(query.as_bytes()));
     serde_path_to_error::deserialize(query).map_err(Error::bad_request)
@@ -63,4 +76,23 @@ impl TryFrom<String> for DurationOption {
     fn try_from(text: String) -> Result<Self, Self::Error> {
         text.parse().map(|Span(span)| Self(span))
     }
+}
+
+/// A time in RFC 3339, or a duration that means so long ago.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "String")]
+pub struct TimeOption(pub Time);
+
+impl TryFrom<String> for TimeOption {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        // The + of a zone becomes a blank, unless its sender has escaped it.
+        let moment = text.parse().or_else(|_| text.replace(' ', "+").parse());
+        moment.map(|Moment(time)| Self(time))
+    }
+}
+
+pub fn read_filter(text: &str) -> Result<Filter, Error> {
+    text.parse().map_err(|bad| Error::bad_request(format!("where: {bad}")))
 }

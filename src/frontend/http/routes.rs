@@ -10,10 +10,10 @@ use tokio::task::JoinError;
 
 use super::client::HttpClient;
 use super::error::Error;
-use super::intake::{Batch, Loki, Otlp, Single, ingest, otlp};
+use super::intake::{Batch, Loki, Otlp, Restore, Single, ingest, otlp};
 use super::payload::Payload;
 use super::request::ApiRequest;
-use super::{body, console, fields, guard, overview, queues, response, subscriptions};
+use super::{body, console, fields, guard, overview, queues, response, streams, subscriptions};
 use crate::model::access::Right;
 use crate::model::{Destination, FrontEnd, Kind, Name, Refusal};
 use crate::session::explain;
@@ -45,6 +45,12 @@ enum Action {
     Query,
     Subscribe,
     Tail,
+    ListStreams,
+    DescribeStream,
+    ReadStream,
+    DeleteHistory,
+    Seek,
+    Restore(Kind),
     /// For the queue or room in the path, or else for the listener's.
     Otlp(Option<Kind>),
     Loki(Option<Kind>),
@@ -54,14 +60,22 @@ impl Action {
     /// The right that it needs on the queue or room in its path.
     fn right(self) -> Option<(Right, Kind)> {
         Some(match self {
-            Self::Health | Self::Readiness | Self::Describe | Self::Overview | Self::List => {
+            Self::Health
+            | Self::Readiness
+            | Self::Describe
+            | Self::Overview
+            | Self::List
+            | Self::ListStreams => {
                 return None;
             }
-            Self::Send(kind) | Self::Batch(kind) => (Right::Send, kind),
+            Self::Send(kind) | Self::Batch(kind) | Self::Restore(kind) => (Right::Send, kind),
             Self::Otlp(kind) | Self::Loki(kind) => (Right::Send, kind?),
             Self::Query => (Right::Send, Kind::Queue),
-            Self::Purge => (Right::Admin, Kind::Queue),
-            Self::Subscribe => (Right::Receive, Kind::Room),
+            Self::Purge | Self::Seek => (Right::Admin, Kind::Queue),
+            Self::DeleteHistory => (Right::Admin, Kind::Room),
+            Self::Subscribe | Self::DescribeStream | Self::ReadStream => {
+                (Right::Receive, Kind::Room)
+            }
             _ => (Right::Receive, Kind::Queue),
         })
     }
@@ -119,6 +133,13 @@ static ROUTES: &[Route] = &[
     (Method::POST, Path::Room("/messages"), Action::Send(Kind::Room)),
     (Method::POST, Path::Room("/batch"), Action::Batch(Kind::Room)),
     (Method::GET, Path::Room("/events"), Action::Subscribe),
+    (Method::GET, Path::Fixed("/v1/rooms"), Action::ListStreams),
+    (Method::GET, Path::Room(""), Action::DescribeStream),
+    (Method::GET, Path::Room("/messages"), Action::ReadStream),
+    (Method::DELETE, Path::Room("/messages"), Action::DeleteHistory),
+    (Method::POST, Path::Queue("/seek"), Action::Seek),
+    (Method::POST, Path::Queue("/restore"), Action::Restore(Kind::Queue)),
+    (Method::POST, Path::Room("/restore"), Action::Restore(Kind::Room)),
 ];
 
 static OTLP_ROUTES: &[Route] = &[
@@ -314,7 +335,12 @@ async fn dispatch(
     // Ignoring an option would have `DELETE …?max=1` purge everything.
     if matches!(
         action,
-        Action::Counts | Action::Details | Action::Overview | Action::Purge | Action::Ack
+        Action::Counts
+            | Action::Details
+            | Action::Overview
+            | Action::Purge
+            | Action::Ack
+            | Action::DescribeStream
     ) && !request.query.is_empty()
     {
         return Err(Error::bad_request("this request takes no options"));
@@ -327,6 +353,10 @@ async fn dispatch(
             | Action::Move
             | Action::Subscribe
             | Action::Tail
+            | Action::ListStreams
+            | Action::ReadStream
+            | Action::DeleteHistory
+            | Action::Seek
     ) {
         Box::pin(fields::read(client, request.reborrow(), &[])).await?;
     }
@@ -355,6 +385,14 @@ async fn dispatch(
         Action::Query => Box::pin(queues::query(client, name()?, request)).await,
         Action::Subscribe => Box::pin(subscriptions::subscribe(client, name()?, &request)).await,
         Action::Tail => Box::pin(subscriptions::tail(client, name()?, &request)).await,
+        Action::ListStreams => Box::pin(streams::list(client, &request)).await,
+        Action::DescribeStream => Box::pin(streams::describe(client, name()?)).await,
+        Action::ReadStream => Box::pin(streams::read(client, name()?, &request)).await,
+        Action::DeleteHistory => Box::pin(streams::delete(client, name()?, &request)).await,
+        Action::Seek => Box::pin(streams::seek(client, name()?, &request)).await,
+        Action::Restore(kind) => {
+            Box::pin(restore(client, Destination { kind, name: name()? }, request)).await
+        }
         Action::Otlp(kind) => Box::pin(ingest::<Otlp>(client, destination(kind)?, request)).await,
         Action::Loki(kind) => Box::pin(ingest::<Loki>(client, destination(kind)?, request)).await,
     };
@@ -368,6 +406,19 @@ async fn dispatch(
         needed.filter(|(right, on)| client.session.check(*right, on.kind, &on.name).is_err());
     let cause = missing.map(|(right, on)| explain::missing_right(&client.session, right, &on));
     Err(Error::Refused(Refusal::Permission, cause))
+}
+
+/// It sets the broker's own headers, so it needs more than the right to send.
+async fn restore(
+    client: &HttpClient,
+    to: Destination,
+    request: ApiRequest<'_>,
+) -> Result<Payload, Error> {
+    if client.session.check(Right::Admin, to.kind, &to.name).is_err() || to.is_reply_address() {
+        let cause = explain::missing_right(&client.session, Right::Admin, &to);
+        return Err(Error::Refused(Refusal::Permission, Some(cause)));
+    }
+    ingest::<Restore>(client, to, request).await
 }
 
 #[cfg(test)]

@@ -7,8 +7,10 @@ use super::error::Error;
 use super::events::Events;
 use super::headers::PARAMETER_PREFIX;
 use super::payload::Payload;
-use super::request::ApiRequest;
-use crate::model::{Command, Filter, Name, TailFilter, Topic};
+use super::request::{ApiRequest, TimeOption, read_filter};
+use super::streams;
+use crate::model::{Command, Name, TailFilter, Topic};
+use crate::session;
 
 pub async fn subscribe(
     client: &HttpClient,
@@ -23,8 +25,25 @@ pub async fn subscribe(
         #[serde(default)]
         pattern: bool,
         r#where: Option<String>,
+        since: Option<TimeOption>,
+        offset: Option<u64>,
     }
-    let Options { envelope, pattern, r#where } = request.options()?;
+    let Options { envelope, pattern, r#where, since, offset } = request.options()?;
+    let last_seen =
+        request.headers.get("last-event-id").and_then(|id| id.to_str().ok()?.parse().ok());
+    let is_stream = !pattern && client.runtime.access.read().rules().retention(&room).is_some();
+    let offset = last_seen.filter(|_| is_stream).map(|last: u64| last.saturating_add(1)).or(offset);
+    if since.is_some() || offset.is_some() {
+        if pattern {
+            return Err(Error::bad_request("since and offset need one room, and no pattern"));
+        }
+        let mut scan = streams::scan(client, &room, since, r#where.as_deref())?;
+        // An error must come before the head of the response.
+        session::streams::check_exists(&client.session, &room).await?;
+        scan.progress.cursor = offset;
+        let size = streams::page_size(&client.runtime) / 2;
+        return Ok(Payload::stream(Events::of_history(envelope, room, scan, size)));
+    }
     let filter = r#where.as_deref().map(read_filter).transpose()?;
     let selection = filter.map(|filter| client.runtime.selection(filter));
     let tag = Arc::from(client.session.id().to_le_bytes());
@@ -67,8 +86,4 @@ pub async fn tail(
     }
     let tail = client.session.tail(&queue, filter, condition).await?;
     Ok(Payload::stream(Events::of_tail(envelope, tail)))
-}
-
-fn read_filter(text: &str) -> Result<Filter, Error> {
-    text.parse().map_err(|bad| Error::bad_request(format!("where: {bad}")))
 }

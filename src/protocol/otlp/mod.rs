@@ -3,6 +3,8 @@
 //! A record's headers have three layers: its own, its scope's and its resource's. Each has the protobuf
 //! that it came from as its attachment, so a sink sends on the very bytes that came. Decoding a request
 //! into structs would cost more than the rest of a relay, and would let two bytes grow to two hundred.
+//!
+//! A record's headers keep the protobuf that they came from, so a sink forwards the original bytes.
 
 mod convert;
 mod edit;

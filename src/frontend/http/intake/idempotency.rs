@@ -23,6 +23,7 @@ pub enum Framing {
     Otlp = 3,
     Loki = 4,
     Counted = 5,
+    Restored = 6,
 }
 
 pub enum Try<'a> {

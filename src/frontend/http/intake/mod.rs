@@ -5,6 +5,7 @@ mod batch;
 mod idempotency;
 mod loki;
 pub mod otlp;
+mod restore;
 mod single;
 
 pub use batch::Batch;
@@ -13,6 +14,7 @@ use hyper::HeaderMap;
 use idempotency::{Framing, Try, key_of, recall};
 pub use loki::Loki;
 pub use otlp::Otlp;
+pub use restore::Restore;
 use serde::Deserialize;
 pub use single::Single;
 
