@@ -3,10 +3,11 @@
 use std::task::Poll;
 
 use actix::{Actor, Context};
-use futures_util::future::LocalBoxFuture;
+use futures_util::future::{FutureExt, LocalBoxFuture};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::delivery::Equipment;
+use super::uploader;
 use super::worker::SinkWorker;
 use crate::runtime::timer::{Driven, start_driving};
 
@@ -20,7 +21,10 @@ impl SinkActor {
     pub fn spawn(equipment: Equipment, finish: CancellationToken, is_running: DropGuard) {
         let thread = equipment.broker.runtime.workers.next().clone();
         thread.spawn_fn(move || {
-            let work = Box::pin(SinkWorker::new(equipment, finish).run());
+            let work = match equipment.settings.bucket() {
+                Some(_) => uploader::run(equipment, finish).boxed_local(),
+                None => SinkWorker::new(equipment, finish).run().boxed_local(),
+            };
             Self { work, _is_running: is_running }.start();
         });
     }

@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 
+use bytes::Bytes;
 use flate2::write::GzEncoder;
 use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderValue};
 
@@ -15,8 +16,9 @@ const JSON: &str = "application/json";
 const TEXT: &str = "text/plain; charset=utf-8";
 
 /// The content of one write or request.
+#[derive(Clone)]
 pub struct Payload {
-    pub bytes: Vec<u8>,
+    pub bytes: Bytes,
     /// How many messages it has.
     pub count: usize,
     /// Its size before compression.
@@ -25,6 +27,8 @@ pub struct Payload {
     pub fields: HeaderMap,
     /// That of its first message, which picks a dated file.
     pub time: Time,
+    /// For a destination that keeps each payload under a name of its own.
+    pub name: String,
 }
 
 /// Encodes as many of the messages as one payload holds, and at least one.
@@ -58,11 +62,12 @@ pub fn encode(sink: &Sink, queue: &Name, messages: &[&Delivery]) -> io::Result<P
     };
     fields.entry(CONTENT_TYPE).or_insert(HeaderValue::from_static(content_type));
     let plain_size = bytes.len();
-    Ok(Payload { bytes: compress(sink.compression, bytes)?, count, plain_size, fields, time })
+    let bytes = compress(sink.compression, bytes)?.into();
+    Ok(Payload { bytes, count, plain_size, fields, time, name: String::new() })
 }
 
 /// Both formats allow one frame after another, so a file can have a frame for each batch.
-fn compress(compression: Compression, plain: Vec<u8>) -> io::Result<Vec<u8>> {
+pub fn compress(compression: Compression, plain: Vec<u8>) -> io::Result<Vec<u8>> {
     match compression {
         Compression::None => Ok(plain),
         Compression::Gzip => {

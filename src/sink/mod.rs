@@ -1,14 +1,17 @@
-//! The ways out: each sink consumes queues, and delivers to a file, an HTTP endpoint or OTLP.
+//! The ways out: each sink consumes queues, and delivers to a file, an HTTP endpoint, OTLP or S3.
 //!
 //! The `worker` takes batches from its `source`. A `delivery` passes each through the `encoder` and the
-//! `transport`, and does what `retry` makes of the `verdict`.
+//! `transport`, and does what `retry` makes of the `verdict`. An S3 sink has the `uploader` instead,
+//! which makes `objects` of ranges of its stream.
 
 mod actor;
 mod delivery;
 pub mod encoder;
+mod objects;
 mod retry;
 mod source;
 mod transport;
+mod uploader;
 mod verdict;
 mod webhook;
 mod worker;

@@ -16,7 +16,7 @@ use crate::broker::take::checkouts;
 use crate::telemetry::sinks::{FailureKind, SinkState};
 
 /// How long a sink that is told to finish may go on. Then its messages go back to their queue.
-const GRACE: Duration = Duration::from_secs(3);
+pub const GRACE: Duration = Duration::from_secs(3);
 
 /// How long that may take, if the journal does not answer.
 const SETTLING_TIME: Duration = Duration::from_secs(1);

@@ -52,6 +52,7 @@ impl Client {
         let Endpoint { url, ca, timeout, .. } = &self.endpoint;
         // A redirect would carry the records, and perhaps the token, to another host.
         let mut builder = reqwest::Client::builder()
+            .http1_only()
             .user_agent(concat!("quintet/", env!("CARGO_PKG_VERSION")))
             .redirect(redirect::Policy::none())
             .timeout(*timeout)

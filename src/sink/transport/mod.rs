@@ -3,6 +3,7 @@
 mod file;
 mod http;
 mod rotation;
+mod s3;
 mod stream;
 
 use std::io;
@@ -21,6 +22,7 @@ use crate::telemetry::sinks::FailureKind;
 pub enum Transport {
     File(Files),
     Http(Box<http::Client>),
+    S3(Box<s3::Client>),
 }
 
 impl Transport {
@@ -31,6 +33,7 @@ impl Transport {
                 is_compressed: sink.compression != Compression::None,
                 stream,
             }),
+            Target::S3(bucket) => Self::S3(s3::Client::new(bucket.clone()).into()),
             Target::Http(endpoint) => {
                 let speaks_otlp = matches!(sink.encoding, Encoding::Otlp(_));
                 Self::Http(
@@ -48,6 +51,7 @@ impl Transport {
             }
             Self::File(_) => Ok(()),
             Self::Http(client) => client.prepare().map(drop),
+            Self::S3(client) => client.prepare().map(drop),
         }
     }
 
@@ -57,10 +61,13 @@ impl Transport {
         match self {
             Self::File(files) => {
                 let path = files.archive.path.at(payload.time);
-                let written = files.write(path, payload.bytes, on_stall).await;
+                let written = files.write(path, payload.bytes.into(), on_stall).await;
                 written.map_or_else(Verdict::Failed, |()| Verdict::Accepted)
             }
             Self::Http(client) => client.post(payload).await.unwrap_or_else(Verdict::Failed),
+            Self::S3(client) => {
+                client.put(payload).await.map_or_else(Verdict::Failed, |()| Verdict::Accepted)
+            }
         }
     }
 }
