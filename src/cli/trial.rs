@@ -15,9 +15,11 @@ use crate::model::fields::{Fields, Fixed, Value};
 use crate::model::{
     Custody, Delivery, Destination, Entry, Filter, FrontEnd, Headers, Kind, Message, Name, Refusal,
 };
+use crate::protocol::json::RecordWriter;
 use crate::protocol::otlp;
 use crate::runtime::clock::Clock;
 use crate::sink::encoder;
+use crate::storage::block::Record;
 
 pub const EXAMPLES: &str = "Examples:
   quintet try --config quintet.toml queue:logs < app.log
@@ -171,14 +173,36 @@ impl Model {
         }
         for target in &router.targets {
             row(1, "goes to", &target.to_string())?;
-            let holds_failures = self.access.rules().holds_failures(&target.name);
-            let reads = |sink: &&Sink| {
-                sink.from.matches(&target.name) && !(sink.from.has_star() && holds_failures)
-            };
-            let mut sinks = self.config.sinks.iter().filter(|_| target.kind == Kind::Queue);
-            sinks.find(reads).map_or(Ok(()), |sink| show_sink(sink, &target.name, message))?;
+            match target.kind {
+                Kind::Queue => self.consume(&target.name, message)?,
+                Kind::Room => self.read_stream(&target.name, message)?,
+            }
         }
         Ok(())
+    }
+
+    fn read_stream(&self, room: &Name, message: &Message) -> io::Result<()> {
+        let rules = self.access.rules();
+        if rules.retention(room).is_some() {
+            row(2, "stream", "keeps it")?;
+        }
+        let fields = Fields::of(message, &rules.field_names);
+        for (queue, source) in rules.readers_of(room) {
+            if source.filter.as_ref().is_none_or(|filter| filter.matches(&fields)) {
+                row(2, "reader", queue)?;
+                self.consume(queue, message)?;
+            } else {
+                row(2, "reader", &format!("{queue} passes over it, by its where"))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn consume(&self, queue: &Name, message: &Message) -> io::Result<()> {
+        let holds_failures = self.access.rules().holds_failures(queue);
+        let reads =
+            |sink: &&Sink| sink.from.matches(queue) && !(sink.from.has_star() && holds_failures);
+        self.config.sinks.iter().find(reads).map_or(Ok(()), |sink| show_sink(sink, queue, message))
     }
 }
 
@@ -192,6 +216,11 @@ fn show_sink(sink: &Sink, queue: &Name, message: &Message) -> io::Result<()> {
     match sink.encoding {
         Encoding::Otlp(_) => {
             otlp::show(&payload.bytes).iter().try_for_each(|(part, text)| row(2, part, text))
+        }
+        _ if sink.bucket().is_some() => {
+            let mut line = Vec::new();
+            RecordWriter::default().write(0, Record::of(message), &mut line);
+            row(2, "sends", &String::from_utf8_lossy(&line))
         }
         _ => row(2, "sends", String::from_utf8_lossy(&payload.bytes).trim_end_matches('\n')),
     }

@@ -43,6 +43,7 @@ impl Api {
     pub fn new(Connection { url, token, ca_cert, client_cert }: Connection) -> Result<Self, Error> {
         let token = token.as_deref().map(str::trim).filter(|token| !token.is_empty());
         let mut builder = Client::builder()
+            .http1_only()
             .default_headers(token.map(authorization).transpose()?.unwrap_or_default())
             .redirect(redirect::Policy::none())
             .connect_timeout(CONNECT_TIMEOUT)

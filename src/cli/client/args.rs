@@ -19,7 +19,7 @@ pub const LONGEST: Duration = Duration::from_hours(10 * 365 * 24);
 /// Keeps an endless input from filling memory.
 const MAX_INPUT: usize = 64 << 20;
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Connection")]
 pub struct Connection {
     /// The broker's http listener

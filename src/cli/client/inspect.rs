@@ -59,24 +59,13 @@ impl Queues {
     }
 }
 
-/// The name comes last, so that neither its length nor its script can misalign the numbers.
 fn table(rows: &[Row]) -> String {
-    let mut lines =
-        vec![(["DEPTH", "LEASED", "DELAYED", "BYTES"].map(String::from), "QUEUE".to_owned())];
-    lines.extend(rows.iter().map(|row| {
+    let rows = rows.iter().map(|row| {
         let counts = [row.depth, row.leased, row.delayed, row.bytes];
         let cells = counts.map(|count| count.map_or("-".to_owned(), |count| count.to_string()));
-        (cells, output::printable(row.name.as_bytes()))
-    }));
-    let widths: [_; 4] = std::array::from_fn(|column| {
-        lines.iter().map(|(cells, _)| cells[column].len()).max().unwrap_or_default()
+        (cells, row.name.clone())
     });
-    let mut table = String::new();
-    for (cells, name) in lines {
-        table.extend(cells.iter().zip(widths).map(|(cell, width)| format!("{cell:>width$}  ")));
-        table.extend([&name, "\n"]);
-    }
-    table
+    output::table((["DEPTH", "LEASED", "DELAYED", "BYTES"], "QUEUE"), rows)
 }
 
 #[derive(clap::Args)]

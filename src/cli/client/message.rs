@@ -19,6 +19,9 @@ pub struct Messages {
 /// One from a room has no `id` and no `attempts`.
 #[derive(Deserialize, Serialize)]
 pub struct Message {
+    /// Present for one from a stream.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    offset: Option<u64>,
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub id: String,
     #[serde(default)]

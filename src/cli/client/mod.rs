@@ -13,9 +13,12 @@ mod moving;
 mod multiline;
 mod output;
 mod query;
+mod read;
+mod restore;
 mod retry;
 mod send;
 mod signals;
+mod streams;
 mod subscribe;
 mod take;
 mod worker;
@@ -43,6 +46,15 @@ pub enum Command {
     /// Print what is published in a room from now on
     #[command(after_help = subscribe::EXAMPLES, aliases = ["sub"])]
     Subscribe(subscribe::Subscribe),
+    /// Print or search the history of a room that is a stream
+    #[command(after_help = read::EXAMPLES, aliases = ["search", "history"])]
+    Read(read::Read),
+    /// List the streams, and how far their readers are behind
+    #[command(after_help = "Examples:\n  quintet streams\n  quintet streams logs --json")]
+    Streams(streams::Streams),
+    /// Move a queue that reads a stream to another place in it
+    #[command(after_help = streams::SEEK_EXAMPLES)]
+    Seek(streams::Seek),
     /// Print what arrives in a queue from now on, and leave it there
     #[command(after_help = subscribe::TAIL_EXAMPLES)]
     Tail(subscribe::Tail),
@@ -77,6 +89,9 @@ impl Command {
             Self::Take(command) => command.run(),
             Self::Publish(command) => command.run(is_dash_literal),
             Self::Subscribe(command) => command.run(),
+            Self::Read(command) => command.run(),
+            Self::Streams(command) => command.run(),
+            Self::Seek(command) => command.run(),
             Self::Tail(command) => command.run(),
             Self::Query(command) => command.run(is_dash_literal),
             Self::Queues(command) => command.run(),

@@ -41,6 +41,7 @@ pub struct Move {
 struct Report {
     moved: u64,
     left: Option<u64>,
+    covers: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -57,7 +58,7 @@ impl Move {
             .option("max", self.max);
         let counting = api.get(&path("queues", &self.from, ""));
         let (moving, finished) = mpsc::channel::<()>();
-        let Report { moved, left } = thread::scope(|scope| {
+        let Report { moved, left, covers } = thread::scope(|scope| {
             let _moving = moving;
             scope.spawn(move || {
                 while finished.recv_timeout(PROGRESS_PERIOD) == Err(RecvTimeoutError::Timeout) {
@@ -69,6 +70,11 @@ impl Move {
             request.unhurried().answer()
         })?;
         output::write(format!("moved {moved}\n").as_bytes())?;
+        if covers.is_some() {
+            complain(
+                "this queue reads a stream, and a move covers only its window: what it has read so far",
+            );
+        }
         left.map_or(Ok(()), |left| {
             Err(Error::Failed(format!(
                 "{left} are no dead letters, and have stayed; name a queue to move them to"

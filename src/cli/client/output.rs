@@ -94,6 +94,25 @@ pub fn json(value: &impl serde::Serialize) -> Result<(), Error> {
     lines.write()
 }
 
+/// Each row has figures and a name. The name comes last, so that neither its length nor its script can
+/// misalign the figures.
+pub fn table<const N: usize>(
+    head: ([&str; N], &str),
+    rows: impl Iterator<Item = ([String; N], String)>,
+) -> String {
+    let head = (head.0.map(String::from), head.1.to_owned());
+    let lines = Vec::from_iter([head].into_iter().chain(rows));
+    let widths: [_; N] = std::array::from_fn(|column| {
+        lines.iter().map(|(cells, _)| cells[column].len()).max().unwrap_or_default()
+    });
+    let mut table = String::new();
+    for (cells, name) in lines {
+        table.extend(cells.iter().zip(widths).map(|(cell, width)| format!("{cell:>width$}  ")));
+        table.extend([&printable(name.as_bytes()), "\n"]);
+    }
+    table
+}
+
 /// Fails if the reader of a pipe has gone, without writing to find out.
 pub fn check_open() -> Result<(), Error> {
     let stdout = io::stdout();

@@ -17,7 +17,7 @@ use super::args::Connection;
 use super::error::Error;
 use super::multiline::Records;
 use super::retry::{FOREVER, retry};
-use super::{args, complain, input};
+use super::{args, complain, input, restore};
 use crate::cli::lines::{Line, Lines};
 use crate::model::{Name, text};
 use crate::protocol::batch::COUNTED;
@@ -26,11 +26,13 @@ pub const SEND_EXAMPLES: &str = "Examples:
   quintet send jobs 'resize 42.png'
   quintet send jobs 'send the reminder' --delay 1h
   tail -F app.log | quintet send logs
-  tail -F app.log | quintet send logs --multiline '^[0-9]{4}-'";
+  tail -F app.log | quintet send logs --multiline '^[0-9]{4}-'
+  quintet send logs --restore archive/*.jsonl.zst";
 
 pub const PUBLISH_EXAMPLES: &str = "Examples:
   quintet publish news 'deploy finished'
-  vmstat 1 | quintet publish load";
+  vmstat 1 | quintet publish load
+  quintet publish logs --restore archive/*.jsonl.zst";
 
 const INDENTED_JSON: &str = "the input looks like indented JSON, and each line would become a message; \
     put each value on one line with jq -c, or give --lines";
@@ -75,6 +77,15 @@ struct Source {
     /// The message. Without it, or with -, each line of standard input that is not empty is one. Write
     /// `-- -` for a message that is a dash
     body: Option<OsString>,
+
+    /// With --restore, more files
+    #[arg(value_name = "FILE", requires = "restore")]
+    files: Vec<PathBuf>,
+
+    /// Send again what a file or s3 sink wrote, with its ids, times and headers. BODY is then such a
+    /// file. It needs the right admin too
+    #[arg(long, conflicts_with_all = ["lines", "multiline"])]
+    restore: bool,
 
     /// Send this file as one message; - is all of standard input
     #[arg(long, value_name = "FILE", conflicts_with_all = ["body", "lines"])]
@@ -126,7 +137,6 @@ impl Send {
                 name: self.queue,
                 options: self.options,
                 headers: self.headers,
-                is_keyed: true,
             },
         )
     }
@@ -138,14 +148,7 @@ impl Publish {
         let options = Options::default();
         self.source.send(
             is_dash_literal,
-            &Target {
-                api,
-                collection: "rooms",
-                name: self.room,
-                options,
-                headers: self.headers,
-                is_keyed: false,
-            },
+            &Target { api, collection: "rooms", name: self.room, options, headers: self.headers },
         )
     }
 }
@@ -156,16 +159,14 @@ struct Target {
     name: Name,
     options: Options,
     headers: args::Headers,
-    /// Whether each request has an idempotency key.
-    is_keyed: bool,
 }
 
 impl Target {
     fn request(&self, action: &str, body: Vec<u8>) -> Request<'_> {
         let Options { priority, ttl, delay } = self.options;
         let request = self.api.post(&path(self.collection, &self.name, action)).body(body);
-        let request = if self.is_keyed { request.once() } else { request };
         request
+            .once()
             .option("priority", priority)
             .span("ttl", ttl)
             .span("delay", delay)
@@ -189,8 +190,12 @@ struct Rejection {
 }
 
 impl Source {
-    fn send(self, is_dash_literal: bool, target: &Target) -> Result<(), Error> {
-        let given = self.body.filter(|body| body != "-" || is_dash_literal).map(OsString::into_vec);
+    fn send(mut self, is_dash_literal: bool, target: &Target) -> Result<(), Error> {
+        if self.restore {
+            return self.restore(target);
+        }
+        let given =
+            self.body.take().filter(|body| body != "-" || is_dash_literal).map(OsString::into_vec);
         if let Some(body) = self.file.as_deref().map(args::read_whole).transpose()?.or(given) {
             let request = target.request("messages", body);
             return retry(self.retry_for.unwrap_or_default(), || request.answer::<Receipt>())
@@ -199,20 +204,53 @@ impl Source {
         if io::stdin().is_terminal() {
             complain("sending each line that you type; end with Ctrl-D");
         }
-        let max_line = usize::try_from(self.max_line.as_u64()).unwrap_or(usize::MAX);
+        let max_line = self.max_line();
         let mut lines = input::open()
             .and_then(|input| Lines::new(input, max_line))
             .map_err(Error::unreadable_input)?;
+        let mut shipper = self.shipper(target, "batch");
+        match self.multiline {
+            None => shipper.run(|| lines.read().map_err(Error::unreadable_input), self.lines)?,
+            Some(start) => {
+                let mut records = Records::new(lines, start).map_err(Error::no_thread)?;
+                shipper.run(|| records.read().map_err(Error::unreadable_input), true)?;
+            }
+        }
+        shipper.finish()
+    }
+
+    fn restore(self, target: &Target) -> Result<(), Error> {
+        let mut shipper = self.shipper(target, "restore");
+        let max_line = self.max_line();
+        let first = self.file.or(self.body.map(PathBuf::from)).unwrap_or_else(|| "-".into());
+        for path in [first].iter().chain(&self.files) {
+            let name =
+                if path == "-" { "standard input".to_owned() } else { path.display().to_string() };
+            let unreadable = |error| Error::Failed(format!("cannot read {name}: {error}"));
+            let opened = restore::open(path).and_then(|file| Lines::new(file, max_line));
+            let mut lines = opened.map_err(unreadable)?;
+            shipper.input = format!(" of {name}");
+            shipper.run(|| lines.read().map_err(unreadable), true)?;
+        }
+        shipper.finish()
+    }
+
+    fn max_line(&self) -> usize {
+        usize::try_from(self.max_line.as_u64()).unwrap_or(usize::MAX)
+    }
+
+    fn shipper<'a>(&self, target: &'a Target, action: &'static str) -> Shipper<'a> {
         let timeout = self.retry_for.unwrap_or(FOREVER);
-        let shipper = Shipper { target, timeout, accepted: 0, rejected: 0 };
-        let Some(start) = self.multiline else { return shipper.run(|| lines.read(), self.lines) };
-        let mut records = Records::new(lines, start).map_err(Error::no_thread)?;
-        shipper.run(|| records.read(), true)
+        Shipper { target, action, input: String::new(), timeout, accepted: 0, rejected: 0 }
     }
 }
 
 struct Shipper<'a> {
     target: &'a Target,
+    /// The last part of its requests' path.
+    action: &'static str,
+    /// What follows the number of a line, if there may be several inputs.
+    input: String,
     timeout: Duration,
     accepted: usize,
     rejected: usize,
@@ -222,14 +260,14 @@ impl Shipper<'_> {
     /// A batch is whatever arrived while the last one was under way, so a slow broker holds the
     /// writer back.
     fn run(
-        mut self,
-        mut read: impl FnMut() -> io::Result<Vec<Line>>,
+        &mut self,
+        mut read: impl FnMut() -> Result<Vec<Line>, Error>,
         takes_any: bool,
     ) -> Result<(), Error> {
         loop {
-            let lines = read().map_err(Error::unreadable_input)?;
+            let lines = read()?;
             if lines.is_empty() {
-                break;
+                return Ok(());
             }
             if let [Line { number: 1, text: Ok(first) }, ..] = &lines[..]
                 && !takes_any
@@ -247,12 +285,13 @@ impl Shipper<'_> {
             let started = Instant::now();
             let (small, pause) = SMALL_BATCH;
             records.chunks(MAX_BATCH).try_for_each(|batch| self.ship(batch))?;
-            if self.target.is_keyed
-                && records.iter().map(|(_, text)| text.len() + 1).sum::<usize>() < small
-            {
+            if records.iter().map(|(_, text)| text.len() + 1).sum::<usize>() < small {
                 std::thread::sleep(pause.saturating_sub(started.elapsed()));
             }
         }
+    }
+
+    fn finish(self) -> Result<(), Error> {
         match self.rejected {
             0 => Ok(()),
             count => Err(Error::Failed(format!("{} sent, {count} rejected", self.accepted))),
@@ -261,8 +300,8 @@ impl Shipper<'_> {
 
     fn ship(&mut self, batch: &[(u64, Vec<u8>)]) -> Result<(), Error> {
         let request = match batch.iter().any(|(_, text)| text.contains(&b'\n')) {
-            true => self.target.request("batch", counted(batch)).typed(COUNTED),
-            false => self.target.request("batch", one_on_each_line(batch)),
+            true => self.target.request(self.action, counted(batch)).typed(COUNTED),
+            false => self.target.request(self.action, one_on_each_line(batch)),
         };
         match retry(self.timeout, || request.answer()) {
             Ok(receipt) => self.count(batch, receipt),
@@ -290,13 +329,13 @@ impl Shipper<'_> {
             }
         }
         if let Some((last, _)) = batch.last().filter(|_| unexplained > 0) {
-            complain(&format!("{unexplained} more rejected, up to line {last}"));
+            complain(&format!("{unexplained} more rejected, up to line {last}{}", self.input));
             self.rejected += unexplained;
         }
     }
 
     fn reject(&mut self, line: u64, reason: &str) {
-        complain(&format!("line {line} was rejected: {reason}"));
+        complain(&format!("line {line}{} was rejected: {reason}", self.input));
         self.rejected += 1;
     }
 }
