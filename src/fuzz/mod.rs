@@ -22,9 +22,9 @@ use crate::protocol::compression::Compression;
 use crate::protocol::records::{Limits, Records};
 use crate::protocol::{
     Forward, Lineup, MiniMonkey, Msglite, Queued, Redis, Request, Syslog, TinyMq, batch, loki,
-    otlp, proxy,
+    otlp, proxy, restore,
 };
-use crate::storage;
+use crate::storage::{self, block};
 
 /// A client's bytes.
 pub fn tinymq(input: &[u8]) {
@@ -199,13 +199,35 @@ pub fn fields(input: &[u8]) {
     }
 }
 
-/// A filter, and after a line feed a body. A filter that is said to match nothing does not.
+/// A filter, and after a line feed a body. Neither a warning nor a search rules out what matches.
 pub fn filter(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
     let (filter, body) = text.split_once('\n').unwrap_or((&text, ""));
     let Ok(filter) = filter.parse::<Filter>() else { return };
     let matches = filter.matches(&Fields::new(None, body.as_bytes(), &FieldNames::default()));
     assert!(!(filter.is_contradictory() && matches));
+    assert!(filter.may_match_within(body.as_bytes()) || !matches);
+}
+
+/// A block without its checksum, or a line to restore. What is restored comes out of a block as it was.
+pub fn history(input: &[u8]) {
+    let packed = block::with_checksum(input);
+    block::merge(&[packed.clone(), packed]);
+    let limits = Limits { max_message: MAX_BODY, memory: 1 << 16 };
+    let added = Headers::layer(&mut vec![(restore::RESTORED_BY, "u")], Box::default(), None);
+    let restored = restore::read([input].into_iter(), &added, Time::NEVER, limits);
+    for message in restored.into_iter().flat_map(|records| records.messages) {
+        let mut builder = block::Builder::with_capacity(0);
+        builder.add(block::Record::of(&message));
+        let packed = builder.finish(false);
+        let expanded = block::Expanded::of(&packed).unwrap();
+        let records = expanded.records().unwrap();
+        let found = records.get(0);
+        assert_eq!(
+            (Some(found.id), found.headers, found.body),
+            (message.id(), message.headers(), &*message.body)
+        );
+    }
 }
 
 /// A row of the database, without its checksum, which no fuzzer would guess.
@@ -290,6 +312,7 @@ mod tests {
             otlp,
             fields,
             filter,
+            history,
             data_directory,
             cluster_journal,
             cluster_notes
