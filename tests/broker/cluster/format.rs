@@ -25,11 +25,11 @@ fn a_newer_format_is_refused_and_left_alone() {
     for stream in [JOURNAL, "quintet_access"] {
         let format =
             || cluster.nats.stream(stream).0["config"]["metadata"]["quintet.format"].take();
-        assert_eq!(format(), "2");
-        stamp(&cluster.nats, stream, "3");
-        cluster.launch().args("--log-level error").run().expect_complaint("format");
         assert_eq!(format(), "3");
-        stamp(&cluster.nats, stream, "2");
+        stamp(&cluster.nats, stream, "4");
+        cluster.launch().args("--log-level error").run().expect_complaint("format");
+        assert_eq!(format(), "4");
+        stamp(&cluster.nats, stream, "3");
     }
     cluster.add(1);
     assert_eq!(cluster.http().drain("q"), ["kept"]);
@@ -74,7 +74,7 @@ fn a_migration_that_was_killed_between_its_steps_is_finished() {
     let mut replica = Launch::serve(Transport::Unix).args(&nats.flags()).spawn();
     while !updates.read_line("\r\n").starts_with("MSG ") {}
     replica.stop_with(Signal::KILL);
-    stamp(&nats, JOURNAL, "2");
+    stamp(&nats, JOURNAL, "3");
     stamp(&nats, "quintet_access", "1");
     expect_fixture(nats);
 }
@@ -93,7 +93,7 @@ fn a_new_replica_stays_unready_while_one_of_format_1_is_alive() {
     assert!(!replica.has_exited() && Site::from_log(&replica.log()).is_none());
     assert_eq!(formats(&nats), ["1", "1"]);
     Broker::once_ready(replica).stop();
-    assert_eq!(formats(&nats), ["2", "2"]);
+    assert_eq!(formats(&nats), ["3", "3"]);
 }
 
 #[test]
@@ -112,7 +112,7 @@ fn a_missing_permission_is_named_before_anything_changes() {
 
 fn expect_fixture(nats: Nats) {
     let cluster = Cluster::on(nats, Transport::Unix, 1, "");
-    assert_eq!(formats(&cluster.nats), ["2", "2"]);
+    assert_eq!(formats(&cluster.nats), ["3", "3"]);
 
     let mut http = cluster.http();
     let jobs = http.take("jobs", "max=9");

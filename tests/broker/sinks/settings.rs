@@ -29,7 +29,7 @@ fn check_names_what_is_wrong_with_a_sink() {
         (sink(&format!("{HTTP}\nbatch = 1\nsigning_secret = 'hunter2!'")), "Base64"),
         (sink(&format!("{HTTP}\nbatch = 1\nsigning_secret = '${{ABSENT}}'")), "ABSENT"),
         (sink(&format!("{HTTP}\nbatch = 1\nforward_headers = ['Host']")), "cannot be forwarded"),
-        (sink(FILE).replace("queue:q", "room:q"), "one queue"),
+        (sink(FILE).replace("queue:q", "room:q"), "is no stream"),
         (sink(FILE) + &second("queue:q"), "same queue"),
         (sink(FILE) + &second("queue:*"), "same queue"),
         (sink(FILE).replace("queue:q", "queue:a/*") + &second("queue:*/b"), "same queue"),

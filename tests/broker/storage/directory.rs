@@ -18,7 +18,7 @@ fn a_newer_or_unreadable_format_is_refused_and_left_untouched() {
     send(&broker, "q", 0..3);
     broker.kill();
     fs::set_permissions(data.path(), Permissions::from_mode(0o750)).unwrap();
-    for (version, cause) in [("3\n", "format version 3"), ("", "FORMAT"), ("one", "FORMAT")] {
+    for (version, cause) in [("4\n", "format version 4"), ("", "FORMAT"), ("one", "FORMAT")] {
         fs::write(data.file("FORMAT"), version).unwrap();
         let before = contents(&data.path());
         data.serve("").run().expect_complaint(cause);
@@ -26,7 +26,7 @@ fn a_newer_or_unreadable_format_is_refused_and_left_untouched() {
         assert!(contents(&data.path()) == before);
         assert_eq!(mode(&data.path()), 0o750);
     }
-    fs::write(data.file("FORMAT"), "2\n").unwrap();
+    fs::write(data.file("FORMAT"), "3\n").unwrap();
     expect_all(&data.start(""), "q", 0..3);
 }
 

@@ -196,7 +196,7 @@ fn a_directory_of_format_1_opens() {
     assert!(broker.process.log().contains("migrated the data directory"));
     let first = broker.http().peek("numbered").remove(0);
     broker.kill();
-    assert_eq!(contents(&data.path())["FORMAT"], b"2\n");
+    assert_eq!(contents(&data.path())["FORMAT"], b"3\n");
     let (broker, _collector) = start(&data, "");
     assert_eq!(broker.http().peek("numbered")[0].identity(), first.identity());
     broker.kill();
