@@ -37,6 +37,7 @@ mod sinks;
 mod soak;
 mod storage;
 mod stores;
+mod streams;
 mod support;
 mod traces;
 mod web;

@@ -29,13 +29,13 @@ fn shell_at(url: &str, script: &str) -> Launch {
     bash.env("PATH", &path).env("QUINTET_URL", url).env("no_proxy", "*")
 }
 
-fn shell(site: &Site, script: &str) -> Launch {
+pub fn shell(site: &Site, script: &str) -> Launch {
     shell_at(&url(site), script)
 }
 
 /// What a script prints, given that it succeeds without a complaint.
 #[track_caller]
-fn output(site: &Site, script: &str) -> String {
+pub fn output(site: &Site, script: &str) -> String {
     let exit = shell(site, script).run();
     assert!(exit.status.success() && exit.stderr.is_empty(), "{exit:?}");
     exit.stdout
@@ -43,7 +43,7 @@ fn output(site: &Site, script: &str) -> String {
 
 /// Expects this exit code, and returns standard error.
 #[track_caller]
-fn fails(launch: Launch, code: i32, cause: &str) -> String {
+pub fn fails(launch: Launch, code: i32, cause: &str) -> String {
     let exit = launch.run();
     assert_eq!(exit.status.code(), Some(code), "{exit:?}");
     assert!(exit.stderr.contains(cause), "no {cause:?} in {exit:?}");

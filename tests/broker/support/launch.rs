@@ -85,7 +85,7 @@ impl Launch {
         // The developer's own settings must not reach the broker under test.
         command.env_remove("god_token");
         for (name, _) in env::vars_os() {
-            if ["QUINTET_", "OTEL_"].iter().any(|prefix| name.to_string_lossy().starts_with(prefix))
+            if ["QUINTET_", "OTEL_", "AWS_"].iter().any(|it| name.to_string_lossy().starts_with(it))
             {
                 command.env_remove(name);
             }

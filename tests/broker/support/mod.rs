@@ -15,6 +15,7 @@ mod proxy;
 pub mod receiver;
 mod setup;
 mod site;
+pub mod streams;
 pub mod tls;
 pub mod wire;
 
