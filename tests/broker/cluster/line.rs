@@ -25,9 +25,14 @@ impl Line {
         line.strip_suffix("\r\n").map(str::to_owned)
     }
 
-    /// `action` follows `/v1/queues/`. The only refusal that a fault excuses is 503.
+    /// `action` follows `/v1/queues/`.
     pub fn post(&mut self, action: &str, body: &str) -> Option<Value> {
-        self.write(http::request(&format!("POST /v1/queues/{action}"), &[], body))?;
+        self.call(&format!("POST /v1/queues/{action}"), &[], body)
+    }
+
+    /// The only refusal that a fault excuses is 503.
+    pub fn call(&mut self, line: &str, headers: &[&str], body: &str) -> Option<Value> {
+        self.write(http::request(line, headers, body))?;
         let status = self.read_line()?;
         let mut json = Vec::new();
         while let Some((name, value)) = self.read_line()?.split_once(": ") {
@@ -40,7 +45,7 @@ impl Line {
         match status.split(' ').nth(1) {
             Some("200") => Some(json),
             Some("503") => None,
-            _ => panic!("{action}: {status}: {json}"),
+            _ => panic!("{line}: {status}: {json}"),
         }
     }
 }

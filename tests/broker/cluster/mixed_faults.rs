@@ -6,8 +6,10 @@ use std::{env, thread};
 use rustix::process::Signal;
 
 use super::rig::{NODES, Rig};
+use super::traffic::stream::StreamTraffic;
 use super::traffic::{SEATS, Traffic};
 use crate::support::Flow;
+use crate::support::files::Files;
 use crate::support::log_lines::scramble;
 
 const KINDS: u64 = 10;
@@ -97,9 +99,12 @@ fn lasts(rig: &Rig, dice: &mut Dice) {
 fn nothing_confirmed_is_lost_and_nothing_acknowledged_returns() {
     let length = env::var("QUINTET_FAULTS").map(|text| humantime::parse_duration(&text).unwrap());
     let seed = env::var("QUINTET_FAULTS_SEED").map_or(1, |text| text.parse::<u64>().unwrap());
-    let (mut rig, mut dice) = (Rig::start(""), Dice(seed << 32));
+    let files = Files::new(StreamTraffic::config());
+    let mut rig = Rig::start(&format!("--config {}", files.path("quintet.toml")));
+    let mut dice = Dice(seed << 32);
     let queues = ["default", "a", "b", "c", "d", "e"].map(str::to_owned);
     let (mut traffic, start) = (Traffic::through(&rig, queues.into()), Instant::now());
+    let stream = StreamTraffic::beside(&traffic);
     // Each kind comes once, and then any may.
     for round in (0..)
         .take_while(|&round| round < KINDS || length.as_ref().is_ok_and(|&it| start.elapsed() < it))
@@ -115,4 +120,5 @@ fn nothing_confirmed_is_lost_and_nothing_acknowledged_returns() {
     }
     assert_eq!(rig.metric("quintet_cluster_damaged_slots"), 0);
     traffic.audit(&rig);
+    stream.audit(&rig);
 }

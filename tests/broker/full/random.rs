@@ -13,17 +13,21 @@ use super::{MIB, await_space, expect_within_promise, purge, send_otlp, stack_tra
 use crate::support::files::Files;
 use crate::support::log_lines::{log_lines, scramble};
 use crate::support::numbered::lines;
+use crate::support::streams::OPEN_ROOMS;
 use crate::support::wire::http::{Answer, Http, Taken};
 use crate::support::{Broker, Cluster, Destination, Nats, Site, Transport, patiently};
 
 const STEPS: usize = 400;
-const QUEUES: [&str; 5] = ["logs", "jobs", "dead", "sunk", "capped"];
+const QUEUES: [&str; 7] = ["logs", "jobs", "dead", "sunk", "capped", "reader", "errors"];
 const SMALL_QUEUES: u64 = 60;
 
 const POLICIES: &str = "queue = [
     { match = 'jobs', max_attempts = 2, dead_letter = 'dead', retry_delay = '50ms' },
     { match = 'capped', max_length = 20000, when_full = 'drop-oldest' },
-]\n";
+    { match = 'reader', from = 'room:logs', max_attempts = 2, dead_letter = 'dead' },
+    { match = 'errors', from = 'room:logs', where = 'severity>=error' },
+]
+stream = [{ match = 'logs' }, { match = 'unread' }]\n";
 
 /// A broker, or a cluster, with its limits.
 trait Subject {
@@ -95,17 +99,21 @@ impl Player {
     }
 
     fn queue(&mut self) -> String {
-        match QUEUES.get(self.below(7) as usize) {
+        match QUEUES.get(self.below(9) as usize) {
             Some(name) => (*name).to_owned(),
             None => format!("small{}", self.below(SMALL_QUEUES)),
         }
+    }
+
+    fn stream(&mut self, action: &str) -> String {
+        format!("/v1/rooms/{}/{action}", ["logs", "unread"][self.below(2) as usize])
     }
 
     fn play_one(&mut self, http: &mut Http) -> Answer {
         let queue = self.queue();
         let path = format!("/v1/queues/{queue}");
         let count = 1 + self.below(1000) as usize;
-        match self.below(20) {
+        match self.below(26) {
             0..=2 => http.post(&format!("{path}/batch"), log_lines(0..count)),
             3 => http.post(&format!("{path}/batch"), lines(0..count / 4 + 1)),
             4 => {
@@ -139,6 +147,9 @@ impl Player {
                 self.accepts.store(accepts, Relaxed);
                 http.get(&format!("{path}/messages?max=100"))
             }
+            19..=21 => http.post(&self.stream("batch"), log_lines(0..count * count / 500 + 1)),
+            22 => http.get(&self.stream("messages?max=10000&where=severity%3Ddebug")),
+            23 => http.post("/v1/queues/reader/seek?to=earliest", ""),
             _ => http.post(&format!("{path}/take?max={}", count / 10 + 1), ""),
         }
     }
@@ -151,6 +162,9 @@ impl Player {
             let queue = self.queue();
             let mut status =
                 http.post(&format!("/v1/queues/{queue}/batch"), log_lines(0..1000)).status;
+            if self.below(4) == 0 {
+                status = status.max(http.post(&self.stream("batch"), log_lines(0..1000)).status);
+            }
             if leases {
                 status = status.max(super::lease(&mut http, &queue).status);
             }
@@ -177,7 +191,7 @@ fn play<S: Subject>(seed: u64, leases: bool, start: impl FnOnce(String) -> S) {
         if accepts.load(Relaxed) { "202 Accepted" } else { refusal }.to_owned()
     });
     let sink = destination.sink("http", "").replace("queue:logs", "queue:sunk");
-    let files = Files::new(POLICIES.to_owned() + &sink);
+    let files = Files::new([POLICIES, OPEN_ROOMS, &sink].concat());
     let mut subject = start(format!("--config {}", files.path("quintet.toml")));
 
     player.fill(subject.site(), leases);

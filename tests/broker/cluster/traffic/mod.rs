@@ -1,6 +1,7 @@
 //! Numbered messages through every replica and an account of sends, takes and acknowledgements.
 
 mod clients;
+pub mod stream;
 
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
