@@ -213,7 +213,7 @@ tests:
             exp_annotations:
               summary: Memory is at 90% of the limit, past which sends are refused.
 
-  - name: a disk that stays nearly full, a burst that passes, and one with room
+  - name: a disk that stays nearly full, a burst that passes, one with room, and one full of spare history
     interval: 1m
     input_series:
       - {series: 'quintet_disk_used_bytes{instance="full"}', values: 800+0x6}
@@ -222,6 +222,12 @@ tests:
       - {series: 'quintet_disk_limit_bytes{instance="burst"}', values: 1000+0x6}
       - {series: 'quintet_disk_used_bytes{instance="roomy"}', values: 700+0x6}
       - {series: 'quintet_disk_limit_bytes{instance="roomy"}', values: 1000+0x6}
+      - {series: 'quintet_disk_used_bytes{instance="history"}', values: 950+0x6}
+      - {series: 'quintet_disk_limit_bytes{instance="history"}', values: 1000+0x6}
+      - {series: 'quintet_spare_history_bytes{instance="full"}', values: 0+0x6}
+      - {series: 'quintet_spare_history_bytes{instance="burst"}', values: 0+0x6}
+      - {series: 'quintet_spare_history_bytes{instance="roomy"}', values: 0+0x6}
+      - {series: 'quintet_spare_history_bytes{instance="history"}', values: 900+0x6}
     alert_rule_test:
       - {alertname: QuintetDiskNearlyFull, eval_time: 4m}
       - alertname: QuintetDiskNearlyFull
@@ -413,8 +419,10 @@ tests:
   - name: a journal that fills, reported once for all replicas
     interval: 1m
     input_series:
-      - {series: 'quintet_cluster_stored_bytes{instance="a", pod="a"}', values: 700+0x6 800+0x6}
-      - {series: 'quintet_cluster_stored_bytes{instance="b", pod="b"}', values: 700+0x6 800+0x6}
+      - {series: 'quintet_cluster_stored_bytes{instance="a", pod="a"}', values: 800+0x6 900+0x6}
+      - {series: 'quintet_cluster_stored_bytes{instance="b", pod="b"}', values: 800+0x6 900+0x6}
+      - {series: 'quintet_spare_history_bytes{instance="a", pod="a"}', values: 100+0x13}
+      - {series: 'quintet_spare_history_bytes{instance="b", pod="b"}', values: 100+0x13}
       - {series: 'quintet_cluster_limit_bytes{instance="a", pod="a"}', values: 1000+0x13}
       - {series: 'quintet_cluster_limit_bytes{instance="b", pod="b"}', values: 1000+0x13}
     alert_rule_test:
@@ -425,6 +433,30 @@ tests:
           - exp_labels: {severity: critical}
             exp_annotations:
               summary: The journal is at 80% of its limit, near which sends are refused.
+
+  - name: a reader that falls behind until it loses messages, and one that keeps up
+    interval: 1m
+    input_series:
+      - {series: 'quintet_stream_limit_bytes{instance="a", stream="logs"}', values: 1000+0x12}
+      - {series: 'quintet_reader_lag_bytes{instance="a", stream="logs", queue="slow"}', values: 0+100x10 1000 1000}
+      - {series: 'quintet_reader_lag_bytes{instance="a", stream="logs", queue="fast"}', values: 10+0x12}
+      - {series: 'quintet_reader_dropped_total{instance="a", queue="slow"}', values: 0+0x10 50 100}
+      - {series: 'quintet_reader_dropped_total{instance="a", queue="fast"}', values: 0+0x12}
+    alert_rule_test:
+      - {alertname: QuintetReaderFallingBehind, eval_time: 5m}
+      - alertname: QuintetReaderFallingBehind
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, stream: logs, queue: slow}
+            exp_annotations:
+              summary: Queue slow has yet to read 80% of what stream logs can hold.
+      - {alertname: QuintetReaderLostMessages, eval_time: 10m}
+      - alertname: QuintetReaderLostMessages
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, queue: slow}
+            exp_annotations:
+              summary: Messages left the stream before queue slow had read them.
 
   - name: a sink that fails on its queue's owner, and one that recovers
     interval: 1m

@@ -94,7 +94,7 @@ hooks:
   # The script's text: --set-file hooks.script=hooks.luau
   script: ""
 
-# Any other keys of the configuration file, such as threads, max_message, queue, route and fields.
+# Any other keys of the configuration file, such as threads, max_message, stream, queue, route and fields.
 #   queue:
 #     - {match: "jobs/*", max_attempts: 5, retry_delay: 1s, dead_letter: dead}
 config:

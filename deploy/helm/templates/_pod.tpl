@@ -6,7 +6,7 @@ metadata:
     {{- merge (include "quintet.labels" . | fromYaml) (.Values.podLabels | default dict) | toYaml | nindent 4 }}
   annotations:
     {{- /* The broker reloads the rest by itself, so only these settings replace the pod. */}}
-    checksum/settings: {{ omit $files.config "user" "queue" "route" "sink" | toJson | sha256sum | quote }}
+    checksum/settings: {{ omit $files.config "user" "queue" "stream" "route" "sink" | toJson | sha256sum | quote }}
     {{- with .Values.podAnnotations }}
     {{- toYaml . | nindent 4 }}
     {{- end }}

@@ -136,6 +136,15 @@ fn a_log_line_passes_the_script_and_reaches_both_sinks() {
 }
 
 #[test]
+#[ignore = "needs helm, which tests/run installs"]
+fn an_s3_sink_reaches_the_configuration() {
+    let keys =
+        ["name=b", "from=room:logs", "type=s3", "url=s3://b/", "endpoint=http://127.0.0.1:9"];
+    let manifest = render(&format!("logs sinks[2].{}", keys.join(" sinks[2].")));
+    assert!(manifest.only("ConfigMap")["data"].to_string().contains("s3://b/"));
+}
+
+#[test]
 #[ignore = "needs helm and nats-server, which tests/run installs"]
 fn replicas_share_a_queue_on_an_existing_nats() {
     let (nats, kubelet) = (Nats::start(3), Kubelet::new());

@@ -9,12 +9,14 @@ use crate::support::wire::minimonkey::PUBLISH;
 /// A queue that is never read. Its name needs escaping in a label.
 const BACKLOG: &str = r#"a "slow" \queue"#;
 
-/// A configuration with a sink and a certificate, without which some metrics are absent.
+/// A configuration with a sink, a stream and a certificate, without which some metrics are absent.
 pub fn full_configuration() -> Files {
     let sink = "[[sink]]\nname = 'archive'\nfrom = 'queue:logs'\ntype = 'file'\npath = 'logs'\n";
+    let stream = "[[stream]]\nmatch = 'news'\n[[queue]]\nmatch = 'reader'\nfrom = 'room:news'\n";
     let listeners = ["tinymq", "queued", "lineup", "msglite", "minimonkey", "http", "ops"];
     let secure = listen("otlp", "tls = { cert = 'tls.crt', key = 'tls.key' }");
-    let files = Files::new(listeners.map(|kind| listen(kind, "")).concat() + &secure + sink);
+    let files =
+        Files::new(listeners.map(|kind| listen(kind, "")).concat() + &secure + sink + stream);
     Authority::new("ours").install(files.0.path());
     files
 }

@@ -109,7 +109,8 @@ spec:
 
         - alert: QuintetDiskNearlyFull
           # Room is held back for the log, so a small directory refuses sends at about 80%.
-          expr: quintet_disk_used_bytes / quintet_disk_limit_bytes > 0.75
+          # Spare history may fill the rest, since it goes before any send is refused.
+          expr: (quintet_disk_used_bytes - quintet_spare_history_bytes) / quintet_disk_limit_bytes > 0.75
           for: 5m
           labels:
             severity: critical
@@ -147,6 +148,23 @@ spec:
             severity: warning
           annotations:
             summary: The destination of sink {{ $labels.sink }} kept only a part of some batches. The console shows its answer.
+
+        - alert: QuintetReaderFallingBehind
+          # At the limit, the stream refuses sends or drops what the reader has not read.
+          expr: |
+            max without (instance, pod) (quintet_reader_lag_bytes / ignoring (queue) group_left quintet_stream_limit_bytes) > 0.5
+          for: 2m
+          labels:
+            severity: warning
+          annotations:
+            summary: Queue {{ $labels.queue }} has yet to read {{ $value | humanizePercentage }} of what stream {{ $labels.stream }} can hold.
+
+        - alert: QuintetReaderLostMessages
+          expr: increase(quintet_reader_dropped_total[5m]) > 0
+          labels:
+            severity: critical
+          annotations:
+            summary: Messages left the stream before queue {{ $labels.queue }} had read them.
 
         - alert: QuintetSlowSubscribersCutOff
           expr: increase(quintet_disconnects_total{reason="slow_subscriber"}[5m]) > 0
@@ -218,7 +236,10 @@ spec:
 
         - alert: QuintetClusterJournalNearlyFull
           # Every replica reports the same journal.
-          expr: max without (instance, pod) (quintet_cluster_stored_bytes / quintet_cluster_limit_bytes) > 0.75
+          expr: |
+            max without (instance, pod) (
+              (quintet_cluster_stored_bytes - quintet_spare_history_bytes) / quintet_cluster_limit_bytes
+            ) > 0.75
           for: 5m
           labels:
             severity: critical
