@@ -74,7 +74,7 @@ fn leader(info: &Value) -> Result<usize> {
 }
 
 /// Makes one request of JetStream's API.
-fn ask(node: SocketAddr, subject: &str, request: Value) -> Result<Value> {
+pub fn ask(node: SocketAddr, subject: &str, request: Value) -> Result<Value> {
     let mut socket = TcpStream::connect(node)?;
     // A request that comes during an election gets no answer.
     socket.set_read_timeout(Some(Duration::from_secs(2)))?;

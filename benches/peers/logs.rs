@@ -4,16 +4,16 @@
 pub mod log_lines;
 
 use std::fs::File;
-use std::io::{BufRead, BufReader, Read, Seek, Write};
-use std::net::TcpStream;
+use std::io::{BufRead, BufReader, Seek};
 use std::process::Command;
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
 use self::log_lines::{log_line, log_lines};
+use crate::connection::Connection;
 use crate::race::{BRISK, Contender, Work};
 use crate::report::{Report, Row};
 use crate::server::{Broker, Server};
@@ -56,9 +56,13 @@ pub fn rows(report: &mut Report) -> Result<()> {
             Ok(Row { peer: row.peer.replace("Quintet", "the API"), ..row })
         },
     )?;
-    let lines =
-        std::env::var("QUINTET_BENCH_LINES").map_or(Ok(10_000_000), |lines| lines.parse())?;
+    let lines = long_backlog()?;
     report.row(&format!("a cold backlog of {} million lines", lines / 1_000_000), || backlog(lines))
+}
+
+/// How many lines the rows with a backlog or a history store.
+pub fn long_backlog() -> Result<usize> {
+    Ok(std::env::var("QUINTET_BENCH_LINES").map_or(Ok(10_000_000), |lines| lines.parse())?)
 }
 
 /// Fills a directory, kills the broker, and drains what the next one finds.
@@ -173,7 +177,7 @@ impl Work for Follower {
 
 /// One connection with one batch in flight.
 struct Client {
-    socket: BufReader<TcpStream>,
+    connection: Connection,
     is_redis: bool,
     sent: usize,
     taken: usize,
@@ -183,10 +187,8 @@ struct Client {
 
 impl Client {
     fn connect(server: &Server, is_redis: bool) -> Result<Self> {
-        let socket = TcpStream::connect(server.address)?;
-        socket.set_nodelay(true)?;
         Ok(Self {
-            socket: BufReader::with_capacity(256 * 1024, socket),
+            connection: Connection::to(server)?,
             is_redis,
             sent: 0,
             taken: 0,
@@ -198,7 +200,8 @@ impl Client {
         let lines = log_lines(self.sent..self.sent + BATCH);
         self.sent += BATCH;
         if self.is_redis {
-            self.command(&Vec::from_iter(["RPUSH", "q"].into_iter().chain(lines.lines())), ":")
+            self.connection
+                .command(&Vec::from_iter(["RPUSH", "q"].into_iter().chain(lines.lines())), ":")
                 .map(drop)
         } else {
             self.post("batch", lines.as_bytes()).map(drop)
@@ -237,12 +240,13 @@ impl Client {
             ids: Vec<String>,
         }
         if self.is_redis {
-            let count = self.command(&["LRANGE", "q", "0", &(BATCH - 1).to_string()], "*")?;
+            let count =
+                self.connection.command(&["LRANGE", "q", "0", &(BATCH - 1).to_string()], "*")?;
             let bodies = (0..count.parse()?)
-                .map(|_: usize| self.line().and_then(|_| self.line()))
+                .map(|_: usize| self.connection.bulk())
                 .collect::<Result<_>>()?;
             self.keep(bodies)?;
-            return self.command(&["LTRIM", "q", &count, "-1"], "+").map(drop);
+            return self.connection.command(&["LTRIM", "q", &count, "-1"], "+").map(drop);
         }
         let Taken { messages } =
             serde_json::from_slice(&self.post(&format!("take?max={BATCH}&lease=1h"), b"")?)?;
@@ -258,41 +262,14 @@ impl Client {
         Ok(())
     }
 
+    fn post(&mut self, action: &str, body: &[u8]) -> Result<Vec<u8>> {
+        self.connection.request(&format!("POST /v1/queues/q/{action}"), body)
+    }
+
     fn check(&mut self) -> Result<()> {
         for (number, body) in (self.taken - self.unchecked.len()..).zip(self.unchecked.drain(..)) {
             ensure!(body == log_line(number), "got {body} for line {number}");
         }
         Ok(())
-    }
-
-    fn line(&mut self) -> Result<String> {
-        let mut line = String::new();
-        self.socket.read_line(&mut line)?;
-        line.truncate(line.strip_suffix("\r\n").context("the broker closed the connection")?.len());
-        Ok(line)
-    }
-
-    /// Returns the first line of the reply, after its `kind`.
-    fn command(&mut self, words: &[&str], kind: &str) -> Result<String> {
-        let mut request = format!("*{}\r\n", words.len()).into_bytes();
-        words.iter().try_for_each(|word| write!(request, "${}\r\n{word}\r\n", word.len()))?;
-        self.socket.get_mut().write_all(&request)?;
-        let reply = self.line()?;
-        reply.strip_prefix(kind).map(str::to_owned).with_context(|| reply.clone())
-    }
-
-    fn post(&mut self, action: &str, body: &[u8]) -> Result<Vec<u8>> {
-        let mut request = Vec::new();
-        crate::http::post(&mut request, action, &[body]);
-        self.socket.get_mut().write_all(&request)?;
-        let (status, mut answer) = (self.line()?, Vec::new());
-        while let Some((name, value)) = self.line()?.split_once(": ") {
-            if name == "content-length" {
-                answer.resize(value.parse()?, 0);
-            }
-        }
-        self.socket.read_exact(&mut answer)?;
-        ensure!(status.starts_with("HTTP/1.1 200"), "{status}: {}", answer.escape_ascii());
-        Ok(answer)
     }
 }

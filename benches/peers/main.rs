@@ -4,6 +4,7 @@
 mod baseline;
 mod catch_up;
 mod cluster;
+mod connection;
 mod engine;
 mod fan_out;
 mod fields;
@@ -21,6 +22,7 @@ mod requests;
 mod scaling;
 mod server;
 mod speed;
+mod streams;
 mod text;
 mod threads;
 mod turns;
@@ -47,6 +49,7 @@ fn main() -> Result<()> {
         Report::start(std::env::args().skip(1).filter(|arg| !arg.starts_with("--")).collect());
     speed::rows(&mut report)?;
     logs::rows(&mut report)?;
+    streams::rows(&mut report)?;
     relay::rows(&mut report)?;
     catch_up::rows(&mut report)?;
     fields::rows(&mut report)?;
