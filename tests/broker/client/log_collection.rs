@@ -2,12 +2,12 @@
 
 use std::fs;
 
-use serde_json::Value;
 use tempfile::TempDir;
 
 use super::{file, shell};
 use crate::support::markdown::blocks;
-use crate::support::{Launch, eventually};
+use crate::support::streams::{extent, stream};
+use crate::support::{Destination, Launch, eventually};
 
 const GUIDE: &str = include_str!("../../../docs/log-collection.md");
 
@@ -19,8 +19,9 @@ fn the_guide_leads_to_a_working_pipeline() {
     let ports = [":7380", ":4317", ":5514", ":9464"];
     let directory = TempDir::new().unwrap();
     let path = directory.path().join("quintet.toml");
-    fs::write(&path, ports.iter().fold(config, |text, port| text.replace(port, ":0"))).unwrap();
-    let broker = Launch::quintet("serve --config").arg(&path).start();
+    let mut config = ports.iter().fold(config, |text, port| text.replace(port, ":0"));
+    fs::write(&path, &config).unwrap();
+    let broker = Launch::quintet("serve --watch --config").arg(&path).start();
     let [http, otlp, syslog] =
         ["http", "otlp", "syslog"].map(|kind| broker.address(kind).tcp().port().to_string());
     let localize = |text: &str| {
@@ -36,7 +37,9 @@ fn the_guide_leads_to_a_working_pipeline() {
         exit.stdout
     };
     let steps: Vec<_> = blocks(GUIDE, "sh").map(localize).collect();
-    let [curl, ship, logger, export] = &steps[..] else { panic!("the steps have changed") };
+    let [curl, ship, logger, export, find, replay] = &steps[..] else {
+        panic!("the steps have changed")
+    };
 
     assert_eq!(run(curl).matches(r#"{"accepted":2,"rejected":0}"#).count(), 2);
     run(ship);
@@ -55,33 +58,34 @@ fn the_guide_leads_to_a_working_pipeline() {
     eventually("rsyslog's socket", || directory.path().join("log").exists());
     run("logger --socket log 'sent through rsyslog'");
 
-    let ends =
-        ["started", "first line", r#""warn"}"#, "/cart 200", "TCP", "OTLP", "through rsyslog"];
-    eventually("every record", || {
-        let archive = fs::read_to_string(directory.path().join("archive/logs.jsonl"));
-        let lines = archive.iter().flat_map(|text| text.lines());
-        let messages = Vec::<Value>::from_iter(lines.flat_map(serde_json::from_str));
-        ends.iter().all(|end| messages.iter().any(|it| it["body"].as_str().unwrap().ends_with(end)))
-    });
+    assert_eq!(run(find), "GET /pay 500 req-42\n");
+
+    let ends = ["started", "first line", r#""warn"}"#, "req-41", "TCP", "OTLP", "through rsyslog"];
+    let stores =
+        [("loki:3100", Destination::accepting()), ("victorialogs:9428", Destination::accepting())];
+    for ((host, store), sink) in stores.iter().zip(blocks(GUIDE, "toml").skip(1)) {
+        config += &sink.replace(host, &store.receiver.address.to_string());
+        fs::write(&path, &config).unwrap();
+        eventually("every record", || {
+            let texts = store.texts();
+            ends.iter().all(|end| texts.iter().any(|text| text.ends_with(end)))
+        });
+    }
+    let [loki, victoria] = stores.each_ref().map(|(_, store)| || store.texts().len());
+    assert!(run(replay).contains("sink/victoria"));
+    eventually("the replay", || victoria() == 2 * loki());
 }
 
 #[test]
-fn the_guide_s_sinks_pass_the_check() {
-    let config = file(blocks(GUIDE, "toml").nth(1).unwrap());
-    let exit = Launch::quintet("check --config").arg(config.path()).run();
-    assert!(exit.status.success(), "{exit:?}");
-}
-
-#[test]
-fn the_guide_s_routes_drop_copy_and_split() {
-    let config = blocks(GUIDE, "toml").nth(2).unwrap();
-    let exit = Launch::quintet("check --config").arg(file(config).path()).run();
+fn the_guide_s_routes_drop_and_split() {
+    let config = stream("") + blocks(GUIDE, "toml").nth(3).unwrap();
+    let exit = Launch::quintet("check --config").arg(file(&config).path()).run();
     assert!(exit.status.success() && exit.stderr.is_empty(), "{exit:?}");
-    let broker = super::configured(config.split("[[sink]]").next().unwrap());
-    broker
-        .http()
-        .put("logs", "level=debug app=shop\nlevel=error app=shop\nlevel=info app=pay\nplain");
-    let queues = ["logs", "errors", "logs/shop", "logs/pay", "logs/other"];
-    assert_eq!(queues.map(|queue| broker.http().counts(queue)[0]), [0, 1, 1, 1, 1]);
+    let broker = super::configured(&config);
+    let lines = "level=debug app=shop\nlevel=error app=shop\nlevel=info app=pay\nplain";
+    broker.http().post("/v1/rooms/logs/batch", lines).ok();
+    let queues = ["logs/shop", "logs/pay", "logs/other"];
+    assert_eq!(queues.map(|queue| broker.http().counts(queue)[0]), [1, 1, 1]);
+    assert_eq!(extent(&broker), 0..3);
     broker.await_dropped("filtered", 1);
 }
