@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::watch;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::Member;
 use super::epoch::Epoch;
@@ -12,7 +12,7 @@ use super::slots::SlotState;
 use super::wire::Call;
 use crate::model::{ReplicaId, Slot};
 use crate::runtime::keys::KeyTable;
-use crate::runtime::memory::{Pool, Pressure};
+use crate::runtime::memory::{Memory, Pool, Pressure};
 use crate::storage;
 use crate::storage::nats::{Chain, Damage, Error, Log, Unconfirmed};
 use crate::storage::{Journal, Ownership, Request};
@@ -24,7 +24,10 @@ const DELIVERY_GRACE: Duration = Duration::from_secs(2);
 const QUIET_TIMEOUT: Duration = Duration::from_millis(250);
 
 /// How long the next slot waits for one that has been loaded to go cold.
-const FREEZING_TIMEOUT: Duration = Duration::from_millis(100);
+const FREEZING_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Once nothing has been going cold for this long, no more is expected to.
+const FREEZING_GAP: Duration = Duration::from_millis(40);
 
 const HANDOVER_POLL: Duration = Duration::from_millis(5);
 
@@ -41,7 +44,7 @@ impl Member {
         let unconfirmed = Arc::new(Unconfirmed::new(Arc::clone(&self.streams.space)));
         let memory = &self.runtime.memory;
         // A slot is loaded whole, so while memory is short each must go cold before the next comes.
-        let loading = match memory.pressure() >= Pressure::High {
+        let loading = match memory.pressure() >= Pressure::Low {
             true => Some(self.loading.lock().await),
             false => None,
         };
@@ -73,12 +76,9 @@ impl Member {
             if memory.is_heap_past_limit() {
                 memory.overgrown.notify_waiters();
             }
-            let freezing = async {
-                while loading.is_some() && count > 0 && memory.is_freezing() {
-                    sleep(HANDOVER_POLL).await;
-                }
-            };
-            let _ = timeout(FREEZING_TIMEOUT, freezing).await;
+            if loading.is_some() && count > 0 {
+                let _ = timeout(FREEZING_TIMEOUT, await_freezing(memory)).await;
+            }
             drop(loading);
             if !(is_loaded && self.keep_while_used(state, &epoch).await) {
                 self.evict(state, &epoch).await;
@@ -218,5 +218,17 @@ async fn await_unused(
     };
     while !state.send_if_modified(take) {
         sleep(period).await;
+    }
+}
+
+/// Waits while memory is short and messages are going cold.
+async fn await_freezing(memory: &Memory) {
+    let mut last_seen = Instant::now();
+    while memory.pressure() >= Pressure::High && last_seen.elapsed() < FREEZING_GAP {
+        memory.ask_for_space();
+        sleep(HANDOVER_POLL).await;
+        if memory.is_freezing() {
+            last_seen = Instant::now();
+        }
     }
 }
