@@ -3,10 +3,10 @@
 use std::collections::BTreeSet;
 
 use super::{COLD, Journal, Node, on_both};
-use crate::support::Broker;
 use crate::support::log_lines::{log_line, log_lines, scramble};
 use crate::support::wire::http::bodies;
 use crate::support::wire::lineup::push;
+use crate::support::{Broker, wait_for};
 
 on_both!(agrees_with_a_sorted_set);
 
@@ -33,12 +33,10 @@ fn agrees_with_a_sorted_set(journal: Journal) {
         match below(16) {
             0..=6 => {
                 let priority = [500, 500, 500, 20, 700][below(5)];
-                node.http()
-                    .post(
-                        &format!("/v1/queues/default/batch?priority={priority}"),
-                        log_lines(next..next + count),
-                    )
-                    .ok();
+                let target = format!("/v1/queues/default/batch?priority={priority}");
+                // A sender that outruns compression is refused for a moment.
+                let send = || node.http().post(&target, log_lines(next..next + count));
+                wait_for("space", || Some(send()).filter(|answer| answer.status != 429)).ok();
                 held.extend((next..next + count).map(|number| (priority, number)));
                 next += count;
             }
@@ -48,8 +46,14 @@ fn agrees_with_a_sorted_set(journal: Journal) {
                 let pushes = places
                     .iter()
                     .flat_map(|&(priority, number)| push(priority as _, log_line(number)));
-                node.lineup().send(Vec::from_iter(pushes)).expect("+OK\r\n".repeat(count));
-                held.extend(places);
+                let mut lineup = node.lineup();
+                lineup.send(Vec::from_iter(pushes));
+                for place in places {
+                    match &*lineup.read_line("\r\n") {
+                        "+OK" => _ = held.insert(place),
+                        refusal => assert_eq!(refusal, "-Out of memory"),
+                    }
+                }
                 next += count;
             }
             action @ 10..=13 => {
