@@ -1,6 +1,9 @@
 //! The actor that loads the operator's script and runs its timers, so that both happen once.
 
+use std::cell::Cell;
+use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use actix::{Actor, Addr, ArbiterHandle, Context, Handler, ResponseFuture};
 use futures_util::FutureExt;
@@ -30,7 +33,7 @@ impl ScriptHost {
 
 struct ScriptActor {
     broker: Arc<Broker>,
-    timers: Vec<AbortOnDropHandle<()>>,
+    timers: Vec<Timer>,
 }
 
 impl Actor for ScriptActor {
@@ -55,11 +58,8 @@ impl Handler<Load> for ScriptActor {
             .flat_map(|script| &script.warnings)
             .for_each(|warning| tracing::warn!("{warning}"));
         let timers = new.iter().flat_map(|script| script.timers());
-        self.timers = timers
-            .map(|timer| {
-                AbortOnDropHandle::new(actix::spawn(tick(timer, Arc::clone(&self.broker))))
-            })
-            .collect();
+        let mut earlier = std::mem::take(&mut self.timers).into_iter();
+        self.timers = timers.map(|it| Timer::start(it, earlier.next(), &self.broker)).collect();
         let mut outbox = new.as_ref().map(|script| script.take_outbox()).unwrap_or_default();
         if let Some(old) = self.broker.runtime.hooks.install(new) {
             old.on_stop();
@@ -89,12 +89,32 @@ impl Handler<Stop> for ScriptActor {
     }
 }
 
-async fn tick(timer: Interval, broker: Arc<Broker>) {
-    let Some(first) = Instant::now().checked_add(timer.period) else { return };
+struct Timer {
+    period: Duration,
+    /// When it last fired, or else started.
+    since: Rc<Cell<Instant>>,
+    _task: AbortOnDropHandle<()>,
+}
+
+impl Timer {
+    /// It keeps the beat of the timer in the same place of the `earlier` script, if that had the same
+    /// period. Frequent reloads would otherwise keep it from ever firing.
+    fn start(interval: Interval, earlier: Option<Self>, broker: &Arc<Broker>) -> Self {
+        let period = interval.period;
+        let earlier = earlier.filter(|earlier| earlier.period == period);
+        let since =
+            earlier.map_or_else(|| Cell::new(Instant::now()).into(), |earlier| earlier.since);
+        let task = actix::spawn(tick(interval, Rc::clone(&since), Arc::clone(broker)));
+        Self { period, since, _task: AbortOnDropHandle::new(task) }
+    }
+}
+
+async fn tick(timer: Interval, since: Rc<Cell<Instant>>, broker: Arc<Broker>) {
+    let Some(first) = since.get().checked_add(timer.period) else { return };
     let mut ticks = interval_at(first, timer.period);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
-        ticks.tick().await;
+        since.set(ticks.tick().await);
         let outbox = broker.runtime.hooks.script().map(|script| {
             script.fire(&timer);
             script.take_outbox()
