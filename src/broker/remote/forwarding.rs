@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use super::owner::{PAUSE, Search};
+use super::owner::{OwnerSearch, PAUSE};
 use crate::actors::queue::{Batch, Executed, Halt, Replies};
 use crate::broker::Broker;
 use crate::cluster::wire::{Answer, Call};
@@ -24,7 +24,7 @@ pub async fn execute(
     if name.is_reply_address() {
         return forward_replies(broker, cluster, name, batch, sender).await;
     }
-    let search = Search::new(cluster, name);
+    let search = OwnerSearch::new(cluster, name);
     // A handover waits for the messages that consumers hold, so one that has some must not wait for it.
     let is_optional = matches!(batch.ops.front(), Some(Op::GatherMore(..)));
     if is_optional {

@@ -15,7 +15,7 @@ use crate::storage::nats::ELECTION_TIMEOUT;
 pub const PAUSE: Duration = Duration::from_millis(20);
 
 /// One request's search for the owner of its queue.
-pub struct Search<'a> {
+pub struct OwnerSearch<'a> {
     cluster: &'a Cluster,
     queue: &'a Name,
     pub deadline: Cell<Instant>,
@@ -23,7 +23,7 @@ pub struct Search<'a> {
     pub cancel: Option<&'a CancellationToken>,
 }
 
-impl<'a> Search<'a> {
+impl<'a> OwnerSearch<'a> {
     /// It lasts as long as an election may.
     pub fn new(cluster: &'a Cluster, queue: &'a Name) -> Self {
         Self {

@@ -8,7 +8,7 @@ use tokio::time::sleep;
 
 use crate::actors::queue::{Batch, Commit};
 use crate::broker::Broker;
-use crate::broker::remote::owner::{PAUSE, Search};
+use crate::broker::remote::owner::{OwnerSearch, PAUSE};
 use crate::cluster::wire::{Answer, Call, KeyRequest};
 use crate::cluster::{Broken, Cluster, Location, Member, PeerAnswer};
 use crate::model::{Key, KeyId, Name, Op, Refusal, SendMode, Slot, Spender, Time};
@@ -97,7 +97,7 @@ pub async fn run(
     cluster: &Cluster,
     request: &KeyRequest,
 ) -> Result<Option<Key>, Refusal> {
-    let search = Search::new(cluster, &request.queue);
+    let search = OwnerSearch::new(cluster, &request.queue);
     let attempt =
         async |member: Arc<Member>, location| attempt(broker, &member, location, request).await;
     let mut may_have_run = false;

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use crate::actors::stream::{Delete, Fetch, Fetched, Refresh, ReportDamage, StreamActor, Watch};
 use crate::actors::{ABSENT, Handle, Purpose};
 use crate::broker::Broker;
-use crate::broker::remote::owner::Search;
+use crate::broker::remote::owner::OwnerSearch;
 use crate::cluster::wire::{Answer, Call};
 use crate::cluster::{Broken, Location, Member, PeerAnswer};
 use crate::model::stream::{Read, Status, StreamAnswer, StreamRequest, Stretch};
@@ -75,7 +75,7 @@ pub(super) async fn ask(
     let Some(cluster) = broker.cluster() else {
         return answer_here(broker, stream, request).await.unwrap_or(Err(Refusal::Unavailable));
     };
-    let search = Search::new(cluster, stream);
+    let search = OwnerSearch::new(cluster, stream);
     search.deadline.set(Instant::now() + timeout);
     let attempt = async |member: Arc<Member>, location| {
         let Location::There(owner) = location else {

@@ -13,7 +13,7 @@ use crate::actors::queue::{Join, Leave, Lookup, QueueActor, Replies, Waiter};
 use crate::actors::{Handle, Purpose};
 use crate::broker::Broker;
 use crate::broker::remote::forwarding;
-use crate::broker::remote::owner::Search;
+use crate::broker::remote::owner::OwnerSearch;
 use crate::cluster::wire::{Answer, Call};
 use crate::cluster::{Cluster, Location, Member};
 use crate::model::{Fetch, Name, Op, Outcome, Refusal};
@@ -202,7 +202,7 @@ impl Broker {
         fetch: Fetch,
         leave: &CancellationToken,
     ) -> Option<Replies> {
-        let mut search = Search::new(cluster, name);
+        let mut search = OwnerSearch::new(cluster, name);
         search.cancel = Some(leave);
         let attempt = async |member: Arc<Member>, location| {
             let replies = match location {
