@@ -1,23 +1,22 @@
 //! The configuration file.
 
-use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use enum_map::enum_map;
 use serde::Deserialize;
 use toml::Spanned;
 
 use super::inputs::Inputs;
+use super::policies::read_queues;
 use super::routes::{read_field_names, read_routes};
 use super::sinks::{Sink, read_sinks};
 use super::source::{File, read_text};
-use super::streams::{SourceKeys, read_stream};
-use super::units::{Mode, Period, Size, Text};
+use super::streams::read_streams;
+use super::units::{Mode, Text};
 use super::{Address, Framing, Invalid, Listener, Service, Settings, TlsFiles};
 use crate::model::access::{Right, TokenHash};
-use crate::model::rules::{Glob, Pattern, Policy, Rules, Start, User, WhenFull};
-use crate::model::{Backoff, Destination, Filter, Name, text};
+use crate::model::rules::{Pattern, Rules, User};
+use crate::model::{Destination, Name, text};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a [[listen]] table")]
@@ -32,24 +31,6 @@ pub struct ListenTable {
     framing: Option<Spanned<Framing>>,
     proxy_protocol: Option<Spanned<bool>>,
     mode: Option<Spanned<Mode>>,
-}
-
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a [[queue]] table")]
-pub struct QueueTable {
-    r#match: Text<Glob>,
-    from: Option<Spanned<Text<Destination>>>,
-    start: Option<Spanned<Start>>,
-    r#where: Option<Spanned<Text<Filter>>>,
-    max_length: Option<NonZeroUsize>,
-    max_bytes: Option<Text<Size>>,
-    #[serde(default)]
-    when_full: WhenFull,
-    ttl: Option<Text<Period>>,
-    max_attempts: Option<NonZeroU32>,
-    dead_letter: Option<Spanned<Text<Name>>>,
-    retry_delay: Option<Text<Period>>,
-    retry_max_delay: Option<Spanned<Text<Period>>>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -85,14 +66,9 @@ pub fn read(path: &Path, inputs: &Inputs) -> Result<Contents, Invalid> {
     file.add_users(&mut rules, std::mem::take(&mut settings.user))?;
     rules.field_names = read_field_names(&file, std::mem::take(&mut settings.fields))?.into();
     let mut warnings = Vec::new();
-    for table in std::mem::take(&mut settings.stream) {
-        rules.streams.push(read_stream(&file, table)?);
-    }
+    read_streams(&file, &settings.stream, &mut rules, &mut warnings)?;
     let sinks = read_sinks(&file, &settings.sink, &mut rules, &mut warnings)?;
-    for table in std::mem::take(&mut settings.queue) {
-        file.add_reader(&mut rules, &table)?;
-        rules.policies.push(file.policy(table, &sinks)?);
-    }
+    read_queues(&file, &settings.queue, &mut rules, &mut warnings)?;
     rules.routes = read_routes(&file, &settings.route, &sinks, &rules, &mut warnings)?;
     for table in std::mem::take(&mut settings.listen_tables) {
         settings.listen.push(file.listener(table, &rules)?);
@@ -162,62 +138,6 @@ impl File<'_> {
         }
         rules.anonymous_is_default = !named.contains(&Name::anonymous());
         Ok(())
-    }
-
-    fn add_reader(&self, rules: &mut Rules, table: &QueueTable) -> Result<(), Invalid> {
-        let keys = SourceKeys {
-            table: "queue",
-            from: table.from.as_ref(),
-            start: table.start.as_ref(),
-            filter: table.r#where.as_ref(),
-        };
-        let source = keys.read(self, rules)?;
-        let Some(from) = &table.from else { return Ok(()) };
-        let fault = |cause| self.fault(from.span(), "queue.from", cause);
-        let source = source.ok_or_else(|| fault("a queue reads a stream, such as room:logs"))?;
-        let name = table.r#match.0.prefix().parse::<Name>().ok();
-        let name = name.filter(|name| !table.r#match.0.has_star() && !name.is_reply_address());
-        let name = name.ok_or_else(|| fault("this needs the name of one queue in match"))?;
-        match rules.readers.insert(name, Arc::new(source)) {
-            Some(_) => Err(fault("another table already says what this queue reads")),
-            None => Ok(()),
-        }
-    }
-
-    fn policy(&self, table: QueueTable, sinks: &[Sink]) -> Result<(Glob, Arc<Policy>), Invalid> {
-        let has_sink = sinks.iter().any(|sink| table.r#match.0.overlaps(&sink.from));
-        let dead_letter = table.dead_letter.map(|name| match table.max_attempts {
-            None if !has_sink => Err(self.fault(
-                name.span(),
-                "queue.dead_letter",
-                "this needs max_attempts, or a sink",
-            )),
-            _ => self.destination(
-                Spanned::new(name.span(), Text(Destination::queue(name.into_inner().0))),
-                "queue.dead_letter",
-            ),
-        });
-        let first = table.retry_delay.map(|Text(Period(first))| first);
-        let is_in_order = |longest: &Spanned<Text<Period>>| {
-            first.is_some_and(|first| first <= longest.get_ref().0.0)
-        };
-        let longest = self.only_if(
-            table.retry_max_delay.iter().all(is_in_order),
-            table.retry_max_delay,
-            "queue.retry_max_delay",
-            "this needs a retry_delay that is no longer",
-        )?;
-        let longest = longest.map_or(Backoff::DEFAULT_LONGEST, |Text(Period(longest))| longest);
-        let policy = Policy {
-            backoff: first.map(|first| Backoff { first, longest: longest.max(first) }),
-            max_length: table.max_length.map(NonZeroUsize::get),
-            max_bytes: table.max_bytes.map(|Text(Size(bytes))| bytes),
-            when_full: table.when_full,
-            ttl: table.ttl.map(|Text(Period(ttl))| ttl),
-            max_attempts: table.max_attempts.map(NonZeroU32::get),
-            dead_letter: dead_letter.transpose()?.map(|queue| queue.name),
-        };
-        Ok((table.r#match.0, Arc::new(policy)))
     }
 
     fn listener(&self, table: ListenTable, rules: &Rules) -> Result<Listener, Invalid> {

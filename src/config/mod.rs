@@ -5,6 +5,7 @@ mod file;
 mod inputs;
 mod listen;
 mod machine;
+pub mod policies;
 mod routes;
 mod settings;
 pub mod sinks;

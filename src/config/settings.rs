@@ -9,7 +9,8 @@ use clap::builder::BoolishValueParser;
 use tracing::level_filters::LevelFilter;
 
 use super::cluster::{ClusterFlags, Prefix};
-use super::file::{Contents, ListenTable, QueueTable, UserTable};
+use super::file::{Contents, ListenTable, UserTable};
+use super::policies::QueueTable;
 use super::routes::{FieldsTable, RouteTable};
 use super::sinks::SinkTable;
 use super::source::read_text;

@@ -19,17 +19,44 @@ pub struct StreamTable {
     when_full: WhenFull,
 }
 
-pub fn read_stream(file: &File, table: StreamTable) -> Result<(Glob, Retention), Invalid> {
-    if table.r#match.get_ref().0.prefix().starts_with("room:") {
-        let cause = "expected the name of a room or a pattern, without room: before it";
-        return Err(file.fault(table.r#match.span(), "stream.match", cause));
+pub fn read_streams(
+    file: &File,
+    tables: &[StreamTable],
+    rules: &mut Rules,
+    warnings: &mut Vec<String>,
+) -> Result<(), Invalid> {
+    for (at, table) in tables.iter().enumerate() {
+        let glob = &table.r#match.get_ref().0;
+        if glob.prefix().starts_with("room:") {
+            let cause = "expected the name of a room or a pattern, without room: before it";
+            return Err(file.fault(table.r#match.span(), "stream.match", cause));
+        }
+        let earlier = tables[..at].iter().map(|table| &table.r#match);
+        warnings.extend(shadow_warning(file, "stream.match", &table.r#match, earlier));
+        let retention = Retention {
+            max_age: table.max_age.map(|Text(Period(age))| age),
+            max_disk: table.max_disk.map(|Text(Size(bytes))| bytes as u64),
+            when_full: table.when_full,
+        };
+        rules.streams.push((glob.clone(), retention));
     }
-    let retention = Retention {
-        max_age: table.max_age.map(|Text(Period(age))| age),
-        max_disk: table.max_disk.map(|Text(Size(bytes))| bytes as u64),
-        when_full: table.when_full,
-    };
-    Ok((table.r#match.into_inner().0, retention))
+    Ok(())
+}
+
+/// Present if a table never applies, because one of the `earlier` ones matches all that it does.
+pub fn shadow_warning<'a>(
+    file: &File,
+    key: &str,
+    own: &Spanned<Text<Glob>>,
+    earlier: impl Iterator<Item = &'a Spanned<Text<Glob>>>,
+) -> Option<String> {
+    let glob = &own.get_ref().0;
+    let first = earlier.map(|other| &other.get_ref().0).find(|other| other.covers(glob))?;
+    let [glob, first] = [glob, first].map(Glob::to_string);
+    let cause = format!(
+        "the table for {glob:?} never applies, since the one for {first:?} comes first; put it before that"
+    );
+    Some(file.fault(own.span(), key, cause).to_string())
 }
 
 /// The keys of a `[[queue]]` or a `[[sink]]` that say what it reads.

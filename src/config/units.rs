@@ -197,6 +197,10 @@ impl<T: FromStr<Err: fmt::Display>> de::Visitor<'_> for TextVisitor<T> {
         self.visit_str(&number.to_string())
     }
 
+    fn visit_u64<E: de::Error>(self, number: u64) -> Result<Text<T>, E> {
+        self.visit_str(&number.to_string())
+    }
+
     fn visit_f64<E: de::Error>(self, number: f64) -> Result<Text<T>, E> {
         self.visit_str(&format!("{number:?}"))
     }

@@ -58,6 +58,12 @@ impl Glob {
         }
     }
 
+    /// Whether it matches every name that `other` does.
+    pub fn covers(&self, other: &Self) -> bool {
+        // No piece has a star in it, so only its own stars can stand for those of the other.
+        self.matches(&other.to_string())
+    }
+
     pub fn matches(&self, name: &str) -> bool {
         let [start, middle @ .., end] = &self.pieces[..] else {
             let whole = self.pieces.first().and_then(Option::as_deref);

@@ -129,7 +129,7 @@ pub enum Refusal {
     BatchTooLarge(Box<str>),
     #[error("this room keeps no history; give it a [[stream]] in the configuration file")]
     NoStream,
-    #[error("streams wait until every replica runs a release that has them")]
+    #[error("this must wait until every replica runs a release that has it")]
     Upgrading,
 }
 
@@ -204,7 +204,7 @@ pub enum DropReason {
     Hook,
     /// A route with `where` leads nowhere.
     Filtered,
-    /// A sink's destination refused it.
+    /// A sink's destination refused it, or a worker gave it up.
     Rejected,
     /// A sink's destination kept the good part of its batch, and did not say which that is.
     PartlyStored,

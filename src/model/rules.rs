@@ -1,6 +1,8 @@
 //! What the configuration file says about users, routes, queues and streams. A reload replaces it whole.
+//! Stored policies lie on top of that.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ops::Bound;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,8 +11,9 @@ use enum_map::EnumMap;
 use super::credentials::{Right, TokenHash};
 use super::fields::FieldNames;
 pub use super::glob::{Glob, Pattern};
+pub use super::policy::{Policy, PolicyKeys, Source, Start, WhenFull};
 pub use super::route::{Route, Split};
-use super::{Backoff, Filter, Kind, Name};
+use super::{Kind, Name};
 
 #[derive(Debug)]
 pub struct Rules {
@@ -22,12 +25,28 @@ pub struct Rules {
     pub field_names: Arc<FieldNames>,
     /// Where a message goes if `on_send` fails on it. Without one, it is refused.
     pub hook_failure_queue: Option<Name>,
-    /// The first that matches applies.
-    pub policies: Vec<(Glob, Arc<Policy>)>,
+    /// The file's. The first that matches applies.
+    policies: Vec<(Glob, Table)>,
+    /// Each with the policy that it comes to, on top of the file's.
+    stored: BTreeMap<Name, Table>,
+    /// The queues that have a stored policy, and are paused.
+    paused: BTreeSet<Name>,
+    /// No policy has a lower `max_bytes`.
+    least_max_bytes: Option<usize>,
+    /// Each with the number of policies that name it.
+    dead_letter_queues: HashMap<Name, usize>,
     /// The rooms that keep their history. The first that matches applies.
     pub streams: Vec<(Glob, Retention)>,
     /// The queues that read a stream.
     pub readers: BTreeMap<Name, Arc<Source>>,
+    /// The same, by the file alone.
+    file_readers: BTreeMap<Name, Arc<Source>>,
+}
+
+#[derive(Debug)]
+struct Table {
+    keys: PolicyKeys,
+    policy: Arc<Policy>,
 }
 
 impl Default for Rules {
@@ -43,6 +62,11 @@ impl Default for Rules {
             field_names: Arc::default(),
             hook_failure_queue: None,
             policies: Vec::new(),
+            stored: BTreeMap::new(),
+            paused: BTreeSet::new(),
+            least_max_bytes: None,
+            dead_letter_queues: HashMap::new(),
+            file_readers: BTreeMap::new(),
             streams: Vec::new(),
             readers: BTreeMap::new(),
         }
@@ -69,14 +93,110 @@ impl Rules {
     /// Whether it gets dead letters, or the messages on which a script has failed.
     pub fn holds_failures(&self, queue: &Name) -> bool {
         self.hook_failure_queue.as_ref() == Some(queue)
-            || self.policies.iter().any(|(_, policy)| policy.dead_letter.as_ref() == Some(queue))
+            || self.dead_letter_queues.contains_key(queue)
+    }
+
+    pub fn least_max_bytes(&self) -> Option<usize> {
+        self.least_max_bytes
     }
 
     pub fn policy(&self, queue: &str) -> Option<Arc<Policy>> {
+        let table = self.stored.get(queue).or_else(|| Some(self.file_table(queue)?.1));
+        table.map(|table| Arc::clone(&table.policy))
+    }
+
+    fn file_table(&self, queue: &str) -> Option<(&Glob, &Table)> {
         self.policies
             .iter()
             .find(|(glob, _)| glob.matches(queue))
-            .map(|(_, policy)| Arc::clone(policy))
+            .map(|(glob, table)| (glob, table))
+    }
+
+    /// The `match` of the file's table that applies.
+    pub fn file_match(&self, queue: &str) -> Option<&Glob> {
+        self.file_table(queue).map(|(glob, _)| glob)
+    }
+
+    pub fn file_keys(&self, queue: &str) -> PolicyKeys {
+        let source = self.file_readers.get(queue);
+        PolicyKeys {
+            from: source.map(|source| source.room.clone()),
+            start: source.map(|source| source.start),
+            filter: source.and_then(|source| source.filter.as_ref()).map(ToString::to_string),
+            ..self.file_table(queue).map(|(_, table)| table.keys.clone()).unwrap_or_default()
+        }
+    }
+
+    pub fn stored_keys(&self, queue: &str) -> Option<&PolicyKeys> {
+        self.stored.get(queue).map(|table| &table.keys)
+    }
+
+    /// In order of name.
+    pub fn stored_from(&self, from: Bound<&str>) -> impl Iterator<Item = (&Name, &PolicyKeys)> {
+        self.stored
+            .range::<str, _>((from, Bound::Unbounded))
+            .map(|(queue, table)| (queue, &table.keys))
+    }
+
+    /// The queues that run even while they are empty and unused. A reader's stream waits to hear from
+    /// it, and a pause must show in the metrics.
+    pub fn standing(&self) -> impl Iterator<Item = &Name> {
+        self.readers.keys().chain(&self.paused)
+    }
+
+    pub fn is_standing(&self, queue: &str) -> bool {
+        self.readers.contains_key(queue) || self.paused.contains(queue)
+    }
+
+    pub fn stored_count(&self) -> usize {
+        self.stored.len()
+    }
+
+    /// Adds a table of the file.
+    pub fn add_policy(&mut self, glob: Glob, keys: PolicyKeys) {
+        let policy = self.note(Policy::new(&keys));
+        self.policies.push((glob, Table { keys, policy }));
+    }
+
+    /// Adds a reader of the file. Returns false if the queue was one already.
+    pub fn add_reader(&mut self, queue: Name, source: Source) -> bool {
+        let source = Arc::new(source);
+        self.readers.insert(queue.clone(), Arc::clone(&source));
+        self.file_readers.insert(queue, source).is_none()
+    }
+
+    fn note(&mut self, policy: Policy) -> Arc<Policy> {
+        self.least_max_bytes = self.least_max_bytes.into_iter().chain(policy.max_bytes).min();
+        if let Some(queue) = &policy.dead_letter {
+            *self.dead_letter_queues.entry(queue.clone()).or_default() += 1;
+        }
+        policy.into()
+    }
+
+    /// Replaces a queue's stored policy, or removes it. Returns the keys that it had.
+    pub fn store(&mut self, queue: &Name, keys: Option<PolicyKeys>) -> Option<PolicyKeys> {
+        let old = self.stored.remove(queue);
+        self.paused.remove(queue);
+        if let Some(to) = old.as_ref().and_then(|old| old.policy.dead_letter.as_ref())
+            && let Some(count @ 2..) = self.dead_letter_queues.remove(to)
+        {
+            self.dead_letter_queues.insert(to.clone(), count - 1);
+        }
+        let all = keys.clone().unwrap_or_default().over(self.file_keys(queue));
+        let has_window = self.file_readers.get(queue).is_none_or(|source| source.has_window);
+        // A reload may have taken the stream away.
+        match all.source().filter(|source| self.retention(&source.room).is_some()) {
+            Some(source) => {
+                self.readers.insert(queue.clone(), Source { has_window, ..source }.into())
+            }
+            None => self.readers.remove(queue),
+        };
+        if let Some(keys) = keys {
+            let policy = self.note(Policy::new(&all));
+            self.paused.extend(policy.is_paused.then(|| queue.clone()));
+            self.stored.insert(queue.clone(), Table { keys, policy });
+        }
+        old.map(|old| old.keys)
     }
 
     /// `None` if the room keeps no history.
@@ -95,27 +215,6 @@ impl Rules {
 #[derive(Debug, Default)]
 pub struct User(pub EnumMap<Right, Vec<Pattern>>);
 
-#[derive(Debug, Default)]
-pub struct Policy {
-    /// Leased and delayed messages count too.
-    pub max_length: Option<usize>,
-    pub max_bytes: Option<usize>,
-    pub when_full: WhenFull,
-    /// For messages that bring none.
-    pub ttl: Option<Duration>,
-    pub max_attempts: Option<u32>,
-    pub dead_letter: Option<Name>,
-    pub backoff: Option<Backoff>,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum WhenFull {
-    #[default]
-    Refuse,
-    DropOldest,
-}
-
 /// How much history a stream keeps.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Retention {
@@ -126,28 +225,10 @@ pub struct Retention {
     pub when_full: WhenFull,
 }
 
-/// What a reader reads.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Source {
-    pub room: Name,
-    pub start: Start,
-    pub filter: Option<Filter>,
-    /// It is false if a sink reads the stream by itself, and the queue only keeps the position.
-    pub has_window: bool,
-}
-
-/// Where a reader starts the first time.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Start {
-    #[default]
-    Earliest,
-    Latest,
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::model::Backoff;
 
     #[test]
     fn a_backoff_doubles_up_to_its_longest() {

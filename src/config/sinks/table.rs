@@ -202,7 +202,7 @@ impl Reader<'_> {
             let queue = format!("{READER_PREFIX}{}", table.name.get_ref().0).parse::<Name>();
             let queue = queue.map_err(|bad| file.fault(table.name.span(), "sink.name", bad))?;
             let source = Source { has_window: table.r#type != Type::S3, ..source };
-            rules.readers.insert(queue.clone(), Arc::new(source));
+            rules.add_reader(queue.clone(), source);
             return Ok(Glob::between_stars([&*queue]));
         }
         let fault = |cause| file.fault(table.from.span(), "sink.from", cause);

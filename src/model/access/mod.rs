@@ -4,16 +4,21 @@ mod routes;
 
 use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
+use std::ops::Bound;
 
 pub use routes::Router;
 use serde::{Deserialize, Serialize};
 
 pub use super::credentials::{Right, TokenHash};
-use super::rules::Rules;
+use super::rules::{PolicyKeys, Rules};
 use super::{Kind, Name, Topic};
 
 /// Roughly what one login, grant or forward takes in memory, besides its names, while its table grows.
 const RULE_SIZE: usize = 384;
+
+/// The same for a stored policy, and how many times its text a filter takes once it is parsed.
+const POLICY_SIZE: usize = 1024;
+const FILTER_GROWTH: usize = 32;
 
 /// Whom a client acts as.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -47,7 +52,7 @@ impl Principal {
     }
 }
 
-/// A change that a client makes to logins, rights or forwards. A cluster stores it as it is serialized.
+/// A change that a client makes to logins, rights, forwards or policies. A cluster stores it as it is serialized.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Change {
     /// Adds a login, or revokes it together with the token's rights.
@@ -66,22 +71,43 @@ pub enum Change {
         to: Name,
         on: bool,
     },
+    /// Stores a queue's policy in place of any other, or removes it. This is of format 3.
+    Policy {
+        queue: Name,
+        keys: Box<PolicyKeys>,
+        on: bool,
+    },
 }
 
 impl Change {
     /// Whether applying it can take more memory.
     pub fn grows(&self) -> bool {
-        let (Self::Login { on, .. } | Self::Right { on, .. } | Self::Forward { on, .. }) = self;
+        let (Self::Login { on, .. }
+        | Self::Right { on, .. }
+        | Self::Forward { on, .. }
+        | Self::Policy { on, .. }) = self;
         *on
     }
 
     /// The change that makes the same rule hold, or stop holding.
     pub fn turned(&self, to: bool) -> Self {
         let mut turned = self.clone();
-        let (Self::Login { on, .. } | Self::Right { on, .. } | Self::Forward { on, .. }) =
-            &mut turned;
+        let (Self::Login { on, .. }
+        | Self::Right { on, .. }
+        | Self::Forward { on, .. }
+        | Self::Policy { on, .. }) = &mut turned;
         *on = to;
         turned
+    }
+
+    /// It is the same for all changes of which only the latest counts.
+    pub fn subject(&self) -> Self {
+        match self {
+            Self::Policy { queue, .. } => {
+                Self::Policy { queue: queue.clone(), keys: Box::default(), on: true }
+            }
+            other => other.turned(true),
+        }
     }
 }
 
@@ -110,6 +136,9 @@ impl Access {
     /// Returns the tokens that have lost their user.
     pub fn replace_rules(&mut self, rules: Rules) -> Vec<TokenHash> {
         let old = std::mem::replace(&mut self.rules, rules);
+        for (queue, keys) in old.stored_from(Bound::Unbounded) {
+            self.rules.store(queue, Some(keys.clone()));
+        }
         let lost = old
             .tokens
             .into_iter()
@@ -196,6 +225,7 @@ impl Access {
             }
             Change::Right { room, .. } => admin(room),
             Change::Forward { from, to, .. } => admin(from) && admin(to),
+            Change::Policy { queue, .. } => self.was_given(who, Right::Admin, Kind::Queue, queue),
         }
     }
 
@@ -206,12 +236,14 @@ impl Access {
             Change::Login { token, on: false } => {
                 self.log_in(*token).is_none() && !self.is_revoked(token)
             }
+            // A full broker's queues must be able to resume.
+            Change::Policy { queue, on, .. } => *on && self.rules.stored_keys(queue).is_none(),
             _ => change.grows(),
         }
     }
 
     /// Expands `change` into the changes to store. Revoking a login also revokes each right of its
-    /// token.
+    /// token, and a policy ends the one before it.
     pub fn spell_out(&self, change: Change) -> Vec<Change> {
         let mut changes = Vec::new();
         if let Change::Login { token, on: false } = change {
@@ -223,11 +255,19 @@ impl Access {
                 on: false,
             }));
         }
+        if let Change::Policy { queue, .. } = &change {
+            let old = self.rules.stored_keys(queue).cloned().map(Box::new);
+            changes.extend(old.map(|keys| Change::Policy {
+                queue: queue.clone(),
+                keys,
+                on: false,
+            }));
+        }
         changes.push(change);
         changes
     }
 
-    /// The rights and forwards that hold, as the changes that made them.
+    /// The rights, forwards and policies that hold, as the changes that made them.
     pub fn granted(&self) -> impl Iterator<Item = Change> {
         let rights = self.grants.iter().flat_map(|(&token, held)| {
             held.iter().cloned().map(move |(room, right)| Change::Right {
@@ -237,7 +277,10 @@ impl Access {
                 on: true,
             })
         });
-        rights.chain(self.forwards.iter().flat_map(|(from, all)| {
+        let policies = self.rules.stored_from(Bound::Unbounded).map(|(queue, keys)| {
+            Change::Policy { queue: queue.clone(), keys: keys.clone().into(), on: true }
+        });
+        rights.chain(policies).chain(self.forwards.iter().flat_map(|(from, all)| {
             all.iter().cloned().map(|to| Change::Forward { from: from.clone(), to, on: true })
         }))
     }
@@ -261,6 +304,16 @@ impl Access {
                 if set_member(&mut self.forwards, from, to, on) {
                     self.resize(memory_size, on);
                 }
+            }
+            Change::Policy { queue, keys, on } => {
+                let size = |keys: &PolicyKeys| {
+                    POLICY_SIZE
+                        + queue.len()
+                        + keys.filter.as_ref().map_or(0, |it| FILTER_GROWTH * it.len())
+                };
+                self.memory_size += if on { size(&keys) } else { 0 };
+                let old = self.rules.store(&queue, on.then_some(*keys));
+                self.memory_size -= old.map_or(0, |old| size(&old));
             }
         }
     }

@@ -134,15 +134,13 @@ impl Access {
     /// A body of this size that is sent to `start` is not too large for any queue that gets it.
     /// Whether a larger one is, [`Access::is_too_large`] says.
     pub fn safe_body_size(&self, start: &Destination) -> usize {
-        let limits = self.rules.policies.iter().filter_map(|(_, policy)| policy.max_bytes);
-        let Some(least) = limits.min() else { return usize::MAX };
+        let Some(least) = self.rules.least_max_bytes() else { return usize::MAX };
         self.fixed_targets(start).map_or(least, |targets| self.largest_body(&targets))
     }
 
     /// Whether some queue that would get `message` could never take it.
     pub fn is_too_large(&self, start: &Destination, message: &Message) -> bool {
-        let mut limits = self.rules.policies.iter().filter_map(|(_, policy)| policy.max_bytes);
-        if limits.all(|most| message.body.len() <= most) {
+        if self.rules.least_max_bytes().is_none_or(|most| message.body.len() <= most) {
             return false;
         }
         let mut router = Router::default();
