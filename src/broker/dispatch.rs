@@ -179,7 +179,7 @@ impl Broker {
             Some(op) if op.right() == Right::Send => Purpose::Send,
             Some(Op::Fetch(..)) => Purpose::Receive,
             _ if batch.ops.len() > 1 => Purpose::Receive,
-            _ if self.runtime.access.read().rules().readers.contains_key(name) => Purpose::Receive,
+            _ if self.runtime.access.read().rules().is_standing(name) => Purpose::Receive,
             _ => Purpose::Look,
         };
         match name.is_stream() {

@@ -6,6 +6,7 @@ mod dispatch;
 pub mod import;
 pub mod listing;
 mod peers;
+pub mod policies;
 mod questions;
 mod remote;
 pub mod rights;
@@ -91,6 +92,12 @@ impl Broker {
     #[inline]
     pub fn cluster(&self) -> Option<&Arc<Cluster>> {
         self.cluster.as_ref()
+    }
+
+    /// Fails while a replica could not read what format 3 adds.
+    pub fn check_upgraded(&self) -> Result<(), Refusal> {
+        let is_upgraded = self.member()?.is_none_or(|member| member.is_upgraded());
+        if is_upgraded { Ok(()) } else { Err(Refusal::Upgrading) }
     }
 
     /// `None` on a single node. Fails on a replica that has lost its cluster.

@@ -13,18 +13,33 @@ pub async fn change(broker: &Broker, change: Change) -> Result<Option<Commit>, R
         let changes = check_change(broker, &broker.runtime.access.read(), change)?;
         return member.change_rights(changes).await.map(|()| None);
     }
-    // The lock keeps the journal in the same order as memory.
-    let mut access = broker.runtime.access.write();
-    let changes = check_change(broker, &access, change)?;
-    broker.runtime.apply_access_locked(&mut access, &changes);
+    change_here(broker, &mut broker.runtime.access.write(), change)
+}
+
+/// The same on a single node. The lock on `access` keeps the journal in the same order as memory.
+pub(super) fn change_here(
+    broker: &Broker,
+    access: &mut Access,
+    change: Change,
+) -> Result<Option<Commit>, Refusal> {
+    let changes = check_change(broker, access, change)?;
+    broker.runtime.apply_access_locked(access, &changes);
     let journal = broker.journal.get();
     Ok(journal
         .map(|journal| storage::ask(&**journal, |done| Request::Access { changes, done }).into()))
 }
 
 /// Checks that there is capacity for `change`, and returns the changes that it comes to.
-fn check_change(broker: &Broker, access: &Access, change: Change) -> Result<Vec<Change>, Refusal> {
+pub(super) fn check_change(
+    broker: &Broker,
+    access: &Access,
+    change: Change,
+) -> Result<Vec<Change>, Refusal> {
     if access.is_grown_by(&change) {
+        let is_policy = matches!(change, Change::Policy { .. });
+        if is_policy && access.rules().stored_count() >= broker.runtime.limits.max_destinations {
+            return Err(Refusal::TooManyDestinations);
+        }
         if broker.runtime.memory.available(Spender::Sender) == 0 {
             return Err(Refusal::Memory);
         }

@@ -1,4 +1,4 @@
-//! Keeping logins, rights and forwards the same on every replica.
+//! Keeping logins, rights, forwards and policies the same on every replica.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -33,22 +33,49 @@ impl Member {
             for change in &changes {
                 revision = member.rights.stream.put(change).await?;
             }
-            // A replica that does not answer catches up by itself, or leaves the cluster.
-            tokio::join!(
-                member.catch_up(revision),
-                member.link.call_all(|| Call::CatchUp(revision))
-            )
-            .0
+            member.spread(revision).await
         });
         changing.await.and_then(Result::ok).ok_or(Refusal::Unavailable)
+    }
+
+    /// The latest change with the same subject, which no replica may have heard of yet.
+    pub async fn latest_change(
+        self: &Arc<Self>,
+        like: Change,
+    ) -> Result<(Option<Change>, Revision), Refusal> {
+        let member = Arc::clone(self);
+        let reading = run_on(&self.thread, async move || member.rights.stream.latest(&like).await);
+        reading.await.and_then(Result::ok).ok_or(Refusal::Unavailable)
+    }
+
+    /// Stores a change in place of that one. Returns false if another replica has come first.
+    pub async fn replace_change(
+        self: &Arc<Self>,
+        change: Change,
+        previous: Revision,
+    ) -> Result<bool, Refusal> {
+        let member = Arc::clone(self);
+        let changing = run_on(&self.thread, async move || {
+            let Some(revision) = member.rights.stream.replace(&change, previous).await? else {
+                return Ok(false);
+            };
+            member.spread(revision).await.map(|()| true)
+        });
+        changing.await.and_then(Result::ok).ok_or(Refusal::Unknown)
+    }
+
+    /// A replica that does not answer catches up by itself, or leaves the cluster.
+    async fn spread(&self, revision: Revision) -> Result<(), Error> {
+        tokio::join!(self.catch_up(revision), self.link.call_all(|| Call::CatchUp(revision))).0
     }
 
     /// Reads all rights. Those that were revoked while this replica was away are revoked here too.
     pub(super) async fn load_rights(&self, wanted: Revision) -> Result<(), Error> {
         let mut seen = self.rights.seen.lock().await;
-        let mut stale = self.runtime.access.read().granted().collect::<HashSet<_>>();
+        let mut stale =
+            self.runtime.access.read().granted().map(|it| it.subject()).collect::<HashSet<_>>();
         let apply = |news: News| {
-            news.changes.iter().for_each(|change| _ = stale.remove(change));
+            news.changes.iter().for_each(|change| _ = stale.remove(&change.subject()));
             self.apply(news);
         };
         let revision = self.rights.stream.read_all(wanted, apply).await?;

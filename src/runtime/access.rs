@@ -26,7 +26,7 @@ impl Runtime {
         self.connections.tell_all(Notice::Reloaded);
     }
 
-    /// It changes with each reload.
+    /// It changes with each reload, and with each stored policy.
     pub fn watch_reloads(&self) -> watch::Receiver<()> {
         self.reloads.subscribe()
     }
@@ -53,7 +53,7 @@ impl Runtime {
         }
     }
 
-    /// Rises with each reload, so that a queue needs no lock to notice a new policy.
+    /// Rises at the same times, so that a queue needs no lock to notice a new policy.
     #[inline]
     pub fn rules_version(&self) -> u64 {
         self.rules_version.load(Relaxed)
@@ -85,6 +85,10 @@ impl Runtime {
         }
         self.access_version.fetch_add(1, Release);
         self.access_memory.lock().set(access.memory_size());
+        if changes.iter().any(|change| matches!(change, Change::Policy { .. })) {
+            self.rules_version.fetch_add(1, Relaxed);
+            self.reloads.send_replace(());
+        }
         if ends_subscriptions {
             self.connections.tell_all(Notice::RightRevoked);
         }

@@ -30,11 +30,11 @@ pub async fn adopt_rules(broker: &Arc<Broker>) {
     let _ = timeout(STARTING_TIMEOUT, starting).await;
 }
 
-/// A reader must run even if nobody uses it, since its stream waits to hear from it.
+/// Keeps the [standing](crate::model::rules::Rules::standing) queues running.
 pub(super) async fn keep_running(broker: Arc<Broker>) {
     let mut reloads = broker.runtime.watch_reloads();
     loop {
-        let names = Vec::from_iter(broker.runtime.access.read().rules().readers.keys().cloned());
+        let names = Vec::from_iter(broker.runtime.access.read().rules().standing().cloned());
         let mut is_settled = names.is_empty() || broker.cluster().is_none();
         for name in &names {
             is_settled &= broker.directory.queue(name, Purpose::Look).await.is_ok();
@@ -42,7 +42,7 @@ pub(super) async fn keep_running(broker: Arc<Broker>) {
         if is_settled {
             let _ = reloads.changed().await;
         } else {
-            catch_up(&broker, None).await;
+            join_all(names.iter().map(|name| broker.counts(name))).await;
             sleep(KEEPING_PERIOD).await;
         }
     }

@@ -42,10 +42,10 @@ pub async fn of_queue(client: &HttpClient, name: Name) -> Result<Payload, Error>
         _ => Duration::ZERO,
     };
     let access = client.runtime.access.read();
-    let policy = access.rules().policies.iter().find(|(glob, _)| glob.matches(&name));
-    let policy = policy.map(|(glob, policy)| {
+    let policy = access.rules().policy(&name).map(|policy| {
         json!({
-            "match": glob.to_string(),
+            "match": access.rules().file_match(&name).map_or(name.to_string(), ToString::to_string),
+            "paused": policy.is_paused,
             "max_length": policy.max_length,
             "max_bytes": policy.max_bytes,
             "when_full": if policy.when_full == WhenFull::Refuse { "refuse" } else { "drop-oldest" },

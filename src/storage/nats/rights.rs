@@ -1,4 +1,4 @@
-//! The access stream: logins, rights and forwards, and each replica's presence. Each has a subject,
+//! The access stream: logins, rights, forwards and policies, and each replica's presence. Each has a subject,
 //! and the stream keeps the latest word on it.
 
 use std::collections::HashSet;
@@ -43,14 +43,38 @@ impl Rights {
     }
 
     pub async fn put(&self, change: &Change) -> Result<Revision, Error> {
-        let subject = self.0.subject(hex::encode(Digest::of(&seal(&change.turned(true))).0));
-        let payload = Bytes::from(seal(change));
-        let mut message = PublishMessage::build();
-        // A revoked login must be remembered, since a user of the configuration may have its token.
-        if !change.grows() && !matches!(change, Change::Login { .. }) {
-            message = message.ttl(TOMBSTONE_LIFE);
-        }
-        self.0.retry(async || self.0.publish(&subject, &payload, message.clone()).await?).await
+        let (subject, payload) = (self.subject_of(change), Bytes::from(seal(change)));
+        self.0.retry(async || self.0.publish(&subject, &payload, headers_of(change)).await?).await
+    }
+
+    /// The latest change with the same [subject](Change::subject), and its revision.
+    pub async fn latest(&self, like: &Change) -> Result<(Option<Change>, Revision), Error> {
+        let subject = self.subject_of(like);
+        let last = self.0.retry(async || self.0.last(&subject).await).await?;
+        Ok(last.map(|last| (unseal(&last.payload), last.number)).unwrap_or_default())
+    }
+
+    /// Stores a change in place of the one with the revision `previous`. `None` if another came first.
+    pub async fn replace(
+        &self,
+        change: &Change,
+        previous: Revision,
+    ) -> Result<Option<Revision>, Error> {
+        let (subject, payload) = (self.subject_of(change), Bytes::from(seal(change)));
+        let attempt = async || {
+            let headers = headers_of(change).expected_last_subject_sequence(previous);
+            let error = match self.0.publish(&subject, &payload, headers).await? {
+                Ok(revision) => return Ok(Some(revision)),
+                Err(error) => error,
+            };
+            let latest = self.0.last(&subject).await?.map_or(0, |last| last.number);
+            if latest == previous { Err(error) } else { Ok(None) }
+        };
+        self.0.retry(attempt).await
+    }
+
+    fn subject_of(&self, change: &Change) -> String {
+        self.0.subject(hex::encode(Digest::of(&seal(&change.subject())).0))
     }
 
     /// Tries once to store a replica's presence.
@@ -116,6 +140,12 @@ impl Rights {
     fn all(&self) -> String {
         self.0.subject("*")
     }
+}
+
+/// A revoked login must be remembered, since a user of the configuration may have its token.
+fn headers_of(change: &Change) -> PublishMessage {
+    let is_tombstone = !change.grows() && !matches!(change, Change::Login { .. });
+    if is_tombstone { PublishMessage::build().ttl(TOMBSTONE_LIFE) } else { PublishMessage::build() }
 }
 
 fn news(messages: Vec<Stored>) -> News {

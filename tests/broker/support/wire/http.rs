@@ -89,6 +89,15 @@ impl Answer {
         self.json
     }
 
+    /// The answer to a batch, without the id that it has if anything was accepted.
+    #[track_caller]
+    pub fn tally(self) -> Value {
+        let mut answer = self.ok();
+        let id = answer.as_object_mut().unwrap().remove("message_id");
+        assert_eq!(id.is_some(), answer["accepted"] != 0, "{answer}");
+        answer
+    }
+
     /// Expects this status, with an error that mentions `cause`.
     #[track_caller]
     pub fn fails(self, status: u16, cause: &str) -> Self {
@@ -158,7 +167,7 @@ impl Http {
     /// Sends each line as a message, and expects all to be accepted.
     #[track_caller]
     pub fn put(&mut self, queue: &str, lines: &str) {
-        let answer = self.post(&format!("/v1/queues/{}/batch", segment(queue)), lines).ok();
+        let answer = self.post(&format!("/v1/queues/{}/batch", segment(queue)), lines).tally();
         assert_eq!(answer, json!({ "accepted": lines.lines().count(), "rejected": 0 }));
     }
 
@@ -191,6 +200,23 @@ impl Http {
         let ids: Vec<_> = messages.iter().map(|message| &message.id).collect();
         let target = format!("/v1/queues/{}/{action}", segment(queue));
         self.post(&target, json!({ "ids": ids }).to_string()).ok()["settled"].as_u64().unwrap()
+    }
+
+    /// Stores keys of a queue's policy.
+    #[track_caller]
+    pub fn patch(&mut self, queue: &str, keys: Value) -> Answer {
+        self.call(&format!("PATCH /v1/queues/{}/policy", segment(queue)), &[], keys.to_string())
+    }
+
+    #[track_caller]
+    pub fn delete(&mut self, target: &str) -> Answer {
+        self.call(&format!("DELETE {target}"), &[], "")
+    }
+
+    /// Sends each line as a message of a group.
+    #[track_caller]
+    pub fn put_in(&mut self, queue: &str, group: &str, lines: &str) {
+        self.post(&format!("/v1/queues/{queue}/batch?group={group}"), lines).ok();
     }
 
     /// Depth, leased and delayed.
