@@ -9,6 +9,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use sha2::{Digest as _, Sha256};
 use siphasher::sip128::SipHasher13;
 
+use super::GroupId;
+
 /// Bodies of this size and up are shared by their copies.
 const SHARE_FROM: usize = 1024;
 
@@ -22,7 +24,8 @@ pub enum Body {
     /// at most `headers_size`.
     Stored {
         size: usize,
-        headers_size: usize,
+        headers_size: u32,
+        group: Option<GroupId>,
     },
 }
 
@@ -36,7 +39,7 @@ impl Body {
     /// What the journal has of its headers besides.
     #[inline]
     pub fn stored_headers_size(&self) -> usize {
-        if let Self::Stored { headers_size, .. } = self { *headers_size } else { 0 }
+        if let Self::Stored { headers_size, .. } = self { *headers_size as usize } else { 0 }
     }
 
     pub fn is_stored(&self) -> bool {

@@ -31,7 +31,7 @@ impl Entry {
     pub fn weight(&self, previous: Option<&Self>) -> usize {
         let before = previous.and_then(|previous| previous.message.headers());
         let headers = match self.message.body {
-            Body::Stored { headers_size, .. } => headers_size,
+            Body::Stored { headers_size, .. } => headers_size as usize,
             _ => self.message.headers().map_or(0, |headers| headers.size_beyond(before)),
         };
         Self::BASE_WEIGHT + self.message.body.size() + headers

@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::GroupId;
+
 /// Names that start with this, in any letter case, are the broker's.
 const RESERVED_PREFIX: &str = "QUINTET.";
 
@@ -144,6 +146,14 @@ impl Headers {
 
     pub fn get(&self, name: &str) -> Option<&str> {
         self.layers().flat_map(Self::own).find(|&(own, _)| own == name).map(|(_, value)| value)
+    }
+
+    /// Every stored message is asked this, so the lengths of the names are compared first.
+    #[inline]
+    pub fn group(&self) -> Option<GroupId> {
+        let mut names = self.layers().flat_map(|layer| &layer.0.lengths);
+        names.find(|&&(name, _)| name as usize == GroupId::HEADER.len())?;
+        self.get(GroupId::HEADER).map(GroupId::of)
     }
 
     /// The pairs of this layer.

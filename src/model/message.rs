@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::time::nanos;
 use super::ttl::ShortTtl;
 use super::{
-    Body, Content, Digest, Entry, Envelope, Hashing, Headers, History, MessageId, Name, Time,
+    Body, Content, Digest, Entry, Envelope, GroupId, Hashing, Headers, History, MessageId, Name,
+    Time,
 };
 
 const NO_TTL: u64 = u64::MAX;
@@ -155,6 +156,14 @@ impl Message {
         self.extras()?.headers.as_ref()
     }
 
+    #[inline]
+    pub fn group(&self) -> Option<GroupId> {
+        match self.body {
+            Body::Stored { group, .. } => group,
+            _ => self.headers()?.group(),
+        }
+    }
+
     pub fn set_headers(&mut self, headers: Option<Headers>) {
         if headers.as_ref() != self.headers() {
             self.extras_mut().headers = headers;
@@ -298,8 +307,8 @@ impl Message {
         if self.body.is_stored() {
             return;
         }
-        let headers_size = self.headers().map_or(0, Headers::size);
-        self.body = Body::Stored { size: self.body.len(), headers_size };
+        let headers_size = self.headers().map_or(0, Headers::size) as u32;
+        self.body = Body::Stored { size: self.body.len(), headers_size, group: self.group() };
         self.extras.take_if(|extras| extras.0.has_no_options() && extras.0.digest.is_none());
         if self.extras.is_some() {
             let extras = self.extras_mut();
@@ -358,7 +367,7 @@ impl Message {
     pub fn loaded_size(&self) -> usize {
         self.memory_size()
             + match self.body {
-                Body::Stored { size, headers_size } => size + headers_size,
+                Body::Stored { size, headers_size, .. } => size + headers_size as usize,
                 _ => self.headers().map_or(0, Headers::size),
             }
     }

@@ -13,12 +13,14 @@ mod envelope;
 pub mod fields;
 mod filter;
 mod glob;
+mod group;
 mod headers;
 mod history;
 mod key;
 mod message;
 mod name;
 mod outcome;
+mod policy;
 pub mod queue;
 mod requests;
 mod route;
@@ -43,6 +45,7 @@ pub use command::{
 pub use entry::Entry;
 pub use envelope::{Content, Envelope, Envelopes, MessageId, size_of_distinct};
 pub use filter::{Filter, Selection};
+pub use group::GroupId;
 pub use headers::{AttributeEdits, BadHeader, Headers, RecentHeaders};
 pub use history::{History, LeaseId, LeaseState};
 pub use key::{Fingerprint, Key, KeyId};
@@ -52,7 +55,9 @@ pub use message::{Message, Stamper, Trace, Visits};
 pub use name::name;
 pub use name::{BadName, Destination, Kind, Name, ReplyKey};
 pub use outcome::{Arrivals, Counts, Custody, Delivery, DropReason, FrontEnd, Outcome, Refusal};
-pub use requests::{Listed, Listing, Move, MoveReport};
+pub use requests::{
+    Aim, Choice, Findings, Found, Listed, Listing, MessageState, Move, MoveReport, Search,
+};
 pub use run::{Period, Position, Run, RunId};
 pub use slot::{ReplicaId, Slot};
 pub use spender::Spender;

@@ -8,8 +8,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::model::access::{Change, Right, TokenHash};
+use crate::model::rules::PolicyKeys;
 use crate::model::{
-    Body, Entry, History, LeaseId, LeaseState, Message, Name, Time, Trace, Visits, sharing,
+    Body, Entry, GroupId, History, LeaseId, LeaseState, Message, Name, Time, Trace, Visits, sharing,
 };
 
 /// All of a message but its body and its envelope.
@@ -38,6 +39,10 @@ enum Extras {
     WithLease(Box<(StoredExtras, LeaseId, LeaseState)>),
     /// For a message that was hidden and is ready again. `not_before` then tells since when.
     Unhidden(Box<(StoredExtras, LeaseId, LeaseState)>),
+    /// For a message that has a group, and nothing else.
+    Group(GroupId),
+    /// For one that has more. The last field tells whether that is as in `Unhidden`.
+    GroupWith(Box<(GroupId, StoredExtras, LeaseId, LeaseState, bool)>),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -62,6 +67,16 @@ enum StoredVisits {
 impl Options {
     #[inline]
     pub(super) fn of(message: &Message) -> Self {
+        let mut options = Self::beside_headers(message);
+        if let Some(group) = message.group() {
+            options.extras = options.extras.in_group(group);
+        }
+        options
+    }
+
+    /// For a message that is always read with its headers, which name its group.
+    #[inline]
+    pub(super) fn beside_headers(message: &Message) -> Self {
         let extras = if message.is_ordinary() { Extras::None } else { Extras::of(message) };
         Self { priority: message.priority, ttl: message.ttl(), extras }
     }
@@ -72,7 +87,7 @@ impl Options {
         message.priority = self.priority;
         message.set_ttl(self.ttl);
         match &self.extras {
-            Extras::None => {}
+            Extras::None | Extras::Group(_) => {}
             Extras::Some(extras) => {
                 extras.apply(&mut message, LeaseId::default(), LeaseState::None)
             }
@@ -81,13 +96,21 @@ impl Options {
                 ready.0.apply(&mut message, ready.1, ready.2);
                 message.history_mut().unhide(Time(ready.0.not_before));
             }
+            Extras::GroupWith(boxed) => {
+                let (_, ref extras, lease, lease_state, is_unhidden) = **boxed;
+                extras.apply(&mut message, lease, lease_state);
+                if is_unhidden {
+                    message.history_mut().unhide(Time(extras.not_before));
+                }
+            }
         }
         message
     }
 
     pub(super) fn shift(&mut self, shift: impl Fn(Time) -> Time) {
         let extras = match &mut self.extras {
-            Extras::None => return,
+            Extras::None | Extras::Group(_) => return,
+            Extras::GroupWith(boxed) => &mut boxed.1,
             Extras::Some(extras) => &mut **extras,
             Extras::WithLease(boxed) | Extras::Unhidden(boxed) => &mut boxed.0,
         };
@@ -96,6 +119,26 @@ impl Options {
 }
 
 impl Extras {
+    fn in_group(self, group: GroupId) -> Self {
+        let with = |(extras, lease, state), is_unhidden| {
+            Self::GroupWith(Box::new((group, extras, lease, state, is_unhidden)))
+        };
+        match self {
+            Self::Some(extras) => with((*extras, LeaseId::default(), LeaseState::None), false),
+            Self::WithLease(leased) => with(*leased, false),
+            Self::Unhidden(ready) => with(*ready, true),
+            Self::None | Self::Group(_) | Self::GroupWith(_) => Self::Group(group),
+        }
+    }
+
+    fn group(&self) -> Option<GroupId> {
+        match self {
+            Self::Group(group) => Some(*group),
+            Self::GroupWith(boxed) => Some(boxed.0),
+            _ => None,
+        }
+    }
+
     fn of(message: &Message) -> Self {
         let History {
             attempts,
@@ -163,12 +206,13 @@ impl StoredExtras {
 impl Head {
     /// The entry, with its body and envelope left in the journal. Its headers take at most `headers_size`.
     pub fn entry(&self, headers_size: usize) -> Entry {
-        let body = Body::Stored { size: self.size as usize, headers_size };
+        let (headers_size, group) = (headers_size as u32, self.options.extras.group());
+        let body = Body::Stored { size: self.size as usize, headers_size, group };
         Entry { arrived: Time(self.arrived), message: self.options.message(body) }
     }
 }
 
-/// A login, a right or a forward. Tokens are there only as hashes.
+/// A login, a right, a forward or a policy. Tokens are there only as hashes.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Rule {
     Login { token: [u8; 32] },
@@ -177,6 +221,7 @@ pub enum Rule {
     Receive { token: [u8; 32], room: String },
     Admin { token: [u8; 32], room: String },
     Forward { from: String, to: String },
+    Policy { queue: String, keys: Box<PolicyKeys> },
 }
 
 impl Rule {
@@ -198,6 +243,9 @@ impl Rule {
             Change::Forward { ref from, ref to, on } => {
                 vec![(Self::Forward { from: from.to_string(), to: to.to_string() }, on)]
             }
+            Change::Policy { ref queue, ref keys, on } => {
+                vec![(Self::Policy { queue: queue.to_string(), keys: keys.clone() }, on)]
+            }
         }
     }
 
@@ -217,6 +265,9 @@ impl Rule {
             Self::Admin { token, room } => grant(token, room, Right::Admin),
             Self::Forward { from, to } => {
                 Some(Change::Forward { from: name(from)?, to: name(to)?, on: true })
+            }
+            Self::Policy { queue, keys } => {
+                Some(Change::Policy { queue: name(queue)?, keys: keys.clone(), on: true })
             }
         }
     }

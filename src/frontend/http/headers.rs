@@ -7,16 +7,19 @@ use hyper::HeaderMap;
 use hyper::header::{CONTENT_TYPE, HeaderName};
 use percent_encoding::percent_decode;
 
-use crate::model::{BadHeader, Headers};
+use crate::model::{BadHeader, GroupId, Headers};
 
 /// Starts a query parameter that sets a header.
 pub const PARAMETER_PREFIX: &str = "header.";
 /// Starts a field that sets a header. hyper gives names in lower case.
 const FIELD_PREFIX: &str = "quintet-header-";
 
+const MAX_GROUP: usize = 255;
+
 /// `None` if the request sets none.
 pub fn read(fields: &HeaderMap, query: &str) -> Result<Option<Headers>, BadHeader> {
     let mut headers = BTreeMap::new();
+    let mut group = None;
     let mut add = |name: String, value| match headers.entry(name) {
         Entry::Vacant(place) => Ok(_ = place.insert(value)),
         Entry::Occupied(taken) => Err(BadHeader::new(taken.key(), "it is given twice")),
@@ -27,7 +30,19 @@ pub fn read(fields: &HeaderMap, query: &str) -> Result<Option<Headers>, BadHeade
             let name = text(name.to_vec(), &String::from_utf8_lossy(name))?;
             let value = text(decode(value), &name)?;
             add(name, value)?;
+        } else if decode(name) == b"header" {
+            let pair = text(decode(value), "header")?;
+            let (name, value) =
+                pair.split_once('=').ok_or_else(|| BadHeader::new(&pair, "expected NAME=VALUE"))?;
+            add(name.to_owned(), value.to_owned())?;
+        } else if decode(name) == b"group"
+            && group.replace(text(decode(value), GroupId::HEADER)?).is_some()
+        {
+            return Err(BadHeader::new(GroupId::HEADER, "it is given twice"));
         }
+    }
+    if group.as_ref().is_some_and(|group| !(1..=MAX_GROUP).contains(&group.len())) {
+        return Err(BadHeader::new(GroupId::HEADER, "a group is 1 to 255 bytes"));
     }
     for field in fields.keys() {
         if let Some(name) = field.as_str().strip_prefix(FIELD_PREFIX) {
@@ -44,7 +59,13 @@ pub fn read(fields: &HeaderMap, query: &str) -> Result<Option<Headers>, BadHeade
     }
     let pairs = || headers.iter().map(|(name, value)| (&**name, &**value));
     Headers::check(pairs(), None)?;
-    Ok(Headers::new(pairs()))
+    Ok(Headers::new(pairs().chain(group.as_deref().map(|group| (GroupId::HEADER, group)))))
+}
+
+/// Whether a query parameter of this name sets a header. `header=NAME=VALUE` is for generated clients,
+/// which cannot make up names of parameters.
+pub fn is_parameter(name: &str) -> bool {
+    name.starts_with(PARAMETER_PREFIX) || matches!(name, "header" | "group")
 }
 
 /// Whether a field of this name becomes a header.

@@ -11,6 +11,7 @@ use super::error::Error;
 use super::headers;
 use crate::config::{Moment, Span};
 use crate::model::{Filter, Headers, Time};
+use crate::session::Session;
 
 pub struct ApiRequest<'a> {
     pub headers: &'a HeaderMap,
@@ -34,13 +35,18 @@ impl ApiRequest<'_> {
     }
 
     /// The same for a request that brings messages, with the headers that it gives them.
-    pub fn options_and_headers<T: DeserializeOwned>(&self) -> Result<(T, Option<Headers>), Error> {
+    pub fn options_and_headers<T: DeserializeOwned>(
+        &self,
+        session: &Session,
+    ) -> Result<(T, Option<Headers>), Error> {
         let headers = headers::read(self.headers, self.query).map_err(Error::bad_request)?;
-        if headers.is_none() {
-            return Ok((self.options()?, None));
+        match &headers {
+            None => return Ok((self.options()?, None)),
+            Some(headers) if headers.group().is_some() => session.check_upgraded()?,
+            Some(_) => {}
         }
         let options = form_urlencoded::parse(self.query.as_bytes())
-            .filter(|(name, _)| !name.starts_with(headers::PARAMETER_PREFIX));
+            .filter(|(name, _)| !headers::is_parameter(name));
         let options =
             form_urlencoded::Serializer::new(String::new()).extend_pairs(options).finish();
         Ok((parse(&options)?, headers))

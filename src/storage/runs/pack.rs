@@ -41,7 +41,7 @@ pub fn pack(run: RunId, queue: &Name, entries: &[Entry]) -> Vec<u8> {
     for (number, entry @ Entry { arrived, message }) in (0..).zip(entries) {
         columns.gaps.push(arrived.0 - std::mem::replace(&mut previous, *arrived).0);
         columns.sizes.push(message.body.len() as u32);
-        match (columns.options.last_mut(), Options::of(message)) {
+        match (columns.options.last_mut(), Options::beside_headers(message)) {
             (Some((count, last)), options) if *last == options => *count += 1,
             (_, options) => columns.options.push((1, options)),
         }
