@@ -101,6 +101,8 @@ impl Uploader {
             let queue = &*self.queue;
             tracing::warn!(queue, held, "an S3 sink delivers only its stream; move these messages");
         }
+        let policy = broker.runtime.access.read().rules().policy(&self.queue);
+        let place = place.filter(|_| !policy.is_some_and(|policy| policy.is_paused));
         let Some(place) =
             place.filter(|place| place.unread > 0 && (is_last_chance || self.is_due(place)))
         else {

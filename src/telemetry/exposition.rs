@@ -91,6 +91,7 @@ impl Exposition {
         let age = add.register(GaugeVec::new(age, &["queue"])?)?;
         let leased = add.gauge_vec("queue_leased", "queue", "Messages that are under a lease.")?;
         let delayed = add.gauge_vec("queue_delayed", "queue", "Messages that are not due yet.")?;
+        let paused = add.gauge_vec("queue_paused", "queue", "1 while the queue is paused.")?;
         let waiters =
             add.gauge_vec("queue_waiters", "queue", "Consumers that wait for a message.")?;
         let counters = [
@@ -115,6 +116,7 @@ impl Exposition {
             age.with_label_values(&[group.label]).set(oldest.unwrap_or_default().as_secs_f64());
             leased.with_label_values(&[group.label]).set(group.sum(|queue| queue.leased.get()));
             delayed.with_label_values(&[group.label]).set(group.sum(|queue| queue.delayed.get()));
+            paused.with_label_values(&[group.label]).set(group.sum(|queue| queue.paused.get()));
             waiters.with_label_values(&[group.label]).set(group.sum(|queue| queue.consumers.get()));
         }
 

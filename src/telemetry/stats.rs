@@ -38,6 +38,8 @@ pub struct Stats {
     pub leased: Figure,
     pub delayed: Figure,
     pub dead_lettered: Figure,
+    /// 1 while a queue is paused.
+    pub paused: Figure,
     /// The size of the bodies in a queue.
     pub bytes: Figure,
     /// How many of its messages are in cold runs.
@@ -64,6 +66,7 @@ impl Stats {
             leased: Figure::default(),
             delayed: Figure::default(),
             dead_lettered: Figure::default(),
+            paused: Figure::default(),
             bytes: Figure::default(),
             cold: Figure::default(),
             lasting_memory: Figure::default(),

@@ -191,6 +191,7 @@ impl State {
         let busy = match flow {
             Flow::Cold => self.await_thaw(now),
             Flow::AwaitCommit if ops.len() == count => Some(self.await_commit()),
+            Flow::Again => Some(ready()),
             Flow::AwaitSpace => Some(ready_after(SPACE_PAUSE)),
             _ => None,
         };
@@ -306,8 +307,9 @@ impl State {
             Op::Reserve(id, demand, mode) => {
                 enqueue::reserve(self, *id, demand, *mode, execution).into()
             }
-            Op::Settle(ids, Settlement::Nack(_) | Settlement::Release)
-                if self.affordable_updates(Spender::Settlement) < ids.len() =>
+            Op::Settle(ids, settlement)
+                if settlement.returns_messages()
+                    && self.affordable_updates(Spender::Settlement) < ids.len() =>
             {
                 Outcome::Refused(Refusal::DiskFull)
             }

@@ -3,9 +3,10 @@
 use super::execution::{Execution, Flow};
 use super::replies::Replies;
 use super::state::State;
-use crate::model::queue::{Checkout, SetAside};
+use super::take;
+use crate::model::queue::{Checkout, Gate, SetAside};
 use crate::model::rules::WhenFull;
-use crate::model::{Headers, Outcome, Refusal, Time};
+use crate::model::{Fetch, Headers, Outcome, Refusal, Time};
 use crate::runtime::slices::SLICE;
 
 /// What a sink makes of checked-out messages.
@@ -37,6 +38,15 @@ pub(super) fn check_out(
     mut wanted: Checkout,
     execution: &mut Execution,
 ) -> Flow {
+    let take = state.queue.take_start();
+    match take::gate(state, Fetch::Notice, take, execution) {
+        Gate::Open => {}
+        Gate::Busy => return Flow::Again,
+        Gate::Shut => {
+            execution.outcomes.push(Outcome::Done);
+            return Flow::Next;
+        }
+    }
     let budget = state.gather_budget().min(wanted.memory).max(usize::from(wanted.kind.is_none()));
     wanted.messages = wanted.messages.min(spare_for_checkout(state));
     if wanted.messages == 0 {
@@ -58,10 +68,11 @@ pub(super) fn check_out(
     let mut is_complete = budget == 0;
     let mut last_headers = None;
     for _ in 0..SLICE.min(execution.takes_left) {
-        if execution.fetched >= budget || state.queue.is_front_cold() {
+        let is_open = take::gate(state, Fetch::Notice, take, execution) == Gate::Open;
+        if execution.fetched >= budget || (is_open && state.queue.is_front_cold()) {
             break;
         }
-        let admitted = state.queue.front().is_some_and(|front| wanted.admit(front));
+        let admitted = is_open && state.queue.front().is_some_and(|front| wanted.admit(front));
         let Some(delivery) = admitted.then(|| state.queue.check_out()).flatten() else {
             is_complete = true;
             break;

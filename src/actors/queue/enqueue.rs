@@ -94,7 +94,7 @@ fn admit(
         journal: execution.disk.as_ref().map(|disk| &disk.capacity),
         reserved,
         // Reserved messages will be served to the waiters first.
-        waiter: (state.waiters.len() > reserved.messages)
+        waiter: (state.waiters.len() > reserved.messages && !state.has_gate())
             .then(|| state.waiters.first_fetch())
             .flatten(),
     };

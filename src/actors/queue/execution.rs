@@ -48,4 +48,6 @@ pub(super) enum Flow {
     AwaitCommit,
     /// The same, because space is about to be freed.
     AwaitSpace,
+    /// The same, because the queue has other work to do first.
+    Again,
 }

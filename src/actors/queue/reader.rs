@@ -28,7 +28,7 @@ pub enum Lookup {
     Fresh,
     /// The stream has been asked since it came.
     Known,
-    /// It concerns only the window.
+    /// It is a move's, and concerns only the window.
     Window,
 }
 
@@ -158,7 +158,7 @@ impl Reader {
 
     /// Whether the stream must be read before `need` can be met.
     pub(super) fn must_read(&self, need: Need, lookup: Lookup, window: Window) -> bool {
-        let depth = window.queue.depth();
+        let depth = window.queue.in_line();
         match (need, lookup) {
             _ if self.source.is_none() => false,
             (_, Lookup::Window) | (Need::Counts, Lookup::Known) => false,
@@ -174,7 +174,7 @@ impl Reader {
 
     /// Whether the window is empty, although it could be filled.
     pub(super) fn is_starving(&self, window: Window) -> bool {
-        window.queue.depth() == 0 && self.unread() > 0 && self.capacity(window).messages > 0
+        window.queue.in_line() == 0 && self.unread() > 0 && self.capacity(window).messages > 0
     }
 
     /// Succeeds once the stream has been read.

@@ -31,7 +31,7 @@ pub(super) fn forget(state: &mut State) -> bool {
 /// `None` if the follower is not needed any more.
 pub(super) fn next_errand(state: &mut State) -> Option<Errand> {
     state.refresh();
-    let has_waiters = state.waiters.len() > 0 && state.queue.depth() == 0;
+    let has_waiters = state.waiters.len() > 0 && state.queue.in_line() == 0;
     let capacity = state.reader.as_ref()?.capacity(state.window());
     let reader = state.reader.as_deref_mut()?;
     let wants_messages = std::mem::take(&mut reader.wants_messages) || has_waiters;
@@ -67,7 +67,7 @@ pub(super) fn finish_errand(state: &mut State, errand: Errand, fill: Result<Fill
             return ask_again(state, waiting, errand.capacity.messages > 0, now);
         }
         // The window can be used while the stream is out of reach.
-        (Err(_), _) if state.queue.depth() > 0 => Ok(()),
+        (Err(_), _) if state.queue.in_line() > 0 => Ok(()),
         // To whoever asks a queue, a stream that cannot be read yet is an outage like any other.
         (Err(Refusal::Upgrading | Refusal::NoStream), _) => Err(Refusal::Unavailable),
         (Err(refusal), _) => Err(refusal),

@@ -11,17 +11,20 @@ use super::replies::Replies;
 use super::waiters::{Claimed, Waiter, WaiterId, Waiters};
 use super::{Lifecycle, QueueActor, QueueHost};
 use crate::actors::handle::Handle;
-use crate::model::queue::{Admission, Queue};
+use crate::model::queue::{Admission, Gate, Queue, TakeStart};
 use crate::model::rules::Policy;
 use crate::model::{Counts, Custody, Delivery, DropReason, Fetch, Outcome, Space, Spender, Time};
 use crate::runtime::Runtime;
-use crate::runtime::memory::{Pool, Reservation};
+use crate::runtime::memory::{Pool, Pressure, Reservation};
 use crate::runtime::slices::SLICE;
 use crate::storage::{Changes, Journal, Ownership, Receipt, ready};
 use crate::telemetry::Stats;
 
 /// Finding the oldest message takes a search, so a busy queue does it only this often.
 const AGE_REFRESH: Duration = Duration::from_millis(250);
+
+/// How often a queue that keeps consumers waiting looks whether its policy has changed.
+const GATE_CHECK: Duration = Duration::from_millis(250);
 
 /// One operation fetches no more once it has this many bytes.
 const GATHER_BUDGET: usize = 4 << 20;
@@ -49,6 +52,8 @@ pub struct State {
     pub(super) overflowing: Option<Box<Admission>>,
     /// Something is due that the last slice did not get to. No message is handed out meanwhile.
     pub(super) is_behind: bool,
+    /// It does not retire.
+    is_standing: bool,
     /// The host is moving the exhausted messages to the dead-letter queue.
     pub(super) is_moving: bool,
     /// Since when leases have waited for space.
@@ -85,6 +90,7 @@ impl State {
             background: None,
             overflowing: None,
             is_behind: false,
+            is_standing: false,
             is_moving: false,
             short_since: None,
             last_errors: None,
@@ -212,9 +218,15 @@ impl State {
 
     fn adopt_rules(&mut self) {
         let access = self.runtime.access.read();
+        let had_gate = self.has_gate();
         self.policy = access.rules().policy(&self.stats.name);
         let source = access.rules().readers.get(&self.stats.name).cloned();
+        self.is_standing = access.rules().is_standing(&self.stats.name);
         drop(access);
+        self.queue.set_ordered(self.policy.as_ref().is_some_and(|policy| policy.is_ordered));
+        self.stats.paused.set(self.policy.as_ref().is_some_and(|policy| policy.is_paused).into());
+        // Those who wait may get something now.
+        self.is_behind |= had_gate;
         if (source.is_some() || self.reader.is_some())
             && let Some(reader) = self.become_reader()
         {
@@ -274,8 +286,12 @@ impl State {
         due.iter().for_each(|entry| self.record_update(entry));
         self.retry(due, None, now);
         let expired = self.queue.expire(now, SLICE);
-        self.drop_entries(expired, DropReason::Expired);
-        let expired = self.queue.expire_runs(now, SLICE);
+        let keeps_expired = self.keeps_expired();
+        match keeps_expired {
+            true => self.retry(expired, None, now),
+            false => self.drop_entries(expired, DropReason::Expired),
+        }
+        let expired = self.queue.expire_runs(now, SLICE, keeps_expired);
         self.drop_runs(expired, DropReason::Expired);
         self.is_behind = self.drop_overflow() || self.queue.next_deadline() <= now;
         self.serve_waiters(now);
@@ -327,16 +343,34 @@ impl State {
 
     #[inline]
     pub(super) fn serve_waiters(&mut self, now: Time) {
-        while self.waiters.len() > 0
-            && self.queue.front().is_some()
+        while let Some(fetch) = self.waiters.next_fetch()
             && !self.is_behind
             && self.overflowing.is_none()
+            && self.gate(fetch, self.queue.take_start()) == Gate::Open
+            && self.queue.front().is_some()
         {
             if !self.is_serving() {
                 return self.waiters.turn_all_away();
             }
-            self.waiters.claim_first().into_iter().for_each(|waiter| self.hand_over(waiter, now));
+            self.waiters.claim_next().into_iter().for_each(|waiter| self.hand_over(waiter, now));
         }
+    }
+
+    #[inline]
+    pub(super) fn has_gate(&self) -> bool {
+        self.policy.as_deref().is_some_and(Policy::has_gate)
+    }
+
+    /// Whether the policy lets a consumer have the front. A gate that is busy puts the queue behind.
+    #[inline]
+    pub(super) fn gate(&mut self, fetch: Fetch, take: TakeStart) -> Gate {
+        let Some(policy) = self.policy.as_deref().filter(|policy| policy.has_gate()) else {
+            return Gate::Open;
+        };
+        let pages_out = self.journal.is_some() && self.runtime.memory.pressure() >= Pressure::Low;
+        let gate = self.queue.gate(policy, fetch, take, pages_out);
+        self.is_behind |= gate == Gate::Busy;
+        gate
     }
 
     fn hand_over(&mut self, waiter: Claimed, now: Time) {
@@ -443,7 +477,9 @@ impl State {
 
     pub(super) fn next_deadline(&mut self, now: Time) -> Time {
         let age = if self.age_is_stale { self.age_fresh_until } else { Time::NEVER };
-        self.next_change().min(age).min(self.next_step(now).0)
+        let is_holding_back = self.has_gate() && self.waiters.len() > 0 && self.counts().depth > 0;
+        let look = if is_holding_back { now + GATE_CHECK } else { Time::NEVER };
+        self.next_change().min(age).min(look).min(self.next_step(now).0)
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -452,6 +488,7 @@ impl State {
             && self.reservations.is_empty()
             && self.background.is_none()
             && self.reader.is_none()
+            && !self.is_standing
             && self.paging.as_ref().is_none_or(|paging| paging.is_idle())
             && !self.is_behind
     }

@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use super::execution::{Execution, Flow};
+use super::reader::{Lookup, Need};
 use super::state::State;
+use crate::model::queue::{Gate, TakeStart};
 use crate::model::{
     Custody, Delivery, Entry, Fetch, Hiding, LeaseId, Outcome, Refusal, Settlement, Spender, Time,
 };
@@ -20,13 +22,42 @@ pub(super) fn one(
     wait: Duration,
     execution: &mut Execution,
 ) -> Flow {
-    if state.must_thaw(1, 0, execution.now) {
+    let gate = gate(state, fetch, state.queue.take_start(), execution);
+    if gate == Gate::Busy {
+        return Flow::Again;
+    } else if gate == Gate::Open && state.must_thaw(1, 0, execution.now) {
         return Flow::Cold;
-    }
-    let Some(front) = state.queue.front() else {
+    } else if gate == Gate::Shut || state.queue.front().is_none() {
         execution.outcomes.extend(wait.is_zero().then_some(Outcome::Empty));
         return if wait.is_zero() { Flow::Next } else { Flow::Blocked };
-    };
+    }
+    front(state, fetch, execution)
+}
+
+/// No policy holds a move back.
+#[inline(always)]
+pub(super) fn gate(
+    state: &mut State,
+    fetch: Fetch,
+    take: TakeStart,
+    execution: &Execution,
+) -> Gate {
+    if !state.has_gate() {
+        return Gate::Open;
+    } else if execution.lookup == Lookup::Window {
+        state.queue.unpark(1);
+        return Gate::Open;
+    }
+    match state.gate(fetch, take) {
+        // All of a reader's window may have been parked just now.
+        Gate::Open if state.must_read(Need::Messages(1), Lookup::Known) => Gate::Busy,
+        gate => gate,
+    }
+}
+
+#[inline(always)]
+fn front(state: &mut State, fetch: Fetch, execution: &mut Execution) -> Flow {
+    let Some(front) = state.queue.front() else { return Flow::Next };
     let Some(takes_left) = execution.takes_left.checked_sub(1) else { return Flow::AwaitCommit };
     execution.takes_left = takes_left;
     execution.fetched += front.message.loaded_size();
@@ -90,6 +121,12 @@ pub(super) fn gather(
     has_one: bool,
     execution: &mut Execution,
 ) -> Flow {
+    let take = state.queue.take_start();
+    match gate(state, fetch, take, execution) {
+        Gate::Open => {}
+        Gate::Shut => return Flow::Next,
+        Gate::Busy => return Flow::Again,
+    }
     let most = match affordable(state, fetch, most) {
         Ok(most) => {
             state.short_since = None;
@@ -112,17 +149,18 @@ pub(super) fn gather(
         return Flow::AwaitCommit;
     }
     let most = most.min(execution.takes_left);
-    while let Some(front) = state.queue.front()
-        && execution.outcomes.len() - first < most
+    while execution.outcomes.len() - first < most
         && execution.fetched < budget
+        && (execution.outcomes.len() == first || gate(state, fetch, take, execution) == Gate::Open)
+        && let Some(next) = state.queue.front()
     {
         // A message that may kill its worker is leased alone, so that other messages lose no
         // attempts to it.
-        let alone = matches!(fetch, Fetch::Lease(_)) && front.message.history().suspect;
+        let alone = matches!(fetch, Fetch::Lease(_)) && next.message.history().suspect;
         if alone && (has_one || execution.outcomes.len() > first) {
             break;
         }
-        one(state, fetch, Duration::ZERO, execution);
+        front(state, fetch, execution);
         if alone {
             break;
         }
@@ -152,13 +190,21 @@ pub(super) fn settle(
                 delay => state.retry(entries, delay, now),
             }
         }
-        Settlement::Release => {
-            entries.iter_mut().for_each(|entry| entry.message.history_mut().undo_lease());
+        Settlement::GiveUp(error) => {
+            entries.iter_mut().for_each(|entry| entry.message.history_mut().give_up());
+            error.iter().for_each(|error| state.note_error(&entries, error));
             state.retry(entries, Some(Duration::ZERO), now);
+        }
+        Settlement::Release | Settlement::Postpone(_) => {
+            let delay =
+                if let Settlement::Postpone(delay) = settlement { *delay } else { Duration::ZERO };
+            entries.iter_mut().for_each(|entry| entry.message.history_mut().undo_lease());
+            state.retry(entries, Some(delay), now);
         }
         Settlement::Ack | Settlement::Extend(_) => {
             state.record_removal(&entries);
             state.runtime.metrics.consumed.inc_by(count as u64);
+            state.serve_waiters(now);
             return count;
         }
     }

@@ -79,13 +79,15 @@ impl Waiters {
         self.0.values().find(|waiter| !waiter.is_claimed()).map(|waiter| waiter.fetch)
     }
 
-    /// Claims the first consumer that is still waiting.
-    pub fn claim_first(&mut self) -> Option<Claimed> {
-        loop {
-            let (_, waiter) = self.0.pop_first()?;
-            if let Some(delivery) = waiter.claim() {
-                return Some(Claimed { fetch: waiter.fetch, delivery });
-            }
-        }
+    /// How the first consumer fetches, even if another queue has served it.
+    #[inline]
+    pub fn next_fetch(&self) -> Option<Fetch> {
+        self.0.first_key_value().map(|(_, waiter)| waiter.fetch)
+    }
+
+    /// Removes that consumer. `None` if it is not waiting any more.
+    pub fn claim_next(&mut self) -> Option<Claimed> {
+        let (_, waiter) = self.0.pop_first()?;
+        Some(Claimed { fetch: waiter.fetch, delivery: waiter.claim()? })
     }
 }

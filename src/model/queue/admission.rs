@@ -151,7 +151,7 @@ impl Admission {
             let is_oldest = runs.next().is_none_or(|next| run.arrivals.last < next.arrivals.first);
             (!self.trims_to?.hold(without)
                 && is_oldest
-                && run.arrivals.last < queue.backlog.oldest_arrival())
+                && run.arrivals.last < queue.oldest_in_memory())
             .then_some(run)?
         };
         queue.remove_run(&run).then_some(run)

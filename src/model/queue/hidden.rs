@@ -1,6 +1,7 @@
-//! Messages that a queue holds and does not offer: leased, delayed or waiting to be dead-lettered.
+//! Messages that a queue holds and does not offer: leased, delayed, parked or exhausted.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound::{Excluded, Unbounded};
 
 use super::RangeInclusive;
 use crate::model::{Entry, Time};
@@ -36,6 +37,15 @@ impl Hidden {
         self.entries.get(&arrived).map(|(_, entry)| entry)
     }
 
+    /// In order of arrival.
+    pub fn iter(&self) -> impl Iterator<Item = &Entry> {
+        self.arrived_after(Time(0))
+    }
+
+    pub fn arrived_after(&self, time: Time) -> impl Iterator<Item = &Entry> {
+        self.entries.range((Excluded(time), Unbounded)).map(|(_, (_, entry))| entry)
+    }
+
     /// The entries that arrived at `from` or later, in that order.
     pub fn iter_mut_from(&mut self, from: Time) -> impl Iterator<Item = &mut Entry> {
         self.entries.range_mut(from..).map(|(_, (_, entry))| entry)
@@ -43,8 +53,13 @@ impl Hidden {
 
     /// The entries that stay hidden past `time`, each with its end, in that order.
     pub fn scheduled_after(&self, time: Time) -> impl Iterator<Item = &(Time, Entry)> {
+        self.scheduled_behind((time, Time::NEVER))
+    }
+
+    /// The same for those that come after this end and this arrival.
+    pub fn scheduled_behind(&self, place: (Time, Time)) -> impl Iterator<Item = &(Time, Entry)> {
         self.schedule
-            .range((time, Time::NEVER)..)
+            .range((Excluded(place), Unbounded))
             .filter_map(|(_, arrived)| self.entries.get(arrived))
     }
 

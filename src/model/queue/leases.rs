@@ -82,7 +82,13 @@ impl Queue {
     /// Hides the front message, and returns a copy.
     pub fn check_out(&mut self) -> Option<Delivery> {
         let entry = self.backlog.pop_front()?;
-        self.hidden_sets().leased.insert(entry.clone(), Time::NEVER);
+        let hidden_sets = self.hidden_sets.get_or_insert_default();
+        hidden_sets.leased.insert(entry.clone(), Time::NEVER);
+        if let Some(groups) = &mut self.tally.groups {
+            hidden_sets.last_lease += 1;
+            groups.remove(&entry);
+            groups.hold(&entry, hidden_sets.last_lease);
+        }
         Some(Delivery { entry, custody: Custody::CheckedOut })
     }
 

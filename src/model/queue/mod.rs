@@ -5,10 +5,13 @@ mod backlog;
 mod checkouts;
 mod cold;
 mod freezing;
+mod gate;
+mod groups;
 mod hashing;
 mod hidden;
 mod leases;
 mod runs;
+mod survey;
 mod tally;
 #[cfg(test)]
 mod tests;
@@ -20,9 +23,12 @@ use backlog::Backlog;
 pub use checkouts::{Checkout, SetAside};
 use cold::Cold;
 pub use freezing::Freezing;
+pub use gate::Gate;
+pub use groups::TakeStart;
 pub use hashing::Cursor;
 use hidden::Hidden;
 pub use runs::Need;
+pub use survey::Shelf;
 use tally::Tally;
 
 use super::{
@@ -48,6 +54,8 @@ struct HiddenSets {
     delayed: Hidden,
     /// Those that have had their last attempt, and wait to move to a dead-letter queue.
     exhausted: Hidden,
+    /// The ready ones that wait for their group, each until its deadline.
+    parked: Hidden,
     /// The summaries of the cold runs. `None` if the queue has none.
     cold: Option<Box<Cold>>,
     /// The number of the latest lease.
@@ -55,8 +63,8 @@ struct HiddenSets {
 }
 
 impl HiddenSets {
-    fn sets_mut(&mut self) -> [&mut Hidden; 3] {
-        [&mut self.leased, &mut self.delayed, &mut self.exhausted]
+    fn sets_mut(&mut self) -> [&mut Hidden; 4] {
+        [&mut self.leased, &mut self.delayed, &mut self.exhausted, &mut self.parked]
     }
 }
 
@@ -64,7 +72,7 @@ impl Queue {
     /// How many messages are ready to fetch.
     #[inline]
     pub fn depth(&self) -> usize {
-        self.backlog.len() + self.cold().map_or(0, |cold| cold.ready_space.messages)
+        self.backlog.len() + self.parked() + self.cold().map_or(0, |cold| cold.ready_space.messages)
     }
 
     #[inline]
@@ -111,13 +119,18 @@ impl Queue {
     /// When the oldest ready message arrived. The search visits every chunk, so it is too slow to
     /// run for each message.
     pub fn oldest_arrival(&self) -> Time {
-        self.backlog.oldest_arrival().min(self.cold_oldest())
+        self.oldest_in_memory().min(self.cold_oldest())
+    }
+
+    fn oldest_in_memory(&self) -> Time {
+        self.backlog.oldest_arrival().min(self.oldest_parked())
     }
 
     /// The same for the [ready time](Entry::ready_time) of the message that has waited longest.
     pub fn earliest_ready_time(&self) -> Time {
         let cold = self.cold().map_or(Time::NEVER, Cold::earliest_ready_time);
-        self.backlog.earliest_ready_time().min(cold)
+        let parked = self.parked_entries().next().map_or(Time::NEVER, Entry::ready_time);
+        self.backlog.earliest_ready_time().min(parked).min(cold)
     }
 
     pub fn arrivals(&mut self, now: Time) -> Arrivals {
@@ -127,8 +140,8 @@ impl Queue {
     /// The memory that the messages take, in bytes.
     pub fn memory_size(&self) -> usize {
         let hidden_sets = self.hidden_sets.as_ref().map_or(0, |hidden_sets| {
-            (hidden_sets.leased.len() + hidden_sets.delayed.len() + hidden_sets.exhausted.len())
-                * Hidden::OVERHEAD
+            let HiddenSets { leased, delayed, exhausted, parked, .. } = &**hidden_sets;
+            (leased.len() + delayed.len() + exhausted.len() + parked.len()) * Hidden::OVERHEAD
                 + self.cold_space().memory_size
         });
         self.tally.memory_size() + hidden_sets
@@ -143,7 +156,8 @@ impl Queue {
     pub fn next_deadline(&self) -> Time {
         let hidden = self.hidden_sets.as_ref().map(|hidden_sets| {
             let cold = hidden_sets.cold.as_deref().map_or(Time::NEVER, Cold::next_deadline);
-            hidden_sets.leased.next_deadline().min(hidden_sets.delayed.next_deadline()).min(cold)
+            let HiddenSets { leased, delayed, parked, .. } = &**hidden_sets;
+            [leased, delayed, parked].map(Hidden::next_deadline).into_iter().fold(cold, Time::min)
         });
         self.backlog.next_deadline().min(hidden.unwrap_or(Time::NEVER))
     }
@@ -159,9 +173,9 @@ impl Queue {
     /// The ready messages in order, up to the first that is in a run.
     pub fn peek(&mut self) -> impl Iterator<Item = &Entry> {
         let cold = self.cold_front();
-        self.backlog
-            .in_order()
-            .take_while(move |entry| cold.is_none_or(|cold| entry.position() < cold))
+        let is_hot = move |entry: &&Entry| cold.is_none_or(|cold| entry.position() < cold);
+        let parked = self.hidden_sets.iter().flat_map(|hidden_sets| hidden_sets.parked.iter());
+        parked.chain(self.backlog.in_order().take_while(is_hot))
     }
 
     /// The hidden messages that are in memory, the soonest due first.
@@ -177,6 +191,10 @@ impl Queue {
     #[inline(always)]
     pub fn receive(&mut self, message: &mut Message, now: Time) -> Entry {
         message.start_delay(now);
+        if self.tally.groups.is_some() && message.group().is_some() {
+            // An urgent message would overtake the rest of its group.
+            message.priority = Message::DEFAULT_PRIORITY;
+        }
         // The body may be paged out before it is inserted.
         self.hash(message);
         Entry { arrived: self.tick(now), message: std::mem::take(message) }
@@ -195,7 +213,12 @@ impl Queue {
         let history = entry.message.history();
         match history.not_before {
             Time(0) => self.backlog.insert(entry),
-            until if history.is_leased() => self.hidden_sets().leased.insert(entry, until),
+            until if history.is_leased() => {
+                let hidden_sets = self.hidden_sets();
+                // A restored lease may have been numbered by a clock that was ahead.
+                hidden_sets.last_lease = hidden_sets.last_lease.max(history.lease.number);
+                hidden_sets.leased.insert(entry, until);
+            }
             until => self.hidden_sets().delayed.insert(entry, until),
         }
     }
@@ -218,13 +241,15 @@ impl Queue {
 
     /// Removes the ready message that arrived first, whatever its priority, unless that is in a run.
     fn pop_oldest(&mut self) -> Option<Entry> {
-        let entry = self.backlog.pop_oldest()?;
-        if entry.arrived > self.cold_oldest() {
-            self.backlog.insert(entry);
-            return None;
+        let (parked, cold) = (self.oldest_parked(), self.cold_oldest());
+        let mut entry = self.backlog.pop_oldest();
+        if let Some(younger) = entry.take_if(|entry| entry.arrived > parked.min(cold)) {
+            self.backlog.insert(younger);
         }
-        self.tally.remove(&entry);
-        Some(entry)
+        if entry.is_none() && parked < cold {
+            entry = self.hidden_sets().parked.remove(parked);
+        }
+        entry.inspect(|entry| self.tally.remove(entry))
     }
 
     /// Removes the messages with these arrivals, in any state. All of them must have these priorities.
@@ -248,6 +273,7 @@ impl Queue {
     pub fn take_all(&mut self) -> Self {
         let mut empty = Self { last_tick: self.last_tick, ..Self::default() };
         empty.tally.set_hashing(self.tally.hashing(), 0);
+        empty.set_ordered(self.tally.groups.is_some());
         std::mem::replace(self, empty)
     }
 
@@ -285,14 +311,17 @@ impl Queue {
 
     /// Removes messages whose time has run out, until it has looked at about `most`.
     pub fn expire(&mut self, now: Time, most: usize) -> Vec<Entry> {
-        let expired = self.backlog.remove_expired(now, most);
+        let mut expired = self.backlog.remove_expired(now, most);
+        if let Some(hidden_sets) = &mut self.hidden_sets {
+            expired.extend(std::iter::from_fn(|| hidden_sets.parked.pop_due(now)).take(most));
+        }
         expired.iter().for_each(|entry| self.tally.remove(entry));
         expired
     }
 
     /// The time, made later than any that was returned before.
     #[inline]
-    fn tick(&mut self, now: Time) -> Time {
+    pub fn tick(&mut self, now: Time) -> Time {
         self.last_tick = now.max(Time(self.last_tick.0.saturating_add(1)));
         self.last_tick
     }

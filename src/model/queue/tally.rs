@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, btree_map};
 
 use foldhash::HashMap;
 
+use super::groups::Groups;
 use crate::model::{Digest, Entry, Hashing, Headers, LeaseId, Position};
 
 /// A hash table's memory for one body, counted so that the figure has no jumps.
@@ -34,6 +35,8 @@ pub struct Tally {
     sharers: BTreeMap<usize, usize>,
     /// Where the message of each open lease belongs in line.
     leases: BTreeMap<LeaseId, Position>,
+    /// Present if the queue is ordered.
+    pub groups: Option<Box<Groups>>,
 }
 
 /// How many copies there are of each body. A body may be counted in both `first` and `rest`.
@@ -64,7 +67,8 @@ impl Tally {
     }
 
     pub fn memory_size(&self) -> usize {
-        self.memory_size + self.copies.len * DIGEST_SIZE + self.leases.len() * NODE_SIZE
+        let groups = self.groups.as_deref().map_or(0, Groups::memory_size);
+        self.memory_size + self.copies.len * DIGEST_SIZE + self.leases.len() * NODE_SIZE + groups
     }
 
     #[inline(always)]
@@ -82,10 +86,14 @@ impl Tally {
         if is_indexed(entry) {
             self.index(entry);
         }
+        if let Some(groups) = &mut self.groups {
+            groups.add(entry);
+        }
     }
 
     pub fn find_lease(&self, id: LeaseId) -> Option<Position> {
-        self.leases.get(&id).copied()
+        let is_overtaken = self.groups.as_ref().is_some_and(|groups| groups.is_overtaken(id));
+        self.leases.get(&id).copied().filter(|_| !is_overtaken)
     }
 
     fn index(&mut self, Entry { arrived, message }: &Entry) {
@@ -126,6 +134,9 @@ impl Tally {
     pub fn remove(&mut self, entry: &Entry) {
         if is_indexed(entry) {
             self.unindex(entry);
+        }
+        if let Some(groups) = &mut self.groups {
+            groups.remove(entry);
         }
         let message = &entry.message;
         self.memory_size -= message.memory_size();
