@@ -192,6 +192,17 @@ pub enum Settlement {
     Extend(Duration),
     /// The message comes back at once, and the lease does not count as an attempt.
     Release,
+    /// The same after this delay. This and the next are of format 3.
+    Postpone(Duration),
+    /// It gets no further attempt. The text goes into its dead letter.
+    GiveUp(Option<Box<str>>),
+}
+
+impl Settlement {
+    /// Whether its messages stay, so that the journal needs space for their new state.
+    pub fn returns_messages(&self) -> bool {
+        !matches!(self, Self::Ack | Self::Extend(_))
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,6 +1,7 @@
 //! What has happened to a message in its queue: its attempts, its lease and its delay.
 
 use std::fmt;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -25,7 +26,7 @@ pub struct History {
     pub sent_by_on_drop: bool,
 }
 
-/// A lease can be settled in every state but the first. This type is part of the stored format.
+/// A lease can be settled in every state but the first and the last. This type is part of the stored format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum LeaseState {
     #[default]
@@ -35,13 +36,15 @@ pub enum LeaseState {
     Lapsed,
     /// A restart or a change of owner ended the lease, so it does not count as an attempt.
     Interrupted,
+    /// Its holder has said that the message must not be tried again.
+    GivenUp,
 }
 
 impl History {
     /// The lease that its holder may still settle.
     #[inline]
     pub fn open_lease(&self) -> Option<LeaseId> {
-        (self.lease_state != LeaseState::None).then_some(self.lease)
+        (!matches!(self.lease_state, LeaseState::None | LeaseState::GivenUp)).then_some(self.lease)
     }
 
     pub fn is_leased(&self) -> bool {
@@ -82,6 +85,11 @@ impl History {
         self.close_lease();
     }
 
+    pub fn give_up(&mut self) {
+        self.close_lease();
+        self.lease_state = LeaseState::GivenUp;
+    }
+
     /// From now on the lease's id settles nothing.
     pub fn close_lease(&mut self) {
         self.lease = Default::default();
@@ -102,6 +110,13 @@ impl LeaseId {
     /// An id for a message that is not leased. It settles nothing.
     pub fn none(message: Time) -> Self {
         Self { message, number: 0 }
+    }
+
+    /// Whether a broker could have given it out by `now`. Leases are numbered by the clock, which a
+    /// message's id and a peek's are not.
+    pub fn is_plausible(&self, now: Time) -> bool {
+        const SKEW: Duration = Duration::from_hours(24);
+        self.message <= Time(self.number) + SKEW && Time(self.number) <= now + SKEW
     }
 
     pub fn parse(text: &str) -> Option<Self> {

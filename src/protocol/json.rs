@@ -93,20 +93,22 @@ impl<'a> MessageJson<'a> {
 pub struct Settled {
     pub settled: usize,
     pub stale: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
 }
 
-/// The answer to a take or a peek.
-pub fn answer(messages: Vec<MessageJson>, acknowledged: Option<Settled>) -> Vec<u8> {
+/// The answer to a take or a peek. `rest` has its other fields.
+pub fn answer(messages: Vec<MessageJson>, rest: impl Serialize) -> Vec<u8> {
     #[derive(Serialize)]
-    struct Answer<'a> {
+    struct Answer<'a, T> {
         messages: Vec<MessageJson<'a>>,
         #[serde(flatten)]
-        acknowledged: Option<Settled>,
+        rest: T,
     }
     // A buffer that had to grow would leave as much garbage as it ends up holding.
     let mut bytes = Vec::with_capacity(messages.iter().map(MessageJson::size).sum());
     // Neither these types nor a vector can fail.
-    let _ = serde_json::to_writer(&mut bytes, &Answer { messages, acknowledged });
+    let _ = serde_json::to_writer(&mut bytes, &Answer { messages, rest });
     bytes
 }
 

@@ -17,8 +17,13 @@ impl State {
         }
         self.runtime.metrics.drop_messages(reason, entries.len());
         self.trace_drops(&entries, reason);
-        let goes_to_on_drop =
-            matches!(reason, DropReason::Expired | DropReason::Overflow | DropReason::MaxAttempts);
+        let goes_to_on_drop = matches!(
+            reason,
+            DropReason::Expired
+                | DropReason::Overflow
+                | DropReason::MaxAttempts
+                | DropReason::Rejected
+        );
         if goes_to_on_drop {
             self.run_on_drop(entries, reason);
         } else {

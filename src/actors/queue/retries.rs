@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::last_errors::{LastError, LastErrors};
 use super::replies::Replies;
 use super::state::State;
+use crate::model::rules::Policy;
 use crate::model::{DropReason, Entry, Name, Spender, Time};
 use crate::runtime::memory::Pool;
 
@@ -16,13 +17,15 @@ impl State {
     /// Queues entries again, and gives up those that have had their last attempt. With a `delay`,
     /// even of zero, the journal records their new state.
     pub(super) fn retry(&mut self, entries: Vec<Entry>, delay: Option<Duration>, now: Time) {
-        let mut dropped = Vec::new();
+        let (mut given_up, mut used_up) = (Vec::new(), Vec::new());
         for mut entry in entries {
-            let is_exhausted = self.is_exhausted(&entry);
-            if is_exhausted && self.dead_letter().is_none() {
-                dropped.push(entry);
+            let reason = self.why_exhausted(&entry, now);
+            if let Some(reason) = reason.filter(|_| self.dead_letter().is_none()) {
+                if reason == DropReason::Rejected { &mut given_up } else { &mut used_up }
+                    .push(entry);
                 continue;
             }
+            let is_exhausted = reason.is_some();
             if let Some(delay) = delay {
                 let history = entry.message.history_mut();
                 if delay.is_zero() || is_exhausted {
@@ -34,7 +37,8 @@ impl State {
             }
             if is_exhausted { self.set_exhausted(entry) } else { self.queue.insert(entry) }
         }
-        self.drop_entries(dropped, DropReason::MaxAttempts);
+        self.drop_entries(given_up, DropReason::Rejected);
+        self.drop_entries(used_up, DropReason::MaxAttempts);
     }
 
     /// The same after a failed attempt, with the delays of the queue's policy.
@@ -126,12 +130,19 @@ impl State {
         }
     }
 
-    /// A queue that is its own dead-letter queue keeps what it gets.
     fn is_exhausted(&self, entry: &Entry) -> bool {
-        let most = self.policy.as_ref().and_then(|policy| policy.max_attempts);
-        let history = entry.message.history();
-        most.is_some_and(|most| history.attempts >= most)
-            && !history.is_leased()
+        self.why_exhausted(entry, self.runtime.clock.now()).is_some()
+    }
+
+    /// A queue that is its own dead-letter queue keeps what it gets.
+    fn why_exhausted(&self, entry: &Entry, now: Time) -> Option<DropReason> {
+        let reason = Policy::why_exhausted(self.policy.as_deref(), entry, now)?;
+        (self.dead_letter() != Some(&self.stats.name)).then_some(reason)
+    }
+
+    /// Whether the messages that expire become dead letters.
+    pub(super) fn keeps_expired(&self) -> bool {
+        self.policy.as_ref().is_some_and(|policy| policy.keeps_expired)
             && self.dead_letter() != Some(&self.stats.name)
     }
 

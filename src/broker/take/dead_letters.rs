@@ -11,10 +11,12 @@ use crate::actors::queue::{Commit, QueueActor, Replies, TakeDeadLetters};
 use crate::actors::{Handle, WeakHandle};
 use crate::broker::Broker;
 use crate::broker::send::{self, Exemption, SendPolicy};
+use crate::model::rules::Policy;
 use crate::model::{
     Backoff, Destination, DropReason, Entry, Headers, History, Message, Name, Outcome,
     RecentHeaders, Refusal, Time,
 };
+use crate::runtime::clock::Clock;
 use crate::runtime::memory::Reservation;
 use crate::runtime::slices::SLICE;
 use crate::storage;
@@ -34,10 +36,13 @@ const REJECTED_RETRY: Duration = Duration::from_secs(5);
 /// The header that names the queue which gave a dead letter up.
 pub(super) const HOME: &str = "quintet.dead.queue";
 
+/// The header that tells when a dead letter went back there, and so is dead no more.
+pub(super) const REDRIVEN: &str = "quintet.redriven";
+
 /// Why messages are dead.
 #[derive(Clone, Copy)]
 struct Cause<'a> {
-    reason: DropReason,
+    reason: &'a dyn Fn(&Entry) -> DropReason,
     error: &'a dyn Fn(&Entry) -> Option<&'a str>,
 }
 
@@ -61,7 +66,7 @@ pub async fn reject(
     let policy = broker.runtime.access.read().rules().policy(queue.name());
     let to = policy.and_then(|policy| policy.dead_letter.clone()).filter(|to| to != queue.name());
     if let Some(to) = to {
-        let cause = Cause { reason, error: &|_| Some(error) };
+        let cause = Cause { reason: &|_| reason, error: &|_| Some(error) };
         let retry_at = queue.now() + REJECTED_RETRY;
         return move_portion_to(broker, &to, rejected, &queue, cause, retry_at).await.moved;
     }
@@ -127,7 +132,12 @@ pub async fn keep_moving(broker: &Broker, from: WeakHandle<QueueActor>) -> Optio
         let queue = from.upgrade().filter(|_| !broker.runtime.is_stopping())?;
         let (to, letters, errors) = queue.ask(|done| TakeDeadLetters(most, done)).await.ok()??;
         let error = |letter: &Entry| errors.get(&letter.arrived).map(|error| &*error.text);
-        let cause = Cause { reason: DropReason::MaxAttempts, error: &error };
+        let policy = broker.runtime.access.read().rules().policy(queue.name());
+        let now = queue.now();
+        let reason = |letter: &Entry| {
+            Policy::why_exhausted(policy.as_deref(), letter, now).unwrap_or(DropReason::MaxAttempts)
+        };
+        let cause = Cause { reason: &reason, error: &error };
         let portion = move_portion_to(broker, &to, letters, &queue, cause, Time::default()).await;
         // A handover waits for every handle.
         drop((queue, unfinished));
@@ -162,10 +172,11 @@ async fn move_portion_to(
 ) -> Portion {
     letters.confirm().await;
     let mut recent = RecentHeaders::default();
+    let time = Clock::new_id().time.display().to_string();
     let copies = Vec::from_iter(
         letters
             .deliveries()
-            .map(|letter| dead_letter(&letter.entry, from.name(), cause, &mut recent)),
+            .map(|letter| dead_letter(&letter.entry, from.name(), cause, &time, &mut recent)),
     );
     if copies.is_empty() {
         return Portion::default();
@@ -187,20 +198,28 @@ async fn move_portion_to(
     Portion { moved, is_finished }
 }
 
-/// The message without its time to live and its attempts, and with headers that say why it is dead.
-fn dead_letter(entry: &Entry, from: &Name, cause: Cause, recent: &mut RecentHeaders) -> Message {
+/// The message without its time to live and its attempts, and with headers that say why it is dead,
+/// and since when.
+fn dead_letter(
+    entry: &Entry,
+    from: &Name,
+    cause: Cause,
+    time: &str,
+    recent: &mut RecentHeaders,
+) -> Message {
     let mut letter = entry.to_message(from);
     let history = entry.message.history();
     let attempts = history.attempts.to_string();
     let added = [
         (HOME, &**from),
-        ("quintet.dead.reason", cause.reason.into()),
+        ("quintet.dead.reason", (cause.reason)(entry).into()),
+        ("quintet.dead.time", time),
         ("quintet.dead.attempts", &attempts),
     ];
     let error = (cause.error)(entry).map(|error| ("quintet.dead.error", error));
     let headers = Headers::replacing(
         entry.message.headers(),
-        |name| name.starts_with("quintet.dead."),
+        |name| name.starts_with("quintet.dead.") || name == REDRIVEN,
         added.into_iter().chain(error),
     );
     letter.set_headers(headers.map(|headers| recent.share(headers).0));

@@ -11,17 +11,18 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
-use super::dead_letters::HOME;
+use super::dead_letters::{HOME, REDRIVEN};
 use crate::actors::queue::{Batch, Lookup, Replies};
 use crate::broker::Broker;
-use crate::broker::remote::owner::Search;
+use crate::broker::remote::owner::OwnerSearch;
 use crate::cluster::wire::{Answer, Call};
 use crate::cluster::{Broken, Location, Member, PeerAnswer};
 use crate::model::access::Right;
 use crate::model::{
-    Arrivals, Entry, Fetch, History, Kind, Message, Move, MoveReport, Name, Op, Outcome, Refusal,
-    SendMode, Time,
+    Arrivals, Entry, Fetch, Headers, History, Kind, Message, Move, MoveReport, Name, Op, Outcome,
+    RecentHeaders, Refusal, SendMode, Time,
 };
+use crate::runtime::clock::Clock;
 
 const PORTION: usize = 1000;
 
@@ -59,7 +60,7 @@ async fn gather_here(broker: &Broker, queue: &Name, op: Op) -> Result<Replies, R
 /// `cancel` ends it after the portion that is under way.
 pub async fn run(broker: &Broker, request: &Move, cancel: &CancellationToken) -> MoveReport {
     let Some(cluster) = broker.cluster() else { return run_here(broker, request, cancel).await };
-    let search = Search::new(cluster, &request.from);
+    let search = OwnerSearch::new(cluster, &request.from);
     let mut rest = request.clone();
     let attempt = async |member: Arc<Member>, location| {
         let report = match location {
@@ -124,21 +125,48 @@ async fn move_next(broker: &Broker, progress: &mut MoveState<'_>) -> Result<bool
         return Err(Refusal::Memory);
     }
     let mut taken = gather_here(broker, from, Op::Gather(Fetch::Take, wanted.min(PORTION))).await?;
+    let has_any = !taken.outcomes().is_empty();
+    let result =
+        carry(broker, progress.request, &mut taken, progress.cutoff, now, &mut progress.report)
+            .await;
+    if !taken.outcomes().is_empty() {
+        progress.passed_size += taken.memory_size();
+        progress.passed.push(taken);
+    }
+    result.map(|()| has_any)
+}
+
+/// Moves those of the `taken` messages that arrived by `cutoff`. The ones that do not go stay in `taken`.
+pub(super) async fn carry(
+    broker: &Broker,
+    request: &Move,
+    taken: &mut Replies,
+    cutoff: Time,
+    now: Time,
+    report: &mut MoveReport,
+) -> Result<(), Refusal> {
     let entries = Vec::from_iter(taken.deliveries().map(|delivery| &delivery.entry));
     let mut places = BTreeMap::<Name, Vec<usize>>::new();
-    for (at, entry) in entries.iter().enumerate().filter(|(_, it)| it.arrived <= progress.cutoff) {
-        match progress.request.to.clone().or_else(|| home_of(entry).filter(|home| home != from)) {
+    for (at, entry) in entries.iter().enumerate().filter(|(_, it)| it.arrived <= cutoff) {
+        match destination(request, entry) {
             Some(to) => places.entry(to).or_default().push(at),
-            None => progress.report.homeless += 1,
+            None => report.homeless += 1,
         }
     }
+    let time = Clock::new_id().time.display().to_string();
+    let mut recent = RecentHeaders::default();
     let mut has_moved = vec![false; entries.len()];
-    let mut result = Ok(!entries.is_empty());
+    let mut result = Ok(());
     for (to, places) in places {
-        let copies = Vec::from_iter(places.iter().map(|&at| fresh_copy(entries[at], from, now)));
-        let (count, refusal) = send_prefix(broker, progress.request, &to, &copies).await;
+        let mut copies =
+            Vec::from_iter(places.iter().map(|&at| fresh_copy(entries[at], &request.from, now)));
+        for copy in copies.iter_mut().filter(|copy| home_of(copy) == Some(&to)) {
+            let headers = Headers::replacing(copy.headers(), |_| false, [(REDRIVEN, &*time)]);
+            copy.set_headers(headers.map(|headers| recent.share(headers).0));
+        }
+        let (count, refusal) = send_prefix(broker, request, &to, &copies).await;
         places[..count].iter().for_each(|&at| has_moved[at] = true);
-        progress.report.moved += count;
+        report.moved += count;
         if let Some(refusal) = refusal {
             result = Err(refusal);
             break;
@@ -146,10 +174,6 @@ async fn move_next(broker: &Broker, progress: &mut MoveState<'_>) -> Result<bool
     }
     let mut has_moved = has_moved.into_iter();
     taken.extract(|| has_moved.next() == Some(true)).forget();
-    if !taken.outcomes().is_empty() {
-        progress.passed_size += taken.memory_size();
-        progress.passed.push(taken);
-    }
     result
 }
 
@@ -196,8 +220,15 @@ fn refused(refusal: Refusal) -> MoveReport {
     MoveReport { refusal: Some(refusal), ..MoveReport::default() }
 }
 
-fn home_of(entry: &Entry) -> Option<Name> {
-    entry.message.headers()?.get(HOME)?.parse().ok()
+/// `None` if the message stays, because it has no queue to go back to.
+pub(super) fn destination(request: &Move, entry: &Entry) -> Option<Name> {
+    let home = || home_of(&entry.message)?.parse().ok().filter(|home| *home != request.from);
+    request.to.clone().or_else(home)
+}
+
+/// `None` unless it is a dead letter.
+fn home_of(message: &Message) -> Option<&str> {
+    message.headers().filter(|headers| headers.get(REDRIVEN).is_none())?.get(HOME)
 }
 
 /// The message without its attempts, and with what is left of its time to live.

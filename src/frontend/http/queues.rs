@@ -3,10 +3,8 @@
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
-use hyper::StatusCode;
 use serde::Deserialize;
 use serde_json::json;
-use tokio_util::sync::CancellationToken;
 
 use super::client::HttpClient;
 use super::error::Error;
@@ -16,12 +14,12 @@ use super::{body, fields, intake};
 use crate::actors::queue::Replies;
 use crate::model::access::Right;
 use crate::model::{
-    Command, Counts, Destination, Fetch, Hiding, Kind, LeaseId, MoveReport, Nack, Name, Op,
-    Outcome, Refusal, SendMode, Settlement,
+    Command, Counts, Destination, Fetch, Kind, LeaseId, Nack, Name, Op, Outcome, SendMode,
+    Settlement,
 };
 use crate::protocol::json::{self, MessageJson, Settled};
 use crate::runtime::memory::ALLOWANCE;
-use crate::session::{Presence, explain, streams};
+use crate::session::Presence;
 
 /// The most messages or queues in one answer.
 const MAX_ITEMS: usize = 1000;
@@ -32,7 +30,7 @@ const MAX_ERROR: usize = 4096;
 const DEFAULT_QUERY_WAIT: Duration = Duration::from_secs(30);
 const DEFAULT_EXTENSION: Duration = Duration::from_secs(30);
 
-fn at_most(wanted: Option<NonZeroUsize>, default: usize) -> usize {
+pub fn at_most(wanted: Option<NonZeroUsize>, default: usize) -> usize {
     wanted.map_or(default, NonZeroUsize::get).min(MAX_ITEMS)
 }
 
@@ -68,28 +66,6 @@ pub async fn take(
     Ok(show_after(client, replies, acknowledged).await)
 }
 
-pub async fn peek(
-    client: &HttpClient,
-    name: Name,
-    request: &ApiRequest<'_>,
-) -> Result<Payload, Error> {
-    #[derive(Deserialize)]
-    #[serde(rename_all = "lowercase")]
-    enum State {
-        Ready,
-        Delayed,
-        Leased,
-    }
-    options!(request, max: NonZeroUsize, state: State);
-    let most = affordable(client, at_most(max, 10));
-    let op = match state {
-        None | Some(State::Ready) => Op::Peek(most),
-        Some(State::Delayed) => Op::PeekHidden(Hiding::Delayed, most),
-        Some(State::Leased) => Op::PeekHidden(Hiding::Leased, most),
-    };
-    Ok(show(client, vec![client.session.run_one(&name, op).await?]).await)
-}
-
 /// Encodes messages, but large ones only once buffers are within their limit.
 pub async fn show(client: &HttpClient, replies: Vec<Replies>) -> Payload {
     show_after(client, replies, None).await
@@ -120,7 +96,7 @@ async fn show_after(
 }
 
 /// While buffers are over their limit, consumers go on one message at a time.
-fn affordable(client: &HttpClient, messages: usize) -> usize {
+pub fn affordable(client: &HttpClient, messages: usize) -> usize {
     if client.runtime.memory.is_congested() { 1 } else { messages }
 }
 
@@ -138,14 +114,24 @@ pub async fn nack(
     name: Name,
     request: ApiRequest<'_>,
 ) -> Result<Payload, Error> {
-    options!(request, delay: DurationOption, counted: bool);
+    options!(request, delay: DurationOption, counted: bool, dead: bool);
     let fields = fields::read(client, request, &["ids", "error"]).await?;
     let error = fields.error.map(|error| error[..error.floor_char_boundary(MAX_ERROR)].into());
-    let settlement = match (counted, Nack { delay: delay.map(|delay| delay.0), error }) {
-        (None | Some(true), nack) => Settlement::Nack(nack.into()),
-        (_, nack) if nack == Nack::default() => Settlement::Release,
-        _ => return Err(Error::bad_request("counted=false allows no delay and no error")),
+    let delay = delay.map(|delay| delay.0);
+    let settlement = match (counted.unwrap_or(true), dead.unwrap_or(false)) {
+        (true, false) => Settlement::Nack(Nack { delay, error }.into()),
+        (true, true) if delay.is_none() => Settlement::GiveUp(error),
+        (_, true) => {
+            return Err(Error::bad_request("dead=true allows no delay and no counted=false"));
+        }
+        (false, _) if error.is_some() => {
+            return Err(Error::bad_request("counted=false allows no error"));
+        }
+        (false, _) => delay.map_or(Settlement::Release, Settlement::Postpone),
     };
+    if matches!(settlement, Settlement::GiveUp(_) | Settlement::Postpone(_)) {
+        client.session.check_upgraded()?;
+    }
     answer_settlement(client, &name, fields.ids, settlement).await
 }
 
@@ -155,7 +141,8 @@ pub async fn extend(
     request: ApiRequest<'_>,
 ) -> Result<Payload, Error> {
     options!(request, lease: DurationOption);
-    let span = lease.map_or(Ok(DEFAULT_EXTENSION), lease_span)?;
+    let of_policy = || client.runtime.access.read().rules().policy(&name)?.lease;
+    let span = lease.map(lease_span).transpose()?.or_else(of_policy).unwrap_or(DEFAULT_EXTENSION);
     let fields = fields::read(client, request, &["ids"]).await?;
     answer_settlement(client, &name, fields.ids, Settlement::Extend(span)).await
 }
@@ -179,59 +166,23 @@ async fn settle(
 ) -> Result<Settled, Error> {
     let leases = ids.iter().filter_map(|id| LeaseId::parse(id)).collect();
     let settled = affected(client, name, Op::Settle(leases, settlement)).await?;
-    Ok(Settled { settled, stale: ids.len() - settled })
-}
-
-/// It ends early if the client goes.
-pub async fn move_messages(
-    client: &HttpClient,
-    from: Name,
-    request: &ApiRequest<'_>,
-) -> Result<Payload, Error> {
-    options!(request, to: String, max: NonZeroUsize);
-    let to = to
-        .map(|to| to.parse::<Name>().map_err(|bad| Error::bad_request(format!("to: {bad}"))))
-        .transpose()?;
-    if to.as_ref().is_some_and(|to| *to == from || to.is_reply_address()) {
-        return Err(Error::bad_request("to: must be another queue"));
+    let stale = ids.len() - settled;
+    let now = client.runtime.clock.now();
+    let is_no_lease = |id: &&String| !LeaseId::parse(id).is_some_and(|id| id.is_plausible(now));
+    let warning = ids.iter().filter(|_| stale > 0).find(is_no_lease).map(|id| {
+        let id = &id[..id.floor_char_boundary(40)];
+        format!("{id:?} was never a lease; give the `id` of a take with `lease`, not a message_id or a peek's id")
+    });
+    if let Some(warning) = &warning {
+        let session = &client.session;
+        client.runtime.metrics.refusal_log.write(
+            session.front_end(),
+            session.peer(),
+            "no_lease",
+            warning,
+        );
     }
-    if let Some(to) = to.clone().map(Destination::queue)
-        && client.session.check(Right::Send, to.kind, &to.name).is_err()
-    {
-        let cause = explain::missing_right(&client.session, Right::Send, &to);
-        return Err(Error::Refused(Refusal::Permission, Some(cause)));
-    }
-    let is_reader = streams::room_of(&client.session, &from).is_some();
-    let cancel = CancellationToken::new();
-    let mut moving = std::pin::pin!(client.session.move_messages(
-        from,
-        to,
-        max.map_or(usize::MAX, NonZeroUsize::get),
-        &cancel
-    ));
-    let MoveReport { moved, homeless, refusal } = tokio::select! {
-        biased;
-        report = &mut moving => report,
-        () = client.hung_up() => {
-            cancel.cancel();
-            moving.await
-        }
-    }?;
-    let mut status = StatusCode::OK;
-    let mut answer = json!({});
-    if let Some(error) = refusal.map(Error::from) {
-        error.report(&client.session);
-        status = error.status(client.session.is_logged_in());
-        answer = error.to_json(status);
-    }
-    answer["moved"] = moved.into();
-    if is_reader {
-        answer["covers"] = "window".into();
-    }
-    if homeless > 0 {
-        answer["left"] = homeless.into();
-    }
-    Ok(Payload::json(&answer).with_status(status))
+    Ok(Settled { settled, stale, warning })
 }
 
 pub async fn query(
@@ -245,7 +196,7 @@ pub async fn query(
         wait: Option<DurationOption>,
         priority: Option<u64>,
     }
-    let (Question { wait, priority }, headers) = request.options_and_headers()?;
+    let (Question { wait, priority }, headers) = request.options_and_headers(&client.session)?;
     client.session.check_send(&Destination::queue(name.clone()))?;
     let wait = wait.map_or(DEFAULT_QUERY_WAIT, |wait| wait.0);
     let body = body::read(client, request, client.runtime.limits.max_message).await?.content;
@@ -261,10 +212,6 @@ pub async fn query(
         return Err(Error::NoReply);
     }
     Ok(show(client, vec![replies]).await)
-}
-
-pub async fn purge(client: &HttpClient, name: Name) -> Result<Payload, Error> {
-    Ok(Payload::json(&json!({ "purged": affected(client, &name, Op::Purge).await? })))
 }
 
 pub async fn counts(client: &HttpClient, name: Name) -> Result<Payload, Error> {

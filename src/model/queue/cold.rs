@@ -68,6 +68,12 @@ impl Cold {
         self.ready.insert((run.front, run.id), run);
     }
 
+    pub fn contains(&self, run: &Run) -> bool {
+        self.ready.contains_key(&(run.front, run.id))
+            || self.delayed.contains_key(&(run.delays.first, run.id))
+            || self.due.contains_key(&run.id)
+    }
+
     /// The run must be here.
     pub fn set_due(&mut self, run: Arc<Run>) {
         self.due.insert(run.id, run);
@@ -118,7 +124,7 @@ impl Cold {
 
     /// Deals with up to `most` runs that time has reached. Removes and returns those that have
     /// expired whole.
-    pub fn pass_time(&mut self, now: Time, most: usize) -> Vec<Arc<Run>> {
+    pub fn pass_time(&mut self, now: Time, most: usize, keeps_expired: bool) -> Vec<Arc<Run>> {
         let mut expired = Vec::new();
         for _ in 0..most {
             if let Some(run) = pop_by(&mut self.delayed, now) {
@@ -129,7 +135,7 @@ impl Cold {
                     self.due.insert(run.id, run);
                 }
             } else if let Some(run) = pop_by(&mut self.expiring, now) {
-                if run.deadlines.last <= now {
+                if run.deadlines.last <= now && !keeps_expired {
                     self.remove(&run);
                     expired.push(run);
                 } else {

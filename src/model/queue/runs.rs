@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::Queue;
 use super::cold::Cold;
+use super::{HiddenSets, Queue};
 use crate::model::{Entry, Position, Run, Space, Time};
 
 /// Why runs are needed in memory.
@@ -52,7 +52,8 @@ impl Queue {
     #[inline]
     pub fn hot_weight(&self) -> usize {
         let (count, others) = self.hidden_sets.as_ref().map_or((0, 0), |hidden_sets| {
-            (hidden_sets.delayed.len(), hidden_sets.leased.bytes() + hidden_sets.exhausted.bytes())
+            let HiddenSets { leased, delayed, exhausted, parked, .. } = &**hidden_sets;
+            (delayed.len(), leased.bytes() + exhausted.bytes() + parked.bytes())
         });
         self.tally.bytes - others
             + self.tally.headers_weight
@@ -81,9 +82,19 @@ impl Queue {
         self.remove_run(&run).then_some(run)
     }
 
-    /// Passes the time for up to `most` runs. Removes and returns those that have expired whole.
-    pub fn expire_runs(&mut self, now: Time, most: usize) -> Vec<Arc<Run>> {
-        self.change_runs(|cold| cold.pass_time(now, most))
+    /// Has a run loaded soon. Returns false if the queue does not hold it.
+    pub fn want_run(&mut self, run: &Arc<Run>) -> bool {
+        let is_here = self.cold().is_some_and(|cold| cold.contains(run));
+        if is_here {
+            self.change_runs(|cold| cold.set_due(Arc::clone(run)));
+        }
+        is_here
+    }
+
+    /// Passes the time for up to `most` runs. Removes and returns those that have expired whole, unless
+    /// it `keeps` expired messages. Such runs are then due to be loaded.
+    pub fn expire_runs(&mut self, now: Time, most: usize, keeps: bool) -> Vec<Arc<Run>> {
+        self.change_runs(|cold| cold.pass_time(now, most, keeps))
     }
 
     fn change_runs<R: Default>(&mut self, change: impl FnOnce(&mut Cold) -> R) -> R {
@@ -121,9 +132,11 @@ impl Queue {
     /// Whether the first `most` ready messages are in memory, or as many as come to `size` when loaded.
     pub fn is_hot_for(&mut self, most: usize, size: usize) -> bool {
         let mut loaded = 0;
-        self.cold_front().is_none()
+        let cold = self.cold_front();
+        let hot = self.backlog.in_order().take_while(|entry| Some(entry.position()) < cold);
+        cold.is_none()
             || most == 0
-            || self.peek().zip(1..).any(|(entry, count)| {
+            || hot.zip(1..).any(|(entry, count)| {
                 loaded += entry.message.loaded_size();
                 count >= most || loaded >= size
             })

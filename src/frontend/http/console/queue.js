@@ -46,7 +46,7 @@ export function queuePage(name, left) {
     const total = counts[state] ?? counts.depth;
     const more = total > shown.length ? [note(`These are the first ${shown.length} of ${count(total)}.`)] : [];
     fill(messages, shown.length === 0 ? note("There are none.") : element("ol", {}, ...shown.map(describe)), ...more);
-    if (state === "ready") home.hidden = !shown.some((message) => "quintet.dead.queue" in message.headers);
+    if (state === "ready") home.hidden = !shown.some((message) => "quintet.dead.queue" in message.headers && !("quintet.redriven" in message.headers));
   }
 
   /** @param {() => Promise<string>} action Says what it has done. */
@@ -121,8 +121,8 @@ function describeRules(name, bytes, { policy, delivers_to: targets }) {
 /** @param {Message} message */
 function describe({ body, body_base64: encoded, headers, message_id: id, time, attempts, due }) {
   const text = body ?? `Base64: ${encoded}`;
-  const dead = (/** @type {string} */ field) => headers[`quintet.dead.${field}`];
-  const why = dead("reason") === "max_attempts" ? `after attempt ${dead("attempts")}` : "when its sink's destination refused it";
+  const dead = (/** @type {string} */ field) => ("quintet.redriven" in headers ? "" : headers[`quintet.dead.${field}`]);
+  const why = dead("reason") === "max_attempts" ? `after attempt ${dead("attempts")}` : `as ${dead("reason")}`;
   const when = (/** @type {string} */ moment) => new Date(moment).toLocaleString();
   const terms = [when(time), attempts ? `attempt ${attempts}` : "", due ? `due ${when(due)}` : "", `${Object.keys(headers).length} headers`];
   return element(
