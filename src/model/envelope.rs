@@ -19,7 +19,7 @@ use super::{Body, Headers, Name, Time};
 /// Names a message for as long as it lives, and tells when the broker first accepted it.
 ///
 /// Most messages store none. Theirs is [derived](MessageId::derived) from their place in a queue.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct MessageId {
     /// When the message was accepted. The messages of a batch are a nanosecond apart, so that their
     /// ids differ.

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::access::Principal;
-use super::{Counts, Name, Refusal};
+use super::{Counts, Delivery, MessageId, Name, Position, Refusal};
 
 /// Moves up to `most` ready messages. Without `to`, each goes back to where it became a dead letter.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -34,3 +34,59 @@ pub struct Listing {
 
 /// A queue, and its counts if the client may see them.
 pub type Listed = (Name, Option<Counts>);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum MessageState {
+    Ready,
+    Delayed,
+    Leased,
+}
+
+impl MessageState {
+    pub const ALL: [Self; 3] = [Self::Ready, Self::Delayed, Self::Leased];
+}
+
+/// Looks through a queue for messages, and does something with those that it finds.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Search {
+    pub queue: Name,
+    pub states: Vec<MessageState>,
+    pub choice: Choice,
+    pub aim: Aim,
+}
+
+/// Which messages are meant. A part that is empty rules none out.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Choice {
+    pub ids: Vec<MessageId>,
+    /// The text of a valid filter.
+    pub filter: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Aim {
+    /// Copies the first `most` that lie behind a [place](Found::place).
+    Show {
+        after: Position,
+        most: usize,
+    },
+    Purge,
+    Move(Move),
+}
+
+#[derive(Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Findings {
+    pub shown: Vec<Found>,
+    pub has_more: bool,
+    pub purged: usize,
+    pub moves: MoveReport,
+}
+
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Found {
+    /// It orders the messages that are in one state.
+    pub place: Position,
+    pub state: MessageState,
+    pub copy: Delivery,
+}

@@ -1,8 +1,11 @@
 //! The summary of a cold run: messages of one queue that only the journal holds.
 
+use std::sync::OnceLock;
+
 use serde::{Deserialize, Serialize};
 
 use super::entry::Entry;
+use super::envelope::MessageId;
 use super::time::Time;
 
 /// A place in line: priority, then arrival.
@@ -65,20 +68,23 @@ pub struct Run {
     /// The sum of its entries' weights. It is not stored, so it is zero after a restart.
     #[serde(skip)]
     known_weight: u32,
+    /// The times in its messages' ids. They are not stored either, and a search finds them out again.
+    #[serde(skip)]
+    ids: OnceLock<Period>,
 }
 
 impl Run {
     /// The weight of a full run. Larger ones would compress little better.
     pub const FULL_WEIGHT: usize = 1 << 20;
     /// The summary, and its place in the indexes of the queue and of the journal.
-    pub const MEMORY_SIZE: usize = 352;
+    pub const MEMORY_SIZE: usize = 376;
     /// Extra bytes reserved for each message of a run with mixed priorities. Such runs overlap, so
     /// a consumer needs many of them in memory at once.
     const MIXED_DEPOSIT: usize = 4;
 
     pub fn of(id: RunId, entries: &[Entry]) -> Self {
         let front = entries.iter().map(Entry::position).min().unwrap_or_default();
-        Self {
+        let run = Self {
             id,
             front,
             arrivals: Period::of(entries.iter().map(|entry| entry.arrived)),
@@ -94,7 +100,22 @@ impl Run {
                 .unwrap_or(0),
             is_mixed: entries.iter().any(|entry| entry.message.priority != front.0),
             known_weight: Entry::total_weight(entries).try_into().unwrap_or(u32::MAX),
+            ids: OnceLock::new(),
+        };
+        run.note_ids(entries);
+        run
+    }
+
+    /// `entries` are all its messages. Nothing is learned if some are paged out.
+    pub fn note_ids(&self, entries: &[Entry]) {
+        if entries.len() == self.len() && !entries.iter().any(|it| it.message.body.is_stored()) {
+            let time = |entry: &Entry| entry.message.id().map_or(entry.arrived, |id| id.time);
+            let _ = self.ids.set(Period::of(entries.iter().map(time)));
         }
+    }
+
+    pub fn may_have(&self, id: MessageId) -> bool {
+        self.ids.get().is_none_or(|ids| (ids.first..=ids.last).contains(&id.time))
     }
 
     pub fn len(&self) -> usize {
@@ -134,6 +155,7 @@ impl Run {
             count: count as u32,
             bytes: bytes as u32,
             delays: Period { first: Time(0), last: Time(0) },
+            ids: OnceLock::new(),
             ..*self
         }
     }
@@ -146,6 +168,7 @@ impl Run {
             deadlines: self.deadlines.shifted(&shift),
             delays: self.delays.shifted(&shift),
             ready: shift(self.ready),
+            ids: OnceLock::new(),
             ..*self
         }
     }

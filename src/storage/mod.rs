@@ -163,6 +163,13 @@ pub enum Request {
         runs: Vec<RunId>,
         done: Done<Vec<Vec<Entry>>>,
     },
+    /// Copies what is left of a run's entries, with their bodies, and leaves it as it is. `None` if it
+    /// has ended.
+    Inspect {
+        queue: Name,
+        run: RunId,
+        done: Done<Option<Vec<Entry>>>,
+    },
     /// Gets the blobs of these items. `None` stands for one that is damaged, or has ended meanwhile.
     Blobs {
         items: Vec<RunId>,

@@ -21,6 +21,7 @@ mod reading;
 mod replies;
 mod retries;
 mod state;
+mod surveys;
 mod take;
 mod waiters;
 
@@ -40,17 +41,19 @@ pub use last_errors::LastErrors;
 pub use reader::{Advance, Errand, Fill, Lookup, Place};
 pub use replies::{Lender, Replies};
 use state::State;
+pub use surveys::{Extracted, Extraction, Inventory, Slice};
 use tokio::sync::oneshot;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 pub use waiters::{Waiter, WaiterId};
 
 use super::handle::{ActorMessage, Handle, shrink};
 use super::lifecycle::{Lifecycle, NamedActor, Role};
+use crate::model::queue::Shelf;
 use crate::model::stream::Bookmark;
-use crate::model::{Delivery, Entry, Name, Refusal, Run, RunId, Time};
+use crate::model::{Delivery, Entry, Name, Position, Refusal, Run, RunId, Time};
 use crate::runtime::slices::wake_after_others;
 use crate::runtime::timer::{Driven, start_driving};
-use crate::storage::Receipt;
+use crate::storage::{Done, Receipt};
 
 thread_local! {
     /// The queues whose actors run on this thread.
@@ -174,6 +177,9 @@ messages! {
     /// The queue's journal has been fenced.
     Evict() => |state| state.evict();
     Damaged(deliveries: Vec<Delivery>) => |state| state.drop_damaged(deliveries);
+    TakeStock(done: Done<Inventory>) => |state| _ = done.send(surveys::take_stock(state));
+    Survey(shelf: Shelf, after: Position, most: usize, done: Done<Slice>) => |state| _ = done.send(surveys::survey(state, shelf, after, most));
+    Extract(wanted: Extraction, done: Done<Extracted>) => |state| _ = done.send(surveys::extract(state, &wanted));
     RestoreBookmark(item: RunId, bookmark: Bookmark, done: oneshot::Sender<()>) => |state| { reading::restore(state, item, bookmark); _ = done.send(()) };
     NextErrand(done: oneshot::Sender<Option<Errand>>) => |state| _ = done.send(reading::next_errand(state));
     FinishErrand(errand: Errand, fill: Result<Fill, Refusal>) => |state| reading::finish_errand(state, errand, fill);

@@ -76,6 +76,8 @@ pub struct Paging {
     /// to it are kept from going cold again.
     next_to_drop: (Time, Time),
     no_thaw_before: Time,
+    /// While it lives, a search is waiting to remove messages from a run that is being loaded.
+    hold: Weak<()>,
     /// Present while a load waits for memory: since when, and when it looks again.
     space_wait: Option<(Time, Time)>,
 }
@@ -113,6 +115,7 @@ impl Paging {
         Self {
             run_size,
             window: None,
+            hold: Weak::new(),
             largest_window: (WINDOW * run_size).max(LEAST_WINDOW.min(memory.limit() / 4)),
             unconfirmed: VecDeque::new(),
             freezes: VecDeque::new(),
@@ -163,6 +166,13 @@ impl Paging {
             token.strong_count() == 0 || *start + SLOWEST_SEND < now
         };
         while self.unconfirmed.pop_front_if(is_over).is_some() {}
+    }
+
+    /// Nothing goes cold while the token lives.
+    pub fn hold_freezing(&mut self) -> Arc<()> {
+        let token = self.hold.upgrade().unwrap_or_default();
+        self.hold = Arc::downgrade(&token);
+        token
     }
 
     /// Keeps the front in memory for a while.
@@ -341,7 +351,7 @@ impl Paging {
         journal: &dyn Journal,
         now: Time,
     ) -> Vec<Vec<Entry>> {
-        if !memory.may_freeze() {
+        if !memory.may_freeze() || self.hold.strong_count() > 0 {
             self.least_weight = queue.hot_weight();
             self.next_look = now + BUSY_PAUSE;
             return Vec::new();

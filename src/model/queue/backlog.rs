@@ -130,6 +130,16 @@ impl Backlog {
         })
     }
 
+    /// The same for those behind `position`.
+    pub fn in_order_after(&mut self, position: Position) -> impl Iterator<Item = &Entry> {
+        let holder = self.chunks.range(..=position).next_back().map_or(position, |(&key, _)| key);
+        let entries = self.chunks.range_mut(holder..).flat_map(|(_, chunk)| {
+            chunk.sort();
+            &chunk.entries
+        });
+        entries.skip_while(move |entry| entry.position() <= position)
+    }
+
     /// Whether about `count` entries, or more, lie before `limit`. It counts whole chunks.
     pub fn has_before(&self, limit: Position, count: usize) -> bool {
         let mut seen = 0;

@@ -17,7 +17,7 @@ use crate::allocator;
 use crate::config::{Storage, Sync};
 use crate::model::{Body, Content, Entry, Name, Refusal, RunId, Spender, Time};
 use crate::storage::runs::Unpacked;
-use crate::storage::{Done, Request};
+use crate::storage::{Done, Request, runs};
 use crate::telemetry::DiskMetrics;
 
 /// How long changes that nobody waits for may ride along with a later commit.
@@ -143,6 +143,9 @@ impl Writer {
                     Request::Thaw { queue, runs, done } => {
                         drop(done.send(self.thaw(&queue, &runs)))
                     }
+                    Request::Inspect { queue, run, done } => {
+                        drop(done.send(self.inspect(&queue, run)))
+                    }
                     Request::Blobs { items, done } => blob_reads.push((items, done)),
                     Request::Close { done } => closing = Some(done),
                 }
@@ -188,6 +191,16 @@ impl Writer {
         let (entries, damaged) = self.store.thaw(runs).map_err(|error| self.report(&error))?;
         self.report_damage(queue, damaged);
         Ok(entries)
+    }
+
+    fn inspect(&mut self, queue: &Name, run: RunId) -> Result<Option<Vec<Entry>>, Refusal> {
+        if let Some(entries) = self.store.cold.runs.copy_unpacked(run) {
+            let contents = self.read(queue, &runs::paged_out(&entries))?;
+            return Ok(Some(runs::loaded(entries, contents)));
+        }
+        let Store { database, cold, .. } = &self.store;
+        let stored = cold.load(database, run).map_err(|error| self.report(&error))?;
+        Ok(cold.runs.current(run, stored))
     }
 
     fn read_blobs(&self, items: &[RunId]) -> Result<Vec<Option<Body>>, Refusal> {

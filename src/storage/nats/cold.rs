@@ -48,7 +48,7 @@ impl ColdRuns {
     }
 
     /// `None` if the run is not stored.
-    async fn load(&self, chain: &Chain, id: RunId) -> Result<Option<Vec<Entry>>, Error> {
+    pub async fn load(&self, chain: &Chain, id: RunId) -> Result<Option<Vec<Entry>>, Error> {
         let Some(&RunRecord { address, .. }) = self.runs.get(id) else { return Ok(None) };
         match self.blobs.read_run(id, address).await? {
             None => Err(chain.blame(Damage::Run(id, address)).await),

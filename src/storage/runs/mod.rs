@@ -244,6 +244,17 @@ impl Runs {
         self.unpacked.iter_mut().find_map(|unpacked| unpacked.cancel(id))
     }
 
+    /// A copy of the entries of a run that has yet to be packed. Some may be paged out.
+    pub fn copy_unpacked(&self, id: RunId) -> Option<Vec<Entry>> {
+        let mut waiting = self.unpacked.iter().flat_map(|unpacked| &unpacked.runs);
+        waiting.find(|freeze| freeze.run.id == id).map(|freeze| freeze.entries.clone())
+    }
+
+    /// What is left of a run's `stored` entries. Damage is dealt with when the run is opened.
+    pub fn current(&self, id: RunId, stored: Option<Vec<Entry>>) -> Option<Vec<Entry>> {
+        Some(self.get(id)?.current(stored.unwrap_or_default()).map(|(_, entry)| entry).collect())
+    }
+
     pub fn locate(&self, queue: &Name, arrived: Time) -> Option<RunPosition> {
         self.places.get(queue)?.get(&arrived).copied()
     }
@@ -381,6 +392,20 @@ impl Runs {
         })
         .collect()
     }
+}
+
+/// The arrivals of the entries whose bodies only the journal has.
+pub fn paged_out(entries: &[Entry]) -> Vec<Time> {
+    entries.iter().filter(|entry| entry.message.body.is_stored()).map(|it| it.arrived).collect()
+}
+
+/// Gives those their `contents`, and leaves out the ones that are damaged.
+pub fn loaded(mut entries: Vec<Entry>, contents: Vec<Option<Content>>) -> Vec<Entry> {
+    let mut contents = contents.into_iter();
+    entries.retain_mut(|Entry { message, .. }| {
+        !message.body.is_stored() || contents.next().flatten().map(|it| message.load(it)).is_some()
+    });
+    entries
 }
 
 /// Adds the hashes of the messages that [`Runs::to_hash`] named. A damaged one matches nothing.

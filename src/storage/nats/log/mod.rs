@@ -298,6 +298,13 @@ impl Log {
                 }
                 let _ = done.send(Ok(runs));
             }
+            Request::Inspect { queue, run, done } => {
+                let mut entries = self.inspect(&queue, run).await?;
+                for entry in entries.iter_mut().flatten().filter(|_| !outward.is_zero()) {
+                    entry.shift(&queue, |time| outward.reversed().shift(time));
+                }
+                let _ = done.send(Ok(entries));
+            }
             Request::Read { queue, mut messages, done } => {
                 messages.iter_mut().for_each(|id| *id = outward.shift(*id));
                 let _ = done.send(Ok(self.read(&queue, &messages).await?));

@@ -4,14 +4,26 @@ use std::collections::{HashMap, HashSet};
 
 use super::Log;
 use crate::model::queue::MESSAGE_OVERHEAD;
-use crate::model::{Body, Content, Envelope, Hashing, MessageId, Name, Time};
+use crate::model::{Body, Content, Entry, Envelope, Hashing, MessageId, Name, RunId, Time};
 use crate::storage::nats::Error;
 use crate::storage::nats::commit::Appendix;
 use crate::storage::nats::index::Location;
 use crate::storage::runs::with_digests;
-use crate::storage::{Digests, HASH_STEP};
+use crate::storage::{Digests, HASH_STEP, runs};
 
 impl Log {
+    pub(super) async fn inspect(
+        &mut self,
+        queue: &Name,
+        run: RunId,
+    ) -> Result<Option<Vec<Entry>>, Error> {
+        if let Some(entries) = self.cold.runs.copy_unpacked(run) {
+            let contents = self.read(queue, &runs::paged_out(&entries)).await?;
+            return Ok(Some(runs::loaded(entries, contents)));
+        }
+        Ok(self.cold.runs.current(run, self.cold.load(&self.chain, run).await?))
+    }
+
     pub(super) async fn hash(
         &mut self,
         queue: &Name,
