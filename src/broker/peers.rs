@@ -7,6 +7,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
 use super::streams::{self, space};
+use super::take::searches;
 use super::{Broker, listing};
 use crate::actors::queue::{Batch, Executed};
 use crate::actors::room::Publication;
@@ -82,7 +83,10 @@ async fn answer_peer(
         Call::Move(request) if member.owns(&request.from).await => {
             Answer::Report(moves::run_here(broker, &request, &cancelled).await)
         }
-        Call::Move(_) => Answer::Moved,
+        Call::Search(search) if member.owns(&search.queue).await => {
+            Answer::Findings(searches::run_here(broker, &search, &cancelled).await)
+        }
+        Call::Move(_) | Call::Search(_) => Answer::Moved,
         Call::Stream(stream, request) => {
             let answering = streams::answer_here(broker, &stream, request);
             let answer = match member.owns(&stream).await {

@@ -9,8 +9,10 @@ pub mod explain;
 mod feed;
 mod hooks;
 mod identity;
+pub mod policies;
 mod queues;
 mod rooms;
+pub mod searches;
 mod send;
 pub mod source;
 pub mod streams;
@@ -293,6 +295,11 @@ impl Session {
     fn note_hold_up(&self, started: Option<Instant>) {
         self.is_held_up
             .update(|held_up| held_up || started.is_some_and(|at| at.elapsed() > HOLD_UP));
+    }
+
+    /// Fails while a replica could not read what format 3 adds.
+    pub fn check_upgraded(&self) -> Result<(), Refusal> {
+        self.broker.check_upgraded()
     }
 
     /// Whether the client hung up while the cluster kept it waiting. It must then be given no message.

@@ -3,5 +3,6 @@
 pub mod checkouts;
 pub mod dead_letters;
 pub mod moves;
+pub mod searches;
 pub mod tails;
 pub mod waits;

@@ -12,8 +12,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::stream::{Status, StreamAnswer, StreamRequest};
 use crate::model::{
-    Body, Envelopes, Fetch, FrontEnd, Key, KeyId, Listed, Listing, Message, Move, MoveReport, Name,
-    Op, Outcome, Refusal, ReplicaId, Sighting, Slot, TailFilter, Time, Topic, Trace,
+    Body, Envelopes, Fetch, Findings, FrontEnd, Key, KeyId, Listed, Listing, Message, Move,
+    MoveReport, Name, Op, Outcome, Refusal, ReplicaId, Search, Sighting, Slot, TailFilter, Time,
+    Topic, Trace,
 };
 pub use crate::storage::encode;
 
@@ -69,7 +70,7 @@ pub type CallId = u64;
 pub enum Note<'a> {
     Call(CallId, Call<'a>),
     Answer(CallId, Answer<'a>),
-    /// Ends a wait, a move or a watch early. The call is still answered.
+    /// Ends a wait, a move, a search or a watch early. The call is still answered.
     Cancel(CallId),
     /// This many of an answer's outcomes have reached the client. Messages in the others go back.
     Delivered(CallId, usize),
@@ -125,6 +126,7 @@ pub enum Call<'a> {
     ListStreams,
     /// Asks for this many bytes of spare history to be deleted.
     GiveWay(u64),
+    Search(Cow<'a, Search>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -171,6 +173,7 @@ pub enum Answer<'a> {
     Streams(Vec<(Name, Status)>),
     /// How many bytes of history have gone.
     Freed(u64),
+    Findings(Result<Findings, Refusal>),
 }
 
 pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Option<T> {

@@ -13,7 +13,10 @@ use super::error::Error;
 use super::intake::{Batch, Loki, Otlp, Restore, Single, ingest, otlp};
 use super::payload::Payload;
 use super::request::ApiRequest;
-use super::{body, console, fields, guard, overview, queues, response, streams, subscriptions};
+use super::{
+    body, console, fields, guard, overview, policies, queues, response, searches, streams,
+    subscriptions,
+};
 use crate::model::access::Right;
 use crate::model::{Destination, FrontEnd, Kind, Name, Refusal};
 use crate::session::explain;
@@ -36,6 +39,11 @@ enum Action {
     Counts,
     Peek,
     Purge,
+    ShowOne,
+    PurgeOne,
+    ShowPolicy,
+    UpdatePolicy,
+    RemovePolicy,
     Send(Kind),
     Batch(Kind),
     Take,
@@ -71,7 +79,9 @@ impl Action {
             Self::Send(kind) | Self::Batch(kind) | Self::Restore(kind) => (Right::Send, kind),
             Self::Otlp(kind) | Self::Loki(kind) => (Right::Send, kind?),
             Self::Query => (Right::Send, Kind::Queue),
-            Self::Purge | Self::Seek => (Right::Admin, Kind::Queue),
+            Self::Purge | Self::PurgeOne | Self::Seek | Self::UpdatePolicy | Self::RemovePolicy => {
+                (Right::Admin, Kind::Queue)
+            }
             Self::DeleteHistory => (Right::Admin, Kind::Room),
             Self::Subscribe | Self::DescribeStream | Self::ReadStream => {
                 (Right::Receive, Kind::Room)
@@ -89,20 +99,26 @@ enum Path<'a> {
     Fixed(&'a str),
     /// What follows `/v1/queues/{name}`.
     Queue(&'a str),
+    /// `/v1/queues/{name}/messages/{message_id}`.
+    Message,
     /// What follows `/v1/rooms/{name}`.
     Room(&'a str),
 }
 
 impl<'a> Path<'a> {
-    /// Also returns the name, which is empty if the path has none.
-    fn parse(path: &'a str) -> (Self, &'a str) {
+    /// Also returns the name and the message's id, each of which is empty if the path has none.
+    fn parse(path: &'a str) -> (Self, &'a str, &'a str) {
         let after_name = |prefix| {
             let rest = path.strip_prefix(prefix)?;
             Some(rest.split_at(rest.find('/').unwrap_or(rest.len())))
         };
-        (after_name("/v1/queues/").map(|(name, rest)| (Self::Queue(rest), name)))
-            .or_else(|| after_name("/v1/rooms/").map(|(name, rest)| (Self::Room(rest), name)))
-            .unwrap_or((Self::Fixed(path), ""))
+        let of_queue = |(name, rest): (_, &'a str)| match rest.strip_prefix("/messages/") {
+            Some(id) => (Self::Message, name, id),
+            None => (Self::Queue(rest), name, ""),
+        };
+        (after_name("/v1/queues/").map(of_queue))
+            .or_else(|| after_name("/v1/rooms/").map(|(name, rest)| (Self::Room(rest), name, "")))
+            .unwrap_or((Self::Fixed(path), "", ""))
     }
 }
 
@@ -140,6 +156,11 @@ static ROUTES: &[Route] = &[
     (Method::POST, Path::Queue("/seek"), Action::Seek),
     (Method::POST, Path::Queue("/restore"), Action::Restore(Kind::Queue)),
     (Method::POST, Path::Room("/restore"), Action::Restore(Kind::Room)),
+    (Method::GET, Path::Message, Action::ShowOne),
+    (Method::DELETE, Path::Message, Action::PurgeOne),
+    (Method::GET, Path::Queue("/policy"), Action::ShowPolicy),
+    (Method::PATCH, Path::Queue("/policy"), Action::UpdatePolicy),
+    (Method::DELETE, Path::Queue("/policy"), Action::RemovePolicy),
 ];
 
 static OTLP_ROUTES: &[Route] = &[
@@ -205,7 +226,7 @@ async fn respond(client: Rc<HttpClient>, request: Request<Incoming>) -> Response
     let allowed_origin = origin.as_ref().ok().cloned().flatten();
     let site = if client.api.front_end == FrontEnd::Otlp { &OTLP } else { &API };
     let path = head.uri.path().strip_suffix('/').unwrap_or(head.uri.path());
-    let (shape, name) = Path::parse(path);
+    let (shape, name, id) = Path::parse(path);
     let routes = || {
         site.routes
             .iter()
@@ -260,6 +281,7 @@ async fn respond(client: Rc<HttpClient>, request: Request<Incoming>) -> Response
             client,
             action,
             name,
+            id,
             ApiRequest { headers: &head.headers, body: &mut body, query },
         )
         .await
@@ -324,6 +346,7 @@ async fn dispatch(
     client: &Rc<HttpClient>,
     action: Action,
     name: &str,
+    id: &str,
     mut request: ApiRequest<'_>,
 ) -> Result<Payload, Error> {
     let name =
@@ -332,14 +355,18 @@ async fn dispatch(
         Some(kind) => name().map(|name| Destination { kind, name }),
         None => Ok(client.api.to.clone()),
     };
-    // Ignoring an option would have `DELETE …?max=1` purge everything.
+    // Ignoring an option would have `DELETE …/policy?key=ttl` remove all of it.
     if matches!(
         action,
         Action::Counts
             | Action::Details
             | Action::Overview
-            | Action::Purge
             | Action::Ack
+            | Action::ShowOne
+            | Action::PurgeOne
+            | Action::ShowPolicy
+            | Action::UpdatePolicy
+            | Action::RemovePolicy
             | Action::DescribeStream
     ) && !request.query.is_empty()
     {
@@ -357,6 +384,8 @@ async fn dispatch(
             | Action::ReadStream
             | Action::DeleteHistory
             | Action::Seek
+            | Action::PurgeOne
+            | Action::RemovePolicy
     ) {
         Box::pin(fields::read(client, request.reborrow(), &[])).await?;
     }
@@ -364,14 +393,19 @@ async fn dispatch(
     let result = match action {
         Action::Overview => Box::pin(overview::of_broker(client)).await,
         Action::Details => Box::pin(overview::of_queue(client, name()?)).await,
-        Action::Move => Box::pin(queues::move_messages(client, name()?, &request)).await,
+        Action::Move => Box::pin(searches::move_messages(client, name()?, &request)).await,
         Action::Health => Ok(probe(client.runtime.health().await)),
         Action::Readiness => Ok(probe(client.runtime.readiness())),
         Action::Describe => Ok(Payload::whole(OPENAPI.into(), Vec::new())),
         Action::List => Box::pin(queues::list(client, &request)).await,
         Action::Counts => Box::pin(queues::counts(client, name()?)).await,
-        Action::Peek => Box::pin(queues::peek(client, name()?, &request)).await,
-        Action::Purge => Box::pin(queues::purge(client, name()?)).await,
+        Action::Peek => Box::pin(searches::peek(client, name()?, &request)).await,
+        Action::Purge => Box::pin(searches::purge(client, name()?, &request)).await,
+        Action::ShowOne => Box::pin(searches::show_one(client, name()?, id)).await,
+        Action::PurgeOne => Box::pin(searches::purge_one(client, name()?, id)).await,
+        Action::ShowPolicy => policies::show(client, &name()?),
+        Action::UpdatePolicy => Box::pin(policies::update(client, name()?, request)).await,
+        Action::RemovePolicy => Box::pin(policies::remove(client, name()?)).await,
         Action::Send(kind) => {
             ingest::<Single>(client, Destination { kind, name: name()? }, request).await
         }
@@ -418,6 +452,8 @@ async fn restore(
         let cause = explain::missing_right(&client.session, Right::Admin, &to);
         return Err(Error::Refused(Refusal::Permission, Some(cause)));
     }
+    // Its messages may have groups.
+    client.session.check_upgraded()?;
     ingest::<Restore>(client, to, request).await
 }
 
@@ -438,6 +474,7 @@ mod tests {
         let template = |path| match path {
             Path::Fixed(path) => path.to_owned(),
             Path::Queue(rest) => format!("/v1/queues/{{name}}{rest}"),
+            Path::Message => "/v1/queues/{name}/messages/{message_id}".to_owned(),
             Path::Room(rest) => format!("/v1/rooms/{{name}}{rest}"),
         };
         let routes = ROUTES.iter().map(|(method, path, _)| format!("{method} {}", template(*path)));

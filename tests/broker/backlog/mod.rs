@@ -1,6 +1,7 @@
 //! Backlogs that have gone cold, in a data directory and in a cluster.
 
 mod features;
+mod jobs;
 mod model;
 mod sizes;
 

@@ -23,7 +23,7 @@ const GZIP: &str = "Content-Encoding: gzip";
 fn expect_records(site: &Site, headers: &[&str], body: impl AsRef<[u8]>, records: &[&str]) {
     let mut http = site.http();
     assert_eq!(
-        http.call(BATCH, headers, body).ok(),
+        http.call(BATCH, headers, body).tally(),
         json!({ "accepted": records.len(), "rejected": 0 })
     );
     assert_eq!(http.drain("q"), records);
@@ -54,7 +54,7 @@ fn a_bad_record_does_not_cost_the_others(site: &Site) {
     let mut http = site.http();
     let answer = http.call(BATCH, &[JSON], format!("1\n\"{}\"\n{{oops\n2\n", "x".repeat(1 << 20)));
     let errors = json!([{ "index": 1, "reason": "message is too large" }, { "index": 2, "reason": "the line is not JSON" }]);
-    assert_eq!(answer.ok(), json!({ "accepted": 2, "rejected": 2, "errors": errors }));
+    assert_eq!(answer.tally(), json!({ "accepted": 2, "rejected": 2, "errors": errors }));
     assert_eq!(http.drain("q"), ["1", "2"]);
     site.await_refusals("too_large", 1);
 }

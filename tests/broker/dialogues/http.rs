@@ -247,7 +247,11 @@ fn every_documented_route_is_served(site: &Site) {
     let mut served = 0;
     for (path, item) in document["paths"].as_object().unwrap() {
         for method in item.as_object().unwrap().keys().filter(|key| *key != "parameters") {
-            let target = path.replace("{name}", "q").replace("/query", "/query?wait=1ms");
+            let target = path.replace("{name}", "q").replace("{message_id}", &"1".repeat(32));
+            let target =
+                target.replace("/query", "/query?wait=1ms").replace("/seek", "/seek?to=latest");
+            let purges_history = method == "delete" && path.starts_with("/v1/rooms");
+            let target = if purges_history { target + "?until=1h" } else { target };
             let line = format!("{} {target}", method.to_uppercase());
             let is_settlement = ["/ack", "/nack", "/extend"].iter().any(|end| path.ends_with(end));
             let body = if is_settlement { r#"{"ids":[]}"# } else { "{}" };
@@ -259,5 +263,5 @@ fn every_documented_route_is_served(site: &Site) {
             served += 1;
         }
     }
-    assert_eq!(served, 26);
+    assert_eq!(served, 38);
 }

@@ -22,7 +22,7 @@ const QUEUES: [&str; 7] = ["logs", "jobs", "dead", "sunk", "capped", "reader", "
 const SMALL_QUEUES: u64 = 60;
 
 const POLICIES: &str = "queue = [
-    { match = 'jobs', max_attempts = 2, dead_letter = 'dead', retry_delay = '50ms' },
+    { match = 'jobs', max_attempts = 2, dead_letter = 'dead', retry_delay = '50ms', ordered = true },
     { match = 'capped', max_length = 20000, when_full = 'drop-oldest' },
     { match = 'reader', from = 'room:logs', max_attempts = 2, dead_letter = 'dead' },
     { match = 'errors', from = 'room:logs', where = 'severity>=error' },
@@ -113,7 +113,7 @@ impl Player {
         let queue = self.queue();
         let path = format!("/v1/queues/{queue}");
         let count = 1 + self.below(1000) as usize;
-        match self.below(26) {
+        match self.below(31) {
             0..=2 => http.post(&format!("{path}/batch"), log_lines(0..count)),
             3 => http.post(&format!("{path}/batch"), lines(0..count / 4 + 1)),
             4 => {
@@ -136,8 +136,8 @@ impl Player {
                 let open = self.leases.len() as u64;
                 let at = self.below(open) as usize;
                 let (path, leased) = self.leases.swap_remove(at);
-                let action =
-                    ["ack", "nack", "nack?delay=2", "extend?lease=2"][self.below(4) as usize];
+                let action = ["ack", "nack", "nack?delay=2", "extend?lease=2", "nack?dead=true"]
+                    [self.below(5) as usize];
                 let ids = Vec::from_iter(leased.iter().map(|message| &message.id));
                 http.post(&format!("{path}/{action}"), json!({ "ids": ids }).to_string())
             }
@@ -150,6 +150,11 @@ impl Player {
             19..=21 => http.post(&self.stream("batch"), log_lines(0..count * count / 500 + 1)),
             22 => http.get(&self.stream("messages?max=10000&where=severity%3Ddebug")),
             23 => http.post("/v1/queues/reader/seek?to=earliest", ""),
+            24 => http.post(&format!("{path}/batch?group={}", count % 3), log_lines(0..count)),
+            25 => http.get(&format!("{path}/messages?max=1000&where=severity%3Derror")),
+            26 => http.delete(&format!("{path}/messages?where=severity%3Ddebug")),
+            27 => http.post(&format!("{path}/move?to=moved&where=severity%3Dwarn"), ""),
+            28 => http.patch(&queue, json!({ "lease": format!("{count}s") })),
             _ => http.post(&format!("{path}/take?max={}", count / 10 + 1), ""),
         }
     }

@@ -100,8 +100,8 @@ fn http_batches_to_queues_and_rooms() {
     let errors =
         json!([{"index": 1, "reason": "no\r\n+OK"}, {"index": 3, "reason": "hook failed"}]);
     for path in ["queues/jobs/batch", "rooms/news/batch"] {
-        let answer = broker.post(path, "a\nrefuse\ndrop\nfail\nb\n");
-        assert_eq!(answer, (200, json!({"accepted": 3, "rejected": 2, "errors": errors})));
+        let answer = broker.http().post(&format!("/v1/{path}"), "a\nrefuse\ndrop\nfail\nb\n");
+        assert_eq!(answer.tally(), json!({"accepted": 3, "rejected": 2, "errors": errors}));
     }
     broker.expect_queued("jobs", &["a via http", "b via http"]);
     subscriber.expect_delivery("news", "a via http").expect_delivery("news", "b via http");

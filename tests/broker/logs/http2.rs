@@ -130,5 +130,9 @@ fn curl_gets_http2_through_tls() {
     let curl = Launch::tool("curl")
         .args("-sS --noproxy * -w %{http_version} -d hi --cacert")
         .arg(files.path("ca.crt"));
-    assert_eq!(curl.arg(url).run().stdout, r#"{"accepted":1,"rejected":0}2"#);
+    let printed = curl.arg(url).run().stdout;
+    assert!(
+        printed.starts_with(r#"{"accepted":1,"#) && printed.ends_with(r#""rejected":0}2"#),
+        "{printed}"
+    );
 }

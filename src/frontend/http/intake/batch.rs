@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use bytes::Bytes;
 use hyper::HeaderMap;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::idempotency::Framing;
 use super::{Intake, Options, Tally};
@@ -93,7 +93,19 @@ impl Intake for Batch {
         Ok((messages, rejected))
     }
 
-    fn answer(Tally { accepted, rejected, refused, .. }: Tally<'_>) -> Box<str> {
+    fn answer(tally: Tally<'_>) -> Box<str> {
+        let passed_over = (0..).zip(tally.refused).take_while(|(at, (refused, _))| at == refused);
+        let first_id = tally.first_id.after(passed_over.count() as u64);
+        let first_id = Some(first_id).filter(|_| tally.accepted > 0);
+        let mut answer = Self::counts(tally);
+        first_id.into_iter().for_each(|id| answer["message_id"] = id.to_string().into());
+        answer.to_string().into()
+    }
+}
+
+impl Batch {
+    /// The answer without an id.
+    pub fn counts(Tally { accepted, rejected, refused, .. }: Tally<'_>) -> Value {
         let mut answer =
             json!({ "accepted": accepted, "rejected": rejected.len() + refused.len() });
         let mut reasons =
@@ -110,7 +122,7 @@ impl Intake for Batch {
             let shown = |(index, why): &(usize, &Refusal)| json!({ "index": index, "reason": why.to_string() });
             answer["errors"] = reasons.iter().take(MAX_REASONS).map(shown).collect();
         }
-        answer.to_string().into()
+        answer
     }
 }
 

@@ -116,7 +116,7 @@ pub async fn ingest<I: Intake>(
     to: Destination,
     request: ApiRequest<'_>,
 ) -> Result<Payload, Error> {
-    let (options, headers): (Options, _) = request.options_and_headers()?;
+    let (options, headers): (Options, _) = request.options_and_headers(&client.session)?;
     let key = key_of(request.headers, &to)?;
     client.session.check_send(&to)?;
     let intake = I::of(request.headers)?;

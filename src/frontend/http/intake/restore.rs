@@ -69,6 +69,6 @@ impl Intake for Restore {
     }
 
     fn answer(tally: Tally<'_>) -> Box<str> {
-        Batch::answer(tally)
+        Batch::counts(tally).to_string().into()
     }
 }
