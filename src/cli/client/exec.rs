@@ -5,8 +5,7 @@ use std::ffi::OsStr;
 use std::io::{self, Read, Write};
 use std::os::unix::process::CommandExt;
 use std::process::{ChildStderr, Command, ExitStatus, Stdio};
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::Duration;
@@ -16,6 +15,7 @@ use rustix::process::{Pid, Signal, kill_process_group};
 use serde_json::Value;
 
 use super::message::Message;
+use super::running::{KILL_DELAY, Running};
 use crate::cli::complain;
 
 /// Linux starts no program that has a variable of 128 KiB.
@@ -27,40 +27,10 @@ const LAST_WORDS: usize = 1024;
 /// How long its standard error is read after its end. Something that it started may keep that open.
 const STDERR_TIMEOUT: Duration = Duration::from_millis(200);
 
-/// How long a command has between SIGTERM and SIGKILL.
-const KILL_DELAY: Duration = Duration::from_secs(2);
-
 pub struct Ending {
     pub status: ExitStatus,
     pub last_words: String,
-}
-
-/// The commands that are running. Each has a process group of its own, so that Ctrl-C reaches only the
-/// worker, and so that all of a command can be ended.
-#[derive(Default)]
-pub struct Running {
-    groups: Mutex<Vec<Pid>>,
-    are_ended: AtomicBool,
-}
-
-impl Running {
-    pub fn end(self: &Arc<Self>) {
-        self.are_ended.store(true, SeqCst);
-        self.signal(Signal::TERM);
-        let running = Arc::clone(self);
-        thread::spawn(move || {
-            thread::sleep(KILL_DELAY);
-            running.signal(Signal::KILL);
-        });
-    }
-
-    pub fn are_ended(&self) -> bool {
-        self.are_ended.load(SeqCst)
-    }
-
-    fn signal(&self, signal: Signal) {
-        self.groups.lock().iter().for_each(|&group| _ = kill_process_group(group, signal));
-    }
+    pub has_timed_out: bool,
 }
 
 /// What senders chose goes on standard input and into the values of variables, never into the script.
@@ -70,8 +40,11 @@ pub fn run(
     queue: &str,
     message: &Message,
     body: &[u8],
+    timeout: Option<Duration>,
     running: &Running,
 ) -> io::Result<Ending> {
+    let guarded = running.new_group()?;
+    let group = guarded.id();
     let mut command = Command::new("/bin/sh");
     command
         .arg("-c")
@@ -82,7 +55,7 @@ pub fn run(
         .env("QUINTET_TIME", &message.time)
         .env("QUINTET_ATTEMPTS", message.attempts().to_string())
         .env("QUINTET_REPLY_TO", message.reply_to.as_deref().unwrap_or_default())
-        .process_group(0)
+        .process_group(group.as_raw_nonzero().get())
         .stdin(Stdio::piped())
         .stderr(Stdio::piped());
     let mut most = MAX_VARIABLE;
@@ -97,10 +70,10 @@ pub fn run(
             spawned => break (spawned?, left_out),
         }
     };
-    let group = Pid::from_child(&child);
+    let (working, finished) = mpsc::channel::<()>();
+    let watch = timeout.map(|timeout| thread::spawn(move || end_after(timeout, group, &finished)));
     let last_words = Arc::<Mutex<_>>::default();
     let (reading, read) = mpsc::channel::<()>();
-    running.groups.lock().push(group);
     if let Some(stderr) = child.stderr.take() {
         let last_words = Arc::clone(&last_words);
         thread::spawn(move || {
@@ -118,14 +91,29 @@ pub fn run(
         let _ = stdin.write_all(body);
     }
     let status = child.wait();
-    running.groups.lock().retain(|&other| other != group);
-    if running.are_ended() {
+    drop(working);
+    let has_timed_out = watch.is_some_and(|watch| watch.join().unwrap_or_default());
+    if running.are_ended() || has_timed_out {
         // The shell may have gone before what it started.
         let _ = kill_process_group(group, Signal::KILL);
     }
+    drop(guarded);
     let _ = read.recv_timeout(STDERR_TIMEOUT);
     let last_words = String::from_utf8_lossy(&last_words.lock()).trim().to_owned();
-    Ok(Ending { status: status?, last_words })
+    Ok(Ending { status: status?, last_words, has_timed_out })
+}
+
+/// Ends a command that has not `finished` in time. Returns whether it had to.
+fn end_after(timeout: Duration, group: Pid, finished: &Receiver<()>) -> bool {
+    let outlasts = |span| finished.recv_timeout(span) == Err(RecvTimeoutError::Timeout);
+    let is_late = outlasts(timeout);
+    if is_late {
+        let _ = kill_process_group(group, Signal::TERM);
+        if outlasts(KILL_DELAY) {
+            let _ = kill_process_group(group, Signal::KILL);
+        }
+    }
+    is_late
 }
 
 /// Copies a command's standard error to the worker's, and keeps its end.

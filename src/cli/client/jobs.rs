@@ -10,8 +10,9 @@ use std::thread;
 use std::time::Duration;
 
 use super::error::Error;
-use super::exec::{self, Ending, Running};
+use super::exec::{self, Ending};
 use super::message::Message;
+use super::running::Running;
 use super::worker::Worker;
 use super::{complain, output, signals};
 
@@ -20,6 +21,9 @@ pub struct Jobs {
     pub script: OsString,
     pub newline: bool,
     pub retry_delay: Option<Duration>,
+    pub timeout: Option<Duration>,
+    /// The exit codes after which a job is not tried again.
+    pub fatal_exits: Vec<u8>,
 }
 
 enum Event {
@@ -116,11 +120,22 @@ impl Jobs {
             if self.newline && !input.ends_with(b"\n") {
                 input.to_mut().push(b'\n');
             }
-            exec::run(script, worker.api.url(), &worker.queue, message, &input, commands)
-                .map_err(|error| Error::Failed(format!("cannot run the command: {error}")))
+            exec::run(
+                script,
+                worker.api.url(),
+                &worker.queue,
+                message,
+                &input,
+                self.timeout,
+                commands,
+            )
+            .map_err(|error| Error::Failed(format!("cannot run the command: {error}")))
         });
-        let Ending { status, last_words } = match ending {
-            Ok(ending) if ending.status.success() => return worker.ack(held).map(|()| true),
+        let Ending { status, last_words, has_timed_out } = match ending {
+            // One that is told to end may well exit with 0, and has not done its job.
+            Ok(ending) if ending.status.success() && !ending.has_timed_out => {
+                return worker.ack(held).map(|()| true);
+            }
             Ok(_) if commands.are_ended() => {
                 worker.release(held)?;
                 return Err(Error::Failed(
@@ -130,16 +145,25 @@ impl Jobs {
             Ok(ending) => ending,
             Err(error) => return worker.release(held).and(Err(error)),
         };
-        let cause =
-            status.code().map_or_else(|| status.to_string(), |code| format!("exit code {code}"));
+        let timeout = self.timeout.filter(|_| has_timed_out).map(humantime::format_duration);
+        let timeout = timeout.map(|timeout| format!("timed out after {timeout}"));
+        let code = status.code().filter(|_| !has_timed_out);
+        let cause = timeout.clone().or(code.map(|code| format!("exit code {code}")));
+        let cause = cause.unwrap_or_else(|| status.to_string());
         let error = if last_words.is_empty() { cause } else { format!("{cause}: {last_words}") };
-        worker.nack(held, self.retry_delay, &error)?;
+        let is_fatal = self.fatal_exits.iter().any(|&fatal| code == Some(fatal.into()));
+        match is_fatal {
+            true => worker.give_up(held, &error)?,
+            false => worker.nack(held, self.retry_delay, &error)?,
+        }
         output::check_open()?;
         // A mistyped command would otherwise use up the attempts of every message in the queue.
-        if matches!(status.code(), Some(126 | 127)) {
+        if matches!(code, Some(126 | 127)) && !is_fatal {
             return Err(Error::Failed(format!("the shell cannot run the command ({status})")));
         }
-        complain(&format!("the command failed ({status}) on attempt {}", message.attempts()));
+        let how = timeout.unwrap_or_else(|| status.to_string());
+        let sequel = if is_fatal { ", and its job is given up" } else { "" };
+        complain(&format!("the command failed ({how}) on attempt {}{sequel}", message.attempts()));
         Ok(false)
     }
 }

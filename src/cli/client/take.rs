@@ -77,6 +77,15 @@ struct Options {
     #[arg(long, value_name = "DURATION", value_parser = args::duration)]
     retry_delay: Option<Duration>,
 
+    /// End a command that runs longer than this, which then counts as failed
+    #[arg(long, value_name = "DURATION", value_parser = args::period, requires = "exec")]
+    timeout: Option<Duration>,
+
+    /// Give a job up at once if its command exits with this code; may be repeated
+    #[arg(long = "fatal-exit", value_name = "CODE", value_delimiter = ',', requires = "exec")]
+    #[arg(value_parser = clap::value_parser!(u8).range(1..))]
+    fatal_exits: Vec<u8>,
+
     /// How soon a message goes to another worker if this one dies
     #[arg(long, value_name = "DURATION", value_parser = args::period, default_value = "30s")]
     lease: Duration,
@@ -88,13 +97,25 @@ struct Options {
 
 impl Take {
     pub fn run(self) -> Result<(), Error> {
-        let Options { max, wait, follow, exec, newline, jobs, retry_delay, lease, json } =
-            self.options;
+        let Options {
+            max,
+            wait,
+            follow,
+            exec,
+            newline,
+            jobs,
+            retry_delay,
+            timeout,
+            fatal_exits,
+            lease,
+            json,
+        } = self.options;
         let worker =
             Worker { api: Api::new(self.connection)?, queue: self.queue, wait, follow, lease };
         let max = max.map_or(if follow { usize::MAX } else { jobs.into() }, NonZeroUsize::get);
         match exec {
-            Some(script) => Jobs { worker, script, newline, retry_delay }.run(jobs.into(), max),
+            Some(script) => Jobs { worker, script, newline, retry_delay, timeout, fatal_exits }
+                .run(jobs.into(), max),
             None => print(&worker, max, json),
         }
     }

@@ -95,6 +95,13 @@ impl Worker {
         self.settle(self.post("nack").span("delay", delay), &body)
     }
 
+    /// They get no further attempt.
+    pub fn give_up(&self, messages: &[Message], error: &str) -> Result<(), Error> {
+        let mut body = ids(messages);
+        body["error"] = error.into();
+        self.settle(self.post("nack").option("dead", Some(true)), &body)
+    }
+
     /// It asks each time, since a reload may change that.
     fn has_retry_policy(&self) -> bool {
         let details = self.api.get(&path("queues", &self.queue, "details")).answer::<Value>();
