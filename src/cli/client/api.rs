@@ -12,7 +12,7 @@ use reqwest::{Certificate, Identity, Method, StatusCode, Url, redirect};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use super::args::{Connection, Headers};
+use super::args::{Choice, Connection, Headers};
 use super::error::Error;
 use crate::config::{Address, certificate_advice};
 use crate::model::text;
@@ -82,6 +82,10 @@ impl Api {
 
     pub fn post(&self, path: &str) -> Request<'_> {
         self.request(Method::POST, path)
+    }
+
+    pub fn patch(&self, path: &str) -> Request<'_> {
+        self.request(Method::PATCH, path)
     }
 
     pub fn delete(&self, path: &str) -> Request<'_> {
@@ -206,6 +210,12 @@ impl Request<'_> {
 
     pub fn typed(self, content_type: &'static str) -> Self {
         Self { content_type: Some(content_type), ..self }
+    }
+
+    /// A search has no bound on its time.
+    pub fn choice(self, Choice { ids, filter }: &Choice) -> Self {
+        let ids = ids.iter().map(ToString::to_string).reduce(|all, id| format!("{all},{id}"));
+        self.option("id", ids).option("where", filter.as_ref()).unhurried()
     }
 
     /// They go in the URL, which can carry any text.

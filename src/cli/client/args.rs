@@ -11,7 +11,7 @@ use reqwest::Url;
 use super::error::Error;
 use crate::config::Span;
 use crate::model;
-use crate::model::Name;
+use crate::model::{Filter, MessageId, Name};
 
 /// Keeps every deadline within what a clock can hold.
 pub const LONGEST: Duration = Duration::from_hours(10 * 365 * 24);
@@ -71,6 +71,22 @@ pub fn name(text: &str) -> Result<Name, String> {
         return Err("a URL cannot carry this name".to_owned());
     }
     Name::parse(text.as_bytes()).map_err(|bad| bad.to_string())
+}
+
+/// Which messages of a queue are meant.
+#[derive(clap::Args)]
+pub struct Choice {
+    /// Only the message with this message_id, even if it is delayed; may be repeated
+    #[arg(long = "id", value_name = "MESSAGE_ID", value_delimiter = ',', value_parser = message_id)]
+    pub ids: Vec<MessageId>,
+
+    /// Only messages that pass this filter, such as 'customer=42'
+    #[arg(long = "where", value_name = "FILTER", allow_hyphen_values = true)]
+    pub filter: Option<Filter>,
+}
+
+fn message_id(text: &str) -> Result<MessageId, &'static str> {
+    MessageId::parse(text).ok_or("expected 32 hex digits")
 }
 
 /// A duration such as `500ms`, or a number of seconds, as in the HTTP API.

@@ -1,12 +1,17 @@
 //! `queues`, `peek` and `purge`.
 
+use std::io::{self, IsTerminal};
+use std::num::NonZeroUsize;
+
+use reqwest::StatusCode;
 use serde::{Deserialize, Serialize};
 
 use super::api::{Api, path};
 use super::args::Connection;
 use super::error::Error;
-use super::message::Messages;
-use super::{args, output};
+use super::message::Message;
+use super::moving::COVERS_WINDOW;
+use super::{args, complain, output};
 use crate::model::Name;
 
 /// The most that the API puts in one answer.
@@ -75,12 +80,14 @@ pub struct Peek {
     queue: Name,
 
     /// Print this many messages at most
-    #[arg(long, short = 'n', aliases = ["count", "limit"], value_name = "N", default_value_t = 10)]
-    #[arg(value_parser = clap::value_parser!(u16).range(1..=i64::from(PAGE)))]
-    max: u16,
+    #[arg(long, short = 'n', aliases = ["count", "limit"], value_name = "N", default_value = "10")]
+    max: NonZeroUsize,
+
+    #[command(flatten)]
+    choice: args::Choice,
 
     /// Which messages; with --json, delayed and leased ones say when they are due
-    #[arg(long, value_parser = ["ready", "delayed", "leased"])]
+    #[arg(long, value_parser = ["ready", "delayed", "leased"], conflicts_with = "ids")]
     state: Option<String>,
 
     /// Print each message as one line of JSON
@@ -93,14 +100,51 @@ pub struct Peek {
 
 impl Peek {
     pub fn run(self) -> Result<(), Error> {
-        let api = Api::new(self.connection)?;
-        let request = api.get(&path("queues", &self.queue, "messages"));
-        let Messages { messages } =
-            request.option("max", Some(self.max)).option("state", self.state).answer()?;
-        if messages.is_empty() {
-            return Err(Error::NoMessage);
+        let api = Api::new(self.connection.clone())?;
+        match &self.choice.ids[..] {
+            [] => self.print_pages(&api),
+            _ if self.choice.filter.is_some() => {
+                Err(Error::Failed("give either --id or --where".to_owned()))
+            }
+            ids => ids.iter().try_for_each(|id| {
+                let request = api.get(&path("queues", &self.queue, &format!("messages/{id}")));
+                match request.unhurried().answer::<Message>() {
+                    Err(error) if error.status() == Some(StatusCode::NOT_FOUND) => {
+                        complain(&error.to_string());
+                        Err(Error::NoMessage)
+                    }
+                    message => message?.print(self.json),
+                }
+            }),
         }
-        messages.iter().try_for_each(|message| message.print(self.json))
+    }
+
+    fn print_pages(&self, api: &Api) -> Result<(), Error> {
+        #[derive(Deserialize)]
+        struct Peeked {
+            messages: Vec<Message>,
+            next: Option<String>,
+        }
+        let mut left = self.max.get();
+        let mut after = None;
+        loop {
+            let request = api.get(&path("queues", &self.queue, "messages")).choice(&self.choice);
+            let request = request.option("max", Some(left)).option("state", self.state.as_ref());
+            let Peeked { messages, next } = request.option("after", after).answer()?;
+            messages.iter().try_for_each(|message| message.print(self.json))?;
+            left = left.saturating_sub(messages.len());
+            if left == self.max.get() {
+                return Err(Error::NoMessage);
+            } else if next.is_none() {
+                return Ok(());
+            } else if left == 0 {
+                if io::stderr().is_terminal() {
+                    complain("there are more; raise --max to see them");
+                }
+                return Ok(());
+            }
+            after = next;
+        }
     }
 }
 
@@ -110,6 +154,8 @@ pub struct Purge {
     #[arg(value_parser = args::name)]
     queue: Name,
     #[command(flatten)]
+    choice: args::Choice,
+    #[command(flatten)]
     connection: Connection,
 }
 
@@ -118,9 +164,15 @@ impl Purge {
         #[derive(Deserialize)]
         struct Purged {
             purged: u64,
+            covers: Option<String>,
         }
         let api = Api::new(self.connection)?;
-        let Purged { purged } = api.delete(&path("queues", &self.queue, "messages")).answer()?;
-        output::write(format!("purged {purged}\n").as_bytes())
+        let request = api.delete(&path("queues", &self.queue, "messages")).choice(&self.choice);
+        let Purged { purged, covers } = request.answer()?;
+        output::write(format!("purged {purged}\n").as_bytes())?;
+        if covers.is_some() {
+            complain(COVERS_WINDOW);
+        }
+        if purged == 0 && !self.choice.ids.is_empty() { Err(Error::NoMessage) } else { Ok(()) }
     }
 }

@@ -12,10 +12,12 @@ mod message;
 mod moving;
 mod multiline;
 mod output;
+mod policy;
 mod query;
 mod read;
 mod restore;
 mod retry;
+mod running;
 mod send;
 mod signals;
 mod streams;
@@ -70,9 +72,20 @@ pub enum Command {
     /// Move a queue's messages to another, or send dead letters back to where they came from
     #[command(after_help = moving::EXAMPLES, aliases = ["mv", "redrive", "requeue"])]
     Move(moving::Move),
-    /// Delete the messages of a queue
-    #[command(after_help = "Examples:\n  quintet purge jobs")]
+    /// Delete the messages of a queue, or chosen ones
+    #[command(
+        after_help = "Examples:\n  quintet purge jobs\n  quintet purge jobs --where customer=42"
+    )]
     Purge(inspect::Purge),
+    /// Show a queue's policy, or store keys of it
+    #[command(after_help = policy::EXAMPLES)]
+    Policy(policy::Policy),
+    /// Let a queue accept messages, and give none to any consumer or sink
+    #[command(after_help = "Examples:\n  quintet pause jobs")]
+    Pause(policy::Queue),
+    /// End a queue's pause
+    #[command(after_help = "Examples:\n  quintet resume jobs")]
+    Resume(policy::Queue),
     /// Exit with 0 if the broker is ready, and otherwise with 1
     #[command(after_help = health::EXAMPLES)]
     Health(health::Health),
@@ -98,6 +111,9 @@ impl Command {
             Self::Peek(command) => command.run(),
             Self::Move(command) => command.run(),
             Self::Purge(command) => command.run(),
+            Self::Policy(command) => command.run(),
+            Self::Pause(queue) => queue.pause(),
+            Self::Resume(queue) => queue.resume(),
             Self::Health(command) => command.run(),
             Self::Completions { shell } => completions(shell),
         };

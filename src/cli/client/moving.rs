@@ -15,7 +15,11 @@ use crate::model::Name;
 
 pub const EXAMPLES: &str = "Examples:
   quintet move dead
+  quintet move dead --where 'quintet.dead.reason=expired'
   quintet move jobs/old jobs/new --max 100";
+
+pub const COVERS_WINDOW: &str =
+    "this queue reads a stream, and this covers only its window: what it has read so far";
 
 const PROGRESS_PERIOD: Duration = Duration::from_secs(1);
 
@@ -32,6 +36,9 @@ pub struct Move {
     /// Move this many at most
     #[arg(long, short = 'n', aliases = ["count", "limit"], value_name = "N")]
     max: Option<NonZeroUsize>,
+
+    #[command(flatten)]
+    choice: args::Choice,
 
     #[command(flatten)]
     connection: Connection,
@@ -55,7 +62,8 @@ impl Move {
         let request = api
             .post(&path("queues", &self.from, "move"))
             .option("to", self.to)
-            .option("max", self.max);
+            .option("max", self.max)
+            .choice(&self.choice);
         let counting = api.get(&path("queues", &self.from, ""));
         let (moving, finished) = mpsc::channel::<()>();
         let Report { moved, left, covers } = thread::scope(|scope| {
@@ -67,13 +75,14 @@ impl Move {
                     }
                 }
             });
-            request.unhurried().answer()
+            request.answer()
         })?;
         output::write(format!("moved {moved}\n").as_bytes())?;
         if covers.is_some() {
-            complain(
-                "this queue reads a stream, and a move covers only its window: what it has read so far",
-            );
+            complain(COVERS_WINDOW);
+        }
+        if moved == 0 && left.is_none() && !self.choice.ids.is_empty() {
+            return Err(Error::NoMessage);
         }
         left.map_or(Ok(()), |left| {
             Err(Error::Failed(format!(

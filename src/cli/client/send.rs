@@ -87,6 +87,10 @@ struct Source {
     #[arg(long, conflicts_with_all = ["lines", "multiline"])]
     restore: bool,
 
+    /// Put the messages in this group. An ordered queue leases a group's messages one after another
+    #[arg(long, value_name = "NAME", allow_hyphen_values = true)]
+    group: Option<String>,
+
     /// Send this file as one message; - is all of standard input
     #[arg(long, value_name = "FILE", conflicts_with_all = ["body", "lines"])]
     file: Option<PathBuf>,
@@ -129,6 +133,7 @@ struct Options {
 impl Send {
     pub fn run(self, is_dash_literal: bool) -> Result<(), Error> {
         let api = Api::new(self.connection)?;
+        let group = self.source.group.clone();
         self.source.send(
             is_dash_literal,
             &Target {
@@ -136,6 +141,7 @@ impl Send {
                 collection: "queues",
                 name: self.queue,
                 options: self.options,
+                group,
                 headers: self.headers,
             },
         )
@@ -146,9 +152,17 @@ impl Publish {
     pub fn run(self, is_dash_literal: bool) -> Result<(), Error> {
         let api = Api::new(self.connection)?;
         let options = Options::default();
+        let group = self.source.group.clone();
         self.source.send(
             is_dash_literal,
-            &Target { api, collection: "rooms", name: self.room, options, headers: self.headers },
+            &Target {
+                api,
+                collection: "rooms",
+                name: self.room,
+                options,
+                group,
+                headers: self.headers,
+            },
         )
     }
 }
@@ -158,6 +172,7 @@ struct Target {
     collection: &'static str,
     name: Name,
     options: Options,
+    group: Option<String>,
     headers: args::Headers,
 }
 
@@ -168,6 +183,7 @@ impl Target {
         request
             .once()
             .option("priority", priority)
+            .option("group", self.group.as_ref())
             .span("ttl", ttl)
             .span("delay", delay)
             .headers(&self.headers)
