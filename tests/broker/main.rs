@@ -21,6 +21,7 @@ mod full;
 mod health;
 mod hooks;
 mod http_limits;
+mod jobs;
 mod large_loads;
 mod layout;
 mod leases_across_restarts;

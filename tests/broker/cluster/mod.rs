@@ -7,7 +7,6 @@ mod damage;
 mod faults;
 mod format;
 mod handover;
-mod line;
 mod links;
 mod mixed_faults;
 mod names;

@@ -5,6 +5,7 @@ mod cluster;
 mod destination;
 pub mod files;
 mod launch;
+pub mod line;
 pub mod log_lines;
 pub mod markdown;
 mod nats;

@@ -7,7 +7,7 @@ use std::time::Instant;
 use serde_json::{Value, json};
 
 use super::Ledger;
-use crate::cluster::line::Line;
+use crate::support::line::Line;
 use crate::support::wire::lineup;
 
 const BATCH: usize = 4;

@@ -13,7 +13,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use self::clients::Worker;
-use super::line::Line;
+use crate::support::line::Line;
 use crate::support::{Cluster, Site, patiently};
 
 pub const SEATS: [usize; 3] = [0, 1, 2];
