@@ -138,6 +138,9 @@ tests:
     interval: 1m
     input_series:
       - {series: 'quintet_queue_depth{queue="growing"}', values: 2000+100x30}
+      - {series: 'quintet_queue_paused{queue="growing"}', values: 0+0x30}
+      - {series: 'quintet_queue_depth{queue="paused"}', values: 2000+100x30}
+      - {series: 'quintet_queue_paused{queue="paused"}', values: 1+0x30}
       - {series: 'quintet_queue_depth{queue="shallow"}', values: 0+10x30}
       - {series: 'quintet_queue_depth{queue="shrinking"}', values: 9000-100x30}
       - {series: 'quintet_queue_depth{queue="one batch"}', values: 0 0 5000+0x28}
@@ -150,10 +153,13 @@ tests:
             exp_annotations:
               summary: Queue growing keeps growing, and holds 4k messages.
 
-  - name: a queue that nobody reads, and one that keeps moving
+  - name: a queue that nobody reads, one that is paused, and one that keeps moving
     interval: 1m
     input_series:
       - {series: 'quintet_queue_oldest_age_seconds{queue="stuck"}', values: 0+60x20}
+      - {series: 'quintet_queue_paused{queue="stuck"}', values: 0+0x20}
+      - {series: 'quintet_queue_oldest_age_seconds{queue="paused"}', values: 0+60x20}
+      - {series: 'quintet_queue_paused{queue="paused"}', values: 1+0x20}
       - {series: 'quintet_queue_oldest_age_seconds{queue="moving"}', values: 300+0x20}
     alert_rule_test:
       - {alertname: QuintetOldestMessageTooOld, eval_time: 15m}

@@ -69,6 +69,7 @@ spec:
           expr: |
             max without (instance, pod) (last_over_time(quintet_queue_depth[2m])) > 1000
             and deriv(max without (instance, pod) (quintet_queue_depth)[10m:1m]) > 0
+            unless max without (instance, pod) (last_over_time(quintet_queue_paused{queue!="__other__"}[2m])) > 0
           for: 15m
           labels:
             severity: warning
@@ -76,7 +77,9 @@ spec:
             summary: Queue {{ $labels.queue }} keeps growing, and holds {{ $value | humanize }} messages.
 
         - alert: QuintetOldestMessageTooOld
-          expr: max without (instance, pod) (last_over_time(quintet_queue_oldest_age_seconds[2m])) > 600
+          expr: |
+            max without (instance, pod) (last_over_time(quintet_queue_oldest_age_seconds[2m])) > 600
+            unless max without (instance, pod) (last_over_time(quintet_queue_paused{queue!="__other__"}[2m])) > 0
           for: 5m
           labels:
             severity: warning
