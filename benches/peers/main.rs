@@ -9,6 +9,7 @@ mod engine;
 mod fan_out;
 mod fields;
 mod footprint;
+mod groups;
 mod http;
 mod ingest;
 mod jetstream;
@@ -56,6 +57,7 @@ fn main() -> Result<()> {
     cluster::rows(&mut report)?;
     footprint::rows(&mut report)?;
     scaling::rows(&mut report)?;
+    groups::rows(&mut report)?;
     threads::rows(&mut report)?;
     turns::rows(&mut report)?;
     report.finish()

@@ -30,7 +30,7 @@ type Operation = fn(&Subject) -> Result<Duration>;
 
 pub fn rows(report: &mut Report) -> Result<()> {
     let stored = "--data-dir data --sync 1s";
-    let rows: [(&str, &str, Operation); 13] = [
+    let rows: [(&str, &str, Operation); 14] = [
         ("batches of 490,000 lines", "", batches),
         ("the same with a data directory", stored, batches),
         ("a batch through a script and a route", "--hooks reader.luau", routed_batch),
@@ -40,6 +40,7 @@ pub fn rows(report: &mut Report) -> Result<()> {
         ("the end of a delay", "", end_of_delay),
         ("the first ENQUE", "", first_enque),
         ("the first ENQUE with a data directory", stored, first_enque),
+        ("finding one cold message, by its id and by a filter", stored, finding),
         ("a batch into a drop-oldest queue with an urgent message", "", drop_oldest),
         ("1,000,000 leases that end in a dead-letter queue", "", dead_letters),
         ("a listing, a scrape and a reload of 100,000 queues", "", many_queues),
@@ -90,6 +91,26 @@ fn end_of_delay(subject: &Subject) -> Result<Duration> {
 fn first_enque(subject: &Subject) -> Result<Duration> {
     subject.fill("q", "", MESSAGES)?;
     subject.longest_turn(|| converse(subject.queued, "USE q\nENQUE bmV3\n", "OK\nOK\n"))
+}
+
+fn finding(subject: &Subject) -> Result<Duration> {
+    subject.fill("q", "", MESSAGES)?;
+    let cold = || -> Result<usize> {
+        let page = exchange(subject.ops, "GET /metrics", "")?;
+        let mut lines = page.lines().filter(|line| line.starts_with("quintet_cold_messages"));
+        Ok(lines.next().and_then(|line| line.rsplit(' ').next()).context("no metric")?.parse()?)
+    };
+    retry(|| {
+        ensure!(cold()? > MESSAGES / 100 * 99, "the backlog is not cold");
+        Ok(())
+    })?;
+    subject.longest_turn(|| {
+        let found = subject
+            .call(&format!("GET /v1/queues/q/messages?where={}", MESSAGES - 1_000_001), "")?;
+        let id = found["messages"][0]["message_id"].as_str().context("it was not found")?;
+        subject.call(&format!("GET /v1/queues/q/messages/{id}"), "")?;
+        subject.call(&format!("DELETE /v1/queues/q/messages/{id}"), "").map(drop)
+    })
 }
 
 fn drop_oldest(subject: &Subject) -> Result<Duration> {
