@@ -8,7 +8,7 @@ use tempfile::TempDir;
 use super::{configured, fails, output, shell};
 use crate::support::files::{Files, listen};
 use crate::support::markdown::blocks;
-use crate::support::{Broker, Launch, eventually};
+use crate::support::{Broker, Launch, eventually, wait_for};
 
 const GUIDE: &str = include_str!("../../../docs/workers.md");
 
@@ -23,10 +23,41 @@ fn the_guide_leads_from_one_job_to_a_rollout() {
         r#""quintet.dead.error":"exit code 3: cannot read 8.png""#,
         "moved 1\n",
         "resizing 8.png\n",
+        "created\nshipped\n",
         "finished 9.png\n",
     ];
     assert!(said.iter().all(|text| exit.stdout.contains(text)), "{exit:?}");
     assert_eq!([broker.http().counts("jobs"), broker.http().counts("dead")], [[0; 3]; 2]);
+}
+
+#[test]
+#[ignore = "needs python and node, which tests/run installs"]
+fn the_guide_s_workers_fail_a_job_keep_a_lease_and_stop_gracefully() {
+    for (language, name, program) in
+        [("python", "worker.py", "python"), ("js", "worker.mjs", "node")]
+    {
+        let source = blocks(GUIDE, language).next().unwrap();
+        assert!(source.lines().count() < 30, "{name} is too long");
+        let files = Files::new(blocks(GUIDE, "toml").next().unwrap());
+        files.write(name, source);
+        let broker = files.serve().start();
+        let mut http = broker.http();
+        let mut worker = shell(&broker, &format!("exec {program} {}", files.path(name))).spawn();
+        http.put("jobs", "soon");
+        assert!(http.take("dead", "wait=15s")[0].headers["quintet.dead.error"].contains("soon"));
+
+        http.put("jobs", "5\n0");
+        let mut end_of_lease = || {
+            let leased = http.get("/v1/queues/jobs/messages?state=leased").ok();
+            leased["messages"][0]["due"].as_str().map(str::to_owned)
+        };
+        let first_end = wait_for("the job to start", &mut end_of_lease);
+        worker.signal(Signal::TERM);
+        eventually("a heartbeat", || end_of_lease().is_some_and(|end| end > first_end));
+        let exit = worker.wait();
+        assert!(exit.status.success() && exit.stdout == "slept for 5\n", "{exit:?}");
+        assert_eq!(http.counts("jobs"), [1, 0, 0]);
+    }
 }
 
 #[test]
