@@ -11,11 +11,10 @@ use std::thread;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rustix::process::{Pid, Signal, kill_process_group};
 use serde_json::Value;
 
 use super::message::Message;
-use super::running::{KILL_DELAY, Running};
+use super::running::{Guard, KILL_DELAY, Running};
 use crate::cli::complain;
 
 /// Linux starts no program that has a variable of 128 KiB.
@@ -26,6 +25,9 @@ const LAST_WORDS: usize = 1024;
 
 /// How long its standard error is read after its end. Something that it started may keep that open.
 const STDERR_TIMEOUT: Duration = Duration::from_millis(200);
+
+/// The script starts only after a first line of input, which is sent once it is guarded.
+const STARTER: &str = r#"read -r _ && exec /bin/sh -c "$1""#;
 
 pub struct Ending {
     pub status: ExitStatus,
@@ -43,11 +45,9 @@ pub fn run(
     timeout: Option<Duration>,
     running: &Running,
 ) -> io::Result<Ending> {
-    let guarded = running.new_group()?;
-    let group = guarded.id();
     let mut command = Command::new("/bin/sh");
     command
-        .arg("-c")
+        .args(["-c", STARTER, "sh"])
         .arg(script)
         .env("QUINTET_URL", url)
         .env("QUINTET_QUEUE", queue)
@@ -55,7 +55,7 @@ pub fn run(
         .env("QUINTET_TIME", &message.time)
         .env("QUINTET_ATTEMPTS", message.attempts().to_string())
         .env("QUINTET_REPLY_TO", message.reply_to.as_deref().unwrap_or_default())
-        .process_group(group.as_raw_nonzero().get())
+        .process_group(0)
         .stdin(Stdio::piped())
         .stderr(Stdio::piped());
     let mut most = MAX_VARIABLE;
@@ -70,8 +70,7 @@ pub fn run(
             spawned => break (spawned?, left_out),
         }
     };
-    let (working, finished) = mpsc::channel::<()>();
-    let watch = timeout.map(|timeout| thread::spawn(move || end_after(timeout, group, &finished)));
+    let guard = running.guard(&child)?;
     let last_words = Arc::<Mutex<_>>::default();
     let (reading, read) = mpsc::channel::<()>();
     if let Some(stderr) = child.stderr.take() {
@@ -86,31 +85,37 @@ pub fn run(
             "QUINTET_HEADERS is too long for a variable, so it lacks {left_out:.100?}"
         ));
     }
-    if let Some(mut stdin) = child.stdin.take() {
-        // A command need not read its input. Its exit status decides.
-        let _ = stdin.write_all(body);
-    }
-    let status = child.wait();
-    drop(working);
-    let has_timed_out = watch.is_some_and(|watch| watch.join().unwrap_or_default());
+    let (status, has_timed_out) = thread::scope(|scope| {
+        let (working, finished) = mpsc::channel::<()>();
+        let guard = &guard;
+        let watch =
+            timeout.map(|timeout| scope.spawn(move || end_after(timeout, guard, &finished)));
+        if let Some(mut stdin) = child.stdin.take() {
+            // A command need not read its input. Its exit status decides.
+            let _ = stdin.write_all(b"\n").and_then(|()| stdin.write_all(body));
+        }
+        let status = child.wait();
+        drop(working);
+        (status, watch.is_some_and(|watch| watch.join().unwrap_or_default()))
+    });
     if running.are_ended() || has_timed_out {
         // The shell may have gone before what it started.
-        let _ = kill_process_group(group, Signal::KILL);
+        guard.tell("KILL");
     }
-    drop(guarded);
+    drop(guard);
     let _ = read.recv_timeout(STDERR_TIMEOUT);
     let last_words = String::from_utf8_lossy(&last_words.lock()).trim().to_owned();
     Ok(Ending { status: status?, last_words, has_timed_out })
 }
 
 /// Ends a command that has not `finished` in time. Returns whether it had to.
-fn end_after(timeout: Duration, group: Pid, finished: &Receiver<()>) -> bool {
+fn end_after(timeout: Duration, guard: &Guard, finished: &Receiver<()>) -> bool {
     let outlasts = |span| finished.recv_timeout(span) == Err(RecvTimeoutError::Timeout);
     let is_late = outlasts(timeout);
     if is_late {
-        let _ = kill_process_group(group, Signal::TERM);
+        guard.tell("TERM");
         if outlasts(KILL_DELAY) {
-            let _ = kill_process_group(group, Signal::KILL);
+            guard.tell("KILL");
         }
     }
     is_late

@@ -1,11 +1,13 @@
 //! The commands that a worker is running, and their end.
 //!
-//! Each has a process group of its own, so that Ctrl-C reaches only the worker, and so that all of a
-//! command can be ended.
+//! Each has a process group of its own, so that Ctrl-C reaches only the worker. A worker that is killed
+//! can end nothing, so each also has a *guard*: a shell that signals it, and kills it once its own input
+//! ends with the worker.
 
+use std::collections::HashMap;
 use std::io::{self, Write};
 use std::os::unix::process::CommandExt;
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, ChildStdin, Command, Stdio};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
@@ -13,59 +15,77 @@ use std::thread;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rustix::process::{Pid, Signal, kill_process_group};
 
 /// How long a command has between SIGTERM and SIGKILL.
 pub const KILL_DELAY: Duration = Duration::from_secs(2);
 
-/// A worker that is killed can end nothing, so a shell in each group does that for it. The shell's input
-/// ends with the worker, however that goes. A line there means that the command is over.
-const GUARD: &str = "trap '' HUP INT TERM; read -r over || kill -s KILL 0";
+/// It reads the names of signals, and `over` once the command is. Programs such as `timeout` start groups
+/// of their own, so it signals each group that the command or a descendant may lead.
+const GUARD: &str = r#"trap '' HUP INT TERM
+groups() {
+  echo "-$1"
+  for child in $(cat /proc/"$1"/task/*/children); do groups "$child"; done
+}
+seen=
+while read -r order; do
+  [ "$order" = over ] && exit
+  seen=$({ groups "$1"; printf '%s\n' $seen; } | sort -u)
+  kill -s "$order" -- $seen
+done
+kill -s KILL -- $(groups "$1") $seen"#;
 
 #[derive(Default)]
 pub struct Running {
-    groups: Mutex<Vec<Pid>>,
+    /// The input of each command's guard, by its process id.
+    guards: Mutex<HashMap<u32, ChildStdin>>,
     are_ended: AtomicBool,
 }
 
-/// The process group for one command.
-pub struct Group<'a> {
+/// Keeps one command guarded until it is dropped.
+pub struct Guard<'a> {
     running: &'a Running,
-    guard: Child,
+    command: u32,
+    shell: Child,
 }
 
-impl Group<'_> {
-    pub fn id(&self) -> Pid {
-        Pid::from_child(&self.guard)
+impl Guard<'_> {
+    /// `order` is a line for the guard.
+    pub fn tell(&self, order: &str) {
+        self.running
+            .guards
+            .lock()
+            .get_mut(&self.command)
+            .into_iter()
+            .for_each(|it| tell(it, order));
     }
 }
 
-impl Drop for Group<'_> {
+impl Drop for Guard<'_> {
     fn drop(&mut self) {
-        self.running.groups.lock().retain(|&other| other != self.id());
-        self.guard.stdin.iter_mut().for_each(|input| _ = input.write_all(b"\n"));
-        let _ = self.guard.wait();
+        self.tell("over");
+        self.running.guards.lock().remove(&self.command);
+        let _ = self.shell.wait();
     }
 }
 
 impl Running {
-    /// The group is guarded before its command starts.
-    pub fn new_group(&self) -> io::Result<Group<'_>> {
-        let mut guard = Command::new("/bin/sh");
-        guard.args(["-c", GUARD]).process_group(0);
-        guard.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
-        let group = Group { running: self, guard: guard.spawn()? };
-        self.groups.lock().push(group.id());
-        Ok(group)
+    pub fn guard(&self, command: &Child) -> io::Result<Guard<'_>> {
+        let command = command.id();
+        let mut shell = Command::new("/bin/sh");
+        shell.args(["-c", GUARD, "guard", &command.to_string()]).process_group(0);
+        let mut shell =
+            shell.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn()?;
+        self.guards.lock().extend(shell.stdin.take().map(|input| (command, input)));
+        Ok(Guard { running: self, command, shell })
     }
 
     pub fn end(self: &Arc<Self>) {
         self.are_ended.store(true, SeqCst);
-        self.signal(Signal::TERM);
+        self.tell_all("TERM");
         let running = Arc::clone(self);
         thread::spawn(move || {
             thread::sleep(KILL_DELAY);
-            running.signal(Signal::KILL);
+            running.tell_all("KILL");
         });
     }
 
@@ -73,7 +93,11 @@ impl Running {
         self.are_ended.load(SeqCst)
     }
 
-    fn signal(&self, signal: Signal) {
-        self.groups.lock().iter().for_each(|&group| _ = kill_process_group(group, signal));
+    fn tell_all(&self, order: &str) {
+        self.guards.lock().values_mut().for_each(|guard| tell(guard, order));
     }
+}
+
+fn tell(guard: &mut ChildStdin, order: &str) {
+    let _ = guard.write_all(format!("{order}\n").as_bytes());
 }

@@ -51,6 +51,7 @@ fn a_command_can_time_out_or_give_its_job_up() {
     let broker = start(DYING);
     for (options, attempts, error) in [
         ("--fatal-exit 2,65 --exec 'echo bad >&2; exit 65'", 1, "exit code 65: bad"),
+        ("--timeout 50ms --exec 'exec timeout 600 sleep 600'", 2, "timed out after 50ms"),
         ("--fatal-exit 65 --exec 'exit 3'", 2, "exit code 3"),
         (
             "--timeout 50ms --exec 'trap \"exit 0\" TERM; sleep 600 & wait'",
@@ -69,8 +70,7 @@ fn a_command_can_time_out_or_give_its_job_up() {
 
 #[test]
 fn no_command_outlives_its_worker() {
-    let script =
-        r#"exec quintet take q -f --exec 'trap "" TERM; sleep 600 & echo $$ $! > pids; wait'"#;
+    let script = r#"exec quintet take q -f --exec 'trap "" TERM; timeout 600 sleep 600 & echo $$ $! > pids; wait'"#;
     for signal in [Signal::KILL, Signal::HUP, Signal::USR1] {
         let broker = Broker::start("");
         broker.http().put("q", "job");
