@@ -37,8 +37,11 @@ impl State {
     /// When [`State::page`] has a step to take, and which.
     #[inline]
     pub(super) fn next_step(&mut self, now: Time) -> (Time, Step) {
-        let demands =
-            Demands { has_waiters: self.waiters.len() > 0, overflows: self.overflowing.is_some() };
+        let demands = Demands {
+            has_waiters: self.waiters.len() > 0,
+            overflows: self.overflowing.is_some(),
+            is_backed_up: self.queue.exhausted() > 0 && self.keeps_expired(),
+        };
         let next = self
             .paging
             .as_mut()

@@ -106,6 +106,8 @@ pub enum Step {
 pub struct Demands {
     pub has_waiters: bool,
     pub overflows: bool,
+    /// Expired messages are waiting for their dead-letter queue, so more of them had better stay cold.
+    pub is_backed_up: bool,
 }
 
 impl Paging {
@@ -304,7 +306,7 @@ impl Paging {
                             || (demands.has_waiters && queue.is_front_cold())
                             || (self.may_read_ahead(memory, now) && queue.nears_run())
                     }
-                    Need::Due => true,
+                    Need::Due => !demands.is_backed_up || self.hold.strong_count() > 0,
                 }
         };
         let need = [Need::All, Need::Oldest, Need::Front, Need::Due].into_iter().find(is_needed);

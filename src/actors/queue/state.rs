@@ -11,7 +11,7 @@ use super::replies::Replies;
 use super::waiters::{Claimed, Waiter, WaiterId, Waiters};
 use super::{Lifecycle, QueueActor, QueueHost};
 use crate::actors::handle::Handle;
-use crate::model::queue::{Admission, Gate, Queue, TakeStart};
+use crate::model::queue::{Admission, Gate, Parking, Queue, TakeStart};
 use crate::model::rules::Policy;
 use crate::model::{Counts, Custody, Delivery, DropReason, Fetch, Outcome, Space, Spender, Time};
 use crate::runtime::Runtime;
@@ -343,7 +343,7 @@ impl State {
 
     #[inline]
     pub(super) fn serve_waiters(&mut self, now: Time) {
-        while let Some(fetch) = self.waiters.next_fetch()
+        while let Some((id, fetch)) = self.next_waiter()
             && !self.is_behind
             && self.overflowing.is_none()
             && self.gate(fetch, self.queue.take_start()) == Gate::Open
@@ -352,8 +352,15 @@ impl State {
             if !self.is_serving() {
                 return self.waiters.turn_all_away();
             }
-            self.waiters.claim_next().into_iter().for_each(|waiter| self.hand_over(waiter, now));
+            self.waiters.claim(id).into_iter().for_each(|waiter| self.hand_over(waiter, now));
         }
+    }
+
+    /// One that would lease must not hold up one that would not.
+    #[inline]
+    fn next_waiter(&self) -> Option<(WaiterId, Fetch)> {
+        let capped = self.policy.as_deref().filter(|it| it.max_leased.is_some() && !it.is_paused);
+        self.waiters.find(|fetch| capped.is_none_or(|policy| self.queue.admits(policy, fetch)))
     }
 
     #[inline]
@@ -367,8 +374,17 @@ impl State {
         let Some(policy) = self.policy.as_deref().filter(|policy| policy.has_gate()) else {
             return Gate::Open;
         };
-        let pages_out = self.journal.is_some() && self.runtime.memory.pressure() >= Pressure::Low;
-        let gate = self.queue.gate(policy, fetch, take, pages_out);
+        if !self.queue.admits(policy, fetch) {
+            return Gate::Shut;
+        }
+        let (memory, has_journal) = (&self.runtime.memory, self.journal.is_some());
+        // Without a journal the messages are in memory anyway, and parking adds little.
+        let is_short = match has_journal {
+            true => memory.pressure() >= Pressure::High,
+            false => memory.available(Spender::Consumer) < memory.limit() / 32,
+        };
+        let pages_out = has_journal && memory.pressure() >= Pressure::Low;
+        let gate = self.queue.gate(take, Parking { is_short, has_journal, pages_out });
         self.is_behind |= gate == Gate::Busy;
         gate
     }

@@ -12,6 +12,8 @@ use crate::model::{
 /// A slice ends at this many messages, or once they take this much when they are loaded.
 const MOST_MESSAGES: usize = 1024;
 const MOST_MEMORY: usize = 1 << 20;
+/// Even a full broker spares this much, since a purge may be what empties it.
+const LEAST_MEMORY: usize = 64 << 10;
 
 pub struct Inventory {
     pub runs: Vec<Arc<Run>>,
@@ -64,7 +66,7 @@ pub(super) fn survey(
     most: usize,
 ) -> Result<Slice, Refusal> {
     let now = begin(state)?;
-    let budget = state.gather_budget().min(MOST_MEMORY);
+    let budget = state.gather_budget().clamp(LEAST_MEMORY, MOST_MEMORY);
     let (mut places, mut outcomes, mut size) = (Vec::new(), Vec::new(), 0);
     for (place, entry) in state.queue.survey(shelf, after).take(most.min(MOST_MESSAGES)) {
         size += entry.message.loaded_size();

@@ -79,15 +79,15 @@ impl Waiters {
         self.0.values().find(|waiter| !waiter.is_claimed()).map(|waiter| waiter.fetch)
     }
 
-    /// How the first consumer fetches, even if another queue has served it.
+    /// The first consumer that fetches in a way that `fits`, even if another queue has served it.
     #[inline]
-    pub fn next_fetch(&self) -> Option<Fetch> {
-        self.0.first_key_value().map(|(_, waiter)| waiter.fetch)
+    pub fn find(&self, fits: impl Fn(Fetch) -> bool) -> Option<(WaiterId, Fetch)> {
+        self.0.values().map(|waiter| (waiter.id, waiter.fetch)).find(|&(_, fetch)| fits(fetch))
     }
 
-    /// Removes that consumer. `None` if it is not waiting any more.
-    pub fn claim_next(&mut self) -> Option<Claimed> {
-        let (_, waiter) = self.0.pop_first()?;
+    /// Removes a consumer. `None` if it is not waiting any more.
+    pub fn claim(&mut self, id: WaiterId) -> Option<Claimed> {
+        let waiter = self.0.remove(&id)?;
         Some(Claimed { fetch: waiter.fetch, delivery: waiter.claim()? })
     }
 }

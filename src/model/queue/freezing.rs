@@ -192,7 +192,10 @@ impl Queue {
             hidden_sets.delayed.scheduled_after(freezing.now + HORIZON).take(MOST_SCANNED / 4);
         let mut previous = None;
         // A group must know of its delayed messages, since its later ones wait for those.
-        let may_go = |entry: &Entry| freezing.allows(entry) && entry.message.group().is_none();
+        let may_go = |entry: &Entry| {
+            freezing.allows(entry)
+                && (self.tally.groups.is_none() || entry.message.group().is_none())
+        };
         for (until, entry) in scheduled.filter(|(_, entry)| may_go(entry)) {
             if run.is_empty() || *until > latest {
                 run = Vec::new();

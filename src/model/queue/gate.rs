@@ -10,10 +10,13 @@ use crate::model::rules::Policy;
 use crate::model::{Entry, Fetch, Time};
 
 /// How many messages may be parked, and so how far the queue looks past the groups that wait.
-const MOST_PARKED: usize = if cfg!(test) { 8 } else { 128_000 };
+const MOST_PARKED: usize = 128_000;
+
+/// The same while memory is short. Parked messages do not go cold, so more would crowd out other queues.
+const ALWAYS_PARKED: usize = 1000;
 
 /// The most messages that are parked or unparked at one turn.
-const STEP: usize = if cfg!(test) { 3 } else { 2048 };
+const STEP: usize = 2048;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Gate {
@@ -22,6 +25,15 @@ pub enum Gate {
     Shut,
     /// There is more to park than one turn allows.
     Busy,
+}
+
+/// How the broker's memory stands.
+#[derive(Clone, Copy)]
+pub struct Parking {
+    pub is_short: bool,
+    pub has_journal: bool,
+    /// Even the first few leave their bodies to the journal.
+    pub pages_out: bool,
 }
 
 impl Queue {
@@ -47,30 +59,28 @@ impl Queue {
         TakeStart(self.hidden_sets.as_ref().map_or(0, |hidden_sets| hidden_sets.last_lease))
     }
 
-    /// Brings the next message that may be handed out to the front. With `pages_out`, those that it
-    /// parks leave their bodies to the journal.
-    pub fn gate(
-        &mut self,
-        policy: &Policy,
-        fetch: Fetch,
-        take: TakeStart,
-        pages_out: bool,
-    ) -> Gate {
+    /// Whether the policy lets a consumer fetch in this way now.
+    pub fn admits(&self, policy: &Policy, fetch: Fetch) -> bool {
         let is_capped = matches!(fetch, Fetch::Lease(_) | Fetch::Notice)
             && policy.max_leased.is_some_and(|most| self.counts().leased >= most);
-        if policy.is_paused || is_capped {
-            return Gate::Shut;
-        }
+        !policy.is_paused && !is_capped
+    }
+
+    /// Brings the next message whose group need not wait to the front.
+    pub fn gate(&mut self, take: TakeStart, parking: Parking) -> Gate {
+        let most = if parking.is_short { ALWAYS_PARKED } else { MOST_PARKED };
         for _ in 0..STEP {
             let Some(groups) = self.tally.groups.as_deref_mut() else { return Gate::Open };
             if let Some(freed) = groups.next_change(take) {
                 freed.into_iter().for_each(|arrived| self.unpark_one(arrived));
             } else if !self.is_front_held_back(take) {
                 return Gate::Open;
-            } else if self.parked() >= MOST_PARKED {
+            } else if self.parked() >= most {
                 return Gate::Shut;
             } else {
-                self.park_front(pages_out);
+                self.park_front(
+                    parking.pages_out || (parking.has_journal && self.parked() >= ALWAYS_PARKED),
+                );
             }
         }
         Gate::Busy

@@ -28,8 +28,8 @@ pub struct Groups {
 #[derive(Debug, Default)]
 struct Lapses {
     count: usize,
-    /// The number of the latest lease that the group has had since.
-    latest: u64,
+    /// The number of the group's latest lease, and the arrival of its message.
+    latest: (u64, Time),
 }
 
 fn all_of(group: GroupId) -> std::ops::RangeInclusive<Member> {
@@ -58,7 +58,13 @@ impl Groups {
         self.delayed.extend((history.not_before != Time(0)).then_some((group, entry.arrived)));
         if let Some(lease) = history.open_lease() {
             self.lapsed.insert(lease, group);
-            self.lapses.entry(group).or_default().count += 1;
+            // A restart brings a group's leases back in any order.
+            let running = self.leased.range(all_of(group)).next_back();
+            let running = running.map(|(&(_, arrived), &number)| (number, arrived));
+            let lapses = self.lapses.entry(group).or_default();
+            lapses.count += 1;
+            lapses.latest =
+                lapses.latest.max((lease.number, entry.arrived)).max(running.unwrap_or_default());
         }
     }
 
@@ -66,7 +72,9 @@ impl Groups {
     pub fn hold(&mut self, entry: &Entry, number: u64) {
         let Some(group) = entry.message.group() else { return };
         self.leased.insert((group, entry.arrived), number);
-        self.lapses.entry(group).and_modify(|lapses| lapses.latest = lapses.latest.max(number));
+        self.lapses
+            .entry(group)
+            .and_modify(|lapses| lapses.latest = lapses.latest.max((number, entry.arrived)));
     }
 
     pub fn remove(&mut self, entry: &Entry) {
@@ -130,6 +138,9 @@ impl Groups {
     /// Whether a lease has ended, and its group has gone to another worker since.
     pub fn is_overtaken(&self, lease: LeaseId) -> bool {
         let lapses = self.lapsed.get(&lease).and_then(|group| self.lapses.get(group));
-        lapses.is_some_and(|lapses| lapses.latest > lease.number)
+        // A take leases in order of arrival, so a later lease of an earlier message is another take's.
+        lapses.is_some_and(|&Lapses { latest: (number, arrived), .. }| {
+            number > lease.number && arrived < lease.message
+        })
     }
 }

@@ -63,6 +63,10 @@ impl Queue {
         self.hidden_sets().exhausted.insert(entry, Time::NEVER);
     }
 
+    pub fn exhausted(&self) -> usize {
+        self.hidden_sets.as_ref().map_or(0, |hidden_sets| hidden_sets.exhausted.len())
+    }
+
     /// Removes the oldest of those.
     pub fn pop_exhausted(&mut self) -> Option<Entry> {
         let entry = self.hidden_sets.as_mut()?.exhausted.pop_within(Time(0)..=Time::NEVER)?;

@@ -23,7 +23,7 @@ use backlog::Backlog;
 pub use checkouts::{Checkout, SetAside};
 use cold::Cold;
 pub use freezing::Freezing;
-pub use gate::Gate;
+pub use gate::{Gate, Parking};
 pub use groups::TakeStart;
 pub use hashing::Cursor;
 use hidden::Hidden;

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::{Journal, Node, SMALL, expect_next, on_both, send};
-use crate::support::log_lines::log_line;
+use crate::support::log_lines::{log_line, log_lines};
 use crate::support::streams::{append, expect_taken, is_error, stream};
 use crate::support::wire::http::{bodies, segment};
 use crate::support::{Broker, eventually, patiently};
@@ -12,6 +12,9 @@ on_both!(
     a_stored_policy_outlives_retirement_and_a_kill,
     a_queue_looks_100_000_messages_past_a_group_that_waits,
     a_group_s_lease_and_retry_outlive_a_stop,
+    an_overtaken_lease_stays_stale_after_a_stop,
+    a_group_that_waits_leaves_memory_to_other_queues,
+    expired_runs_stay_cold_while_the_dead_letter_queue_is_full,
     a_cold_message_is_found_by_its_id,
     a_filter_pages_moves_and_purges_through_cold_runs,
     cold_messages_expire_into_the_dead_letter_queue,
@@ -81,6 +84,50 @@ fn a_group_s_lease_and_retry_outlive_a_stop(journal: Journal) {
     assert_eq!(bodies(&node.http().take("q", "lease=1h&max=9")), ["a2"]);
     node.restart(Broker::kill);
     assert_eq!(node.http().drain("q"), ["a2"]);
+}
+
+fn an_overtaken_lease_stays_stale_after_a_stop(journal: Journal) {
+    let mut node = Node::start_with(journal, "", "queue = [{ match = 'q', ordered = true }]", "");
+    let mut http = node.http();
+    http.put_in("q", "a", "a1\na2");
+    let stalled = http.take("q", "lease=10ms&max=2");
+    eventually("the leases to end", || http.counts("q") == [2, 0, 0]);
+    let current = http.take("q", "lease=1h");
+    node.restart(Broker::stop);
+    assert_eq!([&stalled, &current].map(|it| node.http().settle("q", "extend", it)), [0, 1]);
+}
+
+fn a_group_that_waits_leaves_memory_to_other_queues(journal: Journal) {
+    let node = Node::start_with(
+        journal,
+        "--max-memory 8MiB",
+        "queue = [{ match = 'q', ordered = true }]",
+        "",
+    );
+    for first in (0..60_000).step_by(500) {
+        let send = || node.http().post("/v1/queues/q/batch?group=g", log_lines(first..first + 500));
+        eventually("space", || send().status == 200);
+    }
+    let mut http = node.http();
+    http.take("q", "lease=1h");
+    assert!(http.take("q", "lease=1h&wait=1s").is_empty());
+    http.put("other", &log_lines(0..500));
+    assert_eq!(http.delete("/v1/queues/q/messages?where=quintet.group%3Dg").ok()["purged"], 60_000);
+}
+
+fn expired_runs_stay_cold_while_the_dead_letter_queue_is_full(journal: Journal) {
+    let config = "queue = [
+        { match = 'q', dead_letter = 'dead', dead_letter_expired = true },
+        { match = 'dead', max_length = 1 },
+    ]";
+    let node = Node::start_with(journal, SMALL, config, "");
+    send(&node, 0..LINES, "ttl=5s");
+    node.http().post("/v1/queues/clock/messages?delay=7s", "x").ok();
+    assert_eq!(node.http().take("clock", "wait=15s").len(), 1);
+    assert!(node.metric(super::COLD) > LINES as u64 / 2);
+    node.http().put("other", &log_lines(0..500));
+    node.http().patch("dead", json!({ "max_length": LINES })).ok();
+    patiently("all to move", || node.http().counts("dead")[0] == LINES as u64);
 }
 
 fn a_cold_message_is_found_by_its_id(journal: Journal) {

@@ -80,7 +80,15 @@ fn max_leased_caps_the_jobs_that_run(site: &Site) {
     site.await_waiters("q", 1);
     http.settle("q", "ack", &running[..1]);
     assert_eq!(bodies(&waiter.answer().messages()), ["c"]);
-    assert_eq!(http.counts("q"), [1, 2, 0]);
+    assert_eq!(http.drain("q"), ["d"]);
+
+    // A consumer that does not lease passes one that waits for the cap.
+    for (count, (client, options)) in (1..).zip([(&mut waiter, "&lease=1h"), (&mut http, "")]) {
+        client.send(request(&format!("POST /v1/queues/q/take?wait=1h{options}"), &[], ""));
+        site.await_waiters("q", count);
+    }
+    site.http().put("q", "e");
+    assert_eq!(bodies(&http.answer().messages()), ["e"]);
 }
 
 fn the_policy_s_lease_is_the_default_of_extend(site: &Site) {

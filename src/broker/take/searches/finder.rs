@@ -18,7 +18,7 @@ use crate::broker::Broker;
 use crate::model::queue::Shelf;
 use crate::model::{
     Custody, Delivery, Entry, Found, MessageId, MessageState, Outcome, Position, Refusal, Run,
-    RunId, Search, Selection, Time,
+    RunId, Search, Selection, Spender, Time,
 };
 use crate::runtime::memory::{Pool, Reservation};
 use crate::storage::{self, Request};
@@ -104,8 +104,10 @@ impl<'a> Finder<'a> {
 
     /// The first `most` chosen messages behind a place.
     pub async fn page(&mut self, after: Position, most: usize) -> Result<Page, Refusal> {
-        let memory = self.broker.runtime.memory.reserve(Pool::Replies, 0);
-        let mut page = Page { found: BTreeMap::new(), most, memory, bound: None };
+        let memory = &self.broker.runtime.memory;
+        let largest = PAGE_SIZE.min(memory.available(Spender::Consumer).min(memory.limit() / 4));
+        let memory = memory.reserve(Pool::Replies, 0);
+        let mut page = Page { found: BTreeMap::new(), most, largest, memory, bound: None };
         self.visit(after, &mut page).await.map(|()| page)
     }
 
@@ -294,6 +296,7 @@ impl<'a> Finder<'a> {
 pub struct Page {
     found: BTreeMap<Position, (Found, Option<Arc<Run>>)>,
     most: usize,
+    largest: usize,
     memory: Reservation,
     /// The place of the first message for which it had no space.
     bound: Option<Position>,
@@ -316,7 +319,6 @@ impl Visitor for Page {
         chosen: &[Sighting<'_>],
         run: Option<&Arc<Run>>,
     ) -> Result<bool, Refusal> {
-        let largest = PAGE_SIZE.min(finder.broker.runtime.memory.limit() / 16);
         let size_of = |found: &Found| found.copy.entry.message.loaded_size();
         let mut size = self.memory.bytes();
         for &Sighting { place, state, entry } in chosen {
@@ -329,7 +331,7 @@ impl Visitor for Page {
             size += size_of(&found);
             size -=
                 self.found.insert(place, (found, run.cloned())).map_or(0, |(old, _)| size_of(&old));
-            while (self.found.len() > self.most || (size > largest && self.found.len() > 1))
+            while (self.found.len() > self.most || (size > self.largest && self.found.len() > 1))
                 && let Some((place, (last, _))) = self.found.pop_last()
             {
                 size -= size_of(&last);
