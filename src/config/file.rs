@@ -14,7 +14,7 @@ use super::source::{File, read_text};
 use super::streams::read_streams;
 use super::units::{Mode, Text};
 use super::{Address, Framing, Invalid, Listener, Service, Settings, TlsFiles};
-use crate::model::access::{Right, TokenHash};
+use crate::model::access::{Right, SigningSecret, TokenHash};
 use crate::model::rules::{Pattern, Rules, User};
 use crate::model::{Destination, Name, text};
 
@@ -118,6 +118,7 @@ impl File<'_> {
             if let Some((span, key, token)) = self.token("user", table.name.span(), keys)? {
                 let hash = TokenHash::of(token.as_bytes())
                     .ok_or_else(|| self.fault(span.clone(), &key, "a token is 1 to 255 bytes"))?;
+                rules.secrets.insert(name.clone(), SigningSecret(token.as_bytes().into()));
                 if let Some(other) = rules.tokens.insert(hash, name.clone()) {
                     return Err(self.fault(
                         span,

@@ -10,7 +10,7 @@ use toml::Spanned;
 use super::Invalid;
 use super::source::File;
 use super::streams::{SourceKeys, shadow_warning};
-use super::units::{Period, Size, Text};
+use super::units::{Period, Size, Span, Text};
 use crate::model::rules::{Glob, PolicyKeys, Rules, Start, WhenFull};
 use crate::model::{Destination, Filter, Kind, Name};
 
@@ -34,6 +34,8 @@ pub struct QueueTable {
     ordered: Option<bool>,
     max_leased: Option<NonZeroUsize>,
     paused: Option<bool>,
+    delay: Option<Text<Span>>,
+    wait: Option<Text<Span>>,
 }
 
 fn span_of(Text(Period(span)): Text<Period>) -> Duration {
@@ -101,6 +103,8 @@ impl QueueTable {
             ordered: self.ordered,
             max_leased: self.max_leased.map(NonZeroUsize::get),
             paused: self.paused,
+            delay: self.delay.map(|Text(Span(it))| it),
+            wait: self.wait.map(|Text(Span(it))| it),
             ..PolicyKeys::default()
         };
         let Some((key, cause)) = keys.contradiction() else { return Ok(keys) };
@@ -135,6 +139,9 @@ pub fn to_json(keys: &PolicyKeys) -> Map<String, Value> {
         ("from", json!(keys.from.clone().map(|room| Destination::room(room).to_string()))),
         ("start", json!(keys.start)),
         ("where", json!(keys.filter)),
+        ("delay", json!(span(keys.delay))),
+        ("wait", json!(span(keys.wait))),
+        ("sqs", json!(keys.sqs)),
     ];
     all.into_iter()
         .filter(|(_, value)| !value.is_null())
@@ -178,6 +185,9 @@ fn set(keys: &mut PolicyKeys, key: &str, value: &Value) -> Result<(), String> {
             Some(Text(from)) if from.kind != Kind::Room => return Err(NO_ROOM.to_owned()),
             from => keys.from = from.map(|Text(from)| from.name),
         },
+        "delay" => keys.delay = read(value)?.map(|Text(Span(it))| it),
+        "wait" => keys.wait = read(value)?.map(|Text(Span(it))| it),
+        "sqs" => keys.sqs = read(value)?,
         "start" => keys.start = read(value)?,
         "where" => keys.filter = read::<Text<Filter>>(value)?.map(|Text(it)| it.to_string()),
         _ => return Err("a policy has no such key".to_owned()),

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::hash::{Hash, Hasher};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use subtle::ConstantTimeEq;
@@ -15,7 +16,17 @@ pub enum Right {
     Admin,
 }
 
-/// The SHA-256 of a token. The token itself is never kept.
+/// A configured user's token itself, without which no signature could be checked. It is never stored.
+#[derive(Clone)]
+pub struct SigningSecret(pub Arc<[u8]>);
+
+impl fmt::Debug for SigningSecret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("<token>")
+    }
+}
+
+/// The SHA-256 of a token.
 #[derive(Clone, Copy, Eq, Serialize, Deserialize)]
 pub struct TokenHash(pub [u8; 32]);
 

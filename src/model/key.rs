@@ -25,6 +25,17 @@ impl KeyId {
         Self::of_fields(&[tag, identity, kind, to.name.as_bytes(), key])
     }
 
+    /// One that is the same for every sender. `created` tells a queue from an earlier one of its name.
+    pub fn shared(queue: &Name, created: Time, scope: &str, key: &str) -> Self {
+        Self::of_fields(&[
+            b"shared",
+            queue.as_bytes(),
+            &created.0.to_le_bytes(),
+            scope.as_bytes(),
+            key.as_bytes(),
+        ])
+    }
+
     /// The key under which `queue` stores its part of a send.
     pub fn of_part(self, queue: &Name) -> Self {
         Self::of_fields(&[&self.0, queue.as_bytes()])

@@ -250,4 +250,6 @@ pub enum FrontEnd {
     Sink,
     Redis,
     Forward,
+    /// This is of format 3.
+    Sqs,
 }

@@ -1,5 +1,6 @@
 //! How a queue behaves: the keys that say so, in the file or stored, and what they come to.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -27,6 +28,81 @@ pub struct PolicyKeys {
     pub start: Option<Start>,
     /// The text of a valid filter.
     pub filter: Option<String>,
+    pub delay: Option<Duration>,
+    pub wait: Option<Duration>,
+    pub sqs: Option<Box<SqsRecord>>,
+}
+
+/// What SQS's clients store about a queue besides its policy. This type is part of the stored format.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct SqsRecord {
+    /// `None` until CreateQueue.
+    pub created: Option<Time>,
+    pub modified: Time,
+    /// Those that no key stands for.
+    pub attributes: BTreeMap<String, String>,
+    pub tags: BTreeMap<String, String>,
+    /// The latest first.
+    pub move_tasks: Vec<MoveTask>,
+}
+
+/// A move that runs in the background. This type is part of the stored format.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct MoveTask {
+    pub started: Time,
+    /// When its runner last told of its progress.
+    pub updated: Time,
+    pub status: TaskStatus,
+    pub to: Option<Name>,
+    /// In messages a second.
+    pub rate: Option<usize>,
+    pub moved: usize,
+    pub total: usize,
+    pub failure: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "UPPERCASE")]
+pub enum TaskStatus {
+    Running,
+    Completed,
+    Cancelling,
+    Cancelled,
+    Failed,
+}
+
+impl MoveTask {
+    /// The most bytes of a `failure`.
+    pub const MAX_FAILURE: usize = 200;
+
+    /// A runner that has been silent for this long has died with its process.
+    const SILENCE: Duration = Duration::from_secs(30);
+
+    pub fn status_at(&self, now: Time) -> TaskStatus {
+        match self.status {
+            TaskStatus::Running | TaskStatus::Cancelling if self.updated + Self::SILENCE < now => {
+                TaskStatus::Failed
+            }
+            status => status,
+        }
+    }
+}
+
+impl SqsRecord {
+    /// The most that [`SqsRecord::memory_size`] may be.
+    pub const MAX_SIZE: usize = 64 * 1024;
+
+    /// A task counts in full from its start, so that a full broker can still record its end.
+    pub fn memory_size(&self) -> usize {
+        let pairs = self.attributes.iter().chain(&self.tags);
+        let task_size = |task: &MoveTask| {
+            512 + task.failure.as_ref().map_or(0, String::len).max(MoveTask::MAX_FAILURE)
+        };
+        size_of::<Self>()
+            + pairs.map(|(name, value)| 128 + name.len() + value.len()).sum::<usize>()
+            + self.move_tasks.iter().map(task_size).sum::<usize>()
+    }
 }
 
 impl PolicyKeys {
@@ -50,7 +126,17 @@ impl PolicyKeys {
             from: own.from.or(base.from),
             start: own.start.or(base.start),
             filter: own.filter.or(base.filter),
+            delay: own.delay.or(base.delay),
+            wait: own.wait.or(base.wait),
+            sqs: own.sqs,
         }
+    }
+
+    /// Roughly what they take once they are stored, with the policy that they come to.
+    pub fn memory_size(&self) -> usize {
+        // A filter is much larger than its text once it is parsed.
+        let filter = self.filter.as_ref().map_or(0, |text| 32 * text.len());
+        1536 + filter + self.sqs.as_deref().map_or(0, SqsRecord::memory_size)
     }
 
     /// A key that makes no sense beside the others, and why.
@@ -65,6 +151,8 @@ impl PolicyKeys {
             Some(("where", NEEDS_FROM))
         } else if self.from.is_none() && self.start.is_some() {
             Some(("start", NEEDS_FROM))
+        } else if self.sqs.as_ref().is_some_and(|sqs| sqs.memory_size() > SqsRecord::MAX_SIZE) {
+            Some(("sqs", "a queue's attributes and tags may take 64 KiB at most"))
         } else {
             None
         }
@@ -96,12 +184,17 @@ pub struct Policy {
     pub backoff: Option<Backoff>,
     /// For a request that makes or extends a lease, and names no span.
     pub lease: Option<Duration>,
+    /// For SQS's sends and receives that name none.
+    pub delay: Option<Duration>,
+    pub wait: Option<Duration>,
     pub is_ordered: bool,
     pub max_leased: Option<usize>,
     pub is_paused: bool,
 }
 
 impl Policy {
+    pub const DEFAULT_LEASE: Duration = Duration::from_secs(30);
+
     pub fn new(keys: &PolicyKeys) -> Self {
         let longest = keys.retry_max_delay.unwrap_or(Backoff::DEFAULT_LONGEST);
         Self {
@@ -114,6 +207,8 @@ impl Policy {
             keeps_expired: keys.dead_letter_expired == Some(true) && keys.dead_letter.is_some(),
             backoff: keys.retry_delay.map(|first| Backoff { first, longest: longest.max(first) }),
             lease: keys.lease,
+            delay: keys.delay,
+            wait: keys.wait,
             is_ordered: keys.ordered == Some(true),
             max_leased: keys.max_leased,
             is_paused: keys.paused == Some(true),

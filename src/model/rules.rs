@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use enum_map::EnumMap;
 
-use super::credentials::{Right, TokenHash};
+use super::credentials::{Right, SigningSecret, TokenHash};
 use super::fields::FieldNames;
 pub use super::glob::{Glob, Pattern};
-pub use super::policy::{Policy, PolicyKeys, Source, Start, WhenFull};
+pub use super::policy::{MoveTask, Policy, PolicyKeys, Source, Start, TaskStatus, WhenFull};
 pub use super::route::{Route, Split};
 use super::{Kind, Name};
 
@@ -21,6 +21,8 @@ pub struct Rules {
     /// Nobody has said what `anonymous` may do.
     pub anonymous_is_default: bool,
     pub tokens: HashMap<TokenHash, Name>,
+    /// By user.
+    pub secrets: HashMap<Name, SigningSecret>,
     pub routes: Vec<Route>,
     pub field_names: Arc<FieldNames>,
     /// Where a message goes if `on_send` fails on it. Without one, it is refused.
@@ -43,6 +45,11 @@ pub struct Rules {
     file_readers: BTreeMap<Name, Arc<Source>>,
 }
 
+/// A queue with such a name is ordered, unless its policy says otherwise.
+pub fn is_fifo(queue: &str) -> bool {
+    queue.ends_with(".fifo")
+}
+
 #[derive(Debug)]
 struct Table {
     keys: PolicyKeys,
@@ -58,6 +65,7 @@ impl Default for Rules {
             users: BTreeMap::from([(Name::anonymous(), User(EnumMap::from_fn(|_| every_queue())))]),
             anonymous_is_default: true,
             tokens: HashMap::new(),
+            secrets: HashMap::new(),
             routes: Vec::new(),
             field_names: Arc::default(),
             hook_failure_queue: None,
@@ -101,6 +109,9 @@ impl Rules {
     }
 
     pub fn policy(&self, queue: &str) -> Option<Arc<Policy>> {
+        if is_fifo(queue) && !self.stored.contains_key(queue) {
+            return Some(Policy::new(&self.file_keys(queue)).into());
+        }
         let table = self.stored.get(queue).or_else(|| Some(self.file_table(queue)?.1));
         table.map(|table| Arc::clone(&table.policy))
     }
@@ -119,12 +130,35 @@ impl Rules {
 
     pub fn file_keys(&self, queue: &str) -> PolicyKeys {
         let source = self.file_readers.get(queue);
+        let table = self.file_table(queue).map(|(_, table)| table.keys.clone()).unwrap_or_default();
         PolicyKeys {
             from: source.map(|source| source.room.clone()),
             start: source.map(|source| source.start),
             filter: source.and_then(|source| source.filter.as_ref()).map(ToString::to_string),
-            ..self.file_table(queue).map(|(_, table)| table.keys.clone()).unwrap_or_default()
+            ordered: table.ordered.or(is_fifo(queue).then_some(true)),
+            ..table
         }
+    }
+
+    /// The keys that are in force.
+    pub fn keys(&self, queue: &str) -> PolicyKeys {
+        self.stored_keys(queue).unwrap_or(&PolicyKeys::default()).over(self.file_keys(queue))
+    }
+
+    /// The queues that the file names without a pattern, and those that a policy sends dead letters to.
+    pub fn named_queues(&self) -> impl Iterator<Item = &str> {
+        let exact = self.policies.iter().map(|(glob, _)| glob).filter(|glob| !glob.has_star());
+        let others = self
+            .file_readers
+            .keys()
+            .chain(self.dead_letter_queues.keys())
+            .chain(&self.hook_failure_queue);
+        exact.map(Glob::prefix).chain(others.map(|queue| &**queue))
+    }
+
+    /// Whether a queue is there even while it is empty.
+    pub fn declares(&self, queue: &str) -> bool {
+        self.stored.contains_key(queue) || self.named_queues().any(|named| named == queue)
     }
 
     pub fn stored_keys(&self, queue: &str) -> Option<&PolicyKeys> {

@@ -28,6 +28,11 @@ impl Clock {
         Time(self.started_at.load(Relaxed)) + self.started.elapsed()
     }
 
+    /// The system's time, which other machines go by too.
+    pub fn time_of_day() -> Time {
+        system_time()
+    }
+
     /// The first id of a run of messages that is accepted now. Ids tell the system's time.
     pub fn new_id() -> MessageId {
         MessageId { time: system_time().max(Time(1)), scope: rand::random() }

@@ -9,16 +9,12 @@ use std::ops::Bound;
 pub use routes::Router;
 use serde::{Deserialize, Serialize};
 
-pub use super::credentials::{Right, TokenHash};
+pub use super::credentials::{Right, SigningSecret, TokenHash};
 use super::rules::{PolicyKeys, Rules};
 use super::{Kind, Name, Topic};
 
 /// Roughly what one login, grant or forward takes in memory, besides its names, while its table grows.
 const RULE_SIZE: usize = 384;
-
-/// The same for a stored policy, and how many times its text a filter takes once it is parsed.
-const POLICY_SIZE: usize = 1024;
-const FILTER_GROWTH: usize = 32;
 
 /// Whom a client acts as.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -237,7 +233,12 @@ impl Access {
                 self.log_in(*token).is_none() && !self.is_revoked(token)
             }
             // A full broker's queues must be able to resume.
-            Change::Policy { queue, on, .. } => *on && self.rules.stored_keys(queue).is_none(),
+            Change::Policy { queue, keys, on } => {
+                *on && self
+                    .rules
+                    .stored_keys(queue)
+                    .is_none_or(|old| old.memory_size() < keys.memory_size())
+            }
             _ => change.grows(),
         }
     }
@@ -306,11 +307,7 @@ impl Access {
                 }
             }
             Change::Policy { queue, keys, on } => {
-                let size = |keys: &PolicyKeys| {
-                    POLICY_SIZE
-                        + queue.len()
-                        + keys.filter.as_ref().map_or(0, |it| FILTER_GROWTH * it.len())
-                };
+                let size = |keys: &PolicyKeys| keys.memory_size() + queue.len();
                 self.memory_size += if on { size(&keys) } else { 0 };
                 let old = self.rules.store(&queue, on.then_some(*keys));
                 self.memory_size -= old.map_or(0, |old| size(&old));
