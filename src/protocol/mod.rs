@@ -16,6 +16,7 @@ pub mod records;
 mod redis;
 mod requests;
 pub mod restore;
+pub mod sqs;
 mod syslog;
 #[cfg(test)]
 mod tests;
