@@ -37,11 +37,14 @@ impl Broker {
 
     /// They are all 0 if the queue cannot be asked.
     pub async fn counts(&self, queue: &Name) -> Counts {
-        let counted = self.execute_one(queue, Op::Count).await;
-        if let [Outcome::Counts(counts)] = counted.replies.outcomes() {
-            *counts
-        } else {
-            Counts::default()
+        self.try_counts(queue).await.unwrap_or_default()
+    }
+
+    pub async fn try_counts(&self, queue: &Name) -> Result<Counts, Refusal> {
+        match self.execute_one(queue, Op::Count).await.replies.outcomes() {
+            [Outcome::Counts(counts)] => Ok(*counts),
+            [Outcome::Refused(refusal)] => Err(refusal.clone()),
+            _ => Ok(Counts::default()),
         }
     }
 

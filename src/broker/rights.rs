@@ -36,8 +36,8 @@ pub(super) fn check_change(
     change: Change,
 ) -> Result<Vec<Change>, Refusal> {
     if access.is_grown_by(&change) {
-        let is_policy = matches!(change, Change::Policy { .. });
-        if is_policy && access.rules().stored_count() >= broker.runtime.limits.max_destinations {
+        let adds_policy = matches!(&change, Change::Policy { queue, .. } if access.rules().stored_keys(queue).is_none());
+        if adds_policy && access.rules().stored_count() >= broker.runtime.limits.max_destinations {
             return Err(Refusal::TooManyDestinations);
         }
         if broker.runtime.memory.available(Spender::Sender) == 0 {

@@ -52,7 +52,7 @@ fn announce_deliveries(session: &Rc<Session>, from: Destination, entries: Vec<En
     actix::spawn(unfinished.track_future(async move {
         let who = session.who();
         let _memory = memory;
-        let call = |script: &Script, entry| script.on_deliver(&from, entry, &session.conn, &who);
+        let call = |script: &Script, entry| script.on_deliver(&from, entry, session.conn(), &who);
         let _ = Commit::confirm_all(session.broker.call_for_each(&entries, call).await).await;
     }));
 }

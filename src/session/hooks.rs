@@ -101,7 +101,7 @@ async fn run_on_send(
         }
         let mut bound_for = to.clone();
         let (last, mut verdict) =
-            script.on_send(&mut bound_for, &mut messages[next..], &session.conn, &who, &mut spare);
+            script.on_send(&mut bound_for, &mut messages[next..], session.conn(), &who, &mut spare);
         if let (Err(Refusal::HookFailed), Some(queue)) = (&verdict, &failure_queue) {
             bound_for = Destination::queue(queue.clone());
             verdict = Ok(Verdict::Accept);
@@ -137,7 +137,7 @@ pub(super) async fn custom_command(
     let mut answer = Ok(None);
     if session.runtime().hooks.has(Hook::Command) {
         let call = |script: &Script, ()| {
-            answer = script.on_command(&session.conn, &session.who(), word, rest)
+            answer = script.on_command(session.conn(), &session.who(), word, rest)
         };
         let _ = Commit::confirm_all(session.broker.call_for_each([()], call).await).await;
     }

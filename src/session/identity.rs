@@ -17,7 +17,7 @@ impl Session {
     pub fn open(&self) -> Result<(), Refusal> {
         let verdict = self
             .broker
-            .call_hook(Hook::Connect, |script| script.on_connect(&self.conn, &self.who()));
+            .call_hook(Hook::Connect, |script| script.on_connect(self.conn(), &self.who()));
         let verdict = verdict.unwrap_or(Ok(()));
         self.is_admitted.set(verdict.is_ok());
         verdict
@@ -26,7 +26,7 @@ impl Session {
     pub(super) fn announce_disconnect(&self) {
         if self.is_admitted.take() {
             self.broker.call_hook(Hook::Disconnect, |script| {
-                script.on_disconnect(&self.conn, &self.who())
+                script.on_disconnect(self.conn(), &self.who())
             });
         }
     }
@@ -46,15 +46,17 @@ impl Session {
     }
 
     pub async fn log_in(&self, token: &[u8]) -> Result<(), Refusal> {
-        let Some(who) = self.identify(token) else {
-            self.runtime().metrics.failed_logins.inc();
-            tracing::warn!(peer = self.peer(), "login failed");
-            tokio::time::sleep(FAILED_LOGIN_DELAY).await;
-            return Err(Refusal::Permission);
-        };
+        let Some(who) = self.identify(token) else { return Err(self.fail_login().await) };
         self.who.replace(who);
         self.is_logged_in.set(true);
         Ok(())
+    }
+
+    pub async fn fail_login(&self) -> Refusal {
+        self.runtime().metrics.failed_logins.inc();
+        tracing::warn!(peer = self.peer(), "login failed");
+        tokio::time::sleep(FAILED_LOGIN_DELAY).await;
+        Refusal::Permission
     }
 
     fn identify(&self, token: &[u8]) -> Option<Principal> {
@@ -78,7 +80,7 @@ impl Session {
     fn user_from_script(&self, token: &[u8]) -> Option<Name> {
         let user = self
             .broker
-            .call_hook(Hook::Auth, |script| script.on_auth(&self.conn, &self.who(), token))?;
+            .call_hook(Hook::Auth, |script| script.on_auth(self.conn(), &self.who(), token))?;
         user.filter(|user| self.runtime().access.read().rules().users.contains_key(user))
     }
 

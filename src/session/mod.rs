@@ -2,6 +2,8 @@
 //!
 //! Every front end runs its commands through a [`Session`], which passes them on to the broker.
 
+pub mod batches;
+pub mod catalogue;
 mod chunks;
 mod counted;
 mod deliveries;
@@ -9,6 +11,7 @@ pub mod explain;
 mod feed;
 mod hooks;
 mod identity;
+pub mod move_tasks;
 pub mod policies;
 mod queues;
 mod rooms;
@@ -50,6 +53,7 @@ const HOLD_UP: Duration = Duration::from_millis(750);
 pub struct Session {
     broker: Arc<Broker>,
     conn: Rc<Conn>,
+    front_end: Cell<FrontEnd>,
     id: u64,
     who: RefCell<Principal>,
     is_logged_in: Cell<bool>,
@@ -150,6 +154,7 @@ impl Session {
         let write_closed = closed.child_token();
         Self {
             broker,
+            front_end: conn.front_end.clone(),
             conn,
             id,
             who: RefCell::new(who),
@@ -273,7 +278,18 @@ impl Session {
     }
 
     pub fn front_end(&self) -> FrontEnd {
-        self.conn.front_end
+        self.front_end.get()
+    }
+
+    /// For a listener that serves several.
+    pub fn switch_to(&self, front_end: FrontEnd) {
+        self.front_end.set(front_end);
+    }
+
+    /// The client, for a call of a hook. Forks share it, and may differ in their front end.
+    fn conn(&self) -> &Conn {
+        self.conn.front_end.set(self.front_end());
+        &self.conn
     }
 
     pub fn peer(&self) -> &str {

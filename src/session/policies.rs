@@ -8,7 +8,7 @@ use crate::model::{Destination, Kind, Name, Refusal};
 
 pub enum Objection {
     Refused(Refusal),
-    /// The policy would let the client do what it needs this right for.
+    /// The client needs this right to change the policy, or for what the policy would let it do.
     Lacks(Right, Destination),
     /// Why the keys make no sense.
     Invalid(String),
@@ -26,9 +26,8 @@ pub async fn change(
     queue: &Name,
     edit: impl Fn(&PolicyKeys) -> Result<PolicyKeys, String>,
 ) -> Result<(), Objection> {
-    session.check(Right::Admin, Kind::Queue, queue)?;
-    if queue.is_reply_address() {
-        return Err(Objection::Invalid("a reply address has no policy".to_owned()));
+    if session.check(Right::Admin, Kind::Queue, queue).is_err() {
+        return Err(Objection::Lacks(Right::Admin, Destination::queue(queue.clone())));
     }
     let who = session.who();
     policies::change(&session.broker, queue, |access, old| {

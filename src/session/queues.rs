@@ -13,8 +13,8 @@ use crate::broker::take::{moves, tails};
 use crate::broker::{Waited, listing};
 use crate::model::access::Right;
 use crate::model::{
-    Command, Destination, Feedback, Fetch, Filter, Kind, Listed, Listing, Move, MoveReport, Name,
-    Op, Outcome, Refusal, SendMode, TailFilter,
+    Command, Counts, Destination, Feedback, Fetch, Filter, Kind, Listed, Listing, Move, MoveReport,
+    Name, Op, Outcome, Refusal, SendMode, TailFilter,
 };
 use crate::runtime::slices::Slicer;
 use crate::telemetry::Snapshot;
@@ -52,6 +52,13 @@ impl Session {
 
     pub async fn run_one(&self, name: &Name, op: Op) -> Result<Replies, Refusal> {
         self.run(Command::Queue { name: name.clone(), ops: [op].into() }).await.accepted()
+    }
+
+    pub async fn counts(&self, name: &Name) -> Result<Counts, Refusal> {
+        Ok(match self.run_one(name, Op::Count).await?.outcomes() {
+            [Outcome::Counts(counts)] => *counts,
+            _ => Counts::default(),
+        })
     }
 
     /// Runs a command that waits, and ends the wait if the client closes.

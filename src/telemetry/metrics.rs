@@ -211,10 +211,9 @@ impl Metrics {
 
     /// The number of clients on each protocol.
     pub fn client_counts(&self) -> BTreeMap<&'static str, i64> {
-        let open = self
-            .connections
-            .iter()
-            .filter(|(protocol, _)| !matches!(protocol, FrontEnd::Hook | FrontEnd::Sink));
+        let open = self.connections.iter().filter(|(protocol, _)| {
+            !matches!(protocol, FrontEnd::Hook | FrontEnd::Sink | FrontEnd::Sqs)
+        });
         open.map(|(protocol, open)| (protocol.into(), open.get())).collect()
     }
 

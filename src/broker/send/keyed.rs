@@ -6,6 +6,10 @@
 //! A key joins the transaction of its messages, and enters the table only after the commit. Until then
 //! a repeat waits on a lock.
 
+use std::time::Duration;
+
+use tokio::sync::MutexGuard;
+
 use super::key_store::KeyLocation;
 use super::plan::{Plan, Shares};
 use super::routing::{self, join_in_slices};
@@ -36,6 +40,10 @@ pub struct Claim<'a> {
     key: Key,
     /// An earlier try has stored some of the shares.
     is_resumed: bool,
+    /// How long the key is remembered.
+    pub window: Duration,
+    /// Keeps the sender's next message back until this one has its place in line.
+    pub turn: Option<MutexGuard<'a, ()>>,
     _lock: Locked<'a, KeyId>,
 }
 
@@ -73,7 +81,8 @@ pub async fn recall<'a>(
     };
     let key =
         Key { id, fingerprint, expires: Time::NEVER, first_id: Clock::new_id(), answer: None };
-    let mut claim = Claim { home: home.clone(), key, is_resumed: false, _lock };
+    let window = broker.runtime.limits.idempotency_window;
+    let mut claim = Claim { home: home.clone(), key, is_resumed: false, window, turn: None, _lock };
     Ok(match earlier.map(|earlier| claim.adopt(earlier)).transpose()?.flatten() {
         Some(answer) => Recalled::Answered(repeat(broker, answer)),
         None => Recalled::Claimed(claim),
@@ -122,7 +131,8 @@ pub async fn store(
         Some(_) => permit.move_to_main_budget_if_slow(sending).await?,
         None => sending.await?,
     };
-    let expires = broker.runtime.clock.now() + broker.runtime.limits.idempotency_window;
+    claim.turn = None;
+    let expires = broker.runtime.clock.now() + claim.window;
     permit.move_to_main_budget();
     permit
         .move_to_main_budget_if_slow(location.store(Key { expires, ..key }, transaction, commits))
@@ -152,7 +162,7 @@ async fn store_in_cluster(
         let request = KeyRequest {
             messages,
             sender,
-            ..request_to_store(broker, &claim.home, claim.answered(&answer))
+            ..request_to_store(claim, &claim.home, claim.answered(&answer))
         };
         let earlier = match key_store::run(broker, cluster, &request).await {
             Ok(Some(earlier)) => earlier,
@@ -179,7 +189,7 @@ async fn store_copies(
         let plan = Plan::new(broker, groups, SendMode::Plain).await?;
         let Some(earlier) = store_shares(broker, cluster, claim, &plan).await? else {
             let answer = answer(first_id);
-            let completion = request_to_store(broker, &claim.home, claim.answered(&answer));
+            let completion = request_to_store(claim, &claim.home, claim.answered(&answer));
             if let Some(earlier) =
                 key_store::run(broker, cluster, &completion).await.map_err(after_some)?
                 && let Some(answer) = claim.adopt(earlier)?
@@ -214,7 +224,7 @@ async fn store_shares(
     let mut begun =
         routing::reserve(broker, &shares, reservation, SendMode::Plain).await.map(|()| None);
     if begun.is_ok() && !claim.is_resumed {
-        let mut request = request_to_store(broker, &claim.home, claim.key.clone());
+        let mut request = request_to_store(claim, &claim.home, claim.key.clone());
         if let Some(share) = shares.get(&claim.home) {
             request.messages = share.copies(&mut slicer).await;
             request.reservation = Some(reservation);
@@ -231,7 +241,7 @@ async fn store_shares(
         let request = KeyRequest {
             messages: share.copies(&mut slicer).await,
             reservation: Some(reservation),
-            ..request_to_store(broker, queue, key)
+            ..request_to_store(claim, queue, key)
         };
         storing.push(async move { key_store::run(broker, cluster, &request).await });
     }
@@ -264,9 +274,9 @@ async fn omit_stored(
     Ok(())
 }
 
-fn request_to_store(broker: &Broker, queue: &Name, key: Key) -> KeyRequest {
+fn request_to_store(claim: &Claim, queue: &Name, key: Key) -> KeyRequest {
     let request = lookup(queue, key.id);
-    KeyRequest { store: Some((key, broker.runtime.limits.idempotency_window)), ..request }
+    KeyRequest { store: Some((key, claim.window)), ..request }
 }
 
 pub fn lookup(queue: &Name, id: KeyId) -> KeyRequest {

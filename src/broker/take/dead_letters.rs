@@ -172,7 +172,7 @@ async fn move_portion_to(
 ) -> Portion {
     letters.confirm().await;
     let mut recent = RecentHeaders::default();
-    let time = Clock::new_id().time.display().to_string();
+    let time = Clock::time_of_day().display().to_string();
     let copies = Vec::from_iter(
         letters
             .deliveries()

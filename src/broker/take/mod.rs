@@ -2,6 +2,7 @@
 
 pub mod checkouts;
 pub mod dead_letters;
+pub mod move_tasks;
 pub mod moves;
 pub mod searches;
 pub mod tails;

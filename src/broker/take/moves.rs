@@ -153,7 +153,7 @@ pub(super) async fn carry(
             None => report.homeless += 1,
         }
     }
-    let time = Clock::new_id().time.display().to_string();
+    let time = Clock::time_of_day().display().to_string();
     let mut recent = RecentHeaders::default();
     let mut has_moved = vec![false; entries.len()];
     let mut result = Ok(());

@@ -1,6 +1,6 @@
 //! Each hook: what it is given, and what is made of its results.
 
-use std::cell::{RefCell, RefMut};
+use std::cell::{Cell, RefCell, RefMut};
 
 use mlua::{Function, LuaString, Table, Value};
 
@@ -17,16 +17,19 @@ const MAX_RUN_LENGTH: usize = 256;
 
 /// A client as scripts see it. Its table lasts as long as the connection and the script do.
 pub struct Conn {
-    pub front_end: FrontEnd,
+    /// That of its current request.
+    pub front_end: Cell<FrontEnd>,
     pub peer: Box<str>,
-    /// The cached Lua table, after the edition of the script that made it and the user that it
-    /// shows. It is made anew for another edition, and updated for another user.
-    table: RefCell<(Option<u64>, Option<Principal>, Value)>,
+    /// The cached Lua table, after the edition of the script that made it and the user and protocol that
+    /// it shows. It is made anew for another edition, and updated for others of those.
+    table: RefCell<(Option<u64>, Option<Shown>, Value)>,
 }
+
+type Shown = (Principal, FrontEnd);
 
 impl Conn {
     pub fn new(front_end: FrontEnd, peer: Box<str>) -> Self {
-        Self { front_end, peer, table: RefCell::default() }
+        Self { front_end: front_end.into(), peer, table: RefCell::default() }
     }
 }
 
@@ -209,17 +212,17 @@ impl Script {
         let mut cached = conn.table.borrow_mut();
         let (edition, known, value) = &mut *cached;
         if *edition != Some(self.edition) {
-            *value =
-                Value::Table(self.lua.create_table_from([
-                    ("protocol", conn.front_end.into()),
-                    ("peer", &*conn.peer),
-                ])?);
+            *value = Value::Table(self.lua.create_table_from([("peer", &*conn.peer)])?);
             *edition = Some(self.edition);
             *known = None;
         }
-        if let (Value::Table(table), false) = (&*value, known.as_ref() == Some(who)) {
+        let front_end = conn.front_end.get();
+        let is_current =
+            known.as_ref().is_some_and(|shown| shown.0 == *who && shown.1 == front_end);
+        if let (Value::Table(table), false) = (&*value, is_current) {
             table.raw_set("user", who.label())?;
-            *known = Some(who.clone());
+            table.raw_set("protocol", <&str>::from(front_end))?;
+            *known = Some((who.clone(), front_end));
         }
         Ok(RefMut::map(cached, |(.., value)| value))
     }
