@@ -179,7 +179,7 @@ async fn collect(
         {
             return Err(Refusal::Memory.into());
         }
-        client.runtime.metrics.bytes_in[client.api.front_end].inc_by(data.len() as u64);
+        client.runtime.metrics.bytes_in[client.session.front_end()].inc_by(data.len() as u64);
         if total > ALLOWANCE {
             bytes.reserve(most.min(FIRST_CAPACITY).saturating_sub(bytes.len()));
         }

@@ -64,8 +64,17 @@ fn check_own_page(client: &HttpClient, headers: &HeaderMap) -> Result<(), Error>
 
 /// Makes the session act as the request's user.
 pub async fn authenticate(client: &HttpClient, headers: &HeaderMap) -> Result<(), Error> {
+    authenticate_by(client, headers, headers.get(AUTHORIZATION)).await
+}
+
+/// The same with these credentials, whichever the request has.
+pub async fn authenticate_by(
+    client: &HttpClient,
+    headers: &HeaderMap,
+    credentials: Option<&HeaderValue>,
+) -> Result<(), Error> {
     client.session.log_out(Principal::user(client.user.clone()));
-    let Some(credentials) = headers.get(AUTHORIZATION) else {
+    let Some(credentials) = credentials else {
         // A page whose own name resolves to loopback sends no origin either, but cannot hide its name.
         let is_local = |host: &HeaderValue| {
             Authority::try_from(host.as_bytes())

@@ -1,4 +1,4 @@
-//! The data API, and OTLP.
+//! The data API, OTLP and SQS.
 
 mod body;
 mod client;
@@ -20,6 +20,7 @@ mod response;
 mod routes;
 mod searches;
 mod socket;
+mod sqs;
 mod streams;
 mod subscriptions;
 

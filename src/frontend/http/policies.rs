@@ -55,13 +55,17 @@ async fn change(
     queue: &Name,
     edit: impl Fn(&PolicyKeys) -> Result<PolicyKeys, String>,
 ) -> Result<Payload, Error> {
-    match policies::change(&client.session, queue, edit).await {
-        Ok(()) => Ok(shown(client, queue)),
-        Err(Objection::Refused(refusal)) => Err(refusal.into()),
-        Err(Objection::Invalid(cause)) => Err(Error::bad_request(cause)),
-        Err(Objection::Lacks(right, on)) => Err(Error::Refused(
-            Refusal::Permission,
-            Some(explain::missing_right(&client.session, right, &on)),
-        )),
+    policies::change(&client.session, queue, edit).await.map_err(|it| refusal(client, it))?;
+    Ok(shown(client, queue))
+}
+
+pub fn refusal(client: &HttpClient, objection: Objection) -> Error {
+    match objection {
+        Objection::Refused(refusal) => refusal.into(),
+        Objection::Invalid(cause) => Error::bad_request(cause),
+        Objection::Lacks(right, on) => {
+            let cause = explain::missing_right(&client.session, right, &on);
+            Error::Refused(Refusal::Permission, Some(cause))
+        }
     }
 }

@@ -13,22 +13,22 @@ use super::request::{ApiRequest, DurationOption, options};
 use super::{body, fields, intake};
 use crate::actors::queue::Replies;
 use crate::model::access::Right;
+use crate::model::rules::Policy;
 use crate::model::{
-    Command, Counts, Destination, Fetch, Kind, LeaseId, Nack, Name, Op, Outcome, SendMode,
-    Settlement,
+    Command, Counts, Delivery, Destination, Fetch, Kind, LeaseId, Nack, Name, Op, Outcome,
+    SendMode, Settlement,
 };
 use crate::protocol::json::{self, MessageJson, Settled};
 use crate::runtime::memory::ALLOWANCE;
 use crate::session::Presence;
 
 /// The most messages or queues in one answer.
-const MAX_ITEMS: usize = 1000;
+pub const MAX_ITEMS: usize = 1000;
 
 /// How much of a nack's error is kept, in bytes.
 const MAX_ERROR: usize = 4096;
 
 const DEFAULT_QUERY_WAIT: Duration = Duration::from_secs(30);
-const DEFAULT_EXTENSION: Duration = Duration::from_secs(30);
 
 pub fn at_most(wanted: Option<NonZeroUsize>, default: usize) -> usize {
     wanted.map_or(default, NonZeroUsize::get).min(MAX_ITEMS)
@@ -73,8 +73,23 @@ pub async fn show(client: &HttpClient, replies: Vec<Replies>) -> Payload {
 
 async fn show_after(
     client: &HttpClient,
-    mut replies: Vec<Replies>,
+    replies: Vec<Replies>,
     acknowledged: Option<Settled>,
+) -> Payload {
+    let encode = |deliveries: &[(&Delivery, &Name)]| {
+        json::answer(
+            deliveries.iter().map(|(it, queue)| MessageJson::new(it, queue)).collect(),
+            acknowledged,
+        )
+    };
+    show_as(client, replies, encode).await
+}
+
+/// The same in any format. `encode` gets each message with its queue.
+pub async fn show_as(
+    client: &HttpClient,
+    mut replies: Vec<Replies>,
+    encode: impl FnOnce(&[(&Delivery, &Name)]) -> Vec<u8>,
 ) -> Payload {
     let memory_size = replies.iter().map(Replies::memory_size).sum();
     if memory_size > ALLOWANCE && client.runtime.memory.is_congested() {
@@ -88,9 +103,9 @@ async fn show_after(
         replies.clear();
     }
     let sources = replies.iter().filter_map(|replies| Some((replies, replies.address()?)));
-    let shown = sources
-        .flat_map(|(replies, queue)| replies.deliveries().map(|it| MessageJson::new(it, queue)));
-    let payload = Payload::whole(json::answer(shown.collect(), acknowledged), replies);
+    let deliveries =
+        sources.flat_map(|(replies, queue)| replies.deliveries().map(move |it| (it, queue)));
+    let payload = Payload::whole(encode(&Vec::from_iter(deliveries)), replies);
     client.hold(payload.size());
     payload
 }
@@ -142,7 +157,8 @@ pub async fn extend(
 ) -> Result<Payload, Error> {
     options!(request, lease: DurationOption);
     let of_policy = || client.runtime.access.read().rules().policy(&name)?.lease;
-    let span = lease.map(lease_span).transpose()?.or_else(of_policy).unwrap_or(DEFAULT_EXTENSION);
+    let span =
+        lease.map(lease_span).transpose()?.or_else(of_policy).unwrap_or(Policy::DEFAULT_LEASE);
     let fields = fields::read(client, request, &["ids"]).await?;
     answer_settlement(client, &name, fields.ids, Settlement::Extend(span)).await
 }
@@ -215,13 +231,7 @@ pub async fn query(
 }
 
 pub async fn counts(client: &HttpClient, name: Name) -> Result<Payload, Error> {
-    let replies = client.session.run_one(&name, Op::Count).await?;
-    let counts = if let [Outcome::Counts(counts)] = replies.outcomes() {
-        *counts
-    } else {
-        Counts::default()
-    };
-    Ok(Payload::json(&shown_counts(&name, counts)))
+    Ok(Payload::json(&shown_counts(&name, client.session.counts(&name).await?)))
 }
 
 pub async fn list(client: &HttpClient, request: &ApiRequest<'_>) -> Result<Payload, Error> {

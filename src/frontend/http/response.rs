@@ -75,9 +75,12 @@ fn allowed_fields(fields: &HeaderMap) -> String {
     let asked =
         fields.get(header::ACCESS_CONTROL_REQUEST_HEADERS).and_then(|asked| asked.to_str().ok());
     let asked = asked.unwrap_or_default().to_ascii_lowercase();
-    let asked = asked
-        .split(',')
-        .map(str::trim)
-        .filter(|field| headers::is_read(field) && !always.contains(field));
+    let asked = asked.split(',').map(str::trim).filter(|field| {
+        (headers::is_read(field) || is_of_aws_sdk(field)) && !always.contains(field)
+    });
     Vec::from_iter(always.into_iter().chain(asked)).join(", ")
+}
+
+fn is_of_aws_sdk(field: &str) -> bool {
+    ["x-amz", "amz-sdk-"].iter().any(|prefix| field.starts_with(prefix))
 }

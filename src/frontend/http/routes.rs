@@ -14,11 +14,12 @@ use super::intake::{Batch, Loki, Otlp, Restore, Single, ingest, otlp};
 use super::payload::Payload;
 use super::request::ApiRequest;
 use super::{
-    body, console, fields, guard, overview, policies, queues, response, searches, streams,
+    body, console, fields, guard, overview, policies, queues, response, searches, sqs, streams,
     subscriptions,
 };
 use crate::model::access::Right;
 use crate::model::{Destination, FrontEnd, Kind, Name, Refusal};
+use crate::protocol::sqs::ACCOUNT_PATH;
 use crate::session::explain;
 use crate::telemetry::HttpRefusal;
 use crate::telemetry::traces::Parent;
@@ -62,6 +63,7 @@ enum Action {
     /// For the queue or room in the path, or else for the listener's.
     Otlp(Option<Kind>),
     Loki(Option<Kind>),
+    Sqs,
 }
 
 impl Action {
@@ -73,7 +75,8 @@ impl Action {
             | Self::Describe
             | Self::Overview
             | Self::List
-            | Self::ListStreams => {
+            | Self::ListStreams
+            | Self::Sqs => {
                 return None;
             }
             Self::Send(kind) | Self::Batch(kind) | Self::Restore(kind) => (Right::Send, kind),
@@ -116,9 +119,11 @@ impl<'a> Path<'a> {
             Some(id) => (Self::Message, name, id),
             None => (Self::Queue(rest), name, ""),
         };
+        // Some clients of SQS post to their queue's URL.
+        let fixed = Self::Fixed(if path.starts_with(ACCOUNT_PATH) { "" } else { path });
         (after_name("/v1/queues/").map(of_queue))
             .or_else(|| after_name("/v1/rooms/").map(|(name, rest)| (Self::Room(rest), name, "")))
-            .unwrap_or((Self::Fixed(path), "", ""))
+            .unwrap_or((fixed, "", ""))
     }
 }
 
@@ -161,6 +166,7 @@ static ROUTES: &[Route] = &[
     (Method::GET, Path::Queue("/policy"), Action::ShowPolicy),
     (Method::PATCH, Path::Queue("/policy"), Action::UpdatePolicy),
     (Method::DELETE, Path::Queue("/policy"), Action::RemovePolicy),
+    (Method::POST, Path::Fixed(""), Action::Sqs),
 ];
 
 static OTLP_ROUTES: &[Route] = &[
@@ -238,6 +244,8 @@ async fn respond(client: Rc<HttpClient>, request: Request<Incoming>) -> Response
         *method == head.method
             || (head.method == Method::HEAD && method == Method::GET && action != Action::Subscribe)
     });
+    let is_sqs = matches!(route, Some((_, Action::Sqs)));
+    client.session.switch_to(if is_sqs { FrontEnd::Sqs } else { client.api.front_end });
     let result = async {
         let is_read = route.is_none()
             && site.has_console
@@ -262,7 +270,8 @@ async fn respond(client: Rc<HttpClient>, request: Request<Incoming>) -> Response
                 )),
             };
         };
-        if !is_public {
+        // A signature can be checked only once the body has come.
+        if !is_public && !is_sqs {
             guard::authenticate(client, &head.headers).await?;
         }
         let field = |name| head.headers.get_all(name).iter().filter_map(|it| it.to_str().ok());
@@ -277,14 +286,8 @@ async fn respond(client: Rc<HttpClient>, request: Request<Incoming>) -> Response
             ));
         }
         let query = head.uri.query().unwrap_or_default();
-        dispatch(
-            client,
-            action,
-            name,
-            id,
-            ApiRequest { headers: &head.headers, body: &mut body, query },
-        )
-        .await
+        let request = ApiRequest { headers: &head.headers, body: &mut body, query };
+        dispatch(client, action, Target { path: head.uri.path(), name, id }, request).await
     };
     let result = result.await;
     let has_stalled = matches!(result, Err(Error::Http(HttpRefusal::RequestTimeout, _)));
@@ -292,6 +295,7 @@ async fn respond(client: Rc<HttpClient>, request: Request<Incoming>) -> Response
         error.report(&client.session);
         let failure = match route {
             Some((_, Action::Otlp(_))) => otlp::failure,
+            Some((_, Action::Sqs)) => sqs::failure,
             _ => site.failure,
         };
         failure(&head.headers, &error, error.status(client.session.is_logged_in()))
@@ -342,11 +346,17 @@ fn no_route(path: &str, site: &Site) -> &'static str {
     }
 }
 
+/// A request's path, and the parts of it that its route leaves open.
+struct Target<'a> {
+    path: &'a str,
+    name: &'a str,
+    id: &'a str,
+}
+
 async fn dispatch(
     client: &Rc<HttpClient>,
     action: Action,
-    name: &str,
-    id: &str,
+    Target { path, name, id }: Target<'_>,
     mut request: ApiRequest<'_>,
 ) -> Result<Payload, Error> {
     let name =
@@ -428,6 +438,7 @@ async fn dispatch(
             Box::pin(restore(client, Destination { kind, name: name()? }, request)).await
         }
         Action::Otlp(kind) => Box::pin(ingest::<Otlp>(client, destination(kind)?, request)).await,
+        Action::Sqs => return Box::pin(sqs::serve(client, path, request)).await,
         Action::Loki(kind) => Box::pin(ingest::<Loki>(client, destination(kind)?, request)).await,
     };
     let Err(Error::Refused(Refusal::Permission, None)) = result else { return result };
@@ -477,7 +488,9 @@ mod tests {
             Path::Message => "/v1/queues/{name}/messages/{message_id}".to_owned(),
             Path::Room(rest) => format!("/v1/rooms/{{name}}{rest}"),
         };
-        let routes = ROUTES.iter().map(|(method, path, _)| format!("{method} {}", template(*path)));
+        // Amazon describes SQS.
+        let own = ROUTES.iter().filter(|(.., action)| *action != Action::Sqs);
+        let routes = own.map(|(method, path, _)| format!("{method} {}", template(*path)));
         assert_eq!(documented, routes.collect());
     }
 }

@@ -134,7 +134,7 @@ impl AsyncWrite for HyperSocket {
         }
         let count = ready!(self.watch(progress, cx))?;
         self.dirty = true;
-        self.client.runtime.metrics.bytes_out[self.client.api.front_end].inc_by(count as u64);
+        self.client.runtime.metrics.bytes_out[self.client.session.front_end()].inc_by(count as u64);
         Poll::Ready(Ok(count))
     }
 

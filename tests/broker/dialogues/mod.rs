@@ -54,6 +54,7 @@ mod policies;
 mod queued;
 mod redis;
 mod searches;
+mod sqs;
 mod syslog;
 mod tail;
 mod tinymq;

@@ -11,10 +11,11 @@ use serde_json::json;
 use super::volume::Volume;
 use super::{MIB, await_space, expect_within_promise, purge, send_otlp, stack_traces};
 use crate::support::files::Files;
-use crate::support::log_lines::{log_lines, scramble};
+use crate::support::log_lines::{log_line, log_lines, scramble};
 use crate::support::numbered::lines;
 use crate::support::streams::OPEN_ROOMS;
 use crate::support::wire::http::{Answer, Http, Taken};
+use crate::support::wire::sqs;
 use crate::support::{Broker, Cluster, Destination, Nats, Site, Transport, patiently};
 
 const STEPS: usize = 400;
@@ -113,7 +114,7 @@ impl Player {
         let queue = self.queue();
         let path = format!("/v1/queues/{queue}");
         let count = 1 + self.below(1000) as usize;
-        match self.below(31) {
+        match self.below(34) {
             0..=2 => http.post(&format!("{path}/batch"), log_lines(0..count)),
             3 => http.post(&format!("{path}/batch"), lines(0..count / 4 + 1)),
             4 => {
@@ -155,6 +156,19 @@ impl Player {
             26 => http.delete(&format!("{path}/messages?where=severity%3Ddebug")),
             27 => http.post(&format!("{path}/move?to=moved&where=severity%3Dwarn"), ""),
             28 => http.patch(&queue, json!({ "lease": format!("{count}s") })),
+            29 => {
+                let entry = |at| json!({ "MessageBody": log_line(at), "MessageDeduplicationId": if count < 300 { format!("{count}-{at}") } else { String::new() } });
+                http.sqs("SendMessageBatch", &queue, sqs::entries((0..count / 10 + 1).map(entry)))
+            }
+            30 => {
+                // Celery exits if a receive fails, however full the broker is.
+                let received = http.receive(&queue, 0);
+                match received.is_empty() {
+                    true => http.sqs("ListQueues", &queue, json!({})),
+                    false => http.delete_messages(&queue, &received),
+                }
+            }
+            31 => http.sqs("TagQueue", "jobs", json!({ "Tags": { "size": "x".repeat(count) } })),
             _ => http.post(&format!("{path}/take?max={}", count / 10 + 1), ""),
         }
     }

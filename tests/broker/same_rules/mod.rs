@@ -28,10 +28,11 @@ enum FrontEnd {
     Forward,
     Redis,
     Syslog,
+    Sqs,
 }
 
 impl FrontEnd {
-    const OTHERS: [Self; 8] = [
+    const OTHERS: [Self; 9] = [
         Self::Http,
         Self::KeyedHttp,
         Self::Http2,
@@ -40,6 +41,7 @@ impl FrontEnd {
         Self::Forward,
         Self::Redis,
         Self::Syslog,
+        Self::Sqs,
     ];
 
     /// Whether a send to a full queue waits, instead of being refused at once.
@@ -147,6 +149,7 @@ fn play_and_compare(
             FrontEnd::Loki => players::loki(site, steps),
             FrontEnd::Forward => untold += players::forward(site, steps),
             FrontEnd::Redis => players::redis(site, steps),
+            FrontEnd::Sqs => players::sqs(site, steps),
             FrontEnd::Syslog => untold += players::syslog(site, steps),
         }
     }

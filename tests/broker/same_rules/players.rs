@@ -1,14 +1,14 @@
 //! Plays the steps of a script through one front end, and expects the model's answers.
 
 use prost::Message;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::model::{Step, Verdict};
 use crate::support::Site;
 use crate::support::otlp::export;
 use crate::support::wire::http::{bodies, request};
 use crate::support::wire::http2::{Connection, run};
-use crate::support::wire::{QueueProtocol, forward, lineup, msglite, queued, tinymq};
+use crate::support::wire::{QueueProtocol, forward, lineup, msglite, queued, sqs, tinymq};
 
 /// The steps of a script, each with the name of its queue.
 pub type Steps<'a> = [(&'a str, &'a Step)];
@@ -235,7 +235,7 @@ pub fn loki(site: &Site, steps: &Steps) {
         Step::Send(body, _) => request(
             &format!("POST /v1/queues/{queue}/loki/api/v1/push"),
             &["Content-Type: application/json"],
-            serde_json::json!({ "streams": [{ "values": [["1", body]] }] }).to_string(),
+            json!({ "streams": [{ "values": [["1", body]] }] }).to_string(),
         ),
         Step::Take(_) => request(&format!("POST /v1/queues/{queue}/take"), &[], ""),
     });
@@ -276,4 +276,36 @@ pub fn forward(site: &Site, steps: &Steps) -> u64 {
         }
     }
     refused
+}
+
+/// Sends that follow each other to one queue are a batch. A take is a receive and a delete.
+pub fn sqs(site: &Site, steps: &Steps) {
+    let mut http = site.http();
+    for batch in
+        steps.chunk_by(|a, b| a.0 == b.0 && matches!((a.1, b.1), (Step::Send(..), Step::Send(..))))
+    {
+        let queue = batch[0].0;
+        if let Step::Take(body) = batch[0].1 {
+            let received = http.sqs("ReceiveMessage", queue, json!({})).received();
+            assert_eq!(sqs::each(&received, "Body"), body.as_slice());
+            received.into_iter().for_each(|it| _ = http.sqs("DeleteMessage", queue, it).ok());
+            continue;
+        }
+        let sends = batch.iter().filter_map(|(_, step)| match step {
+            Step::Send(body, verdict) => Some((body, verdict)),
+            Step::Take(_) => None,
+        });
+        let entries = sqs::entries(sends.clone().map(|(body, _)| json!({ "MessageBody": body })));
+        let answer = http.sqs("SendMessageBatch", queue, entries).ok();
+        for (at, (_, verdict)) in sends.enumerate() {
+            let failure =
+                answer["Failed"].as_array().unwrap().iter().find(|it| it["Id"] == *at.to_string());
+            let expected = match verdict {
+                Verdict::Accepted => None,
+                Verdict::Full => Some("RequestThrottled"),
+                Verdict::TooLarge => Some("InvalidParameterValue"),
+            };
+            assert_eq!(failure.and_then(|it| it["Code"].as_str()), expected, "{answer}");
+        }
+    }
 }

@@ -9,7 +9,9 @@ use super::seek;
 use crate::client::output;
 use crate::support::files::{self, Files};
 use crate::support::streams::{append, append_by, describe, is_error, read, stream};
-use crate::support::{Broker, Flow, Launch, Nats, Process, Proxy, Site, Transport, patiently};
+use crate::support::{
+    Broker, Flow, Launch, Nats, Process, Proxy, Site, Transport, moto, patiently,
+};
 
 struct Store {
     address: SocketAddr,
@@ -21,11 +23,7 @@ struct Store {
 impl Store {
     /// It has the bucket `archive`.
     fn start() -> Self {
-        let server = Launch::tool("moto_server").args("--host 127.0.0.1 --port 0").spawn();
-        let listens_on =
-            || server.log().split_once("Running on http://")?.1.split_once('\n')?.0.parse().ok();
-        patiently("the S3 server", || listens_on().is_some());
-        let address = listens_on().unwrap();
+        let (server, address) = moto::start();
         let store = Self { address, link: Proxy::to(address), _server: server };
         store.call("--request PUT", "");
         store

@@ -8,6 +8,7 @@ mod launch;
 pub mod line;
 pub mod log_lines;
 pub mod markdown;
+pub mod moto;
 mod nats;
 pub mod numbered;
 pub mod otlp;

@@ -26,6 +26,7 @@ use crate::session::{Feed, Presence, Session, mark_delivered};
 pub struct Api {
     pub(super) allowed_origins: Arc<[String]>,
     pub(super) on_loopback: bool,
+    pub(super) has_tls: bool,
     pub(super) front_end: FrontEnd,
     /// Where the records go whose request names no queue.
     pub(super) to: Destination,
@@ -39,6 +40,7 @@ impl Api {
         Self {
             allowed_origins: config.allowed_origins.clone().into(),
             on_loopback: listener.address.is_loopback(),
+            has_tls: listener.tls.is_some(),
             front_end: if listener.service == Service::Otlp {
                 FrontEnd::Otlp
             } else {

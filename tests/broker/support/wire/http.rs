@@ -9,6 +9,7 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 use serde_json::{Value, json};
 
+use super::sqs;
 use crate::support::{Client, Site};
 
 client!(Http, http);
@@ -158,7 +159,8 @@ impl Http {
         if let Some(length) = answer.header("content-length") {
             answer.bytes = self.read(length.parse().unwrap());
         }
-        if answer.header("content-type") == Some("application/json") && !answer.bytes.is_empty() {
+        let is_json = matches!(answer.header("content-type"), Some("application/json" | sqs::JSON));
+        if is_json && !answer.bytes.is_empty() {
             answer.json = serde_json::from_slice(&answer.bytes).unwrap();
         }
         answer

@@ -37,6 +37,7 @@ pub mod minimonkey;
 pub mod msglite;
 pub mod queued;
 pub mod redis;
+pub mod sqs;
 pub mod tinymq;
 
 pub use any_queue::QueueProtocol;
