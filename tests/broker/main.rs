@@ -36,6 +36,7 @@ mod same_rules;
 mod shutdown;
 mod sinks;
 mod soak;
+mod sqs;
 mod storage;
 mod stores;
 mod streams;

@@ -36,7 +36,7 @@ fn the_guide_s_workers_fail_a_job_keep_a_lease_and_stop_gracefully() {
     for (language, name, program) in
         [("python", "worker.py", "python"), ("js", "worker.mjs", "node")]
     {
-        let source = blocks(GUIDE, language).next().unwrap();
+        let source = blocks(GUIDE, language).last().unwrap();
         assert!(source.lines().count() < 30, "{name} is too long");
         let files = Files::new(blocks(GUIDE, "toml").next().unwrap());
         files.write(name, source);
