@@ -2,10 +2,12 @@
 
 #![allow(clippy::unwrap_used, reason = "a panic is how a fault is reported")]
 
+mod sqs;
 pub(crate) mod streams;
 
 use std::time::{Duration, Instant};
 
+pub use sqs::sqs;
 use streams::MAX_BODY;
 
 use crate::cluster::wire::{Call, Heartbeat, Note, Presence};
@@ -308,6 +310,7 @@ mod tests {
             syslog,
             forward,
             loki,
+            sqs,
             batch,
             otlp,
             fields,
