@@ -23,6 +23,7 @@ mod requests;
 mod scaling;
 mod server;
 mod speed;
+mod sqs;
 mod streams;
 mod text;
 mod threads;

@@ -7,7 +7,7 @@ use crate::race::{BRISK, Contender, Pace, Sample, race};
 use crate::report::{Ratios, Report, Row, median};
 use crate::server::Broker;
 use crate::wires::Wire;
-use crate::{fan_out, ingest, queueing, requests};
+use crate::{fan_out, ingest, queueing, requests, sqs};
 
 const HOOKS: &str = "--hooks reader.luau";
 
@@ -35,6 +35,10 @@ pub fn rows(report: &mut Report) -> Result<()> {
         let on = |wire| queueing::contender(wire, "", shape, 0);
         report.timed_row(work, BRISK, || on(wire), |ours| compare(target, [ours, on(peer)]))?;
     }
+    let ours = || sqs::contender(ONE_AT_A_TIME);
+    report.timed_row("SQS in signed batches of ten", BRISK, ours, |ours| {
+        compare(2.0, [ours, queueing::contender(Wire::Beanstalkd, "", ONE_AT_A_TIME, 0)])
+    })?;
     let on =
         |broker: Broker| queueing::contender_on(broker.start_with("")?, Wire::Redis, PIPELINED, 0);
     let ours = || on(Broker::Quintet("redis"));
