@@ -56,6 +56,9 @@ fn check(
     }
     if let Some(to) = after.dead_letter.clone().filter(|_| after.dead_letter != before.dead_letter)
     {
+        if to.is_reply_address() {
+            return Err(Objection::Invalid("dead_letter: a reply address is no queue".to_owned()));
+        }
         need(Right::Send, Destination::queue(to))?;
     }
     if let Some(room) = after.from.clone().filter(|_| after.source() != before.source()) {

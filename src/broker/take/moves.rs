@@ -231,10 +231,13 @@ fn home_of(message: &Message) -> Option<&str> {
     message.headers().filter(|headers| headers.get(REDRIVEN).is_none())?.get(HOME)
 }
 
-/// The message without its attempts, and with what is left of its time to live.
+/// The message without its attempts, and with what is left of its time to live. A dead letter has that
+/// from its dead-letter queue, and so leaves it there.
 fn fresh_copy(entry: &Entry, from: &Name, now: Time) -> Message {
     let mut copy = entry.to_message(from);
-    copy.set_ttl(copy.ttl().map(|ttl| ttl.saturating_sub(now.since(entry.arrived))));
+    let has = |name| entry.message.headers().is_some_and(|headers| headers.get(name).is_some());
+    let ttl = copy.ttl().filter(|_| !has("quintet.dead.queue") || has("quintet.redriven"));
+    copy.set_ttl(ttl.map(|ttl| ttl.saturating_sub(now.since(entry.arrived))));
     *copy.history_mut() =
         History { sent_by_on_drop: copy.history().sent_by_on_drop, ..History::default() };
     copy
