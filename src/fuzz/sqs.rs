@@ -54,6 +54,10 @@ pub fn sqs(input: &[u8]) {
 
 /// A receiver is given the checksums that the sender was.
 fn check_round_trip(outgoing: Outgoing) {
+    // Such a body comes out as text if it can.
+    if outgoing.message_attributes.contains_key("quintet.encoding") {
+        return drop(messages::prepare(outgoing, Default::default()));
+    }
     let Ok(prepared) = messages::prepare(outgoing, Default::default()) else { return };
     let sent = json!(prepared.checksums);
     let entry = Entry { arrived: NOW, message: prepared.message };

@@ -1,5 +1,7 @@
 //! Sends in which each message has its own headers and its own result.
 
+use std::cell::RefCell;
+use std::collections::HashMap;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -7,7 +9,9 @@ use tokio::sync::{Mutex, MutexGuard};
 
 use super::{Refused, Retry, Session, Storing, source};
 use crate::broker::send::keyed::{self, Recalled};
-use crate::model::{Destination, Fingerprint, KeyId, Message, MessageId, Refusal, SendMode};
+use crate::model::{
+    Destination, Fingerprint, GroupId, KeyId, Message, MessageId, Refusal, SendMode,
+};
 use crate::runtime::clock::Clock;
 use crate::runtime::workspace::UnpackPermit;
 
@@ -30,8 +34,19 @@ pub async fn send(
     if entries.iter().any(|(_, deduplication)| deduplication.is_some()) {
         // The lock is fair, so they take their turns in order, and then wait for their commits together.
         let turns = Mutex::new(());
-        let in_turn = async |(message, deduplication)| {
-            send_one(session, to, message, deduplication, turns.lock().await).await
+        let held_back = RefCell::new(HashMap::<_, Refusal>::new());
+        let in_turn = async |(message, deduplication): (Message, _)| {
+            let turn = turns.lock().await;
+            let group = message.headers().and_then(|it| it.get(GroupId::HEADER)).map(str::to_owned);
+            // It would overtake an earlier one of its group, which its sender will send again.
+            if let Some(refusal) = group.as_ref().and_then(|it| held_back.borrow().get(it).cloned())
+            {
+                return Err(refusal);
+            }
+            let result = send_one(session, to, message, deduplication, turn).await;
+            let passing = result.clone().err().filter(|it| it.is_full() || it.is_passing());
+            held_back.borrow_mut().extend(group.zip(passing));
+            result
         };
         return Ok(join_all(entries.into_iter().map(&in_turn)).await);
     }

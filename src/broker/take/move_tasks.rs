@@ -8,8 +8,9 @@ use tokio::time::{Instant, sleep_until};
 
 use super::moves;
 use crate::broker::{Broker, policies};
+use crate::model::access::Right;
 use crate::model::rules::{MoveTask, TaskStatus};
-use crate::model::{Move, Name, Refusal, Time};
+use crate::model::{Kind, Move, Name, Refusal, Time};
 use crate::runtime::clock::Clock;
 
 /// How many tasks a queue remembers.
@@ -100,6 +101,15 @@ async fn move_for_a_beat(
     request: &Move,
     task: &mut MoveTask,
 ) -> Result<(), String> {
+    // A reload may have taken the right away meanwhile.
+    if !broker.runtime.access.read().allows(
+        &request.who,
+        Right::Receive,
+        Kind::Queue,
+        &request.from,
+    ) {
+        return Err(Refusal::Permission.to_string());
+    }
     let stopping = &broker.runtime.stopping;
     let end = Instant::now() + BEAT;
     let goal = task.rate.map_or(task.total, |rate| task.total.min(task.moved.saturating_add(rate)));

@@ -51,7 +51,7 @@ pub fn build(
     }
     if let Some(origin) = origin {
         set(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin.to_str().unwrap_or_default());
-        set(header::ACCESS_CONTROL_EXPOSE_HEADERS, "retry-after");
+        set(header::ACCESS_CONTROL_EXPOSE_HEADERS, "retry-after, x-amzn-query-error");
         set(header::ACCESS_CONTROL_ALLOW_METHODS, &methods());
         set(header::ACCESS_CONTROL_ALLOW_HEADERS, &allowed_fields(&request.headers));
     }

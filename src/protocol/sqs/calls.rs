@@ -1,14 +1,16 @@
 //! The requests. Unknown fields are ignored, as Amazon does, and an empty value counts as absent.
 
 use std::collections::{BTreeMap, HashSet};
+use std::fmt;
+use std::marker::PhantomData;
 use std::time::Duration;
 
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
-use super::MAX_ENTRIES;
 use super::fault::{Code, Fault};
 use super::names::{Arn, QueueUrl};
+use super::{MAX_ENTRIES, MAX_WITHOUT_BODIES};
 
 pub type Pairs = BTreeMap<String, String>;
 
@@ -75,6 +77,42 @@ fn or_empty<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(
     Option::deserialize(from).map(Option::unwrap_or_default)
 }
 
+/// Reads one entry more than a batch may have, and skips the rest.
+fn first_entries<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    from: D,
+) -> Result<Vec<T>, D::Error> {
+    struct Entries<T>(PhantomData<T>);
+    impl<'de, T: Deserialize<'de>> Visitor<'de> for Entries<T> {
+        type Value = Vec<T>;
+
+        fn expecting(&self, to: &mut fmt::Formatter) -> fmt::Result {
+            to.write_str("a list of entries")
+        }
+
+        fn visit_unit<E>(self) -> Result<Vec<T>, E> {
+            Ok(Vec::new())
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Vec<T>, A::Error> {
+            let first =
+                std::iter::from_fn(|| items.next_element().transpose()).take(MAX_ENTRIES + 1);
+            let first: Vec<T> = first.collect::<Result<_, _>>()?;
+            while first.len() > MAX_ENTRIES && items.next_element::<IgnoredAny>()?.is_some() {}
+            Ok(first)
+        }
+    }
+    from.deserialize_any(Entries(PhantomData))
+}
+
+/// A message's attributes, unless their text is so long that they could never fit its headers.
+fn attributes<'de, D: Deserializer<'de>>(from: D) -> Result<BTreeMap<String, Attribute>, D::Error> {
+    let text = <&serde_json::value::RawValue>::deserialize(from)?.get();
+    if text.len() > MAX_WITHOUT_BODIES {
+        return Err(serde::de::Error::custom("a message's attributes may have 64 KiB"));
+    }
+    serde_json::from_str(text).map(Option::unwrap_or_default).map_err(serde::de::Error::custom)
+}
+
 /// A request about one queue.
 #[derive(Debug)]
 pub struct Single<T> {
@@ -126,7 +164,7 @@ fn twice<'de, D: Deserializer<'de>, A: DeserializeOwned, B: DeserializeOwned>(
 #[serde(rename_all = "PascalCase", bound = "T: DeserializeOwned")]
 pub struct Batch<T> {
     pub queue_url: QueueUrl,
-    #[serde(default = "Vec::new", deserialize_with = "or_empty")]
+    #[serde(default = "Vec::new", deserialize_with = "first_entries")]
     entries: Vec<Entry<T>>,
 }
 
@@ -177,9 +215,9 @@ impl Seconds {
 pub struct Outgoing {
     pub message_body: String,
     pub delay_seconds: Option<Seconds>,
-    #[serde(default, deserialize_with = "or_empty")]
+    #[serde(default, deserialize_with = "attributes")]
     pub message_attributes: BTreeMap<String, Attribute>,
-    #[serde(default, deserialize_with = "or_empty")]
+    #[serde(default, deserialize_with = "attributes")]
     pub message_system_attributes: BTreeMap<String, Attribute>,
     #[serde(default, deserialize_with = "or_empty")]
     pub message_deduplication_id: String,

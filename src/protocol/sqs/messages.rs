@@ -171,7 +171,21 @@ pub fn prepare(outgoing: Outgoing, defaults: Defaults) -> Result<Prepared, Fault
     if system.keys().any(|&name| name != TRACE_HEADER) {
         return Err(invalid("the only system attribute that can be sent is AWSTraceHeader"));
     }
-    let own = || attributes.iter().chain(&system).map(|(&name, value)| (name, value.text()));
+    // So a message that has been received can be sent on as it came.
+    let decoded = attributes.get(ENCODING).map(|encoding| {
+        let bytes = BASE64_STANDARD
+            .decode(&body)
+            .ok()
+            .filter(|_| encoding.data_type == "String" && encoding.text() == "base64");
+        bytes.ok_or_else(|| {
+            invalid("quintet.encoding must be the String base64, and the body must be in that")
+        })
+    });
+    let decoded = decoded.transpose()?;
+    let own = || {
+        let all = attributes.iter().chain(&system).filter(|&(&name, _)| name != ENCODING);
+        all.map(|(&name, value)| (name, value.text()))
+    };
     Headers::check(own(), None).map_err(invalid)?;
     // A type also tells an ordinary attribute with the name of the trace header from that.
     let typed = attributes
@@ -183,7 +197,7 @@ pub fn prepare(outgoing: Outgoing, defaults: Defaults) -> Result<Prepared, Fault
     let labels = [(GroupId::HEADER, &*group), (DEDUPLICATION_ID, &*deduplication_id)];
     let labels = labels.into_iter().filter(|(_, value)| !value.is_empty());
 
-    let mut message = Message::new(body.as_bytes());
+    let mut message = Message::new(decoded.as_deref().unwrap_or(body.as_bytes()));
     message.set_headers(Headers::new(
         own().chain(types.iter().map(|(name, it)| (&**name, *it))).chain(labels),
     ));

@@ -3,8 +3,8 @@
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::support::files::Files;
-use crate::support::wire::sqs::{each, entries, request};
+use crate::support::files::{Files, reload, start};
+use crate::support::wire::sqs::{arn, each, entries, request};
 use crate::support::{Broker, eventually};
 
 #[test]
@@ -93,4 +93,81 @@ fn attributes_tags_and_deduplication_outlive_a_kill() {
     assert_eq!(before[1]["Attributes"]["VisibilityTimeout"], "1800");
     broker.kill();
     assert_eq!(state(&files.serve().start()), before);
+}
+
+#[test]
+fn a_dead_letter_leaves_the_retention_of_its_queue_behind() {
+    let broker = start(
+        "queue = [{ match = 'q', max_attempts = 1, dead_letter = 'dead' }, { match = 'dead', ttl = '2s' }]",
+    );
+    let mut http = broker.http();
+    http.put("q", "goes home\nstays");
+    for message in http.receive("q", 0) {
+        http.change_visibility("q", &message, 0).ok();
+    }
+    broker.await_depth("dead", 2);
+    assert_eq!(http.post("/v1/queues/dead/move?max=1", "").ok()["moved"], 1);
+    broker.await_dropped("expired", 1);
+    assert_eq!(http.drain("q"), ["goes home"]);
+    http.patch("q", json!({ "dead_letter": "quintet.reply.x" })).fails(400, "reply address");
+}
+
+#[test]
+fn a_refused_entry_is_not_overtaken_by_its_group() {
+    let broker = start("queue = [{ match = 'q.fifo', max_bytes = 10 }]");
+    let entry = |(body, group)| json!({ "MessageBody": body, "MessageGroupId": group, "MessageDeduplicationId": body });
+    let batch = entries([("aaaaaa", "g"), ("bbbbbb", "g"), ("c", "g"), ("d", "other")].map(entry));
+    let answer = broker.http().sqs("SendMessageBatch", "q.fifo", batch).ok();
+    assert_eq!(each(answer["Failed"].as_array().unwrap(), "Code"), ["RequestThrottled"; 2]);
+    assert_eq!(broker.http().drain("q.fifo"), ["aaaaaa", "d"]);
+}
+
+#[test]
+fn a_move_task_needs_its_rights_until_it_ends() {
+    let user = |rights: &str| {
+        format!("queue = [{{ match = 'named' }}]\nuser = [{{ name = 'anonymous', {rights} }}]")
+    };
+    let files = Files::new(user("send = ['queue:*'], receive = ['queue:*']"));
+    let mut broker = files.serve().start();
+    let start_from = |queue| {
+        broker.http().put(queue, &"x\n".repeat(1000));
+        let task = json!({ "SourceArn": arn(queue), "DestinationArn": arn("to"), "MaxNumberOfMessagesPerSecond": 1 });
+        broker.http().sqs("StartMessageMoveTask", queue, task)
+    };
+    start_from("unnamed").faults("AccessDenied", "admin");
+    start_from("named").ok();
+    files.write("quintet.toml", user("send = ['queue:*'], admin = ['queue:*']"));
+    reload(&mut broker);
+    eventually("the task to fail", || {
+        broker.http().patch("named", json!({})).ok().to_string().contains("permission denied")
+    });
+}
+
+#[test]
+fn bytes_can_be_sent_as_they_were_received_and_small_things_cannot_swell() {
+    let broker = Broker::start("--max-memory 64MiB");
+    let mut http = broker.http();
+    http.post("/v1/queues/q/messages", b"\xff\x00").ok();
+    let received = &http.receive("q", 0)[0];
+    let again = json!({ "MessageBody": received["Body"], "MessageAttributes": received["MessageAttributes"] });
+    http.sqs("SendMessage", "q", again).ok();
+    assert_eq!(http.drain("q"), [r"\xff\x00"]);
+
+    let before = broker.process.peak_memory();
+    let many = |item: &str| vec![item; (12 << 20) / item.len()].join(",");
+    for (operation, fields, code) in [
+        ("UntagQueue", format!(r#""TagKeys":[{}]"#, many(r#""a""#)), "InvalidParameterValue"),
+        (
+            "SendMessageBatch",
+            format!(r#""Entries":[{}]"#, many(r#"{"Id":"a","MessageBody":""}"#)),
+            "TooManyEntriesInBatchRequest",
+        ),
+    ] {
+        let target = format!("X-Amz-Target: AmazonSQS.{operation}");
+        broker
+            .http()
+            .call("POST /", &[&target], format!(r#"{{"QueueUrl":"q",{fields}}}"#))
+            .faults(code, "");
+    }
+    assert!(broker.process.peak_memory() < before + (40 << 20));
 }

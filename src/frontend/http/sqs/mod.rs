@@ -21,7 +21,7 @@ use super::payload::Payload;
 use super::request::ApiRequest;
 use crate::model::Digest;
 use crate::protocol::sqs::signature::{self, ALGORITHM, Signature};
-use crate::protocol::sqs::{Call, Code};
+use crate::protocol::sqs::{Call, Code, MAX_WITHOUT_BODIES};
 use crate::runtime::clock::Clock;
 
 const DEFAULT_REGION: &str = "us-east-1";
@@ -62,8 +62,11 @@ async fn carry_out(
     let signature = signature.map(Signature::parse).transpose()?;
     let secret = identify(client, fields, signature.as_ref()).await?;
 
-    let wire = body::read_wire(client, body, client.runtime.limits.max_request, false).await?;
     let target = text("x-amz-target").unwrap_or_default().to_owned();
+    let limit = client.runtime.limits.max_request;
+    let is_send = target.starts_with("AmazonSQS.SendMessage");
+    let limit = if is_send { limit } else { limit.min(MAX_WITHOUT_BODIES) };
+    let wire = body::read_wire(client, body, limit, false).await?;
     let must_hash = secret.is_some();
     let parser = move |body: Bytes| {
         let hash = must_hash.then(|| Digest::of(&body).0);

@@ -45,6 +45,11 @@ pub async fn start(context: &Context<'_>, request: MoveTasks) -> Result<Value, F
         return Err(invalid("MaxNumberOfMessagesPerSecond cannot be 0".to_owned()).into());
     }
     check_source(context, &from).await?;
+    // The task is recorded in the queue's policy, and the record outlasts its messages.
+    let is_declared = context.client.runtime.access.read().rules().declares(&from);
+    if !is_declared {
+        context.need(Right::Admin, &from)?;
+    }
     to.iter().try_for_each(|to| context.need(Right::Send, to))?;
     let started = move_tasks::start(context.session(), from.clone(), to, rate).await?;
     Ok(json!({ "TaskHandle": handle(&from, started) }))
