@@ -25,6 +25,8 @@ fn a_backlog_is_read_once_however_many_clients_need_its_hashes() {
     broker.stop();
 
     let broker = Broker::start(&flags);
+    // Compression that the stop has cut short goes on now, and reads too.
+    broker.process.await_rest("the start");
     let before = bytes_read(&broker);
     thread::scope(|scope| {
         for n in 0..30 {

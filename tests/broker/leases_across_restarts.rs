@@ -117,7 +117,10 @@ fn an_envelope_outlives_a_route_a_kill_and_a_dead_letter_queue(nats: Option<Nats
     let dead = lasting.http().take("dead", "max=9");
     assert_eq!(dead.len(), 3);
     for (mut expected, dead) in doomed.into_iter().zip(dead) {
-        let cause = [("queue", "once"), ("reason", "max_attempts"), ("attempts", "1")];
+        let died = &*dead.headers["quintet.dead.time"];
+        assert!(died >= &*dead.time);
+        let cause =
+            [("queue", "once"), ("reason", "max_attempts"), ("attempts", "1"), ("time", died)];
         expected
             .headers
             .extend(cause.map(|(name, value)| (format!("quintet.dead.{name}"), value.to_owned())));

@@ -50,7 +50,7 @@ use super::handle::{ActorMessage, Handle, shrink};
 use super::lifecycle::{Lifecycle, NamedActor, Role};
 use crate::model::queue::Shelf;
 use crate::model::stream::Bookmark;
-use crate::model::{Delivery, Entry, Name, Position, Refusal, Run, RunId, Time};
+use crate::model::{Delivery, Entry, Name, Position, Refusal, Run, RunId, Spender, Time};
 use crate::runtime::slices::wake_after_others;
 use crate::runtime::timer::{Driven, start_driving};
 use crate::storage::{Done, Receipt};
@@ -178,7 +178,7 @@ messages! {
     Evict() => |state| state.evict();
     Damaged(deliveries: Vec<Delivery>) => |state| state.drop_damaged(deliveries);
     TakeStock(done: Done<Inventory>) => |state| _ = done.send(surveys::take_stock(state));
-    Survey(shelf: Shelf, after: Position, most: usize, done: Done<Slice>) => |state| _ = done.send(surveys::survey(state, shelf, after, most));
+    Survey(shelf: Shelf, after: Position, most: usize, spender: Option<Spender>, done: Done<Slice>) => |state| _ = done.send(surveys::survey(state, shelf, after, most, spender));
     Extract(wanted: Extraction, done: Done<Extracted>) => |state| _ = done.send(surveys::extract(state, &wanted));
     RestoreBookmark(item: RunId, bookmark: Bookmark, done: oneshot::Sender<()>) => |state| { reading::restore(state, item, bookmark); _ = done.send(()) };
     NextErrand(done: oneshot::Sender<Option<Errand>>) => |state| _ = done.send(reading::next_errand(state));

@@ -6,7 +6,7 @@ use super::replies::Replies;
 use super::state::State;
 use crate::model::queue::{Need, Shelf};
 use crate::model::{
-    Custody, Delivery, DropReason, MessageState, Outcome, Position, Refusal, Run, Time,
+    Custody, Delivery, DropReason, MessageState, Outcome, Position, Refusal, Run, Spender, Time,
 };
 
 /// A slice ends at this many messages, or once they take this much when they are loaded.
@@ -59,13 +59,19 @@ pub(super) fn take_stock(state: &mut State) -> Result<Inventory, Refusal> {
     Ok(Inventory { runs, latest })
 }
 
+/// It is refused if there is no memory for `spender`.
 pub(super) fn survey(
     state: &mut State,
     shelf: Shelf,
     after: Position,
     most: usize,
+    spender: Option<Spender>,
 ) -> Result<Slice, Refusal> {
     let now = begin(state)?;
+    if spender.is_some_and(|spender| state.runtime.memory.available(spender) == 0) {
+        state.publish_changes(now);
+        return Err(Refusal::Memory);
+    }
     let budget = state.gather_budget().clamp(LEAST_MEMORY, MOST_MEMORY);
     let (mut places, mut outcomes, mut size) = (Vec::new(), Vec::new(), 0);
     for (place, entry) in state.queue.survey(shelf, after).take(most.min(MOST_MESSAGES)) {

@@ -16,7 +16,11 @@ fn a_fault_is_given_with_file_line_and_key() {
         ),
         ("[[queue]]\nmatch = 'a'\nmax_lenght = 1", "3: queue[0].max_lenght", "unknown field"),
         ("[[queue]]\nmatch = 'a'\nwhen_full = 'drop'", "3: queue[0].when_full", "drop-oldest"),
-        ("[[queue]]\nmatch = 'a'\ndead_letter = 'b'", "3: queue.dead_letter", "max_attempts"),
+        (
+            "[[queue]]\nmatch = 'a'\ndead_letter_expired = true",
+            "3: queue.dead_letter_expired",
+            "dead_letter",
+        ),
         ("\n[[queue]]\nttl = '1s'", "2: queue[0]", "match"),
         ("[[route]]\nfrom = 'room:a'\nto = ['b']", "3: route[0].to[0]", "queue: or room:"),
         ("[[user]]\nname = 'a'\n[[user]]\nname = 'a'", "4: user.name", "another"),

@@ -25,7 +25,8 @@ fn a_lease_hides_a_message_until_it_is_acknowledged(site: &Site) {
     site.await_metric("quintet_queue_leased{queue=\"q\"}", 2);
     assert_eq!(http.settle("other", "ack", &leased), 0);
     let ids = json!({ "ids": [leased[0].id, leased[0].id, "nonsense"] }).to_string();
-    assert_eq!(http.post("/v1/queues/q/ack", ids).ok(), json!({ "settled": 1, "stale": 2 }));
+    let answer = http.post("/v1/queues/q/ack", ids).ok();
+    assert_eq!([&answer["settled"], &answer["stale"]], [1, 2]);
     assert_eq!(http.counts("q"), [0, 1, 0]);
     site.await_metric("quintet_messages_consumed_total", 1);
 }

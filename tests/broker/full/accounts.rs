@@ -59,13 +59,14 @@ fn large_headers() {
 fn leases() {
     for (kind, flags) in [("a lease in memory", ""), ("a lease of a cold line", ON_DISK)] {
         let broker = start(flags);
-        send(&broker, "", 200_000);
+        // With fewer, the few megabytes that the allocator keeps in hand would decide the result.
+        send(&broker, "", 600_000);
         patiently("cold runs", || {
-            flags.is_empty() || broker.metric("quintet_cold_messages") > 190_000
+            flags.is_empty() || broker.metric("quintet_cold_messages") > 590_000
         });
         let mut http = broker.http();
-        expect_agreement(kind, &broker, 90_000, |_| {
-            (0..90).for_each(|_| assert_eq!(lease(&mut http, "q").messages().len(), 1000));
+        expect_agreement(kind, &broker, 270_000, |_| {
+            (0..270).for_each(|_| assert_eq!(lease(&mut http, "q").messages().len(), 1000));
         });
     }
 }

@@ -17,7 +17,7 @@ use crate::actors::{Handle, Purpose};
 use crate::broker::Broker;
 use crate::model::queue::Shelf;
 use crate::model::{
-    Custody, Delivery, Entry, Found, MessageId, MessageState, Outcome, Position, Refusal, Run,
+    Aim, Custody, Delivery, Entry, Found, MessageId, MessageState, Outcome, Position, Refusal, Run,
     RunId, Search, Selection, Spender, Time,
 };
 use crate::runtime::memory::{Pool, Reservation};
@@ -88,6 +88,7 @@ struct Pass {
     seen: HashSet<RunId>,
     /// Something has moved away from under it in this round.
     has_missed: bool,
+    has_found: bool,
 }
 
 impl<'a> Finder<'a> {
@@ -149,6 +150,13 @@ impl<'a> Finder<'a> {
         self.cancel.is_cancelled()
     }
 
+    /// Purges and moves may be what empties a full broker, and ask nobody. A peek that has found something
+    /// goes before a new one, or many at once would all be refused half-way.
+    fn spender(&self) -> Option<Spender> {
+        let spender = if self.pass.has_found { Spender::LastResort } else { Spender::Consumer };
+        matches!(self.search.aim, Aim::Show { .. }).then_some(spender)
+    }
+
     fn is_over(&self) -> Result<bool, Refusal> {
         if self.broker.runtime.is_stopping() {
             return Err(Refusal::Draining);
@@ -165,7 +173,8 @@ impl<'a> Finder<'a> {
         let most = if is_choosy { usize::MAX } else { visitor.appetite() };
         let mut after = self.pass.after;
         while !self.is_over()? && visitor.bound().is_none_or(|bound| after < bound) {
-            let asking = self.queue().await?.ask(|done| Survey(shelf, after, most, done));
+            let asking =
+                self.queue().await?.ask(|done| Survey(shelf, after, most, self.spender(), done));
             let Slice { places, mut copies } = asking.await??;
             copies.confirm().await;
             let mut refusals = copies.outcomes().iter().filter_map(Outcome::refusal);
@@ -236,7 +245,11 @@ impl<'a> Finder<'a> {
             return Ok(());
         }
         self.pass.seen.insert(run.id);
-        let _memory = self.broker.runtime.memory.reserve(Pool::Replies, run.weight());
+        let memory = &self.broker.runtime.memory;
+        if self.spender().is_some_and(|spender| memory.available(spender) == 0) {
+            return Err(Refusal::Memory);
+        }
+        let _memory = memory.reserve(Pool::Replies, run.weight());
         let queue = self.queue().await?;
         let Some(journal) = queue.journal() else { return Ok(()) };
         let inspect = |done| Request::Inspect { queue: queue.name().clone(), run: run.id, done };
@@ -283,6 +296,7 @@ impl<'a> Finder<'a> {
         visitor: &mut impl Visitor,
     ) -> Result<(), Refusal> {
         sightings.retain(|sighting| self.is_chosen(sighting, visitor.bound()));
+        self.pass.has_found |= !sightings.is_empty();
         if !(sightings.is_empty() || visitor.visit(self, &sightings, run).await?) {
             self.pass.has_missed = true;
         } else if let Some(ids) = &mut self.pass.ids {
