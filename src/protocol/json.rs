@@ -31,6 +31,20 @@ pub struct MessageJson<'a> {
     /// When a delay or a lease ends, for a message that is only looked at.
     #[serde(skip_serializing_if = "Option::is_none")]
     due: Option<String>,
+    /// The length of the whole body, in a preview.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    size: Option<usize>,
+}
+
+/// At most `length` bytes of a body. Text is cut between two characters.
+pub fn start_of(body: &[u8], length: usize) -> &[u8] {
+    let start = &body[..body.len().min(length)];
+    match str::from_utf8(start) {
+        Err(error) if error.error_len().is_none() && start.len() < body.len() => {
+            &start[..error.valid_up_to()]
+        }
+        _ => start,
+    }
 }
 
 /// An object, which is empty if there are none.
@@ -51,10 +65,20 @@ fn as_rfc_3339<S: Serializer>(time: &Time, to: S) -> Result<S::Ok, S::Error> {
 }
 
 impl<'a> MessageJson<'a> {
-    pub fn new(Delivery { entry, custody }: &'a Delivery, queue: &Name) -> Self {
+    pub fn new(delivery: &'a Delivery, queue: &Name) -> Self {
+        Self::preview(delivery, queue, None)
+    }
+
+    /// With a `length`, it has only that much of the body.
+    pub fn preview(
+        Delivery { entry, custody }: &'a Delivery,
+        queue: &Name,
+        length: Option<usize>,
+    ) -> Self {
         let message = &entry.message;
         let message_id = entry.id(queue);
-        let body = std::str::from_utf8(&message.body).ok();
+        let bytes = length.map_or(&*message.body, |length| start_of(&message.body, length));
+        let body = std::str::from_utf8(bytes).ok();
         let history = message.history();
         let is_uncounted = matches!(custody, Custody::Removed | Custody::CheckedOut);
         Self {
@@ -67,7 +91,8 @@ impl<'a> MessageJson<'a> {
             time: message_id.time,
             attempts: history.attempts.saturating_add(is_uncounted.into()),
             body,
-            body_base64: body.is_none().then(|| BASE64_STANDARD.encode(&*message.body)),
+            body_base64: body.is_none().then(|| BASE64_STANDARD.encode(bytes)),
+            size: length.map(|_| message.body.len()),
             headers: HeadersJson(message.headers()),
             reply_to: message.reply_to().map(|name| &**name),
             due: (*custody == Custody::Peeked && history.not_before != Time(0))

@@ -10,6 +10,7 @@ pub mod loki;
 mod minimonkey;
 mod msglite;
 pub mod otlp;
+pub mod preview;
 pub mod proxy;
 mod queued;
 pub mod records;

@@ -12,11 +12,12 @@ use super::payload::Payload;
 use super::request::{ApiRequest, DurationOption, options};
 use super::{body, fields, intake};
 use crate::actors::queue::Replies;
+use crate::broker::overview::queue_row;
 use crate::model::access::Right;
 use crate::model::rules::Policy;
 use crate::model::{
-    Command, Counts, Delivery, Destination, Fetch, Kind, LeaseId, Nack, Name, Op, Outcome,
-    SendMode, Settlement,
+    Command, Delivery, Destination, Fetch, Kind, LeaseId, Nack, Name, Op, Outcome, SendMode,
+    Settlement,
 };
 use crate::protocol::json::{self, MessageJson, Settled};
 use crate::runtime::memory::ALLOWANCE;
@@ -32,13 +33,6 @@ const DEFAULT_QUERY_WAIT: Duration = Duration::from_secs(30);
 
 pub fn at_most(wanted: Option<NonZeroUsize>, default: usize) -> usize {
     wanted.map_or(default, NonZeroUsize::get).min(MAX_ITEMS)
-}
-
-pub fn shown_counts(
-    name: &str,
-    Counts { depth, leased, delayed, bytes }: Counts,
-) -> serde_json::Value {
-    json!({ "name": name, "depth": depth, "leased": leased, "delayed": delayed, "bytes": bytes })
 }
 
 fn lease_span(DurationOption(span): DurationOption) -> Result<Duration, Error> {
@@ -92,14 +86,9 @@ pub async fn show_as(
     encode: impl FnOnce(&[(&Delivery, &Name)]) -> Vec<u8>,
 ) -> Payload {
     let memory_size = replies.iter().map(Replies::memory_size).sum();
-    if memory_size > ALLOWANCE && client.runtime.memory.is_congested() {
-        client.await_buffers(memory_size).await;
-        // The client may have left during that wait, and must then get no message.
-        if client.has_hung_up() {
-            replies.clear();
-        }
-    }
-    if client.session.was_given_up(|| client.has_hung_up()) {
+    if !await_buffers(client, memory_size).await
+        || client.session.was_given_up(|| client.has_hung_up())
+    {
         replies.clear();
     }
     let sources = replies.iter().filter_map(|replies| Some((replies, replies.address()?)));
@@ -108,6 +97,16 @@ pub async fn show_as(
     let payload = Payload::whole(encode(&Vec::from_iter(deliveries)), replies);
     client.hold(payload.size());
     payload
+}
+
+/// Holds a large answer back until buffers are within their limit. Returns false if the client has left
+/// during that wait, and must then get no message.
+pub async fn await_buffers(client: &HttpClient, memory_size: usize) -> bool {
+    if memory_size <= ALLOWANCE || !client.runtime.memory.is_congested() {
+        return true;
+    }
+    client.await_buffers(memory_size).await;
+    !client.has_hung_up()
 }
 
 /// While buffers are over their limit, consumers go on one message at a time.
@@ -231,7 +230,7 @@ pub async fn query(
 }
 
 pub async fn counts(client: &HttpClient, name: Name) -> Result<Payload, Error> {
-    Ok(Payload::json(&shown_counts(&name, client.session.counts(&name).await?)))
+    Ok(Payload::json(&queue_row(&name, Some(client.session.counts(&name).await?))))
 }
 
 pub async fn list(client: &HttpClient, request: &ApiRequest<'_>) -> Result<Payload, Error> {
@@ -242,10 +241,7 @@ pub async fn list(client: &HttpClient, request: &ApiRequest<'_>) -> Result<Paylo
     let mut queues = client.session.list_queues(after, prefix, limit + 1).await?;
     let more = queues.len() > limit;
     queues.truncate(limit);
-    let rows = queues.iter().map(|(name, counts)| match counts {
-        Some(counts) => shown_counts(name, *counts),
-        None => json!({ "name": name }),
-    });
+    let rows = queues.iter().map(|(name, counts)| queue_row(name, *counts));
     let next = queues.last().filter(|_| more).map(|(name, _)| name);
     Ok(Payload::json(&json!({ "queues": rows.collect::<Vec<_>>(), "next": next })))
 }

@@ -17,6 +17,7 @@ use crate::model::{
     MoveReport, Name, Op, Position, Refusal, Search, Time,
 };
 use crate::protocol::json::{self, MessageJson};
+use crate::runtime::memory::Pool;
 use crate::session::{explain, searches, streams};
 use crate::telemetry::HttpRefusal;
 
@@ -57,7 +58,8 @@ pub async fn peek(
     name: Name,
     request: &ApiRequest<'_>,
 ) -> Result<Payload, Error> {
-    options!(request, max: NonZeroUsize, state: MessageState, r#where: String, after: String);
+    options!(request, max: NonZeroUsize, state: MessageState, r#where: String, after: String,
+        preview: usize);
     let state = state.unwrap_or(MessageState::Ready);
     let most = affordable(client, at_most(max, 10));
     if r#where.is_none() && after.is_none() && client.session.check_upgraded().is_err() {
@@ -73,9 +75,25 @@ pub async fn peek(
         .last()
         .filter(|_| has_more)
         .map(|last| format!("{}-{}", last.place.0, last.place.1.0));
-    let messages = shown.iter().map(|found| MessageJson::new(&found.copy, &name)).collect();
-    let rest = with_coverage(client, &name, json!({ "next": next }));
-    Ok(Payload::whole(json::answer(messages, rest), Vec::new()))
+    let encode = || {
+        let messages = shown.iter().map(|found| MessageJson::preview(&found.copy, &name, preview));
+        json::answer(messages.collect(), with_coverage(client, &name, json!({ "next": next })))
+    };
+    Ok(answer_with(client, &shown, encode).await)
+}
+
+/// Encodes copies of messages, but large ones only once buffers are within their limit.
+async fn answer_with(
+    client: &HttpClient,
+    found: &[Found],
+    encode: impl FnOnce() -> Vec<u8>,
+) -> Payload {
+    let size = found.iter().map(|found| found.copy.entry.message.loaded_size()).sum();
+    let _memory = client.runtime.memory.reserve(Pool::Replies, size);
+    let is_there = queues::await_buffers(client, size).await;
+    let payload = Payload::whole(if is_there { encode() } else { Vec::new() }, Vec::new());
+    client.hold(payload.size());
+    payload
 }
 
 /// The only peek that a replica of format 2 knows.
@@ -119,10 +137,13 @@ fn not_there(client: &HttpClient, name: &Name, id: MessageId) -> Error {
 }
 
 pub async fn show_one(client: &HttpClient, name: Name, id: &str) -> Result<Payload, Error> {
-    let Found { state, copy, .. } = find(client, &name, read_id(id)?).await?;
-    let mut message = json!(MessageJson::new(&copy, &name));
-    message["state"] = json!(state);
-    Ok(Payload::json(&message))
+    let found = [find(client, &name, read_id(id)?).await?];
+    let encode = || {
+        let mut message = json!(MessageJson::new(&found[0].copy, &name));
+        message["state"] = json!(found[0].state);
+        message.to_string().into()
+    };
+    Ok(answer_with(client, &found, encode).await)
 }
 
 pub async fn purge_one(client: &HttpClient, name: Name, id: &str) -> Result<Payload, Error> {

@@ -12,11 +12,12 @@ use super::error::Error;
 use super::payload::Payload;
 use super::queues::affected;
 use super::request::{ApiRequest, DurationOption, TimeOption, options, read_filter};
-use crate::broker::streams::{Collector, Scan};
+use crate::broker::streams::{Collector, Progress, Scan};
 use crate::model::access::Right;
 use crate::model::stream::{Extent, Order, Status};
 use crate::model::{Kind, Name, Op, Time};
 use crate::protocol::json::RecordWriter;
+use crate::protocol::preview::Preview;
 use crate::runtime::Runtime;
 use crate::session::Presence;
 use crate::session::streams::{self, Target};
@@ -49,25 +50,49 @@ pub fn scan(
     Ok(scan)
 }
 
+/// Has a scan start at the message with `offset`, and leave out those from `until` on.
+pub fn place(
+    progress: &mut Progress,
+    until: Option<TimeOption>,
+    offset: Option<u64>,
+    order: Order,
+) {
+    progress.order = order;
+    progress.times.end = until.map_or(Time::NEVER, |until| until.0);
+    progress.cursor = offset.map(|offset| offset.saturating_add(lead(order)));
+}
+
+/// The `offset` at which the next page starts.
+pub fn next_offset(progress: &Progress) -> u64 {
+    progress
+        .cursor
+        .unwrap_or_default()
+        .min(progress.extent.next)
+        .saturating_sub(lead(progress.order))
+}
+
+/// Going backwards, the cursor lies after the next message.
+fn lead(order: Order) -> u64 {
+    (order == Order::Newest).into()
+}
+
 pub async fn read(
     client: &HttpClient,
     room: Name,
     request: &ApiRequest<'_>,
 ) -> Result<Payload, Error> {
     options!(request, since: TimeOption, until: TimeOption, offset: u64, r#where: String,
-        max: NonZeroUsize, wait: DurationOption, order: Order);
+        max: NonZeroUsize, wait: DurationOption, order: Order, preview: usize, fields: bool);
     let mut scan = scan(client, &room, since, r#where.as_deref())?;
     let order = order.unwrap_or_default();
-    // Going backwards, the cursor lies after the next message.
-    let lead = u64::from(order == Order::Newest);
-    scan.progress.order = order;
-    scan.progress.times.end = until.map_or(Time::NEVER, |until| until.0);
-    scan.progress.cursor = offset.map(|offset| offset.saturating_add(lead));
+    place(&mut scan.progress, until, offset, order);
     let wait = wait.filter(|_| order == Order::Oldest).unwrap_or_default().0;
     let give_up = client.runtime.clock.now() + wait;
 
     let most = max.map_or(DEFAULT_MESSAGES, NonZeroUsize::get).min(MAX_MESSAGES);
-    let mut page = Page::new(most, page_size(&client.runtime));
+    let field_names = || Arc::clone(&client.runtime.access.read().rules().field_names);
+    let preview = Preview::new(preview, (fields == Some(true)).then(field_names));
+    let mut page = Page::new(most, page_size(&client.runtime), preview);
     loop {
         Arc::clone(&client.runtime.memory).uncongested().await;
         page = scan.search(page, || !client.has_hung_up()).await?;
@@ -89,7 +114,7 @@ pub async fn read(
     }
 
     let progress = &scan.progress;
-    let next = progress.cursor.unwrap_or_default().min(progress.extent.next).saturating_sub(lead);
+    let next = next_offset(progress);
     let mut json = page.json;
     // A vector cannot fail.
     let _ = write!(json, r#"],"next":{next},"end":{}"#, progress.is_at_end());
@@ -106,6 +131,7 @@ pub async fn read(
 struct Page {
     json: Vec<u8>,
     writer: RecordWriter,
+    preview: Option<Preview>,
     count: usize,
     bodies: usize,
     most: usize,
@@ -116,16 +142,27 @@ impl Page {
     /// Until it has seen a message, it takes them to be about as long as log lines.
     const USUAL_BODY: usize = 128;
 
-    fn new(most: usize, most_bytes: usize) -> Self {
+    fn new(most: usize, most_bytes: usize, preview: Option<Preview>) -> Self {
         let json = br#"{"messages":["#.to_vec();
-        Self { json, writer: RecordWriter::default(), count: 0, bodies: 0, most, most_bytes }
+        Self {
+            json,
+            writer: RecordWriter::default(),
+            preview,
+            count: 0,
+            bodies: 0,
+            most,
+            most_bytes,
+        }
     }
 }
 
 impl Collector for Page {
     fn add(&mut self, offset: u64, record: Record<'_>) {
         self.json.extend((self.count > 0).then_some(b','));
-        self.writer.write(offset, record, &mut self.json);
+        match &self.preview {
+            None => self.writer.write(offset, record, &mut self.json),
+            Some(preview) => preview.write(&mut self.writer, offset, record, &mut self.json),
+        }
         if self.count == 0 {
             // Growing step by step would copy the page several times.
             self.json.reserve((self.json.len() * self.most).min(self.most_bytes));
