@@ -477,7 +477,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, sink: loki}
             exp_annotations:
-              summary: Sink loki cannot deliver. The status page and the log name the cause.
+              summary: Sink loki cannot deliver. The console and the log name the cause.
 
   - name: a store that keeps only a part of a batch
     interval: 1m

@@ -5,6 +5,7 @@
 mod dispatch;
 pub mod import;
 pub mod listing;
+pub mod overview;
 mod peers;
 pub mod policies;
 mod questions;

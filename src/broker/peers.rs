@@ -8,7 +8,7 @@ use tokio::time::timeout;
 
 use super::streams::{self, space};
 use super::take::searches;
-use super::{Broker, listing};
+use super::{Broker, listing, overview};
 use crate::actors::queue::{Batch, Executed};
 use crate::actors::room::Publication;
 use crate::broker::send::key_store;
@@ -96,6 +96,10 @@ async fn answer_peer(
             answer.map_or(Answer::Moved, Answer::Stream)
         }
         Call::ListStreams => Answer::Streams(streams::list_here(broker).await),
+        Call::Overview(who, options) => match overview::of_process(broker, who, options).await {
+            Ok(overview) => Answer::Overview(overview.to_string()),
+            Err(_) => Answer::Declined,
+        },
         Call::GiveWay(bytes) => Answer::Freed(space::free_here(broker, bytes).await),
         Call::Adopt(slot) => {
             member.invalidate_owner(slot, from);

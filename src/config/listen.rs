@@ -106,7 +106,7 @@ pub enum Service {
     Syslog,
     #[strum(serialize = "syslog-udp")]
     SyslogUdp,
-    /// Metrics, health checks and the status page.
+    /// Metrics, health checks and an overview.
     Ops,
 }
 

@@ -2,6 +2,7 @@
 
 mod clients;
 mod connection;
+pub mod console;
 mod datagrams;
 pub mod http;
 mod incoming;

@@ -56,7 +56,8 @@ pub use name::name;
 pub use name::{BadName, Destination, Kind, Name, ReplyKey};
 pub use outcome::{Arrivals, Counts, Custody, Delivery, DropReason, FrontEnd, Outcome, Refusal};
 pub use requests::{
-    Aim, Choice, Findings, Found, Listed, Listing, MessageState, Move, MoveReport, Search,
+    Aim, Choice, Findings, Found, Listed, Listing, MessageState, Move, MoveReport, OverviewOptions,
+    Search,
 };
 pub use run::{Period, Position, Run, RunId};
 pub use slot::{ReplicaId, Slot};

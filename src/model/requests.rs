@@ -32,6 +32,21 @@ pub struct Listing {
     pub limit: usize,
 }
 
+/// What an overview has besides the figures of the process.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct OverviewOptions {
+    /// How many queues and how many rooms it lists.
+    pub limit: usize,
+    /// A part of their names, in any letter case.
+    pub contains: String,
+    pub history: bool,
+    /// The history has the depth of this queue, instead of the sum.
+    pub queue: Option<String>,
+    /// It has the overviews of the other replicas too.
+    pub replicas: bool,
+}
+
 /// A queue, and its counts if the client may see them.
 pub type Listed = (Name, Option<Counts>);
 

@@ -1,4 +1,4 @@
-//! The side server: metrics, health checks and the status page.
+//! The side server: metrics, health checks and the console's overview.
 //!
 //! It runs on the main thread and outside the connection limit, so load on the broker cannot
 //! silence it.
@@ -18,15 +18,15 @@ use hyper::service::service_fn;
 use hyper::{Method, Request, StatusCode};
 use hyper_util::rt::TokioIo;
 use page::{JSON, Page, TEXT, page};
-use prometheus::IntCounter;
 use serde_json::json;
+use tokio::sync::Mutex;
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::actors::Directory;
-use crate::frontend::Bound;
+use crate::broker::{Broker, overview};
+use crate::frontend::{Bound, console};
 use crate::runtime::Runtime;
-use crate::telemetry::{Scraper, Selection, Snapshot};
+use crate::telemetry::{Scraper, Snapshot};
 
 /// Past this many, the oldest connection is closed, so that idle ones cannot lock a probe out.
 const MAX_CONNECTIONS: usize = 64;
@@ -38,14 +38,17 @@ const SNAPSHOT_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Ops {
     runtime: Arc<Runtime>,
-    directory: Directory,
-    /// Held during a report, so that many at once take no more memory or threads than one.
-    reporting: tokio::sync::Mutex<()>,
+    broker: Arc<Broker>,
+    /// Held during a scrape, so that many at once take no more memory or threads than one.
+    scraping: Mutex<()>,
+    /// The same for an overview, which may wait for other replicas.
+    describing: Mutex<()>,
 }
 
 impl Ops {
-    pub fn new(runtime: Arc<Runtime>, directory: Directory) -> Rc<Self> {
-        Rc::new(Self { runtime, directory, reporting: tokio::sync::Mutex::default() })
+    pub fn new(broker: Arc<Broker>) -> Rc<Self> {
+        let runtime = Arc::clone(&broker.runtime);
+        Rc::new(Self { runtime, broker, scraping: Mutex::default(), describing: Mutex::default() })
     }
 
     /// Serves for as long as the future lives.
@@ -91,41 +94,42 @@ impl Ops {
         match request.uri().path().trim_end_matches('/') {
             "/healthz" => probe(self.runtime.health().await),
             "/readyz" => probe(self.runtime.readiness()),
-            "/metrics" => {
-                let scraper = scraper(request, peer);
-                self.report(|runtime, snapshot| metrics(runtime, snapshot, scraper)).await
-            }
-            "/stats" => match serde_urlencoded::from_str(request.uri().query().unwrap_or_default())
-            {
-                Ok(selection) => {
-                    self.report(move |runtime, snapshot| stats(runtime, &snapshot, &selection))
-                        .await
-                }
-                Err(error) => page(StatusCode::BAD_REQUEST, TEXT, format!("{error}\n")),
+            "/metrics" => self.metrics(scraper(request, peer)).await,
+            "/v1/overview" => self.overview(request.uri().query().unwrap_or_default()).await,
+            path => match console::file(path) {
+                Some((kind, text)) => asset(kind, text),
+                None => page(StatusCode::NOT_FOUND, TEXT, "try /, /metrics, /healthz or /readyz\n"),
             },
-            "" => asset("text/html; charset=utf-8", include_str!("status/index.html")),
-            "/status.js" => {
-                asset("text/javascript; charset=utf-8", include_str!("status/status.js"))
-            }
-            "/status.css" => asset("text/css; charset=utf-8", include_str!("status/status.css")),
-            _ => page(StatusCode::NOT_FOUND, TEXT, "try /, /metrics, /healthz or /readyz\n"),
         }
     }
 
     /// Goes through every queue on another thread, which keeps this one free for the probes.
-    async fn report(
-        &self,
-        write: impl FnOnce(&Runtime, Snapshot) -> Page + Send + 'static,
-    ) -> Page {
-        let _lock = self.reporting.lock().await;
-        let Ok(Some(snapshot)) = timeout(SNAPSHOT_TIMEOUT, self.directory.snapshot()).await else {
+    async fn metrics(&self, scraper: Scraper) -> Page {
+        let _lock = self.scraping.lock().await;
+        let Ok(Some(snapshot)) = timeout(SNAPSHOT_TIMEOUT, self.broker.directory.snapshot()).await
+        else {
             return page(StatusCode::SERVICE_UNAVAILABLE, TEXT, "the registry does not answer\n");
         };
         let runtime = Arc::clone(&self.runtime);
-        let written = tokio::task::spawn_blocking(move || write(&runtime, snapshot)).await;
+        let written =
+            tokio::task::spawn_blocking(move || render(&runtime, snapshot, scraper)).await;
         written.unwrap_or_else(|error| {
             page(StatusCode::INTERNAL_SERVER_ERROR, TEXT, format!("{error}\n"))
         })
+    }
+
+    async fn overview(&self, query: &str) -> Page {
+        let failure =
+            |status, cause: String| page(status, JSON, json!({ "error": cause }).to_string());
+        let options = match serde_urlencoded::from_str(query) {
+            Ok(options) => options,
+            Err(error) => return failure(StatusCode::BAD_REQUEST, error.to_string()),
+        };
+        let _lock = self.describing.lock().await;
+        match overview::gather(&self.broker, None, options).await {
+            Ok(overview) => page(StatusCode::OK, JSON, overview.to_string()),
+            Err(refusal) => failure(StatusCode::SERVICE_UNAVAILABLE, refusal.to_string()),
+        }
     }
 }
 
@@ -138,45 +142,13 @@ fn scraper(request: &Request<Incoming>, peer: &str) -> Scraper {
     }
 }
 
-fn metrics(
-    Runtime { metrics, memory, clock, .. }: &Runtime,
-    snapshot: Snapshot,
-    scraper: Scraper,
-) -> Page {
+fn render(runtime: &Runtime, snapshot: Snapshot, scraper: Scraper) -> Page {
+    let Runtime { metrics, memory, clock, .. } = runtime;
     metrics.memory_used.set(memory.used().try_into().unwrap_or(i64::MAX));
     metrics.memory_limit.set(memory.limit().try_into().unwrap_or(i64::MAX));
-    metrics.capacities.measure(memory.used() as u64, memory.limit() as u64, &snapshot);
+    runtime.capacity(&snapshot);
     match metrics.render(snapshot, scraper, clock.now(), clock.uptime()) {
         Ok(text) => page(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", text),
         Err(error) => page(StatusCode::INTERNAL_SERVER_ERROR, TEXT, format!("{error}\n")),
     }
-}
-
-fn stats(runtime: &Runtime, snapshot: &Snapshot, selection: &Selection) -> Page {
-    let (queues, rooms) = match selection.tables(snapshot, runtime.clock.now()) {
-        Ok(tables) => tables,
-        Err(cause) => return page(StatusCode::BAD_REQUEST, TEXT, cause + "\n"),
-    };
-    let metrics = &runtime.metrics;
-    let stats = json!({
-        "version": env!("CARGO_PKG_VERSION"),
-        "uptime_seconds": runtime.clock.uptime().as_secs_f64(),
-        "unready": runtime.readiness.reasons(),
-        "memory": { "used": runtime.memory.used(), "limit": runtime.memory.limit() },
-        "capacity": metrics.capacities.measure(runtime.memory.used() as u64, runtime.memory.limit() as u64, snapshot),
-        "connections": metrics.client_counts(),
-        "totals": {
-            "depth": snapshot.queues.iter().map(|queue| queue.depth.get()).sum::<u64>(),
-            "leased": snapshot.queues.iter().map(|queue| queue.leased.get()).sum::<u64>(),
-            "delayed": snapshot.queues.iter().map(|queue| queue.delayed.get()).sum::<u64>(),
-            "dead_lettered": metrics.dead_lettered.get(),
-            "received": metrics.received.values().map(IntCounter::get).sum::<u64>(),
-            "delivered": metrics.delivered.values().map(IntCounter::get).sum::<u64>(),
-            "dropped": metrics.dropped.values().map(IntCounter::get).sum::<u64>(),
-        },
-        "sinks": metrics.sinks.statuses(|_| false),
-        "queues": queues,
-        "rooms": rooms,
-    });
-    page(StatusCode::OK, JSON, stats.to_string())
 }

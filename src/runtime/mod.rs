@@ -36,7 +36,7 @@ use crate::model::Spender;
 use crate::model::access::Access;
 use crate::model::rules::Rules;
 use crate::protocol::otlp;
-use crate::telemetry::{Metrics, Readiness, Sampler};
+use crate::telemetry::{Capacity, Metrics, Readiness, Sampler, Snapshot};
 
 /// How long a worker may take to answer before the broker counts as unhealthy.
 const PING_TIMEOUT: Duration = Duration::from_millis(800);
@@ -111,6 +111,15 @@ impl Runtime {
         });
         actix::spawn(connections::relieve_congestion(Arc::clone(&runtime)));
         runtime
+    }
+
+    /// The limits in the order in which they will be met. This also updates their metrics.
+    pub fn capacity(&self, snapshot: &Snapshot) -> Vec<Capacity> {
+        self.metrics.capacities.measure(
+            self.memory.used() as u64,
+            self.memory.limit() as u64,
+            snapshot,
+        )
     }
 
     /// What `/healthz` says.

@@ -10,7 +10,7 @@
 //! | a pipeline | a budget of frames for each turn of the connection |
 //! | a script | other tasks run between calls; one call has its own budget |
 //! | a listing | the registry keeps names in order, so a page costs its own size |
-//! | a scrape, the status page | on the main thread, from counters that the actors keep |
+//! | a scrape, an overview | on the main thread, from counters that the actors keep |
 //! | packing, merging and searching blocks | on other threads (`runtime/pools.rs`) |
 //! | a reload | increments a version number, which each queue and subscription checks when next used |
 

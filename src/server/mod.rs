@@ -16,7 +16,7 @@ use tokio::task::JoinSet;
 
 use crate::actors::clear_caches;
 use crate::broker::streams::{self, readers};
-use crate::broker::{Broker, ScriptHost};
+use crate::broker::{Broker, ScriptHost, overview};
 use crate::config::{Config, Inputs, LogFormat, Service, Settings, warnings};
 use crate::frontend::{Bound, Raw};
 use crate::model::rules::Rules;
@@ -95,7 +95,7 @@ async fn run(start: Start<'_>, config: Config, rules: Rules) -> Result<ExitCode,
     actix::spawn(workers.clone().return_garbage(Arc::clone(&runtime.memory)));
     let script = ScriptHost::start(Arc::clone(&broker), &home);
     let starting = runtime.readiness.withhold("starting");
-    let ops = Ops::new(Arc::clone(&runtime), broker.directory.clone());
+    let ops = Ops::new(Arc::clone(&broker));
     let certificates = sockets.iter().map(|bound| bound.certificates.clone()).collect();
     let mut reloader = Reloader::new(start, config.clone(), certificates, Arc::clone(&broker));
     let mut probes = JoinSet::new();
@@ -147,6 +147,7 @@ async fn run(start: Start<'_>, config: Config, rules: Rules) -> Result<ExitCode,
     }
     readers::adopt_rules(&broker).await;
     streams::start_upkeep(&broker);
+    actix::spawn(overview::record_history(Arc::clone(&broker)));
     sockets.into_iter().try_for_each(listen)?;
     broker.cluster().inspect(|cluster| cluster.start_claiming());
     let mut sinks = Sinks::new(Arc::clone(&broker));

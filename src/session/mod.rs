@@ -273,10 +273,6 @@ impl Session {
         self.broker.cluster().is_some()
     }
 
-    pub fn is_durable(&self) -> bool {
-        self.broker.is_durable()
-    }
-
     pub fn front_end(&self) -> FrontEnd {
         self.front_end.get()
     }

@@ -4,20 +4,20 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use enum_map::EnumMap;
+use serde_json::Value;
 use tokio_util::sync::CancellationToken;
 
 use super::{Response, Session};
 use crate::actors::queue::{Executed, Halt, Replies};
 use crate::broker::take::tails::Tail;
 use crate::broker::take::{moves, tails};
-use crate::broker::{Waited, listing};
+use crate::broker::{Waited, listing, overview};
 use crate::model::access::Right;
 use crate::model::{
     Command, Counts, Destination, Feedback, Fetch, Filter, Kind, Listed, Listing, Move, MoveReport,
-    Name, Op, Outcome, Refusal, SendMode, TailFilter,
+    Name, Op, Outcome, OverviewOptions, Refusal, SendMode, TailFilter,
 };
 use crate::runtime::slices::Slicer;
-use crate::telemetry::Snapshot;
 
 /// Tells whether a client that waits is still there.
 pub trait Presence {
@@ -205,12 +205,12 @@ impl Session {
         Ok(moves::run(&self.broker, &Move { who: self.who(), from, to, most }, cancel).await)
     }
 
-    /// The figures of this process's queues and rooms, for a client that has some right.
-    pub async fn snapshot(&self) -> Result<Snapshot, Refusal> {
+    /// It needs some right.
+    pub async fn overview(&self, options: OverviewOptions) -> Result<Value, Refusal> {
         if !self.runtime().access.read().allows_anything(&self.who()) {
             return Err(Refusal::Permission);
         }
-        self.broker.directory.snapshot().await.ok_or(Refusal::Draining)
+        overview::gather(&self.broker, Some(self.who()), options).await
     }
 
     pub async fn tail(

@@ -19,7 +19,7 @@ pub enum Verdict {
 pub struct Failure {
     pub kind: FailureKind,
     pub blame: Blame,
-    /// For the log and the status page. It has nothing that the destination wrote, which may quote a
+    /// For the log and the console. It has nothing that the destination wrote, which may quote a
     /// secret.
     pub cause: String,
     /// The cause with what the destination wrote, if it answered.

@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::sync::Arc;
+use std::sync::atomic::AtomicI64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use enum_map::EnumMap;
@@ -10,9 +12,10 @@ use parking_lot::Mutex;
 use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Registry, TextEncoder};
 
 use super::builder::{Builder, for_each_label};
-use super::capacity::Capacities;
+use super::capacity::{Capacities, Capacity};
 use super::exposition::{Exposition, Scraper};
 use super::histogram::QueuedTimes;
+use super::history::History;
 use super::hooks::HookMetrics;
 use super::journals::{ClusterMetrics, DiskMetrics};
 use super::refusals::{Disconnect, HttpRefusal, RefusalLog};
@@ -44,6 +47,9 @@ pub struct Metrics {
     pub memory_used: IntGauge,
     pub memory_limit: IntGauge,
     pub capacities: Capacities,
+    pub history: History,
+    /// How many of the HTTP connections are the console's.
+    pub console_connections: AtomicI64,
     pub sinks: SinkMetrics,
     pub http_refusals: EnumMap<HttpRefusal, IntCounter>,
     pub refusal_log: RefusalLog,
@@ -136,6 +142,8 @@ impl Metrics {
             memory_limit: add
                 .gauge("memory_limit_bytes", "The memory limit, past which sends are refused.")?,
             capacities: Capacities::new(&add)?,
+            history: History::default(),
+            console_connections: AtomicI64::new(0),
             sinks: SinkMetrics::new(&add)?,
             http_refusals: for_each_label(&refusals),
             refusal_log: RefusalLog::default(),
@@ -209,12 +217,26 @@ impl Metrics {
         reasons.map(|reason| (reason, self.refusals.with_label_values(&[reason]).get())).collect()
     }
 
-    /// The number of clients on each protocol.
+    /// How many messages have been received, and how many delivered.
+    pub fn traffic(&self) -> [u64; 2] {
+        [&self.received, &self.delivered]
+            .map(|counters| counters.values().map(IntCounter::get).sum())
+    }
+
+    /// Adds a sample to the history.
+    pub fn record(&self, now: Time, capacity: Vec<Capacity>, snapshot: &Snapshot) {
+        self.history.add(now, self.traffic(), capacity, snapshot);
+    }
+
+    /// The number of clients on each protocol, other than the console.
     pub fn client_counts(&self) -> BTreeMap<&'static str, i64> {
         let open = self.connections.iter().filter(|(protocol, _)| {
             !matches!(protocol, FrontEnd::Hook | FrontEnd::Sink | FrontEnd::Sqs)
         });
-        open.map(|(protocol, open)| (protocol.into(), open.get())).collect()
+        let consoles = |protocol| {
+            if protocol == FrontEnd::Http { self.console_connections.load(Relaxed) } else { 0 }
+        };
+        open.map(|(protocol, open)| (protocol.into(), open.get() - consoles(protocol))).collect()
     }
 
     /// Counts and logs that a client is not served, because of what it speaks.

@@ -53,7 +53,6 @@ pub struct Stats {
     /// Present for a stream.
     pub history: Mutex<Option<Box<Status>>>,
     pub(super) reported: Mutex<Reported>,
-    pub(super) rates: Mutex<Rates>,
 }
 
 impl Stats {
@@ -71,7 +70,6 @@ impl Stats {
             cold: Figure::default(),
             lasting_memory: Figure::default(),
             oldest: AtomicU64::new(Time::NEVER.0),
-            rates: Mutex::default(),
             consumers: Figure::default(),
             history: Mutex::default(),
             reported: Mutex::default(),
@@ -144,27 +142,3 @@ pub(super) struct Reported {
 
 /// Messages received, delivered and dead-lettered.
 pub(super) type Traffic = [u64; 3];
-
-/// Rates are averaged over at least this long.
-const RATE_WINDOW: Duration = Duration::from_millis(900);
-
-/// Messages in and out, as of the last look.
-#[derive(Debug, Default)]
-pub(super) struct Rates {
-    sampled: Option<(Time, [u64; 2])>,
-    pub per_second: [f64; 2],
-}
-
-impl Rates {
-    pub fn update(&mut self, counts: [u64; 2], now: Time) {
-        match self.sampled {
-            Some((then, _)) if now.since(then) < RATE_WINDOW => return,
-            Some((then, before)) => {
-                self.per_second = [0, 1]
-                    .map(|at| (counts[at] - before[at]) as f64 / now.since(then).as_secs_f64());
-            }
-            None => {}
-        }
-        self.sampled = Some((now, counts));
-    }
-}

@@ -29,6 +29,7 @@ mod limits;
 mod logs;
 mod memory;
 mod ops;
+mod overview;
 mod races;
 mod readme;
 mod redis;

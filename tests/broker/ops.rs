@@ -289,31 +289,6 @@ fn a_retired_queue_loses_its_series_in_time_and_a_reply_address_makes_none() {
 }
 
 #[test]
-fn stats_sorts_filters_and_limits_its_rows() {
-    let broker = Broker::start("");
-    for (queue, depth) in [("job a", 1), ("job b", 3), ("job c", 2), ("mail", 4)] {
-        Lineup.send(&broker, queue, &vec!["x"; depth]);
-    }
-    let stats = |query: &str| {
-        serde_json::from_str::<serde_json::Value>(&broker.get(&format!("/stats?{query}")).body)
-            .unwrap()
-    };
-    let names = |query| {
-        stats(query)["queues"]["rows"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .map(|row| row["name"].to_string())
-            .collect::<String>()
-    };
-    assert_eq!(names("filter=job+&limit=2"), r#""job b""job c""#);
-    assert_eq!(names("queue_sort=name&queue_order=asc&limit=1"), r#""job a""#);
-    assert_eq!(stats("filter=job")["queues"]["matched"], 3);
-    assert_eq!(stats("")["totals"]["depth"], 10);
-    assert_eq!(broker.get("/stats?queue_sort=colour").status, 400);
-}
-
-#[test]
 fn a_client_cannot_flood_or_forge_the_log() {
     let mut broker = Broker::start("--log-level info");
     let mut god = broker.god_in("news");

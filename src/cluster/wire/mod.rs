@@ -10,11 +10,12 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::model::access::Principal;
 use crate::model::stream::{Status, StreamAnswer, StreamRequest};
 use crate::model::{
     Body, Envelopes, Fetch, Findings, FrontEnd, Key, KeyId, Listed, Listing, Message, Move,
-    MoveReport, Name, Op, Outcome, Refusal, ReplicaId, Search, Sighting, Slot, TailFilter, Time,
-    Topic, Trace,
+    MoveReport, Name, Op, Outcome, OverviewOptions, Refusal, ReplicaId, Search, Sighting, Slot,
+    TailFilter, Time, Topic, Trace,
 };
 pub use crate::storage::encode;
 
@@ -127,6 +128,8 @@ pub enum Call<'a> {
     /// Asks for this many bytes of spare history to be deleted.
     GiveWay(u64),
     Search(Cow<'a, Search>),
+    /// For this client, or else for the `ops` listener.
+    Overview(Option<Principal>, OverviewOptions),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -174,6 +177,8 @@ pub enum Answer<'a> {
     /// How many bytes of history have gone.
     Freed(u64),
     Findings(Result<Findings, Refusal>),
+    /// As JSON.
+    Overview(String),
 }
 
 pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Option<T> {

@@ -3,12 +3,12 @@
 mod body;
 mod client;
 mod connection;
-mod console;
 mod error;
 mod events;
 mod fields;
 mod guard;
 mod headers;
+mod histogram;
 mod http2;
 mod intake;
 mod overview;

@@ -14,9 +14,10 @@ use super::intake::{Batch, Loki, Otlp, Restore, Single, ingest, otlp};
 use super::payload::Payload;
 use super::request::ApiRequest;
 use super::{
-    body, console, fields, guard, overview, policies, queues, response, searches, sqs, streams,
+    body, fields, guard, histogram, overview, policies, queues, response, searches, sqs, streams,
     subscriptions,
 };
+use crate::frontend::console;
 use crate::model::access::Right;
 use crate::model::{Destination, FrontEnd, Kind, Name, Refusal};
 use crate::protocol::sqs::ACCOUNT_PATH;
@@ -57,6 +58,7 @@ enum Action {
     ListStreams,
     DescribeStream,
     ReadStream,
+    Histogram,
     DeleteHistory,
     Seek,
     Restore(Kind),
@@ -86,7 +88,7 @@ impl Action {
                 (Right::Admin, Kind::Queue)
             }
             Self::DeleteHistory => (Right::Admin, Kind::Room),
-            Self::Subscribe | Self::DescribeStream | Self::ReadStream => {
+            Self::Subscribe | Self::DescribeStream | Self::ReadStream | Self::Histogram => {
                 (Right::Receive, Kind::Room)
             }
             _ => (Right::Receive, Kind::Queue),
@@ -157,6 +159,7 @@ static ROUTES: &[Route] = &[
     (Method::GET, Path::Fixed("/v1/rooms"), Action::ListStreams),
     (Method::GET, Path::Room(""), Action::DescribeStream),
     (Method::GET, Path::Room("/messages"), Action::ReadStream),
+    (Method::GET, Path::Room("/histogram"), Action::Histogram),
     (Method::DELETE, Path::Room("/messages"), Action::DeleteHistory),
     (Method::POST, Path::Queue("/seek"), Action::Seek),
     (Method::POST, Path::Queue("/restore"), Action::Restore(Kind::Queue)),
@@ -250,8 +253,13 @@ async fn respond(client: Rc<HttpClient>, request: Request<Incoming>) -> Response
         let is_read = route.is_none()
             && site.has_console
             && matches!(head.method, Method::GET | Method::HEAD);
-        if let Some(file) = is_read.then(|| console::file(path)).flatten() {
-            return Ok(file);
+        let file = is_read.then(|| console::file(path)).flatten();
+        if file.is_some() || (site.has_console && head.headers.contains_key(console::MARK)) {
+            client.permit.borrow_mut().mark_as_console();
+        }
+        if let Some((content_type, text)) = file {
+            let fields = HeaderMap::from_iter([console::policy()]);
+            return Ok(Payload::typed(content_type, text).with_fields(fields));
         }
         let is_public = matches!(route, Some((.., Action::Health | Action::Readiness)));
         if !is_public {
@@ -370,7 +378,6 @@ async fn dispatch(
         action,
         Action::Counts
             | Action::Details
-            | Action::Overview
             | Action::Ack
             | Action::ShowOne
             | Action::PurgeOne
@@ -392,6 +399,7 @@ async fn dispatch(
             | Action::Tail
             | Action::ListStreams
             | Action::ReadStream
+            | Action::Histogram
             | Action::DeleteHistory
             | Action::Seek
             | Action::PurgeOne
@@ -401,7 +409,7 @@ async fn dispatch(
     }
     // All but a worker's requests are boxed, so that they do not swell the future of those.
     let result = match action {
-        Action::Overview => Box::pin(overview::of_broker(client)).await,
+        Action::Overview => Box::pin(overview::of_broker(client, &request)).await,
         Action::Details => Box::pin(overview::of_queue(client, name()?)).await,
         Action::Move => Box::pin(searches::move_messages(client, name()?, &request)).await,
         Action::Health => Ok(probe(client.runtime.health().await)),
@@ -432,6 +440,7 @@ async fn dispatch(
         Action::ListStreams => Box::pin(streams::list(client, &request)).await,
         Action::DescribeStream => Box::pin(streams::describe(client, name()?)).await,
         Action::ReadStream => Box::pin(streams::read(client, name()?, &request)).await,
+        Action::Histogram => Box::pin(histogram::count(client, name()?, &request)).await,
         Action::DeleteHistory => Box::pin(streams::delete(client, name()?, &request)).await,
         Action::Seek => Box::pin(streams::seek(client, name()?, &request)).await,
         Action::Restore(kind) => {

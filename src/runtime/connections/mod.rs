@@ -159,6 +159,7 @@ pub struct Permit {
     runtime: Arc<Runtime>,
     front_end: FrontEnd,
     has_tls: bool,
+    is_console: bool,
     row: Arc<Row>,
     buffers: Reservation,
     own_memory: Reservation,
@@ -196,6 +197,7 @@ impl Permit {
             runtime: Arc::clone(runtime),
             front_end,
             has_tls,
+            is_console: false,
             row,
             buffers: runtime.memory.reserve(Pool::Buffers, 0),
             own_memory: runtime.memory.reserve(Pool::Connections, memory_size),
@@ -203,6 +205,12 @@ impl Permit {
         let grace = if has_tls { HANDSHAKE_GRACE } else { Duration::ZERO };
         permit.report(Activity::Silent(runtime.clock.now() + grace));
         Ok(permit)
+    }
+
+    /// The console leaves its own connections out of the clients that it shows.
+    pub fn mark_as_console(&mut self) {
+        let was_marked = std::mem::replace(&mut self.is_console, true);
+        self.runtime.metrics.console_connections.fetch_add((!was_marked).into(), Relaxed);
     }
 
     /// The memory that every connection takes.
@@ -282,6 +290,7 @@ impl Drop for Permit {
         let table = &self.runtime.connections;
         table.rows.lock().remove(&self.id);
         table.shippers.fetch_sub(usize::from(self.row.kind == ClientKind::Shipper), Relaxed);
+        self.runtime.metrics.console_connections.fetch_sub(self.is_console.into(), Relaxed);
         self.runtime.metrics.connections[self.front_end].dec();
         table.vacancy.notify_waiters();
     }

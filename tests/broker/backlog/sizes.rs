@@ -142,7 +142,7 @@ fn io(node: &Node, name: &str) -> usize {
 #[test]
 fn the_limit_that_comes_first_is_named() {
     let first = |broker: &Broker| {
-        let stats: Value = serde_json::from_str(&broker.get("/stats").body).unwrap();
+        let stats: Value = serde_json::from_str(&broker.get("/v1/overview").body).unwrap();
         stats["capacity"][0].clone()
     };
     for (flags, limit) in [

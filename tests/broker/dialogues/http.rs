@@ -114,7 +114,7 @@ fn queues_can_be_counted_peeked_and_purged(site: &Site) {
     assert_eq!(http.call("DELETE /v1/queues/q/messages", &[], "").ok(), json!({ "purged": 5 }));
     assert_eq!((http.counts("q"), http.settle("q", "nack", &leased)), ([0, 0, 0], 0));
     site.await_dropped("purged", 5);
-    http.call("DELETE /v1/queues/q/messages?max=1", &[], "").fails(400, "no options");
+    http.call("DELETE /v1/queues/q/messages?max=1", &[], "").fails(400, "unknown field");
 }
 
 fn the_list_comes_in_pages(site: &Site) {
@@ -250,6 +250,7 @@ fn every_documented_route_is_served(site: &Site) {
             let target = path.replace("{name}", "q").replace("{message_id}", &"1".repeat(32));
             let target =
                 target.replace("/query", "/query?wait=1ms").replace("/seek", "/seek?to=latest");
+            let target = target.replace("/histogram", "/histogram?step=1m");
             let purges_history = method == "delete" && path.starts_with("/v1/rooms");
             let target = if purges_history { target + "?until=1h" } else { target };
             let line = format!("{} {target}", method.to_uppercase());
@@ -263,5 +264,5 @@ fn every_documented_route_is_served(site: &Site) {
             served += 1;
         }
     }
-    assert_eq!(served, 38);
+    assert_eq!(served, 39);
 }

@@ -124,7 +124,7 @@ fn a_limit_on_file_sizes_and_a_lock_are_outages() {
         prlimit(pid, Resource::Fsize, Rlimit { current, maximum: None }).unwrap();
     };
     let await_failure =
-        |cause: &str| eventually(cause, || broker.get("/stats").body.contains(cause));
+        |cause: &str| eventually(cause, || broker.get("/v1/overview").body.contains(cause));
     limit_to(Some(7));
     broker.http().put("logs", "one\ntwo");
     await_failure("File too large");

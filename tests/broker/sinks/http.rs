@@ -67,7 +67,7 @@ fn an_outage_of_any_kind_keeps_the_messages_and_their_attempts() {
         broker.http().put("logs", &format!("{reason}\nnext"));
         eventually("some tries", || failures(&broker, reason) >= before + 3);
         assert_eq!(broker.metric("quintet_sink_up"), 0);
-        assert!(broker.get("/stats").body.contains(r#""failure":""#));
+        assert!(broker.get("/v1/overview").body.contains(r#""failure":""#));
         eventually("the messages to be queued", || {
             broker.http().peek("logs").first().is_some_and(|it| it.attempts == 0)
         });
@@ -76,7 +76,7 @@ fn an_outage_of_any_kind_keeps_the_messages_and_their_attempts() {
         destination.expect_lines(&expected);
         broker.await_metric("quintet_sink_up", 1);
     }
-    let log = broker.process.log() + &broker.get("/stats").body;
+    let log = broker.process.log() + &broker.get("/v1/overview").body;
     assert_eq!(log.matches("a sink cannot deliver").count(), 6, "{log}");
     assert!(!log.contains("hunter"), "{log}");
 }

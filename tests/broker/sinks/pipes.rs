@@ -28,7 +28,7 @@ fn a_named_pipe_stays_open_and_no_reader_is_an_outage() {
     let broker = files.serve().start();
     for lines in [["a", "b"], ["c", "d"]] {
         broker.http().put("logs", lines[0]);
-        eventually("the outage", || broker.get("/stats").body.contains("it has no reader"));
+        eventually("the outage", || broker.get("/v1/overview").body.contains("it has no reader"));
         assert_eq!(broker.metric("quintet_sink_up"), 0);
         let mut reader = BufReader::new(File::open(files.path("pipe")).unwrap());
         assert_eq!(next_lines(&mut reader, 1), lines[..1]);
@@ -67,7 +67,9 @@ fn a_reader_that_stalls_is_reported_and_gets_each_line_once() {
     let mut reader = BufReader::new(File::open(files.path("pipe")).unwrap());
     let lines = numbered(0..50_000);
     broker.http().put("logs", &lines);
-    eventually("the stall", || broker.get("/stats").body.contains("its reader takes nothing"));
+    eventually("the stall", || {
+        broker.get("/v1/overview").body.contains("its reader takes nothing")
+    });
     assert!(next_lines(&mut reader, 50_000).into_iter().eq(lines.lines()));
     broker.await_metric("quintet_sink_up", 1);
 }

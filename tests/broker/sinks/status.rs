@@ -44,7 +44,7 @@ fn only_an_admin_of_the_queue_sees_the_last_refusal_which_outlasts_successes() {
 
     let for_reader = broker.http().call("GET /v1/overview", &[&bearer("reader-token")], "").ok();
     assert_eq!(for_reader["sinks"][0]["name"], "out");
-    assert!(!(for_reader.to_string() + &broker.get("/stats").body).contains("no: "));
+    assert!(!(for_reader.to_string() + &broker.get("/v1/overview").body).contains("no: "));
 }
 
 #[test]

@@ -143,7 +143,7 @@ spec:
           labels:
             severity: critical
           annotations:
-            summary: Sink {{ $labels.sink }} cannot deliver. The status page and the log name the cause.
+            summary: Sink {{ $labels.sink }} cannot deliver. The console and the log name the cause.
 
         - alert: QuintetSinkPartlyStored
           expr: increase(quintet_sink_partly_stored_total[5m]) > 0
