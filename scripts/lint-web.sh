@@ -9,3 +9,6 @@ need_npm tests/web
 
 tests/web/node_modules/.bin/eslint --config tests/web/eslint.config.js --max-warnings 0 .
 tests/web/node_modules/.bin/tsc --project tests/web
+
+scripts/copy-preact.sh target/preact
+diff --recursive --brief target/preact src/frontend/console/preact
