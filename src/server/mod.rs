@@ -1,5 +1,6 @@
 //! The life of a broker process: start, serve, stop.
 
+mod drain;
 pub mod fatal;
 mod listeners;
 mod membership;

@@ -7,6 +7,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
+use super::drain::Drain;
 use super::membership::Membership;
 use crate::broker::{Broker, ScriptHost};
 use crate::config::Config;
@@ -29,16 +30,12 @@ pub async fn stop(
 ) -> ExitCode {
     tracing::info!("draining");
     broker.runtime.start_draining();
-    let queued = async || {
-        timeout(FAREWELL, broker.directory.snapshot())
-            .await
-            .ok()
-            .flatten()
-            .map(|snapshot| snapshot.messages())
-    };
+    let snapshot = async || timeout(FAREWELL, broker.directory.snapshot()).await.ok().flatten();
     // A replica's queues go on elsewhere.
     if membership.is_none() {
-        wait_until(config.drain, async || queued().await == Some(0)).await;
+        let mut drain = Drain::new(&broker.runtime, config.storage.is_some());
+        wait_until(config.drain, async || snapshot().await.is_some_and(|it| drain.is_over(&it)))
+            .await;
     }
 
     let dropped_before = broker.runtime.metrics.dropped_counts();
@@ -53,7 +50,7 @@ pub async fn stop(
             tracing::warn!(messages, reason = <&str>::from(reason), "dropped while stopping");
         }
     }
-    let messages_left = queued().await;
+    let messages_left = snapshot().await.map(|snapshot| snapshot.messages());
     let stored = match membership {
         Some(membership) => membership.leave().await,
         None => broker.close_journal().await.map_err(Into::into),

@@ -68,7 +68,7 @@ pub struct SinkStatus {
     rejected: u64,
     partly_stored: u64,
     /// Present while it cannot deliver.
-    failure: Option<String>,
+    pub failure: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     last_refusal: Option<LastRefusal>,
 }
