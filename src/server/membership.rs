@@ -70,6 +70,10 @@ async fn move_in(broker: &Arc<Broker>, path: &Path) -> Result<(), Failure> {
     let messages = moving.await.ok_or("a worker has stopped")??;
     // Otherwise the next start would bring back rights that have been revoked since.
     DataDir::claim(path)?.clear()?;
-    tracing::info!(messages, directory = ?path, "moved a data directory into the cluster");
+    tracing::info!(
+        messages,
+        directory = &*path.to_string_lossy(),
+        "moved a data directory into the cluster"
+    );
     Ok(())
 }

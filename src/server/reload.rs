@@ -89,7 +89,7 @@ impl<'a> Reloader<'a> {
                 let empty = emptied(&loaded[at], &now[at]);
                 if let Some(file) = empty.filter(|_| now[at] != last[at]) {
                     tracing::warn!(
-                        ?file,
+                        file = &*file.to_string_lossy(),
                         "a watched file is empty, so it is not reloaded; SIGHUP would load it"
                     );
                 }

@@ -241,7 +241,7 @@ impl Session {
             Command::Will(change) => self.change_will(change).map(done),
             Command::Note(text) => {
                 let text = &text[..text.floor_char_boundary(MAX_NOTE)];
-                tracing::info!(connection = self.id, ?text, "debug line from a client");
+                tracing::info!(connection = self.id, text, "debug line from a client");
                 Ok(done(()))
             }
         };

@@ -2,8 +2,9 @@
 
 use rustix::process::Signal;
 
+use crate::support::files::Files;
 use crate::support::wire::minimonkey::PUBLISH;
-use crate::support::{Broker, eventually};
+use crate::support::{Broker, Destination, eventually};
 
 fn start_draining(broker: &mut Broker) {
     broker.process.signal(Signal::TERM);
@@ -54,6 +55,45 @@ fn a_drain_ends_on_time_if_nobody_consumes() {
     broker.lineup().push(1, "stays");
     let exit = broker.process.stop_with(Signal::TERM);
     assert!(exit.status.success() && exit.stderr.contains(r#""messages_left":1"#), "{exit:?}");
+}
+
+#[test]
+fn a_drain_ends_once_nothing_can_use_it() {
+    let away = Destination::start(|_| "503 No".to_owned());
+    let sink = away.sink("http", "");
+    for config in [
+        "data_dir = 'data'",
+        &format!("data_dir = 'data'\n{sink}"),
+        "queue = [{ match = 'logs', paused = true }]",
+    ] {
+        let mut broker = Files::new(config).serve().args("--drain 1h").start();
+        let mut sender = broker.http();
+        sender.put("logs", "stays");
+        let exit = broker.process.stop_with(Signal::TERM);
+        assert!(exit.status.success() && exit.stderr.contains(r#""messages_left":1"#), "{exit:?}");
+    }
+}
+
+#[test]
+fn a_drain_with_a_data_directory_waits_for_a_job_that_is_under_way() {
+    let mut broker = Broker::start("--drain 1h --data-dir data");
+    let mut worker = broker.http();
+    worker.put("jobs", "under way\nstays");
+    let leased = worker.take("jobs", "lease=1h");
+    start_draining(&mut broker);
+    assert!(worker.take("other", "wait=2s").is_empty());
+    assert_eq!(worker.settle("jobs", "ack", &leased), 1);
+    assert!(broker.process.wait().stderr.contains(r#""messages_left":1"#));
+}
+
+#[test]
+fn a_path_in_the_json_log_is_quoted_once() {
+    let files = Files::new("data_dir = 'data'");
+    let broker = files.serve().start();
+    broker.http().put("q", "x");
+    broker.kill();
+    let log = files.serve().start().process.log();
+    assert!(log.contains(&format!(r#""file":"{}""#, files.path("data/queues.db-wal"))), "{log}");
 }
 
 #[test]

@@ -132,6 +132,11 @@ impl Api {
         if let Some(advice) = certificate_advice(&cause) {
             return Error::Failed(format!("TLS with {url} failed: {advice}"));
         }
+        if self.url.scheme() == "http" && cause.downcast_ref().is_some_and(hyper::Error::is_parse) {
+            return Error::Failed(format!(
+                "{url} does not answer in plain HTTP; if its listener has TLS, use https:// in --url or QUINTET_URL"
+            ));
+        }
         let advice = match cause.downcast_ref() {
             None => return Error::Unreachable(format!("no answer from {url}: {cause}")),
             Some(rustls::Error::InvalidCertificate(_)) => {

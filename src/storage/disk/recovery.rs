@@ -99,9 +99,16 @@ pub fn recover(directory: &DataDir) -> Result<(Store, Recovered), OpenError> {
         ));
     }
     if summary.commits < written {
-        tracing::warn!(file = ?directory.log(), commits_lost = written - summary.commits, "cut off a torn tail");
+        tracing::warn!(
+            file = &*directory.log().to_string_lossy(),
+            commits_lost = written - summary.commits,
+            "cut off a torn tail"
+        );
     } else if was_interrupted {
-        tracing::info!(file = ?directory.log(), "recovered from an unclean stop; any unfinished write was cut off");
+        tracing::info!(
+            file = &*directory.log().to_string_lossy(),
+            "recovered from an unclean stop; any unfinished write was cut off"
+        );
     }
     for id in cold.runs.changed() {
         let stored = cold.load(&database, id).map_err(failed)?;

@@ -235,7 +235,12 @@ impl Writer {
     fn report_damage(&self, queue: &Name, damaged: usize) {
         if damaged > 0 {
             self.metrics.errors.inc();
-            tracing::error!(file = ?self.directory.database(), queue = &**queue, messages = damaged, "dropping messages that are damaged");
+            tracing::error!(
+                file = &*self.directory.database().to_string_lossy(),
+                queue = &**queue,
+                messages = damaged,
+                "dropping messages that are damaged"
+            );
         }
     }
 
@@ -373,7 +378,12 @@ impl Writer {
         self.shared.space_left.store(available, Relaxed);
         if available < 2 * self.space.log_size && !std::mem::replace(&mut self.is_nearly_full, true)
         {
-            tracing::warn!(file = ?self.directory.database(), used, limit, "the disk is nearly full; sends that do not fit are refused");
+            tracing::warn!(
+                file = &*self.directory.database().to_string_lossy(),
+                used,
+                limit,
+                "the disk is nearly full; sends that do not fit are refused"
+            );
         } else if available > 4 * self.space.log_size && std::mem::take(&mut self.is_nearly_full) {
             tracing::info!(used, limit, "the disk has room again");
         }
@@ -393,7 +403,7 @@ impl Writer {
     fn report(&self, error: &rusqlite::Error) -> Refusal {
         self.metrics.errors.inc();
         let advice = is_damage(error).then_some("stop the broker and run `quintet salvage`");
-        tracing::error!(file = ?self.directory.database(), %error, advice, "disk failure");
+        tracing::error!(file = &*self.directory.database().to_string_lossy(), %error, advice, "disk failure");
         if error.sqlite_error_code() == Some(ErrorCode::DiskFull) {
             Refusal::DiskFull
         } else {

@@ -104,7 +104,7 @@ impl Kubelet {
                 .env("QUINTET_TOKEN", token)
                 .run()
         };
-        assert!(!run("http", "sender-token", "send jobs plain").status.success());
+        run("http", "sender-token", "send jobs plain").expect_complaint("use https://");
         assert!(!run("https", "", "send jobs anonymous").status.success());
         assert!(!run("https", "worker-token", "send jobs forbidden").status.success());
         let sent = run("https", "sender-token", "send jobs hello");
