@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde_json::{Value, json};
 
 use super::prometheus::Prometheus;
-use super::tools::{items, named, read, text};
+use super::tools::{expect_success, items, named, read, text};
 use super::workload::{full_configuration, mixed_round};
 use crate::support::{Cluster, eventually};
 
@@ -42,6 +42,13 @@ fn no_two_panels_share_an_id_or_a_place() {
 }
 
 #[test]
+#[ignore = "needs Grafana's SDK, which tests/run installs"]
+fn grafana_s_own_sdk_loads_all_of_it() {
+    let report = expect_success(&["python", "tests/clients/load_dashboard.py", DASHBOARD]);
+    assert_eq!(report, format!("{} panels\n", items(&dashboard()["panels"]).len()));
+}
+
+#[test]
 #[ignore = "needs Prometheus, PyYAML and nats-server, which tests/run installs"]
 fn every_query_returns_data_from_a_broker_and_a_cluster_under_load() {
     let files = full_configuration();
@@ -58,7 +65,8 @@ fn every_query_returns_data_from_a_broker_and_a_cluster_under_load() {
                 .replace("$namespace", "default")
                 .replace("$instance", instance)
                 .replace("$queue", "jobs")
-                .replace("$__rate_interval", "1m");
+                .replace("$__rate_interval", "1m")
+                .replace("$__range", "1m");
             eventually(&format!("data from {query}"), || {
                 mixed_round(site);
                 prometheus.query(&query).iter().any(wanted)
