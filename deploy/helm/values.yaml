@@ -81,14 +81,63 @@ users: []
 # A Secret's key that holds the token with every right. A change to it needs a restart.
 godToken: null
 
+# A stream for logs. The otlp, forward and syslog listeners and Loki's API send to it, and the console searches it.
+logs:
+  enabled: false
+  stream: logs
+  maxAge: 7d
+  # Four fifths of --max-disk by default.
+  maxDisk: ""
+  # What happens once a sink's backlog fills the stream: refuse, or drop-oldest.
+  whenFull: refuse
+  # A DaemonSet that sends every container's logs, with the token of the first user that may. It reads the
+  # node's files, so the namespace needs the privileged profile.
+  fluentBit:
+    enabled: false
+    image: fluent/fluent-bit:5.1.1
+    resources:
+      requests: {cpu: 50m, memory: 64Mi}
+      limits: {memory: 512Mi}
+    tolerations:
+      - operator: Exists
+    # The key of tls.secretName that has the authority.
+    caKey: ca.crt
+
 # As in the configuration file, except that token and ca are a Secret's key. A relative path of a file
-# sink starts on sinkVolume, or else on the data volume.
+# sink starts on sinkVolume, or else on the data volume. `secrets` gives each ${NAME} a Secret's key, and
+# also AWS's variables; a change to one of those needs a restart.
+#   - name: loki
+#     from: room:logs
+#     type: otlp
+#     url: http://loki:3100/otlp/v1/logs
+#     headers: {Authorization: "Basic ${LOKI_LOGIN}"}
+#     secrets: {LOKI_LOGIN: {name: loki, key: login}}
 #   - {name: archive, from: "queue:logs", type: file, path: logs.jsonl, rotate_size: 256MiB, keep_files: 10}
 sinks: []
 
 sinkVolume:
   # A claim for file sinks. In a cluster, every replica has to be able to mount it.
   existingClaim: ""
+
+# The broker's identity, by which an S3 sink can reach its bucket without keys. On EKS, create one with the
+# annotation eks.amazonaws.com/role-arn. Or name one that exists.
+serviceAccount:
+  create: false
+  name: ""
+  annotations: {}
+
+# Before an upgrade, a pod checks the new configuration and script. Turn this off if a Secret comes only with
+# the upgrade itself, or if a sidecar keeps pods from ending.
+checkUpgrades: true
+
+# `helm test` passes a message through this queue, with the first tokens in `users` that have the rights, or
+# else with godToken. networkPolicy.from has to admit its pod, whose name label is quintet-test.
+test:
+  queue: helm-test
+  # A name in the certificate. By default it is the Service's, NAME.NAMESPACE.svc.
+  host: ""
+  # For tls.clientCa: a Secret's key with a certificate and its key.
+  clientCert: null
 
 hooks:
   # The script's text: --set-file hooks.script=hooks.luau

@@ -23,12 +23,21 @@
 
 {{/*
 What /etc/quintet holds, as JSON. `config` is the configuration file, and `secrets` gives the Secret's key
-for each other file that it names.
+for each other file that it names. `variables` does the same for the variables that it names.
 */}}
 {{- define "quintet.files" -}}
 {{- $values := .Values -}}
 {{- $config := deepCopy ($values.config | default dict) -}}
 {{- $secrets := dict -}}
+{{- $variables := dict -}}
+
+{{- $logRoom := "" -}}
+{{- if ($values.logs).enabled -}}
+  {{- $logRoom = print "room:" $values.logs.stream -}}
+  {{- $stream := dict "match" $values.logs.stream "max_age" $values.logs.maxAge "when_full" $values.logs.whenFull -}}
+  {{- with include "quintet.logsMaxDisk" . }}{{ $_ := set $stream "max_disk" . }}{{ end -}}
+  {{- $_ := set $config "stream" (prepend ($config.stream | default list) $stream) -}}
+{{- end -}}
 
 {{- $tls := dict -}}
 {{- with $values.tls.secretName -}}
@@ -54,6 +63,11 @@ for each other file that it names.
   {{- $names = append $names $user.name -}}
 {{- end -}}
 {{- if and $users (not (has "anonymous" $names)) }}{{ $users = append $users (dict "name" "anonymous") }}{{ end -}}
+{{- /* A god token alone would shut clients without a token out of every room. */ -}}
+{{- if and $logRoom $values.godToken (not $users) -}}
+  {{- $all := list "queue:*" $logRoom -}}
+  {{- $users = list (dict "name" "anonymous" "send" $all "receive" $all "admin" $all) -}}
+{{- end -}}
 {{- with $users }}{{ $_ := set $config "user" . }}{{ end -}}
 
 {{- $listen := list (dict "protocol" "ops" "address" ":9464") -}}
@@ -65,13 +79,22 @@ for each other file that it names.
   {{- if and .user (not (has .user (append $names "anonymous"))) -}}
     {{- fail (printf "listeners.%s.user is %q, which is not in users" .name .user) -}}
   {{- end -}}
+  {{- if and $logRoom (not .to) (has .protocol (list "http" "otlp" "forward" "syslog" "syslog-udp")) -}}
+    {{- $_ := set $table "to" $logRoom -}}
+  {{- end -}}
   {{- $listen = append $listen $table -}}
 {{- end -}}
 {{- $_ := set $config "listen" $listen -}}
 
 {{- $sinks := list -}}
 {{- range $sink := $values.sinks -}}
-  {{- $table := omit $sink "token" "ca" -}}
+  {{- $table := omit $sink "token" "ca" "secrets" -}}
+  {{- range $name, $secret := $sink.secrets -}}
+    {{- if not (deepEqual $secret (get $variables $name | default $secret)) -}}
+      {{- fail (printf "two sinks have different secrets for %s; they share their variables" $name) -}}
+    {{- end -}}
+    {{- $_ := set $variables $name $secret -}}
+  {{- end -}}
   {{- with $sink.token -}}
     {{- $_ := set $table "token_file" (include "quintet.secretFile" .) -}}
     {{- $_ := set $secrets $table.token_file . -}}
@@ -96,7 +119,27 @@ for each other file that it names.
   {{- $_ := set $config "drain" "5s" -}}
 {{- end -}}
 
-{{- toJson (dict "config" $config "secrets" $secrets) -}}
+{{- toJson (dict "config" $config "secrets" $secrets "variables" $variables) -}}
+{{- end -}}
+
+{{/* The files of /etc/quintet that are no secrets, as a ConfigMap's data. */}}
+{{- define "quintet.configData" -}}
+quintet.toml: |
+  {{- include "quintet.toml" (include "quintet.files" . | fromJson).config | trim | nindent 2 }}
+{{- with .Values.hooks.script }}
+hooks.luau: {{ quote . }}
+{{- end }}
+{{- end -}}
+
+{{/* The listener that the chart's own pods use, as JSON. It is empty if there is none. */}}
+{{- define "quintet.httpListener" -}}
+{{- $chosen := dict -}}
+{{- range include "quintet.listeners" . | fromJsonArray -}}
+  {{- if and (eq .protocol "http") (not .proxy_protocol) (or (not $chosen) (eq .name "http")) -}}
+    {{- $chosen = set . "hasTls" (and (not (empty $.Values.tls.secretName)) (dig "tls" true .)) -}}
+  {{- end -}}
+{{- end -}}
+{{- toJson $chosen -}}
 {{- end -}}
 
 {{/*

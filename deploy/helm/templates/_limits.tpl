@@ -34,10 +34,21 @@
   {{- include "quintet.toml.value" .Values.maxDisk | trimAll "\"" -}}
 {{- else if include "quintet.hasVolume" . -}}
   {{- $tenths := 9 -}}
-  {{- range (include "quintet.files" . | fromJson).config.sink -}}
-    {{- if hasPrefix "/var/lib/quintet/" (.path | default "") }}{{ $tenths = 5 }}{{ end -}}
+  {{- range .Values.sinks -}}
+    {{- if and (eq .type "file") (hasPrefix "/var/lib/quintet/" (include "quintet.sinkPath" (list $ .))) }}{{ $tenths = 5 }}{{ end -}}
   {{- end -}}
   {{- div (mul (include "quintet.bytes" .Values.persistence.size) $tenths) 10485760 }}MiB
+{{- end -}}
+{{- end -}}
+
+{{/* Four fifths of --max-disk, so that logs which a sink still needs leave space for jobs. */}}
+{{- define "quintet.logsMaxDisk" -}}
+{{- $whole := include "quintet.maxDisk" . | default (ternary "1GiB" "" .Values.cluster.enabled) -}}
+{{- if .Values.logs.maxDisk -}}
+  {{- include "quintet.toml.value" .Values.logs.maxDisk | trimAll "\"" -}}
+{{- else if $whole -}}
+  {{- $quantity := nospace $whole | trimSuffix "B" | replace "K" "k" | replace "ki" "Ki" -}}
+  {{- div (mul (include "quintet.bytes" $quantity) 4) 5120 }}KiB
 {{- end -}}
 {{- end -}}
 

@@ -31,3 +31,15 @@ labels:
 {{- if gt (len $prefix) 64 }}{{ $prefix = printf "%s-%s" (trunc 55 $prefix) (sha256sum $prefix | trunc 8) }}{{ end -}}
 {{- .Values.cluster.prefix | default $prefix -}}
 {{- end -}}
+
+{{/* The labels of a pod that is no broker, given the root and its job. No Service may select it. */}}
+{{- define "quintet.helperLabels" -}}
+app.kubernetes.io/name: quintet-{{ last . }}
+app.kubernetes.io/instance: {{ quote (first .).Release.Name }}
+{{- end -}}
+
+{{/* Empty for the namespace's default. */}}
+{{- define "quintet.serviceAccount" -}}
+{{- $account := .Values.serviceAccount | default dict -}}
+{{- $account.name | default (ternary (include "quintet.name" .) "" (not (empty $account.create))) -}}
+{{- end -}}

@@ -11,15 +11,10 @@ metadata:
     {{- toYaml . | nindent 4 }}
     {{- end }}
 spec:
-  automountServiceAccountToken: false
-  {{- /* Service links, such as QUINTET_PORT, share the prefix of the broker's own variables. */}}
-  enableServiceLinks: false
+  {{- include "quintet.podBasics" . | nindent 2 }}
   terminationGracePeriodSeconds: {{ .Values.terminationGracePeriodSeconds }}
-  securityContext: {{ toJson .Values.podSecurityContext }}
-  {{- range $key := list "imagePullSecrets" "nodeSelector" "tolerations" "affinity" "priorityClassName" }}
-  {{- with get $.Values $key }}
-  {{ $key }}: {{ toJson . }}
-  {{- end }}
+  {{- with include "quintet.serviceAccount" . }}
+  serviceAccountName: {{ quote . }}
   {{- end }}
   {{- if .Values.cluster.enabled }}
   topologySpreadConstraints:
@@ -35,41 +30,13 @@ spec:
   {{- end }}
   containers:
     - name: quintet
-      image: {{ printf "%s:%s" .Values.image.repository (.Values.image.tag | default .Chart.AppVersion) | quote }}
-      imagePullPolicy: {{ .Values.image.pullPolicy }}
+      {{- include "quintet.containerBasics" . | nindent 6 }}
       args:
         - serve
         - --watch
-        - --max-memory={{ include "quintet.maxMemory" . }}
-        {{- with include "quintet.maxDisk" . }}
-        - --max-disk={{ . }}
-        {{- end }}
+        {{- include "quintet.limitFlags" . | nindent 8 }}
       env:
-        {{- /* Variables, so that `quintet check`, `health` and `salvage` find them in the pod too. */}}
-        - {name: QUINTET_CONFIG, value: /etc/quintet/quintet.toml}
-        {{- /* Empty overrides the image's. It is below the mount, whose root the broker does not own. */}}
-        - {name: QUINTET_DATA_DIR, value: "{{ if $hasVolume }}/var/lib/quintet/data{{ end }}"}
-        {{- if .Values.cluster.enabled }}
-        - {name: QUINTET_CLUSTER_PREFIX, value: {{ include "quintet.clusterPrefix" . | quote }}}
-        - {name: QUINTET_CLUSTER_REPLICAS, value: {{ quote .Values.cluster.streamReplicas }}}
-        {{- end }}
-        {{- range $key := list "credentials" "ca" "cert" "key" }}
-        {{- if get $.Values.cluster $key }}
-        - {name: QUINTET_CLUSTER_{{ upper $key }}, value: /etc/quintet/nats-{{ $key }}}
-        {{- end }}
-        {{- end }}
-        {{- with .Values.cluster.url }}
-        - {name: QUINTET_CLUSTER, value: {{ quote . }}}
-        {{- end }}
-        {{- with .Values.cluster.urlSecret }}
-        - {name: QUINTET_CLUSTER, valueFrom: {secretKeyRef: {{ toJson . }}}}
-        {{- end }}
-        {{- with .Values.godToken }}
-        - {name: QUINTET_GOD_TOKEN, valueFrom: {secretKeyRef: {{ toJson . }}}}
-        {{- end }}
-        {{- range .Values.extraEnv }}
-        - {{ toJson . }}
-        {{- end }}
+        {{- include "quintet.env" . | nindent 8 }}
       ports:
         {{- range include "quintet.listeners" . | fromJsonArray }}
         - {name: {{ quote .name }}, containerPort: {{ .port }}, protocol: {{ .transport }}}
@@ -107,17 +74,8 @@ spec:
             command: [sleep, "5"]
       {{- end }}
       resources: {{ toJson (.Values.resources | default dict) }}
-      securityContext: {{ toJson .Values.securityContext }}
   volumes:
-    {{- /* One volume, so that the kubelet swaps a certificate and its key, or a file and its tokens, at once. */}}
-    - name: config
-      projected:
-        defaultMode: 288 # 0440
-        sources:
-          - configMap: {name: {{ include "quintet.name" . }}}
-          {{- range $path, $secret := $files.secrets }}
-          - secret: {name: {{ quote $secret.name }}, items: [{key: {{ quote $secret.key }}, path: {{ $path }}}]}
-          {{- end }}
+    {{- include "quintet.configVolume" (list . (include "quintet.name" .)) | nindent 4 }}
     {{- with .Values.sinkVolume.existingClaim }}
     - name: sinks
       persistentVolumeClaim: {claimName: {{ quote . }}}

@@ -21,8 +21,10 @@ use crate::support::{Launch, Nats, TIMEOUT, eventually};
 const CHART: &str = "deploy/helm";
 const MIB: u64 = 1 << 20;
 
+const CLASHING_SECRETS: &str = r#"--set-json=sinks=[{"name":"a","from":"queue:a","type":"http","url":"http://a","secrets":{"X":{"name":"s","key":"a"}}},{"name":"b","from":"queue:b","type":"http","url":"http://b","secrets":{"X":{"name":"s","key":"b"}}}]"#;
+
 /// `arguments` are Helm's, and a bare word names a sample in `ci`.
-fn helm(command: &str, arguments: &str) -> Launch {
+pub fn helm(command: &str, arguments: &str) -> Launch {
     let launch = Launch::tool("helm").args(command).arg(in_repository(CHART));
     arguments.split_whitespace().fold(launch, |launch, word| match word.contains('=') {
         true if word.starts_with("--") => launch.arg(word),
@@ -34,7 +36,7 @@ fn helm(command: &str, arguments: &str) -> Launch {
 }
 
 #[track_caller]
-fn render(arguments: &str) -> Manifest {
+pub fn render(arguments: &str) -> Manifest {
     let exit = helm("template quintet", arguments).run();
     assert!(exit.status.success(), "{exit:?}");
     Manifest::parse(exit.stdout)
@@ -136,15 +138,6 @@ fn a_log_line_passes_the_script_and_reaches_both_sinks() {
 }
 
 #[test]
-#[ignore = "needs helm, which tests/run installs"]
-fn an_s3_sink_reaches_the_configuration() {
-    let keys =
-        ["name=b", "from=room:logs", "type=s3", "url=s3://b/", "endpoint=http://127.0.0.1:9"];
-    let manifest = render(&format!("logs sinks[2].{}", keys.join(" sinks[2].")));
-    assert!(manifest.only("ConfigMap")["data"].to_string().contains("s3://b/"));
-}
-
-#[test]
 #[ignore = "needs helm and nats-server, which tests/run installs"]
 fn replicas_share_a_queue_on_an_existing_nats() {
     let (nats, kubelet) = (Nats::start(3), Kubelet::new());
@@ -223,6 +216,10 @@ fn values_that_would_lose_messages_or_be_ignored_are_refused() {
         ("config.drain=13", "over 30"),
         ("persistance.size=1Gi", "persistance"),
         ("config.max_memory=1GiB", "max_memory"),
+        ("logs.fluentBit.enabled=true", "logs.enabled"),
+        ("stack secured", "may send to room:logs"),
+        ("stack listeners.http.enabled=false", "http listener"),
+        (CLASHING_SECRETS, "different secrets"),
         (&utf_16, "UTF-8"),
     ] {
         let exit = helm("template quintet", arguments).run();

@@ -2,6 +2,7 @@
 
 mod alerts;
 mod chart;
+mod chart_pods;
 mod cluster;
 mod compose;
 mod dashboard;

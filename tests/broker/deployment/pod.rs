@@ -109,7 +109,7 @@ fn the_next_pod_finds_the_messages_in_a_private_directory_on_the_volume() {
     assert_eq!(data.permissions().mode() & 0o777, 0o700);
 }
 
-/// The container's variables, given a Secret that holds the god token, and no other.
+/// The container's variables, given Secrets that hold the god token and whatever is not optional.
 pub fn environment(manifest: &Manifest) -> BTreeMap<String, String> {
     let container = manifest.container();
     let mut variables = BTreeMap::new();
@@ -124,7 +124,8 @@ pub fn environment(manifest: &Manifest) -> BTreeMap<String, String> {
         let value = match secret["key"].as_str() {
             Some("god-token") => GOD_TOKEN,
             Some(_) if secret["optional"] == true => continue,
-            _ => text(&variable["value"]),
+            Some(key) => &format!("{key}-token"),
+            None => text(&variable["value"]),
         };
         variables.insert(text(&variable["name"]).to_owned(), expand(value, &variables));
     }

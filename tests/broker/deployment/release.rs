@@ -1,11 +1,15 @@
-//! The release workflow, as far as it can be checked without running it.
+//! The workflows, as far as they can be checked without running them.
 
 use super::tools::{expect_success, read_yaml};
 
 #[test]
 #[ignore = "needs actionlint, which tests/run installs"]
-fn the_workflow_passes_actionlint() {
-    expect_success(&["actionlint", ".github/workflows/release.yaml"]);
+fn the_workflows_pass_actionlint() {
+    expect_success(&[
+        "actionlint",
+        ".github/workflows/release.yaml",
+        ".github/workflows/kubernetes.yaml",
+    ]);
 }
 
 #[test]
