@@ -75,7 +75,11 @@ impl Courier {
         let peer = (*settings.name).into();
         Self {
             session: Session::new(Arc::clone(&broker), FrontEnd::Sink, 0, peer, who, None).into(),
-            reporter: broker.runtime.metrics.sinks.add(&settings.name, settings.from.to_string()),
+            reporter: broker.runtime.metrics.sinks.add(
+                &settings.name,
+                settings.from.to_string(),
+                settings.linger,
+            ),
             out_of_time: CancellationToken::new(),
             transport: Transport::new(&settings, stream),
             retries: Retries::new(limits, keeps_partial, rand::random()).into(),

@@ -55,7 +55,11 @@ pub async fn run(equipment: Equipment, finish: CancellationToken) {
     let Ok(queue) = settings.from.prefix().parse::<Name>() else { return };
     let uploader = Uploader {
         transport: Transport::new(settings, stream.clone()),
-        reporter: broker.runtime.metrics.sinks.add(&settings.name, queue.to_string()),
+        reporter: broker.runtime.metrics.sinks.add(
+            &settings.name,
+            queue.to_string(),
+            settings.linger,
+        ),
         finish: finish.clone(),
         has_warned: Cell::new(false),
         equipment,

@@ -62,6 +62,9 @@ pub struct SinkStatus {
     name: Name,
     /// A name, or a pattern.
     pub queue: String,
+    /// How long a message may wait for its batch, although all is well.
+    #[serde(skip)]
+    pub linger: Duration,
     state: SinkState,
     since: String,
     delivered: u64,
@@ -127,10 +130,11 @@ impl SinkMetrics {
     }
 
     /// The sink's series last as long as the reporter.
-    pub fn add(&self, name: &Name, queue: String) -> SinkReporter {
+    pub fn add(&self, name: &Name, queue: String, linger: Duration) -> SinkReporter {
         let status = SinkStatus {
             name: name.clone(),
             queue,
+            linger,
             state: SinkState::Idle,
             since: now(),
             delivered: 0,

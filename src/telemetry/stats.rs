@@ -48,6 +48,8 @@ pub struct Stats {
     pub lasting_memory: Figure,
     /// When a queue's oldest message became ready.
     oldest: AtomicU64,
+    /// When a queue last had no space for a send.
+    last_full: AtomicU64,
     /// Waiters on a queue, or subscribers to a room.
     pub consumers: Figure,
     /// Present for a stream.
@@ -70,6 +72,7 @@ impl Stats {
             cold: Figure::default(),
             lasting_memory: Figure::default(),
             oldest: AtomicU64::new(Time::NEVER.0),
+            last_full: AtomicU64::new(0),
             consumers: Figure::default(),
             history: Mutex::default(),
             reported: Mutex::default(),
@@ -100,6 +103,14 @@ impl Stats {
 
     pub fn set_oldest(&self, ready: Time) {
         self.oldest.store(ready.0, Relaxed);
+    }
+
+    pub fn note_full(&self, now: Time) {
+        self.last_full.store(now.0, Relaxed);
+    }
+
+    pub fn since_full(&self, now: Time) -> Duration {
+        now.since(Time(self.last_full.load(Relaxed)))
     }
 
     pub fn stream_status(&self) -> Status {

@@ -45,12 +45,21 @@ fn it_names_only_what_the_user_has_a_right_on() {
     let overview = broker.http().call(line, &[&bearer("few")], "").ok();
     assert_eq!(
         overview["full"],
-        json!([{ "name": "own", "limit": "max_length", "most": 1, "has": 1 }])
+        json!([{ "name": "own", "limit": "max_length", "most": 1, "has": 1, "has_refused": false }])
     );
     assert_eq!(overview["listed"]["queues"][1], json!({ "name": "outbox", "paused": false }));
     assert_eq!([&overview["history"], &overview["listed"]["rooms"]], [&json!(null), &json!([])]);
     assert!(!overview.to_string().contains("secret"), "{overview}");
     assert_eq!(names(&public(&broker, "")["full"]).len(), 3);
+}
+
+#[test]
+fn a_queue_that_refuses_a_batch_is_full_however_far_from_its_limit() {
+    let broker = start("queue = [{ match = 'q', max_length = 10 }]");
+    broker.http().put("q", &"x\n".repeat(6));
+    assert_eq!(public(&broker, "")["full"], json!([]));
+    broker.http().post("/v1/queues/q/batch", "x\n".repeat(5)).fails(429, "full");
+    assert_eq!(names(&public(&broker, "")["full"]), ["q"]);
 }
 
 #[test]

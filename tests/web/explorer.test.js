@@ -57,10 +57,17 @@ pageTest("it follows, pauses in its place, counts what it skips, and outlasts a 
   await eventually(() => texts(page), lines(4, 3, 2, 1, 0));
   assert.match(await page.getByRole("button", { expanded: true }).textContent(), /line 0$/);
 
+  await broker.put("rooms/logs", numbered(395, logLine, 5));
+  await button(page, "Older").waitFor();
   await broker.kill();
+  await button(page, "Older").click();
+  await region(page, "Search").getByText("does not answer").waitFor();
   await broker.resume();
+  await button(page, "Older").click();
+  await eventually(async () => (await texts(page)).length, 200);
+  await button(page, "Follow").click();
   const skipping = () => page.getByText(/\d\d,\d{3} came too fast to show/).waitFor();
-  const total = 5 + (await underLoad(broker, "rooms/logs", (number) => logLine(5 + number), skipping));
+  const total = 400 + (await underLoad(broker, "rooms/logs", (number) => logLine(400 + number), skipping));
   await page.getByText(`${total.toLocaleString("en")} lines.`).waitFor();
   await eventually(() => texts(page), lines(...numbered(100, (at) => total - 1 - at)));
   await button(page, "Older").click();

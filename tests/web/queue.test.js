@@ -37,6 +37,32 @@ pageTest("messages are filtered, paged, deleted and sent home, alone or together
   assert.equal(await region(page, "Messages").locator(".bad").count(), 0);
 });
 
+const COPIES = `queue = [{ match = "mail", dead_letter = "dead" }, { match = "sms", dead_letter = "dead" }]
+route = [{ from = "queue:mail", to = ["queue:sms"] }]
+${OPEN}`;
+
+pageTest("an action keeps to its row among copies, and to the filter", COPIES, async (page, broker) => {
+  await broker.bury("mail", ["n=1", "n=2"]);
+  await broker.bury("sms", ["n=3"]);
+  await page.goto(`${broker.origin}/#/queues/dead`);
+  await button(item(page, "n=1").filter({ hasText: "Given up by sms" }), "Delete…").click();
+  await button(page, "Delete").click();
+  await page.getByText("Deleted 1.").waitFor();
+  await page.goto(`${broker.origin}/#/queues/dead?where=n%3D2`);
+  await button(page, "Send matching dead letters home").click();
+  await page.getByText("Sent 2 home.").waitFor();
+  assert.deepEqual(await broker.bodies("dead"), ["n=1", "n=3"]);
+});
+
+const FLEETING = `stream = [{ match = "logs" }]\nqueue = [{ match = "q", from = "room:logs", ttl = "1ms" }]\n${OPEN}`;
+
+pageTest("opening a reader does not make its messages expire", FLEETING, async (page, broker) => {
+  await broker.put("rooms/logs", ["a"]);
+  await page.goto(`${broker.origin}/#/queues/q`);
+  await button(page, "Look anyway").waitFor();
+  assert.equal((await broker.get("queues/q")).depth, 1);
+});
+
 pageTest("a queue is paused, its policy is edited, and a send has headers, a delay and a group", JOBS, async (page, broker) => {
   await page.goto(`${broker.origin}/#/queues/jobs`);
   await button(page, "Pause").click();

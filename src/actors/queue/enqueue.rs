@@ -98,7 +98,11 @@ fn admit(
             .then(|| state.waiters.first_fetch())
             .flatten(),
     };
-    state.queue.admit(demand, state.policy.as_deref(), &capacity, exemption)
+    let admission = state.queue.admit(demand, state.policy.as_deref(), &capacity, exemption);
+    if matches!(admission, Err(Refusal::QueueFull)) {
+        state.stats.note_full(execution.now);
+    }
+    admission
 }
 
 /// Counts the message as received and dropped, if the queue holds the same body.

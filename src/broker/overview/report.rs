@@ -16,10 +16,11 @@ const DEEPEST: usize = 10;
 const MAX_LISTED: usize = 1000;
 
 /// The most full queues that it names, and the most readers.
-const MAX_TROUBLES: usize = 20;
+const MAX_TROUBLES: usize = 100;
 
-/// A queue refuses large batches well before its very limit.
+/// A queue is in trouble from this share of a limit on, or for this long after it has refused a send.
 const NEARLY_FULL: f64 = 0.9;
+const REFUSAL_TIME: Duration = Duration::from_mins(1);
 
 /// A reader is behind if it needs this share of its stream's limit, or if a message has waited this long.
 const LAG_SHARE: f64 = 0.5;
@@ -99,23 +100,20 @@ impl Report<'_> {
         json!(is_shown.then(|| self.runtime.metrics.history.points(queue)))
     }
 
-    /// The fullest first.
+    /// The fullest first, but before them the one that the options name.
     fn full_queues(&self) -> Vec<Value> {
+        let now = self.runtime.clock.now();
         let full = self.visible_queues().filter_map(|queue| {
-            let policy = self.runtime.access.read().rules().policy(&queue.name)?;
-            // What a reader has yet to read counts in its depth, and not against its limits.
-            let is_reader = self.runtime.access.read().rules().readers.contains_key(&queue.name);
-            let limits = [
-                ("max_length", policy.max_length, queue.held()),
-                ("max_bytes", policy.max_bytes, queue.bytes.get()),
-            ];
-            let shares = limits
-                .into_iter()
-                .filter_map(|(key, most, has)| Some((has as f64 / most? as f64, key, most, has)));
+            let access = self.runtime.access.read();
+            let policy = access.rules().policy(&queue.name)?;
+            let limits = [("max_length", policy.max_length, queue.held()), ("max_bytes", policy.max_bytes, queue.bytes.get())];
+            let shares = limits.into_iter().filter_map(|(key, most, has)| Some((has as f64 / most? as f64, key, most, has)));
             let (share, key, most, has) = shares.max_by(|a, b| a.0.total_cmp(&b.0))?;
-            let row = || json!({ "name": queue.name, "limit": key, "most": most, "has": has });
-            (share >= NEARLY_FULL && policy.when_full == WhenFull::Refuse && !is_reader)
-                .then(|| (share, row()))
+            let has_refused = has > 0 && queue.since_full(now) < REFUSAL_TIME;
+            // What a reader has yet to read counts in its depth, and not against its limits.
+            let will_refuse = share >= NEARLY_FULL && policy.when_full == WhenFull::Refuse && !access.rules().readers.contains_key(&queue.name);
+            let rank = if self.options.queue.as_deref() == Some(&queue.name) { f64::INFINITY } else { share };
+            (has_refused || will_refuse).then(|| (rank, json!({ "name": queue.name, "limit": key, "most": most, "has": has, "has_refused": has_refused })))
         });
         worst(full.collect())
     }
@@ -133,9 +131,15 @@ impl Report<'_> {
                 }
             }
         }
+        let sinks = self.runtime.metrics.sinks.statuses(|_| false);
         for queue in self.visible_queues() {
             let age = queue.oldest_age(self.runtime.clock.now());
-            if age >= LAG_TIME
+            if age
+                >= LAG_TIME
+                    + sinks
+                        .iter()
+                        .find(|sink| sink.queue == *queue.name)
+                        .map_or(Duration::ZERO, |sink| sink.linger)
                 && queue.paused.get() == 0
                 && let Some(source) = self.runtime.access.read().rules().readers.get(&queue.name)
             {

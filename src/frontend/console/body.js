@@ -1,5 +1,6 @@
 // A message's body: JSON indented, text as it is, and other bytes in hex.
 
+import { PREVIEW } from "./api.js";
 import { size } from "./format.js";
 import { useActions } from "./hooks.js";
 import { useMemo, useState } from "./preact/hooks.js";
@@ -22,9 +23,10 @@ function indent(json) {
   let depth = 0;
   const newLine = () => `\n${"  ".repeat(Math.min(depth, DEEPEST_INDENT))}`;
   return json.replace(/"[^"\\]*(?:\\.[^"\\]*)*"|\{\s*\}|\[\s*\]|[{}[\],:]|\s+/g, (token) => {
-    if (token === "{" || token === "[") return depth++, token + newLine();
-    if (token === "}" || token === "]") return depth--, newLine() + token;
-    if (token === ",") return token + newLine();
+    const [opens, closes] = ["{[", "}]"].map((brackets) => token.length === 1 && brackets.includes(token));
+    depth += Number(opens) - Number(closes);
+    if (opens || token === ",") return token + newLine();
+    if (closes) return newLine() + token;
     return token === ":" ? ": " : token.trim();
   });
 }
@@ -47,12 +49,16 @@ function hex(bytes) {
   return lines.join("\n");
 }
 
-/** @param {Message} message */
-function read({ body, body_base64: encoded = "", size: total }) {
+/**
+ * @param {Message} message
+ * @param {boolean} isWhole Otherwise only the start of a large body is formatted.
+ */
+function read({ body, body_base64: encoded = "", size: total }, isWhole) {
   const bytes = atob(encoded);
   const length = body === undefined ? bytes.length : new TextEncoder().encode(body).length;
-  const [kind, text] = body === undefined ? ["Bytes, in hex", hex(bytes)] : isJson(body) ? ["JSON", indent(body)] : ["Text", body];
-  return { kind, text, total: total ?? length, isCut: length < (total ?? 0) };
+  const part = (body ?? bytes).slice(0, isWhole ? undefined : PREVIEW);
+  const [kind, text] = body === undefined ? ["Bytes, in hex", hex(part)] : isJson(part) ? ["JSON", indent(part)] : ["Text", part];
+  return { kind, text, total: total ?? length, isCut: length < (total ?? 0) || part !== (body ?? bytes) };
 }
 
 /** @param {{message: Message, fetchWhole?: () => Promise<Message>}} props */
@@ -60,7 +66,7 @@ export function Body({ message, fetchWhole }) {
   const [whole, setWhole] = useState(/** @type {Message | null} */ (null));
   const actions = useActions();
   const source = whole ?? message;
-  const { kind, text, total, isCut } = useMemo(() => read(source), [source.body, source.body_base64]);
+  const { kind, text, total, isCut } = useMemo(() => read(source, whole !== null), [source.body, source.body_base64, whole]);
   if (total === 0) return note("An empty body, 0 B");
 
   const start = text.slice(0, SHORT_LENGTH).split("\n", SHORT_LINES).join("\n");

@@ -1,5 +1,6 @@
 // The page of one stream: a search of its history, which goes on with what arrives.
 
+import { isFinal } from "./api.js";
 import { histogram } from "./charts.js";
 import { count, counted, moment } from "./format.js";
 import { LogLine } from "./lines.js";
@@ -75,6 +76,7 @@ export function Explorer({ name, options: { since = "24h", until = "", where = "
   const submit = (/** @type {Record<string, string>} */ values) => (values.where.trim() === where ? setAttempt(attempt + 1) : setOptions({ where: values.where.trim() }));
   const addTerm = (/** @type {string} */ term) => ` ${where} `.includes(` ${term} `) || setOptions({ where: `${where} ${term}`.trim() });
   const { lines, older, progress, error } = search;
+  const isAlive = !error || (search.to > 0 && !isFinal(error));
   const end = older === null ? note(lines.length === 0 ? "No line matches in this time." : "There are no older ones in this time.") : row(button("Older", () => search.showOlder()));
   return h(
     Fragment,
@@ -87,13 +89,13 @@ export function Explorer({ name, options: { since = "24h", until = "", where = "
       row(h(RangeChoice, { since, until }), form(submit, filterInput("Filter", where), button("Search", "submit"))),
       failure(error),
       search.to > 0 && histogram(search, (from, to) => setOptions({ since: exactly(from), until: exactly(to) })),
-      !error && status(search, !until),
+      isAlive && status(search, !until),
     ),
     h(
       "section",
       { "aria-label": "Lines" },
       h("ol", { class: "lines" }, lines.map((line) => h(LogLine, { key: line.offset, line, search, addTerm }))),
-      progress === null ? !error && end : note("Searching…"),
+      progress === null ? isAlive && end : note("Searching…"),
     ),
   );
 }

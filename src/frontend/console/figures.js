@@ -6,7 +6,7 @@
  * @typedef {{name: string, queue: string, state: string, since: string, delivered: number, rejected: number,
  *   partly_stored: number, failure: string | null, last_refusal?: {text: string, time: string}}} Sink
  * @typedef {{limit: string, available: number, used_ratio: number, full_in_seconds: number | null}} Capacity
- * @typedef {{name: string, limit: string, most: number, has: number}} FullQueue
+ * @typedef {{name: string, limit: string, most: number, has: number, has_refused: boolean}} FullQueue
  * @typedef {{name: string, stream: string, lag: number, share?: number, age_seconds?: number}} Reader
  * @typedef {[time: number, received: number, delivered: number, depth: number | null]} Point
  * @typedef {{version: string, user: string | null, process: string, time: string, uptime_seconds: number, unready: string[],

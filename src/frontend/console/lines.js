@@ -1,6 +1,7 @@
 // A log line, which unfolds to its fields.
 
 import { Body } from "./body.js";
+import { termOf } from "./filter.js";
 import { moment } from "./format.js";
 import { useState } from "./preact/hooks.js";
 import { h } from "./preact/preact.js";
@@ -10,27 +11,6 @@ const LEVELS = ["trace", "debug", "info", "warn", "error", "fatal"];
 
 /** These come first. */
 const FIXED = ["timestamp", "severity", "service.name", "host.name", "message", "trace_id", "span_id"];
-
-/** A longer value goes into a filter by its start, and so does one of several lines. */
-const START = /^[^\p{Cc}]{0,120}/u;
-
-/**
- * @param {string} text
- * @param {string} suffix
- */
-function quoted(text, suffix = "") {
-  return /^[\w@/][\w@/.-]*$/.test(text) ? text + suffix : `"${text.replace(/["\\*]/g, "\\$&")}${suffix}"`;
-}
-
-/**
- * The term of a filter that passes this value.
- * @param {string} name
- * @param {string} value
- */
-function termOf(name, value) {
-  const start = START.exec(value)?.[0] ?? "";
-  return `${quoted(name)}=${quoted(start, start === value ? "" : "*")}`;
-}
 
 /** @param {{line: import("./search.js").Line, search: import("./search.js").Search, addTerm: (term: string) => void}} props */
 export function LogLine({ line, search, addTerm }) {
@@ -60,7 +40,7 @@ export function LogLine({ line, search, addTerm }) {
   const details = h(
     "div",
     { class: "unfolded" },
-    facts(all.map(([name, value]) => [name, choice(name, value)])),
+    facts(all.map(([name, value]) => [name, name ? choice(name, value) : value])),
     h("div", null, h(Body, { message: line, fetchWhole: () => search.fetchWhole(offset) }), note(`Offset ${offset}, message id ${line.message_id}`)),
   );
   return h("li", null, summary, details);

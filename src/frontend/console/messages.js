@@ -2,6 +2,7 @@
 
 import { PREVIEW, call, pathOf } from "./api.js";
 import { Body } from "./body.js";
+import { termOf } from "./filter.js";
 import { count, counted, moment } from "./format.js";
 import { usePoll } from "./hooks.js";
 import { useState } from "./preact/hooks.js";
@@ -11,14 +12,15 @@ import { Dialog, button, facts, failure, link, note, row } from "./view.js";
 
 /**
  * @typedef {import("./api.js").Message} Message
- * @typedef {import("./view.js").Children} Children
+ * @typedef {import("./api.js").Query} Query
  */
 
 const PAGE = 20;
+const HOME = "quintet.dead.queue";
 
 /** @param {Message} message */
 function isDead({ headers }) {
-  return "quintet.dead.queue" in headers && !("quintet.redriven" in headers);
+  return HOME in headers && !("quintet.redriven" in headers);
 }
 
 /** @param {Message} message */
@@ -47,20 +49,36 @@ export function describe(message, fetchWhole) {
 }
 
 /**
- * @param {string} queue
- * @param {import("./api.js").Query} query
+ * The queries that pick these messages. A route's copies share their id, and may have died in several queues.
+ * @param {Message[]} messages
  */
-export async function sendHome(queue, query = {}) {
-  const { moved, left } = await call(`${pathOf("queues", queue)}/move`, { method: "POST", query });
+function queriesFor(messages) {
+  const whereOf = (/** @type {Message} */ { headers }) => (HOME in headers ? termOf(HOME, headers[HOME]) : `${HOME}!=*`);
+  const idsOf = (/** @type {string} */ where) => messages.filter((it) => whereOf(it) === where).map((it) => it.message_id);
+  return [...new Set(messages.map(whereOf))].map((where) => ({ where, id: idsOf(where).join(",") }));
+}
+
+/**
+ * @param {string} queue
+ * @param {Query[]} queries
+ */
+export async function sendHome(queue, queries) {
+  let [moved, left] = [0, 0];
+  for (const query of queries) {
+    const report = await call(`${pathOf("queues", queue)}/move`, { method: "POST", query });
+    moved += report.moved;
+    left += report.left ?? 0;
+  }
   return `Sent ${count(moved)} home.${left ? ` ${count(left)} are no dead letters, and have stayed.` : ""}`;
 }
 
 /**
  * @param {string} queue
- * @param {import("./api.js").Query} query
+ * @param {Query[]} queries
  */
-export async function purge(queue, query = {}) {
-  const { purged } = await call(`${pathOf("queues", queue)}/messages`, { method: "DELETE", query });
+export async function purge(queue, queries) {
+  let purged = 0;
+  for (const query of queries) purged += (await call(`${pathOf("queues", queue)}/messages`, { method: "DELETE", query })).purged;
   return `Deleted ${count(purged)}.`;
 }
 
@@ -70,19 +88,18 @@ export function Messages({ queue, state, where, after, actions, changes }) {
   const query = { state, where, after, max: PAGE, preview: PREVIEW };
   /** @type {{data?: {messages: Message[], next: string | null, covers?: string}, error?: unknown}} */
   const { data, error } = usePoll((signal) => call(path, { query, signal }), [changes], true);
-  const [selected, setSelected] = useState(/** @type {string[]} */ ([]));
+  const [selected, setSelected] = useState(/** @type {Message["id"][]} */ ([]));
   const [doomed, setDoomed] = useState(/** @type {Message[]} */ ([]));
   if (!data) return failure(error) ?? note("Looking…");
 
   const { messages } = data;
-  const chosen = messages.filter((message) => selected.includes(message.message_id));
-  const idsOf = (/** @type {Message[]} */ some) => ({ id: some.map((message) => message.message_id).join(",") });
+  const chosen = messages.filter((message) => selected.includes(message.id));
   const buttons = (/** @type {Message[]} */ some, /** @type {string} */ home, /** @type {string} */ remove) => [
-    button(home, () => actions.run("Moving…", () => sendHome(queue, idsOf(some))), { isOff: actions.isBusy || state === "leased" || !some.some(isDead) }),
+    button(home, () => actions.run("Moving…", () => sendHome(queue, queriesFor(some))), { isOff: actions.isBusy || state === "leased" || !some.some(isDead) }),
     button(remove, () => setDoomed(some), { isOff: actions.isBusy || some.length === 0 }),
   ];
   const checkbox = (/** @type {string} */ label, /** @type {Message[]} */ some) => {
-    const ids = some.map((message) => message.message_id);
+    const ids = some.map((message) => message.id);
     const checked = ids.every((id) => selected.includes(id));
     const onChange = () => setSelected(checked ? selected.filter((id) => !ids.includes(id)) : [...selected, ...ids]);
     return h("input", { type: "checkbox", "aria-label": label, checked, onChange });
@@ -97,7 +114,7 @@ export function Messages({ queue, state, where, after, actions, changes }) {
     );
   const confirm = () => {
     setDoomed([]);
-    actions.run("Deleting…", () => purge(queue, idsOf(doomed)));
+    actions.run("Deleting…", () => purge(queue, queriesFor(doomed)));
   };
   return h(
     Fragment,

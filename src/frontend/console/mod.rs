@@ -36,6 +36,7 @@ pub fn file(path: &str) -> Option<(&'static str, &'static str)> {
                 "charts",
                 "explorer",
                 "figures",
+                "filter",
                 "format",
                 "hooks",
                 "lines",

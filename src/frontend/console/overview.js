@@ -38,7 +38,8 @@ export function overviewPage(figures, options) {
   const { own, processes, queues, rooms, history, now } = figures;
   /** @type {Show} */
   const show = own.user === null ? (_, name) => name : link;
-  const isEmpty = !options.find && processes.every((it) => it.received === 0 && it.depth === 0) && !rooms.some((room) => room.messages);
+  const holdsSome = queues.some((queue) => queue.depth || queue.leased || queue.delayed) || rooms.some((room) => room.messages);
+  const isEmpty = !options.find && !holdsSome && processes.every((it) => it.received === 0);
   const series = (/** @type {1 | 2 | 3} */ at) => history.map((point) => /** @type {[number, number | null]} */ ([point[0], point[at]]));
   const whole = own.storage === "cluster" ? `The whole cluster, of ${counted(processes.length, "replica")}` : "The whole broker";
   return h(

@@ -12,11 +12,11 @@ import { setOptions } from "./route.js";
 import { SendForm } from "./send.js";
 import { Tail } from "./tail.js";
 import { troubleList, troubles } from "./trouble.js";
-import { Dialog, button, card, facts, failure, filterInput, form, outcomeOf, row } from "./view.js";
+import { Dialog, button, card, facts, failure, filterInput, form, note, outcomeOf, row } from "./view.js";
 
 /**
  * @typedef {{counts: Record<string, number>, details: {oldest_age_seconds: number, delivers_to: string[]},
- *   policy: import("./policy.js").Policy & {paused?: boolean}}} Status
+ *   policy: import("./policy.js").Policy & {paused?: boolean, from?: string, ttl?: string}}} Status
  */
 
 /** Each state, with the name of its count. */
@@ -39,6 +39,7 @@ export function Queue({ name, options: { state = "ready", where = "", after = ""
   const actions = useActions();
   const [dialog, setDialog] = useState("");
   const [edits, setEdits] = useState(0);
+  const [mayLook, setMayLook] = useState(false);
   const changes = actions.finished + edits;
   const { data, error } = usePoll((signal) => loadStatus(pathOf("queues", name), signal), [changes]);
   const noteEdit = () => setEdits((before) => before + 1);
@@ -51,12 +52,12 @@ export function Queue({ name, options: { state = "ready", where = "", after = ""
     button("Pause", () => setPaused(true), { isOff: isOff || data?.policy.paused === true }),
     button("Resume", () => setPaused(false), { isOff: isOff || (data && !data.policy.paused) }),
     button("Edit policy…", () => setDialog("policy"), { isOff }),
-    button("Send dead letters home", () => actions.run("Moving… Keep this page open.", () => sendHome(name)), { isOff }),
+    button(`Send ${where && "matching "}dead letters home`, () => actions.run("Moving… Keep this page open.", () => sendHome(name, [{ where }])), { isOff }),
     button("Purge…", () => setDialog("purge"), { isOff }),
   );
   const confirmPurge = () => {
     closeDialog();
-    actions.run("Purging…", () => purge(name));
+    actions.run("Purging…", () => purge(name, [{}]));
   };
   const closePolicy = () => {
     closeDialog();
@@ -78,7 +79,9 @@ export function Queue({ name, options: { state = "ready", where = "", after = ""
       card(
         "Messages",
         row(Object.entries(STATES).map(tab), form((values) => setOptions({ where: values.where.trim(), after: "" }), filterInput("Filter", where), button("Filter", "submit"))),
-        h(Messages, { key: JSON.stringify([state, where, after]), queue: name, state, where, after, actions, changes }),
+        data.policy.from && data.policy.ttl && !mayLook
+          ? row(note("Looking at a reader's messages starts their time to live."), button("Look anyway", () => setMayLook(true)))
+          : h(Messages, { key: JSON.stringify([state, where, after]), queue: name, state, where, after, actions, changes }),
       ),
     h(SendForm, { queue: name, onSent: noteEdit }),
     data && h(Tail, { queue: name }),

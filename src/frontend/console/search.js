@@ -75,18 +75,18 @@ export class Search {
   start({ since, until, where }, now) {
     return this.#look(async (signal) => {
       const [from, to] = [since === "all" ? 0 : readTime(since, now), until ? readTime(until, now) : now];
+      if (from >= to) throw new Error("This time ends before it begins.");
       const range = { since: new Date(from).toISOString(), until: until && new Date(to).toISOString() };
       this.#query = { ...range, where };
-      const stream = await call(this.#path, { signal });
+      const stream = await call(this.#path, { signal: this.#closed.signal });
       this.to = to;
       this.from = Math.max(from, Math.min(now - 1000 * stream.age_seconds, to - UNITS.m));
       this.step = 1000 * (STEP_SECONDS.find((seconds) => 1000 * seconds * BARS >= to - this.from) ?? 86_400);
       this.#next = stream.next;
       this.older = stream.next > stream.first ? stream.next - 1 : null;
       const newest = this.older;
-      if (newest === null) await this.#get("messages", { max: 1, preview: 0 }, signal);
-      else await this.#fetchOlder(signal);
       if (!until) this.#follow();
+      await this.#fetchOlder(signal);
       const oldest = await call(`${this.#path}/messages`, { query: { ...range, max: 1, preview: 0 }, signal });
       this.#first = oldest.messages[0]?.offset ?? stream.first;
       if (newest !== null) await this.#countHistory(newest, signal);
@@ -135,6 +135,7 @@ export class Search {
   async #look(work) {
     const { signal } = (this.#looking = new AbortController());
     this.progress = 0;
+    this.error = undefined;
     this.#changed();
     await work(signal).catch((error) => signal.aborted || (this.error = error));
     this.progress = null;
@@ -230,8 +231,11 @@ export class Search {
         this.to += Date.now() - began;
       } catch (error) {
         // The page already says so if the broker is away.
-        if (!isFinal(error)) await sleep(FOLLOW_MS);
-        else return (this.error = error), this.#changed();
+        if (isFinal(error)) {
+          this.error = error;
+          return this.#changed();
+        }
+        await sleep(FOLLOW_MS);
       }
     }
   }

@@ -12,6 +12,8 @@ import { h } from "./preact/preact.js";
 const NEARLY_FULL = 0.9;
 const SOON_SECONDS = 86_400;
 
+const UNFOLDED = 8;
+
 /**
  * @param {import("./figures.js").Capacity} capacity
  * @returns {Trouble[]}
@@ -42,10 +44,11 @@ export function troubles({ unready, silent, capacity, full, sinks, behind }, sho
         isBad: true,
         text: [`The sink ${name} has failed since ${moment(since)}: ${failure}.`],
       })),
-    ...full.map(({ name, limit, most, has }) => {
+    ...full.map(({ name, limit, most, has, has_refused: hasRefused }) => {
       const amount = limit === "max_bytes" ? size : count;
-      const text = ["The queue ", show(name), ` is ${has < most ? "nearly " : ""}full: it has ${amount(has)}, and its ${limit} is ${amount(most)}.`];
-      return { key: `full ${name}`, queue: name, isBad: has >= most, text };
+      const state = has >= most ? "is full" : hasRefused ? "has just refused a send" : "is nearly full";
+      const text = ["The queue ", show(name), ` ${state}: it has ${amount(has)}, and its ${limit} is ${amount(most)}.`];
+      return { key: `full ${name}`, queue: name, isBad: has >= most || hasRefused, text };
     }),
     ...behind.map(({ name, stream, lag, share = 0, age_seconds: age }) => {
       const wait = age ? ` The oldest has waited ${span(age)}.` : "";
@@ -60,5 +63,6 @@ export function troubles({ unready, silent, capacity, full, sinks, behind }, sho
 /** @param {Trouble[]} all */
 export function troubleList(all) {
   const items = all.map(({ key, isBad, text }) => h("li", { key, class: isBad ? "bad" : "warn" }, ...text));
-  return all.length > 0 && h("section", { class: "trouble", "aria-label": "Trouble" }, h("ul", null, items));
+  const rest = items.length > UNFOLDED && h("details", null, h("summary", null, "More trouble"), h("ul", null, items.slice(UNFOLDED)));
+  return all.length > 0 && h("section", { class: "trouble", "aria-label": "Trouble" }, h("ul", null, items.slice(0, UNFOLDED)), rest);
 }
