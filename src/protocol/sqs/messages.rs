@@ -171,6 +171,9 @@ pub fn prepare(outgoing: Outgoing, defaults: Defaults) -> Result<Prepared, Fault
     if system.keys().any(|&name| name != TRACE_HEADER) {
         return Err(invalid("the only system attribute that can be sent is AWSTraceHeader"));
     }
+    if system.keys().any(|name| attributes.contains_key(name)) {
+        return Err(invalid("AWSTraceHeader cannot be both an attribute and a system attribute"));
+    }
     // So a message that has been received can be sent on as it came.
     let decoded = attributes.get(ENCODING).map(|encoding| {
         let bytes = BASE64_STANDARD
