@@ -1,5 +1,5 @@
-//! Quintet is a message broker: queues, publish/subscribe and request/reply, served over several
-//! small protocols from one core of actors.
+//! Quintet is a message broker for logs, events and jobs: queues with leases, and streams that can be
+//! searched and replayed, served over many protocols from one core of actors.
 //!
 //! The broker's interfaces are its sockets and its command line. This library exposes only the
 //! latter, as [`run`]. `docs/architecture.md` tours the code.

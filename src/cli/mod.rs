@@ -22,7 +22,7 @@ use crate::server::{self, Failure, fatal};
 /// The exit code for a command line that cannot be understood.
 const USAGE: u8 = 2;
 
-/// A small, fast message broker: queues, publish/subscribe and request/reply
+/// A message broker for logs, events and jobs
 #[derive(Parser)]
 #[command(name = "quintet", version, arg_required_else_help = true)]
 struct Cli {
