@@ -58,7 +58,11 @@ impl Worker<'_> {
         while !self.shop.is_closed.load(Relaxed) {
             let addresses = self.shop.addresses.read().unwrap().clone();
             if let Some(mut line) = Line::to(&addresses[self.below(addresses.len())]) {
-                while !self.shop.is_closed.load(Relaxed) && self.work(&mut line).is_some() {}
+                while !self.shop.is_closed.load(Relaxed) {
+                    if self.work(&mut line).is_none() {
+                        break;
+                    }
+                }
             }
             thread::sleep(Duration::from_millis(5));
         }
