@@ -22,6 +22,7 @@ use crate::telemetry::{RetiredStats, Snapshot, Stats};
 /// Roughly the memory of an actor, its mailbox and its row here.
 const ACTOR_SIZE: usize = 3072;
 
+/// The answer to [`Purpose::Look`] for a name that has no actor.
 pub const ABSENT: Refusal = Refusal::Malformed("no such queue");
 
 /// Why a name is wanted. This decides whether a full broker starts an actor for it.

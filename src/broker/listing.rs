@@ -27,7 +27,7 @@ pub async fn all(broker: &Broker, listing: &Listing) -> Result<Vec<Listed>, Refu
     Ok(queues)
 }
 
-/// Those are listed even if they are not running, and so are empty.
+/// A queue with a stored policy is listed even if it is not running. It is then empty.
 fn with_stored_policy(broker: &Broker, listing: &Listing) -> Vec<Listed> {
     let access = broker.runtime.access.read();
     let stored = access.rules().stored_from(start_of(listing)).map(|(queue, _)| queue);

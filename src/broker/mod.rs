@@ -53,7 +53,7 @@ pub struct Broker {
     pending_replies: PendingReplies,
     patterns: Arc<Patterns>,
     peer_taps: take::tails::PeerTaps,
-    searches: streams::Searches,
+    search_permits: streams::SearchPermits,
     reclaiming: streams::space::Reclaiming,
     /// Held while dropped messages are loaded for `on_drop`, so that one portion is in memory at a time.
     on_drop_lock: tokio::sync::Mutex<()>,
@@ -81,7 +81,7 @@ impl Broker {
             pending_replies: PendingReplies::default(),
             patterns: Arc::default(),
             peer_taps: Default::default(),
-            searches: Default::default(),
+            search_permits: Default::default(),
             reclaiming: Default::default(),
             on_drop_lock: Default::default(),
             dead_letter_locks: Default::default(),

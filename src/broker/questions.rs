@@ -43,6 +43,7 @@ impl Broker {
 
     /// Whether somebody awaits a reply at `address`. Once that is false, it stays false.
     pub async fn is_awaited(&self, address: &Name) -> Result<bool, Refusal> {
+        // A reply address grants a reservation only while its question is open.
         let asked =
             self.execute_one(address, Op::Reserve(0, Box::default(), SendMode::Plain)).await;
         asked.result().map(|()| asked.replies.outcomes() == [Outcome::Done])

@@ -36,20 +36,16 @@ impl Epoch {
         ending: CancellationToken,
     ) -> (Arc<Self>, UnboundedReceiver<Vec<Request>>) {
         let (requests, receiver) = unbounded_channel();
-        let successor = Default::default();
-        let gate = Default::default();
-        let is_fenced = Default::default();
-        let is_paused = true.into();
         let epoch = Self {
             keys,
             unconfirmed,
             ending,
-            successor,
-            gate,
+            successor: OnceLock::new(),
+            gate: Gate::default(),
             requests,
             link,
-            is_paused,
-            is_fenced,
+            is_paused: AtomicBool::new(true),
+            is_fenced: AtomicBool::new(false),
         };
         (Arc::new(epoch), receiver)
     }

@@ -136,7 +136,8 @@ impl Member {
     /// messages would be delivered again.
     pub(super) async fn give(&self, slot: Slot, to: ReplicaId) -> bool {
         let epoch = self.slots.epoch(slot).filter(|epoch| epoch.ownership() == Ownership::Serving);
-        let (Some(epoch), state) = (epoch, self.slots.state(slot)) else { return false };
+        let Some(epoch) = epoch else { return false };
+        let state = self.slots.state(slot);
         epoch.set_paused(true);
         let quiet = async {
             sleep(HANDOVER_POLL).await;

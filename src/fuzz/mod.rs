@@ -279,7 +279,7 @@ fn check_entries(entries: Vec<Entry>) {
     let mut queue = Queue::default();
     let count = entries.len();
     for entry in entries {
-        queue.follow(entry.arrived);
+        queue.tick_past(entry.arrived);
         let _ = (entry.message.loaded_size(), entry.message.timeout_secs());
         queue.insert(entry);
     }

@@ -163,7 +163,8 @@ impl Decoder<'_> {
     }
 }
 
-/// mlua's own either turns `{}` into `[]` or leaves out the named keys of a mixed table.
+/// Writes a value as JSON. mlua's encoder is of no use here: it either turns `{}` into `[]`, or
+/// leaves out the named keys of a mixed table.
 struct Encoder<'a> {
     codec: &'a Codec,
     /// The metatable of what was decoded from an array.

@@ -267,7 +267,7 @@ impl Op {
     /// Takes the front message, if there is one.
     pub const TAKE: Self = Self::Fetch(Fetch::Take, Duration::ZERO);
 
-    /// Gives a reservation back. Replicas of this format know it only as a send of nothing.
+    /// Gives a reservation back. It is a send of nothing, which every replica understands.
     pub fn release(reservation: u64) -> Self {
         Self::SendAll(Vec::new(), SendMode::Plain, Some(reservation))
     }
@@ -336,7 +336,8 @@ pub enum SendMode {
     Unique,
     /// Waits for capacity, because the sender gets no reply that could carry a refusal.
     Blocking,
-    /// May pass the queue's own limits, because the broker is stopping. Only syslog records may.
+    /// May pass the queue's own limits, because the broker is stopping. Only the records of a sender
+    /// with [`Feedback::None`] may.
     Stopping,
     /// Is admitted as a [`Spender::Mover`], because the message is leaving another queue.
     Move,

@@ -312,8 +312,8 @@ impl Message {
         self.extras.take_if(|extras| extras.0.has_no_options() && extras.0.digest.is_none());
         if self.extras.is_some() {
             let extras = self.extras_mut();
-            extras.first_id = Default::default();
-            extras.headers = Default::default();
+            extras.first_id = MessageId::default();
+            extras.headers = None;
         }
         self.serial = 0;
     }

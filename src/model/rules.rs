@@ -27,9 +27,9 @@ pub struct Rules {
     pub field_names: Arc<FieldNames>,
     /// Where a message goes if `on_send` fails on it. Without one, it is refused.
     pub hook_failure_queue: Option<Name>,
-    /// The file's. The first that matches applies.
+    /// The file's `[[queue]]` tables. The first that matches applies.
     policies: Vec<(Glob, Table)>,
-    /// Each with the policy that it comes to, on top of the file's.
+    /// The stored keys of each queue, with the policy that they come to on top of the file's.
     stored: BTreeMap<Name, Table>,
     /// The queues that have a stored policy, and are paused.
     paused: BTreeSet<Name>,
@@ -188,7 +188,7 @@ impl Rules {
 
     /// Adds a table of the file.
     pub fn add_policy(&mut self, glob: Glob, keys: PolicyKeys) {
-        let policy = self.note(Policy::new(&keys));
+        let policy = self.register(Policy::new(&keys));
         self.policies.push((glob, Table { keys, policy }));
     }
 
@@ -199,7 +199,8 @@ impl Rules {
         self.file_readers.insert(queue, source).is_none()
     }
 
-    fn note(&mut self, policy: Policy) -> Arc<Policy> {
+    /// Notes its `max_bytes` and its dead-letter queue.
+    fn register(&mut self, policy: Policy) -> Arc<Policy> {
         self.least_max_bytes = self.least_max_bytes.into_iter().chain(policy.max_bytes).min();
         if let Some(queue) = &policy.dead_letter {
             *self.dead_letter_queues.entry(queue.clone()).or_default() += 1;
@@ -226,7 +227,7 @@ impl Rules {
             None => self.readers.remove(queue),
         };
         if let Some(keys) = keys {
-            let policy = self.note(Policy::new(&all));
+            let policy = self.register(Policy::new(&all));
             self.paused.extend(policy.is_paused.then(|| queue.clone()));
             self.stored.insert(queue.clone(), Table { keys, policy });
         }

@@ -11,6 +11,7 @@ use super::time::Time;
 /// A place in line: priority, then arrival.
 pub type Position = (u64, Time);
 
+/// Names a cold run in its journal, or an item such as a stream's block or a reader's bookmark.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct RunId(pub i64);
 

@@ -58,11 +58,16 @@ enum Start {
 
 impl Syslog {
     pub fn new(to: Destination, max_body: usize, framing: Framing) -> Self {
-        let last = Default::default();
-        let searched = Default::default();
-        let json_so_far = Default::default();
-        let is_ending = Default::default();
-        Self { to, max_body, framing, last, searched, json_so_far, is_ending, skip: Skip::Bytes(0) }
+        Self {
+            to,
+            max_body,
+            framing,
+            last: None,
+            searched: 0,
+            json_so_far: 0,
+            is_ending: false,
+            skip: Skip::Bytes(0),
+        }
     }
 
     /// The record without the line end or NUL that some senders add although its length is known.

@@ -43,10 +43,13 @@ struct Backlog {
 
 impl Taps {
     pub fn new(limits: &Limits, memory: Arc<Memory>) -> Arc<Self> {
-        let by_queue = Default::default();
-        let count = Default::default();
-        let held = Default::default();
-        Arc::new(Self { by_queue, count, held, most: limits.max_buffers / 4, memory })
+        Arc::new(Self {
+            by_queue: RwLock::default(),
+            count: AtomicUsize::new(0),
+            held: AtomicUsize::new(0),
+            most: limits.max_buffers / 4,
+            memory,
+        })
     }
 
     /// It gets copies for as long as it lives.

@@ -44,7 +44,7 @@ pub async fn send(
                 return Err(refusal);
             }
             let result = send_one(session, to, message, deduplication, turn).await;
-            let passing = result.clone().err().filter(|it| it.is_full() || it.is_passing());
+            let passing = result.clone().err().filter(Refusal::is_passing);
             held_back.borrow_mut().extend(group.zip(passing));
             result
         };

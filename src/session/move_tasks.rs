@@ -6,7 +6,8 @@ use crate::model::access::Right;
 use crate::model::rules::MoveTask;
 use crate::model::{Kind, Move, Name, Refusal, Time};
 
-/// It moves as many messages as are ready now, at most `rate` a second. Returns when it has started.
+/// It moves as many messages as are ready now, at most `rate` a second. Returns the task's
+/// start time, which is also its id.
 pub async fn start(
     session: &Session,
     from: Name,

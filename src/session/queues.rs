@@ -205,7 +205,7 @@ impl Session {
         Ok(moves::run(&self.broker, &Move { who: self.who(), from, to, most }, cancel).await)
     }
 
-    /// It needs some right.
+    /// The client needs at least one right, on any queue or room.
     pub async fn overview(&self, options: OverviewOptions) -> Result<Value, Refusal> {
         if !self.runtime().access.read().allows_anything(&self.who()) {
             return Err(Refusal::Permission);

@@ -100,6 +100,7 @@ impl Courier {
         (until > self.now()).then(|| self.broker.runtime.clock.instant(until).into())
     }
 
+    /// Ends a failure whose messages have all left their queues.
     pub fn start_afresh(&self) {
         self.retries.borrow_mut().refusals.forget_repeats();
         self.reporter.set_state(SinkState::Idle, None);
@@ -270,7 +271,7 @@ impl Delivery<'_> {
         }
     }
 
-    /// It is not after a purge.
+    /// False if a purge has removed some of the messages.
     async fn is_still_wanted(&self, part: &Replies) -> bool {
         let answers = checkouts::check_in(part, Disposal::Keep).await;
         answers.iter().map(|answer| answer.found).sum::<usize>() == part.len()

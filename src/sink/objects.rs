@@ -38,7 +38,8 @@ struct Limits {
 }
 
 impl Object {
-    /// It may take `memory` bytes. Without that, it is a repeat and has no limits.
+    /// It may take `memory` bytes. `None` is for a repeat, which must hold its whole range, and so has no
+    /// limits.
     pub fn new(sink: &Sink, memory: Option<usize>) -> Self {
         let limits = sink.bucket().zip(memory).map(|(bucket, memory)| Limits {
             messages: sink.batch,

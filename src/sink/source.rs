@@ -25,7 +25,7 @@ pub struct Source {
     pattern: Glob,
     /// The queues that have yet to have their turn in this pass.
     turns: VecDeque<Name>,
-    /// Those of the latest pass that had any.
+    /// The queues of the latest pass that was not empty.
     recent: Vec<Name>,
 }
 

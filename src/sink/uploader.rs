@@ -44,7 +44,7 @@ struct Uploader {
 }
 
 /// An object that is ready, and where it brings the reader.
-struct Range {
+struct ReadyObject {
     payload: Option<Payload>,
     advance: Advance,
     _memory: Reservation,
@@ -85,6 +85,7 @@ impl Uploader {
         // A broker that stops without a journal has this last chance for its messages.
         let broker = &self.equipment.broker;
         if broker.runtime.is_stopping() && !broker.is_durable() {
+            // Asking for its counts makes the reader look up the end of its stream.
             broker.counts(&self.queue).await;
             while self.step(true).await {}
         }
@@ -156,7 +157,7 @@ impl Uploader {
     }
 
     /// `None` if the queue has ceased to be a reader.
-    async fn read(&self, place: Place) -> Result<Option<Range>, Refusal> {
+    async fn read(&self, place: Place) -> Result<Option<ReadyObject>, Refusal> {
         let Equipment { broker, settings, all_batches, .. } = &self.equipment;
         let source = broker.runtime.access.read().rules().readers.get(&self.queue).cloned();
         let Some(source) = source else { return Ok(None) };
@@ -174,7 +175,7 @@ impl Uploader {
         advance.offset = object.cut_at.unwrap_or(advance.offset);
         let payload = PACKERS.run(|| object.finish()).await?.map_err(|_| Refusal::Memory)?;
         reservation.set(payload.as_ref().map_or(0, |payload| payload.bytes.len()));
-        Ok(Some(Range { payload, advance, _memory: reservation }))
+        Ok(Some(ReadyObject { payload, advance, _memory: reservation }))
     }
 
     /// Tries until the store has it. Returns false if it is no longer wanted.

@@ -206,7 +206,8 @@ impl StoredExtras {
 impl Head {
     /// The entry, with its body and envelope left in the journal. Its headers take at most `headers_size`.
     pub fn entry(&self, headers_size: usize) -> Entry {
-        let (headers_size, group) = (headers_size as u32, self.options.extras.group());
+        let headers_size = headers_size as u32;
+        let group = self.options.extras.group();
         let body = Body::Stored { size: self.size as usize, headers_size, group };
         Entry { arrived: Time(self.arrived), message: self.options.message(body) }
     }

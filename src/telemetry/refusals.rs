@@ -44,8 +44,7 @@ const REFUSAL_LOG_PERIOD: Duration = Duration::from_secs(600);
 pub struct RefusalLog(Mutex<HashMap<(&'static str, &'static str), Instant>>);
 
 impl RefusalLog {
-    /// Logs each kind of refusal once in [`REFUSAL_LOG_PERIOD`]. Log shippers often drop a refused
-    /// batch without a word, so this line may be the only sign.
+    /// Log shippers often drop a refused batch without a word, so this line may be the only sign.
     pub fn write(&self, front_end: FrontEnd, peer: &str, reason: &'static str, cause: &str) {
         let protocol = front_end.into();
         let now = Instant::now();

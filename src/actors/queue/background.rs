@@ -91,7 +91,7 @@ pub(super) fn work_in_background(state: &mut State, cx: &mut Context<'_>) -> boo
     has_more
 }
 
-/// Returns the purge if there is more of it.
+/// Frees one slice of a purge. Returns what is left of it, if anything.
 fn free_purged(state: &mut State, mut purged: Queue, done: Done) -> Option<(Queue, Done)> {
     let entries = Vec::from_iter(std::iter::from_fn(|| purged.pop_any()).take(SLICE));
     state.trace_drops(&entries, DropReason::Purged);

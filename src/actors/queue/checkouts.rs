@@ -103,7 +103,7 @@ fn spare_for_checkout(state: &State) -> usize {
     (limit / 2).max(1).saturating_sub(counts.leased)
 }
 
-/// It works while the queue's slot is moving, since the move waits for it.
+/// Disposes of checked-out messages. It does so even during a handover, which waits for them.
 pub(super) fn check_in(state: &mut State, arrivals: &[Time], disposal: Disposal) -> CheckedIn {
     let now = state.catch_up();
     let found = arrivals.iter().filter(|&&arrived| state.queue.is_checked_out(arrived)).count();

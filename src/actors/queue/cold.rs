@@ -120,9 +120,8 @@ impl State {
 
     /// Asks for the runs that meet `need`. Without one, it asks for the next run that `on_drop` must see.
     fn thaw(&mut self, paging: &mut Paging, need: Option<Need>, now: Time) {
-        let (Some(journal), memory) = (self.journal.as_deref(), &self.runtime.memory) else {
-            return;
-        };
+        let Some(journal) = self.journal.as_deref() else { return };
+        let memory = &self.runtime.memory;
         if need != Some(Need::All) && paging.must_wait_for_space(memory, now) {
             return;
         }

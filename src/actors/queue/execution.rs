@@ -13,7 +13,9 @@ pub(super) struct Execution {
     pub outcomes: Vec<Outcome>,
     /// The memory that the queue may reach, together with what this batch has fetched.
     pub ceiling: usize,
+    /// The memory of the messages that it has fetched.
     pub fetched: usize,
+    /// How many more messages may be handed out before the next commit.
     pub takes_left: usize,
     pub received: u64,
     pub duplicates: usize,

@@ -23,7 +23,7 @@ impl State {
     pub(super) fn disk_budget(&self, spender: Spender) -> Option<DiskBudget> {
         let journal = self.journal.as_deref()?;
         let memory = &self.runtime.memory;
-        let page_out_from = self.reservation.bytes() + memory.available_to_bodies();
+        let page_out_from = self.memory.bytes() + memory.available_to_bodies();
         Some(DiskBudget {
             capacity: JournalCapacity {
                 available: journal.available(spender),
@@ -167,7 +167,7 @@ impl State {
             return;
         }
         let now = self.catch_up();
-        entries.last().into_iter().for_each(|last| self.queue.follow(last.arrived));
+        entries.last().into_iter().for_each(|last| self.queue.tick_past(last.arrived));
         for entry in &mut entries {
             let history = entry.message.history();
             if history.is_leased() && !(was_closed && history.not_before > now) {

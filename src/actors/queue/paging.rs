@@ -56,7 +56,7 @@ pub struct Paging {
     window: Option<Window>,
     /// The first arrival of each group of sends that may yet be withdrawn, for as long as its token lives.
     unconfirmed: VecDeque<(Time, Weak<()>)>,
-    /// Each with the memory and the weight of its entries.
+    /// The freezes that are under way, each with the memory and the weight of its entries.
     pub freezes: VecDeque<(Receipt, [Reservation; 2], usize)>,
     pub thaw: Option<Box<Thaw>>,
     /// Runs that have been dropped and counted, and that `on_drop` has yet to see.

@@ -105,7 +105,7 @@ impl State {
         };
         let entries =
             Vec::from_iter(std::iter::from_fn(&mut next).take(if is_serving { most } else { 0 }));
-        self.is_moving = !entries.is_empty() || (!is_serving && !self.is_evicted());
+        self.is_moving_letters = !entries.is_empty() || (!is_serving && !self.is_evicted());
         // A reload may have changed what becomes of them.
         let (letters, others): (Vec<_>, _) = entries
             .into_iter()
@@ -116,14 +116,14 @@ impl State {
         self.publish_changes(now);
         let to = self.dead_letter().unwrap_or(&self.stats.name).clone();
         self.handle()
-            .filter(|_| self.is_moving)
+            .filter(|_| self.is_moving_letters)
             .map(|own| (to, Replies::removed_from(own.clone(), letters), errors))
     }
 
     fn set_exhausted(&mut self, mut entry: Entry) {
         entry.message.history_mut().not_before = Time::default();
         self.queue.set_exhausted(entry);
-        if !std::mem::replace(&mut self.is_moving, true)
+        if !std::mem::replace(&mut self.is_moving_letters, true)
             && let Some(own) = self.handle()
         {
             Arc::clone(&self.host).move_dead_letters(own.downgrade());

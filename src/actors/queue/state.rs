@@ -35,7 +35,7 @@ pub struct State {
     pub(super) stats: Arc<Stats>,
     pub(super) queue: Queue,
     pub(super) waiters: Waiters,
-    pub(super) reservation: Reservation,
+    pub(super) memory: Reservation,
     pub(super) policy: Option<Arc<Policy>>,
     /// The version of the rules that the policy comes from. Its low half is enough, and keeps this
     /// struct in a smaller size class of the allocator.
@@ -52,10 +52,10 @@ pub struct State {
     pub(super) overflowing: Option<Box<Admission>>,
     /// Something is due that the last slice did not get to. No message is handed out meanwhile.
     pub(super) is_behind: bool,
-    /// It does not retire.
+    /// It is a reader or is paused, and so does not retire even while it is empty.
     is_standing: bool,
     /// The host is moving the exhausted messages to the dead-letter queue.
-    pub(super) is_moving: bool,
+    pub(super) is_moving_letters: bool,
     /// Since when leases have waited for space.
     pub(super) short_since: Option<Time>,
     pub(super) last_errors: Option<Box<LastErrors>>,
@@ -91,7 +91,7 @@ impl State {
             overflowing: None,
             is_behind: false,
             is_standing: false,
-            is_moving: false,
+            is_moving_letters: false,
             short_since: None,
             last_errors: None,
             reader: None,
@@ -99,7 +99,7 @@ impl State {
             reservations: Vec::new(),
             age_fresh_until: Time::default(),
             age_is_stale: false,
-            reservation: runtime.memory.reserve(Pool::Messages, 0),
+            memory: runtime.memory.reserve(Pool::Messages, 0),
             runtime,
         }
     }
@@ -319,11 +319,11 @@ impl State {
         let hashing = self.background.as_mut().and_then(|work| work.hashing.take());
         self.background.take_if(|work| work.purges.is_empty());
         let forgotten = (std::mem::take(&mut self.queue), hashing);
-        self.reservations = Default::default();
-        self.overflowing = Default::default();
-        self.paging = Default::default();
-        self.reader = Default::default();
-        self.is_behind = Default::default();
+        self.reservations = Vec::new();
+        self.overflowing = None;
+        self.paging = None;
+        self.reader = None;
+        self.is_behind = false;
         if forgotten.0.held() > SLICE || forgotten.1.is_some() {
             tokio::task::spawn_blocking(|| drop(forgotten));
         }
@@ -356,11 +356,11 @@ impl State {
         }
     }
 
-    /// One that would lease must not hold up one that would not.
+    /// While leases are at their cap, a waiter for a lease must not hold up one that only takes.
     #[inline]
     fn next_waiter(&self) -> Option<(WaiterId, Fetch)> {
         let capped = self.policy.as_deref().filter(|it| it.max_leased.is_some() && !it.is_paused);
-        self.waiters.find(|fetch| capped.is_none_or(|policy| self.queue.admits(policy, fetch)))
+        self.waiters.find(|fetch| capped.is_none_or(|policy| self.queue.may_fetch(policy, fetch)))
     }
 
     #[inline]
@@ -368,16 +368,18 @@ impl State {
         self.policy.as_deref().is_some_and(Policy::has_gate)
     }
 
-    /// Whether the policy lets a consumer have the front. A gate that is busy puts the queue behind.
+    /// Whether the policy lets a consumer have the front. A busy gate sets `is_behind`, so that
+    /// it goes on at the next turn.
     #[inline]
     pub(super) fn gate(&mut self, fetch: Fetch, take: TakeStart) -> Gate {
         let Some(policy) = self.policy.as_deref().filter(|policy| policy.has_gate()) else {
             return Gate::Open;
         };
-        if !self.queue.admits(policy, fetch) {
+        if !self.queue.may_fetch(policy, fetch) {
             return Gate::Shut;
         }
-        let (memory, has_journal) = (&self.runtime.memory, self.journal.is_some());
+        let memory = &self.runtime.memory;
+        let has_journal = self.journal.is_some();
         // Without a journal the messages are in memory anyway, and parking adds little.
         let is_short = match has_journal {
             true => memory.pressure() >= Pressure::High,
@@ -465,7 +467,7 @@ impl State {
             background += paging.memory_size()
                 + if is_loading_all { self.queue.cost_of_hashing() } else { 0 };
         }
-        self.reservation.set(
+        self.memory.set(
             self.queue.memory_size()
                 + self.queue.slack()
                 + self.reserved().memory_size

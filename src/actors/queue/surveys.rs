@@ -59,7 +59,7 @@ pub(super) fn take_stock(state: &mut State) -> Result<Inventory, Refusal> {
     Ok(Inventory { runs, latest })
 }
 
-/// It is refused if there is no memory for `spender`.
+/// Copies the next messages on a shelf. It is refused if there is no memory for `spender`.
 pub(super) fn survey(
     state: &mut State,
     shelf: Shelf,
@@ -73,7 +73,9 @@ pub(super) fn survey(
         return Err(Refusal::Memory);
     }
     let budget = state.gather_budget().clamp(LEAST_MEMORY, MOST_MEMORY);
-    let (mut places, mut outcomes, mut size) = (Vec::new(), Vec::new(), 0);
+    let mut places = Vec::new();
+    let mut outcomes = Vec::new();
+    let mut size = 0;
     for (place, entry) in state.queue.survey(shelf, after).take(most.min(MOST_MESSAGES)) {
         size += entry.message.loaded_size();
         places.push(place);

@@ -34,7 +34,7 @@ pub(super) fn one(
     front(state, fetch, execution)
 }
 
-/// No policy holds a move back.
+/// Whether the front may be handed out. A move, which has `Lookup::Window`, passes every policy.
 #[inline(always)]
 pub(super) fn gate(
     state: &mut State,
@@ -99,7 +99,7 @@ fn affordable(state: &State, fetch: Fetch, most: usize) -> Result<usize, Refusal
         return Err(Refusal::Memory);
     }
     // Messages that wait to become dead letters still take the disk that their leases took.
-    let spender = if state.is_moving { Spender::Consumer } else { spender };
+    let spender = if state.is_moving_letters { Spender::Consumer } else { spender };
     match state.affordable_updates(spender) {
         0 => Err(Refusal::DiskFull),
         affordable => Ok(most.min(affordable)),
@@ -110,7 +110,7 @@ fn affordable(state: &State, fetch: Fetch, most: usize) -> Result<usize, Refusal
 /// one that even the last resort has no disk for, since a journal may free space only at its next trim.
 fn may_await_space(state: &mut State, refusal: &Refusal, now: Time) -> bool {
     let is_last_resort = *refusal == Refusal::DiskFull && state.queue.counts().leased == 0;
-    (state.is_moving || is_last_resort)
+    (state.is_moving_letters || is_last_resort)
         && now < *state.short_since.get_or_insert(now) + LONGEST_SPACE_WAIT
 }
 

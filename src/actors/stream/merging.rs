@@ -11,14 +11,14 @@ use crate::runtime::memory::{Pool, Pressure};
 use crate::runtime::pools::PACKERS;
 use crate::storage::{Changes, ItemChange, block};
 
-/// A block's messages were stored within this share of `max_age`, as a divisor.
+/// A block expires whole, so only messages that came within `max_age / AGE_SHARE` are merged.
 const AGE_SHARE: u32 = 16;
 
 /// While memory is short, a block may be this many times lighter than a full one.
 const SHORT_OF_MEMORY: usize = 16;
 
-/// Then a stream that has been quiet for this long also stores a block of as little as this, since many
-/// such streams could fill the memory.
+/// While memory is short, a stream that has been quiet for this long merges as little as `LEAST_WEIGHT`,
+/// since the loose blocks of many such streams could fill the memory.
 const QUIET: Duration = Duration::from_secs(1);
 const LEAST_WEIGHT: usize = 1024;
 

@@ -17,6 +17,7 @@ pub struct Appends {
     pub reservations: Vec<(u64, u64, Time)>,
     /// In order of offset.
     pub unconfirmed: VecDeque<(Block, Body)>,
+    /// The cost of those blocks.
     pub cost: u64,
     /// For each append: the offset at which it ends, its commit, and who waits for that.
     pub commits: VecDeque<(u64, Receipt, Vec<Done>)>,
@@ -25,10 +26,6 @@ pub struct Appends {
 impl Appends {
     pub fn is_empty(&self) -> bool {
         self.reservations.is_empty() && self.commits.is_empty()
-    }
-
-    pub fn unconfirmed_cost(&self) -> u64 {
-        self.cost
     }
 
     pub fn reserved(&self) -> u64 {

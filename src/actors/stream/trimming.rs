@@ -30,7 +30,7 @@ impl State {
 
     fn is_oldest_due(&mut self, now: Time) -> bool {
         let Some((&oldest, is_spare)) = self.stream.oldest() else { return false };
-        let is_over_limit = self.stream.size() + self.appends.unconfirmed_cost() > self.limit();
+        let is_over_limit = self.stream.size() + self.appends.cost > self.limit();
         oldest.end() <= self.stream.extent().first
             || (is_over_limit && (is_spare || self.drops_oldest()))
             || (is_spare && (self.expiry_of(&oldest) <= now || self.is_memory_needed()))

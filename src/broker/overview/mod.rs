@@ -15,7 +15,7 @@ use crate::model::access::Principal;
 use crate::model::{OverviewOptions, Refusal};
 use crate::telemetry::history;
 
-/// It names only what `who` has a right on. Without one it names everything, and quotes no message.
+/// It names only what `who` has a right on. Without a `who` it names everything, and quotes no message.
 pub async fn gather(
     broker: &Broker,
     who: Option<Principal>,
@@ -51,7 +51,7 @@ pub(super) async fn of_process(
         (_, true) => "disk",
         _ => "memory",
     };
-    // It goes through every queue.
+    // The report goes through every queue, which would hold up a worker.
     let write = move || Report { runtime: &runtime, snapshot, who, options }.to_json(storage);
     tokio::task::spawn_blocking(write).await.map_err(|_| Refusal::Draining)
 }

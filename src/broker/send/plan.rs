@@ -80,7 +80,7 @@ impl<'a> Plan<'a> {
             let find = || broker.runtime.access.read().fixed_targets(to).map(Arc::from);
             let legs = match fixed.entry(to).or_insert_with(find).clone() {
                 Some(targets) => vec![Leg { targets, messages }],
-                None => plan.sort(broker, to, messages, &mut slicer).await,
+                None => plan.route_each(broker, to, messages, &mut slicer).await,
             };
             let for_rooms = legs.iter().filter(|leg| leg.names(Kind::Room).next().is_some());
             let for_rooms = for_rooms.flat_map(|leg| leg.messages);
@@ -125,7 +125,7 @@ impl<'a> Plan<'a> {
     }
 
     /// Routes each message by what is in it.
-    async fn sort(
+    async fn route_each(
         &mut self,
         broker: &Broker,
         to: &Destination,

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 pub(super) use requests::{answer_here, list_here};
 pub use requests::{delete_before, describe, list};
-pub use scan::{Collector, Progress, Scan, Searches};
+pub use scan::{Collector, Progress, Scan, SearchPermits};
 
 use super::Broker;
 

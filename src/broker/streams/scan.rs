@@ -25,8 +25,8 @@ use crate::storage::nats::ELECTION_TIMEOUT;
 /// How much is read at a time, before compression.
 const STEP: usize = 2 << 20;
 
-/// A run ends once it has examined this much, so that its caller can answer, or notice a stop.
-const RUN: usize = 32 << 20;
+/// [`Scan::run`] returns once it has examined this much, so that its caller can answer, or notice a stop.
+const MOST_EXAMINED: usize = 32 << 20;
 
 /// Less than this is examined faster than it is handed to another thread.
 const SMALL_STEP: usize = 16 << 10;
@@ -43,9 +43,9 @@ pub trait Collector: Send + 'static {
 }
 
 /// Bounds the searches that run at once, and so their memory.
-pub struct Searches(Arc<Semaphore>);
+pub struct SearchPermits(Arc<Semaphore>);
 
-impl Default for Searches {
+impl Default for SearchPermits {
     fn default() -> Self {
         // Some wait for their blocks while others have a thread.
         Self(Semaphore::new(2 * pools::cpus().max(2)).into())
@@ -139,7 +139,7 @@ impl Scan {
         collector: C,
         is_wanted: impl Fn() -> bool,
     ) -> Result<C, Refusal> {
-        self.permit = Arc::clone(&self.broker.searches.0).acquire_owned().await.ok();
+        self.permit = Arc::clone(&self.broker.search_permits.0).acquire_owned().await.ok();
         let result = self.run(collector, is_wanted).await;
         self.permit = None;
         result
@@ -180,7 +180,8 @@ impl Scan {
                 (self.progress, collector, _) = pool.run(examine).await?;
             }
             let has_enough = collector.is_full() || collector.appetite() == 0;
-            if has_enough || self.progress.is_at_end() || examined >= RUN || !is_wanted() {
+            if has_enough || self.progress.is_at_end() || examined >= MOST_EXAMINED || !is_wanted()
+            {
                 return Ok(collector);
             }
         }
@@ -190,8 +191,14 @@ impl Scan {
         let Progress { order, ref times, cursor, .. } = self.progress;
         let start = if order == Order::Oldest { 0 } else { u64::MAX };
         let cursor = cursor.unwrap_or(start);
-        let (times, hold) = (times.clone(), self.hold.clone());
-        let read = Read { cursor, order, times, weight, hold, awaits_appends: self.awaits_appends };
+        let read = Read {
+            cursor,
+            order,
+            times: times.clone(),
+            weight,
+            hold: self.hold.clone(),
+            awaits_appends: self.awaits_appends,
+        };
         match ask(&self.broker, &self.stream, StreamRequest::Read(read), self.timeout).await? {
             StreamAnswer::Stretch(stretch) => Ok(stretch),
             _ => Err(Refusal::Unavailable),

@@ -20,8 +20,8 @@ use crate::model::queue::{Demand, MESSAGE_OVERHEAD};
 use crate::model::{Name, Op, Space};
 use crate::storage::{Journal, Transaction};
 
-/// This much more is kept free, for keys, rights and the sends that run at the same time. It is at
-/// most a share of the journal, as a divisor.
+/// This much more is kept free, for keys, rights and the sends that run at the same time. In a small
+/// journal it is only `capacity / HEADROOM_SHARE`.
 const HEADROOM: usize = 1 << 20;
 const HEADROOM_SHARE: usize = 16;
 

@@ -151,7 +151,8 @@ pub async fn keep_moving(broker: &Broker, from: WeakHandle<QueueActor>) -> Optio
         }
         if lock.is_none() {
             let shared = Arc::clone(broker.dead_letter_locks.lock().entry(to).or_default());
-            // Its own messages may fit where the other's do not, or a reload may redirect them.
+            // The wait is bounded, since this queue's messages may fit although the holder's do not, and
+            // a reload may redirect them.
             lock = tokio::time::timeout(timeout, shared.lock_owned()).await.ok();
             timeout = LOCK_WAITS.next(timeout);
         }

@@ -25,7 +25,7 @@ const PORTION: usize = 10_000;
 const BUSY: Refusal = Refusal::Malformed("this queue has a move task that is still running");
 const NOT_RUNNING: Refusal = Refusal::Malformed("this move task is not running");
 
-/// Returns when it has started, which names it.
+/// Returns the task's start time, which is also its id.
 pub async fn start(
     broker: &Arc<Broker>,
     request: Move,

@@ -88,9 +88,13 @@ pub async fn run(broker: &Broker, request: &Move, cancel: &CancellationToken) ->
 pub async fn run_here(broker: &Broker, request: &Move, cancel: &CancellationToken) -> MoveReport {
     // A stop in the middle of a portion would leave it in both queues.
     let _unfinished = broker.runtime.unfinished.token();
-    let report = Default::default();
-    let passed = Default::default();
-    let mut progress = MoveState { request, cutoff: Time::NEVER, report, passed, passed_size: 0 };
+    let mut progress = MoveState {
+        request,
+        cutoff: Time::NEVER,
+        report: MoveReport::default(),
+        passed: Vec::new(),
+        passed_size: 0,
+    };
     let refusal = loop {
         match move_next(broker, &mut progress).await {
             Ok(true) if !cancel.is_cancelled() => tokio::task::yield_now().await,
@@ -236,7 +240,7 @@ fn home_of(message: &Message) -> Option<&str> {
 fn fresh_copy(entry: &Entry, from: &Name, now: Time) -> Message {
     let mut copy = entry.to_message(from);
     let has = |name| entry.message.headers().is_some_and(|headers| headers.get(name).is_some());
-    let ttl = copy.ttl().filter(|_| !has("quintet.dead.queue") || has("quintet.redriven"));
+    let ttl = copy.ttl().filter(|_| !has(HOME) || has(REDRIVEN));
     copy.set_ttl(ttl.map(|ttl| ttl.saturating_sub(now.since(entry.arrived))));
     *copy.history_mut() =
         History { sent_by_on_drop: copy.history().sent_by_on_drop, ..History::default() };

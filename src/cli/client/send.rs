@@ -38,9 +38,9 @@ const INDENTED_JSON: &str = "the input looks like indented JSON, and each line w
     put each value on one line with jq -c, or give --lines";
 
 const MAX_BATCH: usize = 1000;
-/// The broker keeps each batch's key for minutes. So a batch under this size is followed by the next
-/// no sooner than this.
-const SMALL_BATCH: (usize, Duration) = (16 * 1024, Duration::from_millis(20));
+/// The broker keeps each batch's key for minutes. So after a small batch, the next one waits a little.
+const SMALL_BATCH: usize = 16 * 1024;
+const SMALL_BATCH_PAUSE: Duration = Duration::from_millis(20);
 
 #[derive(clap::Args)]
 pub struct Send {
@@ -299,10 +299,9 @@ impl Shipper<'_> {
                 }
             }
             let started = Instant::now();
-            let (small, pause) = SMALL_BATCH;
             records.chunks(MAX_BATCH).try_for_each(|batch| self.ship(batch))?;
-            if records.iter().map(|(_, text)| text.len() + 1).sum::<usize>() < small {
-                std::thread::sleep(pause.saturating_sub(started.elapsed()));
+            if records.iter().map(|(_, text)| text.len() + 1).sum::<usize>() < SMALL_BATCH {
+                std::thread::sleep(SMALL_BATCH_PAUSE.saturating_sub(started.elapsed()));
             }
         }
     }

@@ -22,7 +22,7 @@ const LARGEST_WINDOW: usize = 2 << 20;
 
 /// Frames are acknowledged by the next one in the other direction, or after this many bytes, or this long.
 const ACK_BYTES: usize = 32 * 1024;
-pub const ACK_DELAY: Duration = Duration::from_millis(50);
+const ACK_DELAY: Duration = Duration::from_millis(50);
 
 /// Frames count as lost when nothing is acknowledged for this long, and two round trips.
 const RESEND_AFTER: Duration = Duration::from_secs(1);

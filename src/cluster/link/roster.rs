@@ -199,12 +199,17 @@ mod tests {
             for _ in 0..Duration::from_secs_f64(seconds).div_duration_f64(HEARTBEAT) as usize {
                 self.now += HEARTBEAT;
                 if let Some((is_ready, joined)) = other {
-                    let release = Default::default();
-                    let allowance = Default::default();
-                    let gone = Default::default();
                     let rank = Rank { is_ready, joined: Reverse(joined) };
-                    self.roster
-                        .sight(Presence { from: OTHER, release, rank, allowance, gone }, self.now);
+                    self.roster.sight(
+                        Presence {
+                            from: OTHER,
+                            release: Default::default(),
+                            rank,
+                            allowance: Default::default(),
+                            gone: Default::default(),
+                        },
+                        self.now,
+                    );
                 }
                 self.roster.end_round(self.now);
             }

@@ -97,7 +97,7 @@ pub fn read_sinks(
 ) -> Result<Vec<Sink>, Invalid> {
     let mut sinks = Vec::<Sink>::new();
     for table in tables {
-        let sink = Reader { file, table, warnings }.sink(rules)?;
+        let sink = TableReader { file, table, warnings }.sink(rules)?;
         for other in &sinks {
             let (key, cause) = if other.name == sink.name {
                 ("sink.name", "has the same name")
@@ -117,13 +117,13 @@ pub fn read_sinks(
 }
 
 /// Reads one table.
-struct Reader<'a> {
+struct TableReader<'a> {
     file: &'a File<'a>,
     table: &'a SinkTable,
     warnings: &'a mut Vec<String>,
 }
 
-impl Reader<'_> {
+impl TableReader<'_> {
     fn sink(&mut self, rules: &mut Rules) -> Result<Sink, Invalid> {
         let table = self.table;
         let (batch, batch_bytes, linger, compression) = match table.r#type {
@@ -364,7 +364,7 @@ impl Reader<'_> {
         Ok(Webhook { format, signing_key: signing_key.transpose()?, forward_headers })
     }
 
-    /// For the keys in which `${` may be meant as it is, because they had no variables at first.
+    /// For the keys in which `${` may be meant literally, so that an unset variable is only a warning.
     fn expand_or_warn(&mut self, span: Range<usize>, key: &str, text: &str) -> Expanded {
         let expanded = expand(text, variable);
         for name in &expanded.missing {

@@ -119,7 +119,8 @@ pub async fn unpack<T: Send + 'static>(
     loop {
         let mut permit =
             client.runtime.workspace.permit(size.saturating_mul(SWELLING).max(needed)).await;
-        let (wire, is_large) = (wire.clone(), size.max(wire.len()) > LARGE_BODY);
+        let is_large = size.max(wire.len()) > LARGE_BODY;
+        let wire = wire.clone();
         let parser = parser.clone();
         let attempt = move || match compression {
             Some(compression) => {

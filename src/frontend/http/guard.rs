@@ -106,7 +106,8 @@ fn is_host(origin: &str, headers: &HeaderMap) -> bool {
         .is_some_and(|(own, host)| own.as_bytes().eq_ignore_ascii_case(host.as_bytes()))
 }
 
-/// Over plain HTTP a page can leave the first two out. PowerShell has a browser's agent, but no language.
+/// Over plain HTTP a page can avoid `Sec-Fetch-Site` and `Referer`, so the agent counts too. PowerShell
+/// has a browser's agent, but sends no `Accept-Language`.
 fn is_from_browser(headers: &HeaderMap) -> bool {
     headers.contains_key("sec-fetch-site")
         || headers.contains_key(REFERER)

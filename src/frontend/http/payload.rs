@@ -52,21 +52,16 @@ impl Payload {
     }
 
     pub fn typed(content_type: &'static str, bytes: impl Into<Bytes>) -> Self {
-        let fields = Default::default();
-        let replies = Default::default();
-        let events = Default::default();
-        let trailers = Default::default();
-        let client = Default::default();
         let bytes = Some(bytes.into()).filter(|bytes| !bytes.is_empty());
         Self {
             status: StatusCode::OK,
             content_type,
-            fields,
+            fields: None,
             bytes,
-            replies,
-            events,
-            trailers,
-            client,
+            replies: Vec::new(),
+            events: None,
+            trailers: None,
+            client: None,
         }
     }
 

@@ -290,8 +290,8 @@ impl Backlog {
             let index_all =
                 || self.chunks.iter().map(|(&key, chunk)| (chunk.indexed, key)).collect();
             let mut by_age = self.by_age.get_or_insert_with(index_all).iter();
-            let (&(_, key), rival) =
-                (by_age.next()?, by_age.next().map_or(Time::NEVER, |&(time, _)| time));
+            let &(_, key) = by_age.next()?;
+            let rival = by_age.next().map_or(Time::NEVER, |&(time, _)| time);
             let chunk = self.chunks.get_mut(&key)?;
             let (at, arrived) = chunk.find_oldest()?;
             if arrived > rival {

@@ -60,7 +60,7 @@ impl Queue {
     }
 
     /// Whether the policy lets a consumer fetch in this way now.
-    pub fn admits(&self, policy: &Policy, fetch: Fetch) -> bool {
+    pub fn may_fetch(&self, policy: &Policy, fetch: Fetch) -> bool {
         let is_capped = matches!(fetch, Fetch::Lease(_) | Fetch::Notice)
             && policy.max_leased.is_some_and(|most| self.counts().leased >= most);
         !policy.is_paused && !is_capped

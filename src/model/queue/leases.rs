@@ -96,7 +96,7 @@ impl Queue {
         Some(Delivery { entry, custody: Custody::CheckedOut })
     }
 
-    /// It is not once a purge, or the holder of an earlier lease, has removed it.
+    /// False once a purge, or the holder of an earlier lease, has removed the message.
     pub fn is_checked_out(&self, arrived: Time) -> bool {
         let entry =
             self.hidden_sets.as_ref().and_then(|hidden_sets| hidden_sets.leased.get(arrived));

@@ -202,7 +202,7 @@ impl Queue {
 
     /// Makes every later arrival come after `arrival`. A restored message may have been stamped by
     /// a clock that was ahead.
-    pub fn follow(&mut self, arrival: Time) {
+    pub fn tick_past(&mut self, arrival: Time) {
         self.last_tick = self.last_tick.max(arrival);
     }
 

@@ -61,7 +61,7 @@ impl Queue {
     }
 
     pub fn insert_run(&mut self, run: Arc<Run>) {
-        self.follow(run.arrivals.last);
+        self.tick_past(run.arrivals.last);
         self.hidden_sets().cold.get_or_insert_default().insert(run);
     }
 

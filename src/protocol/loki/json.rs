@@ -47,6 +47,7 @@ pub fn from_json(
         let labels = stream.map_or(Ok(Pairs::default()), |it| serde_json::from_str(it.get()));
         let shared =
             labels.map_err(|_| BAD_LABELS).and_then(|it| records.shared(&borrowed(&it.0), common));
+        // The labels take memory even if the stream has no entry, so the limit is checked here too.
         records.count(0)?;
         for_each(values, |value| {
             match shared.clone().and_then(|shared| Ok((entry(value)?, shared))) {

@@ -28,6 +28,7 @@ pub fn from_protobuf(
         for entry in all(stream, 2) {
             add_entry(entry?, shared.as_ref(), &mut records)?;
         }
+        // The labels take memory even if the stream has no entry, so the limit is checked here too.
         records.count(0)?;
     }
     Ok(records)

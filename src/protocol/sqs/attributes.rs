@@ -29,7 +29,7 @@ const KEPT: [&str; 9] = [
     "SqsManagedSseEnabled",
 ];
 
-/// Those that a queue may lack, besides those.
+/// The other attributes that a queue may lack, and that a client may still ask for.
 const OPTIONAL: [&str; 3] = ["FifoQueue", "MessageRetentionPeriod", "RedrivePolicy"];
 
 fn unknown(name: &str) -> Fault {

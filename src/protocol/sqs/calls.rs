@@ -241,7 +241,7 @@ pub struct Receive {
     pub max_number_of_messages: Option<usize>,
     pub visibility_timeout: Option<Seconds>,
     pub wait_time_seconds: Option<Seconds>,
-    /// An older name for the next.
+    /// Amazon's deprecated name for `MessageSystemAttributeNames`.
     #[serde(default, deserialize_with = "or_empty")]
     pub attribute_names: Vec<String>,
     #[serde(default, deserialize_with = "or_empty")]

@@ -71,7 +71,7 @@ impl Code {
     }
 
     /// Whether trying again would not help.
-    fn is_senders(self) -> bool {
+    fn blames_sender(self) -> bool {
         self.status() < 429
     }
 }
@@ -84,12 +84,12 @@ impl Fault {
 
     /// The value of the field `x-amzn-query-error`.
     pub fn query_error(&self) -> String {
-        let side = if self.code.is_senders() { "Sender" } else { "Receiver" };
+        let side = if self.code.blames_sender() { "Sender" } else { "Receiver" };
         format!("{};{side}", self.code.query_name())
     }
 
     /// As an item of a batch's `Failed`.
     pub fn of_entry(&self, id: &str) -> Value {
-        json!({ "Id": id, "SenderFault": self.code.is_senders(), "Code": self.code.query_name(), "Message": self.message })
+        json!({ "Id": id, "SenderFault": self.code.blames_sender(), "Code": self.code.query_name(), "Message": self.message })
     }
 }

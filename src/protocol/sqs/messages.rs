@@ -35,7 +35,7 @@ pub struct Defaults {
 
 pub struct Prepared {
     pub message: Message,
-    /// Empty if it has none, and so is the next.
+    /// This and the deduplication id are empty if the message has none.
     pub group: String,
     pub deduplication_id: String,
     pub checksums: Checksums,
@@ -190,7 +190,7 @@ pub fn prepare(outgoing: Outgoing, defaults: Defaults) -> Result<Prepared, Fault
         all.map(|(&name, value)| (name, value.text()))
     };
     Headers::check(own(), None).map_err(invalid)?;
-    // A type also tells an ordinary attribute with the name of the trace header from that.
+    // An ordinary attribute named `AWSTraceHeader` always gets a type, which tells it from the system's.
     let typed = attributes
         .iter()
         .filter(|&(&name, value)| value.data_type != "String" || name == TRACE_HEADER);
@@ -244,7 +244,8 @@ pub fn received(
         messages: Vec<Incoming<'a>>,
     }
     let messages = deliveries.iter().map(|&(Delivery { entry, .. }, queue)| {
-        let (message, id) = (&entry.message, entry.id(queue));
+        let message = &entry.message;
+        let id = entry.id(queue);
         let mut message_attributes = wanted_attributes(message, &request.message_attribute_names);
         let body = str::from_utf8(&message.body).map(Cow::Borrowed).unwrap_or_else(|_| {
             message_attributes.insert(ENCODING, Typed::string("base64"));

@@ -137,7 +137,7 @@ impl<'a> Signature<'a> {
     }
 }
 
-pub fn mismatch() -> Fault {
+fn mismatch() -> Fault {
     Code::SignatureDoesNotMatch
         .because("the signature is wrong; the secret access key is the user's token")
 }

@@ -68,7 +68,7 @@ impl actix::Message for Notice {
 pub struct ConnectionTable {
     rows: Mutex<HashMap<u64, Arc<Row>>>,
     next_id: AtomicU64,
-    /// Syslog connections, which cannot be closed without losing a record once they have sent one.
+    /// Syslog and Forward connections. Once one has sent a record, closing it would lose the next.
     shippers: AtomicUsize,
     vacancy: Notify,
 }

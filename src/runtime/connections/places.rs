@@ -152,7 +152,7 @@ impl Row {
     }
 }
 
-/// How many of the `most` places syslog senders and quiet clients can keep.
+/// How many of the `most` places shippers and quiet clients can keep.
 fn quiet_share(most: usize) -> usize {
     most - (most / 4).min(MAX_KEPT_PLACES)
 }

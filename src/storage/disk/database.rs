@@ -18,15 +18,16 @@ use crate::model::RunId;
 use crate::storage::Head;
 use crate::storage::record::{checked, checksum_of, decode, seal, unseal};
 
+/// The size of SQLite's pages. They are called blocks here, since a *page* is a row of messages.
 pub const BLOCK: u64 = 4096;
 
-/// More than there are below, so that none is ever prepared twice.
+/// The cache has space for every statement in this file, so that none is prepared twice.
 const STATEMENTS: usize = 32;
 
 /// SQLite stores nothing longer.
 const MAX_BLOB: u64 = 1_000_000_000;
 
-/// Heads and bodies are apart, so that a start reads only heads and a take rewrites only heads.
+/// Bodies have tables of their own, so that a start need not read them.
 const SCHEMA: &str = "
     CREATE TABLE IF NOT EXISTS heads (page INTEGER PRIMARY KEY, record BLOB NOT NULL);
     CREATE TABLE IF NOT EXISTS bodies (page INTEGER PRIMARY KEY, bytes BLOB NOT NULL);

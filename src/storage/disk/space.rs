@@ -18,7 +18,7 @@ const LARGEST_LOG: u64 = 16 << 20;
 /// What the other files of the directory take.
 const SMALL_FILES: u64 = 16 << 10;
 
-/// Space is allocated ahead once the database has this many times less in it than the log may hold.
+/// Space is allocated ahead once the database holds more than `log_size / BACKLOG_SHARE`.
 const BACKLOG_SHARE: u64 = 4;
 
 pub struct Space {
@@ -129,7 +129,7 @@ impl Space {
     /// How much of that fits into the next commit.
     pub fn at_once(&self, spender: Spender) -> u64 {
         if spender == Spender::Settlement {
-            // It replaces its lease.
+            // A settlement's record replaces that of its lease, so it needs no more space.
             return u64::MAX;
         }
         let left = self.left_for(spender);

@@ -53,10 +53,6 @@ impl Store {
         index: Index,
         next_page: PageId,
     ) -> Self {
-        let cache = Default::default();
-        let dirty = Default::default();
-        let rules = Default::default();
-        let postponed = Default::default();
         Self {
             database,
             summary,
@@ -65,11 +61,11 @@ impl Store {
             items: ItemRows::default(),
             index,
             next_page,
-            cache,
+            cache: HashMap::default(),
             cached_size: 0,
-            dirty,
-            rules,
-            postponed,
+            dirty: HashSet::default(),
+            rules: Vec::new(),
+            postponed: Vec::new(),
         }
     }
 

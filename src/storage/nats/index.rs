@@ -29,7 +29,8 @@ const LEAST_WASTE: usize = 4096;
 
 /// Cleaning rewrites the record of every cold run, so a slot with runs tolerates more waste first.
 /// The extra is 1/32 of their bodies, and at most 16 MiB, since a new owner must replay it.
-const COLD_SLACK: (usize, usize) = (32, 16 << 20);
+const COLD_SLACK_SHARE: usize = 32;
+const MOST_COLD_SLACK: usize = 16 << 20;
 
 /// Commits go by a serial number, since their records' numbers are known only once they are stored.
 pub type Serial = u64;
@@ -84,6 +85,7 @@ pub struct LiveCommit {
     pub serial: Serial,
     /// Present if it has live messages or keys, which only the stream has whole.
     pub parts: Option<Parts>,
+    /// The runs and items whose latest record is in it.
     pub runs: Vec<RunId>,
 }
 
@@ -287,7 +289,8 @@ impl Index {
     /// Whether old records keep so much waste from being trimmed that they should be written anew.
     /// `cold` is the size of the bodies in runs, and `slack` is more waste to bear.
     pub fn is_wasteful(&self, cold: usize, slack: usize) -> bool {
-        self.waste() > self.live_cost / 2 + SLACK + slack + (cold / COLD_SLACK.0).min(COLD_SLACK.1)
+        let cold_slack = (cold / COLD_SLACK_SHARE).min(MOST_COLD_SLACK);
+        self.waste() > self.live_cost / 2 + SLACK + slack + cold_slack
     }
 
     /// The same for a journal that is past its limit, where even a little waste is too much.

@@ -93,12 +93,14 @@ pub struct Walk {
 
 impl Walk {
     pub fn new(floor: u64) -> Self {
-        let latest = Default::default();
-        let is_after_junk = Default::default();
-        let bytes = Default::default();
-        let parts = Default::default();
-        let gaps = Default::default();
-        Self { floor, latest, is_after_junk, bytes, parts, gaps }
+        Self {
+            floor,
+            latest: None,
+            is_after_junk: false,
+            bytes: Vec::new(),
+            parts: Vec::new(),
+            gaps: BTreeSet::new(),
+        }
     }
 
     /// The lowest number that the next record can have.

@@ -52,18 +52,19 @@ impl Replay {
                 .collect();
             queues.entry(queue).or_default().extend(live);
         }
-        let mut runs = Vec::new();
+        let mut messages = Vec::new();
         for (queue, mut entries) in queues {
             // Of two with one id, the index knows the later.
             entries.reverse();
             entries.sort_by_key(|entry| entry.arrived);
             entries.dedup_by_key(|entry| entry.arrived);
-            runs.extend(entries.chunks(RESTORE_STEP).map(|run| (queue.clone(), run.to_vec())));
+            let steps = entries.chunks(RESTORE_STEP);
+            messages.extend(steps.map(|step| (queue.clone(), step.to_vec())));
         }
         // Keys that were written anew may lie behind the ones that replaced them.
         self.keys.sort_by_key(|(_, key)| (key.expires, key.answer.is_some()));
         let items = self.items.all().cloned().collect();
-        let recovered = Recovered { messages: runs, items, keys: self.keys, ..Default::default() };
+        let recovered = Recovered { messages, items, keys: self.keys, ..Default::default() };
         (self.index, self.runs, self.items, recovered)
     }
 }

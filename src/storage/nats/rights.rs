@@ -43,7 +43,8 @@ impl Rights {
     }
 
     pub async fn put(&self, change: &Change) -> Result<Revision, Error> {
-        let (subject, payload) = (self.subject_of(change), Bytes::from(seal(change)));
+        let subject = self.subject_of(change);
+        let payload = Bytes::from(seal(change));
         self.0.retry(async || self.0.publish(&subject, &payload, headers_of(change)).await?).await
     }
 
@@ -60,7 +61,8 @@ impl Rights {
         change: &Change,
         previous: Revision,
     ) -> Result<Option<Revision>, Error> {
-        let (subject, payload) = (self.subject_of(change), Bytes::from(seal(change)));
+        let subject = self.subject_of(change);
+        let payload = Bytes::from(seal(change));
         let attempt = async || {
             let headers = headers_of(change).expected_last_subject_sequence(previous);
             let error = match self.0.publish(&subject, &payload, headers).await? {

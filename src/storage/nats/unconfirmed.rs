@@ -25,12 +25,14 @@ pub struct Unconfirmed {
 
 impl Unconfirmed {
     pub fn new(space: Arc<JournalBudget>) -> Self {
-        let bytes = Default::default();
-        let takes = Default::default();
-        let confirmed_takes = Default::default();
-        let deliveries = Default::default();
-        let replay_size = Default::default();
-        Self { space, bytes, takes, confirmed_takes, deliveries, replay_size }
+        Self {
+            space,
+            bytes: AtomicU64::new(0),
+            takes: AtomicU64::new(0),
+            confirmed_takes: AtomicU64::new(0),
+            deliveries: AtomicUsize::new(0),
+            replay_size: AtomicUsize::new(0),
+        }
     }
 
     pub fn space(&self) -> &JournalBudget {

@@ -76,7 +76,7 @@ pub async fn run_here(
     Ok(findings)
 }
 
-/// With the count of those that it has purged.
+/// Purges the messages that it is shown, and counts them.
 struct Purge<'a>(&'a mut usize);
 
 impl Visitor for Purge<'_> {

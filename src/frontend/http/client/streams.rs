@@ -63,11 +63,13 @@ pub struct Stream {
 
 impl Streams {
     pub fn add(&self, connection: &Rc<HttpClient>, reset: CancellationToken) -> Rc<HttpClient> {
-        let held = Default::default();
-        let waker = Default::default();
-        let blocked_since = Time::NEVER.into();
-        let stream =
-            Stream { connection: Rc::clone(connection), reset, held, blocked_since, waker };
+        let stream = Stream {
+            connection: Rc::clone(connection),
+            reset,
+            held: Cell::new((0, 0)),
+            blocked_since: Cell::new(Time::NEVER),
+            waker: Cell::new(None),
+        };
         let client = Rc::new(connection.fork(stream));
         self.open.borrow_mut().insert(client.session.id(), Rc::downgrade(&client));
         client
@@ -134,11 +136,8 @@ impl Streams {
 
 impl Stream {
     pub fn hold(&self, own: usize, shared: usize) {
-        let (Some(streams), before) =
-            (self.connection.streams.get(), self.held.replace((own, shared)))
-        else {
-            return;
-        };
+        let before = self.held.replace((own, shared));
+        let Some(streams) = self.connection.streams.get() else { return };
         streams.held.update(|sums| (sums.0 + own - before.0, sums.1 + shared - before.1));
         self.connection.hold(0);
     }

@@ -145,7 +145,8 @@ async fn send_all(
 }
 
 pub async fn receive(context: &Context<'_>, request: Receive) -> Result<Payload, Failure> {
-    let (client, queue) = (context.client, &request.queue_url.0);
+    let client = context.client;
+    let queue = &request.queue_url.0;
     context.need(Right::Receive, queue)?;
     let most = request.max_number_of_messages.unwrap_or(1);
     let names = [

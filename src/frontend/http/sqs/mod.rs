@@ -29,7 +29,7 @@ const DEFAULT_REGION: &str = "us-east-1";
 /// The memory that a request takes for each of its bytes, once it is parsed and its messages are made.
 const SWELLING: usize = 12;
 
-const UPGRADE: &str = "<ErrorResponse><Error><Type>Sender</Type><Code>UnsupportedOperation</Code><Message>\
+const OLD_SDK_ANSWER: &str = "<ErrorResponse><Error><Type>Sender</Type><Code>UnsupportedOperation</Code><Message>\
     Quintet speaks only the JSON protocol of SQS. Upgrade the SDK to a release from 2024 or later.\
     </Message></Error></ErrorResponse>";
 
@@ -44,7 +44,7 @@ pub async fn serve(
     {
         Error::unsupported("an old SDK has spoken the form protocol of SQS")
             .report(&client.session);
-        return Ok(Payload::typed("text/xml", UPGRADE).with_status(StatusCode::BAD_REQUEST));
+        return Ok(Payload::typed("text/xml", OLD_SDK_ANSWER).with_status(StatusCode::BAD_REQUEST));
     }
     Ok(carry_out(client, path, request)
         .await

@@ -41,7 +41,8 @@ const TRIM_DELAY: Duration = Duration::from_millis(500);
 const DELETION_TIMEOUT: Duration = Duration::from_millis(250);
 
 /// How many bytes, and how many commits, are rewritten at a time, so that no request waits long.
-const CLEANING_STEP: (usize, usize) = (1 << 20, 1000);
+const CLEANING_BYTES: usize = 1 << 20;
+const CLEANING_COMMITS: usize = 1000;
 /// A step is also at most this share of the journal's limit, as a divisor.
 const CLEANING_SHARE: u64 = 100;
 
@@ -157,7 +158,7 @@ impl Log {
                     matches!(request, Request::Hash { .. } | Request::Close { .. })
                 });
                 for request in group {
-                    if self.take(request).await? {
+                    if self.carry_out(request).await? {
                         return Ok(());
                     }
                 }
@@ -198,13 +199,13 @@ impl Log {
             return true;
         }
         // What is left of a large batch is likely to go cold next, and then need not be written again.
-        let timeout = self.packing_until.map_or(0, |_| PACKING_SLACK * self.index.oldest_size());
-        self.index.is_wasteful(self.cold.runs.bytes(), timeout)
+        let slack = self.packing_until.map_or(0, |_| PACKING_SLACK * self.index.oldest_size());
+        self.index.is_wasteful(self.cold.runs.bytes(), slack)
     }
 
     fn cleaning_step(&self) -> usize {
         let share = self.unconfirmed.space().limit() / CLEANING_SHARE;
-        CLEANING_STEP.0.min(share.try_into().unwrap_or(usize::MAX))
+        CLEANING_BYTES.min(share.try_into().unwrap_or(usize::MAX))
     }
 
     /// Cleaning and packing write a second copy before the first can go.
@@ -270,7 +271,7 @@ impl Log {
     }
 
     /// Returns whether the request has closed the log.
-    async fn take(&mut self, request: Request) -> Result<bool, Error> {
+    async fn carry_out(&mut self, request: Request) -> Result<bool, Error> {
         self.trim_due.get_or_insert_with(|| Instant::now() + TRIM_DELAY);
         let outward = self.chain.offset;
         match request {
@@ -388,10 +389,11 @@ impl Log {
         if self.cold.runs.has_changes() {
             self.commit().await?;
         }
-        let (mut moved, mut records, mut bytes_read) =
-            (HashMap::<Name, Changes>::new(), Vec::new(), 0);
+        let mut moved = HashMap::<Name, Changes>::new();
+        let mut records = Vec::new();
+        let mut bytes_read = 0;
         let mut items = 0;
-        let oldest = self.index.live_commits().take(CLEANING_STEP.1);
+        let oldest = self.index.live_commits().take(CLEANING_COMMITS);
         'commits: for LiveCommit { serial, parts, runs } in Vec::from_iter(oldest) {
             // Moving the records may be enough, and costs far less than moving messages.
             let rewritten = records.len() + items;
