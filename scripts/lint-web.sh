@@ -1,11 +1,12 @@
 #!/usr/bin/env bash
-# Installs tests/web/'s packages, which the browser test needs too, then lints and type-checks.
+# Lints and type-checks the JavaScript, and checks the console's copy of Preact.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
 # shellcheck source=scripts/tools.sh
 source scripts/tools.sh
-need_npm tests/web
+need eslint
+install_missing
 
 tests/web/node_modules/.bin/eslint --config tests/web/eslint.config.js --max-warnings 0 .
 tests/web/node_modules/.bin/tsc --project tests/web

@@ -112,7 +112,7 @@ fn expect_deadlines_to_hold(site: &Site, jump: impl FnOnce()) {
 }
 
 #[test]
-#[ignore = "needs libfaketime"]
+#[ignore = "needs faketime"]
 fn deadlines_and_connections_hold() {
     for flags in ["", "--data-dir data"] {
         let clock = WallClock::new();
@@ -124,7 +124,7 @@ fn deadlines_and_connections_hold() {
 }
 
 #[test]
-#[ignore = "needs libfaketime"]
+#[ignore = "needs faketime"]
 fn a_restart_with_the_clock_set_back_keeps_order_and_prolongs_nothing() {
     let (clock, data) = (WallClock::new(), TempDir::new().unwrap());
     let start =
@@ -155,7 +155,7 @@ fn a_restart_with_the_clock_set_back_keeps_order_and_prolongs_nothing() {
 }
 
 #[test]
-#[ignore = "needs libfaketime and nats-server"]
+#[ignore = "needs faketime and nats-server"]
 fn a_replica_keeps_its_queues_and_deadlines() {
     let cluster = Cluster::on(Nats::start(1), Transport::Unix, 1, "");
     let clock = WallClock::new();
@@ -183,7 +183,7 @@ fn a_replica_keeps_its_queues_and_deadlines() {
 }
 
 #[test]
-#[ignore = "needs libfaketime and nats-server"]
+#[ignore = "needs faketime and nats-server"]
 fn a_replica_whose_clock_is_behind_takes_a_queue_over_in_order() {
     let mut cluster = Cluster::on(Nats::start(1), Transport::Unix, 1, "");
     cluster.http().put("line", "first");
@@ -221,7 +221,7 @@ fn expect_terms_kept(site: &Site) {
 }
 
 #[test]
-#[ignore = "needs libfaketime"]
+#[ignore = "needs faketime"]
 fn terms_outlast_a_restart_that_follows_a_step_of_the_clock() {
     for (offset, signal) in
         [(2 * DAY, Signal::TERM), (2 * DAY, Signal::KILL), (-2 * DAY, Signal::TERM)]
@@ -250,7 +250,7 @@ fn terms_outlast_a_restart_that_follows_a_step_of_the_clock() {
 }
 
 #[test]
-#[ignore = "needs libfaketime and nats-server"]
+#[ignore = "needs faketime and nats-server"]
 fn terms_outlast_a_handover_between_replicas_whose_clocks_differ() {
     let cluster = Cluster::on(Nats::start(1), Transport::Unix, 0, "");
     let clock = WallClock::new();

@@ -55,7 +55,7 @@ fn every_metric_label_and_reason_in_a_scrape_is_documented() {
 }
 
 #[test]
-#[ignore = "needs nats-server, which tests/run installs"]
+#[ignore = "needs nats-server"]
 fn everything_in_a_scrape_of_a_replica_is_documented() {
     let samples = ["cluster_connected", "cluster_write_seconds", "unavailable"];
     expect_documented(&Cluster::start(1, 1, "").metrics(), &samples);

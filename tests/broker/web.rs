@@ -7,31 +7,31 @@ use crate::support::streams::OPEN_ROOMS;
 use crate::support::{Cluster, binary};
 
 #[test]
-#[ignore = "needs Chromium, which tests/run installs"]
+#[ignore = "needs Chromium"]
 fn the_overview() {
     run_checks("overview", []);
 }
 
 #[test]
-#[ignore = "needs Chromium, which tests/run installs"]
+#[ignore = "needs Chromium"]
 fn a_queue_s_page() {
     run_checks("queue", []);
 }
 
 #[test]
-#[ignore = "needs Chromium, which tests/run installs"]
+#[ignore = "needs Chromium"]
 fn the_explorer() {
     run_checks("explorer", []);
 }
 
 #[test]
-#[ignore = "needs Firefox, which tests/run installs"]
+#[ignore = "needs Firefox"]
 fn the_main_path_in_firefox() {
     run_checks("firefox", [("BROWSER", "firefox".to_owned())]);
 }
 
 #[test]
-#[ignore = "needs Chromium and nats-server, which tests/run installs"]
+#[ignore = "needs Chromium and nats-server"]
 fn the_pages_of_a_cluster() {
     let files = Files::new(format!(
         "queue = [{{ match = 'jobs', dead_letter = 'dead' }}, {{ match = 'small', max_length = 1 }}]

@@ -36,7 +36,7 @@ fn the_list_goes_past_one_page() {
 }
 
 #[test]
-#[ignore = "needs script, which tests/run installs"]
+#[ignore = "needs script"]
 fn a_body_cannot_steer_a_terminal() {
     let broker = Broker::start("");
     output(&broker, r"quintet send q $'\e[2Ja\rb\xff'");

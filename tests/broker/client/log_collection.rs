@@ -12,7 +12,7 @@ use crate::support::{Destination, Launch, eventually};
 const GUIDE: &str = include_str!("../../../docs/log-collection.md");
 
 #[test]
-#[ignore = "needs curl, logger and rsyslog, which tests/run installs"]
+#[ignore = "needs curl, logger and rsyslog"]
 fn the_guide_leads_to_a_working_pipeline() {
     let config = blocks(GUIDE, "toml").next().unwrap().to_owned();
     assert!(config.lines().count() <= 15);

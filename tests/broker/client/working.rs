@@ -31,7 +31,7 @@ fn the_guide_leads_from_one_job_to_a_rollout() {
 }
 
 #[test]
-#[ignore = "needs python and node, which tests/run installs"]
+#[ignore = "needs python and node"]
 fn the_guide_s_workers_fail_a_job_keep_a_lease_and_stop_gracefully() {
     for (language, name, program) in
         [("python", "worker.py", "python"), ("js", "worker.mjs", "node")]
@@ -130,7 +130,7 @@ fn the_manual_s_replying_worker_passes_over_a_plain_message() {
 }
 
 #[test]
-#[ignore = "needs openssl, which tests/run installs"]
+#[ignore = "needs openssl"]
 fn a_certificate_that_cannot_work_is_explained() {
     let directory = TempDir::new().unwrap();
     let here = directory.path().display();

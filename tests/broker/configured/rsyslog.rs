@@ -182,13 +182,13 @@ fn expect_no_more_losses_than_rsyslog(has_tls: bool) {
 }
 
 #[test]
-#[ignore = "needs rsyslog, which tests/run installs"]
+#[ignore = "needs rsyslog"]
 fn restarts_lose_no_more_than_with_rsyslog_over_tcp() {
     expect_no_more_losses_than_rsyslog(false);
 }
 
 #[test]
-#[ignore = "needs rsyslog and its TLS driver, which tests/run installs"]
+#[ignore = "needs rsyslog"]
 fn restarts_lose_no_more_than_with_rsyslog_over_tls() {
     expect_no_more_losses_than_rsyslog(true);
 }

@@ -7,14 +7,14 @@ pub const RULES: &str = "deploy/alerts/rules.yaml";
 const TESTS: &str = "deploy/alerts/rules.test.yaml";
 
 #[test]
-#[ignore = "needs promtool, which tests/run installs"]
+#[ignore = "needs promtool"]
 fn the_rules_pass_their_unit_tests() {
     expect_success(&["promtool", "check", "rules", RULES]);
     expect_success(&["promtool", "test", "rules", TESTS]);
 }
 
 #[test]
-#[ignore = "needs PyYAML, which tests/run installs"]
+#[ignore = "needs PyYAML"]
 fn each_alert_is_tested_both_firing_and_quiet() {
     let (rules, tests) = (read_yaml(RULES), read_yaml(TESTS));
     let checks = || items(&tests["tests"]).iter().flat_map(|test| items(&test["alert_rule_test"]));
@@ -30,7 +30,7 @@ fn each_alert_is_tested_both_firing_and_quiet() {
 }
 
 #[test]
-#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+#[ignore = "needs kubectl and PyYAML"]
 fn kubernetes_gets_the_same_rules() {
     let manifest = Manifest::render(MONITORED);
     let copy = &manifest.only("PrometheusRule")["spec"];

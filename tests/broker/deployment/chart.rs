@@ -47,7 +47,7 @@ fn flag<'a>(manifest: &'a Manifest, name: &str) -> Option<&'a str> {
 }
 
 #[test]
-#[ignore = "needs helm and kubernetes-validate, which tests/run installs"]
+#[ignore = "needs helm and kubernetes-validate"]
 fn every_sample_passes_the_linter_and_the_schemas() {
     let files = fs::read_dir(in_repository(CHART).join("ci")).unwrap();
     let samples = files.map(|file| file.unwrap().file_name().into_string().unwrap());
@@ -73,7 +73,7 @@ fn every_sample_passes_the_linter_and_the_schemas() {
 }
 
 #[test]
-#[ignore = "needs helm and kubectl, which tests/run installs"]
+#[ignore = "needs helm and kubectl"]
 fn the_defaults_agree_with_the_kustomize_base() {
     let (chart, base) = (render(""), Manifest::render(BASE));
     for key in
@@ -93,7 +93,7 @@ fn the_defaults_agree_with_the_kustomize_base() {
 }
 
 #[test]
-#[ignore = "needs helm, which tests/run installs"]
+#[ignore = "needs helm"]
 fn a_single_node_passes_a_message_and_keeps_it_if_it_has_a_volume() {
     for (sample, memory, kept) in [("", 256, 1), ("monitored", 256, 1), ("memory", 42, 0)] {
         let (kubelet, manifest) = (Kubelet::new(), render(sample));
@@ -109,14 +109,14 @@ fn a_single_node_passes_a_message_and_keeps_it_if_it_has_a_volume() {
 }
 
 #[test]
-#[ignore = "needs helm, which tests/run installs"]
+#[ignore = "needs helm"]
 fn users_and_tls_come_from_secrets() {
     let kubelet = Kubelet::new();
     kubelet.expect_secured(&kubelet.start(&render("secured")));
 }
 
 #[test]
-#[ignore = "needs helm, which tests/run installs"]
+#[ignore = "needs helm"]
 fn a_log_line_passes_the_script_and_reaches_both_sinks() {
     let (requests, received) = mpsc::channel();
     let store = Receiver::start(move |request| {
@@ -138,7 +138,7 @@ fn a_log_line_passes_the_script_and_reaches_both_sinks() {
 }
 
 #[test]
-#[ignore = "needs helm and nats-server, which tests/run installs"]
+#[ignore = "needs helm and nats-server"]
 fn replicas_share_a_queue_on_an_existing_nats() {
     let (nats, kubelet) = (Nats::start(3), Kubelet::new());
     let manifest = render(&format!("cluster cluster.url=nats://{}", nats.address(0)));
@@ -150,7 +150,7 @@ fn replicas_share_a_queue_on_an_existing_nats() {
 }
 
 #[test]
-#[ignore = "needs helm, which tests/run installs"]
+#[ignore = "needs helm"]
 fn a_new_policy_is_reloaded_and_a_new_limit_replaces_the_pod() {
     let (kubelet, before) = (Kubelet::new(), render(""));
     let broker = kubelet.start(&before);
@@ -168,7 +168,7 @@ fn a_new_policy_is_reloaded_and_a_new_limit_replaces_the_pod() {
 }
 
 #[test]
-#[ignore = "needs helm, which tests/run installs"]
+#[ignore = "needs helm"]
 fn the_limits_follow_the_resources() {
     for (arguments, memory, disk) in [
         ("", "256MiB", Some("9216MiB")),
@@ -189,7 +189,7 @@ fn the_limits_follow_the_resources() {
 }
 
 #[test]
-#[ignore = "needs helm, which tests/run installs"]
+#[ignore = "needs helm"]
 fn values_that_would_lose_messages_or_be_ignored_are_refused() {
     let directory = TempDir::new().unwrap();
     let script = directory.path().join("hooks.luau");
@@ -228,7 +228,7 @@ fn values_that_would_lose_messages_or_be_ignored_are_refused() {
 }
 
 #[test]
-#[ignore = "needs helm, which tests/run installs"]
+#[ignore = "needs helm"]
 fn a_packaged_chart_brings_the_alerts_and_the_dashboard() {
     let directory = TempDir::new().unwrap();
     let path = directory.path().to_str().unwrap();
@@ -249,7 +249,7 @@ fn a_packaged_chart_brings_the_alerts_and_the_dashboard() {
 }
 
 #[test]
-#[ignore = "needs helm and nats-server, which tests/run installs"]
+#[ignore = "needs helm and nats-server"]
 fn each_step_of_the_guide_gives_a_broker_that_starts() {
     let (guide, nats, directory) =
         (read("docs/operations.md"), Nats::start(3), TempDir::new().unwrap());
@@ -267,7 +267,7 @@ fn each_step_of_the_guide_gives_a_broker_that_starts() {
 
 /// A pod that is about to be replaced still reloads the new file, beside its old Secrets.
 #[test]
-#[ignore = "needs helm, which tests/run installs"]
+#[ignore = "needs helm"]
 fn the_token_of_a_removed_user_never_gets_the_rights_of_another() {
     let user = |name: &str, right: &str| json!({"name": name, "token": {"name": "s", "key": name}, right: ["queue:*"]});
     let with = |users: Value| render(&format!("--set-json=users={users}"));

@@ -19,7 +19,7 @@ fn config(manifest: &Manifest) -> &str {
 
 /// Fluent Bit is not run, so this sends a batch as it is set to.
 #[test]
-#[ignore = "needs helm, which tests/run installs"]
+#[ignore = "needs helm"]
 fn a_container_s_line_can_be_searched_and_reaches_a_store_with_its_secret() {
     let (requests, received) = mpsc::channel();
     let store = Receiver::start(move |request| {
@@ -62,7 +62,7 @@ fn a_container_s_line_can_be_searched_and_reaches_a_store_with_its_secret() {
 }
 
 #[test]
-#[ignore = "needs helm, which tests/run installs"]
+#[ignore = "needs helm"]
 fn the_stream_is_sized_from_the_volume() {
     for (arguments, size) in [
         ("", Some("7549747KiB")),
@@ -81,7 +81,7 @@ fn the_stream_is_sized_from_the_volume() {
 }
 
 #[test]
-#[ignore = "needs helm, which tests/run installs"]
+#[ignore = "needs helm"]
 fn the_broker_can_have_an_identity() {
     let manifest = render("stack");
     assert!(config(&manifest).contains("s3://logs/"));
@@ -91,7 +91,7 @@ fn the_broker_can_have_an_identity() {
 }
 
 #[test]
-#[ignore = "needs helm and kubernetes-validate, which tests/run installs"]
+#[ignore = "needs helm and kubernetes-validate"]
 fn an_upgrade_is_checked_with_the_broker_s_own_files_and_variables() {
     let manifest = render("secured logs --is-upgrade=true");
     manifest.expect_valid();
@@ -109,7 +109,7 @@ fn an_upgrade_is_checked_with_the_broker_s_own_files_and_variables() {
 }
 
 #[test]
-#[ignore = "needs helm, which tests/run installs"]
+#[ignore = "needs helm"]
 fn helm_test_has_tokens_with_the_rights_that_it_needs() {
     let keys = |arguments| {
         let manifest = render(arguments);
@@ -124,7 +124,7 @@ fn helm_test_has_tokens_with_the_rights_that_it_needs() {
 }
 
 #[test]
-#[ignore = "needs helm, which tests/run installs"]
+#[ignore = "needs helm"]
 fn the_guide_s_first_example_lets_prometheus_in() {
     let guide = read("docs/operations.md");
     let first = crate::support::markdown::blocks(&guide, "yaml").next().unwrap();
@@ -140,7 +140,7 @@ fn the_guide_s_first_example_lets_prometheus_in() {
 }
 
 #[test]
-#[ignore = "needs kubectl, which tests/run installs"]
+#[ignore = "needs kubectl"]
 fn the_test_in_real_pods_refuses_a_context_that_is_not_named() {
     let file = tempfile::NamedTempFile::new().unwrap();
     let context = "{apiVersion: v1, kind: Config, current-context: production, contexts: [{name: production, context: {cluster: c}}],

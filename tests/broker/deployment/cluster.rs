@@ -15,7 +15,7 @@ use super::volume::claim_name;
 use crate::support::Nats;
 
 #[test]
-#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+#[ignore = "needs kubectl and PyYAML"]
 fn three_replicas_are_spread_and_leave_one_at_a_time() {
     for overlay in [CLUSTER, EXISTING_NATS] {
         let manifest = Manifest::render(overlay);
@@ -34,7 +34,7 @@ fn three_replicas_are_spread_and_leave_one_at_a_time() {
 }
 
 #[test]
-#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+#[ignore = "needs kubectl and PyYAML"]
 fn a_replica_has_a_limit_for_the_journal_and_no_data_volume() {
     for overlay in [CLUSTER, EXISTING_NATS] {
         let manifest = Manifest::render(overlay);
@@ -47,7 +47,7 @@ fn a_replica_has_a_limit_for_the_journal_and_no_data_volume() {
 }
 
 #[test]
-#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+#[ignore = "needs kubectl and PyYAML"]
 fn the_grace_period_outlasts_the_pause_and_the_handover() {
     let manifest = Manifest::render(CLUSTER);
     let hook = items(&manifest.container()["lifecycle"]["preStop"]["exec"]["command"]);
@@ -58,7 +58,7 @@ fn the_grace_period_outlasts_the_pause_and_the_handover() {
 }
 
 #[test]
-#[ignore = "needs kubectl and nats-server, which tests/run installs"]
+#[ignore = "needs kubectl and nats-server"]
 fn replicas_answer_their_probes_and_share_a_queue_on_the_overlays_nats() {
     for manifest in [Manifest::render(CLUSTER), Manifest::overlay(RENAMED)] {
         let nodes = Node::start_all(&manifest);
@@ -67,14 +67,14 @@ fn replicas_answer_their_probes_and_share_a_queue_on_the_overlays_nats() {
 }
 
 #[test]
-#[ignore = "needs kubectl and nats-server, which tests/run installs"]
+#[ignore = "needs kubectl and nats-server"]
 fn they_do_the_same_on_an_existing_nats() {
     let (manifest, nats) = (Manifest::render(EXISTING_NATS), Nats::start(3));
     expect_one_broker(&manifest, &variables(&manifest, format!("nats://{}", nats.address(0))));
 }
 
 #[test]
-#[ignore = "needs kubectl and nats-server, which tests/run installs"]
+#[ignore = "needs kubectl and nats-server"]
 fn the_importing_replica_moves_the_messages_of_the_base() {
     let [base, importing, cluster] = [BASE, IMPORTING, CLUSTER].map(Manifest::render);
     let mount = &importing.container()["volumeMounts"][0];

@@ -42,14 +42,14 @@ fn no_two_panels_share_an_id_or_a_place() {
 }
 
 #[test]
-#[ignore = "needs Grafana's SDK, which tests/run installs"]
+#[ignore = "needs grafana-foundation-sdk"]
 fn grafana_s_own_sdk_loads_all_of_it() {
     let report = expect_success(&["python", "tests/clients/load_dashboard.py", DASHBOARD]);
     assert_eq!(report, format!("{} panels\n", items(&dashboard()["panels"]).len()));
 }
 
 #[test]
-#[ignore = "needs Prometheus, PyYAML and nats-server, which tests/run installs"]
+#[ignore = "needs Prometheus, PyYAML and nats-server"]
 fn every_query_returns_data_from_a_broker_and_a_cluster_under_load() {
     let files = full_configuration();
     let broker = files.serve_as_listed().args("--data-dir data").start();

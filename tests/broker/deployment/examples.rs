@@ -7,7 +7,7 @@ use super::tools::{items, read, text};
 use crate::support::{Broker, Launch, eventually};
 
 #[test]
-#[ignore = "needs Prometheus and kubernetes-validate, which tests/run installs"]
+#[ignore = "needs Prometheus and kubernetes-validate"]
 fn the_scalers_query_counts_the_jobs_until_its_worker_has_done_them() {
     let manifest = Manifest::parse(read("deploy/examples/keda-worker.yaml"));
     manifest.expect_valid();

@@ -4,7 +4,7 @@ use super::kubelet::Kubelet;
 use super::manifest::{Manifest, SCRIPTED};
 
 #[test]
-#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+#[ignore = "needs kubectl and PyYAML"]
 fn the_broker_runs_the_script_that_is_mounted_where_it_looks() {
     let kubelet = Kubelet::new();
     let broker = kubelet.start(&Manifest::render(SCRIPTED));

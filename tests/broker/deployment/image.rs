@@ -10,7 +10,7 @@ use super::volume::mount_path;
 pub const DOCKERFILE: &str = "deploy/Dockerfile";
 
 #[test]
-#[ignore = "needs hadolint, which tests/run installs"]
+#[ignore = "needs hadolint"]
 fn the_dockerfile_passes_hadolint() {
     expect_success(&["hadolint", DOCKERFILE]);
 }
@@ -22,7 +22,7 @@ fn it_builds_with_the_rust_that_the_crate_asks_for() {
 }
 
 #[test]
-#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+#[ignore = "needs kubectl and PyYAML"]
 fn it_has_the_user_the_listeners_and_the_volume_of_the_pod() {
     let (dockerfile, manifest) = (read(DOCKERFILE), Manifest::render(BASE));
     let pod = &manifest.pod()["spec"]["securityContext"];

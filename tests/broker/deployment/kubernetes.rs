@@ -11,7 +11,7 @@ use super::pod::environment;
 use super::tools::{items, named, read, text};
 
 #[test]
-#[ignore = "needs kubectl and kubernetes-validate, which tests/run installs"]
+#[ignore = "needs kubectl and kubernetes-validate"]
 fn the_manifests_fit_the_kubernetes_schemas() {
     for kustomization in [BASE, MONITORED, SCRIPTED, SECURED, CLUSTER, EXISTING_NATS, IMPORTING] {
         Manifest::render(kustomization).expect_valid();
@@ -19,7 +19,7 @@ fn the_manifests_fit_the_kubernetes_schemas() {
 }
 
 #[test]
-#[ignore = "needs kubectl and kubernetes-validate, which tests/run installs"]
+#[ignore = "needs kubectl and kubernetes-validate"]
 fn the_components_fit_on_a_cluster_and_leave_its_nats_alone() {
     let manifest = Manifest::overlay(
         "resources: [ROOT/overlays/cluster]
@@ -32,7 +32,7 @@ components: [ROOT/components/config, ROOT/components/hooks, ROOT/components/moni
 }
 
 #[test]
-#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+#[ignore = "needs kubectl and PyYAML"]
 fn the_secured_overlay_serves_only_its_users_and_only_over_tls() {
     let kubelet = Kubelet::new();
     let broker = kubelet.start(&Manifest::render(SECURED));
@@ -41,7 +41,7 @@ fn the_secured_overlay_serves_only_its_users_and_only_over_tls() {
 }
 
 #[test]
-#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+#[ignore = "needs kubectl and PyYAML"]
 fn every_pod_has_what_the_restricted_profile_requires() {
     let (base, cluster) = (Manifest::render(BASE), Manifest::render(CLUSTER));
     for pod in [base.pod(), cluster.pod(), &cluster.only("StatefulSet")["spec"]["template"]] {
@@ -61,7 +61,7 @@ pub fn expect_restricted(pod: &Value) {
 }
 
 #[test]
-#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+#[ignore = "needs kubectl and PyYAML"]
 fn the_service_and_the_network_policy_lead_to_every_port() {
     let manifest = Manifest::render(BASE);
     let service = &manifest.only("Service")["spec"];
@@ -78,7 +78,7 @@ fn the_service_and_the_network_policy_lead_to_every_port() {
 }
 
 #[test]
-#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+#[ignore = "needs kubectl and PyYAML"]
 fn the_service_monitor_scrapes_the_job_that_the_alerts_expect() {
     let manifest = Manifest::render(MONITORED);
     let (service, monitor) = (manifest.only("Service"), &manifest.only("ServiceMonitor")["spec"]);
@@ -91,7 +91,7 @@ fn the_service_monitor_scrapes_the_job_that_the_alerts_expect() {
 }
 
 #[test]
-#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+#[ignore = "needs kubectl and PyYAML"]
 fn the_dashboard_is_where_the_grafana_sidecar_looks() {
     let manifest = Manifest::render(MONITORED);
     let dashboards = manifest.config_map("quintet-dashboards");

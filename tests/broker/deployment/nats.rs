@@ -20,7 +20,7 @@ pub const RENAMED: &str =
 const CONFIG: &str = "deploy/kubernetes/components/nats/nats.conf";
 
 #[test]
-#[ignore = "needs nats-server, which tests/run installs"]
+#[ignore = "needs nats-server"]
 fn the_server_accepts_the_configuration_and_is_the_version_of_the_image() {
     expect_success(&["env", "POD_NAME=quintet-nats-0", "nats-server", "-t", "--config", CONFIG]);
 
@@ -30,7 +30,7 @@ fn the_server_accepts_the_configuration_and_is_the_version_of_the_image() {
 }
 
 #[test]
-#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+#[ignore = "needs kubectl and PyYAML"]
 fn the_broker_and_the_routes_name_every_node() {
     for manifest in [Manifest::render(CLUSTER), Manifest::overlay(RENAMED)] {
         let urls = |port| {
@@ -49,7 +49,7 @@ fn the_broker_and_the_routes_name_every_node() {
 }
 
 #[test]
-#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+#[ignore = "needs kubectl and PyYAML"]
 fn only_the_broker_and_the_other_nodes_are_admitted() {
     let manifest = Manifest::render(CLUSTER);
     let policy = &manifest.named("NetworkPolicy", NATS)["spec"];
@@ -64,7 +64,7 @@ fn only_the_broker_and_the_other_nodes_are_admitted() {
 }
 
 #[test]
-#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+#[ignore = "needs kubectl and PyYAML"]
 fn neither_a_machine_nor_a_drain_takes_the_majority() {
     let manifest = Manifest::render(CLUSTER);
     let node = &set(&manifest)["template"];
@@ -79,7 +79,7 @@ fn neither_a_machine_nor_a_drain_takes_the_majority() {
 }
 
 #[test]
-#[ignore = "needs kubectl and nats-server, which tests/run installs"]
+#[ignore = "needs kubectl and nats-server"]
 fn the_nodes_answer_their_probes_and_sync_a_store_that_fits_the_claim() {
     let manifest = Manifest::render(CLUSTER);
     let claim = &set(&manifest)["volumeClaimTemplates"][0];
@@ -99,7 +99,7 @@ fn the_nodes_answer_their_probes_and_sync_a_store_that_fits_the_claim() {
 }
 
 #[test]
-#[ignore = "needs kubectl and nats-server, which tests/run installs"]
+#[ignore = "needs kubectl and nats-server"]
 fn a_node_leaves_as_a_lame_duck_within_its_grace_period() {
     let manifest = Manifest::render(CLUSTER);
     let mut nodes = Node::start_all(&manifest);

@@ -19,7 +19,7 @@ use crate::support::{Broker, GOD_TOKEN, Launch};
 pub const FLUSH_SECONDS: u64 = 17;
 
 #[test]
-#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+#[ignore = "needs kubectl and PyYAML"]
 fn it_serves_and_answers_its_probes_without_root() {
     let manifest = Manifest::render(BASE);
     let volume = volume(&manifest);
@@ -43,7 +43,7 @@ fn it_serves_and_answers_its_probes_without_root() {
 }
 
 #[test]
-#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+#[ignore = "needs kubectl and PyYAML"]
 fn the_variables_that_a_service_injects_do_not_disturb_it() {
     let manifest = Manifest::render(BASE);
     let mut variables = environment(&manifest);
@@ -63,7 +63,7 @@ fn the_variables_that_a_service_injects_do_not_disturb_it() {
 }
 
 #[test]
-#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+#[ignore = "needs kubectl and PyYAML"]
 fn it_listens_on_the_ports_that_the_container_declares() {
     let manifest = Manifest::render(BASE);
     let declared: Vec<_> = items(&manifest.container()["ports"])
@@ -74,7 +74,7 @@ fn it_listens_on_the_ports_that_the_container_declares() {
 }
 
 #[test]
-#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+#[ignore = "needs kubectl and PyYAML"]
 fn the_memory_limit_has_room_for_a_full_broker() {
     let manifest = Manifest::render(BASE);
     let volume = volume(&manifest);
@@ -86,7 +86,7 @@ fn the_memory_limit_has_room_for_a_full_broker() {
 }
 
 #[test]
-#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+#[ignore = "needs kubectl and PyYAML"]
 fn the_grace_period_outlasts_the_drain() {
     let manifest = Manifest::render(BASE);
     let drain = amount(&environment(&manifest)["QUINTET_DRAIN"], "s");
@@ -95,7 +95,7 @@ fn the_grace_period_outlasts_the_drain() {
 }
 
 #[test]
-#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+#[ignore = "needs kubectl and PyYAML"]
 fn the_next_pod_finds_the_messages_in_a_private_directory_on_the_volume() {
     let manifest = Manifest::render(BASE);
     let volume = volume(&manifest);

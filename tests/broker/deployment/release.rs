@@ -3,7 +3,7 @@
 use super::tools::{expect_success, read_yaml};
 
 #[test]
-#[ignore = "needs actionlint, which tests/run installs"]
+#[ignore = "needs actionlint"]
 fn the_workflows_pass_actionlint() {
     expect_success(&[
         "actionlint",
@@ -13,7 +13,7 @@ fn the_workflows_pass_actionlint() {
 }
 
 #[test]
-#[ignore = "needs PyYAML, which tests/run installs"]
+#[ignore = "needs PyYAML"]
 fn the_chart_has_the_version_of_the_crate() {
     let chart = read_yaml("deploy/helm/Chart.yaml");
     assert_eq!([&chart["version"], &chart["appVersion"]], [env!("CARGO_PKG_VERSION"); 2]);

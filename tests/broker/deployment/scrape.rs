@@ -7,7 +7,7 @@ use super::workload::{full_configuration, mixed_round};
 use crate::support::{Broker, Cluster, eventually};
 
 #[test]
-#[ignore = "needs promtool, which tests/run installs"]
+#[ignore = "needs promtool"]
 fn promtool_accepts_a_live_scrape() {
     let files = full_configuration();
     let broker = files.serve_as_listed().args("--data-dir data").start();
@@ -20,7 +20,7 @@ fn promtool_accepts_a_live_scrape() {
 }
 
 #[test]
-#[ignore = "needs promtool and nats-server, which tests/run installs"]
+#[ignore = "needs promtool and nats-server"]
 fn promtool_accepts_a_scrape_of_a_replica() {
     let cluster = Cluster::start(1, 1, "");
     mixed_round(&cluster);
@@ -29,7 +29,7 @@ fn promtool_accepts_a_scrape_of_a_replica() {
 
 /// The rules' unit tests make up their series, so they would not notice a renamed metric.
 #[test]
-#[ignore = "needs PyYAML and nats-server, which tests/run installs"]
+#[ignore = "needs PyYAML and nats-server"]
 fn the_alerts_use_only_metrics_that_the_broker_has() {
     let files = full_configuration();
     let broker = files.serve_as_listed().args("--data-dir data").start();
@@ -46,7 +46,7 @@ fn the_alerts_use_only_metrics_that_the_broker_has() {
 }
 
 #[test]
-#[ignore = "needs Prometheus, which tests/run installs"]
+#[ignore = "needs Prometheus"]
 fn prometheus_sees_each_burst_of_a_queue_that_retires_between_them() {
     let broker = Broker::start("--retire-after 10ms");
     let prometheus = Prometheus::scraping(&[broker.address("ops").tcp().to_string()]);

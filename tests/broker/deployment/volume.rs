@@ -11,7 +11,7 @@ use super::tools::{expect_success, named, read_yaml, text};
 const MAINTENANCE: &str = "deploy/kubernetes/maintenance-pod.yaml";
 
 #[test]
-#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+#[ignore = "needs kubectl and PyYAML"]
 fn every_overlay_keeps_the_data_below_the_mount_and_within_the_claim() {
     for kustomization in [BASE, MONITORED, SCRIPTED] {
         let manifest = Manifest::render(kustomization);
@@ -26,7 +26,7 @@ fn every_overlay_keeps_the_data_below_the_mount_and_within_the_claim() {
 }
 
 #[test]
-#[ignore = "needs kubectl and PyYAML, which tests/run installs"]
+#[ignore = "needs kubectl and PyYAML"]
 fn one_replica_gets_ten_minutes_to_recover() {
     let manifest = Manifest::render(BASE);
     let set = &manifest.only("StatefulSet")["spec"];
@@ -38,7 +38,7 @@ fn one_replica_gets_ten_minutes_to_recover() {
 }
 
 #[test]
-#[ignore = "needs kubectl and kubernetes-validate, which tests/run installs"]
+#[ignore = "needs kubectl and kubernetes-validate"]
 fn the_maintenance_pod_sees_the_volume_as_the_broker_does() {
     expect_success(&["kubernetes-validate", "--strict", MAINTENANCE]);
     let (manifest, pod) = (Manifest::render(BASE), &read_yaml(MAINTENANCE)["spec"]);

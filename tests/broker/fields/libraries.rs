@@ -79,7 +79,7 @@ pub const SYSLOG_ROUTE: &str =
     "[[route]]\nfrom = 'queue:syslog'\nto = ['queue:logs']\nkeep = false\n";
 
 #[test]
-#[ignore = "needs the libraries, faketime and rsyslog, which tests/run installs"]
+#[ignore = "needs structlog, python-json-logger, the Node clients, faketime and rsyslog"]
 fn each_arrives_with_its_own_time_level_service_trace_id_and_fields() {
     let destination = Destination::accepting();
     let broker = start(&(destination.sink("otlp", "parse = 'full'") + SYSLOG_ROUTE));

@@ -25,7 +25,7 @@ fn watched(volume: &Volume, work: impl FnOnce() + Send) {
 }
 
 #[test]
-#[ignore = "needs unshare, and user namespaces"]
+#[ignore = "needs unshare"]
 fn a_full_backlog_moves_within_the_limit() {
     let volume = Volume::new(6 * MIB);
     let broker = volume.start("");
@@ -42,7 +42,7 @@ fn a_full_backlog_moves_within_the_limit() {
 }
 
 #[test]
-#[ignore = "needs unshare, and user namespaces"]
+#[ignore = "needs unshare"]
 fn a_full_backlog_becomes_dead_letters_within_the_limit() {
     let volume = Volume::new(6 * MIB);
     let files = Files::new("queue = [{ match = 'logs', max_attempts = 1, dead_letter = 'dead' }]");
@@ -65,7 +65,7 @@ fn a_full_backlog_becomes_dead_letters_within_the_limit() {
 }
 
 #[test]
-#[ignore = "needs unshare, and user namespaces"]
+#[ignore = "needs unshare"]
 fn leases_are_refused_before_the_reserve_is_gone() {
     let volume = Volume::new(6 * MIB);
     let broker = volume.start("");
@@ -80,7 +80,7 @@ fn leases_are_refused_before_the_reserve_is_gone() {
 }
 
 #[test]
-#[ignore = "needs unshare, and user namespaces"]
+#[ignore = "needs unshare"]
 fn a_start_an_ack_and_a_purge_work_after_another_program_has_taken_the_last_byte() {
     for is_clean_stop in [true, false] {
         let volume = Volume::new(16 * MIB);

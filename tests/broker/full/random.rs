@@ -259,13 +259,13 @@ fn with_memory_full_and_no_disk() {
 }
 
 #[test]
-#[ignore = "needs unshare, and user namespaces"]
+#[ignore = "needs unshare"]
 fn with_a_full_volume() {
     play(2, false, |config| single(32 * MIB, Some(8 * MIB), &config));
 }
 
 #[test]
-#[ignore = "needs unshare, and user namespaces"]
+#[ignore = "needs unshare"]
 fn with_memory_full_of_leases() {
     play(3, true, |config| single(16 * MIB, Some(256 * MIB), &config));
 }

@@ -6,7 +6,7 @@ use crate::support::Broker;
 const CLIENTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/clients");
 
 #[test]
-#[ignore = "needs openapi-python-client, which tests/run installs"]
+#[ignore = "needs openapi-python-client"]
 fn a_generated_python_client_has_every_request_and_runs_a_job() {
     let broker = Broker::start("");
     let script = format!(
@@ -24,7 +24,7 @@ fn a_generated_python_client_has_every_request_and_runs_a_job() {
 }
 
 #[test]
-#[ignore = "needs openapi-fetch, which tests/run installs"]
+#[ignore = "needs the Node clients"]
 fn openapi_fetch_runs_a_job() {
     let broker = Broker::start("");
     let exit = shell(&broker, &format!("node {CLIENTS}/generated-client.js")).run();

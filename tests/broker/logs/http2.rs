@@ -120,7 +120,7 @@ fn grpc_calls_get_the_codes_that_senders_act_on() {
 }
 
 #[test]
-#[ignore = "needs curl, which tests/run installs"]
+#[ignore = "needs curl"]
 fn curl_gets_http2_through_tls() {
     let files = Files::new(listen("http", "tls = { cert = 'tls.crt', key = 'tls.key' }"));
     Authority::new("authority").install(files.0.path());

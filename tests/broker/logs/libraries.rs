@@ -29,7 +29,7 @@ fn logged_by(program: &str, library: &str, listener: &str) -> Vec<Taken> {
 }
 
 #[test]
-#[ignore = "needs the libraries, which tests/run installs"]
+#[ignore = "needs python-logging-loki and the Node clients"]
 fn loki_libraries() {
     for (program, library) in
         [("python", "loki"), ("node", "winston"), ("node", "winston-json"), ("node", "pino")]
@@ -40,7 +40,7 @@ fn loki_libraries() {
 }
 
 #[test]
-#[ignore = "needs the library, which tests/run installs"]
+#[ignore = "needs fluent-logger"]
 fn fluent_logger() {
     let taken = logged_by("python", "fluent", "forward");
     assert_eq!(taken[49].body, br#"{"message":"record 49","order":49}"#);

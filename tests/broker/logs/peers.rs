@@ -39,13 +39,13 @@ fn logs_through(program: &str, transports: &[&str]) {
 }
 
 #[test]
-#[ignore = "needs the SDK, which tests/run installs"]
+#[ignore = "needs opentelemetry-exporter-otlp"]
 fn the_python_sdk_logs_through_each_transport() {
     logs_through("python", &["grpc", "http"]);
 }
 
 #[test]
-#[ignore = "needs the SDK, which tests/run installs"]
+#[ignore = "needs the Node clients"]
 fn the_js_sdk_logs_through_each_transport() {
     logs_through("node", &["grpc", "http", "proto"]);
 }
@@ -62,7 +62,7 @@ fn rotel(host: &str, protocol: &str, to: std::net::SocketAddr) -> Process {
 }
 
 #[test]
-#[ignore = "needs rotel, which tests/run installs"]
+#[ignore = "needs rotel"]
 fn a_collector_sends_to_the_broker_and_receives_from_its_sink() {
     let (destination, sent) =
         (Destination::accepting(), export((0..700).map(|number| number.to_string())));

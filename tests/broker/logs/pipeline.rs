@@ -17,7 +17,7 @@ const KILLS: usize = 5;
 const BATCH: usize = 1000;
 
 #[test]
-#[ignore = "needs curl, rsyslog and the SDK, which tests/run installs"]
+#[ignore = "needs curl, rsyslog and opentelemetry-exporter-otlp"]
 fn every_confirmed_record_arrives_and_a_kill_repeats_one_batch_at_most() {
     let is_full = std::env::var_os("QUINTET_TEST_FULL").is_some();
     let (total, outage) = if is_full { (1_000_000, 60) } else { (40_000, 3) };

@@ -17,7 +17,7 @@ fn output(launch: Launch) -> String {
 }
 
 #[test]
-#[ignore = "needs redis-cli and redis-benchmark, which tests/run installs"]
+#[ignore = "needs redis-server"]
 fn redis_cli_and_redis_benchmark() {
     let (broker, port) = broker();
     let shell = |script: String| output(Launch::tool("sh").arg("-c").arg(script));
@@ -33,7 +33,7 @@ fn redis_cli_and_redis_benchmark() {
 }
 
 #[test]
-#[ignore = "needs the libraries, which tests/run installs"]
+#[ignore = "needs redis-py and the Node clients"]
 fn redis_py_ioredis_and_node_redis() {
     for (program, script, library) in [
         ("python", "redis_client.py", "2"),
@@ -49,7 +49,7 @@ fn redis_py_ioredis_and_node_redis() {
 }
 
 #[test]
-#[ignore = "needs rsyslog, which tests/run installs"]
+#[ignore = "needs rsyslog"]
 fn rsyslog_pushes_to_a_list() {
     let ((broker, port), files) = (broker(), Files::new(""));
     let socket = files.path("log");

@@ -116,7 +116,7 @@ fn hear_all(client: &mut Client) -> Vec<u8> {
 }
 
 #[test]
-#[ignore = "needs redis-server, which tests/run installs"]
+#[ignore = "needs redis-server"]
 fn random_scripts_get_the_same_bytes() {
     let pair = Pair::start();
     for seed in 0..40 {
@@ -154,7 +154,7 @@ fn random_scripts_get_the_same_bytes() {
 }
 
 #[test]
-#[ignore = "needs redis-server, which tests/run installs"]
+#[ignore = "needs redis-server"]
 fn inline_commands_and_broken_requests_get_the_same_bytes() {
     let pair = Pair::start();
     for request in [

@@ -11,7 +11,7 @@ use crate::support::{Destination, Launch};
 const SECRET: &str = "whsec_cXVpbnRldCB0ZXN0IHNpZ25pbmcga2V5";
 
 #[test]
-#[ignore = "needs standardwebhooks, which tests/run installs"]
+#[ignore = "needs standardwebhooks"]
 fn every_try_has_the_same_id_and_a_signature_that_the_reference_library_verifies() {
     let tries = Arc::new(Mutex::new(Vec::new()));
     let own = Arc::clone(&tries);

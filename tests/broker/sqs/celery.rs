@@ -75,7 +75,7 @@ impl App {
 }
 
 #[test]
-#[ignore = "needs Celery, which tests/run installs"]
+#[ignore = "needs Celery"]
 fn tasks_are_retried_counted_down_and_finished_by_a_warm_shutdown() {
     let (app, broker) = (App::new("600"), start(USER));
     app.send(&broker, r#"note.apply_async(["later"], countdown=2); flaky.delay()"#);
@@ -96,7 +96,7 @@ fn tasks_are_retried_counted_down_and_finished_by_a_warm_shutdown() {
 }
 
 #[test]
-#[ignore = "needs Celery, which tests/run installs"]
+#[ignore = "needs Celery"]
 fn no_task_is_lost_in_a_clean_restart() {
     let app = App::new("5");
     // No other test has this host, so none takes the port during the outage.
@@ -115,7 +115,7 @@ fn no_task_is_lost_in_a_clean_restart() {
 }
 
 #[test]
-#[ignore = "needs Celery, which tests/run installs"]
+#[ignore = "needs Celery"]
 fn the_guide_runs_it_in_five_lines() {
     let guide = include_str!("../../../docs/workers.md");
     let source = blocks(guide, "python").find(|block| block.contains("Celery")).unwrap();
@@ -139,7 +139,7 @@ mod cluster {
     use super::*;
 
     #[test]
-    #[ignore = "needs Celery and nats-server, which tests/run installs"]
+    #[ignore = "needs Celery and nats-server"]
     fn no_task_is_lost_in_a_handover() {
         let app = App::new("5");
         let mut cluster = Cluster::start(

@@ -7,7 +7,7 @@ use crate::support::files::{Files, start};
 use crate::support::{moto, patiently};
 
 #[test]
-#[ignore = "needs boto3 and moto, which tests/run installs"]
+#[ignore = "needs moto"]
 fn random_calls_by_boto3_get_the_answers_that_moto_gives() {
     let (broker, (_server, moto)) = (start(USER), moto::start());
     let seed = std::env::var("QUINTET_SEED").unwrap_or("1".to_owned());
@@ -21,7 +21,7 @@ fn random_calls_by_boto3_get_the_answers_that_moto_gives() {
 }
 
 #[test]
-#[ignore = "needs the AWS SDK for JavaScript, which tests/run installs"]
+#[ignore = "needs the Node clients"]
 fn the_javascript_sdk_feeds_sqs_consumer() {
     let broker = start(USER);
     let exit = aws(&broker, &format!("node {CLIENTS}/sqs-consumer.js")).run();
@@ -30,7 +30,7 @@ fn the_javascript_sdk_feeds_sqs_consumer() {
 }
 
 #[test]
-#[ignore = "needs dramatiq-sqs, which tests/run installs"]
+#[ignore = "needs dramatiq-sqs"]
 fn dramatiq_runs_retries_and_delays_its_actors() {
     let (broker, files) = (start(USER), Files::new(""));
     let done = files.path("done");

@@ -30,7 +30,7 @@ fn outcome(site: &Site, script: &str) -> String {
 }
 
 #[test]
-#[ignore = "needs curl and faketime, which tests/run installs"]
+#[ignore = "needs curl and faketime"]
 fn the_secret_is_the_user_s_token_and_the_time_must_be_near() {
     let broker = start(USERS);
     for (clock, login, expected) in [
@@ -53,7 +53,7 @@ fn the_secret_is_the_user_s_token_and_the_time_must_be_near() {
 }
 
 #[test]
-#[ignore = "needs curl, which tests/run installs"]
+#[ignore = "needs curl"]
 fn a_signature_covers_the_body_and_the_operation() {
     let broker = start(USERS);
     let body = r#"{"QueueUrl":"q"}"#;
@@ -73,7 +73,7 @@ fn a_signature_covers_the_body_and_the_operation() {
 }
 
 #[test]
-#[ignore = "needs curl, which tests/run installs"]
+#[ignore = "needs curl"]
 fn only_a_call_that_changes_a_policy_needs_admin() {
     let broker = start(USERS);
     let create = |seconds| {
@@ -105,7 +105,7 @@ fn only_a_call_that_changes_a_policy_needs_admin() {
 }
 
 #[test]
-#[ignore = "needs curl, which tests/run installs"]
+#[ignore = "needs curl"]
 fn a_broker_without_logins_takes_any_credentials() {
     let broker = Broker::start("");
     assert_eq!(outcome(&broker, &curl("made:up", "SendMessage", SEND)), "ok");

@@ -205,7 +205,7 @@ fn a_directory_of_format_1_opens() {
 
 /// strace kills the broker at each call that changes the directory, until the migration is over.
 #[test]
-#[ignore = "needs strace, which tests/run installs"]
+#[ignore = "needs strace"]
 fn a_migration_survives_a_kill_at_any_point() {
     let mut kills = 0;
     for call in ["write", "pwrite64", "ftruncate", "fsync", "?rename,?renameat,?renameat2"] {

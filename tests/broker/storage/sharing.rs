@@ -45,7 +45,7 @@ fn pipeline(broker: &Broker, protocol: QueueProtocol, send: impl Fn(usize) -> (S
 }
 
 #[test]
-#[ignore = "needs strace, which tests/run installs"]
+#[ignore = "needs strace"]
 fn sends_that_alternate_between_queues_share_syncs() {
     let data = Data::new();
     let routes = data.0.path().join("quintet.toml");
@@ -79,7 +79,7 @@ fn sends_that_alternate_between_queues_share_syncs() {
 }
 
 #[test]
-#[ignore = "needs strace, which tests/run installs"]
+#[ignore = "needs strace"]
 fn sends_that_a_script_sorts_share_syncs() {
     let data = Data::new();
     let broker = with_slow_syncs(&data, &format!("--hooks {SORTER}"));
@@ -98,7 +98,7 @@ fn sends_that_a_script_sorts_share_syncs() {
 }
 
 #[test]
-#[ignore = "needs strace, which tests/run installs"]
+#[ignore = "needs strace"]
 fn datagrams_from_many_senders_share_syncs() {
     let data = Data::new();
     let broker = with_slow_syncs(&data, "");
@@ -111,7 +111,7 @@ fn datagrams_from_many_senders_share_syncs() {
 }
 
 #[test]
-#[ignore = "needs strace, which tests/run installs"]
+#[ignore = "needs strace"]
 fn gzip_batches_share_syncs() {
     let data = Data::new();
     let broker = with_slow_syncs(&data, "");

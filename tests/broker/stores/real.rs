@@ -91,19 +91,19 @@ impl Store for VictoriaLogs {
 }
 
 #[test]
-#[ignore = "needs loki; see tests/run stores"]
+#[ignore = "needs loki"]
 fn loki_refuses_a_late_node_and_gets_the_others() {
     super::loki_refuses_a_late_node_and_gets_the_others(&Loki::start());
 }
 
 #[test]
-#[ignore = "needs loki; see tests/run stores"]
+#[ignore = "needs loki"]
 fn loki_gets_everything_through_an_outage_and_a_kill() {
     super::an_outage_and_a_kill_lose_nothing(&Loki::start());
 }
 
 #[test]
-#[ignore = "needs victoria-logs; see tests/run stores"]
+#[ignore = "needs victoria-logs"]
 fn victoria_logs_takes_a_late_node_too() {
     let store = VictoriaLogs::start();
     assert_eq!(super::a_late_node_does_not_stop_the_others(&store, false).0, 0);
@@ -111,7 +111,7 @@ fn victoria_logs_takes_a_late_node_too() {
 }
 
 #[test]
-#[ignore = "needs victoria-logs; see tests/run stores"]
+#[ignore = "needs victoria-logs"]
 fn victoria_logs_gets_everything_through_an_outage_and_a_kill() {
     super::an_outage_and_a_kill_lose_nothing(&VictoriaLogs::start());
 }
@@ -136,7 +136,7 @@ fn expect_parsed_records(
 }
 
 #[test]
-#[ignore = "needs loki; see tests/run stores"]
+#[ignore = "needs loki"]
 fn loki_has_each_librarys_time_level_service_trace_id_and_fields() {
     let loki = Loki::start();
     expect_parsed_records(&loki, |service| {
@@ -153,7 +153,7 @@ fn loki_has_each_librarys_time_level_service_trace_id_and_fields() {
 }
 
 #[test]
-#[ignore = "needs victoria-logs; see tests/run stores"]
+#[ignore = "needs victoria-logs"]
 fn victoria_logs_has_each_librarys_time_level_service_trace_id_and_fields() {
     let store = VictoriaLogs::start();
     expect_parsed_records(&store, |service| {
