@@ -22,6 +22,9 @@ pub struct Changes {
     pub items: Vec<ItemChange>,
     /// Those of the items that are put.
     pub blobs: Vec<(RunId, Body)>,
+    /// Present if all of this is a *fill*: copies from a stream, with the bookmark that lies behind them.
+    /// It has the offset of each. A crash that undoes a fill loses nothing, so a journal may defer it.
+    pub fill_offsets: Option<Box<[u64]>>,
 }
 
 impl Changes {

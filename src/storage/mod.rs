@@ -130,6 +130,7 @@ pub type Digests = Vec<(Time, Digest)>;
 /// Roughly how many bytes of bodies one [`Request::Hash`] reads.
 const HASH_STEP: usize = 1 << 20;
 
+#[expect(clippy::large_enum_variant, reason = "nearly every request is a write")]
 pub enum Request {
     /// Changes one queue or stream. Without `done`, the journal may take its time.
     Write {

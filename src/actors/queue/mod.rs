@@ -38,7 +38,7 @@ pub use commit::Commit;
 use foldhash::HashMap;
 pub use host::QueueHost;
 pub use last_errors::LastErrors;
-pub use reader::{Advance, Errand, Fill, Lookup, Place};
+pub use reader::{Advance, Errand, Fill, Lookup, Place, Urgency};
 pub use replies::{Lender, Replies};
 use state::State;
 pub use surveys::{Extracted, Extraction, Inventory, Slice};
@@ -183,7 +183,7 @@ messages! {
     RestoreBookmark(item: RunId, bookmark: Bookmark, done: oneshot::Sender<()>) => |state| { reading::restore(state, item, bookmark); _ = done.send(()) };
     NextErrand(done: oneshot::Sender<Option<Errand>>) => |state| _ = done.send(reading::next_errand(state));
     FinishErrand(errand: Errand, fill: Result<Fill, Refusal>) => |state| reading::finish_errand(state, errand, fill);
-    StoreBookmark(done: oneshot::Sender<Option<(Place, Receipt)>>) => |state| _ = done.send(reading::store(state));
+    StoreBookmark(urgency: Urgency, done: oneshot::Sender<Option<(Place, Receipt)>>) => |state| _ = done.send(reading::store(state, urgency));
     BookmarkStored(place: Place) => |state| reading::note_stored(state, place);
     /// The answer is false if the queue reads a stream again.
     ForgetBookmark(done: oneshot::Sender<bool>) => |state| _ = done.send(reading::forget(state));

@@ -79,6 +79,14 @@ pub struct Errand {
     pub waiting: Vec<Done>,
 }
 
+/// When a bookmark is to be stored.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Urgency {
+    AtOnce,
+    /// Whenever the journal gets round to the fills that it has deferred.
+    WithItsFills,
+}
+
 /// Where a reader is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Place {
@@ -108,6 +116,8 @@ pub struct Fill {
     pub backlog: Backlog,
     pub advance: Advance,
     pub messages: Vec<Message>,
+    /// That of each message.
+    pub offsets: Vec<u64>,
 }
 
 impl Reader {

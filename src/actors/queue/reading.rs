@@ -1,6 +1,6 @@
 //! What a reader does with its bookmark: filling the window, jumping, and storing where it is.
 
-use super::reader::{Advance, Errand, Fill, Place, Reader};
+use super::reader::{Advance, Errand, Fill, Place, Reader, Urgency};
 use super::state::State;
 use crate::model::rules::Start;
 use crate::model::stream::{Backlog, Bookmark, Extent};
@@ -103,7 +103,8 @@ fn start(state: &mut State, extent: Extent) {
     jump(state, if start == Some(Start::Latest) { extent.next } else { extent.first });
 }
 
-fn take_in(state: &mut State, Fill { extent, backlog, advance, messages }: Fill, now: Time) {
+fn take_in(state: &mut State, fill: Fill, now: Time) {
+    let Fill { extent, backlog, advance, messages, offsets } = fill;
     let Some(reader) = state.reader.as_deref_mut() else { return };
     reader.end = extent.next;
     let earlier = std::mem::replace(&mut reader.backlog, backlog);
@@ -124,6 +125,12 @@ fn take_in(state: &mut State, Fill { extent, backlog, advance, messages }: Fill,
     if !messages.is_empty() {
         reader.received = state.stats.received.get();
     }
+    // The fill is a write of its own, so that the journal may defer it.
+    state.submit_changes();
+    if let Some(changes) = state.changes() {
+        changes.reserve(messages.len(), messages.iter().map(|message| message.body.len()).sum());
+        changes.fill_offsets = Some(offsets.into());
+    }
     let taps = state.runtime.taps.of(&state.stats.name);
     for mut message in messages {
         message.set_ttl(state.policy.as_ref().and_then(|policy| policy.ttl));
@@ -135,6 +142,7 @@ fn take_in(state: &mut State, Fill { extent, backlog, advance, messages }: Fill,
         state.queue.insert(entry);
     }
     move_on(state, advance, None);
+    state.submit_changes();
     state.note_consumer(now);
     state.serve_waiters(now);
 }
@@ -201,9 +209,14 @@ fn record(state: &mut State) {
 }
 
 /// Has the bookmark stored, unless it is. Tell [`note_stored`] if that succeeds.
-pub(super) fn store(state: &mut State) -> Option<(Place, Receipt)> {
+pub(super) fn store(state: &mut State, urgency: Urgency) -> Option<(Place, Receipt)> {
     let reader = state.reader.as_ref()?;
     let place = reader.place().filter(|place| reader.stored != Some(place.offset))?;
+    // What is submitted next is empty, which has the journal store every fill before it.
+    state.submit_changes();
+    if let Some(changes) = state.changes().filter(|_| urgency == Urgency::WithItsFills) {
+        changes.fill_offsets = Some(Box::default());
+    }
     Some((place, state.await_commit()))
 }
 

@@ -11,7 +11,7 @@ use super::scan::{Collector, Scan};
 use crate::actors::WeakHandle;
 use crate::actors::queue::{
     BookmarkStored, Errand, Fill, FinishErrand, ForgetBookmark, NextErrand, QueueActor,
-    StoreBookmark,
+    StoreBookmark, Urgency,
 };
 use crate::broker::Broker;
 use crate::model::{Envelope, Headers, Message, MessageId, Refusal, Space, Stamper};
@@ -56,7 +56,7 @@ pub async fn follow(broker: &Arc<Broker>, reader: &Reader, bell: &Notify) -> Opt
         let is_unstored = |errand: &Errand| errand.hold != errand.place.map(|place| place.offset);
         if errand.must_store
             && is_unstored(&errand)
-            && store(reader, Duration::ZERO).await.is_some()
+            && store(reader, Urgency::AtOnce).await.is_some()
         {
             errand.hold = errand.place.map(|place| place.offset);
         }
@@ -68,7 +68,7 @@ pub async fn follow(broker: &Arc<Broker>, reader: &Reader, bell: &Notify) -> Opt
         let fill = read(&mut scan, errand.capacity).await;
         let has_failed = fill.is_err();
         if !has_failed && storing.is_terminated() && errand.hold != scan.progress.cursor {
-            storing.set(store(reader, STORING_DELAY).fuse());
+            storing.set(store(reader, Urgency::WithItsFills).fuse());
         }
         reader.upgrade()?.tell(FinishErrand(errand, fill));
         if has_failed {
@@ -92,12 +92,12 @@ pub async fn follow(broker: &Arc<Broker>, reader: &Reader, bell: &Notify) -> Opt
     }
 }
 
-/// Has the bookmark stored after `delay`. `None` if that has failed.
-async fn store(reader: &Reader, delay: Duration) -> Option<()> {
-    if !delay.is_zero() {
-        sleep(delay).await;
+/// `None` if it has failed.
+async fn store(reader: &Reader, urgency: Urgency) -> Option<()> {
+    if urgency != Urgency::AtOnce {
+        sleep(STORING_DELAY).await;
     }
-    let asking = reader.upgrade()?.ask(StoreBookmark);
+    let asking = reader.upgrade()?.ask(|done| StoreBookmark(urgency, done));
     if let Some((place, receipt)) = asking.await.ok()? {
         storage::answer(receipt).await.ok()?;
         reader.upgrade()?.tell(BookmarkStored(place));
@@ -106,28 +106,31 @@ async fn store(reader: &Reader, delay: Duration) -> Option<()> {
 }
 
 async fn read(scan: &mut Scan, capacity: Space) -> Result<Fill, Refusal> {
-    let window = Window { capacity, used: Space::default(), messages: Vec::new(), run: None };
-    let Window { messages, .. } = scan.run(window, || true).await?;
+    let window = Window { capacity, ..Window::default() };
+    let Window { messages, offsets, .. } = scan.run(window, || true).await?;
     let progress = &scan.progress;
     Ok(Fill {
         extent: progress.extent,
         backlog: progress.backlog,
         advance: scan.advance(),
         messages,
+        offsets,
     })
 }
 
 /// The messages for a reader's window.
+#[derive(Default)]
 struct Window {
     capacity: Space,
     used: Space,
     messages: Vec<Message>,
+    offsets: Vec<u64>,
     /// Neighbours from one send share their envelope. This has the id and the headers of the next.
     run: Option<(Stamper, MessageId, Option<Headers>)>,
 }
 
 impl Collector for Window {
-    fn add(&mut self, _: u64, Record { id, headers, body, trace }: Record<'_>) {
+    fn add(&mut self, offset: u64, Record { id, headers, body, trace }: Record<'_>) {
         let previous = self.run.as_ref().and_then(|(.., headers)| headers.as_ref());
         let headers_size = headers.map_or(0, |headers| headers.memory_size_beyond(previous));
         self.run.take_if(|(_, next, shared)| *next != id || shared.as_ref() != headers);
@@ -141,6 +144,7 @@ impl Collector for Window {
         self.used = self.used + Space::of_one(&message);
         self.used.memory_size += headers_size;
         self.messages.push(message);
+        self.offsets.push(offset);
     }
 
     fn is_full(&self) -> bool {

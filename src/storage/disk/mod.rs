@@ -7,6 +7,7 @@
 mod clock;
 mod database;
 mod directory;
+mod fills;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod items;

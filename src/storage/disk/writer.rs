@@ -11,13 +11,14 @@ use super::Shared;
 use super::clock::StoredClock;
 use super::database::is_damage;
 use super::directory::{CommitCounts, DataDir};
+use super::fills::{Fills, Released};
 use super::space::Space;
 use super::store::Store;
 use crate::allocator;
 use crate::config::{Storage, Sync};
 use crate::model::{Body, Content, Entry, Name, Refusal, RunId, Spender, Time};
 use crate::storage::runs::Unpacked;
-use crate::storage::{Done, Request, runs};
+use crate::storage::{Changes, Done, Request, runs};
 use crate::telemetry::DiskMetrics;
 
 /// How long changes that nobody waits for may ride along with a later commit.
@@ -41,6 +42,9 @@ const SHRINK_STEP: u64 = 4 << 20;
 pub struct Writer {
     directory: DataDir,
     store: Store,
+    fills: Fills,
+    /// The requests that the next commit answers.
+    waiting: Vec<Done>,
     settings: Storage,
     shared: Arc<Shared>,
     metrics: DiskMetrics,
@@ -86,6 +90,8 @@ impl Writer {
         let mut writer = Self {
             directory,
             store,
+            fills: Fills::default(),
+            waiting: Vec::new(),
             settings,
             shared,
             metrics,
@@ -108,27 +114,29 @@ impl Writer {
 
     pub fn run(mut self, mut report_memory: impl FnMut(usize)) {
         loop {
-            report_memory(self.store.cold.runs.memory_size());
+            report_memory(self.store.cold.runs.memory_size() + self.fills.size());
             let clock_due = self.store.has_deadlines().then(|| Instant::now() + CLOCK_CHECK);
             let due =
                 [self.commit_due, self.sync_due, self.chores_due, self.packing_due, clock_due]
                     .into_iter()
                     .flatten()
+                    .chain(self.fills.next_due())
                     .min();
-            let mut waiting = Vec::new();
             let mut blob_reads = Vec::new();
             let mut closing = None;
             for request in self.shared.take_requests(due) {
                 self.chores_due.get_or_insert_with(|| Instant::now() + CHORE_PERIOD);
+                if let Request::Read { queue, .. }
+                | Request::Hash { queue, .. }
+                | Request::Freeze { queue, .. } = &request
+                {
+                    self.release_fills(queue);
+                }
                 match request {
-                    Request::Write { queue, changes, done } => {
-                        self.uncommitted += changes.stored_size();
-                        self.store.apply(queue, changes);
-                        waiting.extend(done);
-                    }
+                    Request::Write { queue, changes, done } => self.take_in(queue, changes, done),
                     Request::Access { changes, done } => {
                         self.store.apply_access(&changes);
-                        waiting.push(done);
+                        self.waiting.push(done);
                     }
                     Request::Read { queue, messages, done } => {
                         drop(done.send(self.read(&queue, &messages)))
@@ -137,7 +145,11 @@ impl Writer {
                         self.store.hash(&queue, hashing, from).map_err(|error| self.report(&error)),
                     )),
                     Request::Freeze { queue, runs, done } => {
-                        self.store.cold.runs.unpacked.push_back(Unpacked { queue, runs, done });
+                        self.store
+                            .cold
+                            .runs
+                            .unpacked
+                            .extend(Unpacked { queue, runs, done }.in_steps());
                         self.packing_due.get_or_insert_with(Instant::now);
                     }
                     Request::Thaw { queue, runs, done } => {
@@ -154,9 +166,12 @@ impl Writer {
             self.store.keys.set_time(self.clock.now());
             let now = Instant::now();
             let passed = |due: &mut Option<Instant>| due.take_if(|due| *due <= now).is_some();
+            for queue in self.fills.queues_due(closing.is_none().then_some(now)) {
+                self.release_fills(&queue);
+            }
             let written = self.uncommitted;
-            if !waiting.is_empty() || closing.is_some() || passed(&mut self.commit_due) {
-                self.commit(waiting);
+            if !self.waiting.is_empty() || closing.is_some() || passed(&mut self.commit_due) {
+                self.commit();
             }
             // These come after the commit, so that a search keeps no sender waiting.
             for (items, done) in blob_reads {
@@ -179,6 +194,32 @@ impl Writer {
                 self.commit_due.get_or_insert(now + LINGER);
             }
         }
+    }
+
+    fn take_in(&mut self, queue: Name, mut changes: Changes, done: Option<Done>) {
+        if self.fills.may_defer(&queue, &changes) {
+            return self.fills.defer(queue, changes, done);
+        }
+        let released = self.fills.release_for(&queue, &mut changes);
+        self.apply_released(&queue, released);
+        self.uncommitted += changes.stored_size();
+        self.store.apply(queue, changes);
+        self.waiting.extend(done);
+    }
+
+    fn release_fills(&mut self, queue: &Name) {
+        let released = self.fills.release_all(queue);
+        self.apply_released(queue, released);
+    }
+
+    fn apply_released(&mut self, queue: &Name, Released { changes, waiting, reserved }: Released) {
+        for changes in changes {
+            self.uncommitted += changes.stored_size();
+            self.shared.queued_bytes.fetch_add(changes.stored_size(), Relaxed);
+            self.store.apply(queue.clone(), changes);
+        }
+        self.shared.queued_bytes.fetch_sub(reserved, Relaxed);
+        self.waiting.extend(waiting);
     }
 
     fn read(&mut self, queue: &Name, messages: &[Time]) -> Result<Vec<Option<Content>>, Refusal> {
@@ -225,7 +266,7 @@ impl Writer {
             }
             if pause.is_zero() && self.store.cold.unstored_size() as u64 >= self.space.log_size / 4
             {
-                self.commit(Vec::new());
+                self.commit();
             }
         }
         self.packing_due =
@@ -244,7 +285,7 @@ impl Writer {
         }
     }
 
-    fn commit(&mut self, waiting: Vec<Done>) {
+    fn commit(&mut self) {
         self.commit_due = None;
         let was_failing = self.shared.failure.lock().is_some();
         let result =
@@ -257,7 +298,7 @@ impl Writer {
             self.shared.queued_bytes.fetch_sub(std::mem::take(&mut self.uncommitted), Relaxed);
         }
         self.note_health(&result);
-        waiting.into_iter().for_each(|done| drop(done.send(result.clone())));
+        self.waiting.drain(..).for_each(|done| drop(done.send(result.clone())));
     }
 
     fn write(&mut self, was_failing: bool) -> Result<(), Refusal> {

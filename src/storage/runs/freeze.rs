@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use tokio::sync::oneshot;
+
 use crate::model::{Content, Entry, Name, Run, RunId, Time};
 use crate::storage::{Changes, Done};
 
@@ -22,6 +24,17 @@ pub struct Unpacked {
 impl Unpacked {
     pub fn weight(&self) -> usize {
         self.runs.iter().map(|freeze| freeze.run.weight()).sum()
+    }
+
+    /// One for each run, so that other requests wait less. Runs whose bodies must be read stay together.
+    pub fn in_steps(mut self) -> Vec<Self> {
+        let apart = if self.paged_out().is_empty() { self.runs.len().saturating_sub(1) } else { 0 };
+        // The last step answers for all.
+        let alone =
+            |run| Self { queue: self.queue.clone(), runs: vec![run], done: oneshot::channel().0 };
+        let mut steps = Vec::from_iter(self.runs.drain(..apart).map(alone));
+        steps.push(self);
+        steps
     }
 
     /// Gives a run's entries back, in order of arrival. They are still in their old places.

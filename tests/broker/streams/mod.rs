@@ -5,6 +5,7 @@ mod cluster;
 mod commands;
 mod damage;
 mod events;
+mod fills;
 mod history;
 mod random;
 mod readers;
