@@ -24,6 +24,10 @@ pub const BLOCK: u64 = 4096;
 /// The cache has space for every statement in this file, so that none is prepared twice.
 const STATEMENTS: usize = 32;
 
+/// Every sender waits while the log moves into the database. If each commit is synced anyway, more
+/// checkpoints cost little, so they come after this many bytes.
+const SHORT_CHECKPOINT: u64 = 2 << 20;
+
 /// SQLite stores nothing longer.
 const MAX_BLOB: u64 = 1_000_000_000;
 
@@ -133,7 +137,8 @@ impl Database {
     /// Readies it for writing, with a log of about `log_size` bytes.
     pub fn prepare(&self, sync_each_commit: bool, log_size: u64) -> Result<()> {
         let synchronous = if sync_each_commit { "FULL" } else { "NORMAL" };
-        let blocks = log_size / BLOCK;
+        let checkpoint = if sync_each_commit { log_size.min(SHORT_CHECKPOINT) } else { log_size };
+        let blocks = checkpoint / BLOCK;
         self.0.execute_batch(&format!(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = {synchronous}; PRAGMA wal_autocheckpoint = {blocks};
              PRAGMA journal_size_limit = {}; BEGIN; {SCHEMA} COMMIT;",
