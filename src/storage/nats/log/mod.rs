@@ -51,6 +51,9 @@ const STUCK_WASTE_SHARE: u64 = 50;
 /// How many items and records of runs are rewritten at a time.
 const RECORDS_STEP: usize = 4096;
 
+/// Roughly the memory of a new message's head, of that as it is encoded, and of its place in the index.
+const COMMITTING_SIZE: usize = 176;
+
 pub struct Log {
     chain: Chain,
     index: Index,
@@ -129,9 +132,7 @@ impl Log {
         mut may_cache: impl FnMut(usize) -> bool,
     ) -> Result<(), Error> {
         loop {
-            report_size(
-                self.index.memory_size() + self.cold.runs.memory_size() + self.items.memory_size(),
-            );
+            report_size(self.memory_size());
             if !may_cache(self.chain.cached_bytes() + self.cold.runs.cached_size()) {
                 self.clear_caches();
             }
@@ -175,6 +176,7 @@ impl Log {
                 || self.unwritten_bytes >= FULL_COMMIT
                 || self.commit_due.is_some_and(|due| due <= now)
             {
+                report_size(self.memory_size());
                 self.commit().await?;
             }
             self.packing_until.take_if(|until| *until <= now);
@@ -186,6 +188,15 @@ impl Log {
                 self.trim().await?;
             }
         }
+    }
+
+    /// It includes what the waiting writes will take while they are committed, besides their bodies.
+    fn memory_size(&self) -> usize {
+        let added = self.writes.iter().map(|(_, changes)| changes.added.len()).sum::<usize>();
+        self.index.memory_size()
+            + self.cold.runs.memory_size()
+            + self.items.memory_size()
+            + added * COMMITTING_SIZE
     }
 
     fn is_wasteful(&self) -> bool {
