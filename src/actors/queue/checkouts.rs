@@ -106,10 +106,13 @@ fn spare_for_checkout(state: &State) -> usize {
 /// Disposes of checked-out messages. It does so even during a handover, which waits for them.
 pub(super) fn check_in(state: &mut State, arrivals: &[Time], disposal: Disposal) -> CheckedIn {
     let now = state.catch_up();
-    let found = arrivals.iter().filter(|&&arrived| state.queue.is_checked_out(arrived)).count();
-    let mut entries = match disposal {
-        Disposal::Keep => Vec::new(),
-        _ => Vec::from_iter(arrivals.iter().filter_map(|&it| state.queue.check_in(it))),
+    let mut entries = Vec::new();
+    let found = if let Disposal::Keep = disposal {
+        arrivals.iter().filter(|&&arrived| state.queue.is_checked_out(arrived)).count()
+    } else {
+        entries.reserve_exact(arrivals.len());
+        entries.extend(arrivals.iter().filter_map(|&arrived| state.queue.check_in(arrived)));
+        entries.len()
     };
     let mut replies = Replies::default();
     match disposal {

@@ -1,6 +1,6 @@
 //! Messages that a queue holds and does not offer: leased, delayed, parked or exhausted.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, btree_map};
 use std::ops::Bound::{Excluded, Unbounded};
 
 use super::RangeInclusive;
@@ -85,7 +85,12 @@ impl Hidden {
     }
 
     pub fn remove(&mut self, arrived: Time) -> Option<Entry> {
-        let (until, entry) = self.entries.remove(&arrived)?;
+        self.remove_if(arrived, |_| true)
+    }
+
+    pub fn remove_if(&mut self, arrived: Time, is_meant: impl Fn(&Entry) -> bool) -> Option<Entry> {
+        let btree_map::Entry::Occupied(place) = self.entries.entry(arrived) else { return None };
+        let (until, entry) = is_meant(&place.get().1).then(|| place.remove())?;
         self.bytes -= entry.message.body.size();
         self.refused -= usize::from(is_refused(&entry));
         self.schedule.remove(&(until, arrived));

@@ -105,10 +105,8 @@ impl Queue {
 
     /// Removes a message that is checked out.
     pub fn check_in(&mut self, arrived: Time) -> Option<Entry> {
-        if !self.is_checked_out(arrived) {
-            return None;
-        }
-        let entry = self.hidden_sets().leased.remove(arrived)?;
+        let leased = &mut self.hidden_sets.as_mut()?.leased;
+        let entry = leased.remove_if(arrived, |entry| !entry.message.history().is_leased())?;
         self.tally.remove(&entry);
         Some(entry)
     }
