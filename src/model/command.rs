@@ -91,8 +91,8 @@ pub enum Command {
 pub struct Chunk {
     pub group: Group,
     pub id: Box<str>,
-    /// Tells a repeat from another chunk with the same id.
-    pub digest: [u8; 16],
+    /// Tells a repeat from another chunk with the same id. `None` if nothing can tell them apart.
+    pub digest: Option<[u8; 16]>,
 }
 
 impl Command {

@@ -39,11 +39,13 @@ async fn try_store(
     Chunk { group: (to, messages), id, digest }: Chunk,
 ) -> Result<(Box<str>, Refused), Refusal> {
     session.check_send(&to)?;
-    let claim =
+    let mut claim = None;
+    if let Some(digest) = digest {
         match session.recall(&to, &[id.as_bytes(), &digest].concat(), Fingerprint(digest)).await? {
             Recalled::Answered(answer) => return Ok((answer, Refused::new())),
-            Recalled::Claimed(claim) => Some(claim),
-        };
+            Recalled::Claimed(claimed) => claim = Some(claimed),
+        }
+    }
     let answer = |_, _: &Refused| id.clone();
     let storing = Storing {
         headers: None,

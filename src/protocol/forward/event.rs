@@ -13,6 +13,11 @@ pub const NOT_FORWARD: Refusal =
 /// The longest id of a chunk. Senders use 24 to 32 bytes.
 const MAX_CHUNK: usize = 256;
 
+const SECOND: u64 = 1_000_000_000;
+
+/// Fluent Bit puts entries with these seconds around a group of records.
+const GROUP_MARKS: [u64; 2] = [0xFFFF_FFFF, 0xFFFF_FFFE];
+
 pub struct Event<'a> {
     pub tag: &'a [u8],
     /// Times and records, one after another.
@@ -23,6 +28,7 @@ pub struct Event<'a> {
     pub chunk: Option<&'a str>,
     /// Present if the entries are no logs.
     pub signal: Option<Refusal>,
+    is_from_fluent_bit: bool,
 }
 
 impl<'a> Event<'a> {
@@ -56,8 +62,14 @@ impl<'a> Event<'a> {
             }
             _ => return Err(NOT_FORWARD),
         };
-        let mut event =
-            Self { tag, entries: entries.into(), are_wrapped, chunk: None, signal: None };
+        let mut event = Self {
+            tag,
+            entries: entries.into(),
+            are_wrapped,
+            chunk: None,
+            signal: None,
+            is_from_fluent_bit: false,
+        };
         if let Some(Item::Map(count)) = next(&mut frame) {
             for _ in 0..count {
                 let mut item = || next(&mut value(&mut frame)?);
@@ -69,6 +81,7 @@ impl<'a> Event<'a> {
 
     fn heed(&mut self, option: Item<'a>, value: Item<'a>, most: usize) -> Result<(), Refusal> {
         let Item::Bytes(option) = option else { return Ok(()) };
+        self.is_from_fluent_bit |= option == b"fluent_signal";
         match (option, value) {
             (b"chunk", Item::Nil) | (b"compressed", Item::Nil | Item::Bytes(b"text")) => {}
             (b"chunk", Item::Bytes(id))
@@ -110,12 +123,19 @@ impl<'a> Event<'a> {
             let entry = wrapped.unwrap_or_else(|| std::mem::take(&mut rest));
             body.clear();
             let added = match self.read_entry(entry, limits.max_message, &mut body) {
+                Ok(time) if GROUP_MARKS.contains(&(time / SECOND)) => continue,
                 Ok(time) => records.add(&body, time, &[], &shared),
                 Err(refusal) => records.reject(refusal),
             };
             added.map_err(|_| Refusal::TooLarge)?;
         }
         Ok(records)
+    }
+
+    /// Fluent Bit's ids are hashes of the content. In frames of one record, equal lines in one second
+    /// therefore share theirs.
+    pub fn has_telling_id(&self) -> bool {
+        self.are_wrapped || !self.is_from_fluent_bit
     }
 
     pub fn count(&self) -> usize {
@@ -147,7 +167,6 @@ impl<'a> Event<'a> {
 }
 
 fn nanoseconds(mut time: &[u8]) -> Option<u64> {
-    const SECOND: u64 = 1_000_000_000;
     let mut item = next(&mut time)?;
     if item == Item::Array(2) {
         item = next(&mut time)?;

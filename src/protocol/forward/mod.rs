@@ -20,6 +20,9 @@ use crate::model::{
 /// No more frames are decoded while those before them take this much memory.
 const MOST_HELD: usize = 256 * 1024;
 
+const IN_JSON: Refusal =
+    Refusal::Malformed("the input is JSON; have the sender use MessagePack for Fluent Forward");
+
 #[derive(Clone, Debug)]
 pub struct Forward {
     to: Destination,
@@ -71,7 +74,8 @@ impl Forward {
         self.held += records.memory_size;
         requests.push(Request::Run(match event.chunk {
             Some(id) => {
-                Command::Store(Box::new(Chunk { group, id: id.into(), digest: digest(&event) }))
+                let digest = event.has_telling_id().then(|| digest(&event));
+                Command::Store(Box::new(Chunk { group, id: id.into(), digest }))
             }
             None => Command::Send(group),
         }));
@@ -125,6 +129,7 @@ impl Decoder for Forward {
             _ if self.held >= MOST_HELD => return Ok(None),
             // An array, or nil.
             Some(0x92..=0x96 | 0xdc | 0xdd | 0xc0) => {}
+            Some(b'[') => return Err(IN_JSON.into()),
             Some(_) => return Err(event::NOT_FORWARD.into()),
         }
         let Some(length) = self.scanner.length(&input[..input.len().min(self.max_frame)]) else {

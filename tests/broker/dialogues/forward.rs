@@ -9,6 +9,7 @@ use crate::support::wire::http::{bodies, gzip};
 dialogues!(
     every_mode_and_every_kind_of_time,
     a_chunk_is_stored_once,
+    fluent_bit_s_equal_lines_stay_and_its_group_marks_go,
     a_bad_record_costs_no_other,
     what_is_not_logs_is_refused,
 );
@@ -47,6 +48,19 @@ fn a_chunk_is_stored_once(site: &Site) {
         site.connect("forward").send(chunk("same", &[entry(log)])).expect(ack("same"));
     }
     assert_eq!(site.http().drain("logs"), logs(&["a", "b"]));
+}
+
+fn fluent_bit_s_equal_lines_stay_and_its_group_marks_go(site: &Site) {
+    let options = map(&[("chunk", text("hash")), ("fluent_signal", vec![0])]);
+    let single = array(&[text("app"), time(), record("a"), options]);
+    site.connect("forward").send(single.repeat(2)).expect(ack("hash").repeat(2));
+    let mark = |last| {
+        let time = vec![0xd7, 0, 0xff, 0xff, 0xff, last, 0, 0, 0, 0];
+        array(&[array(&[time, map(&[])]), map(&[])])
+    };
+    let group = [mark(0xff), entry("b"), mark(0xfe)];
+    site.connect("forward").send(chunk("id", &group)).expect(ack("id"));
+    assert_eq!(site.http().drain("logs"), logs(&["a", "a", "b"]));
 }
 
 fn a_bad_record_costs_no_other(site: &Site) {
