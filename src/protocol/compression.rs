@@ -3,7 +3,7 @@
 use std::io;
 use std::io::Read;
 
-use flate2::read::{MultiGzDecoder, ZlibDecoder};
+use flate2::read::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 
 const SNAPPY_STREAM: &[u8] = b"\xff\x06\0\0sNaPpY";
 
@@ -43,7 +43,9 @@ impl Compression {
         };
         match self {
             Self::Gzip => read(&mut MultiGzDecoder::new(packed)),
-            Self::Deflate => read(&mut ZlibDecoder::new(packed)),
+            // HTTP means zlib by this name, and Loki means it without zlib's header.
+            Self::Deflate => read(&mut ZlibDecoder::new(packed))
+                .or_else(|_| read(&mut DeflateDecoder::new(packed))),
             // In one pass it needs no window, whose size the sender would choose.
             Self::Zstd => match zstd::bulk::decompress(packed, most) {
                 Err(error) if error.to_string().contains("too small") => Ok(None),

@@ -22,7 +22,7 @@ struct Stream<'a> {
     #[serde(borrow)]
     stream: Option<&'a RawValue>,
     #[serde(borrow)]
-    values: &'a RawValue,
+    values: Option<&'a RawValue>,
 }
 
 /// The time, the line and the metadata. The line is bytes, since a sender may have cut it inside a character.
@@ -49,6 +49,8 @@ pub fn from_json(
             labels.map_err(|_| BAD_LABELS).and_then(|it| records.shared(&borrowed(&it.0), common));
         // The labels take memory even if the stream has no entry, so the limit is checked here too.
         records.count(0)?;
+        // Go writes an empty list as null.
+        let Some(values) = values else { return Ok(()) };
         for_each(values, |value| {
             match shared.clone().and_then(|shared| Ok((entry(value)?, shared))) {
                 Ok(((time, line, metadata), shared)) => {

@@ -1,5 +1,8 @@
 //! Loki's push API.
 
+use std::io::Read;
+
+use flate2::read::DeflateEncoder;
 use serde_json::json;
 
 use crate::support::Site;
@@ -17,7 +20,7 @@ fn field(number: u8, content: impl AsRef<[u8]>) -> Vec<u8> {
 
 fn json_with_labels_and_metadata(site: &Site) {
     let values = json!([[TIME, "a\n"], [TIME, "b", { "app": "pay", "n": 1 }]]);
-    let push = json!({ "streams": [{ "values": values, "stream": { "app": "shop" } }] });
+    let push = json!({ "streams": [{ "values": values, "stream": { "app": "shop" } }, { "stream": {}, "values": null }] });
     let headers = [JSON, "Content-Encoding: gzip", "X-Scope-OrgID: team", "Idempotency-Key: k"];
     for _ in 0..2 {
         assert_eq!(site.http().call(PUSH, &headers, gzip(push.to_string())).status, 204);
@@ -41,7 +44,14 @@ fn protobuf_in_snappy(site: &Site) {
     let push = field(1, [field(1, r#"{app="a \"b\""}"#), field(2, entry)].concat());
     let packed = snap::raw::Encoder::new().compress_vec(&push).unwrap();
     let line = "POST /v1/queues/own/loki/api/v1/push";
-    for (coding, body) in [("identity", &packed), ("snappy", &packed), ("gzip", &gzip(&packed))] {
+    let mut deflated = Vec::new();
+    DeflateEncoder::new(&*packed, Default::default()).read_to_end(&mut deflated).unwrap();
+    for (coding, body) in [
+        ("identity", &packed),
+        ("snappy", &packed),
+        ("gzip", &gzip(&packed)),
+        ("deflate", &deflated),
+    ] {
         let coding = format!("Content-Encoding: {coding}");
         assert_eq!(site.http().call(line, &[&coding], body).status, 204, "{coding}");
         let taken = site.http().take("own", "").remove(0);
