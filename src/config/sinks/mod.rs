@@ -8,6 +8,7 @@ mod variables;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use bucket::read_endpoint;
 pub use dated_path::DatedPath;
 use reqwest::Url;
 use reqwest::header::{HeaderMap, HeaderName};

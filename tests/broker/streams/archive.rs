@@ -151,6 +151,24 @@ fn an_object_is_named_by_its_day_and_its_first_message() {
 }
 
 #[test]
+fn a_bad_variable_of_aws_is_named_and_stops_only_the_sink() {
+    let sink = "[[sink]]\nname = 'out'\nfrom = 'room:logs'\ntype = 's3'\nurl = 's3://archive/'";
+    let files = Files::new(stream("") + sink + "\nlinger = '1ms'");
+    for (variable, value) in [
+        ("AWS_ACCESS_KEY_ID", "id\n"),
+        ("AWS_SESSION_TOKEN", "token\n"),
+        ("AWS_REGION", "eu west"),
+        ("AWS_ENDPOINT_URL", "127.0.0.1:9"),
+    ] {
+        let launch = files.serve().env("AWS_ENDPOINT_URL", "http://127.0.0.1:9");
+        let launch = launch.env("AWS_ACCESS_KEY_ID", "id").env("AWS_SECRET_ACCESS_KEY", "secret");
+        let broker = launch.env(variable, value).start();
+        append(&broker, 0..1);
+        await_failure(&broker, variable);
+    }
+}
+
+#[test]
 #[ignore = "needs moto"]
 fn times_that_alternate_make_few_objects() {
     let store = Store::start();
