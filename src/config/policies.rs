@@ -107,7 +107,7 @@ impl QueueTable {
             wait: self.wait.map(|Text(Span(it))| it),
             ..PolicyKeys::default()
         };
-        let Some((key, cause)) = keys.contradiction() else { return Ok(keys) };
+        let Some((key, cause)) = keys.contradictions().next() else { return Ok(keys) };
         let span = match key {
             "retry_max_delay" => self.retry_max_delay.as_ref().map(Spanned::span),
             _ => self.dead_letter_expired.as_ref().map(Spanned::span),

@@ -95,13 +95,16 @@ impl SqsRecord {
 
     /// A task counts in full from its start, so that a full broker can still record its end.
     pub fn memory_size(&self) -> usize {
-        let pairs = self.attributes.iter().chain(&self.tags);
         let task_size = |task: &MoveTask| {
             512 + task.failure.as_ref().map_or(0, String::len).max(MoveTask::MAX_FAILURE)
         };
-        size_of::<Self>()
-            + pairs.map(|(name, value)| 128 + name.len() + value.len()).sum::<usize>()
-            + self.move_tasks.iter().map(task_size).sum::<usize>()
+        size_of::<Self>() + self.pairs_size() + self.move_tasks.iter().map(task_size).sum::<usize>()
+    }
+
+    /// The part of that which is attributes and tags.
+    fn pairs_size(&self) -> usize {
+        let pairs = self.attributes.iter().chain(&self.tags);
+        pairs.map(|(name, value)| 128 + name.len() + value.len()).sum()
     }
 }
 
@@ -139,23 +142,27 @@ impl PolicyKeys {
         1536 + filter + self.sqs.as_deref().map_or(0, SqsRecord::memory_size)
     }
 
-    /// A key that makes no sense beside the others, and why.
-    pub fn contradiction(&self) -> Option<(&'static str, &'static str)> {
+    /// The keys that make no sense beside the others, and why.
+    pub fn contradictions(&self) -> impl Iterator<Item = (&'static str, &'static str)> {
         const NEEDS_FROM: &str = r#"this needs from = "room:NAME""#;
         let is_out_of_order = |longest| self.retry_delay.is_none_or(|first| first > longest);
-        if self.retry_max_delay.is_some_and(is_out_of_order) {
-            Some(("retry_max_delay", "this needs a retry_delay that is no longer"))
-        } else if self.dead_letter_expired == Some(true) && self.dead_letter.is_none() {
-            Some(("dead_letter_expired", "this needs a dead_letter"))
-        } else if self.from.is_none() && self.filter.is_some() {
-            Some(("where", NEEDS_FROM))
-        } else if self.from.is_none() && self.start.is_some() {
-            Some(("start", NEEDS_FROM))
-        } else if self.sqs.as_ref().is_some_and(|sqs| sqs.memory_size() > SqsRecord::MAX_SIZE) {
-            Some(("sqs", "a queue's attributes and tags may take 64 KiB at most"))
-        } else {
-            None
-        }
+        let checks = [
+            (
+                self.retry_max_delay.is_some_and(is_out_of_order),
+                ("retry_max_delay", "this needs a retry_delay that is no longer"),
+            ),
+            (
+                self.dead_letter_expired == Some(true) && self.dead_letter.is_none(),
+                ("dead_letter_expired", "this needs a dead_letter"),
+            ),
+            (self.from.is_none() && self.filter.is_some(), ("where", NEEDS_FROM)),
+            (self.from.is_none() && self.start.is_some(), ("start", NEEDS_FROM)),
+            (
+                self.sqs.as_ref().is_some_and(|sqs| sqs.pairs_size() > SqsRecord::MAX_SIZE),
+                ("sqs", "a queue's attributes and tags may take 64 KiB at most"),
+            ),
+        ];
+        checks.into_iter().filter_map(|(is_broken, fault)| is_broken.then_some(fault))
     }
 
     /// What they say that the queue reads.

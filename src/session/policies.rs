@@ -50,7 +50,7 @@ fn check(
         false => Err(Objection::Lacks(right, on)),
     };
     if let Some((key, cause)) =
-        after.contradiction().filter(|&it| before.contradiction() != Some(it))
+        after.contradictions().find(|&it| before.contradictions().all(|old| old != it))
     {
         return Err(Objection::Invalid(format!("{key}: {cause}")));
     }
