@@ -14,7 +14,7 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 
 use super::client::HttpClient;
-use super::routes::start_responding;
+use super::serving::start_responding;
 use super::socket::HyperSocket;
 use super::{Accepted, Api, Broker, http2};
 use crate::model::access::Principal;

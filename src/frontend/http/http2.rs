@@ -17,7 +17,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::client::{HttpClient, Streams};
 use super::payload::Payload;
-use super::routes::start_responding;
+use super::serving::start_responding;
 use super::socket::HyperSocket;
 use crate::model::{Headers, Refusal};
 use crate::telemetry::Disconnect;

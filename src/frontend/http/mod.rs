@@ -3,6 +3,7 @@
 mod body;
 mod client;
 mod connection;
+mod dispatch;
 mod error;
 mod events;
 mod fields;
@@ -19,6 +20,7 @@ mod request;
 mod response;
 mod routes;
 mod searches;
+mod serving;
 mod socket;
 mod sqs;
 mod streams;

@@ -8,6 +8,18 @@ use crate::support::wire::sqs::{arn, each, entries, request};
 use crate::support::{Broker, eventually};
 
 #[test]
+fn a_call_may_go_to_its_queue_s_url_with_any_account() {
+    let broker = start("");
+    for path in ["/123456789012/q", "/queue/q"] {
+        let call = request("SendMessage", "q", json!({ "MessageBody": path }));
+        let mut http = broker.http();
+        http.send([b"POST ", path.as_bytes(), &call["POST /".len()..]].concat());
+        http.answer().ok();
+        assert_eq!(http.drain("q"), [path]);
+    }
+}
+
+#[test]
 fn hooks_routes_and_metrics_know_it() {
     let files =
         Files::new("hooks = 'hooks.luau'\nroute = [{ from = 'queue:q', to = ['queue:copy'] }]");
