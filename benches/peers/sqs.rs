@@ -60,14 +60,14 @@ impl Signer {
 
     fn request(&self, out: &mut Vec<u8>, operation: Operation, fields: &str) {
         let Self { time, scope, key } = self;
-        let hash = |text: &str| hex::encode(Sha256::digest(text));
+        let hash = |text: &str| const_hex::encode(Sha256::digest(text));
         let body = format!(r#"{{"QueueUrl":"http://localhost/000000000000/q",{fields}}}"#);
         let canonical = format!(
             "POST\n/\n\nhost:localhost\nx-amz-date:{time}\nx-amz-target:AmazonSQS.{operation:?}\n\n{SIGNED}\n{}",
             hash(&body)
         );
         let text = format!("AWS4-HMAC-SHA256\n{time}\n{scope}\n{}", hash(&canonical));
-        let signature = hex::encode(key.clone().chain_update(text).finalize().into_bytes());
+        let signature = const_hex::encode(key.clone().chain_update(text).finalize().into_bytes());
         // A vector cannot fail.
         let _ = write!(
             out,

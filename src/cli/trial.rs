@@ -15,7 +15,7 @@ use crate::model::fields::{Fields, Fixed, Value};
 use crate::model::{
     Custody, Delivery, Destination, Entry, Filter, FrontEnd, Headers, Kind, Message, Name, Refusal,
 };
-use crate::protocol::json::RecordWriter;
+use crate::protocol::json::MessageWriter;
 use crate::protocol::otlp;
 use crate::runtime::clock::Clock;
 use crate::sink::encoder;
@@ -219,7 +219,7 @@ fn show_sink(sink: &Sink, queue: &Name, message: &Message) -> io::Result<()> {
         }
         _ if sink.bucket().is_some() => {
             let mut line = Vec::new();
-            RecordWriter::default().write(0, Record::of(message), &mut line);
+            MessageWriter::default().write_record(0, Record::of(message), &mut line);
             row(2, "sends", &String::from_utf8_lossy(&line))
         }
         _ => row(2, "sends", String::from_utf8_lossy(&payload.bytes).trim_end_matches('\n')),

@@ -14,7 +14,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use siphasher::sip::SipHasher13;
 
-use super::{Body, Headers, Name, Time};
+use super::{Body, Headers, Name, Time, id_text};
 
 /// Names a message for as long as it lives, and tells when the broker first accepted it.
 ///
@@ -34,23 +34,25 @@ impl MessageId {
         Self { time: arrived, scope: SipHasher13::new().hash(queue.as_bytes()) }
     }
 
-    /// Reads what [`MessageId::to_hex`] gives.
+    /// Reads what [`MessageId::to_hex`] or [`MessageId::to_uuid`] gives.
     pub fn parse(text: &str) -> Option<Self> {
-        let mut bytes = [0; 16];
-        hex::decode_to_slice(text, &mut bytes).ok()?;
-        let number = u128::from_be_bytes(bytes);
-        Some(Self { time: Time((number >> 64) as u64), scope: number as u64 })
-            .filter(|id| id.time != Time(0))
+        let is_uuid = text.split('-').map(str::len).eq([8, 4, 4, 4, 12]);
+        let digits = if is_uuid { &text.replace('-', "") } else { text };
+        let (time, scope) = id_text::read(digits).filter(|&(time, _)| time != 0)?;
+        Some(Self { time: Time(time), scope })
     }
 
     /// The 32 digits by which clients know it.
     #[inline]
     pub fn to_hex(self) -> [u8; 32] {
-        let number = u128::from(self.time.0) << 64 | u128::from(self.scope);
-        let mut digits = [0; 32];
-        // It fails only for another length.
-        let _ = hex::encode_to_slice(number.to_be_bytes(), &mut digits);
-        digits
+        id_text::write(self.time.0, self.scope)
+    }
+
+    /// The same digits in the shape of a UUID, which some clients of SQS insist on.
+    pub fn to_uuid(self) -> String {
+        let mut text = self.to_string();
+        [20, 16, 12, 8].into_iter().for_each(|at| text.insert(at, '-'));
+        text
     }
 
     /// The id of the message that is `places` further on in the same run.
@@ -202,6 +204,8 @@ mod tests {
     fn a_derived_id_never_changes() {
         let id = MessageId::derived(&name("jobs"), Time(0x1234));
         assert_eq!(id.to_string(), "0000000000001234d97cb6cc6471f3a5");
+        assert_eq!(id.to_uuid(), "00000000-0000-1234-d97c-b6cc6471f3a5");
+        assert_eq!(MessageId::parse(&id.to_uuid()), Some(id));
     }
 
     #[test]

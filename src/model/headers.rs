@@ -175,8 +175,19 @@ impl Headers {
     /// Each pair with the depth of its layer, from 0 at the top. It includes the values that are hidden.
     #[inline]
     pub fn pairs_by_layer(headers: Option<&Self>) -> impl Iterator<Item = (usize, &str, &str)> {
-        let layers = headers.into_iter().flat_map(Self::layers).enumerate();
-        layers.flat_map(|(depth, layer)| layer.own().map(move |(name, value)| (depth, name, value)))
+        // Nested adapters would cost more than the pairs themselves.
+        let mut layer = headers.map(|headers| (headers, headers.own()));
+        let mut depth = 0;
+        std::iter::from_fn(move || {
+            loop {
+                let (headers, pairs) = layer.as_mut()?;
+                if let Some((name, value)) = pairs.next() {
+                    return Some((depth, name, value));
+                }
+                depth += 1;
+                layer = headers.0.base.as_ref().filter(|_| depth < LAYERS).map(|it| (it, it.own()));
+            }
+        })
     }
 
     /// Roughly what they take in a journal or an answer, in bytes.

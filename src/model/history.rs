@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Time;
+use super::{Time, id_text};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct History {
@@ -120,13 +120,18 @@ impl LeaseId {
     }
 
     pub fn parse(text: &str) -> Option<Self> {
-        let id = u128::from_str_radix(text, 16).ok().filter(|_| text.len() == 32)?;
-        Some(Self { message: Time((id >> 64) as u64), number: id as u64 })
+        let (message, number) = id_text::read(text)?;
+        Some(Self { message: Time(message), number })
+    }
+
+    #[inline]
+    pub fn to_hex(self) -> [u8; 32] {
+        id_text::write(self.message.0, self.number)
     }
 }
 
 impl fmt::Display for LeaseId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:016x}{:016x}", self.message.0, self.number)
+        f.write_str(str::from_utf8(&self.to_hex()).map_err(|_| fmt::Error)?)
     }
 }

@@ -16,6 +16,7 @@ mod glob;
 mod group;
 mod headers;
 mod history;
+mod id_text;
 mod key;
 mod message;
 mod name;

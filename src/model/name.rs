@@ -226,13 +226,13 @@ pub struct ReplyKey {
 impl ReplyKey {
     pub fn address(self) -> Name {
         let replica = self.replica.map(|replica| replica.to_string()).unwrap_or_default();
-        Name([REPLY_PREFIX, &hex::encode(self.secret), &replica].concat().into())
+        Name([REPLY_PREFIX, &const_hex::encode(self.secret), &replica].concat().into())
     }
 
     pub fn of(address: &Name) -> Option<Self> {
         let (digits, replica) = address.strip_prefix(REPLY_PREFIX)?.split_at_checked(32)?;
         let mut secret = [0; 16];
-        hex::decode_to_slice(digits, &mut secret).ok()?;
+        const_hex::decode_to_slice(digits, &mut secret).ok()?;
         let replica =
             (!replica.is_empty()).then(|| u64::from_str_radix(replica, 16).map(ReplicaId));
         Some(Self { secret, replica: replica.transpose().ok()? })

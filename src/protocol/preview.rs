@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use enum_map::EnumMap;
 
-use super::json::{RecordWriter, start_of};
+use super::json::{MessageWriter, start_of};
 use crate::model::fields::{self, FieldNames, Fields, Fixed, Value};
 use crate::storage::block::Record;
 
@@ -31,12 +31,16 @@ impl Preview {
 
     pub fn write(
         &self,
-        writer: &mut RecordWriter,
+        writer: &mut MessageWriter,
         offset: u64,
         record: Record<'_>,
         out: &mut Vec<u8>,
     ) {
-        writer.write(offset, Record { body: start_of(record.body, self.length), ..record }, out);
+        writer.write_record(
+            offset,
+            Record { body: start_of(record.body, self.length), ..record },
+            out,
+        );
         // The object goes on.
         out.pop();
         // Neither these values nor a vector can fail.

@@ -9,11 +9,14 @@ use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderValue};
 use super::webhook;
 use crate::config::sinks::{Compression, Encoding, Format, Sink, Webhook};
 use crate::model::{Delivery, Name, Time};
-use crate::protocol::json::MessageJson;
+use crate::protocol::json::MessageWriter;
 use crate::protocol::otlp;
 
 const JSON: &str = "application/json";
 const TEXT: &str = "text/plain; charset=utf-8";
+
+/// On log lines it takes half the time of the default level, and does about as well.
+const ZSTD_LEVEL: i32 = 1;
 
 /// The content of one write or request.
 #[derive(Clone)]
@@ -76,7 +79,7 @@ pub fn compress(compression: Compression, plain: Vec<u8>) -> io::Result<Vec<u8>>
             encoder.write_all(&plain)?;
             encoder.finish()
         }
-        Compression::Zstd => zstd::bulk::compress(&plain, zstd::DEFAULT_COMPRESSION_LEVEL),
+        Compression::Zstd => zstd::bulk::compress(&plain, ZSTD_LEVEL),
     }
 }
 
@@ -101,11 +104,11 @@ fn guess_type(body: &[u8]) -> &'static str {
 fn lines(queue: &Name, messages: &[&Delivery], format: Format, most: usize) -> (Vec<u8>, usize) {
     let bodies = messages.iter().map(|delivery| delivery.entry.message.body.len() + 1);
     let mut out = Vec::with_capacity(bodies.sum());
+    let mut writer = MessageWriter::default();
     for (count, delivery) in messages.iter().enumerate() {
         let start = out.len();
         match format {
-            // Neither this type nor a vector can fail.
-            Format::Json => _ = serde_json::to_writer(&mut out, &MessageJson::new(delivery, queue)),
+            Format::Json => writer.write_delivery(delivery, queue, &mut out),
             Format::Body => put_on_one_line(&delivery.entry.message.body, &mut out),
         }
         out.push(b'\n');

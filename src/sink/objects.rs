@@ -8,7 +8,7 @@ use super::encoder::{Payload, compress};
 use crate::broker::streams::Collector;
 use crate::config::sinks::{Compression, DatedPath, Sink};
 use crate::model::MessageId;
-use crate::protocol::json::RecordWriter;
+use crate::protocol::json::MessageWriter;
 use crate::storage::block::Record;
 
 /// This much is compressed at a time, so that the lines of a whole object are never in memory.
@@ -25,7 +25,7 @@ pub struct Object {
     count: usize,
     plain_size: usize,
     checksum: crc32fast::Hasher,
-    writer: RecordWriter,
+    writer: MessageWriter,
     lines: Vec<u8>,
     frames: io::Result<Vec<u8>>,
 }
@@ -55,7 +55,7 @@ impl Object {
             count: 0,
             plain_size: 0,
             checksum: crc32fast::Hasher::new(),
-            writer: RecordWriter::default(),
+            writer: MessageWriter::default(),
             lines: Vec::new(),
             frames: Ok(Vec::new()),
         }
@@ -107,7 +107,7 @@ impl Collector for Object {
             return;
         }
         let before = self.lines.len();
-        self.writer.write(offset, record, &mut self.lines);
+        self.writer.write_record(offset, record, &mut self.lines);
         self.lines.push(b'\n');
         self.count += 1;
         self.plain_size += self.lines.len() - before;

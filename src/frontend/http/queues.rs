@@ -19,7 +19,7 @@ use crate::model::{
     Command, Delivery, Destination, Fetch, Kind, LeaseId, Nack, Name, Op, Outcome, SendMode,
     Settlement,
 };
-use crate::protocol::json::{self, MessageJson, Settled};
+use crate::protocol::json::{self, Settled};
 use crate::runtime::memory::ALLOWANCE;
 use crate::session::Presence;
 
@@ -70,12 +70,7 @@ async fn show_after(
     replies: Vec<Replies>,
     acknowledged: Option<Settled>,
 ) -> Payload {
-    let encode = |deliveries: &[(&Delivery, &Name)]| {
-        json::answer(
-            deliveries.iter().map(|(it, queue)| MessageJson::new(it, queue)).collect(),
-            acknowledged,
-        )
-    };
+    let encode = |deliveries: &[(&Delivery, &Name)]| json::answer(deliveries, None, acknowledged);
     show_as(client, replies, encode).await
 }
 
@@ -155,7 +150,9 @@ pub async fn extend(
     request: ApiRequest<'_>,
 ) -> Result<Payload, Error> {
     options!(request, lease: DurationOption);
-    let of_policy = || client.runtime.access.read().rules().policy(&name)?.lease;
+    // SQS can store a lease of zero, which would end what is to be extended.
+    let of_policy =
+        || client.runtime.access.read().rules().policy(&name)?.lease.filter(|it| !it.is_zero());
     let span =
         lease.map(lease_span).transpose()?.or_else(of_policy).unwrap_or(Policy::DEFAULT_LEASE);
     let fields = fields::read(client, request, &["ids"]).await?;

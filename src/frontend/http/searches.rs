@@ -16,7 +16,7 @@ use crate::model::{
     Aim, Choice, Destination, Findings, Found, Hiding, Kind, MessageId, MessageState, Move,
     MoveReport, Name, Op, Position, Refusal, Search, Time,
 };
-use crate::protocol::json::{self, MessageJson};
+use crate::protocol::json::{self, MessageWriter};
 use crate::runtime::memory::Pool;
 use crate::session::{explain, searches, streams};
 use crate::telemetry::HttpRefusal;
@@ -76,8 +76,9 @@ pub async fn peek(
         .filter(|_| has_more)
         .map(|last| format!("{}-{}", last.place.0, last.place.1.0));
     let encode = || {
-        let messages = shown.iter().map(|found| MessageJson::preview(&found.copy, &name, preview));
-        json::answer(messages.collect(), with_coverage(client, &name, json!({ "next": next })))
+        let messages = Vec::from_iter(shown.iter().map(|found| (&found.copy, &name)));
+        let rest = with_coverage(client, &name, json!({ "next": next }));
+        json::answer(&messages, preview, Some(rest))
     };
     Ok(answer_with(client, &shown, encode).await)
 }
@@ -139,9 +140,10 @@ fn not_there(client: &HttpClient, name: &Name, id: MessageId) -> Error {
 pub async fn show_one(client: &HttpClient, name: Name, id: &str) -> Result<Payload, Error> {
     let found = [find(client, &name, read_id(id)?).await?];
     let encode = || {
-        let mut message = json!(MessageJson::new(&found[0].copy, &name));
-        message["state"] = json!(found[0].state);
-        message.to_string().into()
+        let mut message = Vec::new();
+        MessageWriter::default().write_delivery(&found[0].copy, &name, &mut message);
+        json::add_fields(&mut message, &json!({ "state": found[0].state }));
+        message
     };
     Ok(answer_with(client, &found, encode).await)
 }

@@ -16,7 +16,7 @@ use crate::broker::streams::{Collector, Progress, Scan};
 use crate::model::access::Right;
 use crate::model::stream::{Extent, Order, Status};
 use crate::model::{Kind, Name, Op, Time};
-use crate::protocol::json::RecordWriter;
+use crate::protocol::json::MessageWriter;
 use crate::protocol::preview::Preview;
 use crate::runtime::Runtime;
 use crate::session::Presence;
@@ -130,7 +130,7 @@ pub async fn read(
 /// The start of an answer, up to the end of its last message.
 struct Page {
     json: Vec<u8>,
-    writer: RecordWriter,
+    writer: MessageWriter,
     preview: Option<Preview>,
     count: usize,
     bodies: usize,
@@ -146,7 +146,7 @@ impl Page {
         let json = br#"{"messages":["#.to_vec();
         Self {
             json,
-            writer: RecordWriter::default(),
+            writer: MessageWriter::default(),
             preview,
             count: 0,
             bodies: 0,
@@ -160,7 +160,7 @@ impl Collector for Page {
     fn add(&mut self, offset: u64, record: Record<'_>) {
         self.json.extend((self.count > 0).then_some(b','));
         match &self.preview {
-            None => self.writer.write(offset, record, &mut self.json),
+            None => self.writer.write_record(offset, record, &mut self.json),
             Some(preview) => preview.write(&mut self.writer, offset, record, &mut self.json),
         }
         if self.count == 0 {

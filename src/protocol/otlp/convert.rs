@@ -89,7 +89,7 @@ pub fn convert<'a>(entry: &'a Entry, queue: &Name, parsing: &Parsing) -> Convert
 
 /// The field of an `AnyValue` that can hold `body`. Protobuf's strings have to be UTF-8.
 fn number_for(body: &[u8]) -> u32 {
-    if str::from_utf8(body).is_ok() { 1 } else { 7 }
+    if simdutf8::basic::from_utf8(body).is_ok() { 1 } else { 7 }
 }
 
 struct Builder<'a> {
@@ -198,7 +198,7 @@ impl<'a> Builder<'a> {
 fn read_id<const LENGTH: usize>(digits: &str) -> Option<[u8; LENGTH]> {
     let mut id = [0; LENGTH];
     let start = if digits.len() == 16 { LENGTH - 8 } else { 0 };
-    hex::decode_to_slice(digits, &mut id[start..]).ok()?;
+    const_hex::decode_to_slice(digits, &mut id[start..]).ok()?;
     (id != [0; LENGTH]).then_some(id)
 }
 

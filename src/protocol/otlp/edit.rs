@@ -180,7 +180,8 @@ impl Parts {
     fn set_field(&mut self, name: &str, value: Option<&str>) -> bool {
         let record = &mut self.record;
         let text = value.unwrap_or_default();
-        let id = |length| hex::decode(text).ok().filter(|id| id.is_empty() || id.len() == length);
+        let id =
+            |length| const_hex::decode(text).ok().filter(|id| id.is_empty() || id.len() == length);
         match name {
             SEVERITY => {
                 let rank = Rank::from_name(text.trim_end_matches(['2', '3', '4']));

@@ -6,11 +6,11 @@ use foldhash::HashMap;
 use opentelemetry_proto::tonic::collector::logs::v1::{
     ExportLogsPartialSuccess, ExportLogsServiceResponse,
 };
-use prost::{Message as _, length_delimiter_len};
+use prost::Message as _;
 
 use super::Original;
 use super::convert::{Converted, convert};
-use super::fields::{put_bytes, put_head, put_nested};
+use super::fields::{field_size, put_bytes, put_head, put_nested};
 use crate::config::sinks::{Parse, Parsing};
 use crate::model::{Entry, Name};
 
@@ -103,10 +103,6 @@ pub fn export<'a>(
 
 fn is_same(a: &[u8], b: &[u8]) -> bool {
     std::ptr::eq(a, b) || a == b
-}
-
-fn field_size(length: usize) -> usize {
-    1 + length_delimiter_len(length) + length
 }
 
 fn put_record(out: &mut Vec<u8>, pieces: &Pieces) {

@@ -76,6 +76,12 @@ pub fn without(message: &[u8], number: u32) -> Result<Vec<u8>, BadRequest> {
     Ok(rest)
 }
 
+/// The size of a field with a number under 16, and content of this length.
+#[inline]
+pub fn field_size(length: usize) -> usize {
+    1 + prost::length_delimiter_len(length) + length
+}
+
 #[inline]
 pub fn put_bytes(out: &mut Vec<u8>, number: u32, bytes: &[u8]) {
     put_head(out, number, bytes.len());
@@ -84,6 +90,11 @@ pub fn put_bytes(out: &mut Vec<u8>, number: u32, bytes: &[u8]) {
 
 #[inline]
 pub fn put_head(out: &mut Vec<u8>, number: u32, length: usize) {
+    // Nearly every head is two bytes, and writing those is most of the work of an export.
+    if number < 16 && length < 0x80 {
+        let key = (number as u8) << 3 | WireType::LengthDelimited as u8;
+        return out.extend_from_slice(&[key, length as u8]);
+    }
     encode_key(number, WireType::LengthDelimited, out);
     encode_varint(length as u64, out);
 }

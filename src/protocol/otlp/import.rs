@@ -295,7 +295,7 @@ impl Pairs {
         if let Some(digits) =
             digits.get_mut(..2 * id.len()).filter(|_| id.iter().any(|&byte| byte != 0))
         {
-            let _ = hex::encode_to_slice(id, digits);
+            let _ = const_hex::encode_to_slice(id, digits);
             self.add_field(name, digits);
         }
     }

@@ -286,7 +286,7 @@ impl<'de> Visitor<'de> for Field<'_> {
                 put_bytes(self.out, self.number, text.as_bytes());
                 return Ok(());
             }
-            Hex => hex::decode(text).ok(),
+            Hex => const_hex::decode(text).ok(),
             Base64 => ANY_BASE64.decode(text.replace('-', "+").replace('_', "/")).ok(),
             Severity if let Some(known) = SeverityNumber::from_str_name(text) => {
                 return self.put_integer(known as i128);

@@ -35,8 +35,8 @@ fn show_record(record: &LogRecord) -> [(&'static str, String); 6] {
     [
         ("time", time),
         ("severity", severity),
-        ("trace id", hex::encode(&record.trace_id)),
-        ("span id", hex::encode(&record.span_id)),
+        ("trace id", const_hex::encode(&record.trace_id)),
+        ("span id", const_hex::encode(&record.span_id)),
         ("body", show_value(record.body.as_ref())),
         ("attributes", show_pairs(&record.attributes)),
     ]

@@ -4,11 +4,19 @@ use jiter::{Jiter, JiterResult, Peek};
 use prost::encoding::{bool, double, int64};
 
 use super::MAX_DEPTH;
-use super::fields::{put_bytes, put_nested};
+use super::fields::{field_size, put_bytes, put_head, put_nested};
 use crate::model::fields::Value;
 
 /// Adds a `KeyValue` as the field `number`.
 pub fn put_attribute(out: &mut Vec<u8>, number: u32, name: &str, value: &Value) {
+    // Most are text, whose lengths are known beforehand.
+    if let Value::Text(text) = value {
+        let value_size = field_size(text.len());
+        put_head(out, number, field_size(name.len()) + field_size(value_size));
+        put_bytes(out, 1, name.as_bytes());
+        put_head(out, 2, value_size);
+        return put_bytes(out, 1, text.as_bytes());
+    }
     put_nested(out, number, |out| {
         put_bytes(out, 1, name.as_bytes());
         put_nested(out, 2, |out| match value {

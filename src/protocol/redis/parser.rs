@@ -258,9 +258,9 @@ fn unquote<'a>(quote: u8, mut text: &'a [u8], word: &mut Vec<u8>) -> Option<&'a 
         let byte;
         (byte, text) = match (quote, text) {
             (b'"', [b'\\', b'x', high, low, rest @ ..])
-                if let Ok(byte) = hex::decode([*high, *low]) =>
+                if let Ok([byte]) = const_hex::decode_to_array([*high, *low]) =>
             {
-                (byte[0], rest)
+                (byte, rest)
             }
             (b'"', [b'\\', escaped, rest @ ..]) => {
                 let known = b"nrtba".iter().position(|letter| letter == escaped);

@@ -65,7 +65,7 @@ pub struct Sent {
 impl Checksums {
     pub fn sent(self, id: MessageId, is_fifo: bool) -> Sent {
         let sequence_number = is_fifo.then(|| id.time.0.to_string());
-        Sent { message_id: id.to_string(), sequence_number, checksums: self }
+        Sent { message_id: id.to_uuid(), sequence_number, checksums: self }
     }
 }
 
@@ -144,7 +144,7 @@ fn md5_of_attributes(attributes: &Attributes) -> Option<String> {
         hash.update([if value.binary_value.is_some() { 2 } else { 1 }]);
         add(&mut hash, &value.bytes);
     }
-    Some(hex::encode(hash.finalize()))
+    Some(const_hex::encode(hash.finalize()))
 }
 
 pub fn prepare(outgoing: Outgoing, defaults: Defaults) -> Result<Prepared, Fault> {
@@ -155,7 +155,7 @@ pub fn prepare(outgoing: Outgoing, defaults: Defaults) -> Result<Prepared, Fault
         ..
     } = outgoing;
     if deduplication_id.is_empty() && defaults.deduplicates_content {
-        deduplication_id = hex::encode(Digest::of(body.as_bytes()).0);
+        deduplication_id = const_hex::encode(Digest::of(body.as_bytes()).0);
     }
     if defaults.is_fifo && group.is_empty() {
         return Err(Code::MissingParameter.because("a .fifo queue needs a MessageGroupId"));
@@ -207,7 +207,7 @@ pub fn prepare(outgoing: Outgoing, defaults: Defaults) -> Result<Prepared, Fault
     let delay = outgoing.delay_seconds.map(|delay| delay.span("DelaySeconds")).transpose()?;
     message.set_delay(delay.unwrap_or(defaults.delay));
     let checksums = Checksums {
-        body: hex::encode(Md5::digest(&body)),
+        body: const_hex::encode(Md5::digest(&body)),
         attributes: md5_of_attributes(&attributes),
         system_attributes: md5_of_attributes(&system),
     };
@@ -259,9 +259,9 @@ pub fn received(
             attributes.extend(all.filter(|(name, _)| names().any(|it| it == name || is_all(it))));
         }
         Incoming {
-            message_id: id.to_string(),
+            message_id: id.to_uuid(),
             receipt_handle: message.history().lease.to_string(),
-            md5_of_body: hex::encode(Md5::digest(body.as_bytes())),
+            md5_of_body: const_hex::encode(Md5::digest(body.as_bytes())),
             body,
             attributes,
             md5_of_message_attributes: md5_of_attributes(&message_attributes),

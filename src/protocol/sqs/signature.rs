@@ -86,9 +86,11 @@ impl<'a> Signature<'a> {
         for part in self.scope.split('/') {
             key = hmac(&key, part)?.finalize().into_bytes().to_vec();
         }
-        let digest = hex::encode(self.hash_canonical(request, &names));
+        let digest = const_hex::encode(self.hash_canonical(request, &names));
         let expected = hmac(&key, &format!("{ALGORITHM}\n{stamp}\n{}\n{digest}", self.scope))?;
-        expected.verify_slice(&hex::decode(self.hex).unwrap_or_default()).map_err(|_| mismatch())
+        expected
+            .verify_slice(&const_hex::decode(self.hex).unwrap_or_default())
+            .map_err(|_| mismatch())
     }
 
     fn check_time(&self, stamp: &str, now: Time) -> Result<(), Fault> {
@@ -132,7 +134,7 @@ impl<'a> Signature<'a> {
             }
             hash.update("\n");
         }
-        hash.update(format!("\n{}\n{}", self.signed_fields, hex::encode(request.body_hash)));
+        hash.update(format!("\n{}\n{}", self.signed_fields, const_hex::encode(request.body_hash)));
         hash.finalize().into()
     }
 }

@@ -76,7 +76,7 @@ impl Rights {
     }
 
     fn subject_of(&self, change: &Change) -> String {
-        self.0.subject(hex::encode(Digest::of(&seal(&change.subject())).0))
+        self.0.subject(const_hex::encode(Digest::of(&seal(&change.subject())).0))
     }
 
     /// Tries once to store a replica's presence.

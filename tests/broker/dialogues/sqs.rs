@@ -26,7 +26,8 @@ fn a_message_keeps_its_attributes_and_is_shared_with_other_protocols(site: &Site
     let sent = sender.sqs("SendMessage", "a/b", fields).ok();
     assert_eq!(sent["MD5OfMessageBody"], "5d41402abc4b2a76b9719d911017c592");
     let peeked = &sender.peek("a/b")[0];
-    assert_eq!(sent["MessageId"], peeked.message_id);
+    let uuid = sent["MessageId"].as_str().unwrap();
+    assert_eq!((uuid.len(), uuid.replace('-', "")), (36, peeked.message_id.clone()));
     assert_eq!(
         peeked.own_headers(),
         json!({ "bytes": "AP8=", "size": "1.50", "who": "größe \"7\"", "AWSTraceHeader": "Root=1-a-b" })

@@ -29,7 +29,7 @@ fn await_records(destination: &Destination, count: usize) -> Vec<Json> {
                 "resource": resource,
                 "time": record.time_unix_nano,
                 "severity": [record.severity_number, record.severity_text],
-                "ids": [hex::encode(record.trace_id), hex::encode(record.span_id)],
+                "ids": [const_hex::encode(record.trace_id), const_hex::encode(record.span_id)],
                 "body": to_json(&record.body),
                 "attributes": object(&record.attributes),
             })

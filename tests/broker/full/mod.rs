@@ -110,7 +110,7 @@ fn expect_lines(site: &Site, queue: &str, mut numbers: Range<usize>) {
 /// An OTLP request whose records have a short body and a stack trace of 32 KB each.
 fn stack_traces(numbers: Range<usize>) -> Vec<u8> {
     let mut request = export(numbers.clone().map(|number| number.to_string()));
-    let frames = hex::encode(noise(160)).repeat(100);
+    let frames = const_hex::encode(noise(160)).repeat(100);
     for (number, record) in numbers.zip(&mut request.resource_logs[0].scope_logs[0].log_records) {
         let trace = Value::StringValue(format!("{number} {frames}"));
         record.attributes.push(pair("exception.stacktrace", trace));

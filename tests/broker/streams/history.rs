@@ -142,7 +142,7 @@ fn readers_share_one_copy_and_memory_does_not_grow_with_it() {
 #[test]
 fn a_message_larger_than_a_block_comes_back_whole() {
     let broker = Durable::start(&stream(""), "");
-    let large = hex::encode(noise(400 << 10));
+    let large = const_hex::encode(noise(400 << 10));
     for body in ["before", &large, "after"] {
         broker.http().post("/v1/rooms/logs/messages", body).ok();
     }

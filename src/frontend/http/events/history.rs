@@ -9,7 +9,7 @@ use futures_util::stream::{self, LocalBoxStream};
 
 use super::encoder::{END, EventEncoder, put_missed};
 use crate::broker::streams::{Collector, Scan};
-use crate::protocol::json::RecordWriter;
+use crate::protocol::json::MessageWriter;
 use crate::storage::block::Record;
 
 /// Pieces of about `size` bytes. They end if the stream cannot be read, and the client then resumes
@@ -22,7 +22,7 @@ pub fn chunks(scan: Scan, has_envelope: bool, size: usize) -> LocalBoxStream<'st
             } else if scan.progress.is_at_end() {
                 scan.await_change().await.ok()?;
             }
-            let writer = has_envelope.then(RecordWriter::default);
+            let writer = has_envelope.then(MessageWriter::default);
             let chunk = Chunk { out: BytesMut::new(), writer, json: Vec::new(), size };
             let mut chunk = scan.search(chunk, || true).await.ok()?.out;
             let progress = &mut scan.progress;
@@ -43,7 +43,7 @@ pub fn chunks(scan: Scan, has_envelope: bool, size: usize) -> LocalBoxStream<'st
 struct Chunk {
     out: BytesMut,
     /// Present if each event is the whole message as JSON.
-    writer: Option<RecordWriter>,
+    writer: Option<MessageWriter>,
     json: Vec<u8>,
     size: usize,
 }
@@ -54,7 +54,9 @@ impl Collector for Chunk {
             self.out.extend_from_slice(part.as_bytes());
         }
         self.json.clear();
-        self.writer.iter_mut().for_each(|writer| writer.write(offset, record, &mut self.json));
+        self.writer
+            .iter_mut()
+            .for_each(|writer| writer.write_record(offset, record, &mut self.json));
         let data = if self.writer.is_some() { &self.json } else { record.body };
         let mut encoder = EventEncoder::new(false);
         let done = Cell::new(0);

@@ -11,12 +11,12 @@ use crate::runtime::clock::Clock;
 use crate::session::{catalogue, move_tasks};
 
 fn handle(queue: &Name, started: Time) -> String {
-    format!("{}-{}", started.0, hex::encode(queue.as_bytes()))
+    format!("{}-{}", started.0, const_hex::encode(queue.as_bytes()))
 }
 
 fn read_handle(handle: &str) -> Option<(Name, Time)> {
     let (started, queue) = handle.split_once('-')?;
-    Some((Name::parse(&hex::decode(queue).ok()?).ok()?, Time(started.parse().ok()?)))
+    Some((Name::parse(&const_hex::decode(queue).ok()?).ok()?, Time(started.parse().ok()?)))
 }
 
 async fn check_source(context: &Context<'_>, queue: &Name) -> Result<(), Failure> {
