@@ -16,7 +16,7 @@ mod disconnected_clients;
 mod drop_ins;
 mod envelopes;
 mod fields;
-mod format_2;
+mod formats;
 mod full;
 mod health;
 mod hooks;

@@ -3,9 +3,11 @@ use std::time::Duration;
 use super::*;
 use crate::model::access::{Principal, TokenHash};
 use crate::model::queue::Demand;
+use crate::model::stream::{Backlog, Block, Extent, Lag, Order, Read, Stretch};
 use crate::model::{
-    Counts, Custody, Delivery, Digest, Entry, Fingerprint, Headers, History, LeaseId, LeaseState,
-    Message, MessageId, Nack, Refusal, SendMode, Settlement, Visits, name,
+    Aim, Arrivals, Choice, Counts, Custody, Delivery, Digest, Entry, Fingerprint, Found, Headers,
+    Hiding, History, LeaseId, LeaseState, Message, MessageId, MessageState, Nack, Period, Refusal,
+    RunId, SendMode, Settlement, Visits, name,
 };
 
 const ID: MessageId = MessageId { time: Time(3), scope: 4 };
@@ -149,6 +151,108 @@ fn every_note() -> Vec<Note<'static>> {
     calls.chain(answers.map(|answer| Note::Answer(1, answer))).chain(others).collect()
 }
 
+fn calls_of_format_3() -> Vec<Call<'static>> {
+    let second = Duration::from_secs(1);
+    let ops = VecDeque::from([
+        Op::Settle(Vec::new(), Settlement::Postpone(second)),
+        Op::Settle(Vec::new(), Settlement::GiveUp(Some("e".into()))),
+        Op::PeekHidden(Hiding::Leased, 1),
+        Op::Arrivals,
+        Op::Seek(2),
+    ]);
+    let read = Read {
+        cursor: 1,
+        order: Order::Newest,
+        times: Time(2)..Time(3),
+        weight: 4,
+        hold: Some((name("q"), 5)),
+        awaits_appends: true,
+    };
+    let of_streams = [
+        StreamRequest::Read(read),
+        StreamRequest::Watch(Extent { first: 1, next: 2 }),
+        StreamRequest::Describe,
+        StreamRequest::Delete(3),
+    ];
+    let moving = Move { who: Principal::God, from: name("q"), to: Some(name("t")), most: 1 };
+    let search = |aim| Search {
+        queue: name("q"),
+        states: MessageState::ALL.into(),
+        choice: Choice { ids: vec![ID], filter: Some("a=b".to_owned()) },
+        aim,
+    };
+    let aims = [Aim::Show { after: (1, Time(2)), most: 3 }, Aim::Purge, Aim::Move(moving.clone())];
+    let tail = TailRequest { id: 1, queue: name("q"), filter: TailFilter::default() };
+    let overview = OverviewOptions {
+        limit: 2,
+        contains: "c".to_owned(),
+        history: true,
+        queue: Some("q".to_owned()),
+        replicas: false,
+    };
+    let mut calls = vec![
+        Call::Run { queue: name("q"), ops: Cow::Owned(ops), sender: Some(FrontEnd::Sqs) },
+        Call::Move(Cow::Owned(moving)),
+        Call::TailWhere(Cow::Owned(tail), "a=b".into()),
+        Call::ListStreams,
+        Call::GiveWay(1),
+        Call::Overview(Some(Principal::God), overview),
+    ];
+    calls.extend(of_streams.map(|request| Call::Stream(name("r"), request)));
+    calls.extend(aims.map(|aim| Call::Search(Cow::Owned(search(aim)))));
+    calls
+}
+
+fn answers_of_format_3() -> Vec<Answer<'static>> {
+    let extent = Extent { first: 1, next: 2 };
+    let block = Block {
+        id: RunId(1),
+        first: 2,
+        appended: Time(3),
+        times: Period { first: Time(4), last: Time(5) },
+        count: 6,
+        size: 7,
+        weight: 8,
+        is_loose: true,
+    };
+    let stretch = Stretch {
+        extent,
+        blocks: vec![(block, Some(b"bytes"[..].into()))],
+        cursor: 3,
+        backlog: Backlog { since: Time(4), weight: 5, is_pressing: true },
+    };
+    let readers = vec![Lag { reader: name("q"), messages: 7, bytes: 8 }];
+    let status = Status { extent, size: 3, spare: 4, limit: 5, oldest: Some(Time(6)), readers };
+    let entry = Entry { arrived: Time(3), message: full_message() };
+    let copy = Delivery { entry, custody: Custody::Peeked };
+    let report = || MoveReport { moved: 1, homeless: 2, refusal: Some(Refusal::Upgrading) };
+    let findings = Findings {
+        shown: vec![Found { place: (1, Time(2)), state: MessageState::Delayed, copy }],
+        has_more: true,
+        purged: 4,
+        moves: report(),
+    };
+    let arrivals = Arrivals { oldest: Time(1), latest: Time(2), now: Time(3) };
+    vec![
+        Answer::Ran { outcomes: vec![Outcome::Arrivals(arrivals)].into(), left: 0, blocked: false },
+        Answer::Report(report()),
+        Answer::Stream(Ok(StreamAnswer::Stretch(stretch))),
+        Answer::Stream(Ok(StreamAnswer::Status(status.clone()))),
+        Answer::Stream(Ok(StreamAnswer::Deleted(1))),
+        Answer::Stream(Ok(StreamAnswer::Changed)),
+        Answer::Stream(Err(Refusal::NoStream)),
+        Answer::Streams(vec![(name("r"), status)]),
+        Answer::Freed(1),
+        Answer::Findings(Ok(findings)),
+        Answer::Overview("{}".to_owned()),
+    ]
+}
+
+fn notes_of_format_3() -> Vec<Note<'static>> {
+    let calls = calls_of_format_3().into_iter().map(|call| Note::Call(1, call));
+    calls.chain(answers_of_format_3().into_iter().map(|answer| Note::Answer(1, answer))).collect()
+}
+
 fn heartbeat(format: u32) -> Heartbeat {
     Heartbeat {
         from: ReplicaId(1),
@@ -169,14 +273,21 @@ fn the_bytes_are_those_of_format_2() {
         gone: vec![ReplicaId(4)],
     };
     let sample = (Heartbeat { damaged: vec![Slot(6)], ..heartbeat(2) }, presence, every_note());
-    let pinned = hex::decode(include_str!("format-2.hex").replace('\n', "")).unwrap();
-    assert_eq!(hex::encode(encode(&sample)), hex::encode(&pinned));
+    let pinned = const_hex::decode(include_str!("format-2.hex").replace('\n', "")).unwrap();
+    assert_eq!(const_hex::encode(encode(&sample)), const_hex::encode(&pinned));
     assert_eq!(decode(&pinned), Some(sample));
 }
 
 #[test]
+fn the_bytes_are_those_of_format_3() {
+    let pinned = const_hex::decode(include_str!("format-3.hex").replace('\n', "")).unwrap();
+    assert_eq!(const_hex::encode(encode(&notes_of_format_3())), const_hex::encode(&pinned));
+    assert_eq!(decode(&pinned), Some(notes_of_format_3()));
+}
+
+#[test]
 fn a_heartbeat_of_format_1_is_recognized() {
-    let pinned = hex::decode(include_str!("format-1.hex").replace('\n', "")).unwrap();
+    let pinned = const_hex::decode(include_str!("format-1.hex").replace('\n', "")).unwrap();
     let (_, notes) = crate::storage::decode::<(ReplicaId, Time, Vec<Slot>)>(&pinned).unwrap();
     assert_eq!(Heartbeat::decode(&pinned[..pinned.len() - notes.len()]), Some(heartbeat(1)));
     assert_eq!(Heartbeat::decode(&encode(&heartbeat(2))), Some(heartbeat(2)));

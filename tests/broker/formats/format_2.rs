@@ -3,18 +3,17 @@
 //! `tests/fixtures/format-2` and `cluster-format-2` are what [`fill`] left at a clean stop. They must
 //! never be written anew, and so `fill` must not change.
 
-use std::path::Path;
-use std::{fs, str};
+use std::str;
 
 use prost::Message;
 use serde_json::json;
-use tempfile::TempDir;
 
+use super::Format;
 use crate::support::files::Files;
 use crate::support::otlp::{Export, export};
 use crate::support::receiver::Receiver;
 use crate::support::wire::minimonkey::{ADD_PUBLISH, PUBLISH};
-use crate::support::{Broker, Launch, Nats, TIMEOUT, eventually};
+use crate::support::{Broker, TIMEOUT, eventually};
 
 /// Little memory makes small runs. Keys, leases and delays last for centuries.
 const CONFIG: &str = "max_memory = '4MiB'
@@ -102,43 +101,17 @@ fn check(storage: &str) {
     broker.user_in("writer", "news").ok(PUBLISH, "allowed");
 }
 
-fn fill_and_stop(storage: &str) {
-    let files = Files::new(CONFIG);
-    let broker = files.serve().args(storage).start();
-    fill(&broker);
-    broker.stop();
-}
-
-fn copy_fixture(name: &str, to: &Path) {
-    let fixture = format!("{}/tests/fixtures/{name}/.", env!("CARGO_MANIFEST_DIR"));
-    fs::create_dir_all(to).unwrap();
-    assert!(Launch::tool("cp").arg("-r").arg(fixture).arg(to).run().status.success());
-}
+const FORMAT: Format = Format { number: 2, config: CONFIG, fill, check };
 
 #[test]
 fn a_new_directory_and_the_released_one_open_whole() {
-    let [new, released] = [(); 2].map(|()| TempDir::new().unwrap());
-    let flags = |directory: &TempDir| format!("--data-dir {}", directory.path().display());
-    fill_and_stop(&flags(&new));
-    check(&flags(&new));
-    copy_fixture("format-2", released.path());
-    check(&flags(&released));
+    FORMAT.check_directories();
 }
 
 mod cluster {
-    use super::*;
-
     #[test]
     #[ignore = "needs nats-server"]
     fn new_streams_and_the_released_ones_open_whole() {
-        let new = Nats::start(1);
-        fill_and_stop(&new.flags());
-        check(&new.flags());
-
-        let mut released = Nats::start(1);
-        released.kill(0);
-        copy_fixture("cluster-format-2", &released.store(0));
-        released.restart();
-        check(&released.flags());
+        super::FORMAT.check_clusters();
     }
 }
