@@ -23,6 +23,7 @@ mod stalls;
 mod takeover;
 mod traffic;
 mod unknown;
+mod upgrade;
 
 use std::fs;
 use std::ops::Range;
