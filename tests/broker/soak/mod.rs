@@ -13,6 +13,7 @@ mod queues;
 mod redis;
 mod rooms;
 mod run;
+mod streams;
 mod syslog;
 mod usage;
 
@@ -31,7 +32,7 @@ const MAX_MEMORY: u64 = 16 << 20;
 /// Shorter runs have too few of the backlog's tides to tell a leak from caches that are filling.
 const LONG: Duration = Duration::from_secs(180);
 
-const WORKLOADS: [fn(&Run); 20] = [
+const WORKLOADS: [fn(&Run); 21] = [
     |run| queues::across_protocols(run, TinyMq),
     |run| queues::across_protocols(run, Queued),
     |run| queues::across_protocols(run, Lineup),
@@ -50,6 +51,7 @@ const WORKLOADS: [fn(&Run); 20] = [
     logs::through_a_sink,
     logs::keyed_and_tailed,
     logs::console,
+    streams::sifted_and_read_twice,
     syslog::stream,
     syslog::datagrams,
 ];
@@ -60,13 +62,14 @@ fn every_message_is_accounted_for_and_usage_returns_to_its_start() {
     let length = humantime::parse_duration(&length).expect("a duration in QUINTET_SOAK");
     let files = TempDir::new().unwrap();
     let broker = start_broker(files.path());
+    let run = Run::new(&broker, files.path());
+    streams::use_once(&run);
     broker.await_waiters("sunk", 1);
     // The connection of that last scrape must have closed, or it would count among the descriptors.
     broker.process.await_rest("the start");
     let start = Sample::take(&broker);
     println!("start: {start}");
 
-    let run = Run::new(&broker, files.path());
     let samples = load(&broker, &run, length);
     println!("{}", run.summary());
     run.ledger.expect_agreement(&broker);
