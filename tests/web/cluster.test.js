@@ -17,6 +17,8 @@ pageTest("the pages work through a replica that owns nothing", other, async (pag
   await owner.put("queues/jobs", ["through the owner"]);
   await region(page, "Live tail").getByText("through the owner").waitFor();
   await button(page, "Pause").click();
+  // The page asks before it is left in the middle of an action.
+  await button(page, "Resume").click({ trial: true });
   await page.goto(other.origin);
   await page.getByText("The whole cluster, of 2 replicas").first().waitFor();
   await page.getByRole("row", { name: /^jobs ?paused 2 0 0/ }).waitFor();

@@ -54,7 +54,7 @@ fn mend_disk(data: &Data) {
 }
 
 #[test]
-#[ignore = "needs strace, which tests/run installs"]
+#[ignore = "needs strace"]
 fn every_confirmation_waits_for_its_sync() {
     let data = Data::new();
     let broker = with_syncs(&data, "delay_enter=200ms", "");
@@ -73,7 +73,7 @@ fn every_confirmation_waits_for_its_sync() {
 }
 
 #[test]
-#[ignore = "needs strace, which tests/run installs"]
+#[ignore = "needs strace"]
 fn one_sync_covers_many_queues() {
     let data = Data::new();
     let broker = with_syncs(&data, "delay_enter=500ms", "--threads 2");
@@ -87,7 +87,7 @@ fn one_sync_covers_many_queues() {
 }
 
 #[test]
-#[ignore = "needs strace, which tests/run installs"]
+#[ignore = "needs strace"]
 fn a_slow_sync_holds_up_only_those_who_wait_for_it() {
     let data = Data::new();
     let broker = with_syncs(&data, "delay_enter=3s", "--threads 1");
@@ -137,13 +137,13 @@ fn rides_out(calls: &str, error: &str, flags: &str, status: u16, reason: &str) {
 }
 
 #[test]
-#[ignore = "needs strace, which tests/run installs"]
+#[ignore = "needs strace"]
 fn a_failed_sync_confirms_nothing() {
     rides_out("fsync,fdatasync", "EIO", "", 503, "storage");
 }
 
 #[test]
-#[ignore = "needs strace, which tests/run installs"]
+#[ignore = "needs strace"]
 fn a_full_file_system_confirms_nothing() {
     for flags in ["--sync always", "--sync 1s"] {
         rides_out("write,pwrite64", "ENOSPC", flags, 429, "disk_full");
@@ -151,7 +151,7 @@ fn a_full_file_system_confirms_nothing() {
 }
 
 #[test]
-#[ignore = "needs strace, which tests/run installs"]
+#[ignore = "needs strace"]
 fn an_interval_syncs_under_traffic_and_a_failure_stops_the_confirmations() {
     let data = Data::new();
     let broker = with_syncs(&data, "error=EIO", "--sync 50ms");
@@ -166,7 +166,7 @@ fn an_interval_syncs_under_traffic_and_a_failure_stops_the_confirmations() {
 }
 
 #[test]
-#[ignore = "needs strace, which tests/run installs"]
+#[ignore = "needs strace"]
 fn a_stop_that_cannot_store_is_a_failure() {
     let data = Data::new();
     let mut broker = with_syncs(&data, "error=EIO", "");
@@ -178,7 +178,7 @@ fn a_stop_that_cannot_store_is_a_failure() {
 }
 
 #[test]
-#[ignore = "needs strace, which tests/run installs"]
+#[ignore = "needs strace"]
 fn probes_are_answered_during_recovery() {
     let data = Data::new();
     let broker = data.start("");
@@ -194,7 +194,7 @@ fn probes_are_answered_during_recovery() {
 }
 
 #[test]
-#[ignore = "needs strace, which tests/run installs"]
+#[ignore = "needs strace"]
 fn a_send_through_a_hook_is_answered_when_its_sync_fails() {
     let data = Data::new();
     let script = data.0.path().join("pass.luau");
@@ -208,7 +208,7 @@ fn a_send_through_a_hook_is_answered_when_its_sync_fails() {
 
 /// SQLite reports such a read as corruption.
 #[test]
-#[ignore = "needs strace, which tests/run installs"]
+#[ignore = "needs strace"]
 fn a_failed_read_drops_no_message() {
     for (flags, count) in [("", 300), ("--max-memory 8MiB --max-message 64KiB", 6000)] {
         let data = Data::new();
@@ -236,17 +236,19 @@ fn a_failed_read_drops_no_message() {
 }
 
 #[test]
-#[ignore = "needs strace, which tests/run installs"]
+#[ignore = "needs strace"]
 fn sends_are_refused_while_only_the_log_takes_writes() {
     let data = Data::new();
     let broker = traced(&data, FAULTY, "pwrite64", "error=EIO", "--max-disk 4MiB").start();
-    fs::rename(data.file(DATABASE), data.file(FAULTY)).unwrap();
     let mut http = broker.http();
     let mut churn = || {
         let status = http.post("/v1/queues/q/batch", lines(0..20)).status;
         http.post("/v1/queues/q/take?max=100", "");
         status
     };
+    // After two commits, the checkpoint that follows a start is over. Its failure would soon be forgiven.
+    assert_eq!([churn(), churn()], [200; 2]);
+    fs::rename(data.file(DATABASE), data.file(FAULTY)).unwrap();
     eventually("a refusal", || churn() == 503);
     let errors = broker.metric(ERRORS);
     eventually("more tries", || broker.metric(ERRORS) >= errors + 3);

@@ -4,6 +4,8 @@ use std::io;
 use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::{Ipv4Addr, Shutdown, SocketAddr};
 use std::path::PathBuf;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use socket2::{SockAddr, Socket, Type};
@@ -36,6 +38,7 @@ impl Address {
 
 pub struct Client {
     socket: BufReader<Socket>,
+    has_writer: AtomicBool,
 }
 
 impl Client {
@@ -58,11 +61,12 @@ impl Client {
         socket.set_read_timeout(Some(TIMEOUT))?;
         socket.set_write_timeout(Some(TIMEOUT))?;
         socket.connect(&target)?;
-        Ok(Self { socket: BufReader::new(socket) })
+        Ok(Self { socket: BufReader::new(socket), has_writer: AtomicBool::new(false) })
     }
 
     /// A second handle for a thread that writes while this one reads.
     pub fn writer(&self) -> Socket {
+        self.has_writer.store(true, Relaxed);
         self.socket.get_ref().try_clone().unwrap()
     }
 
@@ -156,6 +160,17 @@ impl Client {
 
     pub fn set_timeout(&self, time: Duration) {
         self.socket.get_ref().set_read_timeout(Some(time)).unwrap();
+    }
+}
+
+/// A process that another test is just starting holds a copy of every descriptor, and so could keep the
+/// connection open for a moment. With unread input, only the close may speak, since that is a reset.
+impl Drop for Client {
+    fn drop(&mut self) {
+        let socket = self.socket.get_ref();
+        if !self.has_writer.load(Relaxed) && rustix::io::ioctl_fionread(socket) == Ok(0) {
+            let _ = socket.shutdown(Shutdown::Both);
+        }
     }
 }
 
