@@ -5,8 +5,8 @@ use std::env;
 
 use anyhow::Result;
 
-use crate::race::{Contender, Pace, Sample, race};
-use crate::report::{Ratios, Report, Row, median};
+use crate::race::{Contender, Pace, cpu_nanos, race};
+use crate::report::{Ratios, Report, Row};
 
 /// The most CPU time that a row may take, as a ratio to the baseline's.
 const TOLERANCE: f64 = 1.05;
@@ -42,10 +42,9 @@ impl Report {
             let samples = race(pace, &mut [ours()?, theirs?])?;
             let ratios = samples[0].iter().zip(&samples[1]).map(|(a, b)| a.cpu_nanos / b.cpu_nanos);
             let ratios = Ratios(ratios.collect());
-            let cpu = |samples: &[Sample]| median(samples.iter().map(|sample| sample.cpu_nanos));
             Ok(Row {
-                quintet: format!("{:.0} ns", cpu(&samples[0])),
-                peer: format!("baseline {:.0} ns", cpu(&samples[1])),
+                quintet: format!("{:.0} ns", cpu_nanos(&samples[0])),
+                peer: format!("baseline {:.0} ns", cpu_nanos(&samples[1])),
                 result: ratios.to_string(),
                 target: format!("at most {TOLERANCE}×"),
                 holds: ratios.median() <= TOLERANCE,

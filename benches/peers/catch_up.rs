@@ -1,6 +1,5 @@
 //! A sink that works off a backlog, over a link with a delay and over one without.
 
-use std::io::Write;
 use std::net::TcpStream;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,7 +8,6 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use prost::Message;
-use tempfile::NamedTempFile;
 
 use crate::http;
 use crate::logs::log_lines::log_lines;
@@ -56,14 +54,10 @@ fn catch_up(delay: Duration) -> Result<f64> {
             Some(("200 OK".to_owned(), Vec::new()))
         }
     })?;
-    let mut config = NamedTempFile::new()?;
-    write!(
-        config,
-        "[[sink]]\n{SINK}\ntimeout = '5m'\nurl = 'http://{}/v1/logs'",
-        receiver.address
-    )?;
-    let flags = format!("--data-dir data --sync always --config {}", config.path().display());
-    let server = Broker::Quintet("http").start_with(&flags)?;
+    let config =
+        format!("[[sink]]\n{SINK}\ntimeout = '5m'\nurl = 'http://{}/v1/logs'", receiver.address);
+    let server =
+        Broker::Quintet("http").start_configured(&config, "--data-dir data --sync always")?;
 
     send_backlog(TcpStream::connect(server.address)?)?;
     retry(|| server.await_rest())?;

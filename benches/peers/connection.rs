@@ -1,7 +1,7 @@
 //! A blocking connection, for clients that have one batch in flight.
 
 use std::io::{BufRead, BufReader, Read, Write};
-use std::net::TcpStream;
+use std::net::{SocketAddr, TcpStream};
 
 use anyhow::{Context, Result, ensure};
 
@@ -11,7 +11,11 @@ pub struct Connection(BufReader<TcpStream>);
 
 impl Connection {
     pub fn to(server: &Server) -> Result<Self> {
-        let socket = TcpStream::connect(server.address)?;
+        Self::to_address(server.address)
+    }
+
+    pub fn to_address(address: SocketAddr) -> Result<Self> {
+        let socket = TcpStream::connect(address)?;
         socket.set_nodelay(true)?;
         Ok(Self(BufReader::with_capacity(256 * 1024, socket)))
     }
@@ -45,13 +49,22 @@ impl Connection {
         let head =
             format!("{line} HTTP/1.1\r\nHost: localhost\r\nContent-Length: {}\r\n\r\n", body.len());
         self.write(&[head.as_bytes(), body].concat())?;
-        let (status, mut answer) = (self.line()?, Vec::new());
-        while let Some((name, value)) = self.line()?.split_once(": ") {
+        let status = self.line()?;
+        let mut answer = Vec::new();
+        let mut is_chunked = false;
+        while let Some((name, value)) = self.line()?.to_lowercase().split_once(": ") {
+            is_chunked |= name == "transfer-encoding";
             if name == "content-length" {
                 answer.resize(value.parse()?, 0);
             }
         }
         self.0.read_exact(&mut answer)?;
+        while is_chunked {
+            let length = u64::from_str_radix(&self.line()?, 16)?;
+            (&mut self.0).take(length).read_to_end(&mut answer)?;
+            self.line()?;
+            is_chunked = length > 0;
+        }
         ensure!(status.starts_with("HTTP/1.1 200"), "{status}: {}", answer.escape_ascii());
         Ok(answer)
     }

@@ -45,8 +45,6 @@ impl Outboxes {
 pub struct Greeting(pub Vec<u8>, pub &'static [u8]);
 
 pub struct Engine {
-    /// Spinning spares the broker the cost of waking this core, which is no part of its work.
-    pub spins: bool,
     poll: Poll,
     sockets: Vec<TcpStream>,
     leftovers: Vec<Vec<u8>>,
@@ -59,7 +57,6 @@ impl Engine {
         greetings: impl IntoIterator<Item = Greeting>,
     ) -> Result<Self> {
         let mut engine = Self {
-            spins: true,
             poll: Poll::new()?,
             sockets: Vec::new(),
             leftovers: Vec::new(),
@@ -96,7 +93,8 @@ impl Engine {
         self.flush()?;
         let mut last_event = Instant::now();
         while !load.is_done() {
-            self.poll.poll(&mut events, Some(if self.spins { Duration::ZERO } else { TIMEOUT }))?;
+            // Spinning spares the broker the cost of waking this core, which is no part of its work.
+            self.poll.poll(&mut events, Some(Duration::ZERO))?;
             if events.is_empty() {
                 ensure!(last_event.elapsed() < TIMEOUT, "the broker stopped answering");
                 continue;

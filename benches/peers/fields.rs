@@ -1,6 +1,5 @@
 //! What reading fields adds to the CPU time of a line: in a route, and in a sink.
 
-use std::io::Write;
 use std::net::TcpStream;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -9,11 +8,10 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use prost::Message;
-use tempfile::NamedTempFile;
 
 use crate::http;
 use crate::logs::log_lines::log_lines;
-use crate::race::{BRISK, Contender, Sample, Work, race};
+use crate::race::{BRISK, Contender, Work, cpu_nanos, race};
 use crate::relay::otlp::{Export, records};
 use crate::relay::receiver::Receiver;
 use crate::report::{Report, Row, median};
@@ -40,11 +38,10 @@ pub fn rows(report: &mut Report) -> Result<()> {
 
 fn added_cost(mut contenders: [Contender; 2], other: &str, most: f64) -> Result<Row> {
     let samples = race(BRISK, &mut contenders)?;
-    let cost = |samples: &[Sample]| median(samples.iter().map(|it| it.cpu_nanos));
     let added = median(samples[0].iter().zip(&samples[1]).map(|(a, b)| a.cpu_nanos - b.cpu_nanos));
     Ok(Row {
-        quintet: format!("{:.0} ns", cost(&samples[0])),
-        peer: format!("{other} {:.0} ns", cost(&samples[1])),
+        quintet: format!("{:.0} ns", cpu_nanos(&samples[0])),
+        peer: format!("{other} {:.0} ns", cpu_nanos(&samples[1])),
         result: format!("{added:.0} ns more"),
         target: format!("at most {most} ns"),
         holds: added <= most,
@@ -66,10 +63,7 @@ fn sink(parse: &str) -> Result<Contender> {
 }
 
 fn start(config: &str, store: Option<(Receiver, Arc<AtomicUsize>)>) -> Result<Contender> {
-    let mut file = NamedTempFile::new()?;
-    file.write_all(config.as_bytes())?;
-    let server =
-        Broker::Quintet("http").start_with(&format!("--config {}", file.path().display()))?;
+    let server = Broker::Quintet("http").start_configured(config, "")?;
     let request = |batch| {
         let mut request = Vec::new();
         http::post(

@@ -3,9 +3,6 @@
 #[path = "../../tests/broker/support/log_lines.rs"]
 pub mod log_lines;
 
-use std::fs::File;
-use std::io::{BufRead, BufReader, Seek};
-use std::process::Command;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
@@ -14,48 +11,42 @@ use tempfile::TempDir;
 
 use self::log_lines::{log_line, log_lines};
 use crate::connection::Connection;
-use crate::race::{BRISK, Contender, Work};
+use crate::race::{BRISK, Contender, Work, cpu_nanos, race};
 use crate::report::{Report, Row};
 use crate::server::{Broker, Server};
-use crate::speed::compare;
+use crate::speed::compare_cpu;
 
 const BATCH: usize = 1000;
 /// More lines than any turn takes.
 const SUPPLY: usize = 600_000;
-/// What one run of the command takes.
-const FOLLOWED: usize = 100_000;
 const FLAGS: &str = "--data-dir data --max-memory 1GiB";
+const STREAM: &str = "stream = [{ match = 'logs' }]
+queue = [{ match = 'q', from = 'room:logs' }]";
 const MIB: f64 = 1024.0 * 1024.0;
 
 pub fn rows(report: &mut Report) -> Result<()> {
-    for (work, drains) in [("durable ingest, log lines", false), ("drain by lease and ack", true)] {
-        let on = |broker: Broker, flags| {
-            let server = broker.start_with(flags)?;
-            let client = Client::connect(&server, broker == Broker::Redis)?;
-            Ok(Contender { server, work: Box::new(Turns { client, drains }) })
-        };
-        let ours = || on(Broker::Quintet("http"), FLAGS);
-        report.timed_row(work, BRISK, ours, |ours| {
-            let row =
-                compare(1.0, [ours, on(Broker::Redis, "--appendonly yes --appendfsync always")])?;
-            // Redis has no leases on a list, so it does far less in a drain.
-            Ok(if drains { Row { target: "none".to_owned(), holds: true, ..row } } else { row })
-        })?;
-    }
-    let on = |work: fn(Client, &Server) -> Box<dyn Work>| {
-        let server = Broker::Quintet("http").start_with(FLAGS)?;
-        Ok(Contender { work: work(Client::connect(&server, false)?, &server), server })
+    let on = |store, drains| {
+        let (client, server) = Client::start(store)?;
+        Ok(Contender { server, work: Box::new(Turns { client, drains }) })
     };
-    report.timed_row(
-        "take --follow into a file",
-        BRISK,
-        || on(Follower::boxed),
-        |ours| {
-            let row =
-                compare(0.9, [ours, on(|client, _| Box::new(Turns { client, drains: true }))])?;
-            Ok(Row { peer: row.peer.replace("Quintet", "the API"), ..row })
-        },
-    )?;
+    report.row("durable ingest into a stream", || {
+        compare_cpu(BRISK, 1.3, [on(Store::Stream, false), on(Store::Redis, false)])
+    })?;
+    let ours = || on(Store::Queue, false);
+    report.timed_row("durable ingest into a queue", BRISK, ours, |ours| {
+        compare_cpu(BRISK, 1.0, [ours, on(Store::Redis, false)])
+    })?;
+    let ours = || on(Store::Queue, true);
+    report.timed_row("drain by lease and ack", BRISK, ours, |ours| {
+        let cost = cpu_nanos(&race(BRISK, &mut [ours?])?[0]);
+        Ok(Row {
+            quintet: String::new(),
+            peer: String::new(),
+            result: format!("{cost:.0} ns"),
+            target: "1500 ns".to_owned(),
+            holds: cost <= 1500.0,
+        })
+    })?;
     let lines = long_backlog()?;
     report.row(&format!("a cold backlog of {} million lines", lines / 1_000_000), || backlog(lines))
 }
@@ -72,7 +63,7 @@ fn backlog(lines: usize) -> Result<Row> {
     let start = || {
         Broker::Quintet("http")
             .start_with(&flags)
-            .and_then(|server| Ok((Client::connect(&server, false)?, server)))
+            .and_then(|server| Ok((Client::connect(&server, Store::Queue)?, server)))
     };
     let each =
         |server: &Server| Ok::<_, anyhow::Error>(server.cpu_time()?.as_nanos() / lines as u128);
@@ -129,56 +120,18 @@ impl Work for Turns {
     }
 }
 
-/// `quintet take --follow`, on the generator's core. A turn is one run of it, whatever time that takes.
-struct Follower {
-    client: Client,
-    url: String,
-    output: Option<File>,
-}
-
-impl Follower {
-    fn boxed(client: Client, server: &Server) -> Box<dyn Work> {
-        Box::new(Self { client, url: format!("http://{}", server.address), output: None })
-    }
-}
-
-impl Work for Follower {
-    fn run(&mut self, _: Instant) -> Result<u64> {
-        if self.client.sent == 0 {
-            return Ok(0);
-        }
-        let output = self.output.insert(tempfile::tempfile_in(env!("CARGO_TARGET_TMPDIR"))?);
-        let status = Command::new(crate::baseline::binary())
-            .args(["take", "q", "--follow", "--url", &self.url, "--max", &FOLLOWED.to_string()])
-            .stdout(output.try_clone()?)
-            .status()?;
-        ensure!(status.success(), "take ended with {status}");
-        self.client.taken += FOLLOWED;
-        Ok(FOLLOWED as u64)
-    }
-
-    fn settle(&mut self, server: &Server) -> Result<()> {
-        server.await_rest()
-    }
-
-    fn tidy(&mut self) -> Result<()> {
-        if let Some(mut output) = self.output.take() {
-            output.rewind()?;
-            self.client.unchecked = BufReader::new(output).lines().collect::<Result<_, _>>()?;
-            ensure!(self.client.unchecked.len() == FOLLOWED, "lines are missing from the file");
-        }
-        self.client.refill()
-    }
-
-    fn finish(&mut self) -> Result<()> {
-        self.client.drain()
-    }
+#[derive(Clone, Copy, PartialEq)]
+enum Store {
+    Queue,
+    /// It is read back through a reader.
+    Stream,
+    Redis,
 }
 
 /// One connection with one batch in flight.
 struct Client {
     connection: Connection,
-    is_redis: bool,
+    store: Store,
     sent: usize,
     taken: usize,
     /// The latest of the lines that were taken. Checking them takes time, so it waits for a turn's end.
@@ -186,10 +139,19 @@ struct Client {
 }
 
 impl Client {
-    fn connect(server: &Server, is_redis: bool) -> Result<Self> {
+    fn start(store: Store) -> Result<(Self, Server)> {
+        let server = match store {
+            Store::Queue => Broker::Quintet("http").start_with(FLAGS),
+            Store::Stream => Broker::Quintet("http").start_configured(STREAM, FLAGS),
+            Store::Redis => Broker::Redis.start_with("--appendonly yes --appendfsync always"),
+        }?;
+        Ok((Self::connect(&server, store)?, server))
+    }
+
+    fn connect(server: &Server, store: Store) -> Result<Self> {
         Ok(Self {
             connection: Connection::to(server)?,
-            is_redis,
+            store,
             sent: 0,
             taken: 0,
             unchecked: Vec::new(),
@@ -199,12 +161,15 @@ impl Client {
     fn send(&mut self) -> Result<()> {
         let lines = log_lines(self.sent..self.sent + BATCH);
         self.sent += BATCH;
-        if self.is_redis {
-            self.connection
-                .command(&Vec::from_iter(["RPUSH", "q"].into_iter().chain(lines.lines())), ":")
-                .map(drop)
-        } else {
-            self.post("batch", lines.as_bytes()).map(drop)
+        match self.store {
+            Store::Queue => self.post("batch", lines.as_bytes()).map(drop),
+            Store::Stream => {
+                self.connection.request("POST /v1/rooms/logs/batch", lines.as_bytes()).map(drop)
+            }
+            Store::Redis => {
+                let push = Vec::from_iter(["RPUSH", "q"].into_iter().chain(lines.lines()));
+                self.connection.command(&push, ":").map(drop)
+            }
         }
     }
 
@@ -239,7 +204,7 @@ impl Client {
         struct Ack {
             ids: Vec<String>,
         }
-        if self.is_redis {
+        if self.store == Store::Redis {
             let count =
                 self.connection.command(&["LRANGE", "q", "0", &(BATCH - 1).to_string()], "*")?;
             let bodies = (0..count.parse()?)

@@ -1,4 +1,4 @@
-//! Quintet beside Redis, beanstalkd and NATS, all under one load generator. Run it with
+//! Quintet beside its peers, all under one load generator. Run it with
 //! `benches/run`, which installs the peers.
 
 mod baseline;
@@ -9,11 +9,14 @@ mod engine;
 mod fan_out;
 mod fields;
 mod footprint;
+mod forwarding;
 mod groups;
 mod http;
 mod ingest;
 mod jetstream;
+mod link;
 mod logs;
+mod neighbours;
 mod queueing;
 mod race;
 mod relay;
@@ -26,7 +29,6 @@ mod speed;
 mod sqs;
 mod streams;
 mod text;
-mod threads;
 mod turns;
 mod wires;
 
@@ -49,17 +51,18 @@ fn main() -> Result<()> {
 
     let mut report =
         Report::start(std::env::args().skip(1).filter(|arg| !arg.starts_with("--")).collect());
-    speed::rows(&mut report)?;
-    logs::rows(&mut report)?;
-    streams::rows(&mut report)?;
+    forwarding::rows(&mut report)?;
     relay::rows(&mut report)?;
     catch_up::rows(&mut report)?;
+    logs::rows(&mut report)?;
+    streams::rows(&mut report)?;
     fields::rows(&mut report)?;
+    neighbours::rows(&mut report)?;
+    speed::rows(&mut report)?;
     cluster::rows(&mut report)?;
     footprint::rows(&mut report)?;
     scaling::rows(&mut report)?;
     groups::rows(&mut report)?;
-    threads::rows(&mut report)?;
     turns::rows(&mut report)?;
     report.finish()
 }

@@ -38,8 +38,7 @@ impl Clients {
             arrived: Vec::new(),
         };
         let greetings = (0..shape.connections).map(|client| wire.greeting(client));
-        let mut engine = Engine::connect(server.address, greetings)?;
-        engine.spins = !server.shares_core;
+        let engine = Engine::connect(server.address, greetings)?;
         Ok(Self { engine, traffic })
     }
 

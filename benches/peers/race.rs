@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
-use crate::report::quantile;
+use crate::report::{median, quantile};
 use crate::server::Server;
 
 #[derive(Clone, Copy)]
@@ -56,6 +56,11 @@ pub struct Sample {
     pub cpu_nanos: f64,
     /// The median and the 99th percentile, in microseconds.
     pub latency: Option<(f64, f64)>,
+}
+
+/// The median CPU time for each message.
+pub fn cpu_nanos(samples: &[Sample]) -> f64 {
+    median(samples.iter().map(|sample| sample.cpu_nanos))
 }
 
 impl Contender {

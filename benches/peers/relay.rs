@@ -14,14 +14,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use prost::Message;
-use tempfile::NamedTempFile;
 
 use self::otlp::{Export, export, records, text};
 use self::receiver::Receiver;
 use crate::logs::log_lines::log_line;
-use crate::race::{BRISK, Contender, Sample, Work, race};
-use crate::report::{Ratios, Report, Row, median};
+use crate::race::{BRISK, Contender, Work};
+use crate::report::Report;
 use crate::server::{Broker, Server, retry};
+use crate::speed::compare_cpu;
 
 /// As the SDKs send.
 const BATCH: usize = 512;
@@ -29,29 +29,17 @@ const BATCH: usize = 512;
 /// The sender stays this close to the receiver, so that neither contender builds up a backlog.
 const MOST_AHEAD: u64 = 20_000;
 
+const CONFIG: &str = "stream = [{ match = 'logs' }]
+[[sink]]
+name = 'out'
+from = 'room:logs'
+type = 'otlp'";
+
 pub fn rows(report: &mut Report) -> Result<()> {
     for compression in ["gzip", "none"] {
-        report.row(&format!("OTLP relay, compression {compression}"), || {
-            let mut contenders =
-                [start(Broker::Quintet("otlp"), compression)?, start(Broker::Rotel, compression)?];
-            let samples = race(BRISK, &mut contenders)?;
-            let ratios = Ratios(
-                samples[0]
-                    .iter()
-                    .zip(&samples[1])
-                    .map(|(a, b)| b.cpu_nanos / a.cpu_nanos)
-                    .collect(),
-            );
-            let cost = |samples: &[Sample]| {
-                format!("{:.0} ns", median(samples.iter().map(|it| it.cpu_nanos)))
-            };
-            Ok(Row {
-                quintet: cost(&samples[0]),
-                peer: format!("rotel {}", cost(&samples[1])),
-                result: ratios.to_string(),
-                target: "1× for each second of CPU".to_owned(),
-                holds: ratios.median() >= 1.0,
-            })
+        report.row(&format!("OTLP relay through a stream, compression {compression}"), || {
+            let brokers = [Broker::Quintet("http"), Broker::Rotel];
+            compare_cpu(BRISK, 1.2, brokers.map(|broker| start(broker, compression)))
         })?;
     }
     Ok(())
@@ -70,19 +58,21 @@ fn start(broker: Broker, compression: &str) -> Result<Contender> {
         );
         Some(("200 OK\r\nContent-Type: application/x-protobuf".to_owned(), Vec::new()))
     })?;
-    let (url, mut config) = (format!("http://{}", receiver.address), NamedTempFile::new()?);
-    let sink = format!("name = 'out'\nfrom = 'queue:logs'\ntype = 'otlp'\nurl = '{url}/v1/logs'");
-    write!(config, "[[sink]]\n{sink}\ncompression = '{compression}'")?;
-    let server = broker.start_with(&match broker {
-        Broker::Rotel => {
-            format!("--otlp-exporter-protocol http --otlp-exporter-endpoint {url} --otlp-exporter-compression {compression}")
-        }
-        _ => format!("--data-dir data --sync always --config {}", config.path().display()),
-    })?;
+    let url = format!("http://{}", receiver.address);
+    let (server, path) = if broker == Broker::Rotel {
+        let exporter = format!("--otlp-exporter-protocol http --otlp-exporter-endpoint {url}");
+        let flags = format!("{exporter} --otlp-exporter-compression {compression}");
+        (broker.start_with(&flags)?, "/v1/logs")
+    } else {
+        let config = format!("{CONFIG}\nurl = '{url}/v1/logs'\ncompression = '{compression}'");
+        let server = broker.start_configured(&config, "--data-dir data --sync always")?;
+        (server, "/v1/rooms/logs/v1/logs")
+    };
     let request = |first| {
         let body = export((first..first + BATCH).map(log_line)).encode_to_vec();
-        let head =
-            "POST /v1/logs HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/x-protobuf";
+        let head = format!(
+            "POST {path} HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/x-protobuf"
+        );
         [format!("{head}\r\nContent-Length: {}\r\n\r\n", body.len()).into_bytes(), body].concat()
     };
     let (socket, requests) =

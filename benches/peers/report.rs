@@ -8,6 +8,7 @@ pub struct Report {
     filters: Vec<String>,
     rows: usize,
     misses: usize,
+    skipped: usize,
 }
 
 /// The cells that follow a row's description.
@@ -19,15 +20,22 @@ pub struct Row {
     pub holds: bool,
 }
 
+impl Row {
+    /// For a figure that is only reported.
+    pub fn without_target(self) -> Self {
+        Self { target: "none".to_owned(), holds: true, ..self }
+    }
+}
+
 impl Report {
     pub fn start(filters: Vec<String>) -> Self {
         println!("| Work | Quintet | Beside | Result | Target |\n|---|---|---|---|---|");
-        Self { filters, rows: 0, misses: 0 }
+        Self { filters, rows: 0, misses: 0, skipped: 0 }
     }
 
     /// Measures and prints a row, unless it is filtered out.
     pub fn row(&mut self, work: &str, measure: impl FnOnce() -> Result<Row>) -> Result<()> {
-        if !self.filters.is_empty() && !self.filters.iter().any(|filter| work.contains(filter)) {
+        if !self.wants(work) {
             return Ok(());
         }
         let Row { quintet, peer, result, target, holds } =
@@ -41,9 +49,25 @@ impl Report {
         Ok(())
     }
 
+    /// Prints a row that cannot be measured here, unless it is filtered out.
+    pub fn skip(&mut self, work: &str, why: &str) {
+        if self.wants(work) {
+            println!("| {work} | | | not run: {why} | |");
+            self.skipped += 1;
+        }
+    }
+
+    fn wants(&self, work: &str) -> bool {
+        self.filters.is_empty() || self.filters.iter().any(|filter| work.contains(filter))
+    }
+
     pub fn finish(self) -> Result<()> {
-        ensure!(self.rows > 0, "no row contains any of {:?}", self.filters);
-        eprintln!("{} of {} rows reach their target", self.rows - self.misses, self.rows);
+        let Self { filters, rows, misses, skipped } = self;
+        ensure!(rows + skipped > 0, "no row contains any of {filters:?}");
+        eprintln!(
+            "{} of {rows} rows reach their target, and {skipped} were not run",
+            rows - misses
+        );
         Ok(())
     }
 }

@@ -1,6 +1,7 @@
 //! Starting a broker on loopback, and reading what it costs.
 
 use std::fs;
+use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
@@ -10,15 +11,21 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process};
-use tempfile::TempDir;
+use tempfile::{NamedTempFile, TempDir};
 
 pub const GOD_TOKEN: &str = "benchmark";
+
+const OPEN_TO_ALL: &str = "[[user]]
+name = 'anonymous'
+send = ['queue:*', 'room:*']
+receive = ['queue:*', 'room:*']
+admin = ['queue:*']";
 
 const GLANCE: Duration = Duration::from_millis(50);
 
 static CORES: OnceLock<[usize; 2]> = OnceLock::new();
 
-/// Sets the core on which servers run, and the generator's, which a second thread has to share.
+/// Sets the core on which servers run, and the generator's.
 pub fn pin_to(cores: [usize; 2]) {
     CORES.get_or_init(|| cores);
 }
@@ -46,6 +53,9 @@ pub enum Broker {
     Beanstalkd,
     Nats,
     Rotel,
+    Vlagent,
+    /// It is only a destination, so it runs on the generator's core.
+    VictoriaLogs,
 }
 
 impl Broker {
@@ -56,6 +66,8 @@ impl Broker {
             Self::Beanstalkd => "beanstalkd",
             Self::Nats => "NATS",
             Self::Rotel => "rotel",
+            Self::Vlagent => "vlagent",
+            Self::VictoriaLogs => "VictoriaLogs",
         }
     }
 
@@ -87,8 +99,19 @@ impl Broker {
                     free_address()?
                 ),
             ),
+            Self::Vlagent => ("vlagent", format!("-httpListenAddr={address}")),
+            Self::VictoriaLogs => {
+                ("victoria-logs", format!("-httpListenAddr={address} -retentionPeriod=100y"))
+            }
         };
-        Server::start(self.name(), program, &format!("{args} {flags}"), address)
+        Server::start(self, program, &format!("{args} {flags}"), address)
+    }
+
+    /// Quintet with this configuration file, which also opens every room and queue to its clients.
+    pub fn start_configured(self, config: &str, flags: &str) -> Result<Server> {
+        let mut file = NamedTempFile::new()?;
+        write!(file, "{config}\n{OPEN_TO_ALL}")?;
+        self.start_with(&format!("--config {} {flags}", file.path().display()))
     }
 }
 
@@ -97,23 +120,20 @@ pub struct Server {
     pub name: &'static str,
     child: Child,
     pub address: SocketAddr,
-    /// Whether it also runs on the generator's core.
-    pub shares_core: bool,
     /// The other processes of its cluster.
     others: Vec<Server>,
     _directory: TempDir,
 }
 
 impl Server {
-    fn start(name: &'static str, program: &str, args: &str, address: SocketAddr) -> Result<Self> {
+    fn start(broker: Broker, program: &str, args: &str, address: SocketAddr) -> Result<Self> {
         let directory = TempDir::new_in(env!("CARGO_TARGET_TMPDIR"))?;
         fs::write(directory.path().join("reader.luau"), include_str!("reader.luau"))?;
         fs::write(directory.path().join("node.conf"), include_str!("node.conf"))?;
-        let [own, shared] = CORES.get().context("no core was chosen")?;
-        let shares_core = args.contains("--threads");
-        let cores = if shares_core { format!("{own},{shared}") } else { own.to_string() };
+        let [own, generators] = CORES.get().context("no core was chosen")?;
+        let core = if broker == Broker::VictoriaLogs { generators } else { own };
         let child = Command::new("taskset")
-            .args(["-c", &cores, program])
+            .args(["-c", &core.to_string(), program])
             .args(args.split_whitespace())
             .env("god_token", GOD_TOKEN)
             .current_dir(&directory)
@@ -121,7 +141,7 @@ impl Server {
             .stderr(Stdio::null())
             .spawn()?;
         let mut server =
-            Self { name, child, address, shares_core, others: Vec::new(), _directory: directory };
+            Self { name: broker.name(), child, address, others: Vec::new(), _directory: directory };
         let started = Instant::now();
         while TcpStream::connect(address).is_err() {
             ensure!(server.child.try_wait()?.is_none(), "{program} {args} exited at start");

@@ -27,8 +27,6 @@ pub enum Event<'a> {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Wire {
     Lineup,
-    /// Every connection has a queue of its own.
-    LineupApart,
     /// Every message has a priority of its own, spread over a backlog of this size.
     LineupRanked(u64),
     Msglite,
@@ -53,7 +51,7 @@ pub enum Wire {
 impl Wire {
     pub fn broker(self) -> Broker {
         match self {
-            Self::Lineup | Self::LineupApart | Self::LineupRanked(_) => Broker::Quintet("lineup"),
+            Self::Lineup | Self::LineupRanked(_) => Broker::Quintet("lineup"),
             Self::Msglite => Broker::Quintet("msglite"),
             Self::TinyMq | Self::TinyMqTimed | Self::TinyMqNames(_) => Broker::Quintet("tinymq"),
             Self::Queued | Self::QueuedAsking => Broker::Quintet("queued"),
@@ -74,7 +72,6 @@ impl Wire {
 
     pub fn greeting(self, client: usize) -> Greeting {
         match self {
-            Self::LineupApart => Greeting(format!("USE q{client}\r\n").into(), b"+OK\r\n"),
             Self::JetStream(_) => Greeting(
                 format!("{NATS_HELLO}SUB inbox.{client} 1\r\nPING\r\n").into(),
                 b"PONG\r\n",
@@ -107,7 +104,7 @@ impl Wire {
         let size = body.len() as u64;
         let scattered = |range: u64| (id.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 20) % range;
         match self {
-            Self::Lineup | Self::LineupApart => put(out, "PUSH 1 ", size, "\r\n"),
+            Self::Lineup => put(out, "PUSH 1 ", size, "\r\n"),
             Self::LineupRanked(backlog) => {
                 put(out, "PUSH ", ((id + scattered(2 * backlog)) << 24) | (id & 0xFF_FFFF), " ");
                 put(out, "", size, "\r\n");
@@ -167,7 +164,7 @@ impl Wire {
 
     fn take_one(self, out: &mut Vec<u8>, turn: u64) {
         out.extend_from_slice(match self {
-            Self::Lineup | Self::LineupApart | Self::LineupRanked(_) => b"POP\r\n",
+            Self::Lineup | Self::LineupRanked(_) => b"POP\r\n",
             Self::Msglite => b"< 1 q\r\n",
             Self::TinyMq | Self::TinyMqTimed => b"GET 1.0 T0 0 q\r\n",
             Self::TinyMqNames(names) => return put(out, "GET 1.0 T0 0 q", turn % names, "\r\n"),

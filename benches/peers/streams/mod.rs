@@ -10,8 +10,8 @@ use anyhow::{Result, ensure};
 
 use self::stores::{BATCH, Client, Store};
 use crate::logs::log_lines::log_line;
-use crate::race::{BRISK, Contender, Sample, Work, race};
-use crate::report::{Ratios, Report, Row, median};
+use crate::race::{BRISK, Contender, Work, cpu_nanos, race};
+use crate::report::{Ratios, Report, Row};
 use crate::server::Server;
 
 /// A turn is this many lines, whatever time that takes.
@@ -45,8 +45,7 @@ fn compare(read: Option<Read>) -> Result<Row> {
         nats.min(redis) / ours
     };
     let ratios = Ratios((0..BRISK.rounds).map(ratio).collect());
-    let cost = |samples: &[Sample]| median(samples.iter().map(|it| it.cpu_nanos));
-    let [ours, nats, redis] = [0, 1, 2].map(|store| cost(&samples[store]));
+    let [ours, nats, redis] = [0, 1, 2].map(|store| cpu_nanos(&samples[store]));
     Ok(Row {
         quintet: format!("{ours:.0} ns"),
         peer: format!("JetStream {nats:.0} ns; Redis {redis:.0} ns"),

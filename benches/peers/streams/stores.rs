@@ -6,7 +6,6 @@ use std::net::{SocketAddr, TcpStream};
 use anyhow::{Result, ensure};
 use serde::Deserialize;
 use serde_json::json;
-use tempfile::NamedTempFile;
 
 use crate::connection::{Connection, command};
 use crate::jetstream::ask;
@@ -21,12 +20,7 @@ queue = [
     { match = 'a', from = 'room:logs' },
     { match = 'b', from = 'room:logs' },
     { match = 'c', from = 'room:logs' },
-]
-[[user]]
-name = 'anonymous'
-send = ['room:logs']
-receive = ['room:logs', 'queue:*']
-admin = ['queue:*']";
+]";
 
 /// Quintet and Redis sync before they confirm. JetStream has its defaults, and so does not.
 #[derive(Clone, Copy, PartialEq)]
@@ -53,10 +47,7 @@ impl Store {
 
 /// It has the stream `logs`, with the readers `a`, `b` and `c`.
 pub fn quintet(flags: &str) -> Result<Server> {
-    let mut file = NamedTempFile::new()?;
-    file.write_all(CONFIG.as_bytes())?;
-    let config = file.path().display();
-    Broker::Quintet("http").start_with(&format!("--sync always --config {config} {flags}"))
+    Broker::Quintet("http").start_configured(CONFIG, &format!("--sync always {flags}"))
 }
 
 #[derive(Deserialize)]
