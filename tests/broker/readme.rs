@@ -3,10 +3,13 @@
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
+use tempfile::TempDir;
+
 use crate::support::markdown::blocks;
 use crate::support::{Broker, Launch, binary};
 
 const README: &str = include_str!("../../README.md");
+const EXAMPLE: &str = include_str!("../../examples/quintet.toml");
 const PROTOCOLS: &str = include_str!("../../docs/protocols.md");
 
 /// The examples use these default ports, which the developer's own broker may hold.
@@ -21,17 +24,25 @@ const PORTS: [(&str, &str); 7] = [
 ];
 
 #[test]
-#[ignore = "needs nc and curl, which tests/run installs"]
+#[ignore = "needs nc and curl"]
 fn the_readme_shows_what_its_examples_print() {
     let commands: Vec<_> = blocks(README, "sh").flat_map(str::lines).collect();
-    let ["cargo install --locked --path .", serve, "tests/run"] = commands[..] else {
+    let [start, "tests/run"] = commands[..] else {
         panic!("the README has a command that this test does not know: {commands:?}");
     };
-    replay(README, &on_free_ports(shell(&format!("exec {serve}"))).start());
+    let serve = start.strip_prefix("cargo install --locked --path . && ").unwrap();
+    let checkout = TempDir::new().unwrap();
+    let ports = PORTS.iter().map(|&(_, port)| port).chain(["4317", "5514"]);
+    let config = ports.fold(EXAMPLE.to_owned(), |text, port| text.replace(port, "0"));
+    fs::create_dir(checkout.path().join("examples")).unwrap();
+    fs::write(checkout.path().join("examples/quintet.toml"), config).unwrap();
+    let broker = shell(&format!("cd {} && exec {serve}", checkout.path().display())).start();
+    assert!(!broker.process.log().contains("WARN"), "{}", broker.process.log());
+    replay(README, &broker);
 }
 
 #[test]
-#[ignore = "needs nc, which tests/run installs"]
+#[ignore = "needs nc"]
 fn the_protocols_page_shows_what_its_examples_print() {
     let serve = Launch::quintet("serve").env("god_token", "secret");
     replay(PROTOCOLS, &on_free_ports(serve).start());
@@ -68,7 +79,7 @@ fn the_manual_stays_short() {
     let mut total = 0;
     for page in pages() {
         let words = fs::read_to_string(&page).unwrap().split_whitespace().count();
-        let guides = ["log-collection.md", "workers.md", "operations.md"];
+        let guides = ["log-collection.md", "events.md", "workers.md", "operations.md"];
         let most = if guides.iter().any(|guide| page.ends_with(guide)) { 1500 } else { 3500 };
         assert!(words < most, "{} has {words} words", page.display());
         total += words;

@@ -2,6 +2,7 @@
 
 mod connecting;
 mod crashes;
+mod events;
 mod headers;
 mod inspecting;
 mod log_collection;
