@@ -18,6 +18,9 @@ pub fn use_once(run: &Run) {
         let stream = http.call("GET /v1/rooms/history", &[&bearer(GOD_TOKEN)], "").ok();
         stream["first"] == stream["next"]
     });
+    eventually("the room to retire", || {
+        !run.site.metrics().contains("quintet_room_published_total{")
+    });
 }
 
 /// A route drops the lines that say `chaff`. One reader takes all the rest, and one leases the `wheat`.
