@@ -11,7 +11,7 @@ need() {
   local tool
   for tool; do
     case $tool in
-      beanstalkd | curl | faketime | openssl | promtool | redis-server | shellcheck | strace | zstd)
+      beanstalkd | curl | faketime | openssl | redis-server | shellcheck | strace | zstd)
         need_package "$tool" "$tool"
         ;;
       Chromium) need_package chromium chromium && need playwright ;;
@@ -20,6 +20,7 @@ need() {
         need playwright
         ;;
       Prometheus) need_package prometheus prometheus ;;
+      promtool) need_package promtool prometheus ;;
       logger | script) need_package "$tool" bsdutils ;;
       nc) need_package nc.openbsd netcat-openbsd ;;
       taskset | unshare) need_package "$tool" util-linux ;;
