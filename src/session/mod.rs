@@ -333,6 +333,11 @@ impl Session {
         self.closed.cancel();
     }
 
+    /// Completes once the session is over.
+    pub async fn closed(&self) {
+        self.closed.cancelled().await;
+    }
+
     /// Leaves all rooms, publishes the will, and tells the script.
     pub async fn end(&self) {
         self.leave_rooms().await;

@@ -94,7 +94,7 @@ pub async fn read(
     let preview = Preview::new(preview, (fields == Some(true)).then(field_names));
     let mut page = Page::new(most, page_size(&client.runtime), preview);
     loop {
-        Arc::clone(&client.runtime.memory).uncongested().await;
+        client.await_buffers(0).await;
         page = scan.search(page, || !client.has_hung_up()).await?;
         let left = give_up.since(client.runtime.clock.now());
         if page.count > 0

@@ -303,7 +303,12 @@ impl HttpClient {
     pub async fn await_buffers(&self, memory_size: usize) {
         self.waiting.set(memory_size);
         self.hold(self.held());
-        Arc::clone(&self.runtime.memory).uncongested().await;
+        // An evicted client that went on waiting would be chosen again and again, in place of those
+        // that hold the buffers.
+        tokio::select! {
+            () = Arc::clone(&self.runtime.memory).uncongested() => {}
+            () = self.session.closed() => {}
+        }
         self.waiting.set(0);
     }
 
