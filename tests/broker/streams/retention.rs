@@ -5,8 +5,8 @@ use serde_json::json;
 use super::{Durable, delete_history, in_a_cluster, now, on_each_broker};
 use crate::support::files::Files;
 use crate::support::streams::{
-    append, append_by, describe, expect_history, expect_taken, extent, page, reader, stream,
-    try_append,
+    append, append_by, describe, expect_history, expect_taken, extent, offsets, page, read, reader,
+    stream, try_append,
 };
 use crate::support::{Broker, Site, eventually, numbered};
 
@@ -162,7 +162,10 @@ fn without_a_data_directory_it_leaves_memory_to_the_queues() {
     append_by(&broker, 0..200_000, 1000);
     assert!(extent(&broker).start > 0 && size(&broker) <= 4 << 20);
     numbered::send(&broker, "jobs", 0..4000);
-    expect_history(&broker, extent(&broker).start..200_000);
+    // Reading takes memory too, so more of the history may go meanwhile.
+    let found = offsets(&read(&broker, ""));
+    let kept = Vec::from_iter(extent(&broker));
+    assert!(kept.last() == Some(&199_999) && found.ends_with(&kept), "{} are kept", kept.len());
 }
 
 #[test]
