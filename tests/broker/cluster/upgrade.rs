@@ -6,19 +6,24 @@ use serde_json::json;
 
 use super::traffic::{SEATS, Traffic};
 use super::{JOURNAL, start};
-use crate::support::{Launch, Transport, patiently};
+use crate::support::{Launch, patiently};
+
+/// The traffic needs no others, and that release does not have them all.
+const LISTENERS: [&str; 3] = ["lineup", "http", "ops"];
 
 #[test]
 #[ignore = "needs nats-server"]
 fn replicas_are_replaced_one_at_a_time_and_then_migrate() {
-    let last_release = env::var_os("QUINTET_TEST_LAST_RELEASE").expect("see tests/run upgrade");
+    let last_release = env::var("QUINTET_TEST_LAST_RELEASE").expect("see tests/run upgrade");
     let mut cluster = start(0, "");
     for seat in SEATS {
-        let old = Launch::serve_with(last_release.as_ref(), Transport::Unix);
+        let old = Launch::tool(&last_release).args("serve --log-format json");
+        let old =
+            LISTENERS.iter().fold(old, |old, kind| old.arg(format!("--listen={kind}=127.0.0.1:0")));
         cluster.insert(seat, old.args(&cluster.nats.flags()).start());
     }
     let backlog = Vec::from_iter((0..5000).map(|number| format!("from before {number}")));
-    cluster.http().put("backlog", &backlog.join("\n"));
+    cluster.http().post("/v1/queues/backlog/batch", backlog.join("\n")).ok();
     let queues = ["default", "a", "b", "c"].map(str::to_owned);
     let mut traffic = Traffic::through(&cluster, queues.into());
 

@@ -68,13 +68,7 @@ impl Launch {
 
     /// `quintet serve` with every kind of stream listener, none of them on a fixed address.
     pub fn serve(transport: Transport) -> Self {
-        Self::serve_with(&binary(), transport)
-    }
-
-    /// The same with another build.
-    pub fn serve_with(binary: &Path, transport: Transport) -> Self {
-        let launch = Self::program(binary, TempDir::new().unwrap());
-        let mut launch = launch.args("serve --log-format json").env("god_token", GOD_TOKEN);
+        let mut launch = Self::quintet("serve --log-format json").env("god_token", GOD_TOKEN);
         for kind in LISTENERS {
             let address = match transport {
                 Transport::Tcp => "127.0.0.1:0".to_owned(),
