@@ -13,7 +13,7 @@ use crate::http;
 use crate::logs::log_lines::log_lines;
 use crate::relay::otlp::{Export, records};
 use crate::relay::receiver::Receiver;
-use crate::report::{Ratios, Report, Row, median};
+use crate::report::{Report, Row};
 use crate::server::{Broker, retry};
 
 const ROUNDS: usize = 5;
@@ -26,14 +26,7 @@ pub fn rows(report: &mut Report) -> Result<()> {
     report.row("a sink catches up over a link of 50 ms", || {
         let rounds = (0..ROUNDS).map(|_| Ok((catch_up(ROUND_TRIP)?, catch_up(Duration::ZERO)?)));
         let rates = rounds.collect::<Result<Vec<_>>>()?;
-        let ratios = Ratios(rates.iter().map(|(far, near)| far / near).collect());
-        Ok(Row {
-            quintet: format!("{:.0}k/s", median(rates.iter().map(|rates| rates.0)) / 1e3),
-            peer: format!("no delay {:.0}k/s", median(rates.iter().map(|rates| rates.1)) / 1e3),
-            result: ratios.to_string(),
-            target: "0.8×".to_owned(),
-            holds: ratios.median() >= 0.8,
-        })
+        Ok(Row::of_rates(&rates, "no delay", 0.8))
     })
 }
 

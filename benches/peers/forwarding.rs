@@ -12,7 +12,7 @@ use crate::connection::Connection;
 use crate::link::Link;
 use crate::logs::log_lines::log_lines;
 use crate::race::{Contender, Pace, Work};
-use crate::report::{Ratios, Report, Row, median};
+use crate::report::{Report, Row};
 use crate::server::{Broker, Server};
 use crate::speed::compare_cpu;
 
@@ -70,14 +70,7 @@ fn by_cpu(ours: Forwarder) -> Result<Row> {
 fn catching_up() -> Result<Row> {
     let round = |_| Ok((catch_up(Forwarder::Stream)?, catch_up(Forwarder::Vlagent)?));
     let rates = (0..CATCH_UPS).map(round).collect::<Result<Vec<_>>>()?;
-    let ratios = Ratios(rates.iter().map(|(ours, theirs)| ours / theirs).collect());
-    Ok(Row {
-        quintet: format!("{:.0}k/s", median(rates.iter().map(|rates| rates.0)) / 1e3),
-        peer: format!("vlagent {:.0}k/s", median(rates.iter().map(|rates| rates.1)) / 1e3),
-        result: ratios.to_string(),
-        target: "1×".to_owned(),
-        holds: ratios.median() >= 1.0,
-    })
+    Ok(Row::of_rates(&rates, "vlagent", 1.0))
 }
 
 /// The lines a second from the end of an outage until the store has the last.

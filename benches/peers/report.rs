@@ -21,6 +21,18 @@ pub struct Row {
 }
 
 impl Row {
+    /// For rounds that each give Quintet's rate and then the peer's.
+    pub fn of_rates(rates: &[(f64, f64)], peer: &str, target: f64) -> Self {
+        let ratios = Ratios(rates.iter().map(|(ours, theirs)| ours / theirs).collect());
+        Self {
+            quintet: format!("{:.0}k/s", median(rates.iter().map(|rates| rates.0)) / 1e3),
+            peer: format!("{peer} {:.0}k/s", median(rates.iter().map(|rates| rates.1)) / 1e3),
+            result: ratios.to_string(),
+            target: format!("{target}×"),
+            holds: ratios.median() >= target,
+        }
+    }
+
     /// For a figure that is only reported.
     pub fn without_target(self) -> Self {
         Self { target: "none".to_owned(), holds: true, ..self }

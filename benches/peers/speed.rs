@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use crate::queueing::{PIPELINED, Shape};
 use crate::race::{BRISK, Contender, Pace, Sample, cpu_nanos, race};
-use crate::report::{Ratios, Report, Row, median, quantile};
+use crate::report::{Ratios, Report, Row, median};
 use crate::server::Broker;
 use crate::wires::Wire;
 use crate::{fan_out, ingest, queueing, requests, sqs};
@@ -98,12 +98,33 @@ pub fn compare_at<const N: usize>(
     target: f64,
     contenders: [Result<Contender>; N],
 ) -> Result<Row> {
+    compare_by(|sample| sample.rate, describe, pace, target, contenders)
+}
+
+/// Compares the first contender's CPU time with that of the cheapest of the others in each round.
+pub fn compare_cpu<const N: usize>(
+    pace: Pace,
+    target: f64,
+    contenders: [Result<Contender>; N],
+) -> Result<Row> {
+    let cost = |samples: &[Sample]| format!("{:.0} ns", cpu_nanos(samples));
+    let row = compare_by(|sample| sample.cpu_nanos.recip(), cost, pace, target, contenders)?;
+    Ok(Row { target: row.target + " by CPU", ..row })
+}
+
+fn compare_by<const N: usize>(
+    speed: fn(&Sample) -> f64,
+    describe: fn(&[Sample]) -> String,
+    pace: Pace,
+    target: f64,
+    contenders: [Result<Contender>; N],
+) -> Result<Row> {
     let mut contenders = contenders.into_iter().collect::<Result<Vec<_>>>()?;
     let samples = race(pace, &mut contenders)?;
     let (ours, theirs) = (&samples[0], &samples[1..]);
-    let best = |round: usize| theirs.iter().map(|samples| samples[round].rate).fold(0.0, f64::max);
-    let ratios =
-        Ratios(ours.iter().enumerate().map(|(round, sample)| sample.rate / best(round)).collect());
+    let best = |round: usize| theirs.iter().map(|it| speed(&it[round])).fold(0.0, f64::max);
+    let ratios = ours.iter().enumerate().map(|(round, sample)| speed(sample) / best(round));
+    let ratios = Ratios(ratios.collect());
     let peers = contenders[1..]
         .iter()
         .zip(theirs)
@@ -113,31 +134,6 @@ pub fn compare_at<const N: usize>(
         peer: peers.collect::<Vec<_>>().join("; "),
         result: ratios.to_string(),
         target: format!("{target}×"),
-        holds: ratios.median() >= target,
-    })
-}
-
-/// Compares the first contender's CPU time with that of the cheapest of the others in each round.
-pub fn compare_cpu<const N: usize>(
-    pace: Pace,
-    target: f64,
-    contenders: [Result<Contender>; N],
-) -> Result<Row> {
-    let mut contenders = contenders.into_iter().collect::<Result<Vec<_>>>()?;
-    let samples = race(pace, &mut contenders)?;
-    let (ours, theirs) = (&samples[0], &samples[1..]);
-    let least = |round: usize| quantile(theirs.iter().map(|it| it[round].cpu_nanos), 0.0);
-    let ratios = ours.iter().enumerate().map(|(round, sample)| least(round) / sample.cpu_nanos);
-    let ratios = Ratios(ratios.collect());
-    let peers = contenders[1..]
-        .iter()
-        .zip(theirs)
-        .map(|(peer, samples)| format!("{} {:.0} ns", peer.server.name, cpu_nanos(samples)));
-    Ok(Row {
-        quintet: format!("{:.0} ns", cpu_nanos(ours)),
-        peer: peers.collect::<Vec<_>>().join("; "),
-        result: ratios.to_string(),
-        target: format!("{target}× by CPU"),
         holds: ratios.median() >= target,
     })
 }
