@@ -84,8 +84,8 @@ fn the_guide_s_routes_drop_and_split() {
     let broker = super::configured(&config);
     let lines = "level=debug app=shop\nlevel=error app=shop\nlevel=info app=pay\nplain";
     broker.http().post("/v1/rooms/logs/batch", lines).ok();
-    let queues = ["logs/shop", "logs/pay", "logs/other"];
-    assert_eq!(queues.map(|queue| broker.http().counts(queue)[0]), [1, 1, 1]);
+    let queues = ["logs/shop", "logs/pay", "logs/other", "errors"];
+    assert_eq!(queues.map(|queue| broker.http().counts(queue)[0]), [1, 1, 1, 1]);
     assert_eq!(extent(&broker), 0..3);
     broker.await_dropped("filtered", 1);
 }
