@@ -1,19 +1,13 @@
 //! Work whose size a client controls. How long its slices take is a matter for the benchmark.
 
 use crate::support::{Broker, Cluster, Setup, eventually, numbered};
-use std::{fs, thread};
+use std::thread;
 
 use rustix::process::Signal;
 use tempfile::TempDir;
 
 use crate::support::wire::http::{bodies, request};
 use crate::support::wire::queued::enque;
-
-/// The bytes that the broker has read from files and sockets.
-fn bytes_read(broker: &Broker) -> usize {
-    let io = fs::read_to_string(format!("/proc/{}/io", broker.process.pid())).unwrap();
-    io.lines().find_map(|line| line.strip_prefix("rchar: ")).unwrap().parse().unwrap()
-}
 
 #[test]
 fn a_backlog_is_read_once_however_many_clients_need_its_hashes() {
@@ -27,7 +21,7 @@ fn a_backlog_is_read_once_however_many_clients_need_its_hashes() {
     let broker = Broker::start(&flags);
     // Compression that the stop has cut short goes on now, and reads too.
     broker.process.await_rest("the start");
-    let before = bytes_read(&broker);
+    let before = broker.process.io("rchar");
     thread::scope(|scope| {
         for n in 0..30 {
             let mut queued = broker.queued();
@@ -38,7 +32,7 @@ fn a_backlog_is_read_once_however_many_clients_need_its_hashes() {
             });
         }
     });
-    let read = bytes_read(&broker) - before;
+    let read = broker.process.io("rchar") - before;
     assert!(read < 2 * MESSAGES * 1024, "{read} bytes were read");
     assert_eq!(broker.http().counts("big"), [MESSAGES as u64 + 30, 0, 0]);
 }

@@ -1,7 +1,5 @@
 //! What a cold backlog takes in memory, on disk and in reads.
 
-use std::fs;
-
 use serde_json::Value;
 
 use super::{COLD, Journal, MIB, Node, SMALL, expect_all, expect_next, on_both, send};
@@ -96,7 +94,7 @@ fn scattered_priorities_are_read_in_proportion_to_what_is_taken() {
     node.await_cold(185_000);
     node.restart(Broker::stop);
     places.sort_unstable();
-    let read = || io(&node, "rchar");
+    let read = || node.process.io("rchar");
     let (before, mut taken) = (read(), Vec::new());
     while taken.len() < 6000 {
         taken.extend(bodies(&node.http().take("default", "max=100")));
@@ -117,26 +115,16 @@ fn a_slow_consumer_or_sender_does_not_keep_the_disk_busy() {
     (0..20).for_each(|_| http.put("large", &large.repeat(10)));
     send(&node, 0..6000, "");
     node.await_cold(5600);
-    let before = io(&node, "wchar");
+    let before = node.process.io("wchar");
     for number in 6000..6040 {
         http.put("q", &log_line(number));
         assert_eq!(http.counts("q"), [6000, 0, 0]);
         assert_eq!(http.get("/v1/queues/large/messages?max=1").messages().len(), 1);
     }
     node.process.await_rest("a few sends and peeks");
-    let written = io(&node, "wchar") - before;
+    let written = node.process.io("wchar") - before;
     // That is about what the sends and the answers take by themselves.
     assert!(written < 40 * 80_000, "{written}");
-}
-
-/// How many bytes the broker has read or written.
-fn io(node: &Node, name: &str) -> usize {
-    let io = fs::read_to_string(format!("/proc/{}/io", node.process.pid())).unwrap();
-    io.lines()
-        .find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
-        .unwrap()
-        .parse()
-        .unwrap()
 }
 
 #[test]

@@ -1,6 +1,5 @@
 //! A sink's window, which a data directory stores only if it has to.
 
-use std::fs;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,15 +7,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use crate::support::files::{Files, reload};
 use crate::support::log_lines::log_line;
 use crate::support::streams::{append, stream};
-use crate::support::{Broker, Destination, eventually, patiently};
+use crate::support::{Destination, eventually, patiently};
 
 fn with_sink(store: &Destination, keys: &str) -> String {
     stream("") + &store.sink("otlp", keys).replace("queue:logs", "room:logs")
-}
-
-fn bytes_written(broker: &Broker) -> usize {
-    let figures = fs::read_to_string(format!("/proc/{}/io", broker.process.pid())).unwrap();
-    figures.lines().find_map(|line| line.strip_prefix("wchar: ")).unwrap().parse().unwrap()
 }
 
 #[test]
@@ -25,13 +19,13 @@ fn what_is_delivered_at_once_is_not_written_again() {
     let files = Files::new(stream(""));
     let mut broker = files.serve().args("--data-dir data").start();
     append(&broker, 0..LINES);
-    let before = bytes_written(&broker);
+    let before = broker.process.io("wchar");
     let store = Destination::accepting();
     files.write("quintet.toml", with_sink(&store, ""));
     reload(&mut broker);
     patiently("the sink", || broker.metric("quintet_sink_delivered_total") == LINES as u64);
     // The compressed requests count too. A second copy would be written twice, with its log.
-    let written = bytes_written(&broker) - before;
+    let written = broker.process.io("wchar") - before;
     assert!(written < LINES * log_line(0).len(), "{written} bytes");
 }
 

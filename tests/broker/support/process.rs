@@ -66,6 +66,13 @@ impl Process {
         self.memory_figure("RssFile:")
     }
 
+    /// A counter of its input and output, such as `rchar` for all the bytes that it has read.
+    pub fn io(&self, name: &str) -> usize {
+        let figures = fs::read_to_string(format!("/proc/{}/io", self.pid())).unwrap();
+        let figure = figures.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "));
+        figure.unwrap().parse().unwrap()
+    }
+
     fn memory_figure(&self, label: &str) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
         let figure = status.lines().find_map(|line| line.strip_prefix(label)).unwrap();
