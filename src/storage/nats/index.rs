@@ -20,7 +20,7 @@ const RUN_COST: usize = 128;
 /// Roughly what these take in memory.
 const MESSAGE_SIZE: usize = 64;
 const COMMIT_SIZE: usize = 224;
-const OPTIONS_SIZE: usize = 192;
+pub const OPTIONS_SIZE: usize = 192;
 
 /// Waste that is not worth rewriting anything for.
 const SLACK: usize = 256 * 1024;

@@ -44,13 +44,8 @@ impl Replay {
     pub fn finish(mut self) -> (Index, Runs, Items, Recovered) {
         let mut queues = HashMap::<Name, Vec<Entry>>::new();
         for (queue, serial, heads, headers_size) in self.added {
-            let live: Vec<_> = heads
-                .iter()
-                .filter_map(|head| {
-                    Some(self.index.current(&queue, head, serial)?.entry(headers_size))
-                })
-                .collect();
-            queues.entry(queue).or_default().extend(live);
+            let live = heads.iter().filter_map(|head| self.index.current(&queue, head, serial));
+            queues.entry(queue.clone()).or_default().extend(live.map(|it| it.entry(headers_size)));
         }
         let mut messages = Vec::new();
         for (queue, mut entries) in queues {
@@ -58,8 +53,10 @@ impl Replay {
             entries.reverse();
             entries.sort_by_key(|entry| entry.arrived);
             entries.dedup_by_key(|entry| entry.arrived);
-            let steps = entries.chunks(RESTORE_STEP);
-            messages.extend(steps.map(|step| (queue.clone(), step.to_vec())));
+            let mut entries = entries.into_iter();
+            while entries.len() > 0 {
+                messages.push((queue.clone(), entries.by_ref().take(RESTORE_STEP).collect()));
+            }
         }
         // Keys that were written anew may lie behind the ones that replaced them.
         self.keys.sort_by_key(|(_, key)| (key.expires, key.answer.is_some()));

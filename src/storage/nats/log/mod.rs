@@ -14,23 +14,23 @@ use super::Error;
 use super::chain::Chain;
 use super::cold::ColdRuns;
 use super::commit::{Appendix, Commit};
-use super::index::{Index, Serial};
+use super::index::{Index, OPTIONS_SIZE, Serial};
 use super::items::Items;
 use super::replay::Replay;
 use super::unconfirmed::Unconfirmed;
 use crate::allocator;
 use crate::model::{Name, Refusal, ReplicaId};
-use crate::storage::runs::{RunChange, Unpacked};
+use crate::storage::runs::{RunChange, Runs, Unpacked};
 use crate::storage::{Changes, Done, Freeze, Recovered, Request};
 
 /// How long changes that nobody waits for may ride along with a later commit.
 const LINGER: Duration = Duration::from_millis(5);
 
-/// A commit takes no further write once its bodies come to this.
+/// A commit takes no further write once its bodies and updates take this much memory.
 const FULL_COMMIT: usize = 2 << 20;
 
-/// After a commit that concerns this many messages, its memory goes back to the system at once.
-const HUGE_COMMIT: usize = 16_000;
+/// What is freed by work on this many messages goes back to the system at once.
+const MANY_MESSAGES: usize = 10_000;
 
 const TRIM_DELAY: Duration = Duration::from_millis(500);
 
@@ -70,9 +70,7 @@ impl Log {
         let was_closed = chain.is_released();
         let was_used = chain.latest() > 0;
         chain.claim(me).await?;
-        let mut replay = Replay::default();
-        chain.replay(|commit, parts| replay.apply(commit, parts)).await?;
-        let (index, runs, items, mut recovered) = replay.finish();
+        let (index, runs, items, mut recovered) = replay(&chain).await?;
         let cold = ColdRuns::restore(runs, &chain, &mut recovered).await?;
         if was_used {
             cold.delete_orphans(&items, chain.latest());
@@ -235,8 +233,10 @@ impl Log {
     /// Adds changes to the next commit.
     fn record(&mut self, queue: Name, mut changes: Changes) {
         self.cold.runs.absorb(&queue, &mut changes);
-        self.unwritten_bytes +=
-            changes.bodies.len() + changes.envelopes.size() + changes.items_size();
+        self.unwritten_bytes += changes.bodies.len()
+            + changes.envelopes.size()
+            + changes.items_size()
+            + changes.updated.len() * OPTIONS_SIZE;
         self.writes.push((queue, changes));
         self.commit_due.get_or_insert_with(|| Instant::now() + LINGER);
     }
@@ -320,14 +320,14 @@ impl Log {
         let runs = self.cold.runs.take_changes();
         let messages = writes
             .iter()
-            .map(|(_, changes)| changes.added.len() + changes.removed.len())
+            .map(|(_, changes)| changes.added.len() + changes.updated.len() + changes.removed.len())
             .sum::<usize>();
         if !writes.is_empty() || !runs.is_empty() {
             let takes = self.unconfirmed.takes();
             self.write(writes, runs).await?;
             self.unconfirmed.confirm(std::mem::take(&mut self.reserved_bytes), takes);
         }
-        if messages >= HUGE_COMMIT {
+        if messages >= MANY_MESSAGES {
             allocator::return_freed_memory();
         }
         self.waiting.drain(..).for_each(|done| _ = done.send(Ok(())));
@@ -352,4 +352,25 @@ impl Log {
         self.trim_due.get_or_insert_with(|| Instant::now() + TRIM_DELAY);
         Ok(())
     }
+}
+
+/// The new owner may be full already, and a replay frees about as much memory as it keeps.
+async fn replay(chain: &Chain) -> Result<(Index, Runs, Items, Recovered), Error> {
+    let mut replay = Replay::default();
+    let mut messages = 0;
+    let apply = |commit: Commit, parts| {
+        messages +=
+            commit.sections.iter().map(|it| it.added.len() + it.updated.len()).sum::<usize>();
+        replay.apply(commit, parts);
+        if messages >= MANY_MESSAGES {
+            messages = 0;
+            allocator::return_freed_memory();
+        }
+    };
+    chain.replay(apply).await?;
+    let (index, runs, items, recovered) = replay.finish();
+    if recovered.message_count() >= MANY_MESSAGES {
+        allocator::return_freed_memory();
+    }
+    Ok((index, runs, items, recovered))
 }
