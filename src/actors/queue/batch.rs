@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::commit::Commit;
 use super::execution::{Execution, Flow};
-use super::reader::{Lookup, Need};
+use super::reader::{Lookup, ReadNeed};
 use super::replies::Replies;
 use super::state::State;
 use super::{background, checkouts, enqueue, reading, take};
@@ -236,9 +236,9 @@ impl State {
 
     /// Present if the queue reads a stream, and must do so before it can run `op`.
     #[inline]
-    fn unmet_need(&self, op: Option<&Op>, lookup: Lookup) -> Option<Need> {
+    fn unmet_need(&self, op: Option<&Op>, lookup: Lookup) -> Option<ReadNeed> {
         self.reader.as_ref()?;
-        Need::of(op?).filter(|&need| self.must_read(need, lookup))
+        ReadNeed::of(op?).filter(|&need| self.must_read(need, lookup))
     }
 
     /// A slot that is about to move waits for the transactions that have begun.

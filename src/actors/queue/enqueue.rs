@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::execution::Execution;
 use super::state::State;
-use crate::model::queue::{Admission, Capacity, Demand, Exemption};
+use crate::model::queue::{Admission, Capacity, Demand, Waiver};
 use crate::model::{Message, Refusal, SendMode, Space};
 use crate::runtime::slices::SLICE;
 
@@ -23,7 +23,7 @@ pub(super) fn all(
 ) -> Result<usize, Refusal> {
     let demand = Demand::of(messages);
     let is_reserved = reservation.is_some_and(|id| use_reservation(state, id, demand.total));
-    let exemption = if is_reserved { Exemption::Reserved } else { exemption_of(mode) };
+    let waiver = if is_reserved { Waiver::Reserved } else { waiver_of(mode) };
     let is_unique = mode == SendMode::Unique && !state.runtime.allow_duplicates;
     if is_unique && !execution.compares {
         return Err(Refusal::Memory);
@@ -31,7 +31,7 @@ pub(super) fn all(
     if !execution.compares {
         state.queue.stop_hashing_if_empty();
     }
-    let admission = match (admit(state, &demand, exemption, execution), &mut *messages) {
+    let admission = match (admit(state, &demand, waiver, execution), &mut *messages) {
         (Ok(admission), _) => admission,
         // A duplicate needs no capacity.
         (Err(refusal), [only]) if is_unique && refusal.is_full() => {
@@ -57,7 +57,7 @@ pub(super) fn reserve(
     mode: SendMode,
     execution: &Execution,
 ) -> Result<(), Refusal> {
-    admit(state, demand, exemption_of(mode), execution)?;
+    admit(state, demand, waiver_of(mode), execution)?;
     state.reservations.push((id, demand.total, execution.now + RESERVATION));
     Ok(())
 }
@@ -80,7 +80,7 @@ fn use_reservation(state: &mut State, id: u64, used: Space) -> bool {
 fn admit(
     state: &mut State,
     demand: &Demand,
-    exemption: Exemption,
+    waiver: Waiver,
     execution: &Execution,
 ) -> Result<Admission, Refusal> {
     if let Some(policy) = &state.policy {
@@ -98,7 +98,7 @@ fn admit(
             .then(|| state.waiters.first_fetch())
             .flatten(),
     };
-    let admission = state.queue.admit(demand, state.policy.as_deref(), &capacity, exemption);
+    let admission = state.queue.admit(demand, state.policy.as_deref(), &capacity, waiver);
     if matches!(admission, Err(Refusal::QueueFull)) {
         state.stats.note_full(execution.now);
     }
@@ -154,10 +154,10 @@ fn insert(
 }
 
 #[inline(always)]
-fn exemption_of(mode: SendMode) -> Exemption {
+fn waiver_of(mode: SendMode) -> Waiver {
     match mode {
-        SendMode::Stopping => Exemption::Policy,
-        SendMode::Move => Exemption::FirstMove,
-        _ => Exemption::None,
+        SendMode::Stopping => Waiver::Policy,
+        SendMode::Move => Waiver::FirstMove,
+        _ => Waiver::None,
     }
 }

@@ -167,18 +167,18 @@ impl Reader {
     }
 
     /// Whether the stream must be read before `need` can be met.
-    pub(super) fn must_read(&self, need: Need, lookup: Lookup, window: Window) -> bool {
+    pub(super) fn must_read(&self, need: ReadNeed, lookup: Lookup, window: Window) -> bool {
         let depth = window.queue.in_line();
         match (need, lookup) {
             _ if self.source.is_none() => false,
-            (_, Lookup::Window) | (Need::Counts, Lookup::Known) => false,
-            (Need::Counts, Lookup::Fresh) => true,
-            (Need::Messages(wanted), Lookup::Fresh) => {
+            (_, Lookup::Window) | (ReadNeed::Counts, Lookup::Known) => false,
+            (ReadNeed::Counts, Lookup::Fresh) => true,
+            (ReadNeed::Messages(wanted), Lookup::Fresh) => {
                 // Ordinary sends could otherwise keep the window from ever running empty.
                 let is_displaced = window.received > self.received;
                 depth < wanted || (is_displaced && depth < SLICE)
             }
-            (Need::Messages(_), Lookup::Known) => self.is_starving(window),
+            (ReadNeed::Messages(_), Lookup::Known) => self.is_starving(window),
         }
     }
 
@@ -188,12 +188,12 @@ impl Reader {
     }
 
     /// Succeeds once the stream has been read.
-    pub(super) fn await_read(&mut self, need: Need) -> Receipt {
+    pub(super) fn await_read(&mut self, need: ReadNeed) -> Receipt {
         let (done, receipt) = oneshot::channel();
         self.waiting.push(done);
         match need {
-            Need::Messages(_) => self.wants_messages = true,
-            Need::Counts => self.wants_exact_counts = true,
+            ReadNeed::Messages(_) => self.wants_messages = true,
+            ReadNeed::Counts => self.wants_exact_counts = true,
         }
         self.ring();
         receipt
@@ -237,12 +237,12 @@ impl Drop for Reader {
 
 /// What an operation needs to know of the stream.
 #[derive(Clone, Copy)]
-pub(super) enum Need {
+pub(super) enum ReadNeed {
     Messages(usize),
     Counts,
 }
 
-impl Need {
+impl ReadNeed {
     pub fn of(op: &Op) -> Option<Self> {
         match op {
             Op::Fetch(..) => Some(Self::Messages(1)),

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::last_errors::LastErrors;
 use super::paging::Paging;
 use super::progress::Background;
-use super::reader::{self, Lookup, Need, Reader};
+use super::reader::{self, Lookup, ReadNeed, Reader};
 use super::replies::Replies;
 use super::waiters::{Claimed, Waiter, WaiterId, Waiters};
 use super::{Lifecycle, QueueActor, QueueHost};
@@ -112,8 +112,8 @@ impl State {
             return None;
         }
         let now = self.catch_up();
-        let busy = if self.must_read(Need::Messages(1), lookup) {
-            self.await_read(Need::Messages(1))
+        let busy = if self.must_read(ReadNeed::Messages(1), lookup) {
+            self.await_read(ReadNeed::Messages(1))
         } else if self.is_behind {
             Some(ready())
         } else if self.must_thaw(1, 0, now) {
@@ -256,11 +256,11 @@ impl State {
         }
     }
 
-    pub(super) fn must_read(&self, need: Need, lookup: Lookup) -> bool {
+    pub(super) fn must_read(&self, need: ReadNeed, lookup: Lookup) -> bool {
         self.reader.as_ref().is_some_and(|reader| reader.must_read(need, lookup, self.window()))
     }
 
-    pub(super) fn await_read(&mut self, need: Need) -> Option<Receipt> {
+    pub(super) fn await_read(&mut self, need: ReadNeed) -> Option<Receipt> {
         self.reader.as_mut().map(|reader| reader.await_read(need))
     }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::execution::{Execution, Flow};
-use super::reader::{Lookup, Need};
+use super::reader::{Lookup, ReadNeed};
 use super::state::State;
 use crate::model::queue::{Gate, TakeStart};
 use crate::model::{
@@ -50,7 +50,7 @@ pub(super) fn gate(
     }
     match state.gate(fetch, take) {
         // All of a reader's window may have been parked just now.
-        Gate::Open if state.must_read(Need::Messages(1), Lookup::Known) => Gate::Busy,
+        Gate::Open if state.must_read(ReadNeed::Messages(1), Lookup::Known) => Gate::Busy,
         gate => gate,
     }
 }

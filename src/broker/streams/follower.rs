@@ -106,8 +106,8 @@ async fn store(reader: &Reader, urgency: Urgency) -> Option<()> {
 }
 
 async fn read(scan: &mut Scan, capacity: Space) -> Result<Fill, Refusal> {
-    let window = Window { capacity, ..Window::default() };
-    let Window { messages, offsets, .. } = scan.run(window, || true).await?;
+    let builder = FillBuilder { capacity, ..FillBuilder::default() };
+    let FillBuilder { messages, offsets, .. } = scan.run(builder, || true).await?;
     let progress = &scan.progress;
     Ok(Fill {
         extent: progress.extent,
@@ -120,7 +120,7 @@ async fn read(scan: &mut Scan, capacity: Space) -> Result<Fill, Refusal> {
 
 /// The messages for a reader's window.
 #[derive(Default)]
-struct Window {
+struct FillBuilder {
     capacity: Space,
     used: Space,
     messages: Vec<Message>,
@@ -129,7 +129,7 @@ struct Window {
     run: Option<(Stamper, MessageId, Option<Headers>)>,
 }
 
-impl Collector for Window {
+impl Collector for FillBuilder {
     fn add(&mut self, offset: u64, Record { id, headers, body, trace }: Record<'_>) {
         let previous = self.run.as_ref().and_then(|(.., headers)| headers.as_ref());
         let headers_size = headers.map_or(0, |headers| headers.memory_size_beyond(previous));

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use bytes::{Buf, BufMut, Bytes};
 
 use crate::model::ReplicaId;
-use crate::storage::nats::Window;
+use crate::storage::nats::SendWindow;
 
 const HEADER: usize = 24;
 const LENGTH: usize = 8;
@@ -63,7 +63,7 @@ pub struct Channel {
     unacknowledged: VecDeque<Sent>,
     /// This many of those are under way. The others wait to be sent again.
     under_way: usize,
-    window: Window,
+    window: SendWindow,
     round_trip: Duration,
     /// Both are present while frames are unacknowledged.
     stalled_since: Option<Instant>,
@@ -101,7 +101,7 @@ impl Channel {
             next_number: 0,
             unacknowledged: VecDeque::new(),
             under_way: 0,
-            window: Window::new(LARGEST_WINDOW),
+            window: SendWindow::new(LARGEST_WINDOW),
             round_trip: Duration::ZERO,
             stalled_since: None,
             resend_at: None,

@@ -89,7 +89,7 @@ pub struct JournalCapacity {
 
 /// The limits that a run need not meet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Exemption {
+pub enum Waiver {
     None,
     /// All of them, because it met them when it reserved its place.
     Reserved,
@@ -184,11 +184,11 @@ impl Queue {
         demand: &Demand,
         policy: Option<&Policy>,
         capacity: &Capacity<'_>,
-        exemption: Exemption,
+        waiver: Waiver,
     ) -> Result<Admission, Refusal> {
         let drops = policy.filter(|policy| policy.when_full == WhenFull::DropOldest);
         let admission = Admission { trims_to: drops.map(Limits::of) };
-        match self.check(demand, policy, capacity, exemption) {
+        match self.check(demand, policy, capacity, waiver) {
             Ok(()) => Ok(admission),
             Err(refusal)
                 if refusal.is_full()
@@ -207,23 +207,21 @@ impl Queue {
         demand: &Demand,
         policy: Option<&Policy>,
         capacity: &Capacity<'_>,
-        exemption: Exemption,
+        waiver: Waiver,
     ) -> Result<(), Refusal> {
-        match (policy, exemption) {
-            (None, _) | (_, Exemption::Reserved) => {}
-            (Some(policy), Exemption::None | Exemption::FirstMove) => {
+        match (policy, waiver) {
+            (None, _) | (_, Waiver::Reserved) => {}
+            (Some(policy), Waiver::None | Waiver::FirstMove) => {
                 self.check_policy(demand, policy, capacity.reserved)?;
             }
-            (Some(policy), Exemption::Policy)
-                if demand.largest_ready > Limits::of(policy).bytes =>
-            {
+            (Some(policy), Waiver::Policy) if demand.largest_ready > Limits::of(policy).bytes => {
                 return Err(Refusal::TooLarge);
             }
-            (Some(_), Exemption::Policy) => {}
+            (Some(_), Waiver::Policy) => {}
         }
-        match exemption {
-            Exemption::Reserved => Ok(()),
-            Exemption::FirstMove if demand.total.messages == 1 && self.depth() == 0 => {
+        match waiver {
+            Waiver::Reserved => Ok(()),
+            Waiver::FirstMove if demand.total.messages == 1 && self.depth() == 0 => {
                 check_capacity(demand.total, &Capacity { memory: usize::MAX, ..*capacity })
             }
             _ => check_capacity(demand.total, capacity),
@@ -313,7 +311,7 @@ mod tests {
         };
         messages(held).into_iter().for_each(|message| insert(&mut queue, message));
         let admission =
-            queue.admit(&Demand::of(&messages(run)), Some(policy), capacity, Exemption::None)?;
+            queue.admit(&Demand::of(&messages(run)), Some(policy), capacity, Waiver::None)?;
         let mut dropped = Vec::new();
         for message in messages(run) {
             insert(&mut queue, message);
@@ -346,19 +344,19 @@ mod tests {
     }
 
     #[test]
-    fn each_exemption_lifts_only_its_own_limits() {
+    fn each_waiver_lifts_only_its_own_limits() {
         let queue = Queue::default();
         let policy = policy(WhenFull::Refuse);
-        let admit = |run, memory, exemption| {
+        let admit = |run, memory, waiver| {
             let capacity = Capacity { memory, ..AMPLE };
-            queue.admit(&Demand::of(&messages(run)), Some(&policy), &capacity, exemption).err()
+            queue.admit(&Demand::of(&messages(run)), Some(&policy), &capacity, waiver).err()
         };
-        assert_eq!(admit("a b c d", usize::MAX, Exemption::Policy), None);
-        assert_eq!(admit("toolong", usize::MAX, Exemption::Policy), Some(Refusal::TooLarge));
-        assert_eq!(admit("a", 0, Exemption::Policy), Some(Refusal::Memory));
-        assert_eq!(admit("a", 0, Exemption::FirstMove), None);
-        assert_eq!(admit("a b", 0, Exemption::FirstMove), Some(Refusal::Memory));
-        assert_eq!(admit("a b c d", 0, Exemption::FirstMove), Some(Refusal::TooLarge));
+        assert_eq!(admit("a b c d", usize::MAX, Waiver::Policy), None);
+        assert_eq!(admit("toolong", usize::MAX, Waiver::Policy), Some(Refusal::TooLarge));
+        assert_eq!(admit("a", 0, Waiver::Policy), Some(Refusal::Memory));
+        assert_eq!(admit("a", 0, Waiver::FirstMove), None);
+        assert_eq!(admit("a b", 0, Waiver::FirstMove), Some(Refusal::Memory));
+        assert_eq!(admit("a b c d", 0, Waiver::FirstMove), Some(Refusal::TooLarge));
     }
 
     #[test]

@@ -18,7 +18,7 @@ mod tests;
 
 use std::ops::RangeInclusive;
 
-pub use admission::{Admission, Capacity, Demand, Exemption, JournalCapacity, MESSAGE_OVERHEAD};
+pub use admission::{Admission, Capacity, Demand, JournalCapacity, MESSAGE_OVERHEAD, Waiver};
 use backlog::Backlog;
 pub use checkouts::{Checkout, SetAside};
 use cold::Cold;

@@ -11,7 +11,7 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::Error;
-use super::window::Window;
+use super::window::SendWindow;
 use crate::config::Cluster;
 use crate::telemetry::ClusterMetrics;
 
@@ -38,7 +38,7 @@ const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
 pub struct Connection {
     pub client: Client,
     pub metrics: ClusterMetrics,
-    window: Mutex<Window>,
+    window: Mutex<SendWindow>,
     /// Keeps those who wait for the window in order.
     waiters: tokio::sync::Mutex<()>,
     freed: Notify,
@@ -74,7 +74,7 @@ impl Connection {
         let connection = Arc::new(Self {
             client,
             metrics,
-            window: Mutex::new(Window::new(LARGEST_WINDOW)),
+            window: Mutex::new(SendWindow::new(LARGEST_WINDOW)),
             waiters: Default::default(),
             freed: Notify::new(),
             last_move: Mutex::default(),

@@ -43,7 +43,7 @@ pub use space::JournalBudget;
 use stream::Stream;
 pub use stream::{ELECTION_TIMEOUT, IfMissing};
 pub use unconfirmed::Unconfirmed;
-pub use window::Window;
+pub use window::SendWindow;
 
 use crate::config::Cluster;
 use crate::model::{RunId, Slot};

@@ -12,13 +12,13 @@ const FIRST: usize = 512 * 1024;
 const TARGET: Duration = Duration::from_millis(250);
 
 /// Doubles with each quick round trip, and halves with each slow one.
-pub struct Window {
+pub struct SendWindow {
     limit: usize,
     most: usize,
     used: usize,
 }
 
-impl Window {
+impl SendWindow {
     pub fn new(most: usize) -> Self {
         Self { limit: FIRST.min(most), most, used: 0 }
     }
@@ -63,7 +63,7 @@ mod tests {
     use super::*;
 
     /// Keeps a link of this many bytes a second full, and returns the longest round trip.
-    fn saturate(window: &mut Window, rate: f64) -> Duration {
+    fn saturate(window: &mut SendWindow, rate: f64) -> Duration {
         const PIECE: usize = 128 * 1024;
         let mut now = Duration::ZERO;
         let mut longest = Duration::ZERO;
@@ -84,17 +84,17 @@ mod tests {
 
     #[test]
     fn it_opens_fully_on_a_fast_link_and_keeps_the_queue_short_on_a_slow_one() {
-        let mut window = Window::new(4 << 20);
+        let mut window = SendWindow::new(4 << 20);
         saturate(&mut window, 1e9);
         assert_eq!(window.limit(), 4 << 20);
         for rate in [1.25e6, 25e6] {
-            assert!(saturate(&mut Window::new(4 << 20), rate) < 3 * TARGET, "{rate}");
+            assert!(saturate(&mut SendWindow::new(4 << 20), rate) < 3 * TARGET, "{rate}");
         }
     }
 
     #[test]
     fn light_traffic_does_not_open_it() {
-        let mut window = Window::new(4 << 20);
+        let mut window = SendWindow::new(4 << 20);
         for _ in 0..10_000 {
             window.take(1000);
             window.adapt(1000, Duration::ZERO);
