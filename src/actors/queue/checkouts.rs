@@ -1,5 +1,6 @@
 //! Checking messages out to a sink, and in again.
 
+use super::consumers::serve_waiters;
 use super::execution::{Execution, Flow};
 use super::replies::Replies;
 use super::state::State;
@@ -146,7 +147,7 @@ pub(super) fn check_in(state: &mut State, arrivals: &[Time], disposal: Disposal)
             }
         }
     }
-    state.serve_waiters(now);
+    serve_waiters(state, now);
     state.publish_changes(now);
     CheckedIn { found, replies }
 }

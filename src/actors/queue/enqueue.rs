@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::consumers::serve_waiters;
 use super::execution::Execution;
 use super::state::State;
 use crate::model::queue::{Admission, Capacity, Demand, Waiver};
@@ -136,7 +137,7 @@ fn insert(
     }
     state.queue.insert(entry);
     execution.received += 1;
-    state.serve_waiters(execution.now);
+    serve_waiters(state, execution.now);
     while let Some(oldest) = admission.next_overflow(&mut state.queue) {
         execution.overflow.push(oldest);
         // One large message, or a lowered limit, can push out millions. The rest go in slices.

@@ -8,6 +8,7 @@ mod batch;
 mod checkouts;
 mod cold;
 mod commit;
+mod consumers;
 mod drops;
 mod enqueue;
 mod execution;
@@ -89,7 +90,9 @@ impl QueueActor {
         NEARBY.with_borrow(|queues| {
             let mut state =
                 queues.get(name)?.try_borrow_mut().ok().filter(|state| !state.is_evicted())?;
-            state.join(waiter.clone(), lookup).is_none().then(|| state.handle().cloned())?
+            consumers::join(&mut state, waiter.clone(), lookup)
+                .is_none()
+                .then(|| state.handle().cloned())?
         })
     }
 }
@@ -165,10 +168,10 @@ macro_rules! messages {
 messages! {
     Execute(batch: Batch, done: oneshot::Sender<Executed>) => |state| _ = done.send(state.run(batch));
     /// A receipt in the answer means that the queue is busy. Ask again once it succeeds.
-    Join(waiter: Waiter, lookup: Lookup, done: oneshot::Sender<Option<Receipt>>) => |state| _ = done.send(state.join(waiter, lookup));
-    Leave(id: WaiterId) => |state| state.leave(id);
+    Join(waiter: Waiter, lookup: Lookup, done: oneshot::Sender<Option<Receipt>>) => |state| _ = done.send(consumers::join(state, waiter, lookup));
+    Leave(id: WaiterId) => |state| consumers::leave(state, id);
     /// The token keeps a stop from closing the journal before it has heard of this.
-    PutBack(deliveries: Vec<Delivery>, _unfinished: TaskTrackerToken) => |state| state.put_back(deliveries);
+    PutBack(deliveries: Vec<Delivery>, _unfinished: TaskTrackerToken) => |state| consumers::put_back(state, deliveries);
     CheckIn(arrivals: Vec<Time>, disposal: Disposal, done: oneshot::Sender<CheckedIn>) => |state| _ = done.send(checkouts::check_in(state, &arrivals, disposal));
     Restore(entries: Vec<Entry>, was_closed: bool, done: oneshot::Sender<()>) => |state| { state.restore(entries, was_closed); _ = done.send(()) };
     RestoreRuns(runs: Vec<Arc<Run>>, done: oneshot::Sender<()>) => |state| { state.restore_runs(runs); _ = done.send(()) };

@@ -1,5 +1,6 @@
 //! What a reader does with its bookmark: filling the window, jumping, and storing where it is.
 
+use super::consumers::serve_waiters;
 use super::reader::{Advance, Errand, Fill, Place, Reader, Urgency};
 use super::state::State;
 use crate::model::rules::Start;
@@ -144,7 +145,7 @@ fn take_in(state: &mut State, fill: Fill, now: Time) {
     move_on(state, advance, None);
     state.submit_changes();
     state.note_consumer(now);
-    state.serve_waiters(now);
+    serve_waiters(state, now);
 }
 
 /// Moves the bookmark over what has been read, and counts what was lost on the way.

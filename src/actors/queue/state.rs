@@ -8,16 +8,16 @@ use super::paging::Paging;
 use super::progress::Background;
 use super::reader::{self, Lookup, ReadNeed, Reader};
 use super::replies::Replies;
-use super::waiters::{Claimed, Waiter, WaiterId, Waiters};
-use super::{Lifecycle, QueueActor, QueueHost};
+use super::waiters::Waiters;
+use super::{Lifecycle, QueueActor, QueueHost, consumers};
 use crate::actors::handle::Handle;
 use crate::model::queue::{Admission, Gate, Parking, Queue, TakeStart};
 use crate::model::rules::Policy;
-use crate::model::{Counts, Custody, Delivery, DropReason, Fetch, Outcome, Space, Spender, Time};
+use crate::model::{Counts, DropReason, Fetch, Outcome, Space, Spender, Time};
 use crate::runtime::Runtime;
 use crate::runtime::memory::{Pool, Pressure, Reservation};
 use crate::runtime::slices::SLICE;
-use crate::storage::{Changes, Journal, Ownership, Receipt, ready};
+use crate::storage::{Changes, Journal, Ownership, Receipt};
 use crate::telemetry::Stats;
 
 /// Finding the oldest message takes a search, so a busy queue does it only this often.
@@ -102,79 +102,6 @@ impl State {
             memory: runtime.memory.reserve(Pool::Messages, 0),
             runtime,
         }
-    }
-
-    /// Adds a waiter behind the others, and serves it if there is a message. A queue that has other work
-    /// to finish first does not add it, and returns a receipt for when to try again.
-    pub fn join(&mut self, waiter: Waiter, lookup: Lookup) -> Option<Receipt> {
-        if !self.is_serving() {
-            waiter.turn_away();
-            return None;
-        }
-        let now = self.catch_up();
-        let busy = if self.must_read(ReadNeed::Messages(1), lookup) {
-            self.await_read(ReadNeed::Messages(1))
-        } else if self.is_behind {
-            Some(ready())
-        } else if self.must_thaw(1, 0, now) {
-            self.await_thaw(now)
-        } else if self.takes_left() == 0 {
-            Some(self.await_commit())
-        } else {
-            self.waiters.join(waiter);
-            self.serve_waiters(now);
-            self.reader.iter().filter(|_| self.waiters.len() > 0).for_each(|reader| reader.ring());
-            None
-        };
-        self.publish_changes(now);
-        busy
-    }
-
-    pub fn leave(&mut self, id: WaiterId) {
-        let now = self.catch_up();
-        self.waiters.leave(id);
-        self.publish_changes(now);
-    }
-
-    /// Takes back messages that never reached their consumer.
-    pub fn put_back(&mut self, deliveries: Vec<Delivery>) {
-        if self.is_evicted() {
-            // The next owner must not wait for a worker that never got the message.
-            for Delivery { mut entry, custody } in deliveries {
-                if custody == Custody::Leased {
-                    entry.message.history_mut().undo_lease();
-                    self.record_update(&entry);
-                }
-            }
-            return self.submit_changes();
-        }
-        // In reverse, so that a message is back before an earlier visit to it is undone.
-        for Delivery { mut entry, custody } in deliveries.into_iter().rev() {
-            match custody {
-                Custody::Removed => {
-                    self.spare_memory(&mut entry);
-                    self.requeue(entry);
-                }
-                Custody::Leased
-                    if let Some(mut entry) =
-                        self.queue.remove_leased(entry.message.history().lease) =>
-                {
-                    entry.message.history_mut().undo_lease();
-                    self.record_update(&entry);
-                    self.queue.insert(entry);
-                }
-                Custody::CheckedOut if let Some(entry) = self.queue.check_in(entry.arrived) => {
-                    self.queue.insert(entry)
-                }
-                Custody::Visited if let Some(entry) = self.queue.undo_visit(entry.arrived) => {
-                    self.record_update(&entry)
-                }
-                _ => {}
-            }
-        }
-        let now = self.catch_up();
-        self.serve_waiters(now);
-        self.publish_changes(now);
     }
 
     /// Forgets all messages, which the journal still has, and turns the waiters away.
@@ -294,7 +221,7 @@ impl State {
         let expired = self.queue.expire_runs(now, SLICE, keeps_expired);
         self.drop_runs(expired, DropReason::Expired);
         self.is_behind = self.drop_overflow() || self.queue.next_deadline() <= now;
-        self.serve_waiters(now);
+        consumers::serve_waiters(self, now);
     }
 
     /// Drops a slice of what new messages have pushed out. Returns whether the next can follow at once.
@@ -342,28 +269,6 @@ impl State {
     }
 
     #[inline]
-    pub(super) fn serve_waiters(&mut self, now: Time) {
-        while let Some((id, fetch)) = self.next_waiter()
-            && !self.is_behind
-            && self.overflowing.is_none()
-            && self.gate(fetch, self.queue.take_start()) == Gate::Open
-            && self.queue.front().is_some()
-        {
-            if !self.is_serving() {
-                return self.waiters.turn_all_away();
-            }
-            self.waiters.claim(id).into_iter().for_each(|waiter| self.hand_over(waiter, now));
-        }
-    }
-
-    /// While leases are at their cap, a waiter for a lease must not hold up one that only takes.
-    #[inline]
-    fn next_waiter(&self) -> Option<(WaiterId, Fetch)> {
-        let capped = self.policy.as_deref().filter(|it| it.max_leased.is_some() && !it.is_paused);
-        self.waiters.find(|fetch| capped.is_none_or(|policy| self.queue.may_fetch(policy, fetch)))
-    }
-
-    #[inline]
     pub(super) fn has_gate(&self) -> bool {
         self.policy.as_deref().is_some_and(Policy::has_gate)
     }
@@ -389,19 +294,6 @@ impl State {
         let gate = self.queue.gate(take, Parking { is_short, has_journal, pages_out });
         self.is_behind |= gate == Gate::Busy;
         gate
-    }
-
-    fn hand_over(&mut self, waiter: Claimed, now: Time) {
-        if waiter.fetch == Fetch::Notice {
-            let _ = waiter.delivery.send(Outcome::Done.into());
-        } else if let Some(delivery) = self.queue.fetch(waiter.fetch, now) {
-            let memory_size = delivery.entry.message.loaded_size();
-            self.record_delivery(&delivery);
-            self.note_takes(1);
-            self.note_consumer(now);
-            // If the waiter has gone after all, dropping the replies puts the message back.
-            let _ = waiter.delivery.send(self.replies(vec![delivery.into()], memory_size));
-        }
     }
 
     /// `size` is the memory of the messages among the outcomes.

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::consumers::serve_waiters;
 use super::replies::Replies;
 use super::state::State;
 use crate::model::queue::{Need, Shelf};
@@ -113,7 +114,7 @@ pub(super) fn extract(state: &mut State, wanted: &Extraction) -> Result<Extracte
         state.submit_changes();
         replies = Replies::removed_from(own, entries);
     }
-    state.serve_waiters(now);
+    serve_waiters(state, now);
     state.publish_changes(now);
     Ok(Extracted::Done(count, replies))
 }

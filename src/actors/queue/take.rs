@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::consumers::serve_waiters;
 use super::execution::{Execution, Flow};
 use super::reader::{Lookup, ReadNeed};
 use super::state::State;
@@ -204,7 +205,7 @@ pub(super) fn settle(
         Settlement::Ack | Settlement::Extend(_) => {
             state.record_removal(&entries);
             state.runtime.metrics.consumed.inc_by(count as u64);
-            state.serve_waiters(now);
+            serve_waiters(state, now);
             return count;
         }
     }

@@ -1,4 +1,4 @@
-//! Consumers that wait on a queue.
+//! The line of consumers that wait on a queue.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
