@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use actix::{Arbiter, ArbiterHandle};
@@ -250,6 +251,12 @@ impl Member {
         };
         let _ = timeout(PARTING, parting).await;
         if kept { Err("NATS did not take the handover in time".to_owned()) } else { Ok(()) }
+    }
+
+    /// Whether every replica can read all that this one could store or say.
+    pub fn is_upgraded(&self) -> bool {
+        self.has_current_format.load(Relaxed)
+            && !self.link.has_peer(|format| format.is_some_and(|format| format < FORMAT))
     }
 
     /// Gives up its slots and subscribers. Its thread has already been stopped.

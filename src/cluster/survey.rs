@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use tokio::time::{sleep, timeout};
 
-use super::Member;
+use super::{Member, upgrade};
 use crate::model::{Backoff, Slot, Spender};
 use crate::storage::nats::{ELECTION_TIMEOUT, Error, MOVE_AFTER};
 
@@ -90,7 +90,7 @@ impl Member {
                 let known = *self.allowance.borrow();
                 self.set_allowance(found.ok().or(known).unwrap_or(u64::MAX));
             }
-            self.advance_upgrade(&mut calm_since).await;
+            upgrade::advance(self, &mut calm_since).await;
         }
     }
 

@@ -47,40 +47,32 @@ pub fn check_format(Heartbeat { format, .. }: &Heartbeat) -> Result<(), Error> {
     )))
 }
 
-impl Member {
-    /// Whether every replica can read all that this one could store or say.
-    pub fn is_upgraded(&self) -> bool {
-        self.has_current_format.load(Relaxed)
-            && !self.link.has_peer(|format| format.is_some_and(|format| format < FORMAT))
+/// Takes the next step of a rolling upgrade. `calm_since` is when an older replica was last known.
+pub(super) async fn advance(member: &Member, calm_since: &mut Instant) {
+    if member.has_current_format.load(Relaxed) {
+        return;
     }
+    if member.link.has_peer(|format| format.is_none_or(|format| format < FORMAT)) {
+        *calm_since = Instant::now();
+    }
+    if calm_since.elapsed() >= SILENCE
+        && let Err(error) = raise_format(member).await
+    {
+        tracing::warn!(%error, "cannot migrate the cluster's streams");
+        *calm_since = Instant::now();
+    }
+}
 
-    /// Takes the next step of a rolling upgrade. `calm_since` is when an older replica was last known.
-    pub(super) async fn advance_upgrade(&self, calm_since: &mut Instant) {
-        if self.has_current_format.load(Relaxed) {
-            return;
-        }
-        if self.link.has_peer(|format| format.is_none_or(|format| format < FORMAT)) {
-            *calm_since = Instant::now();
-        }
-        if calm_since.elapsed() >= SILENCE
-            && let Err(error) = self.raise_format().await
-        {
-            tracing::warn!(%error, "cannot migrate the cluster's streams");
-            *calm_since = Instant::now();
-        }
+/// Only the highest replica changes the streams' settings, so that no two changes cross.
+async fn raise_format(member: &Member) -> Result<(), Error> {
+    if member.link.senior().is_none() {
+        member.streams.migrate().await?;
     }
-
-    /// Only the highest replica changes the streams' settings, so that no two changes cross.
-    async fn raise_format(&self) -> Result<(), Error> {
-        if self.link.senior().is_none() {
-            self.streams.migrate().await?;
-        }
-        if self.streams.read_format().await? >= FORMAT {
-            // An older replica may have opened the streams just before, and must be heard first.
-            sleep(2 * HEARTBEAT).await;
-            self.has_current_format.store(true, Relaxed);
-            tracing::info!(format = FORMAT, "migrated the cluster's streams");
-        }
-        Ok(())
+    if member.streams.read_format().await? >= FORMAT {
+        // An older replica may have opened the streams just before, and must be heard first.
+        sleep(2 * HEARTBEAT).await;
+        member.has_current_format.store(true, Relaxed);
+        tracing::info!(format = FORMAT, "migrated the cluster's streams");
     }
+    Ok(())
 }

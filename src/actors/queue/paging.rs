@@ -369,7 +369,7 @@ impl Paging {
             true => window.min(self.run_size),
             false => window,
         };
-        let runs = queue.take_for_freezing(&Freezing {
+        let freezing = Freezing {
             now,
             run_size: self.run_size,
             most,
@@ -379,7 +379,8 @@ impl Paging {
             kept_through: if now < self.next_to_drop.1 { self.next_to_drop.0 } else { Time(0) },
             is_pressed: memory.pressure() >= pressed_from
                 || (!has_grown && lacks_disk(Spender::Mover, self.run_size)),
-        });
+        };
+        let runs = freezing.take_from(queue);
         self.look_later(queue, now);
         if !runs.is_empty() {
             self.next_look = now;

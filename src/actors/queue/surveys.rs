@@ -77,7 +77,7 @@ pub(super) fn survey(
     let mut places = Vec::new();
     let mut outcomes = Vec::new();
     let mut size = 0;
-    for (place, entry) in state.queue.survey(shelf, after).take(most.min(MOST_MESSAGES)) {
+    for (place, entry) in shelf.survey(&mut state.queue, after).take(most.min(MOST_MESSAGES)) {
         size += entry.message.loaded_size();
         places.push(place);
         outcomes.push(Delivery { entry: entry.clone(), custody: Custody::Peeked }.into());

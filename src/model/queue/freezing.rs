@@ -48,6 +48,100 @@ impl Freezing {
         run_size / MIXED_DIVISOR
     }
 
+    /// Removes entries that should go cold, and returns them as runs. The caller gives the queue the
+    /// summary of each.
+    pub fn take_from(&self, queue: &mut Queue) -> Vec<Vec<Entry>> {
+        if queue.hashing().is_some() {
+            return Vec::new();
+        }
+        let candidates = self.ready_candidates(queue);
+        let remove = |run: Range<usize>| {
+            let first = candidates[run.start].0;
+            let last = candidates[run.end - 1].0;
+            queue.backlog.remove_within(first, last, |entry| {
+                (first..=last).contains(&entry.position()) && self.allows(entry)
+            })
+        };
+        let mut runs = Vec::from_iter(self.cut(&candidates).into_iter().map(remove));
+        if runs.is_empty() {
+            runs = self.take_delayed(queue);
+        }
+        runs.iter().flatten().for_each(|entry| queue.tally.remove(entry));
+        runs
+    }
+
+    fn ready_candidates(&self, queue: &mut Queue) -> Vec<Candidate> {
+        if queue.hot_weight() <= self.uncompressed_window {
+            return Vec::new();
+        }
+        let cold_front = queue.cold_front();
+        let mut candidates = Vec::new();
+        let mut previous = None;
+        let mut passed = 0;
+        let mut jumps = 0;
+        let mut chosen = 0;
+        for entry in queue.backlog.in_order().take(MOST_SCANNED) {
+            let weight = entry.weight(previous);
+            // What lies before the first cold run may have been loaded for a take that is waiting.
+            let is_loaded_ahead = cold_front.is_some_and(|front| entry.position() < front);
+            let is_jump = previous
+                .replace(entry)
+                .is_some_and(|previous| previous.message.priority != entry.message.priority);
+            jumps += usize::from(is_jump && !is_loaded_ahead);
+            let window = if is_loaded_ahead { self.window } else { self.uncompressed_window };
+            if passed + jumps * JUMP_WEIGHT < window {
+                passed += weight;
+            } else if self.allows(entry) {
+                candidates.push((entry.position(), weight));
+                chosen += weight;
+                if chosen >= self.most {
+                    break;
+                }
+            }
+        }
+        candidates
+    }
+
+    /// Removes delayed entries as runs, each of which is loaded whole when its first delay ends. So
+    /// a run whose first message is due in an hour takes only messages that are due within two.
+    fn take_delayed(&self, queue: &mut Queue) -> Vec<Vec<Entry>> {
+        let Some(hidden_sets) = &mut queue.hidden_sets else { return Vec::new() };
+        let mut runs = Vec::new();
+        let mut run = Vec::new();
+        let mut weight = 0;
+        let mut latest = Time(0);
+        let scheduled =
+            hidden_sets.delayed.scheduled_after(self.now + HORIZON).take(MOST_SCANNED / 4);
+        let mut previous = None;
+        // A group must know of its delayed messages, since its later ones wait for those.
+        let may_go = |entry: &Entry| {
+            self.allows(entry) && (queue.tally.groups.is_none() || entry.message.group().is_none())
+        };
+        for (until, entry) in scheduled.filter(|(_, entry)| may_go(entry)) {
+            if run.is_empty() || *until > latest {
+                run = Vec::new();
+                weight = 0;
+                latest = *until + until.since(self.now);
+                previous = None;
+            }
+            run.push(entry.arrived);
+            weight += entry.weight(previous.replace(entry));
+            if weight >= self.run_size {
+                runs.push(std::mem::take(&mut run));
+                if runs.len() * self.run_size >= self.most {
+                    break;
+                }
+            }
+        }
+        if self.is_pressed && !run.is_empty() && weight >= Self::small_run(self.run_size) {
+            runs.push(run);
+        }
+        let remove = |run: Vec<Time>| {
+            run.into_iter().filter_map(|arrived| hidden_sets.delayed.remove(arrived)).collect()
+        };
+        runs.into_iter().map(remove).collect()
+    }
+
     fn allows(&self, entry: &Entry) -> bool {
         // One deadline loads a whole run. The margin grows with age, so that a run of many different
         // deadlines is not written anew for each of them.
@@ -122,105 +216,4 @@ fn cut_full(
         }
     }
     start..range.end
-}
-
-impl Queue {
-    /// Removes entries that should go cold, and returns them as runs. The caller gives the queue the
-    /// summary of each.
-    pub fn take_for_freezing(&mut self, freezing: &Freezing) -> Vec<Vec<Entry>> {
-        if self.hashing().is_some() {
-            return Vec::new();
-        }
-        let candidates = self.ready_candidates(freezing);
-        let remove = |run: Range<usize>| {
-            let first = candidates[run.start].0;
-            let last = candidates[run.end - 1].0;
-            self.backlog.remove_within(first, last, |entry| {
-                (first..=last).contains(&entry.position()) && freezing.allows(entry)
-            })
-        };
-        let mut runs = Vec::from_iter(freezing.cut(&candidates).into_iter().map(remove));
-        if runs.is_empty() {
-            runs = self.take_delayed(freezing);
-        }
-        runs.iter().flatten().for_each(|entry| self.tally.remove(entry));
-        runs
-    }
-
-    fn ready_candidates(&mut self, freezing: &Freezing) -> Vec<Candidate> {
-        if self.hot_weight() <= freezing.uncompressed_window {
-            return Vec::new();
-        }
-        let cold_front = self.cold_front();
-        let mut candidates = Vec::new();
-        let mut previous = None;
-        let mut passed = 0;
-        let mut jumps = 0;
-        let mut chosen = 0;
-        for entry in self.backlog.in_order().take(MOST_SCANNED) {
-            let weight = entry.weight(previous);
-            // What lies before the first cold run may have been loaded for a take that is waiting.
-            let is_loaded_ahead = cold_front.is_some_and(|front| entry.position() < front);
-            let is_jump = previous
-                .replace(entry)
-                .is_some_and(|previous| previous.message.priority != entry.message.priority);
-            jumps += usize::from(is_jump && !is_loaded_ahead);
-            let window =
-                if is_loaded_ahead { freezing.window } else { freezing.uncompressed_window };
-            if passed + jumps * JUMP_WEIGHT < window {
-                passed += weight;
-            } else if freezing.allows(entry) {
-                candidates.push((entry.position(), weight));
-                chosen += weight;
-                if chosen >= freezing.most {
-                    break;
-                }
-            }
-        }
-        candidates
-    }
-
-    /// Removes delayed entries as runs, each of which is loaded whole when its first delay ends. So
-    /// a run whose first message is due in an hour takes only messages that are due within two.
-    fn take_delayed(&mut self, freezing: &Freezing) -> Vec<Vec<Entry>> {
-        let Some(hidden_sets) = &mut self.hidden_sets else { return Vec::new() };
-        let mut runs = Vec::new();
-        let mut run = Vec::new();
-        let mut weight = 0;
-        let mut latest = Time(0);
-        let scheduled =
-            hidden_sets.delayed.scheduled_after(freezing.now + HORIZON).take(MOST_SCANNED / 4);
-        let mut previous = None;
-        // A group must know of its delayed messages, since its later ones wait for those.
-        let may_go = |entry: &Entry| {
-            freezing.allows(entry)
-                && (self.tally.groups.is_none() || entry.message.group().is_none())
-        };
-        for (until, entry) in scheduled.filter(|(_, entry)| may_go(entry)) {
-            if run.is_empty() || *until > latest {
-                run = Vec::new();
-                weight = 0;
-                latest = *until + until.since(freezing.now);
-                previous = None;
-            }
-            run.push(entry.arrived);
-            weight += entry.weight(previous.replace(entry));
-            if weight >= freezing.run_size {
-                runs.push(std::mem::take(&mut run));
-                if runs.len() * freezing.run_size >= freezing.most {
-                    break;
-                }
-            }
-        }
-        if freezing.is_pressed
-            && !run.is_empty()
-            && weight >= Freezing::small_run(freezing.run_size)
-        {
-            runs.push(run);
-        }
-        let remove = |run: Vec<Time>| {
-            run.into_iter().filter_map(|arrived| hidden_sets.delayed.remove(arrived)).collect()
-        };
-        runs.into_iter().map(remove).collect()
-    }
 }

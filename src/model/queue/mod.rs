@@ -16,6 +16,7 @@ mod tally;
 #[cfg(test)]
 mod tests;
 
+use std::collections::HashSet;
 use std::ops::RangeInclusive;
 
 pub use admission::{Admission, Capacity, Demand, JournalCapacity, MESSAGE_OVERHEAD, Waiver};
@@ -32,7 +33,8 @@ pub use survey::Shelf;
 use tally::Tally;
 
 use super::{
-    Arrivals, Counts, Custody, Delivery, Entry, Fetch, Hiding, Message, Space, Time, Visits,
+    Arrivals, Counts, Custody, Delivery, Entry, Fetch, Hiding, Message, MessageState, Position,
+    Space, Time, Visits,
 };
 
 /// Messages in order of priority, then arrival.
@@ -250,6 +252,33 @@ impl Queue {
             entry = self.hidden_sets().parked.remove(parked);
         }
         entry.inspect(|entry| self.tally.remove(entry))
+    }
+
+    /// Removes those of the messages with these positions that are in memory, and in one of `states`.
+    pub fn extract(&mut self, positions: &[Position], states: &[MessageState]) -> Vec<Entry> {
+        let mut removed = Vec::new();
+        if let Some(sets) = &mut self.hidden_sets {
+            let shelves = [Shelf::Leased, Shelf::Delayed, Shelf::Exhausted, Shelf::Parked];
+            for (shelf, set) in shelves.into_iter().zip(sets.sets_mut()) {
+                if states.contains(&shelf.state()) {
+                    removed
+                        .extend(positions.iter().filter_map(|&(_, arrived)| set.remove(arrived)));
+                }
+            }
+        }
+        let mut left = HashSet::<Time>::from_iter(positions.iter().map(|&(_, arrived)| arrived));
+        removed.iter().for_each(|entry| _ = left.remove(&entry.arrived));
+        for &at in positions {
+            if left.contains(&at.1) && states.contains(&MessageState::Ready) {
+                // This takes all that its chunk has of them.
+                let found = self.backlog.remove_within(at, at, |it| left.contains(&it.arrived));
+                found.iter().for_each(|entry| _ = left.remove(&entry.arrived));
+                removed.extend(found);
+            }
+        }
+        removed.iter().for_each(|entry| self.tally.remove(entry));
+        removed.sort_unstable_by_key(Entry::position);
+        removed
     }
 
     /// Removes the messages with these arrivals, in any state. All of them must have these priorities.
