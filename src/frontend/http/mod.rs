@@ -3,6 +3,7 @@
 mod body;
 mod client;
 mod connection;
+mod deliveries;
 mod dispatch;
 mod error;
 mod events;

@@ -7,21 +7,18 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::client::HttpClient;
+use super::deliveries::{affordable, show, show_after};
 use super::error::Error;
 use super::payload::Payload;
 use super::request::{ApiRequest, DurationOption, options};
 use super::{body, fields, intake};
-use crate::actors::queue::Replies;
 use crate::broker::overview::queue_row;
 use crate::model::access::Right;
 use crate::model::rules::Policy;
 use crate::model::{
-    Command, Delivery, Destination, Fetch, Kind, LeaseId, Nack, Name, Op, Outcome, SendMode,
-    Settlement,
+    Command, Destination, Fetch, Kind, LeaseId, Nack, Name, Op, Outcome, SendMode, Settlement,
 };
-use crate::protocol::json::{self, Settled};
-use crate::runtime::memory::ALLOWANCE;
-use crate::session::Presence;
+use crate::protocol::json::Settled;
 
 /// The most messages or queues in one answer.
 pub const MAX_ITEMS: usize = 1000;
@@ -58,55 +55,6 @@ pub async fn take(
     };
     let replies = client.session.receive(&name, fetch, max, wait, client).await?;
     Ok(show_after(client, replies, acknowledged).await)
-}
-
-/// Encodes messages, but large ones only once buffers are within their limit.
-pub async fn show(client: &HttpClient, replies: Vec<Replies>) -> Payload {
-    show_after(client, replies, None).await
-}
-
-async fn show_after(
-    client: &HttpClient,
-    replies: Vec<Replies>,
-    acknowledged: Option<Settled>,
-) -> Payload {
-    let encode = |deliveries: &[(&Delivery, &Name)]| json::answer(deliveries, None, acknowledged);
-    show_as(client, replies, encode).await
-}
-
-/// The same in any format. `encode` gets each message with its queue.
-pub async fn show_as(
-    client: &HttpClient,
-    mut replies: Vec<Replies>,
-    encode: impl FnOnce(&[(&Delivery, &Name)]) -> Vec<u8>,
-) -> Payload {
-    let memory_size = replies.iter().map(Replies::memory_size).sum();
-    if !await_buffers(client, memory_size).await
-        || client.session.was_given_up(|| client.has_hung_up())
-    {
-        replies.clear();
-    }
-    let sources = replies.iter().filter_map(|replies| Some((replies, replies.address()?)));
-    let deliveries =
-        sources.flat_map(|(replies, queue)| replies.deliveries().map(move |it| (it, queue)));
-    let payload = Payload::whole(encode(&Vec::from_iter(deliveries)), replies);
-    client.hold(payload.size());
-    payload
-}
-
-/// Holds a large answer back until buffers are within their limit. Returns false if the client has left
-/// during that wait, and must then get no message.
-pub async fn await_buffers(client: &HttpClient, memory_size: usize) -> bool {
-    if memory_size <= ALLOWANCE || !client.runtime.memory.is_congested() {
-        return true;
-    }
-    client.await_buffers(memory_size).await;
-    !client.has_hung_up()
-}
-
-/// While buffers are over their limit, consumers go on one message at a time.
-pub fn affordable(client: &HttpClient, messages: usize) -> usize {
-    if client.runtime.memory.is_congested() { 1 } else { messages }
 }
 
 pub async fn ack(

@@ -7,9 +7,10 @@ use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
 use super::client::HttpClient;
+use super::deliveries::{affordable, await_buffers, show};
 use super::error::Error;
 use super::payload::Payload;
-use super::queues::{self, affected, affordable, at_most};
+use super::queues::{affected, at_most};
 use super::request::{ApiRequest, options, read_filter};
 use crate::model::access::Right;
 use crate::model::{
@@ -91,7 +92,7 @@ async fn answer_with(
 ) -> Payload {
     let size = found.iter().map(|found| found.copy.entry.message.loaded_size()).sum();
     let _memory = client.runtime.memory.reserve(Pool::Replies, size);
-    let is_there = queues::await_buffers(client, size).await;
+    let is_there = await_buffers(client, size).await;
     let payload = Payload::whole(if is_there { encode() } else { Vec::new() }, Vec::new());
     client.hold(payload.size());
     payload
@@ -109,7 +110,7 @@ async fn peek_at_front(
         MessageState::Delayed => Op::PeekHidden(Hiding::Delayed, most),
         MessageState::Leased => Op::PeekHidden(Hiding::Leased, most),
     };
-    Ok(queues::show(client, vec![client.session.run_one(name, op).await?]).await)
+    Ok(show(client, vec![client.session.run_one(name, op).await?]).await)
 }
 
 /// `after` is the `next` of an earlier answer, or the id of a message that is still there.

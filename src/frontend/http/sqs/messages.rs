@@ -7,9 +7,10 @@ use serde_json::Value;
 use tokio::time::timeout;
 
 use super::context::{Context, Failure, JSON, answer};
+use crate::frontend::http::deliveries::{affordable, show_as};
 use crate::frontend::http::error::Error;
 use crate::frontend::http::payload::Payload;
-use crate::frontend::http::queues::{MAX_ITEMS, affordable, show_as};
+use crate::frontend::http::queues::MAX_ITEMS;
 use crate::model::access::Right;
 use crate::model::rules::{Policy, is_fifo};
 use crate::model::{
