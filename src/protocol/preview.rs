@@ -1,12 +1,12 @@
 //! A stream's message for people: the start of its body, and its fields.
 
 use std::collections::BTreeMap;
-use std::io::Write;
 use std::sync::Arc;
 
 use enum_map::EnumMap;
+use serde::Serialize;
 
-use super::json::{MessageWriter, start_of};
+use super::json::{MessageWriter, add_fields, start_of};
 use crate::model::fields::{self, FieldNames, Fields, Fixed, Value};
 use crate::storage::block::Record;
 
@@ -20,6 +20,14 @@ pub struct Preview {
     length: usize,
     /// Present if it shows fields.
     names: Option<Arc<FieldNames>>,
+}
+
+/// What a preview has besides the fields of a whole message.
+#[derive(Serialize)]
+struct Details {
+    size: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    fields: Option<BTreeMap<String, String>>,
 }
 
 impl Preview {
@@ -41,18 +49,11 @@ impl Preview {
             Record { body: start_of(record.body, self.length), ..record },
             out,
         );
-        // The object goes on.
-        out.pop();
-        // Neither these values nor a vector can fail.
-        let _ = write!(out, r#","size":{}"#, record.body.len());
-        if let Some(names) = &self.names {
-            out.extend_from_slice(br#","fields":"#);
-            let _ = serde_json::to_writer(
-                &mut *out,
-                &self.fields(&Fields::new(record.headers, record.body, names)),
-            );
-        }
-        out.push(b'}');
+        let fields = |names: &Arc<_>| self.fields(&Fields::new(record.headers, record.body, names));
+        add_fields(
+            out,
+            &Details { size: record.body.len(), fields: self.names.as_ref().map(fields) },
+        );
     }
 
     /// Each has the value that a filter sees under its name.
