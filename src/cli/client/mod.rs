@@ -19,6 +19,7 @@ mod restore;
 mod retry;
 mod running;
 mod send;
+mod shipper;
 mod signals;
 mod streams;
 mod subscribe;
