@@ -1,34 +1,23 @@
-//! Posting to a sink's URL, and reading what the answer means.
+//! Posting to a sink's URL.
 
 use std::cell::OnceCell;
-use std::error::Error;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-use base64::prelude::{BASE64_STANDARD, Engine};
 use hyper_util::client::proxy::matcher::Matcher;
-use percent_encoding::percent_decode_str;
-use prost::Message;
-use reqwest::header::{CONTENT_ENCODING, CONTENT_TYPE, HeaderMap, HeaderValue, RETRY_AFTER};
-use reqwest::{Certificate, StatusCode, Url, redirect};
+use reqwest::header::{CONTENT_ENCODING, HeaderValue};
+use reqwest::{Certificate, Url, redirect};
 
+use super::answers::Peer;
+use crate::config::Address;
 use crate::config::sinks::{Compression, Endpoint};
-use crate::config::{Address, certificate_advice};
-use crate::protocol::otlp;
 use crate::sink::encoder::Payload;
-use crate::sink::verdict::{Blame, Failure, RefusalKind, Verdict};
-use crate::telemetry::sinks::FailureKind;
+use crate::sink::verdict::{Failure, Verdict};
 
-/// How much of an answer is read, and how much of that is kept as text.
+/// How much of an answer is read.
 const MAX_ANSWER: usize = 64 * 1024;
-const MAX_DETAIL: usize = 512;
-
-const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
 
 /// Below the times after which common servers close an idle connection.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
-
-/// Loki's answer while it throws a tenant's records away.
-const INGESTION_BLOCKED: u16 = 260;
 
 pub struct Client {
     endpoint: Endpoint,
@@ -66,7 +55,7 @@ impl Client {
                 ca.iter().flatten().filter_map(|it| Certificate::from_der(it).ok()),
             );
         }
-        let client = builder.build().map_err(|error| self.broken(error))?;
+        let client = builder.build().map_err(|error| self.peer().broken(error))?;
         Ok(self.client.get_or_init(|| client))
     }
 
@@ -80,7 +69,7 @@ impl Client {
         fields.extend(coding.map(|name| (CONTENT_ENCODING, HeaderValue::from_static(name))));
         fields.extend(self.endpoint.headers.clone());
         let request = self.prepare()?.post(self.endpoint.url.clone()).headers(fields).body(bytes);
-        let mut response = request.send().await.map_err(|error| self.broken(error))?;
+        let mut response = request.send().await.map_err(|error| self.peer().broken(error))?;
         let mut body = Vec::new();
         // The status has said what became of the records, even if the rest breaks off.
         while body.len() < MAX_ANSWER
@@ -88,125 +77,15 @@ impl Client {
         {
             body.extend_from_slice(&chunk);
         }
-        let status = response.status();
-        if !status.is_success() || status == INGESTION_BLOCKED {
-            Err(self.refused(status, response.headers(), &body))
-        } else if self.speaks_otlp {
-            self.read_otlp_success(response.headers(), &body, count)
-        } else {
-            Ok(Verdict::Accepted)
-        }
+        self.peer().answered(response.status(), response.headers(), &body, count)
     }
 
-    fn read_otlp_success(
-        &self,
-        fields: &HeaderMap,
-        body: &[u8],
-        count: usize,
-    ) -> Result<Verdict, Failure> {
-        if fields.get(CONTENT_TYPE).is_some_and(|it| it.as_bytes().starts_with(b"text/html")) {
-            let cause = format!("{} answered with a web page, and not with OTLP", self.peer());
-            return Err(Failure::outage(FailureKind::Url, cause));
+    fn peer(&self) -> Peer<'_> {
+        Peer {
+            endpoint: &self.endpoint,
+            proxy: self.proxy.as_deref(),
+            speaks_otlp: self.speaks_otlp,
         }
-        let otlp::Response { rejected, cause: text } = otlp::Response::decode(body);
-        if rejected == 0 && text.is_empty() {
-            return Ok(Verdict::Accepted);
-        }
-        let remark = format!(
-            "{} rejected {rejected} of {count} records: {}",
-            self.peer(),
-            self.quote(&text)
-        );
-        if rejected < count {
-            return Ok(Verdict::AcceptedWithRemark { rejected, remark });
-        }
-        Err(Failure {
-            kind: FailureKind::Content,
-            blame: Blame::Refusal(RefusalKind::Invalid),
-            cause: format!("{} rejected all the records of a request", self.peer()),
-            detail: Some(remark),
-        })
-    }
-
-    fn refused(&self, status: StatusCode, fields: &HeaderMap, body: &[u8]) -> Failure {
-        let retry_after = fields.get(RETRY_AFTER).and_then(|it| retry_after(it.to_str().ok()?));
-        let outage = Blame::Outage { retry_after };
-        let asks_to_wait = status.is_server_error() && retry_after.is_some();
-        let other = if asks_to_wait { outage } else { Blame::Refusal(RefusalKind::Other) };
-        let (kind, blame) = match status.as_u16() {
-            400 if self.endpoint.keeps_partial => {
-                (FailureKind::Content, Blame::Refusal(RefusalKind::PartlyKept))
-            }
-            400 | 422 => (FailureKind::Content, Blame::Refusal(RefusalKind::Invalid)),
-            413 => (FailureKind::Content, Blame::Refusal(RefusalKind::TooLarge)),
-            401 | 403 | 407 | 511 => (FailureKind::Login, outage),
-            INGESTION_BLOCKED | 429 | 503 => (FailureKind::Busy, outage),
-            504 | 524 if !asks_to_wait => (FailureKind::Timeout, Blame::GatewayTimeout),
-            504 | 524 => (FailureKind::Timeout, outage),
-            // Cloudflare's gateways answer from 520 on.
-            502 | 520..=530 => (FailureKind::ServerError, outage),
-            408 => (FailureKind::Timeout, other),
-            409 | 415 => (FailureKind::Content, other),
-            507 => (FailureKind::Busy, other),
-            500.. => (FailureKind::ServerError, other),
-            _ => (FailureKind::Url, other),
-        };
-        let name = status.canonical_reason().unwrap_or_default();
-        let cause = format!("{} answered {} {name}", self.peer(), status.as_u16());
-        let cause = cause.trim_end().to_owned();
-        // Loki labels its protobuf as plain bytes, so the type does not tell.
-        let decoded = otlp::Status::decode(body).ok().map(|status| status.message);
-        let text = decoded
-            .filter(|text| self.speaks_otlp && !text.is_empty())
-            .unwrap_or_else(|| String::from_utf8_lossy(body).into_owned());
-        Failure { kind, blame, detail: Some(format!("{cause}: {}", self.quote(&text))), cause }
-    }
-
-    fn broken(&self, error: reqwest::Error) -> Failure {
-        if error.is_timeout() {
-            let cause = format!("{} did not answer in time", self.peer());
-            return Failure {
-                kind: FailureKind::Timeout,
-                blame: Blame::NoAnswer,
-                cause,
-                detail: None,
-            };
-        }
-        let was_sent = !error.is_connect() && !error.is_builder();
-        let error = error.without_url();
-        let causes = std::iter::successors(Some(&error as &dyn Error), |&cause| cause.source());
-        let root = causes
-            .last()
-            .map(|root| certificate_advice(&root).unwrap_or_else(|| root.to_string()))
-            .unwrap_or_default();
-        let cause = format!("cannot reach {}: {root}", self.peer());
-        let blame = if was_sent { Blame::NoAnswer } else { Blame::Outage { retry_after: None } };
-        Failure { kind: FailureKind::Unreachable, blame, cause, detail: None }
-    }
-
-    /// Who the requests go to. A proxy's faults look like the destination's, so it is named too.
-    fn peer(&self) -> String {
-        match &self.proxy {
-            Some(proxy) => format!("{:?} (through the proxy {proxy})", self.endpoint),
-            None => format!("{:?}", self.endpoint),
-        }
-    }
-
-    /// The start of an answer, without anything that the request's fields or URL gave away.
-    fn quote(&self, answer: &str) -> String {
-        let Endpoint { url, headers, .. } = &self.endpoint;
-        let values = headers.values().filter_map(|value| value.to_str().ok()?.rsplit(' ').next());
-        let login = format!("{}:{}", url.username(), url.password().unwrap_or_default());
-        let login = BASE64_STANDARD.encode(Vec::from_iter(percent_decode_str(&login)));
-        let options =
-            url.query().into_iter().flat_map(|query| query.split(['&', '=']).skip(1).step_by(2));
-        let of_url =
-            [url.path()].into_iter().chain(url.password().map(|_| &*login)).chain(url.password());
-        let secrets =
-            values.chain(of_url).chain(url.query()).chain(options).filter(|it| it.len() > 3);
-        let text = answer.replace(|it: char| it.is_control() || it == '\u{fffd}', " ");
-        let text = secrets.fold(text, |text, secret| text.replace(secret, "…"));
-        text[..text.floor_char_boundary(MAX_DETAIL)].trim().to_owned()
     }
 }
 
@@ -218,16 +97,4 @@ fn proxy_for(url: &Url) -> Option<String> {
     let origin = url.origin().ascii_serialization().parse().ok()?;
     let proxy = Matcher::from_system().intercept(&origin)?;
     Some(proxy.uri().authority()?.to_string())
-}
-
-/// It is a number of seconds, or a date.
-fn retry_after(value: &str) -> Option<Duration> {
-    let until = || httpdate::parse_http_date(value).ok()?.duration_since(SystemTime::now()).ok();
-    value
-        .trim()
-        .parse()
-        .ok()
-        .map(Duration::from_secs)
-        .or_else(until)
-        .map(|span| span.min(LONGEST_RETRY_AFTER))
 }

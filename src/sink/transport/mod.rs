@@ -1,5 +1,6 @@
 //! Getting a payload to its destination.
 
+mod answers;
 mod file;
 mod http;
 mod rotation;
