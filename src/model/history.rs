@@ -92,9 +92,19 @@ impl History {
 
     /// From now on the lease's id settles nothing.
     pub fn close_lease(&mut self) {
+        self.forget_lease();
+        self.not_before = Default::default();
+    }
+
+    /// The same for a lease that has ended, so that the delay of its retry goes on.
+    pub fn forget_lease(&mut self) {
         self.lease = Default::default();
         self.lease_state = Default::default();
-        self.not_before = Default::default();
+    }
+
+    /// Whether its lease has ended, and can still be settled.
+    pub fn has_ended_lease(&self) -> bool {
+        matches!(self.lease_state, LeaseState::Lapsed | LeaseState::Interrupted)
     }
 }
 

@@ -168,15 +168,32 @@ impl State {
         }
         let now = self.catch_up();
         entries.last().into_iter().for_each(|last| self.queue.tick_past(last.arrived));
+        let forgets_leases = self.must_forget_leases();
         for entry in &mut entries {
-            let history = entry.message.history();
-            if history.is_leased() && !(was_closed && history.not_before > now) {
-                entry.message.history_mut().interrupt_lease(now);
+            let stored = entry.message.history();
+            let mut history = stored;
+            if !(was_closed && history.not_before > now) {
+                history.interrupt_lease(now);
+            }
+            if forgets_leases && history.has_ended_lease() {
+                history.forget_lease();
+            }
+            if history != stored {
+                *entry.message.history_mut() = history;
                 self.record_update(entry);
             }
         }
         self.retry(entries, None, now);
         self.publish_changes(now);
+    }
+
+    /// A message stays in memory while its lease can be settled, and a full broker may be taking over
+    /// another's queues. Forgetting an ended lease costs at most one more delivery. The answer then
+    /// stays yes, since a group's later leases would pass for current without its earlier ones.
+    fn must_forget_leases(&mut self) -> bool {
+        let Some(paging) = &mut self.paging else { return false };
+        paging.was_restored_full |= self.runtime.memory.available(Spender::Consumer) == 0;
+        paging.was_restored_full
     }
 
     /// Drops the messages of a failed write, whose sender was told that they were not stored.

@@ -80,11 +80,12 @@ pub struct Paging {
     hold: Weak<()>,
     /// Present while a load waits for memory: since when, and when it looks again.
     space_wait: Option<(Time, Time)>,
+    /// Memory was full at some point while the journal's messages were restored.
+    pub was_restored_full: bool,
 }
 
 pub struct Thaw {
     pub runs: Vec<Arc<Run>>,
-
     pub receipt: Receipt<Vec<Vec<Entry>>>,
     pub _memory: Reservation,
     /// Purges that are stored only once it is known what became of these runs.
@@ -133,6 +134,7 @@ impl Paging {
             next_to_drop: Default::default(),
             no_thaw_before: Time(0),
             space_wait: None,
+            was_restored_full: false,
         }
     }
 

@@ -1,6 +1,10 @@
-//! A cluster whose JetStream is full.
+//! A cluster whose JetStream or memory is full.
 
-use super::{await_space, expect_lines, fill, lease_until_refused, move_all, purge};
+use super::{
+    MIB, await_space, expect_lines, expect_within_promise, fill, lease, lease_until_refused,
+    move_all, purge,
+};
+use crate::support::log_lines::log_lines;
 use crate::support::{Cluster, Nats, Transport, patiently};
 
 fn start(store: &str) -> Cluster {
@@ -38,4 +42,29 @@ fn a_full_backlog_moves() {
     expect_lines(&cluster, "moved", 0..sent);
     await_space(&cluster);
     assert_eq!(cluster.metric("quintet_cluster_lost_slots_total"), 0);
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_replica_full_of_leases_takes_over_another() {
+    let mut cluster = Cluster::on(Nats::with_store("1GB"), Transport::Tcp, 2, "--max-memory 32MiB");
+    let mut sent = [0; 2];
+    for (at, queue) in ["first", "second"].into_iter().enumerate() {
+        let mut http = cluster.replicas[at].http();
+        let path = format!("/v1/queues/{queue}/batch");
+        while http.post(&path, log_lines(0..1000)).status == 200 {
+            sent[at] += 1000;
+            lease(&mut http, queue);
+        }
+        assert_eq!(cluster.owner(queue), at);
+    }
+    assert!(sent[0] >= 20_000, "{sent:?}");
+
+    cluster.remove(0).kill();
+    patiently("the takeover", || cluster.http().get("/v1/queues/first").status == 200);
+    patiently("the other's messages to go cold", || {
+        cluster.metric("quintet_memory_used_bytes") <= 36 * MIB
+    });
+    assert_eq!(purge(&cluster, "first"), sent[0]);
+    expect_within_promise(&cluster.replicas[0], 32 * MIB);
 }
