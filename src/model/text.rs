@@ -52,6 +52,11 @@ pub fn leading_nuls(line: &[u8]) -> usize {
     line.iter().take_while(|&&byte| byte == 0).count()
 }
 
+/// At most `length` bytes, cut between two characters. A precision does not do that for `{:?}`.
+pub fn start(text: &str, length: usize) -> &str {
+    &text[..text.floor_char_boundary(length)]
+}
+
 /// The number of the line that holds `offset`, from 1.
 pub fn line_at(text: &[u8], offset: usize) -> usize {
     1 + memchr::memchr_iter(b'\n', &text[..offset.min(text.len())]).count()

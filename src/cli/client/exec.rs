@@ -81,9 +81,8 @@ pub fn run(
         });
     }
     if !left_out.is_empty() {
-        complain(&format!(
-            "QUINTET_HEADERS is too long for a variable, so it lacks {left_out:.100?}"
-        ));
+        let names = format!("{left_out:?}");
+        complain(&format!("QUINTET_HEADERS is too long for a variable, so it lacks {names:.300}"));
     }
     let (status, has_timed_out) = thread::scope(|scope| {
         let (working, finished) = mpsc::channel::<()>();

@@ -11,7 +11,7 @@ use super::fault::{Code, Fault};
 use super::messages::is_all;
 use super::names::Arn;
 use crate::model::rules::{Policy, PolicyKeys, is_fifo};
-use crate::model::{Counts, Time};
+use crate::model::{Counts, Time, text};
 
 pub const CONTENT_BASED: &str = "ContentBasedDeduplication";
 pub const DEDUPLICATION_SCOPE: &str = "DeduplicationScope";
@@ -33,7 +33,7 @@ const KEPT: [&str; 9] = [
 const OPTIONAL: [&str; 3] = ["FifoQueue", "MessageRetentionPeriod", "RedrivePolicy"];
 
 fn unknown(name: &str) -> Fault {
-    Code::InvalidAttributeName.because(format!("unknown attribute {name:.100?}"))
+    Code::InvalidAttributeName.because(format!("unknown attribute {:?}", text::start(name, 100)))
 }
 
 /// Stores attributes in `keys`. An empty value removes one.

@@ -11,6 +11,7 @@ use serde::{Deserialize, Deserializer};
 use super::fault::{Code, Fault};
 use super::names::{Arn, QueueUrl};
 use super::{MAX_ENTRIES, MAX_WITHOUT_BODIES};
+use crate::model::text;
 
 pub type Pairs = BTreeMap<String, String>;
 
@@ -31,7 +32,8 @@ macro_rules! calls {
                         "rights come from the users in Quintet's configuration file",
                     )),
                     _ => Err(Code::InvalidAction.because(format!(
-                        "X-Amz-Target must name an operation of AmazonSQS, and is {target:.80?}"
+                        "X-Amz-Target must name an operation of AmazonSQS, and is {:?}",
+                        text::start(target, 80),
                     ))),
                 }
             }

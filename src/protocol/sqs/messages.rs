@@ -12,7 +12,7 @@ use super::calls::{Attribute, Outgoing, Receive};
 use super::fault::{Code, Fault};
 use super::names::Arn;
 use crate::model::rules::is_fifo;
-use crate::model::{Delivery, Digest, GroupId, Headers, Message, MessageId, Name, Time};
+use crate::model::{Delivery, Digest, GroupId, Headers, Message, MessageId, Name, Time, text};
 
 /// With an attribute's name, this is the header that has its type.
 const TYPE_PREFIX: &str = "quintet.sqs.type.";
@@ -124,7 +124,8 @@ fn check_types(given: &BTreeMap<String, Attribute>) -> Result<Attributes<'_>, Fa
             .and_then(|it| Typed::new(data_type, it));
         let cause = || {
             invalid(format!(
-                "the attribute {name:.100?} needs the type String, Number or Binary, and such a value"
+                "the attribute {:?} needs the type String, Number or Binary, and such a value",
+                text::start(name, 100)
             ))
         };
         checked.insert(name, typed.ok_or_else(cause)?);

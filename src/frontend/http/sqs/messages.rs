@@ -14,7 +14,7 @@ use crate::frontend::http::queues::MAX_ITEMS;
 use crate::model::access::Right;
 use crate::model::rules::{Policy, is_fifo};
 use crate::model::{
-    Command, Destination, Fetch, KeyId, LeaseId, Nack, Name, Op, Outcome, Refusal, Settlement,
+    Command, Destination, Fetch, KeyId, LeaseId, Nack, Name, Op, Outcome, Refusal, Settlement, text,
 };
 use crate::protocol::sqs::attributes::{CONTENT_BASED, DEDUPLICATION_SCOPE};
 use crate::protocol::sqs::messages::{self, Defaults, Prepared, Sent};
@@ -200,7 +200,8 @@ pub async fn receive(context: &Context<'_>, request: Receive) -> Result<Payload,
 fn lease_of(handle: &str) -> Result<LeaseId, Failure> {
     let lease = LeaseId::parse(handle).filter(|lease| lease.is_plausible(Clock::time_of_day()));
     Ok(lease.ok_or_else(|| {
-        Code::ReceiptHandleIsInvalid.because(format!("{handle:.40?} was never a receipt handle"))
+        Code::ReceiptHandleIsInvalid
+            .because(format!("{:?} was never a receipt handle", text::start(handle, 40)))
     })?)
 }
 

@@ -19,7 +19,7 @@ use super::error::Error;
 use super::guard;
 use super::payload::Payload;
 use super::request::ApiRequest;
-use crate::model::Digest;
+use crate::model::{Digest, text};
 use crate::protocol::sqs::signature::{self, ALGORITHM, Signature};
 use crate::protocol::sqs::{Call, Code, MAX_WITHOUT_BODIES};
 use crate::runtime::clock::Clock;
@@ -106,7 +106,8 @@ async fn identify(
     } else if has_secrets && **access_key != *client.user {
         client.session.fail_login().await;
         let cause = format!(
-            "the access key id must be the name of a user with a token, and is {access_key:.100?}"
+            "the access key id must be the name of a user with a token, and is {:?}",
+            text::start(access_key, 100)
         );
         return Err(Code::InvalidClientTokenId.because(cause).into());
     }
