@@ -1,11 +1,13 @@
 //! HTTP/2, in which a connection runs many requests at once.
 
+use std::cell::Cell;
 use std::future::{poll_fn, ready};
 use std::pin::pin;
 use std::rc::Rc;
 use std::task::Poll;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use futures_util::future::Either;
 use hyper::body::Incoming;
 use hyper::header::{HOST, HeaderName, HeaderValue, RETRY_AFTER};
@@ -32,12 +34,21 @@ const WINDOW: u32 = 512 * 1024;
 
 const LONGEST_WATCH_PERIOD: Duration = Duration::from_secs(1);
 
-#[derive(Clone, Copy)]
-struct OnThisThread;
+/// Runs the streams of a connection on its thread.
+#[derive(Clone, Default)]
+struct Executor {
+    /// Set while the stream that comes next is one that has been refused.
+    is_refused: Rc<Cell<bool>>,
+}
 
-impl<F: Future + 'static> hyper::rt::Executor<F> for OnThisThread {
-    fn execute(&self, task: F) {
-        actix::spawn(task);
+impl<F: Future + 'static> hyper::rt::Executor<F> for Executor {
+    fn execute(&self, stream: F) {
+        let mut stream = Box::pin(stream);
+        // Nothing counts the memory of a refusal, so it must not wait behind other connections.
+        let is_answered = self.is_refused.take() && stream.as_mut().now_or_never().is_some();
+        if !is_answered {
+            actix::spawn(stream);
+        }
     }
 }
 
@@ -68,14 +79,19 @@ pub async fn serve(client: &Rc<HttpClient>, socket: HyperSocket) -> hyper::Resul
         return Ok(());
     }
     client.report_if_idle();
+    let executor = Executor::default();
+    // The streams refused in this turn, all of which hyper has had open at once.
+    let refused = Cell::new(0);
     let service = service_fn(|mut request: Request<Incoming>| {
-        streams.note_request(head_size(&request));
+        streams.note_request(head_size(&request), refused.get());
         // A connection that has been let in can always have one request.
         let available = match streams.is_empty() {
             true => runtime.memory.available_to_input(),
             false => runtime.memory.available_to_http2(),
         };
         if client.charge_for_http2(streams.count() + 1, available).is_err() {
+            executor.is_refused.set(true);
+            refused.update(|count| count + 1);
             return Either::Left(ready(Ok(unavailable())));
         }
         let reset = CancellationToken::new();
@@ -88,7 +104,7 @@ pub async fn serve(client: &Rc<HttpClient>, socket: HyperSocket) -> hyper::Resul
         Either::Right(async move { responding.await.inspect(|_| _ = unanswered.disarm()) })
     });
     let mut connection = pin!(
-        http2::Builder::new(OnThisThread)
+        http2::Builder::new(executor.clone())
             .max_concurrent_streams(MAX_STREAMS)
             .initial_connection_window_size(WINDOW)
             .initial_stream_window_size(WINDOW)
@@ -121,7 +137,15 @@ pub async fn serve(client: &Rc<HttpClient>, socket: HyperSocket) -> hyper::Resul
         if client.ending.get() && !std::mem::replace(&mut told_to_end, true) {
             connection.as_mut().graceful_shutdown();
         }
-        connection.as_mut().poll(cx)
+        let polled = connection.as_mut().poll(cx);
+        // hyper keeps the slots of refused streams too, and only an end gives those back.
+        let can_keep_slots = || {
+            client.charge_for_http2(streams.count(), runtime.memory.available_to_input()).is_ok()
+        };
+        match polled {
+            Poll::Pending if refused.take() > 0 && !can_keep_slots() => Poll::Ready(Ok(())),
+            polled => polled,
+        }
     })
     .await
 }

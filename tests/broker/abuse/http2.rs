@@ -54,6 +54,14 @@ fn unfinished_bodies_on_every_stream() {
 }
 
 #[test]
+fn more_connections_and_streams_at_once_than_can_be_let_in() {
+    let mut trial = Trial::start("refused streams");
+    let _crowd =
+        crowd(&trial, 1000, 100, |stream| head(POST, "/v1/queues/q/messages", END_HEADERS, stream));
+    trial.expect_unharmed();
+}
+
+#[test]
 fn waiting_takes_on_every_stream() {
     let mut trial = Trial::start("waiting streams");
     let waiting = crowd(&trial, size(100, 300), 100, |stream| {

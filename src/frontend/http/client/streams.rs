@@ -80,9 +80,10 @@ impl Streams {
         self.largest_input.update(|largest| largest.max(self.input.get()));
     }
 
-    pub fn note_request(&self, head_size: usize) {
+    /// `refused` streams came with it.
+    pub fn note_request(&self, head_size: usize, refused: usize) {
         self.largest_head.update(|largest| largest.max(head_size));
-        self.most_streams.update(|most| most.max(self.count() + 1));
+        self.most_streams.update(|most| most.max(self.count() + refused + 1));
     }
 
     /// What the connection takes with this many streams.
