@@ -73,6 +73,13 @@ pub fn decode<'a, P: Protocol>(
         assert!(pending.has_ended() || input.len() <= MAX_UNDECODED);
     }
     pending.decode_eof(&mut protocol, &mut input);
-    requests.extend(std::iter::from_fn(|| pending.pop_if(|_| true)));
+    requests.extend(std::iter::from_fn(|| pending.pop_if(|_| true)).flat_map(one_by_one));
     requests
+}
+
+/// The frames that only the end of the input completes come as one batch.
+fn one_by_one(request: Request) -> Vec<Request> {
+    let Request::Run(Command::Queue { name, ops }) = request else { return vec![request] };
+    let alone = |op| Request::Run(Command::Queue { name: name.clone(), ops: [op].into() });
+    ops.into_iter().map(alone).collect()
 }
