@@ -70,7 +70,8 @@ fn a_command_can_time_out_or_give_its_job_up() {
 
 #[test]
 fn no_command_outlives_its_worker() {
-    let script = r#"exec quintet take q -f --exec 'trap "" TERM; timeout 600 sleep 600 & echo $$ $! > pids; wait'"#;
+    // Under `nohup`, the worker would inherit that SIGHUP is ignored.
+    let script = r#"exec env --default-signal quintet take q -f --exec 'trap "" TERM; timeout 600 sleep 600 & echo $$ $! > pids; wait'"#;
     for signal in [Signal::KILL, Signal::HUP, Signal::USR1] {
         let broker = Broker::start("");
         broker.http().put("q", "job");
