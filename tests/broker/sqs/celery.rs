@@ -11,6 +11,9 @@ use crate::support::{Broker, Cluster, Launch, Process, Site, eventually, patient
 
 const TASKS: usize = 1000;
 
+/// What the SQS manual tells a supervisor to look for.
+const STOPPED_POLLING: &str = "Error in timer";
+
 /// The tasks of `celery_tasks.py`.
 struct App {
     files: Files,
@@ -60,11 +63,15 @@ impl App {
         worker
     }
 
-    /// Celery exits when a connection closes under a receive, so this is its supervisor too.
+    /// This is Celery's supervisor too. When a receive cannot reach the broker, kombu 5.7.0 raises an
+    /// error of its own. The worker then exits, or logs it and never polls again.
     fn finish(&self, site: &Site, mut worker: Process) {
         self.files.write("go", "");
         patiently("every task", || {
             if worker.has_exited() {
+                worker = self.worker(site);
+            } else if worker.log().contains(STOPPED_POLLING) {
+                worker.stop_with(Signal::TERM);
                 worker = self.worker(site);
             }
             self.distinct() == ["begun", "finished"].len() + TASKS
