@@ -11,7 +11,7 @@ use super::json::{Codec, LEAST_INEXACT};
 use super::mistakes::StrayFields;
 use super::{Host, fields};
 use crate::model::fields::{Fields, Value as Field};
-use crate::model::{Destination, Headers, Kind, Message, RecentHeaders, Refusal};
+use crate::model::{Destination, Headers, Kind, Message, RecentHeaders, Refusal, text};
 
 /// The most bytes that the outbox holds, unless `--max-message` needs more. All the calls of one
 /// turn share it.
@@ -138,7 +138,7 @@ fn show(value: &Value) -> mlua::Result<String> {
 }
 
 fn log(level: &str, text: &str) -> mlua::Result<()> {
-    let text = &text[..text.floor_char_boundary(MAX_LOG_LINE)];
+    let text = text::start(text, MAX_LOG_LINE);
     match level {
         "debug" => tracing::debug!(text, "hook"),
         "info" => tracing::info!(text, "hook"),

@@ -5,6 +5,7 @@ use std::collections::HashSet;
 use enum_map::EnumMap;
 
 use super::Hook;
+use crate::model::text;
 
 /// Those of a `msg`, and of the options of a send.
 const FIELDS: [&str; 13] = [
@@ -89,7 +90,7 @@ pub struct StrayFields(HashSet<String>);
 
 impl StrayFields {
     pub fn check(&mut self, name: &str) {
-        let name = &name[..name.floor_char_boundary(64)];
+        let name = text::start(name, 64);
         if !FIELDS.contains(&name) && self.0.len() < MOST_WARNINGS && self.0.insert(name.to_owned())
         {
             let meant = nearest(name, &FIELDS);

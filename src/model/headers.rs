@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::GroupId;
+use super::{GroupId, text};
 
 /// Names that start with this, in any letter case, are the broker's.
 const RESERVED_PREFIX: &str = "QUINTET.";
@@ -44,7 +44,7 @@ pub struct BadHeader {
 
 impl BadHeader {
     pub fn new(name: &str, cause: &'static str) -> Self {
-        Self { name: name[..name.floor_char_boundary(QUOTED_NAME)].to_owned(), cause }
+        Self { name: text::start(name, QUOTED_NAME).to_owned(), cause }
     }
 }
 

@@ -8,6 +8,7 @@ use serde::Serialize;
 
 use super::json::{MessageWriter, add_fields, start_of};
 use crate::model::fields::{self, FieldNames, Fields, Fixed, Value};
+use crate::model::text;
 use crate::storage::block::Record;
 
 /// Objects are flattened to this depth, and a message shows this many fields.
@@ -63,8 +64,8 @@ impl Preview {
         fields
             .for_each_in_body(|_, name, value| add_names(name.into_owned(), &value, 1, &mut names));
         let with_value = |name: String| {
-            let text = fields.get(&name)?.into_text();
-            Some((name, text[..text.floor_char_boundary(self.length)].to_owned()))
+            let value = fields.get(&name)?.into_text();
+            Some((name, text::start(&value, self.length).to_owned()))
         };
         names.into_iter().filter_map(with_value).collect()
     }

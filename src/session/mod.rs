@@ -38,7 +38,7 @@ use crate::actors::queue::Replies;
 use crate::broker::Broker;
 use crate::hooks::Conn;
 use crate::model::access::Principal;
-use crate::model::{Command, Feedback, FrontEnd, Outcome, Refusal};
+use crate::model::{Command, Feedback, FrontEnd, Outcome, Refusal, text};
 use crate::runtime::Runtime;
 use crate::telemetry::Disconnect;
 use crate::telemetry::traces::Parent;
@@ -239,8 +239,8 @@ impl Session {
                 Box::pin(self.change_access(change)).await.map(Response::from)
             }
             Command::Will(change) => self.change_will(change).map(done),
-            Command::Note(text) => {
-                let text = &text[..text.floor_char_boundary(MAX_NOTE)];
+            Command::Note(note) => {
+                let text = text::start(&note, MAX_NOTE);
                 tracing::info!(connection = self.id, text, "debug line from a client");
                 Ok(done(()))
             }

@@ -7,7 +7,7 @@ use enum_map::Enum;
 use parking_lot::Mutex;
 use strum::IntoStaticStr;
 
-use crate::model::FrontEnd;
+use crate::model::{FrontEnd, text};
 
 /// Why the broker closed a connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Enum, IntoStaticStr)]
@@ -51,7 +51,7 @@ impl RefusalLog {
         let mut logged = self.0.lock();
         if logged.get(&(protocol, reason)).is_none_or(|&at| now - at >= REFUSAL_LOG_PERIOD) {
             logged.insert((protocol, reason), now);
-            let cause = &cause[..cause.floor_char_boundary(300)];
+            let cause = text::start(cause, 300);
             tracing::warn!(
                 peer,
                 protocol,

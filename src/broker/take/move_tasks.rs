@@ -10,7 +10,7 @@ use super::moves;
 use crate::broker::{Broker, policies};
 use crate::model::access::Right;
 use crate::model::rules::{MoveTask, TaskStatus};
-use crate::model::{Kind, Move, Name, Refusal, Time};
+use crate::model::{Kind, Move, Name, Refusal, Time, text};
 use crate::runtime::clock::Clock;
 
 /// How many tasks a queue remembers.
@@ -74,8 +74,7 @@ async fn run(broker: Arc<Broker>, request: Move, mut task: MoveTask) {
     while task.status == TaskStatus::Running {
         if let Err(failure) = move_for_a_beat(&broker, &request, &mut task).await {
             task.status = TaskStatus::Failed;
-            task.failure =
-                Some(failure[..failure.floor_char_boundary(MoveTask::MAX_FAILURE)].to_owned());
+            task.failure = Some(text::start(&failure, MoveTask::MAX_FAILURE).to_owned());
         }
         task.updated = Clock::time_of_day();
         let status = std::cell::Cell::new(task.status);

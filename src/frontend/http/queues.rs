@@ -16,7 +16,7 @@ use crate::broker::overview::queue_row;
 use crate::model::access::Right;
 use crate::model::rules::Policy;
 use crate::model::{
-    Command, Destination, Fetch, Kind, LeaseId, Nack, Name, Op, Outcome, SendMode, Settlement,
+    Command, Destination, Fetch, Kind, LeaseId, Nack, Name, Op, Outcome, SendMode, Settlement, text,
 };
 use crate::protocol::json::Settled;
 
@@ -73,7 +73,7 @@ pub async fn nack(
 ) -> Result<Payload, Error> {
     options!(request, delay: DurationOption, counted: bool, dead: bool);
     let fields = fields::read(client, request, &["ids", "error"]).await?;
-    let error = fields.error.map(|error| error[..error.floor_char_boundary(MAX_ERROR)].into());
+    let error = fields.error.map(|error| text::start(&error, MAX_ERROR).into());
     let delay = delay.map(|delay| delay.0);
     let settlement = match (counted.unwrap_or(true), dead.unwrap_or(false)) {
         (true, false) => Settlement::Nack(Nack { delay, error }.into()),
@@ -130,7 +130,7 @@ async fn settle(
     let now = client.runtime.clock.now();
     let is_no_lease = |id: &&String| !LeaseId::parse(id).is_some_and(|id| id.is_plausible(now));
     let warning = ids.iter().filter(|_| stale > 0).find(is_no_lease).map(|id| {
-        let id = &id[..id.floor_char_boundary(40)];
+        let id = text::start(id, 40);
         format!("{id:?} was never a lease; give the `id` of a take with `lease`, not a message_id or a peek's id")
     });
     if let Some(warning) = &warning {

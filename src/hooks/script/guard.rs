@@ -4,7 +4,7 @@ use mlua::Function;
 
 use super::{MAX_REASON, Script};
 use crate::hooks::Hook;
-use crate::model::Refusal;
+use crate::model::{Refusal, text};
 
 impl Script {
     /// `None` if the script does not define `hook`.
@@ -77,7 +77,7 @@ impl Script {
             .or_else(|| cause.strip_prefix("quintet:").map(|rest| ("", rest)))
             .and_then(|(_, rest)| rest.split_once(": "))
             .map_or(cause, |(_, cause)| cause);
-        let cause = &cause[..cause.floor_char_boundary(MAX_REASON)];
+        let cause = text::start(cause, MAX_REASON);
         line.map_or_else(
             || format!("{}: {cause}", self.file),
             |line| format!("{}:{line}: {cause}", self.file),

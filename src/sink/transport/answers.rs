@@ -11,6 +11,7 @@ use reqwest::header::{CONTENT_TYPE, HeaderMap, RETRY_AFTER};
 
 use crate::config::certificate_advice;
 use crate::config::sinks::Endpoint;
+use crate::model::text;
 use crate::protocol::otlp;
 use crate::sink::verdict::{Blame, Failure, RefusalKind, Verdict};
 use crate::telemetry::sinks::FailureKind;
@@ -156,7 +157,7 @@ impl Peer<'_> {
             values.chain(of_url).chain(url.query()).chain(options).filter(|it| it.len() > 3);
         let text = answer.replace(|it: char| it.is_control() || it == '\u{fffd}', " ");
         let text = secrets.fold(text, |text, secret| text.replace(secret, "…"));
-        text[..text.floor_char_boundary(MAX_DETAIL)].trim().to_owned()
+        text::start(&text, MAX_DETAIL).trim().to_owned()
     }
 }
 

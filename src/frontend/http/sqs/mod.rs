@@ -83,7 +83,7 @@ async fn carry_out(
         client.session.log_in(&secret).await?;
     }
     let region = signature.as_ref().map_or(DEFAULT_REGION, |signature| signature.region);
-    let region = &region[..region.floor_char_boundary(64)];
+    let region = text::start(region, 64);
     permit.move_to_main_budget_if_slow(dispatch(&Context { client, fields, region }, call?)).await
 }
 
