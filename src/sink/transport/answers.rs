@@ -24,14 +24,14 @@ const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
 /// Loki's answer while it throws a tenant's records away.
 const INGESTION_BLOCKED: u16 = 260;
 
-pub struct Peer<'a> {
-    pub endpoint: &'a Endpoint,
-    /// Its host and port.
-    pub proxy: Option<&'a str>,
+pub struct Peer {
+    pub endpoint: Endpoint,
+    /// The host and port of the proxy that the environment names for the endpoint.
+    pub proxy: Option<String>,
     pub speaks_otlp: bool,
 }
 
-impl Peer<'_> {
+impl Peer {
     /// For a request with `count` records.
     pub fn answered(
         &self,
@@ -137,7 +137,7 @@ impl Peer<'_> {
 
     /// Who the requests go to. A proxy's faults look like the destination's, so it is named too.
     fn name(&self) -> String {
-        match self.proxy {
+        match &self.proxy {
             Some(proxy) => format!("{:?} (through the proxy {proxy})", self.endpoint),
             None => format!("{:?}", self.endpoint),
         }
@@ -145,7 +145,7 @@ impl Peer<'_> {
 
     /// The start of an answer, without anything that the request's fields or URL gave away.
     fn quote(&self, answer: &str) -> String {
-        let Endpoint { url, headers, .. } = self.endpoint;
+        let Endpoint { url, headers, .. } = &self.endpoint;
         let values = headers.values().filter_map(|value| value.to_str().ok()?.rsplit(' ').next());
         let login = format!("{}:{}", url.username(), url.password().unwrap_or_default());
         let login = BASE64_STANDARD.encode(Vec::from_iter(percent_decode_str(&login)));

@@ -20,25 +20,22 @@ const MAX_ANSWER: usize = 64 * 1024;
 const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
 
 pub struct Client {
-    endpoint: Endpoint,
+    peer: Peer,
     compression: Compression,
-    speaks_otlp: bool,
-    /// The host and port of the proxy that the environment names for this URL.
-    proxy: Option<String>,
     client: OnceCell<reqwest::Client>,
 }
 
 impl Client {
     pub fn new(endpoint: Endpoint, compression: Compression, speaks_otlp: bool) -> Self {
         let proxy = proxy_for(&endpoint.url);
-        Self { endpoint, compression, speaks_otlp, proxy, client: OnceCell::new() }
+        Self { peer: Peer { endpoint, proxy, speaks_otlp }, compression, client: OnceCell::new() }
     }
 
     pub fn prepare(&self) -> Result<&reqwest::Client, Failure> {
         if let Some(client) = self.client.get() {
             return Ok(client);
         }
-        let Endpoint { url, ca, timeout, .. } = &self.endpoint;
+        let Endpoint { url, ca, timeout, .. } = &self.peer.endpoint;
         // A redirect would carry the records, and perhaps the token, to another host.
         let mut builder = reqwest::Client::builder()
             .http1_only()
@@ -46,7 +43,7 @@ impl Client {
             .redirect(redirect::Policy::none())
             .timeout(*timeout)
             .pool_idle_timeout(IDLE_TIMEOUT);
-        if self.proxy.is_none() {
+        if self.peer.proxy.is_none() {
             builder = builder.no_proxy();
         }
         // Loading the system's authorities fails on a machine that has none.
@@ -55,7 +52,7 @@ impl Client {
                 ca.iter().flatten().filter_map(|it| Certificate::from_der(it).ok()),
             );
         }
-        let client = builder.build().map_err(|error| self.peer().broken(error))?;
+        let client = builder.build().map_err(|error| self.peer.broken(error))?;
         Ok(self.client.get_or_init(|| client))
     }
 
@@ -67,9 +64,10 @@ impl Client {
             Compression::Zstd => Some("zstd"),
         };
         fields.extend(coding.map(|name| (CONTENT_ENCODING, HeaderValue::from_static(name))));
-        fields.extend(self.endpoint.headers.clone());
-        let request = self.prepare()?.post(self.endpoint.url.clone()).headers(fields).body(bytes);
-        let mut response = request.send().await.map_err(|error| self.peer().broken(error))?;
+        fields.extend(self.peer.endpoint.headers.clone());
+        let request =
+            self.prepare()?.post(self.peer.endpoint.url.clone()).headers(fields).body(bytes);
+        let mut response = request.send().await.map_err(|error| self.peer.broken(error))?;
         let mut body = Vec::new();
         // The status has said what became of the records, even if the rest breaks off.
         while body.len() < MAX_ANSWER
@@ -77,15 +75,7 @@ impl Client {
         {
             body.extend_from_slice(&chunk);
         }
-        self.peer().answered(response.status(), response.headers(), &body, count)
-    }
-
-    fn peer(&self) -> Peer<'_> {
-        Peer {
-            endpoint: &self.endpoint,
-            proxy: self.proxy.as_deref(),
-            speaks_otlp: self.speaks_otlp,
-        }
+        self.peer.answered(response.status(), response.headers(), &body, count)
     }
 }
 
