@@ -149,7 +149,7 @@ impl PolicyKeys {
         let checks = [
             (
                 self.retry_max_delay.is_some_and(is_out_of_order),
-                ("retry_max_delay", "this needs a retry_delay that is no longer"),
+                ("retry_max_delay", "this needs a retry_delay, and must be at least as long"),
             ),
             (
                 self.dead_letter_expired == Some(true) && self.dead_letter.is_none(),
