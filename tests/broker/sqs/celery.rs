@@ -7,12 +7,13 @@ use rustix::process::Signal;
 use super::{CLIENTS, USER, aws, lines_of};
 use crate::support::files::{Files, start};
 use crate::support::markdown::blocks;
-use crate::support::{Broker, Cluster, Launch, Process, Site, eventually, patiently};
+use crate::support::{Broker, Cluster, Exit, Launch, Process, Site, eventually, patiently};
 
 const TASKS: usize = 1000;
 
-/// What the SQS manual tells a supervisor to look for.
-const STOPPED_POLLING: &str = "Error in timer";
+/// What kombu 5.7.0 raises when a receive cannot reach the broker. The worker then exits, or only logs
+/// it and never polls again.
+const KOMBU_FAULT: &str = "'list' object has no attribute 'get'";
 
 /// The tasks of `celery_tasks.py`.
 struct App {
@@ -63,22 +64,31 @@ impl App {
         worker
     }
 
-    /// This is Celery's supervisor too. When a receive cannot reach the broker, kombu 5.7.0 raises an
-    /// error of its own. The worker then exits, or logs it and never polls again.
+    /// Supervises the worker until every task is done.
     fn finish(&self, site: &Site, mut worker: Process) {
         self.files.write("go", "");
+        let mut replaced = Vec::new();
         patiently("every task", || {
-            if worker.has_exited() {
-                worker = self.worker(site);
-            } else if worker.log().contains(STOPPED_POLLING) {
-                worker.stop_with(Signal::TERM);
-                worker = self.worker(site);
+            if worker.has_exited() || worker.log().contains(KOMBU_FAULT) {
+                replaced.push(std::mem::replace(&mut worker, self.worker(site)));
             }
             self.distinct() == ["begun", "finished"].len() + TASKS
                 && site.http().counts("celery") == [0; 3]
         });
-        worker.stop_with(Signal::TERM);
+        for mut worker in replaced.into_iter().chain([worker]) {
+            if !worker.has_exited() {
+                worker.signal(Signal::TERM);
+            }
+            await_exit(worker);
+        }
     }
+}
+
+/// In a warm shutdown, a process of Celery's pool may wait 30 s for its last result to be read.
+#[track_caller]
+fn await_exit(mut worker: Process) -> Exit {
+    patiently("the worker to stop", || worker.has_exited());
+    worker.wait()
 }
 
 #[test]
@@ -94,7 +104,7 @@ fn tasks_are_retried_counted_down_and_finished_by_a_warm_shutdown() {
     eventually("the slow task", || app.done().len() == 5);
     worker.signal(Signal::TERM);
     app.files.write("go", "");
-    let exit = worker.wait();
+    let exit = await_exit(worker);
     assert!(exit.status.success() && exit.stdout.contains("Warm shutdown"), "{exit:?}");
     let mut done = app.done();
     done.sort();
@@ -139,7 +149,7 @@ fn the_guide_runs_it_in_five_lines() {
     assert!(exit.status.success(), "{exit:?}");
     patiently("the task", || worker.log().contains("resized 7.png"));
     worker.signal(Signal::TERM);
-    patiently("the worker to stop", || worker.has_exited());
+    await_exit(worker);
 }
 
 mod cluster {
