@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::await_records;
 use crate::support::files::{Files, start};
-use crate::support::{Destination, Launch, Site, eventually};
+use crate::support::{Destination, LIBFAKETIME, Launch, Site, eventually};
 
 /// Each logs the error `payment failed` as the service of its own name, with [`TRACE`] and `order` 7.
 pub const SERVICES: [&str; 9] =
@@ -24,8 +24,11 @@ pub fn expect_own_time(time: SystemTime) {
 }
 
 fn in_the_past(program: &str) -> Launch {
-    let launch = Launch::tool("faketime").args(&format!("-f -{} {program}", AGE.as_secs()));
-    launch.env("FAKETIME_DONT_FAKE_MONOTONIC", "1").env("TZ", "JST-9")
+    Launch::tool(program)
+        .env("LD_PRELOAD", LIBFAKETIME)
+        .env("FAKETIME", &format!("-{}", AGE.as_secs()))
+        .env("FAKETIME_DONT_FAKE_MONOTONIC", "1")
+        .env("TZ", "JST-9")
 }
 
 /// Sends a line for each of [`SERVICES`] to the queue `logs`. `arrived` says when all are through.

@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::aws;
 use crate::support::files::start;
-use crate::support::{Broker, Site};
+use crate::support::{Broker, LIBFAKETIME, Site};
 
 const USERS: &str = "user = [
     { name = 'sender', token = 'one', send = ['queue:q'] },
@@ -43,7 +43,8 @@ fn the_secret_is_the_user_s_token_and_the_time_must_be_near() {
         ("+0", "nobody:one", "InvalidClientTokenId"),
         ("+0", "admin:two", "AccessDenied"),
     ] {
-        let script = format!("faketime -f {clock} {}", curl(login, "SendMessage", SEND));
+        let send = curl(login, "SendMessage", SEND);
+        let script = format!("LD_PRELOAD='{LIBFAKETIME}' FAKETIME={clock} {send}");
         assert_eq!(outcome(&broker, &script), expected, "{login} at {clock}");
     }
     let senders =

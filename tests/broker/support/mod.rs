@@ -41,6 +41,10 @@ pub const TIMEOUT: Duration = Duration::from_secs(20);
 /// The same for what may take several elections in NATS.
 pub const LONG_TIMEOUT: Duration = Duration::from_secs(90);
 
+/// Tests preload this, since the `faketime` command fails if a killed process had its id and left a
+/// semaphore behind. The loader expands `$LIB` to the architecture's directory.
+pub const LIBFAKETIME: &str = "/usr/$LIB/faketime/libfaketime.so.1";
+
 /// Polls until `condition` holds.
 #[track_caller]
 pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
