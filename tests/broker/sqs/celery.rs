@@ -7,7 +7,7 @@ use rustix::process::Signal;
 use super::{CLIENTS, USER, aws, lines_of};
 use crate::support::files::{Files, start};
 use crate::support::markdown::blocks;
-use crate::support::{Broker, Cluster, Exit, Launch, Process, Site, eventually, patiently};
+use crate::support::{Broker, Cluster, Launch, Process, Site, eventually, patiently};
 
 const TASKS: usize = 1000;
 
@@ -38,8 +38,7 @@ impl App {
         let mut python = self
             .launch(site, &format!("exec python -c 'from celery_tasks import *\n{statements}'"))
             .spawn();
-        patiently("the tasks to be sent", || python.has_exited());
-        let exit = python.wait();
+        let exit = python.wait_patiently("the tasks to be sent");
         assert!(exit.status.success(), "{exit:?}");
     }
 
@@ -79,16 +78,10 @@ impl App {
             if !worker.has_exited() {
                 worker.signal(Signal::TERM);
             }
-            await_exit(worker);
+            // A process of the pool may wait 30 s for its last result to be read.
+            worker.wait_patiently("the worker to stop");
         }
     }
-}
-
-/// In a warm shutdown, a process of Celery's pool may wait 30 s for its last result to be read.
-#[track_caller]
-fn await_exit(mut worker: Process) -> Exit {
-    patiently("the worker to stop", || worker.has_exited());
-    worker.wait()
 }
 
 #[test]
@@ -104,7 +97,7 @@ fn tasks_are_retried_counted_down_and_finished_by_a_warm_shutdown() {
     eventually("the slow task", || app.done().len() == 5);
     worker.signal(Signal::TERM);
     app.files.write("go", "");
-    let exit = await_exit(worker);
+    let exit = worker.wait_patiently("the worker to stop");
     assert!(exit.status.success() && exit.stdout.contains("Warm shutdown"), "{exit:?}");
     let mut done = app.done();
     done.sort();
@@ -149,7 +142,7 @@ fn the_guide_runs_it_in_five_lines() {
     assert!(exit.status.success(), "{exit:?}");
     patiently("the task", || worker.log().contains("resized 7.png"));
     worker.signal(Signal::TERM);
-    await_exit(worker);
+    worker.wait_patiently("the worker to stop");
 }
 
 mod cluster {

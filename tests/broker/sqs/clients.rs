@@ -14,8 +14,7 @@ fn random_calls_by_boto3_get_the_answers_that_moto_gives() {
     let mut comparison =
         aws(&broker, &format!("exec python {CLIENTS}/sqs_likeness.py http://{moto} {seed}"))
             .spawn();
-    patiently("the comparison to end", || comparison.has_exited());
-    let exit = comparison.wait();
+    let exit = comparison.wait_patiently("the comparison to end");
     assert!(exit.status.success(), "{}", exit.stderr);
     assert_eq!(exit.stdout, "1000 calls were answered alike\n");
 }

@@ -29,7 +29,7 @@ pub use cluster::Cluster;
 pub use destination::Destination;
 pub use launch::{Broker, GOD_TOKEN, Launch, Transport, binary};
 pub use nats::Nats;
-pub use process::{Exit, Process};
+pub use process::Process;
 pub use proxy::{Flow, Proxy};
 pub use setup::{Feature, Setup};
 pub use site::Site;

@@ -11,7 +11,7 @@ use std::{fs, thread};
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use tempfile::TempDir;
 
-use super::wait_for;
+use super::{patiently, wait_for};
 
 pub struct Process {
     child: Child,
@@ -138,6 +138,13 @@ impl Process {
             stdout: self.stdout.finish(),
             stderr: self.stderr.finish(),
         }
+    }
+
+    /// For a program that may take longer to end than [`Self::wait`] allows.
+    #[track_caller]
+    pub fn wait_patiently(&mut self, what: &str) -> Exit {
+        patiently(what, || self.has_exited());
+        self.wait()
     }
 }
 
